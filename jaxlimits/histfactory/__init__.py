@@ -1,0 +1,5 @@
+"""Published likelihoods in the JSON format of HistFactory."""
+
+from jaxlimits.histfactory.loading import load
+
+__all__ = ["load"]

@@ -1,0 +1,79 @@
+"""−ln L of a workspace, with its structured Hessian."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.histfactory.rates import Sensitivity, rates
+from jaxlimits.histfactory.tables import Yields
+from jaxlimits.numerics import poisson
+from jaxlimits.numerics.objective import Expansion, Penalty, Walls
+from jaxlimits.numerics.step import identity
+from jaxlimits.numerics.trees import Value
+
+
+class Observation(NamedTuple):
+    counts: Value
+    auxiliary: Value  # by coordinate, so that its shape is padded too
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WorkspaceLikelihood:
+    observation: Observation
+    yields: Yields
+    precision: Value
+    tau: Value
+
+    has_expectation = True
+
+    @property
+    def wall_count(self) -> int:
+        return len(self.yields.channel)
+
+    def _constraints(self, x: Value) -> tuple[Value, Value, Value]:
+        """The constraint terms, and their first two derivatives."""
+        datum, precision, tau = self.observation.auxiliary, self.precision, self.tau
+        pull = (x - datum) * precision
+        occupied = (tau > 0) & (datum > 0)
+        count, gamma = jnp.where(occupied, datum, 1.0), jnp.where(occupied, x, 1.0)
+        rate = jnp.where(occupied, x * tau, 1.0)
+        value = 0.5 * pull**2 + jnp.where(occupied, poisson.deviance(count, rate), x * tau)
+        first = pull * precision + jnp.where(occupied, (rate - count) / gamma, tau)
+        return jnp.sum(value), first, precision**2 + jnp.where(occupied, count / gamma**2, 0.0)
+
+    def evaluate(self, x: Value) -> tuple[Value, Walls]:
+        counts, expected = self.counts(x)
+        value = jnp.sum(poisson.relaxed_deviance(counts, expected)) + self._constraints(x)[0]
+        return value, poisson.walls(counts, expected)
+
+    def expand(self, x: Value, penalty: Penalty) -> Expansion:
+        counts, local = self.observation.counts, Sensitivity(self.yields, x)
+        walls = poisson.walls(counts, local.rates)
+        wall_value, wall_first, wall_second = penalty.terms(walls)
+        first, second = poisson.relaxed_derivatives(counts, local.rates)
+        first, second = first + wall_first, second + wall_second
+        value, gradient, curvature = self._constraints(x)
+        value += jnp.sum(poisson.relaxed_deviance(counts, local.rates) + wall_value)
+
+        outer = local.outer(second)
+        whole = jax.tree.map(jnp.add, outer, local.curvature(first))
+        diagonal = jnp.where(identity(len(x)), curvature, 0.0)
+        hessian, convex = (blocks.assemble(self.yields, len(x)) + diagonal for blocks in (whole, outer))
+        return Expansion(value, gradient + local.gradient(first), hessian, convex, walls)
+
+    def constant(self) -> Value:
+        counts, auxiliary = self.observation
+        normal = self.precision > 0
+        widths = jnp.where(normal, 0.5 * np.log(2 * np.pi) - jnp.log(jnp.where(normal, self.precision, 1.0)), 0.0)
+        pseudo_counts = jnp.where(self.tau > 0, auxiliary, 0.0)
+        return jnp.sum(poisson.saturated(counts)) + jnp.sum(widths + poisson.saturated(pseudo_counts))
+
+    def counts(self, x: Value) -> tuple[Value, Value]:
+        return self.observation.counts, rates(self.yields, x)
+
+    def expectation(self, x: Value) -> Observation:
+        return Observation(rates(self.yields, x), jnp.where(self.tau > 0, x * self.tau, x))

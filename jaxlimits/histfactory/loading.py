@@ -1,0 +1,75 @@
+"""From files or parsed JSON to a model and its data."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxlimits.errors import InputError
+from jaxlimits.histfactory import files, tables
+from jaxlimits.histfactory.model import WorkspaceModel
+from jaxlimits.histfactory.parameters import Measurement, ParameterSet, collect_parameters, read_measurement
+from jaxlimits.histfactory.patches import PatchSet, apply_patch, read_patchset
+from jaxlimits.histfactory.workspace import Channel, check_outline, read_channels
+from jaxlimits.likelihood.inputs import require_double_precision
+from jaxlimits.likelihood.model import Model
+from jaxlimits.numerics.trees import Value
+
+
+class Workspace(NamedTuple):
+    channels: list[Channel]
+    parameters: list[ParameterSet]
+    measurement: Measurement
+    measurement_names: list[str]
+    patchset: PatchSet | None
+
+
+def _as_list(patches: Any) -> list[Any]:
+    """A path or a single parsed patch counts as a list of one."""
+    if not isinstance(patches, list | tuple):
+        return [] if patches is None else [patches]
+    return [patches] if patches and isinstance(patches[0], Mapping) and "op" in patches[0] else list(patches)
+
+
+def read_workspace(
+    source: Any, patches: Any, patchset: Any, name: str | None, measurement: str | None, needs_name: bool = True
+) -> Workspace:
+    patches = _as_list(patches)
+    if sum(isinstance(item, str) and item == "-" for item in (source, patchset, *patches)) > 1:
+        raise InputError("standard input can be read only once.")
+    if name is not None and patchset is None:
+        raise InputError("the name of a patch needs a patch set.")
+    document, label = files.read_json(source, "workspace"), files.describe(source, "workspace")
+    check_outline(document, label)
+    offered = None if patchset is None else read_patchset(patchset)
+    if offered is not None:
+        offered.verify(document)
+        if needs_name or name is not None:
+            document = apply_patch(document, offered.patch(name), offered.label)
+    for number, patch in enumerate(patches):
+        role = f"patch {number}" if len(patches) > 1 else "patch"
+        document = apply_patch(document, files.read_json(patch, role), files.describe(patch, role))
+    check_outline(document, label)
+    channels, chosen = read_channels(document), read_measurement(document, measurement)
+    names = [entry["name"] for entry in document["measurements"]]
+    return Workspace(channels, collect_parameters(channels, chosen), chosen, names, offered)
+
+
+def load(
+    workspace: Any,
+    *,
+    patches: Any = (),
+    patchset: Any = None,
+    name: str | None = None,
+    measurement: str | None = None,
+) -> tuple[Model, dict[str, Value]]:
+    """The model and the data of a HistFactory workspace.
+
+    Each source is a path (plain or gzip) or parsed JSON, whose yields may be traced. The patch
+    called `name` in `patchset` is applied first, then `patches` in order. The measurement is the
+    first unless one is named. The data are {"counts", "auxiliary"}, with channels in name order.
+    """
+    require_double_precision()
+    channels, parameters, chosen, *_ = read_workspace(workspace, patches, patchset, name, measurement)
+    model = WorkspaceModel(channels, parameters, chosen.poi)
+    return model, jax.device_put(tables.observed_data(channels, parameters))

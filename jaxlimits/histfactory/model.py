@@ -1,0 +1,183 @@
+"""A workspace as a `Model`."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.histfactory import tables
+from jaxlimits.histfactory.likelihood import Observation, WorkspaceLikelihood
+from jaxlimits.histfactory.parameters import ParameterSet
+from jaxlimits.histfactory.rates import rates
+from jaxlimits.histfactory.tables import Constraints, Yields
+from jaxlimits.histfactory.workspace import Channel
+from jaxlimits.likelihood import inputs
+from jaxlimits.likelihood.distributions import poisson_terms
+from jaxlimits.likelihood.model import Model, require_counts
+from jaxlimits.likelihood.parameter import Parameter
+from jaxlimits.likelihood.problem import Likelihood
+from jaxlimits.likelihood.recording import Namer
+from jaxlimits.likelihood.staging import Held
+from jaxlimits.numerics import poisson
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.trees import Value, is_traced, known, namespace
+
+
+@dataclass(frozen=True)
+class _Outline:
+    channels: tuple[tuple[str, int], ...]
+    constrained: tuple[str, ...]
+
+    def bin_name(self, index: int) -> str:
+        for name, bins in self.channels:
+            if index < bins:
+                return f"channel {quoted(name)}, bin {index}"
+            index -= bins
+        raise IndexError(index)
+
+
+class _Content(NamedTuple):
+    outline: _Outline
+    yields: Yields
+    constraints: Constraints
+    ranges: tuple[Value, Value, Value, Value]  # init, lower, upper, fixed
+    auxiliary: Value
+    is_barren: Value  # no parameter can make the bin's rate positive
+
+
+def _barren(yields: Yields) -> Value:
+    xp = namespace(yields)
+    shifted = False if yields.shift is None else xp.any(yields.shift != 0, axis=(0, 1, 3))
+    return xp.all(yields.nominal == 0, axis=0) & ~xp.asarray(shifted)
+
+
+class WorkspaceModel(Model):
+    def __init__(self, channels: list[Channel], parameters: list[ParameterSet], poi: str) -> None:
+        inputs.require_double_precision()
+        layout, shared = tables.lay_out(parameters)
+        yields = tables.tabulate_yields(channels, parameters, layout, shared)
+        init, lower, upper = (tables.by_coordinate(parameters, layout, f) for f in ("init", "lower", "upper"))
+        content = _Content(
+            outline=_Outline(
+                channels=tuple((channel.name, channel.bins) for channel in channels),
+                constrained=tuple(p.name for p in parameters if p.auxiliary is not None),
+            ),
+            # Placed on the device once, not at each fit.
+            yields=yields if is_traced(yields) else _on_device(yields),
+            constraints=tables.tabulate_constraints(parameters, layout),
+            ranges=(init, lower, upper, tables.by_coordinate(parameters, layout, "fixed", 1.0) > 0),
+            auxiliary=tables.by_coordinate(parameters, layout, "auxiliary"),
+            is_barren=_barren(yields),
+        )
+        self._layout, self._poi, self._held = layout, poi or None, Held.of((None, content))
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        fields = [self._layout.unpack(field) for field in self._content.ranges]
+        return {name: Parameter(*(field[name] for field in fields)) for name in self._layout.names}
+
+    def _ranges(self) -> tuple[Value, Box]:
+        init, lower, upper, fixed = ranges = self._content.ranges
+        where = namespace(ranges).where
+        return init, Box(where(fixed, init, lower), where(fixed, init, upper))
+
+    def _interest(self) -> np.ndarray:
+        if not self._poi:
+            raise InputError('the measurement names no parameter of interest. Set its "poi".')
+        if self._poi not in self._layout.places and self._poi not in self._layout.labels:
+            raise InputError(
+                f"no sample uses the parameter of interest {quoted(self._poi)}, so the signal is missing. "
+                "Add it with a patch or a patch set."
+            )
+        return super()._interest()
+
+    def _null(self, lower: Value) -> Value:
+        return np.float64(0)
+
+    def _offers(self, role: str) -> bool:
+        return True
+
+    def _pack(self, params: Any) -> Value:
+        x, given = self._layout.assign(self._ranges()[0], params, "params")
+        if not given[self._layout.order].all():
+            missing = self._layout.labels[int(np.argmin(given[self._layout.order]))]
+            raise InputError(f"params: {quoted(missing)} is missing. Start from model.init.")
+        return jnp.asarray(x)
+
+    def _read(self, data: Any) -> dict[str, Value]:
+        content = self._content
+        return inputs.data_like(
+            {"counts": np.zeros(len(content.is_barren)), "auxiliary": np.zeros(len(content.constraints.coordinate))},
+            data,
+        )
+
+    def _constraint_terms(self) -> tuple[Value, Value]:
+        """By auxiliary datum: 1/σ and τ, of which one is zero."""
+        precision, tau, _, coordinate = self._content.constraints
+        return jnp.asarray(precision)[coordinate], jnp.asarray(tau)[coordinate]
+
+    def logpdf(self, params: Any, data: Any) -> Value:
+        """The log-likelihood with its constraint terms and all constants."""
+        return self._logpdf_without(frozenset(), params, data)
+
+    def _logpdf_without(self, constraints: frozenset[str], params: Any, data: Any) -> Value:
+        content, x, data = self._content, self._pack(params), self._read(data)
+        main = poisson_terms(data["counts"], rates(content.yields, x), content.outline.bin_name)
+        counted = np.ones(len(x), bool)
+        for name in constraints.intersection(content.outline.constrained):
+            counted[self._layout.places[name]] = False
+        coordinate = content.constraints.coordinate
+        (precision, tau), value, datum = self._constraint_terms(), x[coordinate], data["auxiliary"]
+        is_normal = precision > 0
+        normal = -0.5 * ((value - datum) * precision) ** 2 - 0.5 * np.log(2 * np.pi)
+        normal += jnp.log(jnp.where(is_normal, precision, 1.0))
+        pseudo = poisson.log_probability(jnp.where(is_normal, 1.0, datum), jnp.where(is_normal, 1.0, value * tau))
+        terms = jnp.where(is_normal, normal, pseudo)
+        return jnp.sum(main) + jnp.sum(jnp.where(jnp.asarray(counted)[coordinate], terms, 0.0))
+
+    def _constraints(self) -> dict[str, Any]:
+        content = self._content
+        columns = (content.constraints.precision, content.constraints.tau, content.auxiliary)
+        return {name: [c[self._layout.places[name]] for c in columns] for name in content.outline.constrained}
+
+    def expected(self, params: Any) -> dict[str, Value]:
+        content, x = self._content, self._pack(params)
+        tau, value = self._constraint_terms()[1], x[content.constraints.coordinate]
+        return {"counts": rates(content.yields, x), "auxiliary": jnp.where(tau > 0, value * tau, value)}
+
+    def sample(self, key: Value, params: Any) -> dict[str, Value]:
+        means, (precision, tau) = self.expected(params), self._constraint_terms()
+        counts_key, pseudo_key, normal_key = jax.random.split(key, 3)
+        mean = means["auxiliary"]
+        normal = mean + jax.random.normal(normal_key, mean.shape) / jnp.where(tau > 0, 1.0, precision)
+        pseudo = poisson.draw(pseudo_key, jnp.where(tau > 0, mean, 0.0))
+        return {"counts": poisson.draw(counts_key, means["counts"]), "auxiliary": jnp.where(tau > 0, pseudo, normal)}
+
+    def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> tuple[Likelihood, Namer, Value]:
+        content, data = self._content, self._read(data)
+        (precision, tau, datum, _), name = content.constraints, content.outline.bin_name
+        valid = inputs.require_finite(data) & require_counts(data["counts"], name)
+        impossible = known(content.is_barren & (data["counts"] > poisson.EMPTY))
+        if impossible is not None and impossible.any():
+            index = int(np.argmax(impossible))
+            count = known(data["counts"][index])
+            raise InputError(
+                f"{name(index)}: {count:g} event{'s' * (count != 1).item()} observed, but every sample predicts 0 there, "
+                "so the likelihood is zero. Give the bin a small background or remove it."
+            )
+        xp = namespace(data, tau, datum)
+        auxiliary = xp.append(data["auxiliary"], 0.0)[datum]
+        valid &= require_counts(xp.where(tau > 0, auxiliary, 0.0), self._constraint_name)
+        likelihood = WorkspaceLikelihood(Observation(data["counts"], auxiliary), content.yields, precision, tau)
+        return likelihood, name, valid
+
+    def _constraint_name(self, coordinate: int) -> str:
+        return f"the constraint on {quoted(self._layout.label(coordinate))}"
+
+
+def _on_device(tree: Any) -> Any:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(tree)

@@ -1,0 +1,115 @@
+"""Check the channels and observations of a parsed workspace."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from jaxlimits.errors import InputError, quoted, suggestion
+from jaxlimits.histfactory import checks, limits
+from jaxlimits.numerics.trees import Value, known
+
+# In the order that pyhf gives their auxiliary data.
+KINDS = ("histosys", "lumi", "normfactor", "normsys", "shapefactor", "shapesys", "staterror")
+PER_BIN = ("shapefactor", "shapesys", "staterror")
+
+
+class Modifier(NamedTuple):
+    name: str
+    kind: str
+    data: Any  # (hi, lo) for histosys and normsys, the errors for shapesys and staterror
+
+
+class Sample(NamedTuple):
+    name: str
+    nominal: Value
+    modifiers: list[Modifier]
+
+
+class Channel(NamedTuple):
+    name: str
+    samples: list[Sample]
+    observed: Value
+
+    @property
+    def bins(self) -> int:
+        return len(self.observed)
+
+
+def _modifier_data(kind: str, data: Any, place: str, bins: int) -> Any:
+    if kind == "normsys":
+        checks.fields(data, f'{place}, "data"', ("hi", "lo"))
+        pair = tuple(checks.number(data[side], f'{place}, "{side}"') for side in ("hi", "lo"))
+        for side, factor in zip(("hi", "lo"), pair, strict=True):
+            if (seen := known(factor)) is not None and seen <= 0:
+                raise InputError(
+                    f'{place}: "{side}" is {seen:g}, but a normsys factor must be positive. '
+                    "Use a small factor, or a histosys."
+                )
+        return pair
+    if kind == "histosys":
+        checks.fields(data, f'{place}, "data"', ("hi_data", "lo_data"))
+        return tuple(checks.numbers(data[side], f'{place}, "{side}"', bins) for side in ("hi_data", "lo_data"))
+    if kind in ("shapesys", "staterror"):
+        errors = checks.numbers(data, f'{place}, "data"', bins)
+        if kind == "shapesys":
+            checks.each(errors, lambda e: e >= 0, place, "an error must not be negative")
+        return errors
+    if data is not None:
+        raise InputError(f'{place}: a {kind} takes no "data"; write null.')
+    return None
+
+
+def _read_sample(name: str, node: Any, place: str, bins: int | None) -> Sample:
+    checks.fields(node, place, ("name", "data", "modifiers"))
+    nominal = checks.numbers(node["data"], place, bins)
+    if len(nominal) > limits.MAX_BINS:
+        raise InputError(f"{place}: has more bins than the limit of {limits.MAX_BINS:,}.")
+    modifiers: dict[tuple[str, str], Modifier] = {}
+    for index, entry in enumerate(checks.items(node["modifiers"], f'{place}, "modifiers"', may_be_empty=True)):
+        label = checks.name_of(entry, f"{place}, modifier {index}")
+        at = f"{place}, modifier {quoted(label)}"
+        kind = checks.fields(entry, at, ("name", "type"), ("data",))["type"]
+        if kind not in KINDS:
+            raise InputError(f"{at}: unknown type {quoted(kind)}. {suggestion(kind, KINDS)}")
+        if (label, kind) in modifiers:
+            raise InputError(f"{at}: appears twice as a {kind}. Merge the two, or rename one.")
+        modifiers[label, kind] = Modifier(label, kind, _modifier_data(kind, entry.get("data"), at, len(nominal)))
+        if len(modifiers) > 2 * limits.MAX_PARAMETERS:
+            raise InputError(f"{place}: has more parameters than the limit of {limits.MAX_PARAMETERS:,}.")
+    return Sample(name, nominal, [modifiers[key] for key in sorted(modifiers)])
+
+
+def _read_channel(name: str, node: Any, observations: dict[str, Any]) -> Channel:
+    place = f"channel {quoted(name)}"
+    checks.fields(node, place, ("name", "samples"))
+    samples: list[Sample] = []
+    for label, entry in checks.named(node["samples"], place, "sample").items():
+        bins = len(samples[0].nominal) if samples else None
+        samples.append(_read_sample(label, entry, f"{place}, sample {quoted(label)}", bins))
+    if name not in observations:
+        raise InputError(f'{place}: has no entry in "observations".')
+    entry = checks.fields(observations[name], f"observation of {place}", ("name", "data"))
+    observed = checks.numbers(entry["data"], f"observation of {place}", len(samples[0].nominal))
+    checks.each(observed, lambda n: n >= 0, place, "the observed count must not be negative")
+    return Channel(name, sorted(samples, key=lambda sample: sample.name), observed)
+
+
+def check_outline(workspace: Any, label: str) -> None:
+    if isinstance(workspace, list) or (isinstance(workspace, Mapping) and "patches" in workspace):
+        what = "a list, as a patch is" if isinstance(workspace, list) else "a patch set"
+        raise InputError(f"{label}: this is {what}, not a workspace. Give the background workspace first.")
+    others = workspace if isinstance(workspace, Mapping) else ()
+    checks.fields(workspace, label, ("channels", "observations", "measurements"), others)
+    if workspace.get("version", "1.0.0") != "1.0.0":
+        raise InputError(f'{label}: has version {quoted(workspace["version"])}, but only "1.0.0" is known.')
+
+
+def read_channels(workspace: Mapping[str, Any]) -> list[Channel]:
+    """The channels in name order, and so their samples and modifiers."""
+    observations = checks.named(workspace["observations"], "", "observation")
+    channels, bins = [], 0
+    for name, node in sorted(checks.named(workspace["channels"], "", "channel").items()):
+        channels.append(_read_channel(name, node, observations))
+        bins += channels[-1].bins
+        if bins > limits.MAX_BINS:
+            raise InputError(f"the workspace has more bins than the limit of {limits.MAX_BINS:,}.")
+    return channels

@@ -1,0 +1,1 @@
+"""Models, and the fits that every inference is made of."""

@@ -1,0 +1,146 @@
+"""One model from several independent ones."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood import inputs
+from jaxlimits.likelihood.model import Model, Poi
+from jaxlimits.likelihood.parameter import Parameter
+from jaxlimits.likelihood.problem import Likelihood
+from jaxlimits.likelihood.recording import Namer
+from jaxlimits.numerics.trees import Value, known, namespace
+
+
+def _differ(first: Any, second: Any) -> bool:
+    """Whether two pytrees are known to differ."""
+    (left, structure), (right, other) = jax.tree.flatten(first), jax.tree.flatten(second)
+    if structure != other:
+        return True
+    pairs = [(known(a), known(b)) for a, b in zip(left, right, strict=True)]
+    return any(a is not None and b is not None and not np.all(a == b) for a, b in pairs)
+
+
+def _by_name(model: Model, tree: Any) -> dict[str, Any]:
+    return dict(zip(model._layout.names, model._layout.structure.flatten_up_to(tree), strict=True))
+
+
+def _merge(name: str, first: Parameter, second: Parameter) -> Parameter:
+    def conflict(what: str) -> InputError:
+        return InputError(f"the models share the parameter {quoted(name)}, but {what}. Rename one, or make them agree.")
+
+    if first.init.shape != second.init.shape:
+        raise conflict(f"give it the shapes {first.init.shape} and {second.init.shape}")
+    if _differ(first.fixed, second.fixed):
+        raise conflict("only one of them fixes it")
+    if _differ(first.init * first.fixed, second.init * second.fixed):
+        raise conflict("fix it at different values")
+    if first.prior is not None and second.prior is not None and _differ(first.prior, second.prior):
+        raise conflict("give it different priors")
+    xp = namespace(first, second)
+    lower, upper = xp.maximum(first.lower, second.lower), xp.minimum(first.upper, second.upper)
+    if _differ(lower <= upper, True):
+        raise conflict("their bounds on it do not overlap")
+    init = xp.where(first.fixed, first.init, xp.clip(first.init, lower, upper))
+    return Parameter(init, lower, upper, first.fixed, second.prior if first.prior is None else first.prior)
+
+
+class _Combination(Model):
+    """Its content is a dict or a tuple of models, which is also the structure of its data."""
+
+    def _keys(self) -> list[Any]:
+        parts = self._content
+        return list(parts if isinstance(parts, dict) else range(len(parts)))
+
+    def _parts(self, params: Any) -> list[tuple[Any, Model, Any]]:
+        parts = self._content
+        return [
+            (key, parts[key], parts[key]._layout.structure.unflatten(params[n] for n in parts[key]._layout.names))
+            for key in self._keys()
+        ]
+
+    def _gather(self, values: list[Any]) -> Any:
+        return dict(zip(self._keys(), values, strict=True)) if isinstance(self._content, dict) else tuple(values)
+
+    def logpdf(self, params: Any, data: Any) -> Value:
+        return self._logpdf_without(frozenset(), params, data)
+
+    def _logpdf_without(self, constraints: frozenset[str], params: Any, data: Any) -> Value:
+        total: Value = 0.0
+        for key, part, own in self._parts(params):
+            total = total + part._logpdf_without(constraints, own, data[key])
+            constraints |= part._constraints().keys()
+        return total
+
+    def expected(self, params: Any) -> Any:
+        return self._gather([part.expected(own) for _, part, own in self._parts(params)])
+
+    def sample(self, key: Value, params: Any) -> Any:
+        parts = enumerate(self._parts(params))
+        return self._gather([part.sample(jax.random.fold_in(key, i), own) for i, (_, part, own) in parts])
+
+    def _offers(self, role: str) -> bool:
+        return all(self._content[key]._offers(role) for key in self._keys())
+
+    def _constraints(self) -> dict[str, Any]:
+        return {name: term for key in self._keys() for name, term in self._content[key]._constraints().items()}
+
+    def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> tuple[Likelihood, Namer, Value]:
+        keys = self._keys()
+        if isinstance(self._content, dict):
+            if not isinstance(data, Mapping) or set(data) != set(keys):
+                raise InputError(f"the data of this combination must be a dict with the keys {keys}.")
+        elif isinstance(data, Mapping) or not hasattr(data, "__len__") or len(data) != len(keys):
+            raise InputError(f"the data of this combination must be a tuple of {len(keys)} data sets.")
+        return super()._likelihood(data, start, is_nuisance)
+
+    def _data_without_template(self, data: Any) -> Any:
+        def read(key: Any, part: Model, own: Any) -> Any:
+            if not part._offers("expected"):
+                return part._data_without_template(data[key])
+            template = jax.eval_shape(lambda own: inputs.data_as_given(part.expected(own)), own)
+            return inputs.data_like(template, data[key], f"data[{key!r}]")
+
+        return self._gather([read(*item) for item in self._parts(self.init)])
+
+
+def combine(*models: Any, poi: Poi = None) -> Model:
+    """The product of independent models, with parameters of one name shared.
+
+    Pass the models one by one or in a list, and their data as a tuple in that order; or pass both
+    as dicts. A shared parameter's prior or constraint counts once, and its bounds all hold.
+
+    >>> both = jl.combine(jl.models.gaussian(3.0), jl.models.gaussian(4.0))
+    >>> round(float(jl.fit(both, (5.0, 5.0)).errors["mu"]), 6)
+    2.4
+    """
+    given: Any = models[0] if len(models) == 1 and isinstance(models[0], Mapping | list | tuple) else models
+    parts: Any = dict(given) if isinstance(given, Mapping) else tuple(given)
+    members = list(parts.values() if isinstance(parts, dict) else parts)
+    if not members or not all(isinstance(member, Model) for member in members):
+        raise InputError("combine takes models: one by one, in a list, or in a dict.")
+    parameters: dict[str, Parameter] = {}
+    constraints: dict[str, Any] = {}
+    for member in members:
+        for name, parameter in _by_name(member, member.parameters).items():
+            parameters[name] = _merge(name, parameters[name], parameter) if name in parameters else parameter
+        for name, term in member._constraints().items():
+            if _differ(constraints.setdefault(name, term), term):
+                raise InputError(f"the models constrain {quoted(name)} differently. Rename it in one of them.")
+    for name in constraints:
+        if parameters[name].prior is not None:
+            raise InputError(f"a workspace already constrains {quoted(name)}. Remove its prior from the other model.")
+    if poi is None:
+        named = list(dict.fromkeys(m.poi for m in members if m.poi))
+        if len(named) > 1:
+            raise InputError(
+                f"the models have different parameters of interest, {' and '.join(map(quoted, named))}. "
+                "Give them one name to share it, or choose with poi=..."
+            )
+        poi = named[0] if named else None
+    combination = object.__new__(_Combination)
+    combination._set_up(parameters, poi, parts)
+    return combination

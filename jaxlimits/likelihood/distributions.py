@@ -1,0 +1,85 @@
+"""Distributions: `log_prob`, `sample` and `mean`, element by element."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.likelihood.inputs import floats, require
+from jaxlimits.likelihood.recording import Namer, current_record
+from jaxlimits.numerics import poisson
+from jaxlimits.numerics.trees import Value
+
+
+class _Distribution:
+    """A pytree of its attributes."""
+
+    def __init_subclass__(cls) -> None:
+        def rebuild(names: tuple[str, ...], values: Any) -> Any:
+            made = object.__new__(cls)
+            vars(made).update(zip(names, values, strict=True))
+            return made
+
+        jax.tree_util.register_pytree_node(cls, lambda d: (tuple(vars(d).values()), tuple(vars(d))), rebuild)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
+
+
+def poisson_terms(count: Value, rate: Value, namer: Namer | None = None) -> Value:
+    """ln P(count | rate). In a fit the rates are kept from going negative, and this is finite."""
+    record = current_record()
+    if record is None:
+        return poisson.log_probability(count, rate)
+    record.add_counts(count, rate, namer)
+    return -poisson.relaxed_deviance(count, rate) - poisson.saturated(count)
+
+
+class Poisson(_Distribution):
+    """Counts with mean `rate`. They need not be integers, since Asimov data are not.
+
+    >>> round(float(jl.Poisson(2.0).log_prob(0)), 6)
+    -2.0
+    """
+
+    def __init__(self, rate: Any) -> None:
+        self.rate = floats(rate, "the rate of a Poisson distribution")
+
+    @property
+    def mean(self) -> Value:
+        return self.rate
+
+    def log_prob(self, value: Any) -> Value:
+        return poisson_terms(floats(value, "a count"), self.rate)
+
+    def sample(self, key: Value, sample_shape: tuple[int, ...] = ()) -> Value:
+        return poisson.draw(key, jnp.broadcast_to(self.rate, (*sample_shape, *self.rate.shape)))
+
+
+class Normal(_Distribution):
+    """Measurements with mean `mean` and standard deviation `sigma`."""
+
+    def __init__(self, mean: Any, sigma: Any) -> None:
+        self.mean = floats(mean, "the mean of a normal distribution")
+        self.sigma = floats(sigma, "the sigma of a normal distribution")
+        require(self.sigma > 0, "the sigma of a normal distribution must be positive.")
+        if self.mean.shape != self.sigma.shape:
+            self.mean = self.mean + np.zeros(self.sigma.shape)
+
+    def log_prob(self, value: Any) -> Value:
+        pull = (floats(value, "a measurement") - self.mean) / self.sigma
+        return -0.5 * pull**2 - jnp.log(self.sigma) - 0.5 * np.log(2 * np.pi)
+
+    def sample(self, key: Value, sample_shape: tuple[int, ...] = ()) -> Value:
+        return self.mean + self.sigma * jax.random.normal(key, (*sample_shape, *self.mean.shape))
+
+
+def is_distribution(node: Any) -> bool:
+    return hasattr(node, "log_prob")
+
+
+def mean_of(distribution: Any) -> Value:
+    """`mean` is an attribute in numpyro and a method in distreqx."""
+    mean = distribution.mean
+    return jnp.asarray(mean() if callable(mean) else mean, float)

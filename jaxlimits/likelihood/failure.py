@@ -1,0 +1,125 @@
+"""Carry a failure out of a search, and turn it into an error or into NaN."""
+
+import inspect
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning, quoted
+from jaxlimits.likelihood.problem import Names, Problem, counts_at
+from jaxlimits.likelihood.result import Doubt, Result
+from jaxlimits.numerics import poisson
+from jaxlimits.numerics.backend import detached, is_eager, select, xp
+from jaxlimits.numerics.newton import MAX_STEPS, Minimum
+from jaxlimits.numerics.status import Status, code
+from jaxlimits.numerics.trees import Value, known
+
+R = TypeVar("R", bound=Result)
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class Failure(NamedTuple):
+    status: Value
+    x: Value
+    culprit: Value
+
+    @classmethod
+    def of(cls, found: Minimum, excused: Value = np.False_) -> "Failure":
+        return cls(code((excused, Status.OK), otherwise=found.status), found.x, found.culprit)
+
+    @classmethod
+    def when(cls, condition: Value, status: Status, x: Value) -> "Failure":
+        return cls(code((condition, status)), x, np.int32(0))
+
+    @classmethod
+    def among(cls, stacked: "Failure") -> "Failure":
+        index = xp.argmax(stacked.status != Status.OK)
+        return cls(*(field[index] for field in stacked))
+
+    def then(self, *later: "Failure") -> "Failure":
+        """The first of these that is a failure."""
+        first = self
+        for other in later:
+            first = select(first.status == Status.OK, other, first)
+        return first
+
+
+def doubt_if(condition: Value, doubt: Doubt) -> Value:
+    return xp.where(condition, np.int32(doubt), np.int32(0))
+
+
+def _zero_likelihood(problem: Problem, names: Names, x: np.ndarray, where: str) -> Exception:
+    counts, rates = map(np.asarray, counts_at(detached(problem.likelihood), x))
+    index = int(np.argmin(np.where((counts > poisson.EMPTY) | (rates < 0), rates, np.inf)))
+    return ComputationError(
+        f"{names.count(index)}: {counts[index]:g} observed, but the model predicts {rates[index]:.3g} there{where} "
+        "and the fit cannot raise that, so the likelihood is zero. Give the bin a small background or remove it."
+    )
+
+
+def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
+    status, x, culprit = (np.asarray(field) for field in detached(failure))
+    poi = int(problem.poi)
+    where = f" at {quoted(names.layout.label(poi))} = {x[poi]:.6g}" if poi in names.layout.order else ""
+    suspect = f"{quoted(names.layout.label(int(culprit)))} = {x[culprit]:.6g}"
+    match Status(int(status)):
+        case Status.INVALID_INPUT:
+            return InputError("the model or the data hold a value that is not allowed.")
+        case Status.ZERO_LIKELIHOOD:
+            return _zero_likelihood(problem, names, x, where)
+        case Status.NOT_FINITE:
+            message = (
+                f"the log-likelihood or its derivatives are not finite where a fit starts{where}, near {suspect}. "
+                "Check the start values, and bound the parameters to where the model is defined."
+            )
+        case Status.STALLED:
+            message = (
+                f"a fit{where} stalled at {suspect}: no step raises the likelihood, yet this is no maximum. "
+                "The likelihood must be smooth; if it ends there, give that parameter a bound."
+            )
+        case Status.TOO_MANY_STEPS:
+            message = (
+                f"a fit{where} did not converge in {MAX_STEPS} steps: {suspect} was still moving. "
+                "The likelihood may have no maximum; bound or constrain that parameter."
+            )
+        case Status.NO_CURVATURE:
+            message = (
+                f"the likelihood has no curvature{where}, so its Hessian gives no σ. "
+                "Take σ from Asimov data, which needs a model with expected=..."
+            )
+        case _:
+            message = f"the search for a limit found no crossing, and ended{where}."
+    return ComputationError(message)
+
+
+def _warn(message: str) -> None:
+    """Warn in the name of the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ReliabilityWarning, stacklevel=level)
+
+
+def guarded(values: Any, failure: Failure, problem: Problem, names: Names) -> tuple[Any, Value]:
+    """`values` as JAX arrays, and the status. A failure raises if it can, and else makes them NaN."""
+    status = code((~problem.valid, Status.INVALID_INPUT), otherwise=failure.status)
+    if known(status) not in (None, Status.OK):
+        raise _explain(failure._replace(status=status), problem, names)
+    if is_eager():
+        return jax.device_put((jax.tree.map(np.asarray, values), status))
+    # A product, unlike `where`, makes the derivatives NaN as well.
+    factor = xp.where(status == Status.OK, 1.0, np.nan)
+    return jax.tree.map(lambda v: v * factor if xp.asarray(v).dtype == float else xp.asarray(v), values), status
+
+
+def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
+    """`result` as its caller may see it."""
+    result, status = guarded(result, failure, problem, names)
+    object.__setattr__(result, "status", status)
+    if known(result._doubts) is not None:
+        for message in result.warnings:
+            _warn(message)
+    return result

@@ -1,0 +1,111 @@
+"""Maximum-likelihood fits."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.failure import Failure, conclude, doubt_if
+from jaxlimits.likelihood.inputs import require
+from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.parameter import Layout
+from jaxlimits.likelihood.problem import Likelihood, Problem, constant_of
+from jaxlimits.likelihood.result import Doubt, Result, Row, result_class, static, text
+from jaxlimits.numerics import implicit
+from jaxlimits.numerics.backend import detached, xp
+from jaxlimits.numerics.covariance import Covariance, invert
+from jaxlimits.numerics.descent import Optimizer, descend
+from jaxlimits.numerics.minimise import minimise
+from jaxlimits.numerics.objective import Box, Penalty
+from jaxlimits.numerics.trees import Value, known
+
+
+@result_class
+class FitResult(Result):
+    """`params` and `errors` are by name; `covariance` and `at_bound` follow the order of `names`."""
+
+    params: Any
+    errors: Any
+    covariance: Value
+    twice_nll: Value
+    at_bound: Value
+    names: tuple[str, ...] = static()
+    _layout: Layout = static()
+    _title = "Maximum-likelihood fit"
+
+    def _rows(self) -> list[Row]:
+        def columns(tree: Any) -> np.ndarray:
+            leaves = self._layout.structure.flatten_up_to(tree)
+            return np.concatenate([np.reshape(leaf, (*self.status.shape, -1)) for leaf in leaves], axis=-1).T
+
+        rows: list[Row] = [("-2 ln L", text(self.twice_nll)), ("parameter", "value", "error", "")]
+        entries = zip(self.names, columns(self.params), columns(self.errors), np.asarray(self.at_bound).T, strict=True)
+        for name, value, error, at_bound in entries:
+            note = "at a bound" if at_bound.all() else ""
+            rows.append((name, text(value), "fixed" if np.all(error == 0) else text(error), note))
+        return rows
+
+
+def covariance_at(likelihood: Likelihood, box: Box, x: Value, pinned: Value) -> tuple[Value, Covariance]:
+    """The Hessian of −ln L alone, without the walls, and its inverse."""
+    zeros = np.zeros(likelihood.wall_count)
+    hessian = implicit.hessian(likelihood, x, Penalty(zeros, zeros - 1e100, np.float64(1)))
+    return hessian, invert(hessian, box.lower < box.upper, pinned)
+
+
+def _restrict(problem: Problem, layout: Layout, fixed: Any, init: Any) -> Problem:
+    start, box, valid = problem.start, problem.box, problem.valid
+    movable = box.lower < box.upper
+    if init is not None:
+        start = layout.assign(start, init, "init")[0]
+    held = np.zeros(layout.size, bool)
+    if isinstance(fixed, Mapping):
+        start, held = layout.assign(start, fixed, "fixed")
+    elif fixed is not None:
+        if not isinstance(fixed, str | list | tuple | set | frozenset):
+            raise InputError("fixed must be a dict of values by parameter name, or a list of names.")
+        for name in [fixed] if isinstance(fixed, str) else fixed:
+            held[layout.locate(name)] = True
+    inside = held | ~movable | ((box.lower <= start) & (start <= box.upper))
+    outlier = 0 if (seen := known(inside)) is None else int(np.argmin(seen))
+    valid &= require(inside, f"init: the value of {quoted(layout.label(outlier))} lies outside its bounds.")
+    box = Box(xp.where(held, start, box.lower), xp.where(held, start, box.upper))
+    return problem._replace(start=start, box=box, valid=valid)
+
+
+def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimizer: Any = None) -> FitResult:
+    """Maximise the likelihood within the bounds. Errors come from the Hessian.
+
+    `fixed` holds parameters at the values in a dict, or those in a list of names at their start.
+    `init` is a dict of start values. An optax `optimizer` runs first, and Newton's method finishes.
+
+    >>> result = jl.fit(jl.models.on_off(tau=1.0), {"n": 25, "m": 16})
+    >>> print(f"{result.params['s']:.3f} +- {result.errors['s']:.3f}")
+    9.000 +- 6.403
+    """
+    problem, names = bind(model, data, needs_poi=0)
+    layout = names.layout
+    problem = _restrict(problem, layout, fixed, init)
+    likelihood, box, start = problem[:3]
+    if optimizer is not None:
+        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise InputError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {quoted(optimizer)}.")
+        start = descend(*detached((likelihood, box, start)), Optimizer(optimizer))
+    found = minimise(likelihood, box, start[None], problem.poi)
+
+    x = implicit.location(likelihood, box, found)
+    covariance = covariance_at(likelihood, box, x, found.pinned)[1]
+    order = layout.order
+    result = FitResult(
+        params=layout.unpack(x),
+        errors=layout.unpack(covariance.errors),
+        covariance=covariance.matrix[order][:, order],
+        twice_nll=2 * (implicit.depth(likelihood, box, found) + constant_of(likelihood)),
+        at_bound=((box.lower < box.upper) & ((found.x <= box.lower) | (found.x >= box.upper)))[order],
+        names=layout.labels,
+        _layout=layout,
+        status=found.status,
+        _doubts=doubt_if(xp.any(covariance.undetermined), Doubt.UNDETERMINED),
+    )
+    return conclude(result, Failure.of(found), problem._replace(poi=np.int32(-1)), names)

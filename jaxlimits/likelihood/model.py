@@ -1,0 +1,269 @@
+"""A statistical model: a log-likelihood, its parameters, and which of them are of interest."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.errors import InputError, printable, quoted
+from jaxlimits.likelihood import inputs
+from jaxlimits.likelihood.distributions import Normal, is_distribution, mean_of, poisson_terms
+from jaxlimits.likelihood.function import stage_likelihood
+from jaxlimits.likelihood.parameter import Layout
+from jaxlimits.likelihood.problem import Likelihood, Names, Problem, counts_at
+from jaxlimits.likelihood.recording import Namer, current_record
+from jaxlimits.likelihood.staging import Held, stage
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.trees import Value, known, namespace
+
+Poi = str | tuple[str, ...] | None
+
+
+def _traceable(function: Any, role: str) -> Any:
+    if function is not None and not callable(function):
+        raise InputError(f"{role} must be a function, not {quoted(function)}.")
+    # Everything is compiled anyway, and a `jit` of the user's would hide its Poisson terms.
+    is_jitted = isinstance(function, jax.stages.Wrapped) and jax.tree_util.all_leaves([function])
+    return getattr(function, "__wrapped__", function) if is_jitted else function
+
+
+class Model:
+    """A log-likelihood `logpdf(params, data)`, where both arguments are pytrees.
+
+    `parameters` has the structure of `params`, with a `Parameter` for each leaf. `poi` names the
+    parameter of interest, or several. `expected(params)` gives the mean of the data, for Asimov
+    data, and `sample(key, params)` draws a data set. The functions may close over traced values,
+    or be callable pytrees. A model is itself a pytree.
+
+    >>> def logpdf(p, n):
+    ...     return jl.Poisson(p["s"] + 3.0).log_prob(n)
+    >>> model = jl.Model(logpdf, {"s": jl.Parameter(1.0, lower=0.0)}, poi="s")
+    >>> round(float(jl.fit(model, 10).params["s"]), 6)
+    7.0
+    """
+
+    _held: Held
+    _layout: Layout
+    _poi: Poi
+
+    def __init__(
+        self,
+        logpdf: Callable[[Any, Any], Value],
+        parameters: Any,
+        poi: Poi = None,
+        *,
+        expected: Callable[[Any], Any] | None = None,
+        sample: Callable[[Value, Any], Any] | None = None,
+    ) -> None:
+        if logpdf is None:
+            raise InputError("logpdf must be a function, not None.")
+        functions = {"logpdf": logpdf, "expected": expected, "sample": sample}
+        self._set_up(parameters, poi, {role: _traceable(f, role) for role, f in functions.items()})
+
+    @staticmethod
+    def from_distributions(distributions: Callable[[Any], Any], parameters: Any, poi: Poi = None) -> "Model":
+        """A model from `distributions(params)`: a pytree like the data, with a distribution for each leaf."""
+        model = object.__new__(_DistributionModel)
+        model._set_up(parameters, poi, _traceable(distributions, "distributions"))
+        return model
+
+    def _set_up(self, parameters: Any, poi: Poi, content: Any) -> None:
+        inputs.require_double_precision()
+        self._layout = Layout.of(parameters)
+        self._poi = tuple(poi) if isinstance(poi, list) else poi
+        self._held = Held.of((parameters, content))
+        if poi is not None:
+            self._interest()
+
+    @property
+    def _content(self) -> Any:
+        return self._held.get()[1]
+
+    @property
+    def parameters(self) -> Any:
+        return self._held.get()[0]
+
+    @property
+    def poi(self) -> Poi:
+        return self._poi
+
+    @property
+    def init(self) -> Any:
+        """The start values, in the structure that `logpdf` takes."""
+        return jax.device_put(self._layout.unpack(self._ranges()[0]))
+
+    def logpdf(self, params: Any, data: Any) -> Value:
+        """The log-likelihood, without the priors of the parameters."""
+        return self._content["logpdf"](params, inputs.data_as_given(data))
+
+    def expected(self, params: Any) -> Any:
+        """The mean of the data."""
+        return self._optional("expected")(params)
+
+    def sample(self, key: Value, params: Any) -> Any:
+        """One random data set."""
+        return self._optional("sample")(key, params)
+
+    def _optional(self, role: str) -> Any:
+        if not self._offers(role):
+            raise InputError(f"this needs a model with {role}=..., or one made by Model.from_distributions.")
+        return self._content[role]
+
+    def _offers(self, role: str) -> bool:
+        return self._content[role] is not None
+
+    def _interest(self) -> np.ndarray:
+        """The coordinates of the parameters of interest."""
+        if not self._poi:
+            raise InputError("the model has no parameter of interest. Name one with poi=...")
+        coordinates = []
+        for name in self._poi if isinstance(self._poi, tuple) else (self._poi,):
+            place = self._layout.locate(name)
+            if place.size != 1:
+                first = self._layout.label(int(place.flat[0])) if place.size else name
+                raise InputError(
+                    f"the parameter of interest {quoted(name)} has {place.size} elements. "
+                    f"Name one, such as {quoted(first)}."
+                )
+            coordinates.append(place.item())
+        if len(set(coordinates)) < len(coordinates):
+            raise InputError("a parameter of interest is named twice.")
+        return np.array(coordinates, np.int32)
+
+    def _ranges(self) -> tuple[Value, Box]:
+        parameters = self.parameters
+        start, lower, upper, fixed = (self._layout.flat(parameters, f) for f in ("init", "lower", "upper", "fixed"))
+        where = namespace(start, lower, upper, fixed).where
+        return start, Box(where(fixed, start, lower), where(fixed, start, upper))
+
+    def _log_density(self, x: Value, data: Any) -> Value:
+        params, leaves = self._layout.unpack(x), self._layout.structure.flatten_up_to
+        total = jnp.asarray(self.logpdf(params, data))
+        for parameter, value in zip(leaves(self.parameters), leaves(params), strict=True):
+            if parameter.prior is not None:
+                term = parameter.prior.log_prob(value)
+                if term.size > value.size:
+                    raise InputError(f"a prior has shape {term.shape}, but its parameter has {value.shape}.")
+                total = total + jnp.sum(term)
+        return total
+
+    def _expected_data(self, x: Value) -> Any:
+        return jax.tree.map(jnp.asarray, inputs.data_as_given(self.expected(self._layout.unpack(x))))
+
+    def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> tuple[Likelihood, Namer, Value]:
+        """The likelihood, the names of its counts, and whether the data are valid."""
+        expected = None
+        if self._offers("expected"):
+            expected, template = stage(type(self)._expected_data, self, start)
+            data = inputs.data_like(template, data)
+        else:
+            data = self._data_without_template(data)
+        valid = inputs.require_finite(data)
+        likelihood, name = stage_likelihood(type(self)._log_density, self, data, expected, is_nuisance)
+        if likelihood.wall_count:
+            valid &= require_counts(counts_at(likelihood, start)[0], name)
+        return likelihood, name, valid
+
+    def _data_without_template(self, data: Any) -> Any:
+        return inputs.data_as_given(data)
+
+    def _null(self, lower: Value) -> Value:
+        return namespace(lower).maximum(lower, 0.0)
+
+    def _constraints(self) -> dict[str, Any]:
+        """By parameter, the terms that belong to it alone and that `combine` must count once."""
+        return {}
+
+    def _logpdf_without(self, constraints: frozenset[str], params: Any, data: Any) -> Value:
+        return self.logpdf(params, data)
+
+    def __repr__(self) -> str:
+        names = self._layout.names
+        listed = ", ".join(map(printable, names[:8])) + (f", ... ({len(names)} in all)" if len(names) > 8 else "")
+        return f"Model(parameters: {listed}; poi: {self._poi!r})"
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node_class(cls)
+
+    def tree_flatten(self) -> tuple[tuple[Held], tuple[Layout, Poi]]:
+        return (self._held,), (self._layout, self._poi)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Layout, Poi], children: Any) -> Self:
+        model = object.__new__(cls)
+        (model._held,), (model._layout, model._poi) = children, static
+        return model
+
+
+jax.tree_util.register_pytree_node_class(Model)
+
+
+class _DistributionModel(Model):
+    def _distributions(self, params: Any) -> tuple[list[Any], Any]:
+        found, structure = jax.tree.flatten_with_path(self._content(params), is_leaf=is_distribution)
+        for path, leaf in found:
+            if not is_distribution(leaf):
+                raise InputError(f"the model gives no distribution for {inputs.data_name(path)}, but a number.")
+        return found, structure
+
+    def logpdf(self, params: Any, data: Any) -> Value:
+        found, structure = self._distributions(params)
+        if current_record() is None:
+            data = inputs.data_like(self.expected(params), data)
+        total: Value = jnp.zeros(())
+        for (path, distribution), value in zip(found, structure.flatten_up_to(data), strict=True):
+            # Another library's Poisson gets the same care near zero, and takes fractional counts.
+            if type(distribution).__name__ == "Poisson":
+                namer = partial(inputs.element, inputs.data_name(path), value.shape)
+                total += jnp.sum(poisson_terms(value, mean_of(distribution), namer))
+                continue
+            total += jnp.sum(distribution.log_prob(value))
+            if isinstance(distribution, Normal) and (record := current_record()):
+                record.sigmas.append(jnp.broadcast_to(distribution.sigma, value.shape).ravel())
+        return total
+
+    def expected(self, params: Any) -> Any:
+        found, structure = self._distributions(params)
+        return structure.unflatten(mean_of(distribution) for _, distribution in found)
+
+    def sample(self, key: Value, params: Any) -> Any:
+        found, structure = self._distributions(params)
+        draws = (d.sample(jax.random.fold_in(key, i)) for i, (_, d) in enumerate(found))
+        return structure.unflatten(jnp.asarray(draw, float) for draw in draws)
+
+    def _offers(self, role: str) -> bool:
+        return True
+
+
+def require_counts(counts: Value, name: Namer) -> Value:
+    values = known(counts)
+    if values is None:
+        return jnp.all(counts >= 0)
+    if (values < 0).any():
+        index = int(np.argmax(values < 0))
+        raise InputError(f"{name(index)}: the observed count is {values[index]:g}, but a count cannot be negative.")
+    return np.True_
+
+
+def bind(model: Model, data: Any, needs_poi: int | None = 1) -> tuple[Problem, Names]:
+    """`needs_poi` is 1 for exactly one free parameter of interest, 0 for none, None for any number."""
+    if not isinstance(model, Model):
+        raise InputError(f"the first argument must be a jl.Model, not {type(model).__name__}.")
+    inputs.require_double_precision()
+    start, box = model._ranges()
+    layout = model._layout
+    interest = model._interest() if needs_poi != 0 else np.zeros(0, np.int32)
+    if needs_poi == 1 and len(interest) > 1:
+        raise InputError(f"this needs one parameter of interest, but the model has {len(interest)}.")
+    movable, valid = box.lower < box.upper, np.True_
+    for index in interest:
+        name = quoted(layout.label(int(index)))
+        valid &= inputs.require(movable[index], f"the parameter of interest {name} is fixed. Set it free.")
+    is_nuisance = movable & ~np.isin(np.arange(layout.size), interest)
+    likelihood, count_name, valid_data = model._likelihood(data, start, is_nuisance)
+    poi = interest[0] if len(interest) else np.int32(0)
+    problem = Problem(likelihood, box, start, poi, model._null(box.lower[poi]), valid & valid_data)
+    return problem, Names(layout, count_name)

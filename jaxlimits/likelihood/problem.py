@@ -1,0 +1,72 @@
+"""A model bound to its data: flat, nameless, and all that the searches need."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+from jaxlimits.likelihood.parameter import Layout
+from jaxlimits.numerics.backend import compiled
+from jaxlimits.numerics.objective import Box, Objective
+from jaxlimits.numerics.trees import Value
+
+
+class Likelihood(Objective, Protocol):
+    """−ln L up to a constant, as a pytree dataclass. A model with its own Hessian offers one of these."""
+
+    @property
+    def observation(self) -> Any:
+        """The data, in whatever form suits the likelihood."""
+
+    @property
+    def has_expectation(self) -> bool: ...
+
+    def constant(self) -> Value:
+        """What `evaluate` leaves out of −ln L."""
+
+    def counts(self, x: Value) -> tuple[Value, Value]:
+        """The counts and rates of the Poisson terms, one for each wall."""
+
+    def expectation(self, x: Value) -> Any:
+        """The observation for which `x` is the best fit: the Asimov data."""
+
+
+L = TypeVar("L", bound=Likelihood)
+
+
+def given(likelihood: L, observation: Any) -> L:
+    return dataclasses.replace(likelihood, observation=observation)  # type: ignore[type-var]
+
+
+@compiled
+def _expectation(likelihood: Likelihood, x: Value) -> Any:
+    return likelihood.expectation(x)
+
+
+def asimov_at(likelihood: L, x: Value) -> L:
+    return given(likelihood, _expectation(likelihood, x))
+
+
+@compiled
+def counts_at(likelihood: Likelihood, x: Value) -> tuple[Value, Value]:
+    return likelihood.counts(x)
+
+
+@compiled
+def constant_of(likelihood: Likelihood) -> Value:
+    return likelihood.constant()
+
+
+class Problem(NamedTuple):
+    likelihood: Likelihood
+    box: Box
+    start: Value
+    poi: Value  # the coordinate of the first parameter of interest
+    null: Value  # its value for no signal
+    valid: Value  # false for bad input that only shows under `jit`
+
+
+class Names(NamedTuple):
+    """What a message calls the coordinates and the Poisson terms."""
+
+    layout: Layout
+    count: Callable[[int], str]

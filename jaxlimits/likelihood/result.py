@@ -1,0 +1,152 @@
+"""What all results share: a status, warnings in plain words, a table, and a dict for JSON."""
+
+import dataclasses
+import enum
+import html
+import math
+from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from jaxlimits.errors import printable
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, is_traced
+
+R = TypeVar("R")
+Row = tuple[str, ...]
+
+
+class Doubt(enum.IntFlag):
+    FEW_EVENTS = 1
+    BIASED_ASIMOV = 2
+    UNDETERMINED = 4
+    UPPER_BOUND = 8
+
+
+_WARNINGS = {
+    Doubt.FEW_EVENTS: (
+        "Too few events carry the signal for the asymptotic formulae to be trusted. "
+        "Use calculator=jl.Exact() for a few counts, or jl.Toys(...)."
+    ),
+    Doubt.BIASED_ASIMOV: (
+        "A fit to the Asimov data does not return the signal that they were made with, so σ may be wrong. "
+        "Check the model's expected(), and any prior on the parameter of interest."
+    ),
+    Doubt.UNDETERMINED: "The likelihood is not curved along some parameters, so their errors are infinite.",
+    Doubt.UPPER_BOUND: (
+        "No value up to the upper bound of the parameter of interest is excluded, so a limit is infinite. "
+        "Remove the bound if it is not physical."
+    ),
+}
+
+
+class Bands(NamedTuple):
+    """The median of a quantity without signal, and its quantiles at ±1σ and ±2σ, in ascending order."""
+
+    minus2: Value
+    minus1: Value
+    median: Value
+    plus1: Value
+    plus2: Value
+
+
+BAND_LABELS = ("-2σ", "-1σ", "median", "+1σ", "+2σ")
+
+
+def static(**options: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def result_class(cls: type[R]) -> type[R]:
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)(cls))
+
+
+def text(value: Value) -> str:
+    if is_traced(value) or not hasattr(value, "dtype"):
+        return str(value)
+    array = np.asarray(value)
+    if array.dtype == bool and array.ndim == 0:
+        return "yes" if array else "no"
+    return np.array2string(array, threshold=8, max_line_width=10_000, formatter={"float_kind": "{:.6g}".format})
+
+
+def table(rows: list[Row]) -> str:
+    """Aligned columns. A row's last cell may run over."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    columns = range(max(map(len, cells), default=0))
+    widths = [max((len(row[i]) for row in cells if i < len(row) - 1), default=0) for i in columns]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if dataclasses.is_dataclass(value):
+        return _plain(vars(value))
+    return np.asarray(value).tolist() if hasattr(value, "dtype") else value
+
+
+def for_json(value: Any) -> Any:
+    """`value` with None for the numbers that JSON lacks."""
+    if isinstance(value, dict):
+        return {key: for_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [for_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@result_class
+class Result:
+    status: Value
+    _doubts: Value
+    _title: ClassVar[str] = ""
+
+    @property
+    def ok(self) -> Value:
+        return self.status == Status.OK
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The reasons to doubt this result, or any result of a batch."""
+        return tuple(message for doubt, message in _WARNINGS.items() if np.any(np.asarray(self._doubts) & doubt))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain Python values, with `status` by name."""
+        fields = {name: value for name, value in vars(self).items() if name[0] != "_" and value is not None}
+        del fields["status"]
+        return _plain({**fields, "status": self._status_names(), "ok": self.ok, "warnings": self.warnings})
+
+    def _status_names(self) -> Any:
+        return np.array([status.name.lower() for status in Status])[np.asarray(self.status)].tolist()
+
+    def _rows(self) -> list[Row]:
+        raise NotImplementedError
+
+    def _notes(self) -> list[str]:
+        failed = [] if np.all(self.ok) else [f"Status: {self._status_names()}"]
+        return failed + [f"Warning: {message}" for message in self.warnings]
+
+    def _is_plain(self) -> bool:
+        """False while traced, and for the derivative of a result."""
+        return not is_traced(self) and getattr(self.status, "dtype", None) == np.int32
+
+    def __repr__(self) -> str:
+        if not self._is_plain():
+            return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
+        return "\n".join([self._title, table(self._rows()), *self._notes()])
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_plain():
+            return None
+
+        def escape(cell: str) -> str:
+            # Notebooks typeset what stands between dollar signs.
+            return html.escape(printable(cell)).replace("$", "<span>$</span>")
+
+        rows = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in self._rows())
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes())
+        return f"<table><caption>{escape(self._title)}</caption>{rows}</table>{notes}"

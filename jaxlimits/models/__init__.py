@@ -1,0 +1,5 @@
+"""Ready-made models. Each is a few lines on the public interface, and so an example too."""
+
+from jaxlimits.models.simple import binned, counting, gaussian, on_off
+
+__all__ = ["binned", "counting", "gaussian", "on_off"]

@@ -1,0 +1,106 @@
+"""The textbook models of one measurement, one count, and a few bins.
+
+Their numbers are bound with `Partial`, a callable pytree, so that new ones need no new compilation.
+"""
+
+from typing import Any
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxlimits.errors import InputError
+from jaxlimits.likelihood.distributions import Normal, Poisson
+from jaxlimits.likelihood.inputs import floats
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.parameter import Parameter
+from jaxlimits.numerics.trees import Value, known, namespace
+
+_SIGNAL_STRENGTH = Parameter(1.0, lower=0.0)
+
+
+def _amount(value: Any, name: str, *, positive: bool = False) -> Value:
+    """A finite number that is not negative. A bad traced one becomes NaN, and fails every fit."""
+    array = floats(value, name)
+    valid = ((array > 0) if positive else (array >= 0)) & (array < np.inf)
+    if (seen := known(valid)) is not None and not seen.all():
+        raise InputError(f"{name} must be finite and {'positive' if positive else 'not negative'}, but is {known(array)}.")
+    return namespace(array).where(valid, array, np.nan)
+
+
+def _common_shape(**arrays: Value) -> tuple[int, ...]:
+    shapes = {array.shape for array in arrays.values()} - {()}
+    if len(shapes) > 1:
+        listed = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise InputError(f"these must be single numbers or have one shape: {listed}.")
+    return shapes.pop() if shapes else ()
+
+
+def _gaussian(sigma: Value, p: dict[str, Value]) -> Normal:
+    return Normal(p["mu"], sigma)
+
+
+def gaussian(sigma: Any = 1.0) -> Model:
+    """One measurement x of `mu` ≥ 0, with the error `sigma`. The data are x."""
+    sigma = _amount(sigma, "sigma", positive=True)
+    return Model.from_distributions(Partial(_gaussian, sigma), {"mu": _SIGNAL_STRENGTH}, poi="mu")
+
+
+def _counting(signal: Value, background: Value, p: dict[str, Value]) -> Poisson:
+    return Poisson(p["mu"] * p.get("efficiency", 1.0) * signal + p.get("background", background))
+
+
+def _uncertain(value: Value, error: Value) -> Parameter:
+    """A parameter with a normal prior cut at zero. Where its error is zero it is fixed."""
+    xp = namespace(value, error)
+    value = value + xp.zeros_like(error)
+    return Parameter(value, lower=0.0, fixed=error == 0, prior=Normal(value, xp.where(error == 0, 1.0, error)))
+
+
+def counting(background: Any, signal: Any = 1.0, efficiency_error: Any = 0.0, background_error: Any = 0.0) -> Model:
+    """One count n ~ Poisson(`mu` · efficiency · `signal` + `background`). The data are n.
+
+    `efficiency_error` is relative and `background_error` is in events. Each that is not zero adds
+    a parameter, `efficiency` or `background`, with a normal prior cut at zero. With arrays, the
+    bins share the efficiency and each has its own background.
+    """
+    background, signal = _amount(background, "background"), _amount(signal, "signal")
+    errors = {
+        "efficiency": (np.ones(()), _amount(efficiency_error, "efficiency_error")),
+        "background": (background, _amount(background_error, "background_error")),
+    }
+    _common_shape(background=background, signal=signal, **{f"{n}_error": e for n, (_, e) in errors.items()})
+    parameters = {"mu": _SIGNAL_STRENGTH}
+    for name, (value, error) in errors.items():
+        if not isinstance(error, np.ndarray) or error.any():
+            parameters[name] = _uncertain(value, error)
+    return Model.from_distributions(Partial(_counting, signal, background), parameters, poi="mu")
+
+
+def _on_off(tau: Value, p: dict[str, Value]) -> dict[str, Poisson]:
+    return {"n": Poisson(p["s"] + p["b"]), "m": Poisson(tau * p["b"])}
+
+
+def on_off(tau: Any = 1.0) -> Model:
+    """n ~ Poisson(`s` + `b`), with a control count m ~ Poisson(`tau` · `b`). The data are {"n", "m"}."""
+    tau = _amount(tau, "tau", positive=True)
+    if tau.shape:
+        raise InputError("tau must be one number. For several bins, use jl.models.binned.")
+    parameters = {"s": _SIGNAL_STRENGTH, "b": Parameter(1.0, lower=0.0)}
+    return Model.from_distributions(Partial(_on_off, tau), parameters, poi="s")
+
+
+def _binned(signal: Value, tau: Value, p: dict[str, Value]) -> dict[str, Poisson]:
+    return {"n": Poisson(p["mu"] * signal + p["b"]), "m": Poisson(tau * p["b"])}
+
+
+def binned(signal: Any, background: Any, tau: Any = 1.0) -> Model:
+    """Bins nᵢ ~ Poisson(`mu` · signalᵢ + bᵢ), with control bins mᵢ ~ Poisson(`tau`ᵢ · bᵢ).
+
+    The data are {"n", "m"}. `background` is the pre-fit value of the parameter `b`. For a
+    background b ± σ from simulation, take τ = b/σ² and m = τ·b.
+    """
+    signal, background = _amount(signal, "signal"), _amount(background, "background")
+    tau = _amount(tau, "tau", positive=True)
+    shape = _common_shape(signal=signal, background=background, tau=tau)
+    parameters = {"mu": _SIGNAL_STRENGTH, "b": Parameter(background + np.zeros(shape), lower=0.0)}
+    return Model.from_distributions(Partial(_binned, signal, tau), parameters, poi="mu")

@@ -1,0 +1,1 @@
+"""Minimisation, root finding and implicit derivatives. No physics."""

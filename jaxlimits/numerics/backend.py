@@ -1,0 +1,111 @@
+"""Write a search once, and run it in Python when called eagerly or in XLA when transformed.
+
+Eagerly, the loops around the solver are Python loops on NumPy values. Only the solver is then
+compiled, once for all the calls on a model, and Ctrl-C works. Under `jit`, `vmap` or `grad` the
+same code becomes `lax` loops on JAX values.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = jax.extend.core.get_opaque_trace_state()
+
+
+def is_eager() -> bool:
+    """Whether no JAX transformation is tracing the caller."""
+    return jax.extend.core.get_opaque_trace_state() == _UNTRANSFORMED
+
+
+class _Arrays:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np if is_eager() else jnp, name)
+
+
+xp: Any = _Arrays()
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`jax.jit`, handing NumPy values back to eager callers."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        result = jitted(*args, **kwargs)
+        return jax.tree.map(np.asarray, result) if is_eager() else result
+
+    return call
+
+
+def staged(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a search that is written with this module. Its arguments must be pytrees of arrays."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not is_eager():
+            return jitted(*args, **kwargs)
+        # Both branches of a `where` are computed, and the unused one may overflow.
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def detached(tree: T) -> T:
+    return tree if is_eager() else jax.lax.stop_gradient(tree)
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    if is_eager():
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def stack(*trees: T) -> T:
+    return jax.tree.map(lambda *leaves: xp.array(leaves), *trees)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    if not is_eager():
+        return jax.lax.while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
+    return state
+
+
+def scan(body: Callable[[T, Any], tuple[T, Any]], carry: T, items: Any) -> tuple[T, Any]:
+    if not is_eager():
+        return jax.lax.scan(body, carry, items)
+    outputs = []
+    for index in range(len(jax.tree.leaves(items)[0])):
+        carry, output = body(carry, take(items, index))
+        outputs.append(output)
+    return carry, stack(*outputs)
+
+
+def each(function: Callable[[Any], T], items: Any) -> T:
+    """`function` of each item in turn, stacked."""
+    return scan(lambda _, item: (None, function(item)), None, items)[1]
+
+
+def update_if(condition: Any, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition` holds, else `value`. Not differentiable in reverse mode.
+
+    Under `vmap`, `lax.cond` runs both branches. A loop of at most one turn is skipped unless
+    some member of the batch needs it.
+    """
+    return while_loop(lambda c: c[0], lambda c: (np.False_, update(c[1])), (condition, value))[1]

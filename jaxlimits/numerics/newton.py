@@ -1,0 +1,210 @@
+"""Bounded Newton minimisation on the exact Hessian.
+
+Every test is on the Newton decrement or on the function's value, so the units of x do not matter.
+Each turn of the loop expands the function once, at a trial point. Nearly all trials are accepted,
+so a separate line search would only add to the time of compilation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.numerics.backend import compiled, select
+from jaxlimits.numerics.objective import Box, Expansion, Objective, Penalty, Walls
+from jaxlimits.numerics.status import RUNNING, Status, code
+from jaxlimits.numerics.step import Step, leave_saddle, newton_step
+from jaxlimits.numerics.trees import Value
+
+MAX_STEPS = 500
+# On the squared decrement. The last step is still taken, which squares the error once more.
+_TOLERANCE = 1e-9
+_WALL_TOLERANCE = 1e-8
+_FIRST_STIFFNESS, _STIFFNESS_GROWTH, _LAST_STIFFNESS = 30.0, 10.0, 1e16
+# Below this predicted gain, gradients judge a step: the values may be lost in rounding.
+_ROUNDING_ZONE = 1e-3
+
+
+class Minimum(NamedTuple):
+    """The end of a minimisation, and how it moves with the coordinate `probe`."""
+
+    x: Value
+    value: Value  # after a failure, an upper bound on the minimum
+    status: Value
+    pinned: Value  # fixed, or held by a bound
+    penalty: Penalty  # holds the walls that are touched, for derivatives
+    slope: Value  # d(value)/d(x[probe]) along the profile
+    curvature: Value
+    tangent: Value  # dx/d(x[probe]) along the profile
+    unit: Value  # of x[probe], with all other coordinates held fixed
+    culprit: Value  # the coordinate furthest from convergence
+    steps: Value
+
+    @property
+    def ok(self) -> Value:
+        return self.status == Status.OK
+
+
+def no_minimum(objective: Objective, x: Value) -> Minimum:
+    """A placeholder for the carry of a loop. Any real attempt is better."""
+    zero, zeros, walls, count = np.float64(0), np.zeros(len(x)), np.zeros(objective.wall_count), np.int32(0)
+    status, penalty = code(otherwise=Status.NOT_FINITE), Penalty(walls, walls, zero + 1)
+    return Minimum(x, zero + np.inf, status, zeros > 0, penalty, zero, zero, zeros, zero + 1, count, count)
+
+
+class _Point(NamedTuple):
+    """An accepted point and the step planned from it."""
+
+    x: Value
+    value: Value
+    walls: Walls
+    gradient: Value
+    probe_row: Value
+    step: Step
+    decrement: Value
+
+
+class _State(NamedTuple):
+    point: _Point
+    length: Value  # the share of the step to try next; 0 evaluates the point afresh
+    penalty: Penalty
+    status: Value
+    steps: Value
+
+
+def _along(gradient: Value, move: Value) -> Value:
+    """gradient · move, where a coordinate that stays put may have any gradient, even NaN."""
+    return jnp.sum(jnp.where(move == 0, 0.0, gradient * move))
+
+
+def _is_finite(local: Expansion, box: Box) -> Value:
+    movable = box.lower < box.upper
+    rows = jnp.sum(jnp.where(movable, local.hessian, 0.0), axis=1)
+    return jnp.isfinite(local.value + jnp.sum(jnp.where(movable, local.gradient + rows, 0.0)))
+
+
+def _judge(point: _Point, length: Value, local: Expansion) -> tuple[Value, Value]:
+    """Whether a trial improves on `point`, and the share of the step to try if it does not."""
+    expected = length * point.decrement
+    change = local.value - point.value
+    by_value = (change < 0) & (change <= -1e-4 * expected)
+    end_slope = _along(local.gradient, point.step.target - point.x)
+    in_rounding = (point.decrement < _ROUNDING_ZONE) & (change < _ROUNDING_ZONE) & point.step.convex
+    by_gradient = in_rounding & (length == 1) & (jnp.abs(end_slope) < 0.7 * point.decrement)
+    breaches = jnp.sum(local.walls.breached) - jnp.sum(point.walls.breached)
+    better = (breaches < 0) | ((breaches == 0) & (by_value | by_gradient))
+
+    parabola = 0.5 * expected / (change + expected)
+    shrink = jnp.where((breaches == 0) & (parabola >= 0), jnp.clip(parabola, 0.1, 0.5), 0.4)
+    return better, length * shrink
+
+
+def _plan(local: Expansion, x: Value, box: Box, probe: Value, wanted: Value) -> _Point:
+    step = newton_step(local, x, box, probe, wanted)
+    near_saddle = wanted & ~step.convex & (-_along(local.gradient, step.target - x) < 1e-2)
+    step = step._replace(target=leave_saddle(local, step, box, near_saddle))
+    decrement = jnp.abs(_along(local.gradient, step.target - x))
+    return _Point(x, local.value, local.walls, local.gradient, local.hessian[probe], step, decrement)
+
+
+def _is_short(point: _Point) -> Value:
+    return jnp.max(jnp.abs(point.step.target - point.x) / point.step.unit) < 1e-3
+
+
+def _iterate(objective: Objective, box: Box, probe: Value, state: _State) -> _State:
+    old, penalty = state.point, state.penalty
+    # Inside `vmap` a finished member keeps running; it must not prolong the inner loops.
+    running = state.status == RUNNING
+    afresh = state.length == 0
+    partial = box.clip(old.x + state.length * (old.step.target - old.x))
+    trial = jnp.where(state.length == 1, old.step.target, partial)
+    local = objective.expand(trial, penalty)
+    finite = _is_finite(local, box)
+    better, shorter = _judge(old, state.length, local)
+    accepted = running & finite & (afresh | better)
+    point = select(accepted | afresh, _plan(local, trial, box, probe, accepted), old)
+
+    # A tiny decrement with a long step is a flat or badly conditioned valley: look once more.
+    confirmed = _is_short(point) | (~afresh & (old.decrement < _TOLERANCE))
+    converged = accepted & point.step.convex & (point.decrement < _TOLERANCE) & confirmed
+    negligible = point.decrement < _TOLERANCE
+    stuck = ~accepted & (jnp.all(trial == old.x) | (shorter < jnp.where(negligible, 1e-4, 1e-30)))
+    settled = converged | (stuck & (point.decrement < 1e-7))
+
+    violation = penalty.violation(point.walls)
+    beyond = violation > _WALL_TOLERANCE
+    nearly = accepted & (point.decrement < 0.01 * penalty.stiffness * violation**2)
+    tighten = beyond & (nearly | stuck | (converged & (penalty.stiffness * violation**2 < 1e-14)))
+    tighter = penalty._replace(
+        multiplier=penalty.force(point.walls), stiffness=penalty.stiffness * _STIFFNESS_GROWTH
+    )
+    status = code(
+        (afresh & ~finite, Status.NOT_FINITE),
+        (settled & ~beyond, Status.OK),
+        (tighten & (penalty.stiffness > _LAST_STIFFNESS), Status.ZERO_LIKELIHOOD),
+        (stuck & ~tighten, Status.STALLED),
+        (state.steps >= MAX_STEPS, Status.TOO_MANY_STEPS),
+        otherwise=RUNNING,
+    )
+    length = jnp.where(tighten, 0.0, jnp.where(accepted, 1.0, shorter))
+    return _State(point, length, select(tighten, tighter, penalty), status, state.steps + 1)
+
+
+def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
+    point, step = state.point, state.point.step
+    last_step = (state.status == Status.OK) & step.convex & _is_short(point)
+    x = jnp.where(last_step, step.target, point.x)
+    move = x - point.x
+    # A step that a bound cuts short gains its whole first-order term, a free one half of it.
+    value = point.value + _along(point.gradient * jnp.where(step.pinned, 1.0, 0.5), move)
+    status = code(
+        ((state.status == Status.OK) & jnp.any(point.walls.breached), Status.ZERO_LIKELIHOOD),
+        otherwise=state.status,
+    )
+
+    inside = jnp.all((point.walls.height >= 0) & ~point.walls.breached)
+    attained = inside & jnp.isfinite(value)
+
+    is_probe = jnp.arange(len(x)) == probe
+    held = step.pinned[probe]
+    tangent = jnp.where(is_probe, 1.0, step.response / jnp.where(held, 1.0, step.response[probe]))
+    curvature = jnp.where(held, _along(point.probe_row, tangent), 1 / step.response[probe])
+
+    force = state.penalty.force(point.walls)
+    holding = Penalty(
+        multiplier=force,
+        origin=jnp.where(force > 0, point.walls.height, jnp.minimum(point.walls.height - 1e-12, 0.0)),
+        stiffness=jnp.maximum(state.penalty.stiffness, 1e8),
+    )
+    distance = jnp.abs(step.target - point.x) / step.unit
+    suspect = jnp.where(jnp.isfinite(point.gradient), distance, jnp.inf)
+    return Minimum(
+        x=x,
+        value=jnp.where((status == Status.OK) | attained, value, jnp.inf),
+        status=status,
+        pinned=step.pinned,
+        penalty=holding._replace(origin=jnp.where(point.walls.is_open, 0.0, holding.origin)),
+        slope=jnp.where(held, point.gradient[probe] + _along(point.probe_row, move), 0.0),
+        curvature=curvature,
+        tangent=jnp.where(jnp.isfinite(tangent), tangent, 0.0),
+        unit=step.unit[probe],
+        culprit=jnp.argmax(jnp.where(box.lower < box.upper, suspect, -1.0)).astype(jnp.int32),
+        steps=state.steps,
+    )
+
+
+@compiled
+def newton(objective: Objective, box: Box, start: Value, probe: Value) -> Minimum:
+    """The local minimum of `objective` in `box` that lies downhill of `start`. Not differentiable."""
+    x = box.clip(start)
+    zero, zeros, no = jnp.zeros(()), jnp.zeros_like(x), jnp.zeros((), bool)
+    heights = jnp.zeros(objective.wall_count)
+    step = Step(x, jnp.zeros(x.shape, bool), no, zeros, zeros)
+    point = _Point(x, zero, Walls(heights, heights > 0), zeros, zeros, step, zero)
+    penalty = Penalty(heights, heights, zero + _FIRST_STIFFNESS)
+    state = _State(point, zero, penalty, code(otherwise=RUNNING), jnp.zeros((), jnp.int32))
+    state = jax.lax.while_loop(
+        lambda state: state.status == RUNNING, lambda state: _iterate(objective, box, probe, state), state
+    )
+    return _conclude(state, box, probe)

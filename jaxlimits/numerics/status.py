@@ -1,0 +1,32 @@
+"""Outcome codes that survive `jit` and `vmap`."""
+
+import enum
+
+import numpy as np
+
+from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.trees import Value
+
+
+class Status(enum.IntEnum):
+    """Why a result is NaN. Compare it with a result's `status`."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    NOT_FINITE = 2
+    ZERO_LIKELIHOOD = 3
+    STALLED = 4
+    TOO_MANY_STEPS = 5
+    SEARCH_FAILED = 6
+    NO_CURVATURE = 7
+
+
+RUNNING = -1
+
+
+def code(*cases: tuple[Value, Value], otherwise: Value = Status.OK) -> Value:
+    """The code of the first case whose condition holds."""
+    result = xp.asarray(otherwise, np.int32)
+    for condition, value in reversed(cases):
+        result = xp.where(condition, xp.asarray(value, np.int32), result)
+    return result

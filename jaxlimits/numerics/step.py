@@ -1,0 +1,141 @@
+"""One Newton step inside a box: the minimum of a quadratic model that is made convex if need be."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlimits.numerics.backend import update_if
+from jaxlimits.numerics.objective import Box, Expansion
+from jaxlimits.numerics.trees import Value
+
+# Added to a matrix with unit diagonal, so that flat directions factorise.
+RIDGE = 1e-13
+# The share of the convex stand-in in the model, tried in turn until it is positive definite.
+_BLEND = np.array([0.0, 1e-7, 1e-3, 0.03, 0.2, 0.5, 0.8, 1.0, 1.0])
+_LAST_BLEND = len(_BLEND) - 1
+# Up to this size LAPACK's call costs more than its arithmetic, most of all under `vmap`.
+_UNROLLED_SIZE = 4
+
+
+class Step(NamedTuple):
+    target: Value
+    pinned: Value
+    convex: Value  # the Hessian itself was positive semi-definite on the free coordinates
+    response: Value  # see `newton_step`
+    unit: Value  # of each coordinate: about its error with all others held fixed
+
+
+def _solve_unrolled(matrix: Value, rhs: Value) -> Value:
+    """Gauss-Jordan elimination without pivoting: NaN unless positive definite, like Cholesky."""
+    size = len(matrix)
+    table = jnp.concatenate([matrix, rhs], axis=1)
+    for k in range(size):
+        row = table[k] / jnp.where(table[k, k] > 0, table[k, k], jnp.nan)
+        table = jnp.where((np.arange(size) == k)[:, None], row, table - table[:, k, None] * row)
+    return table[:, size:]
+
+
+def _solve_positive_definite(matrix: Value, rhs: Value) -> Value:
+    if len(matrix) <= _UNROLLED_SIZE:
+        return _solve_unrolled(matrix, rhs)
+    # The transpose of a symmetric matrix is free, and has the layout that LAPACK wants.
+    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    half = lax.linalg.triangular_solve(factor, rhs, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+
+
+def diagonal(matrix: Value) -> Value:
+    return matrix.reshape(-1)[:: len(matrix) + 1]
+
+
+def identity(size: int) -> Value:
+    """A boolean identity that XLA fuses instead of storing."""
+    return lax.broadcasted_iota(np.int32, (size, size), 0) == lax.broadcasted_iota(np.int32, (size, size), 1)
+
+
+def natural_units(local: Expansion) -> Value:
+    """The change of each coordinate that moves the function by about one."""
+    curvature = jnp.abs(diagonal(local.hessian))
+    if local.convex is not None:
+        curvature = jnp.maximum(curvature, diagonal(local.convex))
+    curvature = jnp.where(curvature <= 1e-20 * local.gradient**2, local.gradient**2, curvature)
+    return jnp.where((curvature > 0) & (curvature < jnp.inf), lax.rsqrt(curvature), 1.0)
+
+
+def scaled_block(matrix: Value, unit: Value, free: Value) -> Value:
+    """The block of the free coordinates in natural units, with the identity elsewhere."""
+    block = jnp.where(free[:, None] & free, unit[:, None] * matrix * unit, 0.0)
+    return block + jnp.where(identity(len(unit)), jnp.where(free, RIDGE, 1.0), 0.0)
+
+
+class _Search(NamedTuple):
+    target: Value
+    residual: Value  # the model's gradient at `target`
+    pinned: Value
+    level: Value
+    response: Value
+    running: Value
+
+
+def newton_step(local: Expansion, x: Value, box: Box, probe: Value, wanted: Value) -> Step:
+    """Walk towards the model's minimum, pinning each coordinate that meets a bound on the way.
+
+    `response` is H⁻¹e for the coordinate `probe` if that is free, else −H⁻¹(He) on the free
+    coordinates. Either tells how the minimum follows that coordinate. Nothing is computed
+    unless `wanted`.
+    """
+    g = local.gradient
+    unit = natural_units(local)
+    eye = identity(len(x))
+    stand_in = jnp.where(eye, unit**-2, 0.0) if local.convex is None else local.convex
+    is_probe = jnp.arange(len(x)) == probe
+
+    def advance(search: _Search) -> _Search:
+        blend = jnp.asarray(_BLEND)[search.level]
+        model = (1 - blend) * local.hessian + blend * stand_in
+        free = ~search.pinned
+        push = jnp.where(free[probe], is_probe, -local.hessian[probe])
+        rhs = jnp.where(free[:, None], unit[:, None] * jnp.stack([-search.residual, push], axis=1), 0.0)
+        # A stand-in that is singular by rounding gets a larger ridge, as the last resort.
+        ridge = jnp.where(search.level == _LAST_BLEND, 1e-6, 0.0)
+        matrix = scaled_block(model, unit, free) + jnp.where(eye, ridge, 0.0)
+        move, response = unit * _solve_positive_definite(matrix, rhs).T
+        solved = jnp.isfinite(jnp.sum(move))
+
+        bound = jnp.where(move < 0, box.lower, box.upper)
+        room = jnp.where(move == 0, jnp.inf, (bound - search.target) / move)
+        share = jnp.minimum(jnp.min(room), 1.0)
+        blocked = solved & (room <= share)
+        target = jnp.where(blocked, bound, box.clip(search.target + share * move))
+        return _Search(
+            target=jnp.where(solved, target, search.target),
+            # Along a Newton step the model's gradient on the free coordinates shrinks in proportion.
+            residual=jnp.where(solved, (1 - share) * search.residual, search.residual),
+            pinned=search.pinned | blocked,
+            level=search.level + ~solved,
+            response=response,
+            running=jnp.where(solved, jnp.any(blocked), search.level < _LAST_BLEND),
+        )
+
+    pinned = (box.lower == box.upper) | ((x <= box.lower) & (g >= 0)) | ((x >= box.upper) & (g <= 0))
+    start = _Search(x, g, pinned, jnp.zeros((), jnp.int32), jnp.zeros_like(x), wanted)
+    end = jax.lax.while_loop(lambda search: search.running, advance, start)
+    return Step(end.target, end.pinned, end.level <= 1, end.response, unit)
+
+
+def leave_saddle(local: Expansion, step: Step, box: Box, wanted: Value) -> Value:
+    """The step's target, moved downhill along the direction of most negative curvature."""
+
+    def move(target: Value) -> Value:
+        # Depending on the loop's value keeps XLA from hoisting the decomposition out of it.
+        free = ~step.pinned & jnp.isfinite(target)
+        values, vectors = jnp.linalg.eigh(scaled_block(local.hessian, step.unit, free), symmetrize_input=False)
+        direction = jnp.where(free, step.unit * vectors[:, 0], 0.0)
+        uphill = jnp.sum(jnp.where(free, direction * local.gradient, 0.0)) > 0
+        length = jnp.where(values[0] < 0, 0.5 * lax.rsqrt(jnp.maximum(-values[0], 1e-2)), 0.0)
+        return box.clip(target + jnp.where(uphill, -length, length) * direction)
+
+    return update_if(wanted, move, step.target)
