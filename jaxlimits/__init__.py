@@ -1,1 +1,94 @@
+"""Limits, intervals and significances from a likelihood, in JAX.
+
+Importing this package switches JAX to 64 bits. JAX itself is imported when a name is first used,
+so that the command line can answer `--help` at once.
+"""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+if "jax" in sys.modules:
+    sys.modules["jax"].config.update("jax_enable_x64", True)
+else:
+    os.environ["JAX_ENABLE_X64"] = "1"
+
+if TYPE_CHECKING:
+    from jaxlimits import histfactory, models
+    from jaxlimits.calculators.asymptotic import Asymptotic
+    from jaxlimits.calculators.formulae import AsymptoticDistribution
+    from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning
+    from jaxlimits.inference.discovery import significance
+    from jaxlimits.inference.hypothesis import hypotest
+    from jaxlimits.inference.limits import upper_limit
+    from jaxlimits.inference.methods import CLs, CLsb, PowerConstrained
+    from jaxlimits.likelihood.combination import combine
+    from jaxlimits.likelihood.distributions import Normal, Poisson
+    from jaxlimits.likelihood.fitting import fit
+    from jaxlimits.likelihood.information import asimov, fisher
+    from jaxlimits.likelihood.model import Model
+    from jaxlimits.likelihood.parameter import Parameter
+    from jaxlimits.likelihood.profiling import profile
+    from jaxlimits.numerics.status import Status
+
+_PACKAGES = ("histfactory", "models")
+_HOMES = {
+    "calculators.asymptotic": ("Asymptotic",),
+    "calculators.formulae": ("AsymptoticDistribution",),
+    "errors": ("ComputationError", "InputError", "ReliabilityWarning"),
+    "inference.discovery": ("significance",),
+    "inference.hypothesis": ("hypotest",),
+    "inference.limits": ("upper_limit",),
+    "inference.methods": ("CLs", "CLsb", "PowerConstrained"),
+    "likelihood.combination": ("combine",),
+    "likelihood.distributions": ("Normal", "Poisson"),
+    "likelihood.fitting": ("fit",),
+    "likelihood.information": ("asimov", "fisher"),
+    "likelihood.model": ("Model",),
+    "likelihood.parameter": ("Parameter",),
+    "likelihood.profiling": ("profile",),
+    "numerics.status": ("Status",),
+}
+
+__all__ = [
+    "Asymptotic",
+    "AsymptoticDistribution",
+    "CLs",
+    "CLsb",
+    "ComputationError",
+    "InputError",
+    "Model",
+    "Normal",
+    "Parameter",
+    "Poisson",
+    "PowerConstrained",
+    "ReliabilityWarning",
+    "Status",
+    "asimov",
+    "combine",
+    "fisher",
+    "fit",
+    "histfactory",
+    "hypotest",
+    "models",
+    "profile",
+    "significance",
+    "upper_limit",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,171 @@
+"""p-values and limits from the large-sample distributions of the statistics."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxlimits.calculators import formulae
+from jaxlimits.calculators.base import BANDS, Calculator, Criterion, Discovery, Limits, Report, Test
+from jaxlimits.calculators.crossings import observed_crossing, span_crossings
+from jaxlimits.calculators.spread import Spread, asimov_spread, few_events, fisher_spread, observed_spread
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.curve import Curve, anchor, curve_from, signal_box
+from jaxlimits.likelihood.failure import Failure
+from jaxlimits.likelihood.information import check_nuisance, fitted_truth, prefit_truth
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.numerics import tails
+from jaxlimits.numerics.backend import detached, select, staged, xp
+from jaxlimits.numerics.newton import Minimum
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.statistics.definitions import Statistic
+
+# At the null value the tilde forms are 0/0, and are taken this many σ above it.
+_NUDGE = 1e-7
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, kw_only=True)
+class Asymptotic(Calculator):
+    """The formulae of Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554.
+
+    `sigma` is "asimov", from the statistic of the Asimov data at each tested signal, or "fisher",
+    from the Fisher matrix (Wald's approximation). `nuisance` says whether expected results use
+    nuisance parameters "fitted" to the data, or their "prefit" values, for a blinded analysis.
+    """
+
+    sigma: str = "asimov"
+    nuisance: str = "fitted"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.sigma, str) or self.sigma not in ("asimov", "fisher"):
+            raise InputError(f'sigma must be "asimov" or "fisher", not {quoted(self.sigma)}.')
+        check_nuisance(self.nuisance)
+
+    def _describe(self, problem: Problem) -> str:
+        if not problem.likelihood.has_expectation:
+            if self.nuisance == "prefit":
+                raise InputError('nuisance="prefit" needs a model with expected=..., for its Asimov data.')
+            return "asymptotic, sigma from the Hessian on the observed data"
+        source = "Asimov data" if self.sigma == "asimov" else "the Fisher matrix"
+        return f"asymptotic, sigma from {source}" + ", pre-fit expectation" * (self.nuisance == "prefit")
+
+    def _test(self, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
+        return _test(self, problem, statistic, mu)
+
+    def _limits(self, problem: Problem, statistic: Statistic, criterion: Criterion) -> tuple[Limits, Report]:
+        return _limits(self, problem, statistic, criterion)
+
+    def _discovery(self, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
+        return _discovery(self, problem, mu)
+
+
+def _spread(settings: Asymptotic, problem: Problem, x: Value, failure: Failure) -> Spread:
+    curve, report = (asimov_spread if settings.sigma == "asimov" else fisher_spread)(problem, x)
+    return Spread(curve, report._replace(failure=failure.then(report.failure)))
+
+
+def _curves(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Curve, Spread, Spread]:
+    """The curve of the data, and the spreads without signal for observed and for expected results."""
+    if not problem.likelihood.has_expectation:
+        observed = curve_from(problem.likelihood, signal_box(problem, statistic.bounded), problem.poi, problem.start)
+        spread = observed_spread(problem, observed, problem.null)
+        return observed, spread, spread
+    observed, null = anchor(problem, statistic.bounded)
+    spread = _spread(settings, problem, *fitted_truth(problem, problem.null, null))
+    if settings.nuisance == "fitted":
+        return observed, spread, spread
+    return observed, spread, _spread(settings, problem, *prefit_truth(problem, problem.null))
+
+
+def _t_at(curve: Curve, mu: Value, found: Minimum) -> tuple[Value, Value, Failure]:
+    """t, whether the likelihood is zero so that t is really infinite, and any other failure."""
+    zero = found.status == Status.ZERO_LIKELIHOOD
+    t = curve.t(*select(zero, (curve.best_value, curve.best), (mu, found)))
+    return t, zero, Failure.of(found, excused=zero)
+
+
+def _span_at(spread: Spread, mu: Value) -> tuple[Value, Failure]:
+    t, zero, failure = _t_at(spread.curve, mu, spread.curve.fit_at(mu, spread.curve.best))
+    return xp.where(zero, np.inf, safe_sqrt(t)), spread.report.failure.then(failure)
+
+
+def _expected_log_cls(span: Value, statistic: Statistic) -> Value:
+    log_clb = tails.log_cdf(BANDS)
+    if not statistic.counts_excess:
+        return tails.log_cdf(BANDS - span) - log_clb
+    t = formulae.quantile(-xp.expm1(log_clb), span, span, statistic)
+    return xp.sort(formulae.log_tail(t, span, 0.0, statistic) - log_clb)
+
+
+@staged
+def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
+    observed, spread, blind = _curves(settings, problem, statistic)
+    nudge = _NUDGE * xp.nan_to_num(spread.curve.reach(1.0), posinf=0.0)
+    at = mu + detached(xp.maximum(problem.null + nudge - mu, 0.0))
+    found = observed.fit_at(at, observed.best)
+    observed = observed.deepened(found)
+    t, impossible, failure = _t_at(observed, at, found)
+    t = statistic.value(t, at, observed.best_value)
+    span, span_failure = _span_at(spread, at)
+    blind_span, blind_failure = (span, span_failure) if blind is spread else _span_at(blind, at)
+
+    # With no sensitivity at all, both hypotheses give the same tail.
+    finite_span = xp.clip(span, 1e-100, 1e100)
+    log_clsb, log_clb = (formulae.log_tail(t, finite_span, shift, statistic) for shift in (0.0, finite_span))
+    log_cls = log_clsb - log_clb
+    if not statistic.counts_excess:
+        log_cls = formulae.log_cls(formulae.deficit_root(t, finite_span, statistic), finite_span)
+    is_null = mu == problem.null
+    test = Test(
+        statistic=xp.where(impossible, np.inf, xp.where(is_null & ~statistic.counts_excess, 0.0, t)),
+        log_cls=xp.where(impossible, -np.inf, log_cls - detached(xp.where(is_null, log_cls, 0.0))),
+        log_clsb=xp.where(impossible, -np.inf, log_clsb),
+        log_clb=xp.where(impossible, 0.0, log_clb),
+        expected_log_cls=_expected_log_cls(xp.where(is_null, 0.0, xp.minimum(blind_span, 1e100)), statistic),
+        sigma=(at - problem.null) / span,
+    )
+    doubts = spread.report.doubts | blind.report.doubts | few_events(problem, spread.curve.best.x, at)
+    return test, Report(Failure.of(observed.best).then(failure, span_failure, blind_failure), doubts)
+
+
+@staged
+def _limits(
+    settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion
+) -> tuple[Limits, Report]:
+    observed, spread, blind = _curves(settings, problem, statistic)
+    alpha, ratio, min_power = criterion
+    spans = BANDS - tails.quantile(alpha * xp.where(ratio, xp.exp(tails.log_cdf(BANDS)), 1.0))
+    if min_power is not None:
+        # Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", eq. 14.
+        threshold = tails.quantile(xp.maximum(min_power, alpha)) - tails.quantile(alpha)
+        spans = xp.append(spans, threshold)
+    failure = Failure.of(observed.best).then(spread.report.failure, blind.report.failure)
+    # After a failure there is nothing to search for.
+    crossings, expected_failure = span_crossings(blind.curve, problem.null, spans * (failure.status == Status.OK))
+    limit, observed_failure = observed_crossing(statistic, criterion, observed, spread.curve, problem.null, crossings[2])
+
+    typical = xp.where(crossings[2] < np.inf, crossings[2], problem.null + 2 * spread.curve.reach(1.0))
+    doubts = spread.report.doubts | blind.report.doubts | few_events(problem, spread.curve.best.x, typical)
+    limits = Limits(limit, crossings[: len(BANDS)], None if min_power is None else crossings[-1])
+    return limits, Report(failure.then(expected_failure, observed_failure), doubts)
+
+
+@staged
+def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
+    observed, null = anchor(problem)
+    t, impossible, failure = _t_at(observed, problem.null, null)
+    z = xp.where(observed.best_value > problem.null, safe_sqrt(t), 0.0)
+    p_value = xp.where(impossible, 0.0, xp.exp(tails.log_cdf(-z)))
+
+    if not problem.likelihood.has_expectation:
+        spread = observed_spread(problem, observed, mu)
+    elif settings.nuisance == "prefit":
+        spread = _spread(settings, problem, *prefit_truth(problem, mu))
+    else:
+        spread = _spread(settings, problem, *fitted_truth(problem, mu, observed.fit_at(mu, observed.best)))
+    expected_z, expected_failure = _span_at(spread, problem.null)
+    doubts = spread.report.doubts | few_events(problem, null.x, xp.maximum(mu, observed.best_value))
+    discovery = Discovery(xp.where(impossible, np.inf, z), p_value, expected_z)
+    return discovery, Report(Failure.of(observed.best).then(failure, expected_failure), doubts)

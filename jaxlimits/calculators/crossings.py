@@ -1,0 +1,205 @@
+"""Asymptotic limits: where profile curves cross the level that excludes a signal.
+
+Each search takes Newton steps on a significance, whose slope comes free with every fit. It runs
+cut off from differentiation, and the implicit function theorem ties its answer to the inputs.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlimits.calculators.base import Criterion
+from jaxlimits.calculators.formulae import beyond_null, deficit_root, log_cls
+from jaxlimits.likelihood.curve import Curve
+from jaxlimits.likelihood.failure import Failure
+from jaxlimits.numerics import implicit, tails
+from jaxlimits.numerics.backend import detached, is_eager, scan, select, staged, while_loop, xp
+from jaxlimits.numerics.crossing import Crossing, Outcome, Sample, find_crossing
+from jaxlimits.numerics.newton import Minimum, no_minimum
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.statistics.definitions import Statistic
+
+# A free fit is redone at most this often when a search finds a deeper minimum.
+_MAX_ROUNDS = 4
+
+
+class Found(NamedTuple):
+    mu: Value  # inf if there is no limit
+    crossed: Value
+    fits: Any  # the last fits, which lie at `mu` if it was crossed
+    failure: Failure
+
+
+class _Trail(NamedTuple):
+    """The last good fit on a curve, and the last bad one."""
+
+    near: Minimum
+    failure: Failure
+
+    @classmethod
+    def at(cls, found: Minimum) -> "_Trail":
+        return cls(found, Failure.of(found))
+
+    def after(self, found: Minimum) -> "_Trail":
+        return _Trail(select(found.ok, found, self.near), select(found.ok, self.failure, Failure.of(found)))
+
+
+def _scale(curve: Curve, fallback: Value = 1.0) -> Value:
+    reach = curve.reach(1.0)
+    return xp.where((reach > 0) & (reach < np.inf), reach, fallback)
+
+
+def _span(t: Value, mu: Value, null: Value) -> Value:
+    """(μ − null)/σ."""
+    return xp.where(mu < null, -1.0, 1.0) * safe_sqrt(t)
+
+
+def _conclude(crossing: Crossing, origin: Value, direction: Value, fits: Any, failure: Failure) -> Found:
+    outcome = crossing.outcome
+    # The likelihood may end below zero signal for any reason, but above it only by being zero.
+    ends = (failure.status == Status.ZERO_LIKELIHOOD) | ((direction < 0) & (failure.status == Status.NOT_FINITE))
+    lost = Failure.when(outcome == Outcome.LOST, Status.SEARCH_FAILED, failure.x)
+    failure = select((outcome == Outcome.EDGE) & ~ends, failure, lost)
+    mu = origin + direction * xp.where(outcome == Outcome.NEVER, np.inf, crossing.distance)
+    return Found(mu, outcome == Outcome.CROSSED, fits, failure)
+
+
+def _tied(residual: Any, found: Found, inputs: Any, stand_in: Value) -> Value:
+    """`found.mu` with its derivatives. A limit that is no crossing has none."""
+    if is_eager():
+        return found.mu
+    mu = implicit.root(residual, xp.where(found.crossed, found.mu, stand_in), (found.fits, *inputs))
+    return xp.where(found.crossed, mu, found.mu)
+
+
+@staged
+def _search_spans(curve: Curve, null: Value, spans: Value) -> Found:
+    scale, end = _scale(curve), curve.box.upper[curve.poi] - null
+
+    def search(previous: tuple[Value, Value, Minimum], target: Value) -> tuple[Any, Found]:
+        direction = xp.where(target < 0, -1.0, 1.0)
+
+        def evaluate(distance: Value, careful: Value, trail: _Trail) -> tuple[Sample, _Trail]:
+            mu = null + direction * distance
+            found = curve.fit_at(mu, trail.near, careful)
+            span = safe_sqrt(curve.t(mu, found))
+            height = span - xp.abs(target)
+            # An unfinished fit bounds t from above, which can be enough to say "not excluded".
+            height = xp.where(found.ok | (height < -0.01), height, np.nan)
+            slope = xp.where(found.ok & (span > 0), direction * found.slope / span, 0.0)
+            return Sample(height, slope, span > 1e-3), trail.after(found)
+
+        last_target, last_mu, near = previous
+        onward = (last_target > 0.1) & (target > last_target) & (near.slope > 0)
+        predicted = (last_mu - null) + (target - last_target) * last_target / near.slope
+        fresh = scale * xp.maximum(xp.abs(target), 1e-3)
+        guess = xp.where(onward, xp.minimum(predicted, 3 * (last_mu - null)), fresh)
+        wanted = ~((last_mu == np.inf) & (target >= last_target)) & (target != 0)
+        trail = _Trail.at(select(onward, near, curve.best))
+        crossing = find_crossing(evaluate, trail, guess, scale, xp.where(target < 0, np.inf, end), wanted)
+        found = _conclude(crossing, null, direction, *crossing.memory)
+        found = found._replace(mu=xp.where(target == 0, null, found.mu))
+        return (target, found.mu, found.fits), found
+
+    return scan(search, (np.float64(0), null, curve.best), spans)[1]
+
+
+def _span_residual(mu: Value, inputs: tuple[Minimum, Curve, Value, Value]) -> Value:
+    fits, curve, null, spans = inputs
+    return _span(jax.vmap(curve.t)(mu, fits), mu, null) - spans
+
+
+def span_crossings(curve: Curve, null: Value, spans: Value) -> tuple[Value, Failure]:
+    """The signals that lie `spans` standard deviations from the null value."""
+    found = _search_spans(*detached((curve, null, spans)))
+    mu = _tied(_span_residual, found, (curve, null, spans), found.fits.x[:, curve.poi])
+    return mu, Failure.among(found.failure)
+
+
+def _exclusion(statistic: Statistic, criterion: Criterion, t: Value, span: Value) -> tuple[Value, Value, Value]:
+    """About how many standard deviations μ lies beyond the limit, with the slopes by t and by the span."""
+    r = deficit_root(t, span, statistic)
+    r = xp.where(r < np.inf, r, 0.0)
+    beyond = beyond_null(t, span, statistic)
+    r_by_t, r_by_span = 0.5 / xp.where(beyond, span, r), xp.where(beyond, 1 - r / span, 0.0)
+    log_clsb, log_clb = tails.log_cdf(-r), tails.log_cdf(span - r)
+    depth = safe_sqrt(-2 * log_cls(r, span))
+    upper, lower = xp.exp(tails.log_pdf(r) - log_clsb), xp.exp(tails.log_pdf(span - r) - log_clb)
+    by_r, by_span = (xp.where(criterion.ratio, a / depth, b) for a, b in ((upper - lower, 1.0), (lower, 0.0)))
+    height = xp.where(criterion.ratio, depth - xp.sqrt(-2 * xp.log(criterion.alpha)), r + tails.quantile(criterion.alpha))
+    return height, by_r * r_by_t, by_r * r_by_span + by_span
+
+
+def _search_exclusion(
+    statistic: Statistic, criterion: Criterion, observed: Curve, spread: Curve, null: Value, median: Value
+) -> tuple[Found, Minimum]:
+    """The observed limit, and the deepest fit to the data that was met on the way."""
+    best, z = observed.best_value, -tails.quantile(criterion.alpha)
+    origin = xp.where(criterion.ratio, xp.maximum(best, null), best)
+    scale = _scale(spread, _scale(observed))
+    # At the null value r is the slope of the profile times σ, unless σ is zero there.
+    regular = xp.abs(spread.best.slope) * scale < 1e-6
+    deficit = xp.where(statistic.bounded & regular & (best <= null), observed.best.slope * scale, 0.0)
+    direction = xp.where(~criterion.ratio & (deficit > z), -1.0, 1.0)
+    needs_spread = criterion.ratio | statistic.bounded
+
+    def evaluate(distance: Value, careful: Value, memory: Any) -> tuple[Sample, Any]:
+        data_trail, spread_trail, deepest = memory
+        mu = origin + direction * distance
+        data_fit = observed.fit_at(mu, data_trail.near, careful)
+        spread_fit = select(needs_spread, spread.fit_at(mu, spread_trail.near, careful, needs_spread), spread.best)
+        span = _span(spread.t(mu, spread_fit), mu, null)
+        height, by_t, by_span = _exclusion(statistic, criterion, observed.t(mu, data_fit), span)
+        slope = 2 * by_t * data_fit.slope + xp.where(by_span == 0, 0.0, by_span * spread_fit.slope / span)
+        ok = data_fit.ok & spread_fit.ok
+        bounded_below = (direction > 0) & (height < -0.01) & (data_fit.value + spread_fit.value < np.inf)
+        height = xp.where(ok | bounded_below, direction * height, np.nan)
+        deeper = observed.undercut_by(data_fit) & (data_fit.value < deepest.value)
+        memory = data_trail.after(data_fit), spread_trail.after(spread_fit), select(deeper, data_fit, deepest)
+        return Sample(height, xp.where(ok, xp.nan_to_num(slope), 0.0), xp.abs(span) > 1e-3), memory
+
+    typical = xp.where((median > null) & (median < np.inf), median - null, 2 * scale)
+    guess = xp.where(criterion.ratio, typical / (1 + 0.3 * deficit), scale * xp.maximum(xp.abs(z - deficit), 1e-3))
+    end = xp.where(direction > 0, observed.box.upper[observed.poi] - origin, np.inf)
+    memory = _Trail.at(observed.best), _Trail.at(spread.best), no_minimum(observed.likelihood, observed.start)
+    crossing = find_crossing(evaluate, memory, guess, scale, end, end > 0)
+    data_trail, spread_trail, deepest = crossing.memory
+    fits, failure = (data_trail.near, spread_trail.near), data_trail.failure.then(spread_trail.failure)
+    return _conclude(crossing, origin, direction, fits, failure), deepest
+
+
+@staged
+def _search_observed(
+    statistic: Statistic, criterion: Criterion, observed: Curve, spread: Curve, null: Value, median: Value
+) -> tuple[Minimum, Found]:
+    def again(state: tuple[Value, Value, Minimum, Found]) -> tuple[Value, Value, Minimum, Found]:
+        rounds, _, best, _ = state
+        curve = observed._replace(best=best)
+        found, deepest = _search_exclusion(statistic, criterion, curve, spread, null, median)
+        best = curve.deepened(deepest).best
+        return rounds + 1, curve.undercut_by(deepest) & best.ok, best, found
+
+    nothing = Found(np.float64(np.nan), np.False_, (observed.best, spread.best), Failure.of(observed.best))
+    start = np.int32(0), observed.best.ok & spread.best.ok, observed.best, nothing
+    _, unsettled, best, found = while_loop(lambda state: state[1] & (state[0] < _MAX_ROUNDS), again, start)
+    failure = Failure.of(best).then(found.failure, Failure.when(unsettled, Status.SEARCH_FAILED, best.x))
+    return best, found._replace(failure=failure)
+
+
+def _exclusion_residual(statistic: Statistic, mu: Value, inputs: Any) -> Value:
+    (data_fit, spread_fit), observed, spread, null, criterion = inputs
+    span = _span(spread.t(mu, spread_fit), mu, null)
+    return _exclusion(statistic, criterion, observed.t(mu, data_fit), span)[0]
+
+
+def observed_crossing(
+    statistic: Statistic, criterion: Criterion, observed: Curve, spread: Curve, null: Value, median: Value
+) -> tuple[Value, Failure]:
+    """The observed limit. `median` is the expected one, as a first guess."""
+    best, found = _search_observed(statistic, *detached((criterion, observed, spread, null, median)))
+    inputs = observed._replace(best=best), spread, null, criterion
+    mu = _tied(partial(_exclusion_residual, statistic), found, inputs, found.fits[0].x[observed.poi])
+    return mu, found.failure

@@ -1,0 +1,146 @@
+"""The asymptotic distributions of the statistics.
+
+Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554, section 3. All follow from one
+normal variable, r = (μ − μ̂)/σ, whose mean is (μ − μ′)/σ when the true signal is μ′. Below, `span`
+is the distance from the null value to μ in units of σ, and `shift` is the mean of r.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlimits.likelihood.inputs import floats, require
+from jaxlimits.numerics import implicit, tails
+from jaxlimits.numerics.backend import detached, staged, while_loop, xp
+from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.statistics.definitions import Statistic, statistic_named
+
+
+def beyond_null(t: Value, span: Value, statistic: Statistic) -> Value:
+    """Whether a deficit with this t means a best fit below the null value."""
+    return statistic.bounded & ((t > span**2) | (span < 0))
+
+
+def deficit_root(t: Value, span: Value, statistic: Statistic) -> Value:
+    """The r ≥ 0 at which the statistic is t (eqs. 42 and 62), continued to μ below the null value."""
+    beyond = beyond_null(t, span, statistic)
+    linear = xp.where(span == 0, np.inf, (t + span**2) / xp.where(span == 0, 1.0, 2 * span))
+    return xp.where(beyond, linear, safe_sqrt(t))
+
+
+def _of_deficit(r: Value, span: Value, statistic: Statistic) -> Value:
+    return xp.where(statistic.bounded & (r > span), span * (2 * r - span), r**2)
+
+
+def log_tail(t: Value, span: Value, shift: Value, statistic: Statistic) -> Value:
+    """ln P(statistic > t), for t ≥ 0."""
+    excess = tails.log_cdf(-safe_sqrt(t) - shift)
+    if not statistic.counts_deficit:
+        return excess
+    r = xp.where(statistic.bounded & (span == 0), np.inf, deficit_root(t, span, statistic))
+    deficit = xp.where(r < np.inf, tails.log_cdf(shift - xp.where(r < np.inf, r, 0.0)), -np.inf)
+    return xp.logaddexp(deficit, excess) if statistic.counts_excess else deficit
+
+
+def log_cls(r: Value, span: Value) -> Value:
+    """ln(Φ(−r)/Φ(span − r)), also where both logarithms are too large to subtract."""
+    far = r - span > 1e3
+    expansion = span * (span / 2 - r) + xp.log1p(-span / xp.where(far, r, np.inf))
+    return xp.where(far, expansion, tails.log_cdf(-r) - tails.log_cdf(span - r))
+
+
+def _density(t: Value, span: Value, shift: Value, statistic: Statistic) -> Value:
+    root, r = safe_sqrt(t), deficit_root(t, span, statistic)
+    density = xp.exp(tails.log_pdf(root + shift)) / (2 * root) if statistic.counts_excess else 0.0
+    if statistic.counts_deficit:
+        stretch = 2 * xp.where(beyond_null(t, span, statistic) & (span > 0), span, root)
+        density += xp.exp(tails.log_pdf(r - shift)) / stretch
+    return density
+
+
+def quantile(p: Value, span: Value, shift: Value, statistic: Statistic) -> Value:
+    z = tails.quantile(p)
+    if not statistic.counts_deficit:
+        return xp.maximum(z - shift, 0.0) ** 2
+    if not statistic.counts_excess:
+        return _of_deficit(xp.maximum(z + shift, 0.0), span, statistic)
+
+    def residual(root: Value, inputs: tuple[Value, Value, Value]) -> Value:
+        p, span, shift = inputs
+        return xp.log1p(-p) - log_tail(root**2, span, shift, statistic)
+
+    def halve(state: tuple[Value, Value, Value]) -> tuple[Value, Value, Value]:
+        turn, low, high = state
+        middle = (low + high) / 2
+        below = residual(middle, detached(inputs)) < 0
+        return turn + 1, xp.where(below, middle, low), xp.where(below, high, middle)
+
+    inner = (p > 0) & (p < 1)
+    inputs = tuple(xp.broadcast_arrays(xp.where(inner, p, 0.5), span, shift))
+    high = detached(xp.abs(inputs[2])) + 10.0
+    root = implicit.root(residual, while_loop(lambda s: s[0] < 64, halve, (0, 0 * high, high))[1], inputs)
+    return xp.where(inner, root**2, xp.maximum(z, 0.0))
+
+
+@staged
+def _evaluate(distribution: "AsymptoticDistribution", t: Value) -> tuple[Value, Value]:
+    inputs = distribution._span, distribution._shift, distribution._statistic
+    inside = (t > 0) & (t < np.inf)
+    density = xp.where(inside, _density(xp.where(inside, t, 1.0), *inputs), 0.0)
+    log_sf = xp.where(t == np.inf, -np.inf, xp.where(t < 0, 0.0, log_tail(xp.where(inside, t, 0.0), *inputs)))
+    nan = xp.where(xp.isnan(t + distribution._shift), np.nan, 0.0)
+    return density + nan, xp.minimum(log_sf, 0.0) + nan
+
+
+@staged
+def _quantile(distribution: "AsymptoticDistribution", p: Value) -> Value:
+    return quantile(p, distribution._span, distribution._shift, distribution._statistic)
+
+
+@jax.tree_util.register_pytree_node_class
+class AsymptoticDistribution:
+    """How a statistic that tests `mu` is distributed if the signal is `true_mu` (default: `mu`).
+
+    `sigma` is the standard deviation of the fitted signal, as `hypotest` or `fisher` reports it.
+    The one-sided statistics have a lump of probability at zero: `cdf(0)` gives it, `pdf` does not.
+
+    >>> print(f"{jl.AsymptoticDistribution('q0').quantile(0.95):.4f}")
+    2.7055
+    """
+
+    def __init__(self, statistic: str, mu: Any = 0.0, true_mu: Any = None, sigma: Any = 1.0) -> None:
+        self._statistic = statistic_named(statistic)
+        mu, sigma = floats(mu, "mu"), floats(sigma, "sigma")
+        true_mu = mu if true_mu is None else floats(true_mu, "true_mu")
+        valid = require((sigma > 0) & (sigma < np.inf), "sigma must be finite and positive.")
+        valid &= require(abs(mu) + abs(true_mu) < np.inf, "mu and true_mu must be finite.")
+        if statistic == "q0":
+            valid &= require(mu == 0, "q0 tests mu = 0. Pass the signal as true_mu.")
+        elif self._statistic.bounded:
+            valid &= require(mu >= 0, f"{statistic} tests only mu ≥ 0.")
+        self._span, self._shift = mu / sigma, (mu - true_mu) / sigma * xp.where(valid, 1.0, np.nan)
+
+    def pdf(self, t: Any) -> Value:
+        return jax.device_put(_evaluate(self, floats(t, "t"))[0])
+
+    def cdf(self, t: Any) -> Value:
+        return jax.device_put(0.0 - xp.expm1(_evaluate(self, floats(t, "t"))[1]))
+
+    def sf(self, t: Any) -> Value:
+        """1 − cdf, accurate far into the tail."""
+        return jax.device_put(xp.exp(_evaluate(self, floats(t, "t"))[1]))
+
+    def quantile(self, p: Any) -> Value:
+        p = floats(p, "p")
+        require((p >= 0) & (p <= 1), "p must lie between 0 and 1.")
+        return jax.device_put(_quantile(self, p))
+
+    def tree_flatten(self) -> tuple[tuple[Value, Value], Statistic]:
+        return (self._span, self._shift), self._statistic
+
+    @classmethod
+    def tree_unflatten(cls, statistic: Statistic, children: Any) -> "AsymptoticDistribution":
+        made = object.__new__(cls)
+        made._statistic, (made._span, made._shift) = statistic, children
+        return made

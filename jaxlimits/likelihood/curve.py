@@ -1,0 +1,103 @@
+"""The profile likelihood along the parameter of interest, and the fits that anchor it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlimits.likelihood.problem import Likelihood, Problem
+from jaxlimits.numerics import implicit
+from jaxlimits.numerics.backend import detached, scan, select, staged, xp
+from jaxlimits.numerics.minimise import SAME_DEPTH, better_of, minimise
+from jaxlimits.numerics.newton import Minimum, no_minimum
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.trees import Value, put
+
+# Below this, a difference of two minima is mostly rounding.
+_TINY_T = 1e-7
+
+
+class Curve(NamedTuple):
+    """t(μ) = −2 ln λ(μ), measured from the fit `best` within `box`."""
+
+    likelihood: Likelihood
+    box: Box
+    poi: Value
+    start: Value
+    best: Minimum
+
+    @property
+    def best_value(self) -> Value:
+        return self.best.x[self.poi]
+
+    def fit_at(self, mu: Value, near: Minimum, careful: Value = np.True_, wanted: Value = np.True_) -> Minimum:
+        """The fit with μ fixed, predicted from the one `near` it. A careful one also starts afresh."""
+        mu, old = detached(mu), near.x[self.poi]
+        # Far out, nuisance parameters follow ln μ more closely than μ.
+        far = (mu > old) & (old > 0.09 * mu)
+        predicted = near.x + near.tangent * xp.where(far, old * xp.log(xp.where(far, mu / old, 1.0)), mu - old)
+        starts = xp.stack([predicted, detached(self.start), self.best.x])
+        tries = xp.where(wanted, xp.where(careful, 2, 1), 0)
+        return minimise(self.likelihood, self.box.fix(self.poi, mu), starts, self.poi, tries)
+
+    def t(self, mu: Value, found: Minimum) -> Value:
+        """The statistic from the fit `found` at `mu`. It is differentiable."""
+        likelihood, best = self.likelihood, self.best
+        t = 2 * (
+            implicit.depth(likelihood, self.box.fix(self.poi, mu), found) - implicit.depth(likelihood, self.box, best)
+        )
+        step, rough = detached(mu) - self.best_value, detached(t)
+        from_slopes = step * (found.slope + best.slope)
+        precise = (xp.abs(rough) < _TINY_T) & (xp.abs(from_slopes - rough) < 1e-11) & found.ok
+        return t + xp.where(precise, from_slopes - rough, 0.0)
+
+    def reach(self, t: Value) -> Value:
+        """How far from the best fit its expansion puts the value `t`; NaN or inf if it is flat."""
+        slope, curvature = xp.abs(self.best.slope), xp.maximum(self.best.curvature, 0.0)
+        return t / (slope + xp.sqrt(slope**2 + xp.nan_to_num(curvature) * t))
+
+    def undercut_by(self, found: Minimum) -> Value:
+        mu = found.x[self.poi]
+        inside = (self.box.lower[self.poi] <= mu) & (mu <= self.box.upper[self.poi])
+        return inside & (found.value < self.best.value - SAME_DEPTH)
+
+    def deepened(self, found: Minimum) -> "Curve":
+        """A fit with μ fixed that lies below the free fit shows that the latter must be redone."""
+        tries = xp.where(self.undercut_by(found), 1, 0)
+        again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries)
+        return self._replace(best=select(tries > 0, again, self.best))
+
+
+def signal_box(problem: Problem, bounded: bool) -> Box:
+    """The box with μ from its null value up, or else below that too, as far as the model allows."""
+    lower, upper = problem.box
+    own = lower[problem.poi]
+    return Box(put(lower, problem.poi, problem.null if bounded else xp.where(own < 0, own, -np.inf)), upper)
+
+
+@staged
+def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
+    null_box = box.fix(problem.poi, problem.null)
+
+    def improve(fits: tuple[Minimum, Minimum], turn: Value) -> tuple[tuple[Minimum, Minimum], None]:
+        """Each fit also starts where the other ended."""
+        own, other = fits
+        is_free = turn % 2 == 1
+        useful = xp.where(is_free, other.value < own.value - SAME_DEPTH, other.x[problem.poi] != problem.null)
+        tries = xp.where(turn < 2, turn + 1, xp.where(useful, 1, 0))
+        starts = xp.stack([other.x, problem.start])
+        found = minimise(problem.likelihood, select(is_free, box, null_box), starts, problem.poi, tries)
+        return (other, select(tries > 0, better_of(own, found), own)), None
+
+    nothing = no_minimum(problem.likelihood, problem.start)
+    return scan(improve, (nothing, nothing), np.arange(4))[0]
+
+
+def anchor(problem: Problem, bounded: bool = True) -> tuple[Curve, Minimum]:
+    """The curve of the observed data, and their fit with no signal."""
+    box = signal_box(problem, bounded)
+    null, best = _null_and_free(*detached((problem, box)))
+    return Curve(problem.likelihood, box, problem.poi, problem.start, best), null
+
+
+def curve_from(likelihood: Likelihood, box: Box, poi: Value, start: Value) -> Curve:
+    return Curve(likelihood, box, poi, start, minimise(likelihood, box, start[None], poi))

@@ -1,0 +1,109 @@
+"""Asimov data and the Fisher matrix.
+
+Cowan, Cranmer, Gross and Vitells, "Asymptotic formulae for likelihood-based tests of new
+physics", Eur. Phys. J. C 71 (2011) 1554, section 3.2.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.failure import Failure, conclude, doubt_if, guarded
+from jaxlimits.likelihood.fitting import covariance_at
+from jaxlimits.likelihood.inputs import require, scalar
+from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.problem import Names, Problem, asimov_at, counts_at
+from jaxlimits.likelihood.result import Doubt, Result, Row, result_class, static, text
+from jaxlimits.numerics import implicit
+from jaxlimits.numerics.backend import detached, xp
+from jaxlimits.numerics.minimise import minimise
+from jaxlimits.numerics.newton import Minimum
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, put
+
+NUISANCE_CHOICES = ("fitted", "prefit")
+
+
+@result_class
+class FisherResult(Result):
+    """`matrix` and its inverse `covariance` follow `names`; `sigma` is for the parameter of interest."""
+
+    matrix: Value
+    covariance: Value
+    sigma: Value
+    names: tuple[str, ...] = static()
+    _title = "Fisher information"
+
+    def _rows(self) -> list[Row]:
+        return [("sigma", text(self.sigma)), ("parameters", str(len(self.names)))]
+
+
+def check_nuisance(choice: Any) -> None:
+    if not isinstance(choice, str) or choice not in NUISANCE_CHOICES:
+        raise InputError(f'nuisance must be "fitted" or "prefit", not {quoted(choice)}.')
+
+
+def fitted_truth(problem: Problem, mu: Value, found: Minimum) -> tuple[Value, Failure]:
+    """The parameters of the fit `found` at `mu`, from which Asimov data and toys are made.
+
+    Events in a bin that only the signal fills make that fit's likelihood zero at μ = 0. Its
+    parameters still describe a possible experiment, as long as no rate is negative.
+    """
+    likelihood = problem.likelihood
+    possible = xp.min(counts_at(detached(likelihood), found.x)[1], initial=0.0) > -1e-8
+    failure = Failure.of(found, excused=(found.status == Status.ZERO_LIKELIHOOD) & possible)
+    return implicit.location(likelihood, problem.box.fix(problem.poi, mu), found), failure
+
+
+def prefit_truth(problem: Problem, mu: Value) -> tuple[Value, Failure]:
+    x = put(problem.start, problem.poi, mu)
+    rates = counts_at(*detached((problem.likelihood, x)))[1]
+    return x, Failure.when(xp.min(rates, initial=0.0) < -1e-8, Status.ZERO_LIKELIHOOD, detached(x))
+
+
+def _truth(model: Model, data: Any, mu: Any, nuisance: str) -> tuple[Value, Failure, Problem, Names]:
+    check_nuisance(nuisance)
+    problem, names = bind(model, data)
+    if not problem.likelihood.has_expectation:
+        raise InputError("Asimov data need a model with expected=..., or one made by Model.from_distributions.")
+    mu = scalar(mu, "mu")
+    problem = problem._replace(valid=problem.valid & require(abs(mu) < np.inf, "mu must be finite."))
+    if nuisance == "prefit":
+        return *prefit_truth(problem, mu), problem, names
+    found = minimise(problem.likelihood, problem.box.fix(problem.poi, mu), problem.start[None], problem.poi)
+    return *fitted_truth(problem, mu, found), problem, names
+
+
+def asimov(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") -> Any:
+    """The expected data for the signal `mu`, in the structure of `data`.
+
+    Nuisance parameters are fitted to `data` at that signal, or with "prefit" left at their start.
+
+    >>> expected = jl.asimov(jl.models.on_off(tau=1.0), {"n": 18, "m": 10})
+    >>> print(f"{expected['n']:.1f} {expected['m']:.1f}")
+    14.0 14.0
+    """
+    x, failure, problem, names = _truth(model, data, mu, nuisance)
+    return guarded(model._expected_data(x), failure, problem, names)[0]
+
+
+def fisher(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") -> FisherResult:
+    """The Hessian of −ln L for the Asimov data of `asimov`, and the σ that follows from it.
+
+    >>> print(f"{jl.fisher(jl.models.counting(background=100.0, signal=5.0), 100).sigma:.3f}")
+    2.000
+    """
+    x, failure, problem, names = _truth(model, data, mu, nuisance)
+    box, order = problem.box, names.layout.order
+    matrix, covariance = covariance_at(asimov_at(problem.likelihood, x), box, x, np.zeros(len(x), bool))
+    movable = box.lower < box.upper
+    result = FisherResult(
+        matrix=xp.where(movable[:, None] & movable, matrix, 0.0)[order][:, order],
+        covariance=covariance.matrix[order][:, order],
+        sigma=covariance.errors[problem.poi],
+        names=names.layout.labels,
+        status=failure.status,
+        _doubts=doubt_if(xp.any(covariance.undetermined), Doubt.UNDETERMINED),
+    )
+    return conclude(result, failure, problem, names)

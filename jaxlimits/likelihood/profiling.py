@@ -1,0 +1,100 @@
+"""The profile likelihood ratio on given values of the parameters of interest."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.errors import InputError
+from jaxlimits.likelihood.failure import Failure, conclude
+from jaxlimits.likelihood.inputs import floats, require
+from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.likelihood.result import Result, Row, result_class, text
+from jaxlimits.numerics import implicit
+from jaxlimits.numerics.backend import detached, each, scan, select, staged, xp
+from jaxlimits.numerics.minimise import SAME_DEPTH, minimise
+from jaxlimits.numerics.newton import Minimum
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value
+
+
+@result_class
+class ProfileResult(Result):
+    """`t` is −2 ln λ at `values`, and `params` holds the fit at each."""
+
+    values: Value
+    t: Value
+    params: Any
+    _title = "Profile likelihood"
+
+    def _rows(self) -> list[Row]:
+        if self.status.ndim or self.t.ndim != 1:
+            return [("values", text(self.values)), ("t", text(self.t))]
+        pairs = zip(np.asarray(self.values), np.asarray(self.t), strict=True)
+        return [("value", "t"), *((text(value), text(t)) for value, t in pairs)]
+
+
+def _fixed_at(box: Box, interest: Value, point: Value) -> Box:
+    for i in range(len(interest)):
+        box = box.fix(interest[i], point[i])
+    return box
+
+
+@staged
+def _search(problem: Problem, interest: Value, points: Value) -> tuple[Minimum, Minimum]:
+    likelihood, box, start, poi = problem[:4]
+    best = minimise(likelihood, box, start[None], poi)
+
+    def fit_next(previous: Value, point: Value) -> tuple[Value, Minimum]:
+        found = minimise(likelihood, _fixed_at(box, interest, point), xp.stack([previous, start]), poi)
+        return xp.where(found.ok, found.x, best.x), found
+
+    fits = scan(fit_next, best.x, points)[1]
+    inside = xp.all((box.lower[interest] <= points) & (points <= box.upper[interest]), axis=1)
+    values = xp.where(inside, fits.value, np.inf)
+    undercut = xp.min(values) < best.value - SAME_DEPTH
+    again = minimise(likelihood, box, fits.x[xp.argmin(values)][None], poi, xp.where(undercut, 1, 0))
+    return select(undercut, again, best), fits
+
+
+@staged
+def _ratios(problem: Problem, interest: Value, points: Value, best: Minimum, fits: Minimum) -> tuple[Value, Value]:
+    likelihood, box = problem[:2]
+    lowest = implicit.depth(likelihood, box, best)
+
+    def at(item: tuple[Value, Minimum]) -> tuple[Value, Value]:
+        point, found = item
+        # Where the likelihood is zero, the free fit stands in, to keep the derivatives finite.
+        ok, (held, found) = found.ok, select(found.ok, (_fixed_at(box, interest, point), found), (box, best))
+        t = 2 * (implicit.depth(likelihood, held, found) - lowest)
+        t = xp.where((t < 0) & (t > -4 * SAME_DEPTH), t - detached(t), t)
+        return xp.where(ok, t, np.inf), xp.where(ok, implicit.location(likelihood, held, found), np.nan)
+
+    return each(at, (points, fits))
+
+
+def profile(model: Model, data: Any, values: Any) -> ProfileResult:
+    """t = −2 ln λ with the parameter of interest fixed at each of `values`, and the rest fitted.
+
+    For several parameters of interest, the last axis of `values` runs over them. Where the
+    likelihood is zero, t is inf. A value outside the bounds is used as it is, so t can be negative.
+
+    >>> print(jl.profile(jl.models.gaussian(1.0), 1.0, [0.0, 1.0, 3.0]).t.round(6))
+    [1. 0. 4.]
+    """
+    problem, names = bind(model, data, needs_poi=None)
+    interest, values = model._interest(), floats(values, "values")
+    if len(interest) > 1 and values.shape[-1:] != interest.shape:
+        raise InputError(f"the last axis of values must hold the {len(interest)} parameters of interest.")
+    if not values.size:
+        raise InputError("values is empty.")
+    problem = problem._replace(valid=problem.valid & require(abs(values) < np.inf, "values must be finite."))
+    shape, points = values.shape[:-1] if len(interest) > 1 else values.shape, values.reshape(-1, len(interest))
+
+    best, fits = _search(*detached((problem, interest, points)))
+    t, x = _ratios(problem, interest, points, best, fits)
+    failure = Failure.of(best).then(Failure.among(Failure.of(fits, fits.status == Status.ZERO_LIKELIHOOD)))
+    params = names.layout.unpack(x.reshape(*shape, -1))
+    result = ProfileResult(values=values, t=t.reshape(shape), params=params, status=best.status, _doubts=np.int32(0))
+    return conclude(result, failure, problem, names)

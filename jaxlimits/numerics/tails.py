@@ -1,0 +1,45 @@
+"""The normal distribution function and its inverse, without a compilation in an eager call."""
+
+import math
+import statistics
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxlimits.numerics.backend import is_eager
+from jaxlimits.numerics.trees import Value
+
+_STANDARD = statistics.NormalDist()
+
+
+def _log_cdf(z: float) -> float:
+    if z > 0:
+        return math.log1p(-0.5 * math.erfc(z / math.sqrt(2)))
+    if z > -30:
+        return math.log(0.5 * math.erfc(-z / math.sqrt(2)))
+    # Abramowitz and Stegun, 26.2.12.
+    u = 1 / (z * z)
+    return -0.5 * z * z - math.log(-z * math.sqrt(2 * math.pi)) + math.log1p(-u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u))))
+
+
+def _quantile(p: float) -> float:
+    return _STANDARD.inv_cdf(p) if 0 < p < 1 else {0.0: -math.inf, 1.0: math.inf}.get(p, math.nan)
+
+
+def _elementwise(function: Callable[[float], float], values: Value) -> Value:
+    return np.reshape([function(value) for value in np.ravel(values).tolist()], np.shape(values))
+
+
+def log_cdf(z: Value) -> Value:
+    """ln Φ(z)."""
+    return _elementwise(_log_cdf, z) if is_eager() else jax.scipy.special.log_ndtr(z, series_order=5)
+
+
+def log_pdf(z: Value) -> Value:
+    return -0.5 * z**2 - 0.5 * math.log(2 * math.pi)
+
+
+def quantile(p: Value) -> Value:
+    """Φ⁻¹(p)."""
+    return _elementwise(_quantile, p) if is_eager() else jax.scipy.special.ndtri(p)
