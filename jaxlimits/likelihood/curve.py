@@ -37,7 +37,7 @@ class Curve(NamedTuple):
         predicted = near.x + near.tangent * xp.where(far, old * xp.log(xp.where(far, mu / old, 1.0)), mu - old)
         starts = xp.stack([predicted, detached(self.start), self.best.x])
         tries = xp.where(wanted, xp.where(careful, 2, 1), 0)
-        return minimise(self.likelihood, self.box.fix(self.poi, mu), starts, self.poi, tries)
+        return minimise(self.likelihood, self.box.fix(self.poi, mu), starts, self.poi, tries, warm=True)
 
     def t(self, mu: Value, found: Minimum) -> Value:
         """The statistic from the fit `found` at `mu`. It is differentiable."""
@@ -63,7 +63,7 @@ class Curve(NamedTuple):
     def deepened(self, found: Minimum) -> "Curve":
         """A fit with μ fixed that lies below the free fit shows that the latter must be redone."""
         tries = xp.where(self.undercut_by(found), 1, 0)
-        again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries)
+        again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries, warm=True)
         return self._replace(best=select(tries > 0, again, self.best))
 
 
@@ -99,5 +99,5 @@ def anchor(problem: Problem, bounded: bool = True) -> tuple[Curve, Minimum]:
     return Curve(problem.likelihood, box, problem.poi, problem.start, best), null
 
 
-def curve_from(likelihood: Likelihood, box: Box, poi: Value, start: Value) -> Curve:
-    return Curve(likelihood, box, poi, start, minimise(likelihood, box, start[None], poi))
+def curve_from(likelihood: Likelihood, box: Box, poi: Value, start: Value, *, warm: bool = False) -> Curve:
+    return Curve(likelihood, box, poi, start, minimise(likelihood, box, start[None], poi, warm=warm))

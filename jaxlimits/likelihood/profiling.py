@@ -47,14 +47,14 @@ def _search(problem: Problem, interest: Value, points: Value) -> tuple[Minimum, 
     best = minimise(likelihood, box, start[None], poi)
 
     def fit_next(previous: Value, point: Value) -> tuple[Value, Minimum]:
-        found = minimise(likelihood, _fixed_at(box, interest, point), xp.stack([previous, start]), poi)
+        found = minimise(likelihood, _fixed_at(box, interest, point), xp.stack([previous, start]), poi, warm=True)
         return xp.where(found.ok, found.x, best.x), found
 
     fits = scan(fit_next, best.x, points)[1]
     inside = xp.all((box.lower[interest] <= points) & (points <= box.upper[interest]), axis=1)
     values = xp.where(inside, fits.value, np.inf)
     undercut = xp.min(values) < best.value - SAME_DEPTH
-    again = minimise(likelihood, box, fits.x[xp.argmin(values)][None], poi, xp.where(undercut, 1, 0))
+    again = minimise(likelihood, box, fits.x[xp.argmin(values)][None], poi, xp.where(undercut, 1, 0), warm=True)
     return select(undercut, again, best), fits
 
 

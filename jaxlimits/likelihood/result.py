@@ -51,7 +51,7 @@ class Bands(NamedTuple):
     plus2: Value
 
 
-BAND_LABELS = ("-2σ", "-1σ", "median", "+1σ", "+2σ")
+BAND_LABELS = ("-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
 
 
 def static(**options: Any) -> Any:
@@ -137,7 +137,10 @@ class Result:
     def __repr__(self) -> str:
         if not self._is_plain():
             return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
-        return "\n".join([self._title, table(self._rows()), *self._notes()])
+        return "\n".join([self._table(), *self._notes()])
+
+    def _table(self) -> str:
+        return f"{self._title}\n{table(self._rows())}"
 
     def _repr_html_(self) -> str | None:
         if not self._is_plain():

@@ -26,7 +26,21 @@ def is_eager() -> bool:
     return jax.extend.core.get_opaque_trace_state() == _UNTRANSFORMED
 
 
+_SCALARS = {float, np.float64}
+
+
 class _Arrays:
+    """NumPy in an eager call, and else jax.numpy."""
+
+    @staticmethod
+    def where(condition: Any, if_true: Any, if_false: Any) -> Any:
+        if not is_eager():
+            return jnp.where(condition, if_true, if_false)
+        # Searches mostly choose between single numbers, for which NumPy's own is ten times slower.
+        if type(condition) is np.bool_ and type(if_true) in _SCALARS and type(if_false) in _SCALARS:
+            return np.float64(if_true if condition else if_false)
+        return np.where(condition, if_true, if_false)[()]
+
     def __getattr__(self, name: str) -> Any:
         return getattr(np if is_eager() else jnp, name)
 
@@ -41,7 +55,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         result = jitted(*args, **kwargs)
-        return jax.tree.map(np.asarray, result) if is_eager() else result
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[()], result) if is_eager() else result
 
     return call
 

@@ -43,7 +43,7 @@ class Minimum(NamedTuple):
 
     @property
     def ok(self) -> Value:
-        return self.status == Status.OK
+        return self.status == Status.OK.value
 
 
 def no_minimum(objective: Objective, x: Value) -> Minimum:

@@ -24,9 +24,9 @@ class Status(enum.IntEnum):
 RUNNING = -1
 
 
-def code(*cases: tuple[Value, Value], otherwise: Value = Status.OK) -> Value:
+def code(*cases: tuple[Value, int], otherwise: Value = Status.OK) -> Value:
     """The code of the first case whose condition holds."""
-    result = xp.asarray(otherwise, np.int32)
+    result = np.int32(int(otherwise)) if isinstance(otherwise, int) else otherwise
     for condition, value in reversed(cases):
-        result = xp.where(condition, xp.asarray(value, np.int32), result)
+        result = xp.where(condition, np.int32(int(value)), result)
     return result

@@ -1,0 +1,5 @@
+import sys
+
+from jaxlimits.cli import main
+
+sys.exit(main())

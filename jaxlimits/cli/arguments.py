@@ -1,0 +1,91 @@
+"""The commands and their options."""
+
+import argparse
+from typing import NoReturn
+
+from jaxlimits import __version__
+from jaxlimits.errors import printable
+
+METHODS = ("cls", "clsb", "pcl")
+_METHOD_ALIASES = {"classical": "clsb", "cls+b": "clsb", "power-constrained": "pcl", "powerconstrained": "pcl"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {printable(message)}. See `{self.prog} --help`.\n")
+
+
+def _method(name: str) -> str:
+    return _METHOD_ALIASES.get(name.lower().replace("_", "-"), name.lower())
+
+
+def _add_sources(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("workspace", metavar="WORKSPACE", help="a HistFactory JSON file, plain or gzip; - for standard input")
+    add("-p", "--patch", action="append", default=[], metavar="FILE", help="apply a JSON patch; may be repeated")
+    add("--patchset", metavar="FILE", help="a patch set, whose patch is applied first")
+    add("--name", help="the patch to take from the patch set")
+    add("--measurement", metavar="NAME", help="the measurement to use (default: the first)")
+    add("--json", action="store_true", help="print the result as JSON")
+
+
+def _add_calculator(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--calculator", type=str.lower, choices=["asymptotic"], default="asymptotic", help="default: asymptotic")
+    add("--sigma", choices=["asimov", "fisher"], default="asimov", help="where sigma comes from (default: asimov)")
+    add(
+        "--nuisance",
+        choices=["fitted", "prefit"],
+        default="fitted",
+        help="the nuisance parameters of expected results (default: fitted to the data)",
+    )
+
+
+def _add_statistic(parser: argparse.ArgumentParser, choices: list[str]) -> None:
+    parser.add_argument("--test-stat", choices=choices, default="qtilde", help="the statistic (default: qtilde)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxlimits",
+        description="Limits and significances from HistFactory likelihoods.",
+        epilog="Exit status: 0 for a result, 1 for a failed computation, 2 for bad input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxlimits {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        # An abbreviation that works today would break when an option is added.
+        made = commands.add_parser(name, help=summary, description=f"Print {summary}.", allow_abbrev=False)
+        _add_sources(made)
+        return made
+
+    limit = command("limit", "the observed and expected upper limits on the signal strength")
+    limit.add_argument("--cl", type=float, default=0.95, help="the confidence level (default: 0.95)")
+    limit.add_argument(
+        "--method",
+        type=_method,
+        choices=METHODS,
+        default="cls",
+        help="CLs (the default), the classical limit, or the power-constrained one",
+    )
+    limit.add_argument("--min-power", type=float, metavar="M", help="for --method pcl (default: 0.1587)")
+    _add_statistic(limit, ["qtilde", "q"])
+    _add_calculator(limit)
+
+    test = command("cls", "the observed and expected CLs of one signal strength")
+    test.add_argument("--test-poi", type=float, default=1.0, metavar="MU", help="the signal strength (default: 1)")
+    _add_statistic(test, ["qtilde", "q", "t", "ttilde"])
+    _add_calculator(test)
+
+    command("fit", "the best-fit parameters and their errors")
+
+    discovery = command("significance", "the observed and expected significance of an excess")
+    discovery.add_argument(
+        "--mu", type=float, default=1.0, help="the signal strength of the expected significance (default: 1)"
+    )
+    _add_calculator(discovery)
+
+    command("inspect", "the channels, samples, parameters and patch names")
+    return parser

@@ -1,0 +1,67 @@
+"""Carry out a command and print its result."""
+
+import json
+import sys
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import jaxlimits as jl
+from jaxlimits.cli import inspection
+from jaxlimits.histfactory.loading import read_workspace
+from jaxlimits.likelihood.result import Result, for_json
+
+
+def _method(arguments: Namespace) -> Any:
+    if arguments.min_power is None:
+        return {"cls": jl.CLs, "clsb": jl.CLsb, "pcl": jl.PowerConstrained}[arguments.method]()
+    if arguments.method != "pcl":
+        raise jl.InputError("--min-power needs --method pcl.")
+    return jl.PowerConstrained(arguments.min_power)
+
+
+def _compute(arguments: Namespace) -> Result:
+    model, data = jl.histfactory.load(
+        arguments.workspace,
+        patches=arguments.patch,
+        patchset=arguments.patchset,
+        name=arguments.name,
+        measurement=arguments.measurement,
+    )
+    if arguments.command == "fit":
+        return jl.fit(model, data)
+    calculator = jl.Asymptotic(sigma=arguments.sigma, nuisance=arguments.nuisance)
+    if arguments.command == "significance":
+        return jl.significance(model, data, mu=arguments.mu, calculator=calculator)
+    statistic = arguments.test_stat
+    if arguments.command == "cls":
+        return jl.hypotest(model, data, arguments.test_poi, statistic=statistic, calculator=calculator)
+    method = _method(arguments)
+    return jl.upper_limit(model, data, arguments.cl, method=method, statistic=statistic, calculator=calculator)
+
+
+def _print_json(fields: dict[str, Any]) -> None:
+    print(json.dumps(for_json(fields), indent=2, allow_nan=False))
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.command == "inspect":
+        sources = arguments.workspace, arguments.patch, arguments.patchset, arguments.name, arguments.measurement
+        summary = inspection.summarise(read_workspace(*sources, needs_name=False))
+        return _print_json(summary) if arguments.json else print(inspection.render(summary))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jl.ReliabilityWarning)
+        # A damaged or read-only cache only costs time.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        result = _compute(arguments)
+    if arguments.json:
+        fields = result.to_dict()
+        if arguments.command == "cls":
+            fields |= {"CLs_obs": fields["cls"], "CLs_exp": fields["expected"]}
+        _print_json(fields)
+    else:
+        print(result._table())
+    sys.stdout.flush()
+    for message in result.warnings:
+        print(f"jaxlimits: warning: {message}", file=sys.stderr)
