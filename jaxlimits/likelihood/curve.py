@@ -7,7 +7,7 @@ import numpy as np
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, scan, select, staged, xp
-from jaxlimits.numerics.minimise import SAME_DEPTH, better_of, minimise
+from jaxlimits.numerics.minimise import SAME_DEPTH, better_of, minimise, signed_coordinates
 from jaxlimits.numerics.newton import Minimum, no_minimum
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.trees import Value, put
@@ -35,9 +35,9 @@ class Curve(NamedTuple):
         # Far out, nuisance parameters follow ln μ more closely than μ.
         far = (mu > old) & (old > 0.09 * mu)
         predicted = near.x + near.tangent * xp.where(far, old * xp.log(xp.where(far, mu / old, 1.0)), mu - old)
-        starts = xp.stack([predicted, detached(self.start), self.best.x])
-        tries = xp.where(wanted, xp.where(careful, 2, 1), 0)
-        return minimise(self.likelihood, self.box.fix(self.poi, mu), starts, self.poi, tries, warm=True)
+        starts, box = xp.array([predicted, self.start, self.best.x]), self.box.fix(self.poi, mu)
+        signed = signed_coordinates(box, self.start) & careful
+        return minimise(self.likelihood, box, starts, self.poi, wanted * (1 + careful), signed=signed, warm=True)
 
     def t(self, mu: Value, found: Minimum) -> Value:
         """The statistic from the fit `found` at `mu`. It is differentiable."""
@@ -84,7 +84,7 @@ def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
         is_free = turn % 2 == 1
         useful = xp.where(is_free, other.value < own.value - SAME_DEPTH, other.x[problem.poi] != problem.null)
         tries = xp.where(turn < 2, turn + 1, xp.where(useful, 1, 0))
-        starts = xp.stack([other.x, problem.start])
+        starts = xp.array([other.x, problem.start])
         found = minimise(problem.likelihood, select(is_free, box, null_box), starts, problem.poi, tries)
         return (other, select(tries > 0, better_of(own, found), own)), None
 

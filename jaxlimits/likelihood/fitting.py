@@ -16,7 +16,7 @@ from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.covariance import Covariance, invert
 from jaxlimits.numerics.descent import Optimizer, descend
-from jaxlimits.numerics.minimise import minimise
+from jaxlimits.numerics.minimise import minimise, signed_coordinates
 from jaxlimits.numerics.objective import Box, Penalty
 from jaxlimits.numerics.trees import Value, known
 
@@ -88,11 +88,12 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
     layout = names.layout
     problem = _restrict(problem, layout, fixed, init)
     likelihood, box, start = problem[:3]
+    signed = signed_coordinates(box, start)
     if optimizer is not None:
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise InputError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {quoted(optimizer)}.")
         start = descend(*detached((likelihood, box, start)), Optimizer(optimizer))
-    found = minimise(likelihood, box, start[None], problem.poi)
+    found = minimise(likelihood, box, start[None], problem.poi, signed=signed)
 
     x = implicit.location(likelihood, box, found)
     covariance = covariance_at(likelihood, box, x, found.pinned)[1]
