@@ -87,7 +87,7 @@ def _t_at(curve: Curve, mu: Value, found: Minimum) -> tuple[Value, Value, Failur
 
 
 def _span_at(spread: Spread, mu: Value) -> tuple[Value, Failure]:
-    t, zero, failure = _t_at(spread.curve, mu, spread.curve.fit_at(mu, spread.curve.best))
+    t, zero, failure = _t_at(spread.curve, mu, spread.curve.walk_to(mu))
     return xp.where(zero, np.inf, safe_sqrt(t)), spread.report.failure.then(failure)
 
 
@@ -104,7 +104,7 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Valu
     observed, spread, blind = _curves(settings, problem, statistic)
     nudge = _NUDGE * xp.nan_to_num(spread.curve.reach(1.0), posinf=0.0)
     at = mu + detached(xp.maximum(problem.null + nudge - mu, 0.0))
-    found = observed.fit_at(at, observed.best)
+    found = observed.walk_to(at)
     observed = observed.deepened(found)
     t, impossible, failure = _t_at(observed, at, found)
     t = statistic.value(t, at, observed.best_value)
@@ -164,7 +164,7 @@ def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Disco
     elif settings.nuisance == "prefit":
         spread = _spread(settings, problem, *prefit_truth(problem, mu))
     else:
-        spread = _spread(settings, problem, *fitted_truth(problem, mu, observed.fit_at(mu, observed.best)))
+        spread = _spread(settings, problem, *fitted_truth(problem, mu, observed.walk_to(mu)))
     expected_z, expected_failure = _span_at(spread, problem.null)
     doubts = spread.report.doubts | few_events(problem, null.x, xp.maximum(mu, observed.best_value))
     discovery = Discovery(xp.where(impossible, np.inf, z), p_value, expected_z)

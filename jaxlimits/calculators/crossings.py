@@ -16,7 +16,7 @@ from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.backend import detached, is_eager, scan, select, staged, while_loop, xp
-from jaxlimits.numerics.crossing import Crossing, Outcome, Sample, find_crossing
+from jaxlimits.numerics.crossing import Crossing, Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.newton import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
@@ -34,22 +34,29 @@ class Found(NamedTuple):
 
 
 class _Trail(NamedTuple):
-    """The last good fit on a curve, and the last bad one."""
+    """The last good fit on a curve, the last one short of the crossing, and the last bad one."""
 
     near: Minimum
+    inner: Minimum
     failure: Failure
 
     @classmethod
     def at(cls, found: Minimum) -> "_Trail":
-        return cls(found, Failure.of(found))
+        return cls(found, found, Failure.of(found))
 
-    def after(self, found: Minimum) -> "_Trail":
-        return _Trail(select(found.ok, found, self.near), select(found.ok, self.failure, Failure.of(found)))
+    def fit(self, curve: Curve, mu: Value, effort: Effort, wanted: Value = np.True_) -> Minimum:
+        return curve.fit_at(mu, select(effort.troubled, self.inner, self.near), effort.careful, wanted)
+
+    def after(self, found: Minimum, height: Value) -> "_Trail":
+        ok = found.ok
+        near, inner = select(ok, found, self.near), select(ok & (height < 0), found, self.inner)
+        return _Trail(near, inner, select(ok, self.failure, Failure.of(found)))
 
 
-def _scale(curve: Curve, fallback: Value = 1.0) -> Value:
-    reach = curve.reach(1.0)
-    return xp.where((reach > 0) & (reach < np.inf), reach, fallback)
+def _scale(curve: Curve) -> Value:
+    """About σ, but modest where other parameters absorb a small signal whole."""
+    reach, unit = curve.reach(1.0), curve.best.unit
+    return xp.where((reach > 0) & (reach < 1e4 * unit), reach, unit)
 
 
 def _span(t: Value, mu: Value, null: Value) -> Value:
@@ -82,15 +89,15 @@ def _search_spans(curve: Curve, null: Value, spans: Value) -> Found:
     def search(previous: tuple[Value, Value, Minimum], target: Value) -> tuple[Any, Found]:
         direction = xp.where(target < 0, -1.0, 1.0)
 
-        def evaluate(distance: Value, careful: Value, trail: _Trail) -> tuple[Sample, _Trail]:
+        def evaluate(distance: Value, effort: Effort, trail: _Trail) -> tuple[Sample, _Trail]:
             mu = null + direction * distance
-            found = curve.fit_at(mu, trail.near, careful)
+            found = trail.fit(curve, mu, effort)
             span = safe_sqrt(curve.t(mu, found))
             height = span - xp.abs(target)
             # An unfinished fit bounds t from above, which can be enough to say "not excluded".
             height = xp.where(found.ok | (height < -0.01), height, np.nan)
             slope = xp.where(found.ok & (span > 0), direction * found.slope / span, 0.0)
-            return Sample(height, slope, span > 1e-3), trail.after(found)
+            return Sample(height, slope, span > 1e-3), trail.after(found, height)
 
         last_target, last_mu, near = previous
         onward = (last_target > 0.1) & (target > last_target) & (near.slope > 0)
@@ -100,7 +107,7 @@ def _search_spans(curve: Curve, null: Value, spans: Value) -> Found:
         wanted = ~((last_mu == np.inf) & (target >= last_target)) & (target != 0)
         trail = _Trail.at(select(onward, near, curve.best))
         crossing = find_crossing(evaluate, trail, guess, scale, xp.where(target < 0, np.inf, end), wanted)
-        found = _conclude(crossing, null, direction, *crossing.memory)
+        found = _conclude(crossing, null, direction, crossing.memory.near, crossing.memory.failure)
         found = found._replace(mu=xp.where(target == 0, null, found.mu))
         return (target, found.mu, found.fits), found
 
@@ -139,18 +146,19 @@ def _search_exclusion(
     """The observed limit, and the deepest fit to the data that was met on the way."""
     best, z = observed.best_value, -tails.quantile(criterion.alpha)
     origin = xp.where(criterion.ratio, xp.maximum(best, null), best)
-    scale = _scale(spread, _scale(observed))
+    scale = _scale(spread)
     # At the null value r is the slope of the profile times σ, unless σ is zero there.
     regular = xp.abs(spread.best.slope) * scale < 1e-6
-    deficit = xp.where(statistic.bounded & regular & (best <= null), observed.best.slope * scale, 0.0)
+    deficit = xp.where(statistic.bounded & regular & (best <= null), observed.best.slope * spread.reach(1.0), 0.0)
+    deficit = xp.nan_to_num(deficit, posinf=0.0)
     direction = xp.where(~criterion.ratio & (deficit > z), -1.0, 1.0)
     needs_spread = criterion.ratio | statistic.bounded
 
-    def evaluate(distance: Value, careful: Value, memory: Any) -> tuple[Sample, Any]:
+    def evaluate(distance: Value, effort: Effort, memory: Any) -> tuple[Sample, Any]:
         data_trail, spread_trail, deepest = memory
         mu = origin + direction * distance
-        data_fit = observed.fit_at(mu, data_trail.near, careful)
-        spread_fit = select(needs_spread, spread.fit_at(mu, spread_trail.near, careful, needs_spread), spread.best)
+        data_fit = data_trail.fit(observed, mu, effort)
+        spread_fit = select(needs_spread, spread_trail.fit(spread, mu, effort, needs_spread), spread.best)
         span = _span(spread.t(mu, spread_fit), mu, null)
         height, by_t, by_span = _exclusion(statistic, criterion, observed.t(mu, data_fit), span)
         slope = 2 * by_t * data_fit.slope + xp.where(by_span == 0, 0.0, by_span * spread_fit.slope / span)
@@ -158,11 +166,12 @@ def _search_exclusion(
         bounded_below = (direction > 0) & (height < -0.01) & (data_fit.value + spread_fit.value < np.inf)
         height = xp.where(ok | bounded_below, direction * height, np.nan)
         deeper = observed.undercut_by(data_fit) & (data_fit.value < deepest.value)
-        memory = data_trail.after(data_fit), spread_trail.after(spread_fit), select(deeper, data_fit, deepest)
+        trails = data_trail.after(data_fit, height), spread_trail.after(spread_fit, height)
+        memory = *trails, select(deeper, data_fit, deepest)
         return Sample(height, xp.where(ok, xp.nan_to_num(slope), 0.0), xp.abs(span) > 1e-3), memory
 
     typical = xp.where((median > null) & (median < np.inf), median - null, 2 * scale)
-    guess = xp.where(criterion.ratio, typical / (1 + 0.3 * deficit), scale * xp.maximum(xp.abs(z - deficit), 1e-3))
+    guess = xp.where(criterion.ratio, typical / (1 + 0.3 * deficit), scale * xp.clip(xp.abs(z - deficit), 1e-3, 5.0))
     end = xp.where(direction > 0, observed.box.upper[observed.poi] - origin, np.inf)
     memory = _Trail.at(observed.best), _Trail.at(spread.best), no_minimum(observed.likelihood, observed.start)
     crossing = find_crossing(evaluate, memory, guess, scale, end, end > 0)

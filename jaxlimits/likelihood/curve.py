@@ -29,7 +29,7 @@ class Curve(NamedTuple):
     def best_value(self) -> Value:
         return self.best.x[self.poi]
 
-    def fit_at(self, mu: Value, near: Minimum, careful: Value = np.True_, wanted: Value = np.True_) -> Minimum:
+    def fit_at(self, mu: Value, near: Minimum, careful: Value, wanted: Value) -> Minimum:
         """The fit with μ fixed, predicted from the one `near` it. A careful one also starts afresh."""
         mu, old = detached(mu), near.x[self.poi]
         # Far out, nuisance parameters follow ln μ more closely than μ.
@@ -38,6 +38,10 @@ class Curve(NamedTuple):
         starts, box = xp.array([predicted, self.start, self.best.x]), self.box.fix(self.poi, mu)
         signed = signed_coordinates(box, self.start) & careful
         return minimise(self.likelihood, box, starts, self.poi, wanted * (1 + careful), signed=signed, warm=True)
+
+    def walk_to(self, mu: Value) -> Minimum:
+        """The fit with μ fixed, reached in stages, which keeps to the valley of the best fit."""
+        return _walk(*detached((self, mu)))
 
     def t(self, mu: Value, found: Minimum) -> Value:
         """The statistic from the fit `found` at `mu`. It is differentiable."""
@@ -65,6 +69,17 @@ class Curve(NamedTuple):
         tries = xp.where(self.undercut_by(found), 1, 0)
         again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries, warm=True)
         return self._replace(best=select(tries > 0, again, self.best))
+
+
+@staged
+def _walk(curve: Curve, mu: Value) -> Minimum:
+    def stage(near: Minimum, share: Value) -> tuple[Minimum, None]:
+        last, distance = share == 1, share * (mu - curve.best_value)
+        wanted = last | (xp.abs(distance) > curve.best.unit)
+        found = curve.fit_at(xp.where(last, mu, curve.best_value + distance), near, last, wanted)
+        return select(last | found.ok, found, near), None
+
+    return scan(stage, curve.best, np.array([1 / 27, 1 / 9, 1 / 3, 1]))[0]
 
 
 def signal_box(problem: Problem, bounded: bool) -> Box:

@@ -14,7 +14,7 @@ from jaxlimits.numerics.backend import while_loop, xp
 from jaxlimits.numerics.status import RUNNING, code
 from jaxlimits.numerics.trees import Value
 
-MAX_STEPS = 200
+MAX_STEPS, _USUAL_STEPS = 200, 6
 # A last Newton step squares what is left.
 _TOLERANCE = 1e-6
 _NEAR = 2e-3
@@ -27,6 +27,11 @@ class Outcome(enum.IntEnum):
     NEVER = 1  # the function levels off below zero, or stays there up to `end`
     EDGE = 2  # it is below zero up to where it is not defined
     LOST = 3
+
+
+class Effort(NamedTuple):
+    careful: Value  # the sample may end the search, so it must be the lowest there is
+    troubled: Value  # the search is slow; the function may have several branches
 
 
 class Sample(NamedTuple):
@@ -46,6 +51,7 @@ class _State(NamedTuple):
     below: Value
     above: Value
     defined_above: Value
+    rechecked: Value
     careful: Value
     last_size: Value
     steps: Value
@@ -67,7 +73,7 @@ def _next_distance(state: _State, sample: Sample, below: Value, above: Value, sc
 
 
 def find_crossing(
-    evaluate: Callable[[Value, Value, Any], tuple[Sample, Any]],
+    evaluate: Callable[[Value, Effort, Any], tuple[Sample, Any]],
     memory: Any,
     guess: Value,
     scale: Value,
@@ -76,16 +82,16 @@ def find_crossing(
 ) -> Crossing:
     """Search (0, `end`], starting at `guess`. `scale` is about where the function rises by one.
 
-    `evaluate(d, careful, memory)` returns a sample and its new memory. Only a careful sample
+    `evaluate(d, effort, memory)` returns a sample and its new memory. Only a careful sample
     ends the search; it may be lower than a quick one, and the search then goes on outwards.
     """
 
     def advance(state: _State) -> _State:
-        d = state.distance
-        sample, memory = evaluate(d, state.careful, state.memory)
+        d, troubled = state.distance, state.steps > _USUAL_STEPS
+        sample, memory = evaluate(d, Effort(state.careful, troubled), state.memory)
         size, is_below = xp.abs(sample.height), sample.height < 0
         # What was seen of the bracket's upper end came from a higher branch.
-        stale = state.careful & is_below & (d >= state.above * (1 - 1e-12))
+        stale = is_below & (d >= state.above)
         dropped = state.careful & is_below & (size > state.last_size) & (state.last_size < _NEAR)
         below = xp.where(is_below, d, state.below)
         above = xp.where(is_below, xp.where(stale | dropped, np.inf, state.above), d)
@@ -105,14 +111,17 @@ def find_crossing(
             otherwise=RUNNING,
         )
         onward = xp.minimum(_next_distance(state, sample, below, above, scale), end)
-        onward = xp.where(small, d, xp.where(closed, above, onward))
+        # If the function heads past the bracket's upper end, that end may belong to another branch.
+        doubtful = troubled & is_below & defined_above & (d + correction > above + 0.5 * (above - d))
+        onward = xp.where(small, d, xp.where(closed | (doubtful & (above != state.rechecked)), above, onward))
         final = xp.where(outcome == Outcome.EDGE, below, d + xp.where(small, correction, 0.0))
         return _State(
             distance=xp.where(outcome == RUNNING, onward, final),
             below=below,
             above=above,
             defined_above=defined_above,
-            careful=(size < _NEAR) | closed | (state.steps > 25),
+            rechecked=xp.where(d >= state.above, d, state.rechecked),
+            careful=(size < _NEAR) | closed | (troubled & (above < np.inf)),
             last_size=size,
             steps=state.steps + 1,
             outcome=outcome,
@@ -122,6 +131,6 @@ def find_crossing(
     zero, infinity = np.float64(0), np.float64(np.inf)
     outcome = code((wanted, RUNNING), otherwise=Outcome.NEVER)
     first = xp.minimum(guess, end)
-    start = _State(first, zero, infinity, np.True_, np.False_, infinity, np.int32(0), outcome, memory)
+    start = _State(first, zero, infinity, np.True_, zero, np.False_, infinity, np.int32(0), outcome, memory)
     state = while_loop(lambda state: state.outcome == RUNNING, advance, start)
     return Crossing(state.distance, state.outcome, state.memory)

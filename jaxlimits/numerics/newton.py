@@ -3,6 +3,11 @@
 Every test is on the Newton decrement or on the function's value, so the units of x do not matter.
 Each turn of the loop expands the function once, at a trial point. Nearly all trials are accepted,
 so a separate line search would only add to the time of compilation.
+
+Many events and few constraints make a narrow, curved valley, which a straight step soon leaves.
+So a trial that fails is first followed for a few more steps, which lead back to the valley's
+floor: the watchdog technique (Nocedal and Wright, "Numerical Optimization", section 15.6).
+After a step that had to be cut short, the next ones are damped, most of all along flat directions.
 """
 
 from typing import NamedTuple
@@ -24,6 +29,9 @@ _WALL_TOLERANCE = 1e-8
 _FIRST_STIFFNESS, _STIFFNESS_GROWTH, _LAST_STIFFNESS = 30.0, 10.0, 1e16
 # Below this predicted gain, gradients judge a step: the values may be lost in rounding.
 _ROUNDING_ZONE = 1e-3
+_MAX_DETOUR = 4
+# Keeps a detour's steps across the valley, not along it.
+_DETOUR_DAMPING = 1e-4
 
 
 class Minimum(NamedTuple):
@@ -63,6 +71,15 @@ class _Point(NamedTuple):
     probe_row: Value
     step: Step
     decrement: Value
+    damping: Value
+
+
+class _Detour(NamedTuple):
+    """The steps that follow a failed trial."""
+
+    steps: Value
+    target: Value
+    rise: Value  # above the accepted point
 
 
 class _State(NamedTuple):
@@ -71,6 +88,7 @@ class _State(NamedTuple):
     penalty: Penalty
     status: Value
     steps: Value
+    detour: _Detour
 
 
 def _along(gradient: Value, move: Value) -> Value:
@@ -84,28 +102,38 @@ def _is_finite(local: Expansion, box: Box) -> Value:
     return jnp.isfinite(local.value + jnp.sum(jnp.where(movable, local.gradient + rows, 0.0)))
 
 
-def _judge(point: _Point, length: Value, local: Expansion) -> tuple[Value, Value]:
+def _judge(point: _Point, length: Value, local: Expansion, on_detour: Value) -> tuple[Value, Value]:
     """Whether a trial improves on `point`, and the share of the step to try if it does not."""
     expected = length * point.decrement
     change = local.value - point.value
     by_value = (change < 0) & (change <= -1e-4 * expected)
     end_slope = _along(local.gradient, point.step.target - point.x)
     in_rounding = (point.decrement < _ROUNDING_ZONE) & (change < _ROUNDING_ZONE) & point.step.convex
-    by_gradient = in_rounding & (length == 1) & (jnp.abs(end_slope) < 0.7 * point.decrement)
+    by_gradient = in_rounding & ~on_detour & (length == 1) & (jnp.abs(end_slope) < 0.7 * point.decrement)
     breaches = jnp.sum(local.walls.breached) - jnp.sum(point.walls.breached)
     better = (breaches < 0) | ((breaches == 0) & (by_value | by_gradient))
 
     parabola = 0.5 * expected / (change + expected)
-    shrink = jnp.where((breaches == 0) & (parabola >= 0), jnp.clip(parabola, 0.1, 0.5), 0.4)
+    shrink = jnp.where((breaches == 0) & (parabola >= 0) & ~on_detour, jnp.clip(parabola, 0.1, 0.5), 0.3)
     return better, length * shrink
 
 
-def _plan(local: Expansion, x: Value, box: Box, probe: Value, wanted: Value) -> _Point:
-    step = newton_step(local, x, box, probe, wanted)
+def _next_damping(point: _Point, length: Value) -> Value:
+    """For the step after the one from `point`, of which the share `length` was taken."""
+    curvature = point.decrement / jnp.sum(((point.step.target - point.x) / point.step.unit) ** 2)
+    raised = point.damping + 0.5 * curvature * (1 / length - 1)
+    lowered = jnp.where((point.damping > 0.1 * curvature) & (point.decrement > 1e-7), point.damping / 8, 0.0)
+    damping = jnp.where(length == 1, lowered, raised)
+    # Along well-curved directions, shortening the step serves as well.
+    return jnp.where((length > 0) & (curvature < 0.01) & (point.decrement > _TOLERANCE), damping, 0.0)
+
+
+def _plan(local: Expansion, x: Value, box: Box, probe: Value, wanted: Value, damping: Value, astray: Value) -> _Point:
+    step = newton_step(local, x, box, probe, wanted | astray, damping, astray)
     near_saddle = wanted & ~step.convex & (-_along(local.gradient, step.target - x) < 1e-2)
     step = step._replace(target=leave_saddle(local, step, box, near_saddle))
     decrement = jnp.abs(_along(local.gradient, step.target - x))
-    return _Point(x, local.value, local.walls, local.gradient, local.hessian[probe], step, decrement)
+    return _Point(x, local.value, local.walls, local.gradient, local.hessian[probe], step, decrement, damping)
 
 
 def _is_short(point: _Point) -> Value:
@@ -118,18 +146,28 @@ def _iterate(objective: Objective, box: Box, probe: Value, state: _State) -> _St
     running = state.status == RUNNING
     afresh = state.length == 0
     partial = box.clip(old.x + state.length * (old.step.target - old.x))
-    trial = jnp.where(state.length == 1, old.step.target, partial)
+    on_detour = state.detour.steps > 0
+    trial = jnp.where(on_detour, state.detour.target, jnp.where(state.length == 1, old.step.target, partial))
     local = objective.expand(trial, penalty)
     finite = _is_finite(local, box)
-    better, shorter = _judge(old, state.length, local)
+    better, shorter = _judge(old, state.length, local, on_detour)
     accepted = running & finite & (afresh | better)
-    point = select(accepted | afresh, _plan(local, trial, box, probe, accepted), old)
+    rise = local.value - old.value
+    recovering = ~on_detour | ((rise < 0.5 * state.detour.rise) & (state.detour.steps < _MAX_DETOUR))
+    astray = running & finite & ~accepted & recovering & (rise > 1e-9) & ~jnp.any(local.walls.breached)
+    damping = jnp.where(astray, _DETOUR_DAMPING, _next_damping(old, state.length))
+    planned = _plan(local, trial, box, probe, accepted, damping, astray)
+    point = select(accepted | afresh, planned, old)
+    astray &= planned.decrement > 1.5 * rise
+    detour = _Detour(jnp.where(astray, state.detour.steps + 1, 0), planned.step.target, rise)
 
     # A tiny decrement with a long step is a flat or badly conditioned valley: look once more.
     confirmed = _is_short(point) | (~afresh & (old.decrement < _TOLERANCE))
-    converged = accepted & point.step.convex & (point.decrement < _TOLERANCE) & confirmed
+    converged = accepted & point.step.convex & (point.damping == 0) & (point.decrement < _TOLERANCE) & confirmed
     negligible = point.decrement < _TOLERANCE
-    stuck = ~accepted & (jnp.all(trial == old.x) | (shorter < jnp.where(negligible, 1e-4, 1e-30)))
+    stuck = ~accepted & ~astray & (jnp.all(trial == old.x) | (shorter < jnp.where(negligible, 1e-4, 1e-30)))
+    undamp = stuck & (point.damping > 0)
+    stuck &= ~undamp
     settled = converged | (stuck & (point.decrement < 1e-7))
 
     violation = penalty.violation(point.walls)
@@ -147,8 +185,8 @@ def _iterate(objective: Objective, box: Box, probe: Value, state: _State) -> _St
         (state.steps >= MAX_STEPS, Status.TOO_MANY_STEPS),
         otherwise=RUNNING,
     )
-    length = jnp.where(tighten, 0.0, jnp.where(accepted, 1.0, shorter))
-    return _State(point, length, select(tighten, tighter, penalty), status, state.steps + 1)
+    length = jnp.where(tighten | undamp, 0.0, jnp.where(accepted, 1.0, jnp.where(astray, state.length, shorter)))
+    return _State(point, length, select(tighten, tighter, penalty), status, state.steps + 1, detour)
 
 
 def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
@@ -201,9 +239,10 @@ def newton(objective: Objective, box: Box, start: Value, probe: Value) -> Minimu
     zero, zeros, no = jnp.zeros(()), jnp.zeros_like(x), jnp.zeros((), bool)
     heights = jnp.zeros(objective.wall_count)
     step = Step(x, jnp.zeros(x.shape, bool), no, zeros, zeros)
-    point = _Point(x, zero, Walls(heights, heights > 0), zeros, zeros, step, zero)
+    point = _Point(x, zero, Walls(heights, heights > 0), zeros, zeros, step, zero, zero)
     penalty = Penalty(heights, heights, zero + _FIRST_STIFFNESS)
-    state = _State(point, zero, penalty, code(otherwise=RUNNING), jnp.zeros((), jnp.int32))
+    none = jnp.zeros((), jnp.int32)
+    state = _State(point, zero, penalty, code(otherwise=RUNNING), none, _Detour(none, x, zero))
     state = jax.lax.while_loop(
         lambda state: state.status == RUNNING, lambda state: _iterate(objective, box, probe, state), state
     )

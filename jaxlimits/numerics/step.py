@@ -15,6 +15,8 @@ from jaxlimits.numerics.trees import Value
 RIDGE = 1e-13
 # The share of the convex stand-in in the model, tried in turn until it is positive definite.
 _BLEND = np.array([0.0, 1e-7, 1e-3, 0.03, 0.2, 0.5, 0.8, 1.0, 1.0])
+# A flat direction can be concave by rounding, in the Hessian and even in its stand-in.
+_EXTRA_RIDGE = np.array([0.0, 1e-10, 0.0, 0.0, 0.0, 0.0, 0.0, 1e-10, 1e-6])
 _LAST_BLEND = len(_BLEND) - 1
 # Up to this size LAPACK's call costs more than its arithmetic, most of all under `vmap`.
 _UNROLLED_SIZE = 4
@@ -80,18 +82,21 @@ class _Search(NamedTuple):
     running: Value
 
 
-def newton_step(local: Expansion, x: Value, box: Box, probe: Value, wanted: Value) -> Step:
+def newton_step(local: Expansion, x: Value, box: Box, probe: Value, wanted: Value, damping: Value, astray: Value) -> Step:
     """Walk towards the model's minimum, pinning each coordinate that meets a bound on the way.
 
     `response` is H⁻¹e for the coordinate `probe` if that is free, else −H⁻¹(He) on the free
     coordinates. Either tells how the minimum follows that coordinate. Nothing is computed
-    unless `wanted`.
+    unless `wanted`. `damping` is Levenberg and Marquardt's, in natural units. A point that is
+    `astray` has a misleading Hessian, and uses the stand-in.
     """
     g = local.gradient
     unit = natural_units(local)
     eye = identity(len(x))
     stand_in = jnp.where(eye, unit**-2, 0.0) if local.convex is None else local.convex
     is_probe = jnp.arange(len(x)) == probe
+    # A tiny positive bound guards a logarithm, which Newton steps leave only by doubling.
+    box = box._replace(lower=jnp.where((box.lower > 0) & (box.lower < 1e-3 * x) & (x > 1e-7), 0.01 * x, box.lower))
 
     def advance(search: _Search) -> _Search:
         blend = jnp.asarray(_BLEND)[search.level]
@@ -99,8 +104,7 @@ def newton_step(local: Expansion, x: Value, box: Box, probe: Value, wanted: Valu
         free = ~search.pinned
         push = jnp.where(free[probe], is_probe, -local.hessian[probe])
         rhs = jnp.where(free[:, None], unit[:, None] * jnp.stack([-search.residual, push], axis=1), 0.0)
-        # A stand-in that is singular by rounding gets a larger ridge, as the last resort.
-        ridge = jnp.where(search.level == _LAST_BLEND, 1e-6, 0.0)
+        ridge = damping + jnp.asarray(_EXTRA_RIDGE)[search.level]
         matrix = scaled_block(model, unit, free) + jnp.where(eye, ridge, 0.0)
         move, response = unit * _solve_positive_definite(matrix, rhs).T
         solved = jnp.isfinite(jnp.sum(move))
@@ -121,7 +125,8 @@ def newton_step(local: Expansion, x: Value, box: Box, probe: Value, wanted: Valu
         )
 
     pinned = (box.lower == box.upper) | ((x <= box.lower) & (g >= 0)) | ((x >= box.upper) & (g <= 0))
-    start = _Search(x, g, pinned, jnp.zeros((), jnp.int32), jnp.zeros_like(x), wanted)
+    level = jnp.where(astray & (local.convex is not None), _LAST_BLEND - 1, 0)
+    start = _Search(x, g, pinned, level, jnp.zeros_like(x), wanted)
     end = jax.lax.while_loop(lambda search: search.running, advance, start)
     return Step(end.target, end.pinned, end.level <= 1, end.response, unit)
 
