@@ -69,7 +69,9 @@ def _spread(settings: Asymptotic, problem: Problem, x: Value, failure: Failure) 
 def _curves(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Curve, Spread, Spread]:
     """The curve of the data, and the spreads without signal for observed and for expected results."""
     if not problem.likelihood.has_expectation:
-        observed = curve_from(problem.likelihood, signal_box(problem, statistic.bounded), problem.poi, problem.start)
+        observed = curve_from(
+            problem.likelihood, signal_box(problem, statistic.bounded), problem.poi, problem.start
+        )
         spread = observed_spread(problem, observed, problem.null)
         return observed, spread, spread
     observed, null = anchor(problem, statistic.bounded)
@@ -143,8 +145,12 @@ def _limits(
         spans = xp.append(spans, threshold)
     failure = Failure.of(observed.best).then(spread.report.failure, blind.report.failure)
     # After a failure there is nothing to search for.
-    crossings, expected_failure = span_crossings(blind.curve, problem.null, spans * (failure.status == Status.OK))
-    limit, observed_failure = observed_crossing(statistic, criterion, observed, spread.curve, problem.null, crossings[2])
+    crossings, expected_failure = span_crossings(
+        blind.curve, problem.null, spans * (failure.status == Status.OK)
+    )
+    limit, observed_failure = observed_crossing(
+        statistic, criterion, observed, spread.curve, problem.null, crossings[2]
+    )
 
     typical = xp.where(crossings[2] < np.inf, crossings[2], problem.null + 2 * spread.curve.reach(1.0))
     doubts = spread.report.doubts | blind.report.doubts | few_events(problem, spread.curve.best.x, typical)

@@ -58,7 +58,9 @@ class Calculator(abc.ABC):
     def _test(self, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]: ...
 
     @abc.abstractmethod
-    def _limits(self, problem: Problem, statistic: Statistic, criterion: Criterion) -> tuple[Limits, Report]: ...
+    def _limits(
+        self, problem: Problem, statistic: Statistic, criterion: Criterion
+    ) -> tuple[Limits, Report]: ...
 
     @abc.abstractmethod
     def _discovery(self, problem: Problem, mu: Value) -> tuple[Discovery, Report]:

@@ -67,7 +67,9 @@ def _span(t: Value, mu: Value, null: Value) -> Value:
 def _conclude(crossing: Crossing, origin: Value, direction: Value, fits: Any, failure: Failure) -> Found:
     outcome = crossing.outcome
     # The likelihood may end below zero signal for any reason, but above it only by being zero.
-    ends = (failure.status == Status.ZERO_LIKELIHOOD) | ((direction < 0) & (failure.status == Status.NOT_FINITE))
+    ends = (failure.status == Status.ZERO_LIKELIHOOD) | (
+        (direction < 0) & (failure.status == Status.NOT_FINITE)
+    )
     lost = Failure.when(outcome == Outcome.LOST, Status.SEARCH_FAILED, failure.x)
     failure = select((outcome == Outcome.EDGE) & ~ends, failure, lost)
     mu = origin + direction * xp.where(outcome == Outcome.NEVER, np.inf, crossing.distance)
@@ -126,7 +128,9 @@ def span_crossings(curve: Curve, null: Value, spans: Value) -> tuple[Value, Fail
     return mu, Failure.among(found.failure)
 
 
-def _exclusion(statistic: Statistic, criterion: Criterion, t: Value, span: Value) -> tuple[Value, Value, Value]:
+def _exclusion(
+    statistic: Statistic, criterion: Criterion, t: Value, span: Value
+) -> tuple[Value, Value, Value]:
     """About how many standard deviations μ lies beyond the limit, with the slopes by t and by the span."""
     r = deficit_root(t, span, statistic)
     r = xp.where(r < np.inf, r, 0.0)
@@ -136,7 +140,9 @@ def _exclusion(statistic: Statistic, criterion: Criterion, t: Value, span: Value
     depth = safe_sqrt(-2 * log_cls(r, span))
     upper, lower = xp.exp(tails.log_pdf(r) - log_clsb), xp.exp(tails.log_pdf(span - r) - log_clb)
     by_r, by_span = (xp.where(criterion.ratio, a / depth, b) for a, b in ((upper - lower, 1.0), (lower, 0.0)))
-    height = xp.where(criterion.ratio, depth - xp.sqrt(-2 * xp.log(criterion.alpha)), r + tails.quantile(criterion.alpha))
+    height = xp.where(
+        criterion.ratio, depth - xp.sqrt(-2 * xp.log(criterion.alpha)), r + tails.quantile(criterion.alpha)
+    )
     return height, by_r * r_by_t, by_r * r_by_span + by_span
 
 
@@ -149,7 +155,9 @@ def _search_exclusion(
     scale = _scale(spread)
     # At the null value r is the slope of the profile times σ, unless σ is zero there.
     regular = xp.abs(spread.best.slope) * scale < 1e-6
-    deficit = xp.where(statistic.bounded & regular & (best <= null), observed.best.slope * spread.reach(1.0), 0.0)
+    deficit = xp.where(
+        statistic.bounded & regular & (best <= null), observed.best.slope * spread.reach(1.0), 0.0
+    )
     deficit = xp.nan_to_num(deficit, posinf=0.0)
     direction = xp.where(~criterion.ratio & (deficit > z), -1.0, 1.0)
     needs_spread = criterion.ratio | statistic.bounded
@@ -171,7 +179,9 @@ def _search_exclusion(
         return Sample(height, xp.where(ok, xp.nan_to_num(slope), 0.0), xp.abs(span) > 1e-3), memory
 
     typical = xp.where((median > null) & (median < np.inf), median - null, 2 * scale)
-    guess = xp.where(criterion.ratio, typical / (1 + 0.3 * deficit), scale * xp.clip(xp.abs(z - deficit), 1e-3, 5.0))
+    guess = xp.where(
+        criterion.ratio, typical / (1 + 0.3 * deficit), scale * xp.clip(xp.abs(z - deficit), 1e-3, 5.0)
+    )
     end = xp.where(direction > 0, observed.box.upper[observed.poi] - origin, np.inf)
     memory = _Trail.at(observed.best), _Trail.at(spread.best), no_minimum(observed.likelihood, observed.start)
     crossing = find_crossing(evaluate, memory, guess, scale, end, end > 0)

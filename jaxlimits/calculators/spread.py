@@ -40,7 +40,9 @@ class _Parabola:
     wall_count = 0
 
     def evaluate(self, x: Value) -> tuple[Value, Walls]:
-        return 0.5 * jnp.sum(((x - self.centre) * self.precision) ** 2), Walls(jnp.zeros(0), jnp.zeros(0, bool))
+        return 0.5 * jnp.sum(((x - self.centre) * self.precision) ** 2), Walls(
+            jnp.zeros(0), jnp.zeros(0, bool)
+        )
 
     def expand(self, x: Value, penalty: Penalty) -> Expansion:
         return expand_by_autodiff(self, x, penalty)
@@ -82,7 +84,8 @@ def few_events(problem: Problem, x: Value, mu: Value) -> Value:
     if not problem.likelihood.wall_count:
         return np.int32(0)
     background, total = (
-        xp.maximum(counts_at(problem.likelihood, put(x, problem.poi, value))[1], 1e-30) for value in (problem.null, mu)
+        xp.maximum(counts_at(problem.likelihood, put(x, problem.poi, value))[1], 1e-30)
+        for value in (problem.null, mu)
     )
     excess = total / background - 1
     weight = background * xp.where(xp.abs(excess) < 1e-4, excess**2 / 2, excess - xp.log(total / background))

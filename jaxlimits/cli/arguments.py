@@ -7,7 +7,12 @@ from jaxlimits import __version__
 from jaxlimits.errors import printable
 
 METHODS = ("cls", "clsb", "pcl")
-_METHOD_ALIASES = {"classical": "clsb", "cls+b": "clsb", "power-constrained": "pcl", "powerconstrained": "pcl"}
+_METHOD_ALIASES = {
+    "classical": "clsb",
+    "cls+b": "clsb",
+    "power-constrained": "pcl",
+    "powerconstrained": "pcl",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,7 +27,14 @@ def _method(name: str) -> str:
 def _add_sources(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("workspace", metavar="WORKSPACE", help="a HistFactory JSON file, plain or gzip; - for standard input")
-    add("-p", "--patch", action="append", default=[], metavar="FILE", help="apply a JSON patch; may be repeated")
+    add(
+        "-p",
+        "--patch",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="apply a JSON patch; may be repeated",
+    )
     add("--patchset", metavar="FILE", help="a patch set, whose patch is applied first")
     add("--name", help="the patch to take from the patch set")
     add("--measurement", metavar="NAME", help="the measurement to use (default: the first)")
@@ -31,8 +43,19 @@ def _add_sources(parser: argparse.ArgumentParser) -> None:
 
 def _add_calculator(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--calculator", type=str.lower, choices=["asymptotic"], default="asymptotic", help="default: asymptotic")
-    add("--sigma", choices=["asimov", "fisher"], default="asimov", help="where sigma comes from (default: asimov)")
+    add(
+        "--calculator",
+        type=str.lower,
+        choices=["asymptotic"],
+        default="asymptotic",
+        help="default: asymptotic",
+    )
+    add(
+        "--sigma",
+        choices=["asimov", "fisher"],
+        default="asimov",
+        help="where sigma comes from (default: asimov)",
+    )
     add(
         "--nuisance",
         choices=["fitted", "prefit"],
@@ -42,7 +65,9 @@ def _add_calculator(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_statistic(parser: argparse.ArgumentParser, choices: list[str]) -> None:
-    parser.add_argument("--test-stat", choices=choices, default="qtilde", help="the statistic (default: qtilde)")
+    parser.add_argument(
+        "--test-stat", choices=choices, default="qtilde", help="the statistic (default: qtilde)"
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -75,7 +100,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_calculator(limit)
 
     test = command("cls", "the observed and expected CLs of one signal strength")
-    test.add_argument("--test-poi", type=float, default=1.0, metavar="MU", help="the signal strength (default: 1)")
+    test.add_argument(
+        "--test-poi", type=float, default=1.0, metavar="MU", help="the signal strength (default: 1)"
+    )
     _add_statistic(test, ["qtilde", "q", "t", "ttilde"])
     _add_calculator(test)
 

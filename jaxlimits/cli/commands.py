@@ -37,7 +37,9 @@ def _compute(arguments: Namespace) -> Result:
     if arguments.command == "cls":
         return jl.hypotest(model, data, arguments.test_poi, statistic=statistic, calculator=calculator)
     method = _method(arguments)
-    return jl.upper_limit(model, data, arguments.cl, method=method, statistic=statistic, calculator=calculator)
+    return jl.upper_limit(
+        model, data, arguments.cl, method=method, statistic=statistic, calculator=calculator
+    )
 
 
 def _print_json(fields: dict[str, Any]) -> None:
@@ -46,7 +48,13 @@ def _print_json(fields: dict[str, Any]) -> None:
 
 def run(arguments: Namespace) -> None:
     if arguments.command == "inspect":
-        sources = arguments.workspace, arguments.patch, arguments.patchset, arguments.name, arguments.measurement
+        sources = (
+            arguments.workspace,
+            arguments.patch,
+            arguments.patchset,
+            arguments.name,
+            arguments.measurement,
+        )
         summary = inspection.summarise(read_workspace(*sources, needs_name=False))
         return _print_json(summary) if arguments.json else print(inspection.render(summary))
 

@@ -35,7 +35,9 @@ def summarise(workspace: Workspace) -> dict[str, Any]:
             for channel in workspace.channels
         ],
         "parameters": [_parameter(p) for p in sorted(workspace.parameters, key=lambda p: p.name)],
-        "patches": [{"name": n, "values": values} for n, values in patchset.values.items()] if patchset else [],
+        "patches": [{"name": n, "values": values} for n, values in patchset.values.items()]
+        if patchset
+        else [],
     }
 
 
@@ -48,7 +50,10 @@ def render(summary: dict[str, Any]) -> str:
     missing = all(poi.split("[")[0] != p["name"] != poi for p in parameters)
     head: list[Row] = [
         ("measurement", summary["measurement"]),
-        ("parameter of interest", (poi + " (no sample uses it; add a signal patch)" * missing) if poi else "none"),
+        (
+            "parameter of interest",
+            (poi + " (no sample uses it; add a signal patch)" * missing) if poi else "none",
+        ),
         ("bins", str(sum(channel["bins"] for channel in summary["channels"]))),
         ("parameters", str(sum(p["size"] for p in parameters))),
     ]
@@ -56,11 +61,18 @@ def render(summary: dict[str, Any]) -> str:
         head.append(("all measurements", ", ".join(summary["measurements"])))
     yields: list[Row] = [("channel", "bins", "sample", "events")]
     for channel in summary["channels"]:
-        yields.append((channel["name"], str(channel["bins"]), "(observed)", f"{sum(channel['observed']):.6g}"))
+        yields.append(
+            (channel["name"], str(channel["bins"]), "(observed)", f"{sum(channel['observed']):.6g}")
+        )
         yields += [("", "", sample["name"], f"{sum(sample['yields']):.6g}") for sample in channel["samples"]]
     listed: list[Row] = [("parameter", "type", "size", "constraint", "")]
-    listed += [(p["name"], ", ".join(p["types"]), str(p["size"]), p["constraint"], _fixed(p["fixed"])) for p in parameters]
+    listed += [
+        (p["name"], ", ".join(p["types"]), str(p["size"]), p["constraint"], _fixed(p["fixed"]))
+        for p in parameters
+    ]
     sections = [head, yields, listed]
     if summary["patches"]:
-        sections.append([("patch", "values"), *((p["name"], json.dumps(p["values"])) for p in summary["patches"])])
+        sections.append(
+            [("patch", "values"), *((p["name"], json.dumps(p["values"])) for p in summary["patches"])]
+        )
     return "\n\n".join(map(table, sections))

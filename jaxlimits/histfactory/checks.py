@@ -13,11 +13,17 @@ _PLAIN = {float, int}
 
 
 def _kind(value: Any) -> str:
-    kinds = {dict: "an object", list: "a list", str: f"the text {quoted(value)}" if isinstance(value, str) else ""}
+    kinds = {
+        dict: "an object",
+        list: "a list",
+        str: f"the text {quoted(value)}" if isinstance(value, str) else "",
+    }
     return "null" if value is None else kinds.get(type(value)) or quoted(value)
 
 
-def fields(node: Any, place: str, required: Collection[str], optional: Collection[str] = ()) -> Mapping[str, Any]:
+def fields(
+    node: Any, place: str, required: Collection[str], optional: Collection[str] = ()
+) -> Mapping[str, Any]:
     """An object with these keys alone: a misspelt key would otherwise change the model in silence."""
     if not isinstance(node, Mapping):
         raise InputError(f"{place}: must be an object, but is {_kind(node)}.")
@@ -27,7 +33,9 @@ def fields(node: Any, place: str, required: Collection[str], optional: Collectio
     if len(node) > len(required):
         for key in node:
             if key not in required and key not in optional:
-                raise InputError(f"{place}: unknown key {quoted(key)}. {suggestion(key, [*required, *optional])}")
+                raise InputError(
+                    f"{place}: unknown key {quoted(key)}. {suggestion(key, [*required, *optional])}"
+                )
     return node
 
 

@@ -59,7 +59,9 @@ def _read_bytes(path: Any, label: str) -> bytes:
     except (OSError, RuntimeError) as error:
         is_text = str(path).lstrip().startswith(("{", "["))
         hint = " For JSON text, pass json.loads(text)." if is_text else ""
-        raise InputError(f"{label}: cannot be read: {getattr(error, 'strerror', None) or error}.{hint}") from None
+        raise InputError(
+            f"{label}: cannot be read: {getattr(error, 'strerror', None) or error}.{hint}"
+        ) from None
     # Browsers and servers sometimes compress a .gz file once more.
     for _ in range(2):
         if content.startswith(b"\x1f\x8b"):
@@ -83,7 +85,9 @@ def _as_utf8(content: bytes, label: str) -> bytes:
         return content.decode(encoding).lstrip("\ufeff").encode()
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{label}, line {line}: not valid {encoding.upper()}. Save the file as UTF-8.") from None
+        raise InputError(
+            f"{label}, line {line}: not valid {encoding.upper()}. Save the file as UTF-8."
+        ) from None
 
 
 def _check_depth(content: bytes, label: str) -> None:
@@ -119,7 +123,9 @@ def parse(content: bytes, label: str) -> Any:
     try:
         return json.loads(content)
     except json.JSONDecodeError as error:
-        raise InputError(f"{label}, line {error.lineno}, column {error.colno}: broken JSON: {error.msg}.") from None
+        raise InputError(
+            f"{label}, line {error.lineno}, column {error.colno}: broken JSON: {error.msg}."
+        ) from None
     except ValueError:
         raise InputError(f"{label}: holds a number with too many digits.") from None
 

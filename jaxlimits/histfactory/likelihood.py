@@ -68,7 +68,9 @@ class WorkspaceLikelihood:
     def constant(self) -> Value:
         counts, auxiliary = self.observation
         normal = self.precision > 0
-        widths = jnp.where(normal, 0.5 * np.log(2 * np.pi) - jnp.log(jnp.where(normal, self.precision, 1.0)), 0.0)
+        widths = jnp.where(
+            normal, 0.5 * np.log(2 * np.pi) - jnp.log(jnp.where(normal, self.precision, 1.0)), 0.0
+        )
         pseudo_counts = jnp.where(self.tau > 0, auxiliary, 0.0)
         return jnp.sum(poisson.saturated(counts)) + jnp.sum(widths + poisson.saturated(pseudo_counts))
 

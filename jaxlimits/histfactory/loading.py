@@ -32,7 +32,12 @@ def _as_list(patches: Any) -> list[Any]:
 
 
 def read_workspace(
-    source: Any, patches: Any, patchset: Any, name: str | None, measurement: str | None, needs_name: bool = True
+    source: Any,
+    patches: Any,
+    patchset: Any,
+    name: str | None,
+    measurement: str | None,
+    needs_name: bool = True,
 ) -> Workspace:
     patches = _as_list(patches)
     if sum(isinstance(item, str) and item == "-" for item in (source, patchset, *patches)) > 1:

@@ -110,7 +110,10 @@ class WorkspaceModel(Model):
     def _read(self, data: Any) -> dict[str, Value]:
         content = self._content
         return inputs.data_like(
-            {"counts": np.zeros(len(content.is_barren)), "auxiliary": np.zeros(len(content.constraints.coordinate))},
+            {
+                "counts": np.zeros(len(content.is_barren)),
+                "auxiliary": np.zeros(len(content.constraints.coordinate)),
+            },
             data,
         )
 
@@ -134,7 +137,9 @@ class WorkspaceModel(Model):
         is_normal = precision > 0
         normal = -0.5 * ((value - datum) * precision) ** 2 - 0.5 * np.log(2 * np.pi)
         normal += jnp.log(jnp.where(is_normal, precision, 1.0))
-        pseudo = poisson.log_probability(jnp.where(is_normal, 1.0, datum), jnp.where(is_normal, 1.0, value * tau))
+        pseudo = poisson.log_probability(
+            jnp.where(is_normal, 1.0, datum), jnp.where(is_normal, 1.0, value * tau)
+        )
         terms = jnp.where(is_normal, normal, pseudo)
         return jnp.sum(main) + jnp.sum(jnp.where(jnp.asarray(counted)[coordinate], terms, 0.0))
 
@@ -154,7 +159,10 @@ class WorkspaceModel(Model):
         mean = means["auxiliary"]
         normal = mean + jax.random.normal(normal_key, mean.shape) / jnp.where(tau > 0, 1.0, precision)
         pseudo = poisson.draw(pseudo_key, jnp.where(tau > 0, mean, 0.0))
-        return {"counts": poisson.draw(counts_key, means["counts"]), "auxiliary": jnp.where(tau > 0, pseudo, normal)}
+        return {
+            "counts": poisson.draw(counts_key, means["counts"]),
+            "auxiliary": jnp.where(tau > 0, pseudo, normal),
+        }
 
     def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> tuple[Likelihood, Namer, Value]:
         content, data = self._content, self._read(data)
@@ -171,7 +179,9 @@ class WorkspaceModel(Model):
         xp = namespace(data, tau, datum)
         auxiliary = xp.append(data["auxiliary"], 0.0)[datum]
         valid &= require_counts(xp.where(tau > 0, auxiliary, 0.0), self._constraint_name)
-        likelihood = WorkspaceLikelihood(Observation(data["counts"], auxiliary), content.yields, precision, tau)
+        likelihood = WorkspaceLikelihood(
+            Observation(data["counts"], auxiliary), content.yields, precision, tau
+        )
         return likelihood, name, valid
 
     def _constraint_name(self, coordinate: int) -> str:

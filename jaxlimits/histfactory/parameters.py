@@ -63,8 +63,12 @@ def _shapesys(uses: list[Use]) -> ParameterSet:
     xp = namespace(nominal, error)
     acts = (nominal > 0) & (error > 0)
     tau = xp.where(acts, nominal / xp.where(acts, error, 1.0), 1.0) ** 2
-    checks.each(tau, lambda t: (t > 0) & (t < np.inf), str(uses[0]), "(nominal/error)² must be finite and positive")
-    return ParameterSet(uses[0].modifier.name, ["shapesys"], len(nominal), fixed=~acts, auxiliary=tau, tau=tau)
+    checks.each(
+        tau, lambda t: (t > 0) & (t < np.inf), str(uses[0]), "(nominal/error)² must be finite and positive"
+    )
+    return ParameterSet(
+        uses[0].modifier.name, ["shapesys"], len(nominal), fixed=~acts, auxiliary=tau, tau=tau
+    )
 
 
 def _staterror(uses: list[Use]) -> ParameterSet:
@@ -87,7 +91,12 @@ def _from_modifiers(name: str, uses: list[Use]) -> ParameterSet:
     kinds = sorted({use.modifier.kind for use in uses})
     if len(kinds) > 1 and kinds != ["histosys", "normsys"]:
         first = uses[0]
-        other = next(u for u in uses if u.modifier.kind != first.modifier.kind and {u.modifier.kind, first.modifier.kind} != {"histosys", "normsys"})
+        other = next(
+            u
+            for u in uses
+            if u.modifier.kind != first.modifier.kind
+            and {u.modifier.kind, first.modifier.kind} != {"histosys", "normsys"}
+        )
         raise InputError(
             f"{other}: is a {other.modifier.kind}, but {first} is a {first.modifier.kind}. "
             "Only a normsys and a histosys can share a name."
@@ -101,7 +110,9 @@ def _from_modifiers(name: str, uses: list[Use]) -> ParameterSet:
             made = ParameterSet(name, kinds, uses[0].channel.bins)
             for use in uses:
                 if use.channel.bins != made.size:
-                    raise InputError(f"{use}: has {use.channel.bins} bins, but shares its name with one of {made.size}.")
+                    raise InputError(
+                        f"{use}: has {use.channel.bins} bins, but shares its name with one of {made.size}."
+                    )
         case "normfactor":
             made = ParameterSet(name, kinds, 1)
         case "lumi":
@@ -122,11 +133,19 @@ def _apply(settings: Mapping[str, Any], made: ParameterSet, place: str) -> None:
 
     if "bounds" in settings:
         at = f'{place}, "bounds"'
-        pairs = [checks.numbers(pair, at, 2, "end", finite=False) for pair in checks.items(settings["bounds"], at)]
+        pairs = [
+            checks.numbers(pair, at, 2, "end", finite=False) for pair in checks.items(settings["bounds"], at)
+        ]
         if len(pairs) != made.size:
             raise InputError(f"{at}: has {len(pairs)} pairs, but needs {made.size}.")
         made.lower, made.upper = namespace(pairs).stack(pairs, axis=1)
-        checks.each(made.upper - made.lower, lambda width: width >= 0, at, "upper − lower must not be negative", "pair")
+        checks.each(
+            made.upper - made.lower,
+            lambda width: width >= 0,
+            at,
+            "upper − lower must not be negative",
+            "pair",
+        )
     if "fixed" in settings:
         if not isinstance(settings["fixed"], bool | np.bool_):
             raise InputError(f'{place}: "fixed" must be true or false.')
@@ -147,7 +166,9 @@ def _complete(made: ParameterSet, has_init: bool, is_poi: bool, place: str) -> N
     if made.kinds == ["lumi"] and made.sigma is None:
         raise InputError(f'{place}: a lumi modifier needs "sigmas" and "auxdata" in the measurement.')
     if made.tau is not None:
-        checks.each(made.auxiliary, lambda n: n >= 0, f'{place}, "auxdata"', "must not be negative", "element")
+        checks.each(
+            made.auxiliary, lambda n: n >= 0, f'{place}, "auxdata"', "must not be negative", "element"
+        )
     xp = namespace(made.init, made.lower, made.upper, made.fixed, made.auxiliary)
     if made.kinds == ["lumi"] and not has_init:
         made.init = made.auxiliary
@@ -201,7 +222,9 @@ def collect_parameters(channels: list[Channel], measurement: Measurement) -> lis
             made = _from_modifiers(name, uses[name])
         count += made.size
         if count > limits.MAX_PARAMETERS:
-            raise InputError(f"the workspace has more parameters than the limit of {limits.MAX_PARAMETERS:,}.")
+            raise InputError(
+                f"the workspace has more parameters than the limit of {limits.MAX_PARAMETERS:,}."
+            )
         settings = measurement.settings.get(name, {})
         place = f"measurement {quoted(measurement.name)}, parameter {quoted(name)}"
         _apply(settings, made, place)

@@ -82,9 +82,14 @@ def apply_patch(document: Any, patch: Any, label: str) -> Any:
                 budget -= _count_values(value, budget)
             elif kind == "move" and not path.startswith(operation["from"] + "/"):
                 # The removal shifts indices, so the target's path is known only after it.
-                steps = [{"op": "remove", "path": operation["from"]}, {"op": "add", "path": path, "value": value}]
+                steps = [
+                    {"op": "remove", "path": operation["from"]},
+                    {"op": "add", "path": path, "value": value},
+                ]
             for step in steps if budget >= 0 else ():
-                document = jsonpatch.apply_patch(_own_path(document, step["path"], owned), [step], in_place=True)
+                document = jsonpatch.apply_patch(
+                    _own_path(document, step["path"], owned), [step], in_place=True
+                )
         except _PATCH_ERRORS as error:
             failed_test = isinstance(error, jsonpatch.JsonPatchTestFailed)
             cause = "the workspace holds another value" if failed_test else "the workspace has no such place"
@@ -124,7 +129,9 @@ class PatchSet:
         if name is None:
             raise InputError(f"{self.label}: give the name of a patch. {suggestion('', self._patches)}")
         if name not in self._patches:
-            raise InputError(f"{self.label}: no patch is named {quoted(name)}. {suggestion(name, self._patches)}")
+            raise InputError(
+                f"{self.label}: no patch is named {quoted(name)}. {suggestion(name, self._patches)}"
+            )
         patch = self._patches[name]
         return files.parse(bytes(patch), self.label) if isinstance(patch, msgspec.Raw) else patch
 
@@ -138,7 +145,9 @@ class PatchSet:
                 "Put such values in a patch."
             ) from None
         for algorithm, stated in self.digests.items():
-            actual = hashlib.new(algorithm, text.encode(errors="surrogatepass"), usedforsecurity=False).hexdigest()
+            actual = hashlib.new(
+                algorithm, text.encode(errors="surrogatepass"), usedforsecurity=False
+            ).hexdigest()
             if str(stated).lower() != actual:
                 raise InputError(
                     f"{self.label}: made for another workspace. Its {algorithm} digest is {quoted(stated)}, "

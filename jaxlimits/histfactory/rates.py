@@ -22,7 +22,9 @@ _TINY = 1e-60
 
 def _factors(yields: Yields, alpha: Value) -> tuple[Value, Value, Value]:
     """Each shared parameter's factor on each sample and channel, with two derivatives."""
-    value, first, second = (1.0, 0.0, 0.0) if yields.normsys is None else interpolation.factor(yields.normsys, alpha)
+    value, first, second = (
+        (1.0, 0.0, 0.0) if yields.normsys is None else interpolation.factor(yields.normsys, alpha)
+    )
     linear = yields.linear
     return jnp.where(linear, alpha, value), jnp.where(linear, 1.0, first), jnp.where(linear, 0.0, second)
 
@@ -109,13 +111,17 @@ class Sensitivity:
         """Σ weightᵢ ∇νᵢ."""
         shared = jnp.sum(weight[:, None] * self._shared_jacobian, axis=0)
         gradient = jnp.pad(shared, (0, self._size - len(shared)))
-        return gradient.at[self._yields.slot].add(weight[:, None] * self._own_jacobian, mode="promise_in_bounds")
+        return gradient.at[self._yields.slot].add(
+            weight[:, None] * self._own_jacobian, mode="promise_in_bounds"
+        )
 
     def outer(self, weight: Value) -> Blocks:
         """Σ weightᵢ ∇νᵢ ∇νᵢᵀ."""
         shared, own = self._shared_jacobian, self._own_jacobian
         weighted = (weight[:, None] * own)[:, :, None]
-        return Blocks(shared.T @ (weight[:, None] * shared), weighted * shared[:, None], weighted * own[:, None])
+        return Blocks(
+            shared.T @ (weight[:, None] * shared), weighted * shared[:, None], weighted * own[:, None]
+        )
 
     def curvature(self, weight: Value) -> Blocks:
         """Σ weightᵢ ∇²νᵢ. The diagonals are set apart: subtracting them would cancel near a zero factor."""

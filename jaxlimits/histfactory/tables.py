@@ -78,7 +78,9 @@ def _filled(shape: tuple[int, ...], entries: list[tuple[Any, Value]], background
     return jnp.asarray(table).ravel().at[where].set(values).reshape(shape)
 
 
-def by_coordinate(parameters: list[ParameterSet], layout: Layout, field: str, background: float = 0.0) -> Value:
+def by_coordinate(
+    parameters: list[ParameterSet], layout: Layout, field: str, background: float = 0.0
+) -> Value:
     entries = [(layout.places[p.name].ravel(), getattr(p, field)) for p in parameters]
     return _filled((layout.size,), [entry for entry in entries if entry[1] is not None], background)
 
@@ -93,7 +95,9 @@ def tabulate_constraints(parameters: list[ParameterSet], layout: Layout) -> Cons
 
 
 def _per_bin_names(channel: Channel, parameters: dict[str, ParameterSet]) -> list[str]:
-    return sorted({m.name for sample in channel.samples for m in sample.modifiers if parameters[m.name].per_bin})
+    return sorted(
+        {m.name for sample in channel.samples for m in sample.modifiers if parameters[m.name].per_bin}
+    )
 
 
 def tabulate_yields(channels: list[Channel], sets: list[ParameterSet], layout: Layout, shared: int) -> Yields:
@@ -123,7 +127,9 @@ def tabulate_yields(channels: list[Channel], sets: list[ParameterSet], layout: L
                     continue
                 a = int(layout.places[name])
                 if kind == "histosys":
-                    shifts.append(((slice(None), s, span, a), interpolation.shift_parts(sample.nominal, *data)))
+                    shifts.append(
+                        ((slice(None), s, span, a), interpolation.shift_parts(sample.nominal, *data))
+                    )
                 elif kind == "normsys":
                     factors.append(((slice(None), s, c, a), data))
                 else:

@@ -47,7 +47,9 @@ def _modifier_data(kind: str, data: Any, place: str, bins: int) -> Any:
         return pair
     if kind == "histosys":
         checks.fields(data, f'{place}, "data"', ("hi_data", "lo_data"))
-        return tuple(checks.numbers(data[side], f'{place}, "{side}"', bins) for side in ("hi_data", "lo_data"))
+        return tuple(
+            checks.numbers(data[side], f'{place}, "{side}"', bins) for side in ("hi_data", "lo_data")
+        )
     if kind in ("shapesys", "staterror"):
         errors = checks.numbers(data, f'{place}, "data"', bins)
         if kind == "shapesys":
@@ -64,7 +66,9 @@ def _read_sample(name: str, node: Any, place: str, bins: int | None) -> Sample:
     if len(nominal) > limits.MAX_BINS:
         raise InputError(f"{place}: has more bins than the limit of {limits.MAX_BINS:,}.")
     modifiers: dict[tuple[str, str], Modifier] = {}
-    for index, entry in enumerate(checks.items(node["modifiers"], f'{place}, "modifiers"', may_be_empty=True)):
+    for index, entry in enumerate(
+        checks.items(node["modifiers"], f'{place}, "modifiers"', may_be_empty=True)
+    ):
         label = checks.name_of(entry, f"{place}, modifier {index}")
         at = f"{place}, modifier {quoted(label)}"
         kind = checks.fields(entry, at, ("name", "type"), ("data",))["type"]
@@ -72,7 +76,9 @@ def _read_sample(name: str, node: Any, place: str, bins: int | None) -> Sample:
             raise InputError(f"{at}: unknown type {quoted(kind)}. {suggestion(kind, KINDS)}")
         if (label, kind) in modifiers:
             raise InputError(f"{at}: appears twice as a {kind}. Merge the two, or rename one.")
-        modifiers[label, kind] = Modifier(label, kind, _modifier_data(kind, entry.get("data"), at, len(nominal)))
+        modifiers[label, kind] = Modifier(
+            label, kind, _modifier_data(kind, entry.get("data"), at, len(nominal))
+        )
         if len(modifiers) > 2 * limits.MAX_PARAMETERS:
             raise InputError(f"{place}: has more parameters than the limit of {limits.MAX_PARAMETERS:,}.")
     return Sample(name, nominal, [modifiers[key] for key in sorted(modifiers)])

@@ -23,5 +23,7 @@ def calculator_from(calculator: Any) -> Calculator:
 def signal_from(mu: Any, problem: Problem) -> tuple[Value, Problem]:
     mu = scalar(mu, "mu")
     inside = (problem.null <= mu) & (mu <= problem.box.upper[problem.poi]) & (mu < np.inf)
-    valid = require(inside, "mu must be finite, not negative, and within the bounds of the parameter of interest.")
+    valid = require(
+        inside, "mu must be finite, not negative, and within the bounds of the parameter of interest."
+    )
     return mu, problem._replace(valid=problem.valid & valid)

@@ -29,7 +29,9 @@ class SignificanceResult(Result):
         return [("Z", text(self.z)), ("p-value", text(self.p_value)), (expected, text(self.expected_z))]
 
 
-def significance(model: Model, data: Any, *, mu: Any = 1.0, calculator: Calculator | None = None) -> SignificanceResult:
+def significance(
+    model: Model, data: Any, *, mu: Any = 1.0, calculator: Calculator | None = None
+) -> SignificanceResult:
     """How strongly the data reject the absence of a signal, by q0. A deficit gives Z = 0.
 
     >>> print(f"{jl.significance(jl.models.on_off(tau=1.0), {'n': 20, 'm': 10}).z:.6f}")
@@ -41,6 +43,10 @@ def significance(model: Model, data: Any, *, mu: Any = 1.0, calculator: Calculat
     description = calculator._describe(problem)
     discovery, report = calculator._discovery(problem, mu)
     result = SignificanceResult(
-        **discovery._asdict(), mu=mu, calculator=description, status=report.failure.status, _doubts=report.doubts
+        **discovery._asdict(),
+        mu=mu,
+        calculator=description,
+        status=report.failure.status,
+        _doubts=report.doubts,
     )
     return conclude(result, report.failure, problem, names)

@@ -33,7 +33,9 @@ class HypotestResult(Result):
 
     def _rows(self) -> list[Row]:
         observed = {"mu": self.mu, "CLs": self.cls, "CLs+b": self.clsb, "CLb": self.clb}
-        expected = {f"expected CLs {label}": value for label, value in zip(BAND_LABELS, self.expected, strict=True)}
+        expected = {
+            f"expected CLs {label}": value for label, value in zip(BAND_LABELS, self.expected, strict=True)
+        }
         return [(label, text(value)) for label, value in (observed | expected).items()]
 
 

@@ -43,9 +43,15 @@ class LimitResult(Result):
 
     def _rows(self) -> list[Row]:
         values = {"observed": self.observed}
-        values |= {f"expected {label}": value for label, value in zip(BAND_LABELS, self.expected, strict=True)}
+        values |= {
+            f"expected {label}": value for label, value in zip(BAND_LABELS, self.expected, strict=True)
+        }
         if self.threshold is not None:
-            values |= {"unconstrained": self.unconstrained, "threshold": self.threshold, "constrained": self.constrained}
+            values |= {
+                "unconstrained": self.unconstrained,
+                "threshold": self.threshold,
+                "constrained": self.constrained,
+            }
         if np.any(self.empty):
             values["empty"] = self.empty
         return [(label, text(value)) for label, value in values.items()]
@@ -53,7 +59,9 @@ class LimitResult(Result):
 
 def _criterion(cl: Value, method: Method) -> tuple[Criterion, Value]:
     if not isinstance(method, Method):
-        raise InputError(f"method must be jl.CLs(), jl.CLsb() or jl.PowerConstrained(), not {quoted(method)}.")
+        raise InputError(
+            f"method must be jl.CLs(), jl.CLsb() or jl.PowerConstrained(), not {quoted(method)}."
+        )
     valid = require((cl >= 0.5) & (cl < 1), "cl must be at least 0.5 and below 1, such as 0.95.")
     min_power = None
     if isinstance(method, PowerConstrained):
@@ -78,12 +86,16 @@ def upper_limit(
     """
     chosen, calculator = statistic_named(statistic), calculator_from(calculator)
     if chosen.counts_excess:
-        raise InputError(f'{statistic} counts an excess against a signal, so it gives no upper limit. Use "qtilde".')
+        raise InputError(
+            f'{statistic} counts an excess against a signal, so it gives no upper limit. Use "qtilde".'
+        )
     method, cl = CLs() if method is None else method, scalar(cl, "cl")
     criterion, valid = _criterion(cl, method)
     problem, names = bind(model, data)
     upper = problem.box.upper[problem.poi]
-    valid &= require(upper > problem.null, "an upper limit needs a parameter of interest that can be positive.")
+    valid &= require(
+        upper > problem.null, "an upper limit needs a parameter of interest that can be positive."
+    )
     problem = problem._replace(valid=problem.valid & valid)
     description = calculator._describe(problem)
     (observed, expected, threshold), report = calculator._limits(problem, chosen, criterion)

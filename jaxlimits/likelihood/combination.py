@@ -30,7 +30,9 @@ def _by_name(model: Model, tree: Any) -> dict[str, Any]:
 
 def _merge(name: str, first: Parameter, second: Parameter) -> Parameter:
     def conflict(what: str) -> InputError:
-        return InputError(f"the models share the parameter {quoted(name)}, but {what}. Rename one, or make them agree.")
+        return InputError(
+            f"the models share the parameter {quoted(name)}, but {what}. Rename one, or make them agree."
+        )
 
     if first.init.shape != second.init.shape:
         raise conflict(f"give it the shapes {first.init.shape} and {second.init.shape}")
@@ -58,12 +60,18 @@ class _Combination(Model):
     def _parts(self, params: Any) -> list[tuple[Any, Model, Any]]:
         parts = self._content
         return [
-            (key, parts[key], parts[key]._layout.structure.unflatten(params[n] for n in parts[key]._layout.names))
+            (
+                key,
+                parts[key],
+                parts[key]._layout.structure.unflatten(params[n] for n in parts[key]._layout.names),
+            )
             for key in self._keys()
         ]
 
     def _gather(self, values: list[Any]) -> Any:
-        return dict(zip(self._keys(), values, strict=True)) if isinstance(self._content, dict) else tuple(values)
+        return (
+            dict(zip(self._keys(), values, strict=True)) if isinstance(self._content, dict) else tuple(values)
+        )
 
     def logpdf(self, params: Any, data: Any) -> Value:
         return self._logpdf_without(frozenset(), params, data)
@@ -86,7 +94,9 @@ class _Combination(Model):
         return all(self._content[key]._offers(role) for key in self._keys())
 
     def _constraints(self) -> dict[str, Any]:
-        return {name: term for key in self._keys() for name, term in self._content[key]._constraints().items()}
+        return {
+            name: term for key in self._keys() for name, term in self._content[key]._constraints().items()
+        }
 
     def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> tuple[Likelihood, Namer, Value]:
         keys = self._keys()
@@ -129,10 +139,14 @@ def combine(*models: Any, poi: Poi = None) -> Model:
             parameters[name] = _merge(name, parameters[name], parameter) if name in parameters else parameter
         for name, term in member._constraints().items():
             if _differ(constraints.setdefault(name, term), term):
-                raise InputError(f"the models constrain {quoted(name)} differently. Rename it in one of them.")
+                raise InputError(
+                    f"the models constrain {quoted(name)} differently. Rename it in one of them."
+                )
     for name in constraints:
         if parameters[name].prior is not None:
-            raise InputError(f"a workspace already constrains {quoted(name)}. Remove its prior from the other model.")
+            raise InputError(
+                f"a workspace already constrains {quoted(name)}. Remove its prior from the other model."
+            )
     if poi is None:
         named = list(dict.fromkeys(m.poi for m in members if m.poi))
         if len(named) > 1:

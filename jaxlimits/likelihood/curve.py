@@ -34,10 +34,14 @@ class Curve(NamedTuple):
         mu, old = detached(mu), near.x[self.poi]
         # Far out, nuisance parameters follow ln μ more closely than μ.
         far = (mu > old) & (old > 0.09 * mu)
-        predicted = near.x + near.tangent * xp.where(far, old * xp.log(xp.where(far, mu / old, 1.0)), mu - old)
+        predicted = near.x + near.tangent * xp.where(
+            far, old * xp.log(xp.where(far, mu / old, 1.0)), mu - old
+        )
         starts, box = xp.array([predicted, self.start, self.best.x]), self.box.fix(self.poi, mu)
         signed = signed_coordinates(box, self.start) & careful
-        return minimise(self.likelihood, box, starts, self.poi, wanted * (1 + careful), signed=signed, warm=True)
+        return minimise(
+            self.likelihood, box, starts, self.poi, wanted * (1 + careful), signed=signed, warm=True
+        )
 
     def walk_to(self, mu: Value) -> Minimum:
         """The fit with μ fixed, reached in stages, which keeps to the valley of the best fit."""
@@ -47,7 +51,8 @@ class Curve(NamedTuple):
         """The statistic from the fit `found` at `mu`. It is differentiable."""
         likelihood, best = self.likelihood, self.best
         t = 2 * (
-            implicit.depth(likelihood, self.box.fix(self.poi, mu), found) - implicit.depth(likelihood, self.box, best)
+            implicit.depth(likelihood, self.box.fix(self.poi, mu), found)
+            - implicit.depth(likelihood, self.box, best)
         )
         step, rough = detached(mu) - self.best_value, detached(t)
         from_slopes = step * (found.slope + best.slope)

@@ -112,7 +112,9 @@ def guarded(values: Any, failure: Failure, problem: Problem, names: Names) -> tu
         return jax.device_put((jax.tree.map(np.asarray, values), status))
     # A product, unlike `where`, makes the derivatives NaN as well.
     factor = xp.where(status == Status.OK, 1.0, np.nan)
-    return jax.tree.map(lambda v: v * factor if xp.asarray(v).dtype == float else xp.asarray(v), values), status
+    return jax.tree.map(
+        lambda v: v * factor if xp.asarray(v).dtype == float else xp.asarray(v), values
+    ), status
 
 
 def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:

@@ -40,7 +40,9 @@ class FitResult(Result):
             return np.concatenate([np.reshape(leaf, (*self.status.shape, -1)) for leaf in leaves], axis=-1).T
 
         rows: list[Row] = [("-2 ln L", text(self.twice_nll)), ("parameter", "value", "error", "")]
-        entries = zip(self.names, columns(self.params), columns(self.errors), np.asarray(self.at_bound).T, strict=True)
+        entries = zip(
+            self.names, columns(self.params), columns(self.errors), np.asarray(self.at_bound).T, strict=True
+        )
         for name, value, error, at_bound in entries:
             note = "at a bound" if at_bound.all() else ""
             rows.append((name, text(value), "fixed" if np.all(error == 0) else text(error), note))
@@ -91,7 +93,9 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
     signed = signed_coordinates(box, start)
     if optimizer is not None:
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-            raise InputError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {quoted(optimizer)}.")
+            raise InputError(
+                f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {quoted(optimizer)}."
+            )
         start = descend(*detached((likelihood, box, start)), Optimizer(optimizer))
     found = minimise(likelihood, box, start[None], problem.poi, signed=signed)
 

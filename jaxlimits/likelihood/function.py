@@ -96,11 +96,15 @@ def stage_likelihood(
         with recording() as record:
             value = log_density(owner, x, data)
         if value.size != 1:
-            raise InputError(f"the log-likelihood must be one number, but has shape {value.shape}. Sum its terms.")
+            raise InputError(
+                f"the log-likelihood must be one number, but has shape {value.shape}. Sum its terms."
+            )
         if value.dtype != float:
             raise InputError(f"the log-likelihood must be a 64-bit float, but is {value.dtype}.")
         namers.extend(zip(map(len, record.counts), record.namers, strict=True))
-        return _Terms(-value.reshape(()), _joined(record.counts), _joined(record.rates), _joined(record.sigmas))
+        return _Terms(
+            -value.reshape(()), _joined(record.counts), _joined(record.rates), _joined(record.sigmas)
+        )
 
     def name(index: int) -> str:
         for size, namer in namers:

@@ -66,7 +66,9 @@ def _truth(model: Model, data: Any, mu: Any, nuisance: str) -> tuple[Value, Fail
     check_nuisance(nuisance)
     problem, names = bind(model, data)
     if not problem.likelihood.has_expectation:
-        raise InputError("Asimov data need a model with expected=..., or one made by Model.from_distributions.")
+        raise InputError(
+            "Asimov data need a model with expected=..., or one made by Model.from_distributions."
+        )
     mu = scalar(mu, "mu")
     problem = problem._replace(valid=problem.valid & require(abs(mu) < np.inf, "mu must be finite."))
     if nuisance == "prefit":

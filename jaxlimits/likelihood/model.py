@@ -135,7 +135,9 @@ class Model:
 
     def _ranges(self) -> tuple[Value, Box]:
         parameters = self.parameters
-        start, lower, upper, fixed = (self._layout.flat(parameters, f) for f in ("init", "lower", "upper", "fixed"))
+        start, lower, upper, fixed = (
+            self._layout.flat(parameters, f) for f in ("init", "lower", "upper", "fixed")
+        )
         where = namespace(start, lower, upper, fixed).where
         return start, Box(where(fixed, start, lower), where(fixed, start, upper))
 
@@ -182,7 +184,9 @@ class Model:
 
     def __repr__(self) -> str:
         names = self._layout.names
-        listed = ", ".join(map(printable, names[:8])) + (f", ... ({len(names)} in all)" if len(names) > 8 else "")
+        listed = ", ".join(map(printable, names[:8])) + (
+            f", ... ({len(names)} in all)" if len(names) > 8 else ""
+        )
         return f"Model(parameters: {listed}; poi: {self._poi!r})"
 
     def __init_subclass__(cls) -> None:
@@ -206,7 +210,9 @@ class _DistributionModel(Model):
         found, structure = jax.tree.flatten_with_path(self._content(params), is_leaf=is_distribution)
         for path, leaf in found:
             if not is_distribution(leaf):
-                raise InputError(f"the model gives no distribution for {inputs.data_name(path)}, but a number.")
+                raise InputError(
+                    f"the model gives no distribution for {inputs.data_name(path)}, but a number."
+                )
         return found, structure
 
     def logpdf(self, params: Any, data: Any) -> Value:
@@ -244,7 +250,9 @@ def require_counts(counts: Value, name: Namer) -> Value:
         return jnp.all(counts >= 0)
     if (values < 0).any():
         index = int(np.argmax(values < 0))
-        raise InputError(f"{name(index)}: the observed count is {values[index]:g}, but a count cannot be negative.")
+        raise InputError(
+            f"{name(index)}: the observed count is {values[index]:g}, but a count cannot be negative."
+        )
     return np.True_
 
 

@@ -40,7 +40,9 @@ class Parameter:
             try:
                 value = namespace(value).broadcast_to(value, shape)
             except ValueError:
-                raise InputError(f"a parameter's {name} has shape {value.shape}, but its init has {shape}.") from None
+                raise InputError(
+                    f"a parameter's {name} has shape {value.shape}, but its init has {shape}."
+                ) from None
             object.__setattr__(self, name, value != 0 if name == "fixed" else value)
         if self.prior is not None and not is_distribution(self.prior):
             raise InputError("a parameter's prior must be a distribution, such as jl.Normal(1.0, 0.1).")
@@ -83,7 +85,9 @@ class Layout:
             raise InputError('parameters must be a dict such as {"mu": jl.Parameter(1.0, lower=0.0)}.')
         for path, leaf in found:
             if not isinstance(leaf, Parameter):
-                raise InputError(f"parameter {quoted(_dotted(path))} must be a jl.Parameter, not {quoted(leaf)}.")
+                raise InputError(
+                    f"parameter {quoted(_dotted(path))} must be a jl.Parameter, not {quoted(leaf)}."
+                )
         names = tuple(_dotted(path) for path, _ in found)
         if len(set(names)) < len(names):
             raise InputError(f"two parameters are named {quoted(max(names, key=names.count))}.")

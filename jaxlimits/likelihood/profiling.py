@@ -47,19 +47,25 @@ def _search(problem: Problem, interest: Value, points: Value) -> tuple[Minimum, 
     best = minimise(likelihood, box, start[None], poi)
 
     def fit_next(previous: Value, point: Value) -> tuple[Value, Minimum]:
-        found = minimise(likelihood, _fixed_at(box, interest, point), xp.stack([previous, start]), poi, warm=True)
+        found = minimise(
+            likelihood, _fixed_at(box, interest, point), xp.stack([previous, start]), poi, warm=True
+        )
         return xp.where(found.ok, found.x, best.x), found
 
     fits = scan(fit_next, best.x, points)[1]
     inside = xp.all((box.lower[interest] <= points) & (points <= box.upper[interest]), axis=1)
     values = xp.where(inside, fits.value, np.inf)
     undercut = xp.min(values) < best.value - SAME_DEPTH
-    again = minimise(likelihood, box, fits.x[xp.argmin(values)][None], poi, xp.where(undercut, 1, 0), warm=True)
+    again = minimise(
+        likelihood, box, fits.x[xp.argmin(values)][None], poi, xp.where(undercut, 1, 0), warm=True
+    )
     return select(undercut, again, best), fits
 
 
 @staged
-def _ratios(problem: Problem, interest: Value, points: Value, best: Minimum, fits: Minimum) -> tuple[Value, Value]:
+def _ratios(
+    problem: Problem, interest: Value, points: Value, best: Minimum, fits: Minimum
+) -> tuple[Value, Value]:
     likelihood, box = problem[:2]
     lowest = implicit.depth(likelihood, box, best)
 
@@ -90,11 +96,16 @@ def profile(model: Model, data: Any, values: Any) -> ProfileResult:
     if not values.size:
         raise InputError("values is empty.")
     problem = problem._replace(valid=problem.valid & require(abs(values) < np.inf, "values must be finite."))
-    shape, points = values.shape[:-1] if len(interest) > 1 else values.shape, values.reshape(-1, len(interest))
+    shape, points = (
+        values.shape[:-1] if len(interest) > 1 else values.shape,
+        values.reshape(-1, len(interest)),
+    )
 
     best, fits = _search(*detached((problem, interest, points)))
     t, x = _ratios(problem, interest, points, best, fits)
     failure = Failure.of(best).then(Failure.among(Failure.of(fits, fits.status == Status.ZERO_LIKELIHOOD)))
     params = names.layout.unpack(x.reshape(*shape, -1))
-    result = ProfileResult(values=values, t=t.reshape(shape), params=params, status=best.status, _doubts=np.int32(0))
+    result = ProfileResult(
+        values=values, t=t.reshape(shape), params=params, status=best.status, _doubts=np.int32(0)
+    )
     return conclude(result, failure, problem, names)

@@ -60,7 +60,9 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 def result_class(cls: type[R]) -> type[R]:
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)(cls))
+    return jax.tree_util.register_dataclass(
+        dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)(cls)
+    )
 
 
 def text(value: Value) -> str:
@@ -69,7 +71,9 @@ def text(value: Value) -> str:
     array = np.asarray(value)
     if array.dtype == bool and array.ndim == 0:
         return "yes" if array else "no"
-    return np.array2string(array, threshold=8, max_line_width=10_000, formatter={"float_kind": "{:.6g}".format})
+    return np.array2string(
+        array, threshold=8, max_line_width=10_000, formatter={"float_kind": "{:.6g}".format}
+    )
 
 
 def table(rows: list[Row]) -> str:
@@ -112,7 +116,9 @@ class Result:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The reasons to doubt this result, or any result of a batch."""
-        return tuple(message for doubt, message in _WARNINGS.items() if np.any(np.asarray(self._doubts) & doubt))
+        return tuple(
+            message for doubt, message in _WARNINGS.items() if np.any(np.asarray(self._doubts) & doubt)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values, with `status` by name."""
@@ -136,7 +142,9 @@ class Result:
 
     def __repr__(self) -> str:
         if not self._is_plain():
-            return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
+            return (
+                f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
+            )
         return "\n".join([self._table(), *self._notes()])
 
     def _table(self) -> str:
@@ -150,6 +158,8 @@ class Result:
             # Notebooks typeset what stands between dollar signs.
             return html.escape(printable(cell)).replace("$", "<span>$</span>")
 
-        rows = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in self._rows())
+        rows = "".join(
+            f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in self._rows()
+        )
         notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes())
         return f"<table><caption>{escape(self._title)}</caption>{rows}</table>{notes}"

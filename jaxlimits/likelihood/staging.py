@@ -130,4 +130,6 @@ class Held:
 
     def get(self) -> Any:
         arrays, skeleton = iter(self.arrays), self.skeleton
-        return skeleton.structure.unflatten(next(arrays) if leaf is None else leaf for leaf in skeleton.others)
+        return skeleton.structure.unflatten(
+            next(arrays) if leaf is None else leaf for leaf in skeleton.others
+        )

@@ -23,7 +23,9 @@ def _amount(value: Any, name: str, *, positive: bool = False) -> Value:
     array = floats(value, name)
     valid = ((array > 0) if positive else (array >= 0)) & (array < np.inf)
     if (seen := known(valid)) is not None and not seen.all():
-        raise InputError(f"{name} must be finite and {'positive' if positive else 'not negative'}, but is {known(array)}.")
+        raise InputError(
+            f"{name} must be finite and {'positive' if positive else 'not negative'}, but is {known(array)}."
+        )
     return namespace(array).where(valid, array, np.nan)
 
 
@@ -53,10 +55,14 @@ def _uncertain(value: Value, error: Value) -> Parameter:
     """A parameter with a normal prior cut at zero. Where its error is zero it is fixed."""
     xp = namespace(value, error)
     value = value + xp.zeros_like(error)
-    return Parameter(value, lower=0.0, fixed=error == 0, prior=Normal(value, xp.where(error == 0, 1.0, error)))
+    return Parameter(
+        value, lower=0.0, fixed=error == 0, prior=Normal(value, xp.where(error == 0, 1.0, error))
+    )
 
 
-def counting(background: Any, signal: Any = 1.0, efficiency_error: Any = 0.0, background_error: Any = 0.0) -> Model:
+def counting(
+    background: Any, signal: Any = 1.0, efficiency_error: Any = 0.0, background_error: Any = 0.0
+) -> Model:
     """One count n ~ Poisson(`mu` · efficiency · `signal` + `background`). The data are n.
 
     `efficiency_error` is relative and `background_error` is in events. Each that is not zero adds

@@ -50,7 +50,13 @@ def _stayed_over(old: Minimum, new: Minimum, signed: Value) -> Value:
 
 @staged
 def _minimise(
-    objective: Objective, box: Box, starts: Value, probe: Value, tries: Value, signed: Value, rescuer: Optimizer | None
+    objective: Objective,
+    box: Box,
+    starts: Value,
+    probe: Value,
+    tries: Value,
+    signed: Value,
+    rescuer: Optimizer | None,
 ) -> Minimum:
     last = len(starts) - 1
     most = len(starts) + (rescuer is not None)
@@ -79,7 +85,9 @@ def _minimise(
         return state.starting | (state.best.ok & (state.mirrors < _MAX_MIRRORS) & state.pending.any())
 
     none = np.int32(0)
-    return while_loop(unfinished, attempt, _State(no_minimum(objective, starts[0]), none, tries > 0, none, signed)).best
+    return while_loop(
+        unfinished, attempt, _State(no_minimum(objective, starts[0]), none, tries > 0, none, signed)
+    ).best
 
 
 def minimise(

@@ -128,7 +128,9 @@ def _next_damping(point: _Point, length: Value) -> Value:
     return jnp.where((length > 0) & (curvature < 0.01) & (point.decrement > _TOLERANCE), damping, 0.0)
 
 
-def _plan(local: Expansion, x: Value, box: Box, probe: Value, wanted: Value, damping: Value, astray: Value) -> _Point:
+def _plan(
+    local: Expansion, x: Value, box: Box, probe: Value, wanted: Value, damping: Value, astray: Value
+) -> _Point:
     step = newton_step(local, x, box, probe, wanted | astray, damping, astray)
     near_saddle = wanted & ~step.convex & (-_along(local.gradient, step.target - x) < 1e-2)
     step = step._replace(target=leave_saddle(local, step, box, near_saddle))
@@ -163,7 +165,9 @@ def _iterate(objective: Objective, box: Box, probe: Value, state: _State) -> _St
 
     # A tiny decrement with a long step is a flat or badly conditioned valley: look once more.
     confirmed = _is_short(point) | (~afresh & (old.decrement < _TOLERANCE))
-    converged = accepted & point.step.convex & (point.damping == 0) & (point.decrement < _TOLERANCE) & confirmed
+    converged = (
+        accepted & point.step.convex & (point.damping == 0) & (point.decrement < _TOLERANCE) & confirmed
+    )
     negligible = point.decrement < _TOLERANCE
     stuck = ~accepted & ~astray & (jnp.all(trial == old.x) | (shorter < jnp.where(negligible, 1e-4, 1e-30)))
     undamp = stuck & (point.damping > 0)
@@ -185,7 +189,9 @@ def _iterate(objective: Objective, box: Box, probe: Value, state: _State) -> _St
         (state.steps >= MAX_STEPS, Status.TOO_MANY_STEPS),
         otherwise=RUNNING,
     )
-    length = jnp.where(tighten | undamp, 0.0, jnp.where(accepted, 1.0, jnp.where(astray, state.length, shorter)))
+    length = jnp.where(
+        tighten | undamp, 0.0, jnp.where(accepted, 1.0, jnp.where(astray, state.length, shorter))
+    )
     return _State(point, length, select(tighten, tighter, penalty), status, state.steps + 1, detour)
 
 

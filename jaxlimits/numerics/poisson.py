@@ -27,7 +27,9 @@ def saturated(count: Value) -> Value:
     """−ln P(n | n), from Stirling's series where the terms of the plain form would cancel."""
     large = count > 30
     n, m = jnp.where(large, count, 30.0), jnp.where(large | (count <= EMPTY), 1.0, count)
-    series = 0.5 * jnp.log(2 * np.pi * n) + (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * n**2)) / n**2) / n**2) / n
+    series = (
+        0.5 * jnp.log(2 * np.pi * n) + (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * n**2)) / n**2) / n**2) / n
+    )
     return jnp.where(large, series, jnp.where(count <= EMPTY, 0.0, gammaln(m + 1) - m * jnp.log(m) + m))
 
 

@@ -82,7 +82,9 @@ class _Search(NamedTuple):
     running: Value
 
 
-def newton_step(local: Expansion, x: Value, box: Box, probe: Value, wanted: Value, damping: Value, astray: Value) -> Step:
+def newton_step(
+    local: Expansion, x: Value, box: Box, probe: Value, wanted: Value, damping: Value, astray: Value
+) -> Step:
     """Walk towards the model's minimum, pinning each coordinate that meets a bound on the way.
 
     `response` is H⁻¹e for the coordinate `probe` if that is free, else −H⁻¹(He) on the free
@@ -96,7 +98,9 @@ def newton_step(local: Expansion, x: Value, box: Box, probe: Value, wanted: Valu
     stand_in = jnp.where(eye, unit**-2, 0.0) if local.convex is None else local.convex
     is_probe = jnp.arange(len(x)) == probe
     # A tiny positive bound guards a logarithm, which Newton steps leave only by doubling.
-    box = box._replace(lower=jnp.where((box.lower > 0) & (box.lower < 1e-3 * x) & (x > 1e-7), 0.01 * x, box.lower))
+    box = box._replace(
+        lower=jnp.where((box.lower > 0) & (box.lower < 1e-3 * x) & (x > 1e-7), 0.01 * x, box.lower)
+    )
 
     def advance(search: _Search) -> _Search:
         blend = jnp.asarray(_BLEND)[search.level]
@@ -137,7 +141,9 @@ def leave_saddle(local: Expansion, step: Step, box: Box, wanted: Value) -> Value
     def move(target: Value) -> Value:
         # Depending on the loop's value keeps XLA from hoisting the decomposition out of it.
         free = ~step.pinned & jnp.isfinite(target)
-        values, vectors = jnp.linalg.eigh(scaled_block(local.hessian, step.unit, free), symmetrize_input=False)
+        values, vectors = jnp.linalg.eigh(
+            scaled_block(local.hessian, step.unit, free), symmetrize_input=False
+        )
         direction = jnp.where(free, step.unit * vectors[:, 0], 0.0)
         uphill = jnp.sum(jnp.where(free, direction * local.gradient, 0.0)) > 0
         length = jnp.where(values[0] < 0, 0.5 * lax.rsqrt(jnp.maximum(-values[0], 1e-2)), 0.0)

@@ -20,7 +20,11 @@ def _log_cdf(z: float) -> float:
         return math.log(0.5 * math.erfc(-z / math.sqrt(2)))
     # Abramowitz and Stegun, 26.2.12.
     u = 1 / (z * z)
-    return -0.5 * z * z - math.log(-z * math.sqrt(2 * math.pi)) + math.log1p(-u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u))))
+    return (
+        -0.5 * z * z
+        - math.log(-z * math.sqrt(2 * math.pi))
+        + math.log1p(-u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u))))
+    )
 
 
 def _quantile(p: float) -> float:
