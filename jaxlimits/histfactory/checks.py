@@ -13,7 +13,7 @@ _PLAIN = {float, int}
 
 
 def _kind(value: Any) -> str:
-    kinds = {
+    kinds: dict[Any, str] = {
         dict: "an object",
         list: "a list",
         str: f"the text {quoted(value)}" if isinstance(value, str) else "",

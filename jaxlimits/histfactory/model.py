@@ -172,8 +172,9 @@ class WorkspaceModel(Model):
         if impossible is not None and impossible.any():
             index = int(np.argmax(impossible))
             count = known(data["counts"][index])
+            events = "1 event" if count == 1 else f"{count:g} events"
             raise InputError(
-                f"{name(index)}: {count:g} event{'s' * (count != 1).item()} observed, but every sample predicts 0 there, "
+                f"{name(index)}: {events} observed, but every sample predicts 0 there, "
                 "so the likelihood is zero. Give the bin a small background or remove it."
             )
         xp = namespace(data, tau, datum)

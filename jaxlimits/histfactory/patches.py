@@ -141,8 +141,8 @@ class PatchSet:
             text = json.dumps(workspace, sort_keys=True, ensure_ascii=False, default=lambda a: a.tolist())
         except (TypeError, AttributeError):
             raise InputError(
-                f"{self.label}: its digest cannot be checked against a workspace with traced or non-JSON values. "
-                "Put such values in a patch."
+                f"{self.label}: its digest cannot be checked against a workspace with traced or "
+                "non-JSON values. Put such values in a patch."
             ) from None
         for algorithm, stated in self.digests.items():
             actual = hashlib.new(

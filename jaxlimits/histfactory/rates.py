@@ -7,7 +7,6 @@ rates is a few matrix products where autodiff would sweep once for each paramete
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -74,7 +73,7 @@ class Blocks(NamedTuple):
             return self.shared
         # Slots that no sample uses hold zeros, and may go anywhere.
         slot, rest = jnp.maximum(yields.slot - shared, 0), size - shared
-        mode = jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
+        mode = "promise_in_bounds"
         mixed = jnp.zeros((rest, shared)).at[slot].add(self.mixed, mode=mode)
         own = jnp.zeros((rest, rest)).at[slot[:, :, None], slot[:, None, :]].add(self.own, mode=mode)
         return jnp.concatenate([jnp.concatenate([self.shared, mixed.T], 1), jnp.concatenate([mixed, own], 1)])

@@ -39,7 +39,8 @@ class LimitResult(Result):
 
     @property
     def _title(self) -> str:  # type: ignore[override]
-        return f"Upper limit at {text(100 * np.asarray(self.cl))}% CL ({self.method}; {self.statistic}; {self.calculator})"
+        level = text(100 * np.asarray(self.cl))
+        return f"Upper limit at {level}% CL ({self.method}; {self.statistic}; {self.calculator})"
 
     def _rows(self) -> list[Row]:
         values = {"observed": self.observed}

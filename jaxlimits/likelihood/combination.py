@@ -12,12 +12,12 @@ from jaxlimits.likelihood.model import Model, Poi
 from jaxlimits.likelihood.parameter import Parameter
 from jaxlimits.likelihood.problem import Likelihood
 from jaxlimits.likelihood.recording import Namer
-from jaxlimits.numerics.trees import Value, known, namespace
+from jaxlimits.numerics.trees import Value, flatten, known, namespace
 
 
 def _differ(first: Any, second: Any) -> bool:
     """Whether two pytrees are known to differ."""
-    (left, structure), (right, other) = jax.tree.flatten(first), jax.tree.flatten(second)
+    (left, structure), (right, other) = flatten(first), flatten(second)
     if structure != other:
         return True
     pairs = [(known(a), known(b)) for a, b in zip(left, right, strict=True)]

@@ -55,8 +55,9 @@ def _zero_likelihood(problem: Problem, names: Names, x: np.ndarray, where: str) 
     counts, rates = map(np.asarray, counts_at(detached(problem.likelihood), x))
     index = int(np.argmin(np.where((counts > poisson.EMPTY) | (rates < 0), rates, np.inf)))
     return ComputationError(
-        f"{names.count(index)}: {counts[index]:g} observed, but the model predicts {rates[index]:.3g} there{where} "
-        "and the fit cannot raise that, so the likelihood is zero. Give the bin a small background or remove it."
+        f"{names.term(index)}: {counts[index]:g} observed, but the model predicts {rates[index]:.3g} "
+        f"there{where} and the fit cannot raise that, so the likelihood is zero. "
+        "Give the bin a small background or remove it."
     )
 
 
@@ -72,8 +73,9 @@ def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
             return _zero_likelihood(problem, names, x, where)
         case Status.NOT_FINITE:
             message = (
-                f"the log-likelihood or its derivatives are not finite where a fit starts{where}, near {suspect}. "
-                "Check the start values, and bound the parameters to where the model is defined."
+                f"the log-likelihood or its derivatives are not finite where a fit starts{where}, "
+                f"near {suspect}. Check the start values, and bound the parameters to where the model "
+                "is defined."
             )
         case Status.STALLED:
             message = (

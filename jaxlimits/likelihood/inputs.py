@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.numerics.trees import Value, is_traced, known
+from jaxlimits.numerics.trees import Value, flatten, is_traced, known
 
 
 def require_double_precision() -> None:
@@ -89,7 +89,7 @@ def data_like(template: Any, data: Any, name: str = "data") -> Any:
         if not sized or len(data) != len(template):
             raise InputError(f"{name} must be a sequence of {len(template)} items.")
         return type(template)(data_like(part, data[i], f"{name}[{i}]") for i, part in enumerate(template))
-    parts, structure = jax.tree.flatten(template)
+    parts, structure = flatten(template)
     if not jax.tree_util.treedef_is_leaf(structure) or template is None:
         try:
             given_parts = structure.flatten_up_to(data)

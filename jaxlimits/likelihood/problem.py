@@ -69,4 +69,4 @@ class Names(NamedTuple):
     """What a message calls the coordinates and the Poisson terms."""
 
     layout: Layout
-    count: Callable[[int], str]
+    term: Callable[[int], str]

@@ -28,7 +28,7 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.value is self.value
 
 
-def _hashable(value: Any) -> Hashable:
+def _hashable(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:

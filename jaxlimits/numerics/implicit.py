@@ -18,12 +18,12 @@ from jaxlimits.numerics.backend import compiled, is_eager
 from jaxlimits.numerics.newton import Minimum
 from jaxlimits.numerics.objective import Box, Objective, Penalty, penalised
 from jaxlimits.numerics.step import natural_units, scaled_block
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Value, flatten
 
 
 def _perturbation(function: Callable[[Any], Value], primal: Any, tangent: Any) -> Value:
     """The directional derivative, through the perturbed leaves alone: 0 × ∞ would spoil the rest."""
-    leaves, structure = jax.tree.flatten(primal)
+    leaves, structure = flatten(primal)
     moving = {
         i: t
         for i, t in enumerate(structure.flatten_up_to(tangent))
@@ -80,7 +80,7 @@ def _location_jvp(primals: Any, tangents: Any) -> tuple[Value, Value]:
     def solve(_: Any, rhs: Value) -> Value:
         return unit * jax.scipy.linalg.lu_solve(factors, unit * rhs)
 
-    pull = _perturbation(lambda inputs: gradient(*inputs, x), primals[:2], tangents[:2])
+    pull = _perturbation(lambda inputs: gradient(inputs[0], inputs[1], x), primals[:2], tangents[:2])
     shift = lax.custom_linear_solve(hessian_times, -pull, solve, symmetric=True)
     return x, shift + _perturbation(lambda box: _hold(x, box, found), box, tangents[1])
 

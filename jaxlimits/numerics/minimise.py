@@ -65,6 +65,7 @@ def _minimise(
         old, attempts, starting, mirrors, pending = state
 
         def rescue(start: Value) -> Value:
+            assert rescuer is not None
             return descend(objective, box, xp.where(old.value < np.inf, old.x, start), rescuer)
 
         start = starts[xp.minimum(attempts, last)]

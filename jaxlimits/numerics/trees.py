@@ -13,6 +13,11 @@ from jaxlimits.numerics.backend import xp
 Value = Any
 
 
+def flatten(tree: Any) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose structure type checkers cannot see into."""
+    return jax.tree.flatten(tree)
+
+
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 

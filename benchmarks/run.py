@@ -1,0 +1,144 @@
+"""Time jaxlimits beside NextStat and pyhf, each in its own process, and check that they agree."""
+
+import argparse
+import gzip
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jsonpatch
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("JAXLIMITS_DATA", ROOT.parent / "shared" / "data"))
+# The peers stop their fits and root searches at about 10⁻⁴, and can end in another local minimum.
+AGREEMENT = 0.01
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    background: Path
+    patch: Path | None = None
+    point: str | None = None
+
+    def arguments(self) -> list[Any]:
+        if self.patch is None:
+            return [self.background]
+        chosen = ["--patchset", self.patch, "--name", self.point] if self.point else ["-p", self.patch]
+        return [self.background, *chosen]
+
+    def write_patched(self, path: Path) -> Path:
+        workspace, patch = read(self.background), read(self.patch) if self.patch else []
+        if self.point:
+            (patch,) = (entry["patch"] for entry in patch["patches"] if entry["metadata"]["name"] == self.point)
+        path.write_text(json.dumps(jsonpatch.apply_patch(workspace, patch)))
+        return path
+
+
+SBOTTOM, WH = DATA / "atlas-sbottom-A", DATA / "atlas-1Lbb"
+CASES = [
+    Case("two-bins", ROOT / "tests" / "data" / "cases" / "two-bins.json"),
+    Case("sbottom", SBOTTOM / "BkgOnly.json.gz", SBOTTOM / "patch.sbottom_1300_205_60.json"),
+    Case("1Lbb", WH / "BkgOnly.json.gz", WH / "patchset.json.gz", "C1N2_Wh_hbb_700_400"),
+]
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    megabytes: float
+    answer: Any
+
+
+def read(path: Path) -> Any:
+    content = path.read_bytes()
+    return json.loads(gzip.decompress(content) if path.suffix == ".gz" else content)
+
+
+def process(arguments: list[Any], cache: Path) -> Run:
+    """The wall time, the peak memory and the printed JSON of a Python process."""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+    with tempfile.TemporaryFile("w+") as errors:
+        start = time.perf_counter()
+        child = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, stderr=errors, env=environment)
+        output = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds = time.perf_counter() - start
+        if status:
+            errors.seek(0)
+            sys.exit(f"{arguments} failed:\n{errors.read()}")
+    return Run(seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3), json.loads(output))
+
+
+def worker(program: str, job: str, workspace: Path, repeats: int) -> tuple[Run, Run]:
+    """The job alone, and its whole process."""
+    script = ROOT / "benchmarks" / "worker.py"
+    whole = process([script, program, job, workspace, str(repeats)], workspace.parent / "worker-cache")
+    answer = whole.answer["answer"]
+    return Run(whole.answer["seconds"], whole.megabytes, answer), Run(whole.seconds, whole.megabytes, answer)
+
+
+def command(case: Case, cache: Path) -> Run:
+    run = process(["-m", "jaxlimits", "limit", *case.arguments(), "--json"], cache)
+    return Run(run.seconds, run.megabytes, [run.answer["observed"], *run.answer["expected"]])
+
+
+def median(runs: list[Run]) -> Run:
+    return Run(statistics.median(r.seconds for r in runs), max(r.megabytes for r in runs), runs[0].answer)
+
+
+def compare_limits(case: Case, workspace: Path, with_pyhf: bool) -> bool:
+    repeats = 1 if case.name == "1Lbb" else 3
+    peer, peer_whole = map(median, zip(*(worker("nextstat", "limits", workspace, 1) for _ in range(repeats)), strict=True))
+    caches = [workspace.parent / f"cache-{turn}" for turn in range(3)]
+    rows = [
+        ("NextStat, in one process", peer, peer),
+        ("jaxlimits under jax.jit", worker("jaxlimits", "jitted-limits", workspace, 15)[0], peer),
+        ("jaxlimits, plain call, compiled", worker("jaxlimits", "limits", workspace, 15)[0], peer),
+        ("NextStat, whole command", peer_whole, peer_whole),
+        ("jaxlimits command, cache empty", median([command(case, cache) for cache in caches]), peer_whole),
+        ("jaxlimits command, cache filled", median([command(case, cache) for cache in caches]), peer_whole),
+    ]
+    if with_pyhf:
+        rows.append(("pyhf, compiled", worker("pyhf", "limits", workspace, 1)[0], peer))
+    print(f"\n{case.name + ': six limits':34} {'seconds':>9} {'× NextStat':>11} {'peak MB':>8} {'difference':>11}")
+    agreed = True
+    for label, run, reference in rows:
+        gap = max(abs(a / b - 1) for a, b in zip(run.answer, rows[1][1].answer, strict=True))
+        agreed &= gap < AGREEMENT
+        print(f"{label:34} {run.seconds:9.4f} {reference.seconds / run.seconds:11.3g} {run.megabytes:8.0f} {gap:11.1e}")
+    return agreed
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--case", action="append", choices=[case.name for case in CASES], help="default: all")
+    parser.add_argument("--no-pyhf", action="store_true", help="leave out pyhf, which takes minutes")
+    options = parser.parse_args()
+    sys.stdout.reconfigure(line_buffering=True)
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jaxlimits", "jax", "nextstat", "pyhf"))
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}")
+    agreed = True
+    for case in CASES:
+        if options.case and case.name not in options.case:
+            continue
+        if not case.background.exists():
+            sys.exit(f"{case.background} is missing. Set JAXLIMITS_DATA to the folder of published likelihoods.")
+        with tempfile.TemporaryDirectory() as folder:
+            workspace = case.write_patched(Path(folder) / "workspace.json")
+            agreed &= compare_limits(case, workspace, not options.no_pyhf)
+    if not agreed:
+        sys.exit("The programs disagree.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,98 @@
+"""Time one job of one program in this process, and print the outcome as JSON.
+
+Usage: worker.py PROGRAM JOB WORKSPACE REPEATS
+"""
+
+import json
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+Job = Callable[[], Any]
+
+
+def jaxlimits_limits(path: Path, jit: bool) -> Job:
+    import jax
+
+    import jaxlimits as jl
+
+    model, data = jl.histfactory.load(path)
+    upper_limit = jax.jit(jl.upper_limit) if jit else jl.upper_limit
+
+    def job() -> list[float]:
+        result = upper_limit(model, data)
+        return [float(value) for value in (result.observed, *result.expected)]
+
+    job()
+    return job
+
+
+def nextstat_limits(path: Path) -> Job:
+    import nextstat
+
+    model = nextstat.HistFactoryModel.from_workspace(path.read_text())
+
+    def job() -> list[float]:
+        observed, expected = nextstat.upper_limit(model, method="root")
+        return [observed, *sorted(expected)]
+
+    return job
+
+
+def pyhf_limits(path: Path) -> Job:
+    """pyhf's own `upper_limit` fails with current JAX, so Brent's method drives its `hypotest`."""
+    import numpy as np
+    import pyhf
+    from scipy.optimize import brentq
+
+    pyhf.set_backend("jax", "scipy")
+    workspace = pyhf.Workspace(json.loads(path.read_text()))
+    model = workspace.model()
+    data = workspace.data(model)
+
+    def log_cls(mu: float) -> np.ndarray:
+        observed, expected = pyhf.infer.hypotest(mu, data, model, return_expected_set=True)
+        return np.log(np.maximum([observed, *expected], 1e-300) / 0.05)
+
+    def job() -> list[float]:
+        # One test serves all six curves, so each search starts from the closest tests so far.
+        seen = {mu: log_cls(mu) for mu in (0.5, 10.0)}
+
+        def height(mu: float, curve: int) -> float:
+            if mu not in seen:
+                seen[mu] = log_cls(mu)
+            return seen[mu][curve]
+
+        def crossing(curve: int) -> float:
+            low = max(mu for mu in seen if seen[mu][curve] > 0)
+            high = min(mu for mu in seen if seen[mu][curve] < 0)
+            return brentq(height, low, high, args=(curve,), rtol=1e-4)
+
+        return [crossing(curve) for curve in range(6)]
+
+    log_cls(1.0)
+    return job
+
+
+JOBS: dict[tuple[str, str], Callable[[Path], Job]] = {
+    ("jaxlimits", "limits"): lambda path: jaxlimits_limits(path, jit=False),
+    ("jaxlimits", "jitted-limits"): lambda path: jaxlimits_limits(path, jit=True),
+    ("nextstat", "limits"): nextstat_limits,
+    ("pyhf", "limits"): pyhf_limits,
+}
+
+
+def main(program: str, name: str, path: str, repeats: str) -> None:
+    job, times = JOBS[program, name](Path(path)), []
+    for _ in range(int(repeats)):
+        start = time.perf_counter()
+        answer = job()
+        times.append(time.perf_counter() - start)
+    print(json.dumps({"seconds": statistics.median(times), "answer": answer}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

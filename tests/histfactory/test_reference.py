@@ -1,0 +1,58 @@
+"""Values from a separate Newton fitter with several starts, on small cases and published likelihoods."""
+
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxlimits as jl
+from jaxlimits.histfactory.loading import read_workspace
+from tests.support.calculus import compilations
+from tests.support.files import DATA, load_point, located, published
+
+ROWS = json.loads((DATA / "workspaces.json").read_text())
+
+
+@pytest.mark.parametrize("row", ROWS, ids=lambda row: row.get("name") or row.get("patch") or row["workspace"])
+def test_a_workspace_gives_its_reference_values(row):
+    model, data = jl.histfactory.load(
+        located(row["workspace"]),
+        patches=[located(row["patch"])] if "patch" in row else [],
+        patchset=located(row["patchset"]) if "patchset" in row else None,
+        name=row.get("name"),
+    )
+    fit, test, limit = jl.fit(model, data), jl.hypotest(model, data), jl.upper_limit(model, data)
+    expected = [row["twice_nll"], row["mu_hat"]]
+    assert [fit.twice_nll, fit.params[model.poi]] == pytest.approx(expected, rel=1e-5, abs=1e-5)
+    assert_allclose([test.cls, *test.expected], [row["cls"], *row["cls_expected"]], rtol=1e-5)
+    limits = [np.inf if value is None else value for value in (row["limit"], *row["limit_expected"])]
+    assert_allclose([limit.observed, *limit.expected], limits, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("analysis", "size"), [("1Lbb", 125), ("eRJR", 64)])
+def test_every_signal_point_has_a_limit_from_one_compilation(analysis, size):
+    folder = published(f"atlas-{analysis}")
+    sources = folder / "BkgOnly.json.gz", (), folder / "patchset.json.gz", None, None
+    names = list(read_workspace(*sources, needs_name=False).patchset.values)
+    assert len(names) == size
+    jl.upper_limit(*load_point(analysis, names[0]))
+    with compilations() as seen:
+        for name in names:
+            model, data = load_point(analysis, name)
+            limit = jl.upper_limit(model, data)
+            assert 0 < limit.observed < np.inf, name
+            assert_allclose(jl.hypotest(model, data, limit.observed).cls, 0.05, rtol=1e-5, err_msg=name)
+    assert len(seen) < 5
+
+
+def test_a_conditional_fit_with_two_minima_finds_the_lower():
+    model, data = load_point("1Lbb", "C1N2_Wh_hbb_800_100")
+    mu = jl.upper_limit(model, data).observed
+    found = jl.fit(model, data, fixed={model.poi: mu})
+    rng = np.random.default_rng(0)
+    signed = [name for name, p in model.parameters.items() if p.init.shape == () and p.lower == -5]
+    starts = [{name: rng.normal(0, 0.8) for name in signed} for _ in range(15)]
+    others = [jl.fit(model, data, fixed={model.poi: mu}, init=start).twice_nll for start in starts]
+    assert found.twice_nll <= min(others) + 1e-6
