@@ -39,7 +39,9 @@ class Case:
     def write_patched(self, path: Path) -> Path:
         workspace, patch = read(self.background), read(self.patch) if self.patch else []
         if self.point:
-            (patch,) = (entry["patch"] for entry in patch["patches"] if entry["metadata"]["name"] == self.point)
+            (patch,) = (
+                entry["patch"] for entry in patch["patches"] if entry["metadata"]["name"] == self.point
+            )
         path.write_text(json.dumps(jsonpatch.apply_patch(workspace, patch)))
         return path
 
@@ -69,7 +71,9 @@ def process(arguments: list[Any], cache: Path) -> Run:
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     with tempfile.TemporaryFile("w+") as errors:
         start = time.perf_counter()
-        child = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, stderr=errors, env=environment)
+        child = subprocess.Popen(
+            [sys.executable, *arguments], stdout=subprocess.PIPE, stderr=errors, env=environment
+        )
         output = child.stdout.read()
         _, status, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - start
@@ -98,7 +102,9 @@ def median(runs: list[Run]) -> Run:
 
 def compare_limits(case: Case, workspace: Path, with_pyhf: bool) -> bool:
     repeats = 1 if case.name == "1Lbb" else 3
-    peer, peer_whole = map(median, zip(*(worker("nextstat", "limits", workspace, 1) for _ in range(repeats)), strict=True))
+    peer, peer_whole = map(
+        median, zip(*(worker("nextstat", "limits", workspace, 1) for _ in range(repeats)), strict=True)
+    )
     caches = [workspace.parent / f"cache-{turn}" for turn in range(3)]
     rows = [
         ("NextStat, in one process", peer, peer),
@@ -110,12 +116,16 @@ def compare_limits(case: Case, workspace: Path, with_pyhf: bool) -> bool:
     ]
     if with_pyhf:
         rows.append(("pyhf, compiled", worker("pyhf", "limits", workspace, 1)[0], peer))
-    print(f"\n{case.name + ': six limits':34} {'seconds':>9} {'× NextStat':>11} {'peak MB':>8} {'difference':>11}")
+    print(
+        f"\n{case.name + ': six limits':34} {'seconds':>9} {'× NextStat':>11} {'peak MB':>8} {'difference':>11}"
+    )
     agreed = True
     for label, run, reference in rows:
         gap = max(abs(a / b - 1) for a, b in zip(run.answer, rows[1][1].answer, strict=True))
         agreed &= gap < AGREEMENT
-        print(f"{label:34} {run.seconds:9.4f} {reference.seconds / run.seconds:11.3g} {run.megabytes:8.0f} {gap:11.1e}")
+        print(
+            f"{label:34} {run.seconds:9.4f} {reference.seconds / run.seconds:11.3g} {run.megabytes:8.0f} {gap:11.1e}"
+        )
     return agreed
 
 
@@ -132,7 +142,9 @@ def main() -> None:
         if options.case and case.name not in options.case:
             continue
         if not case.background.exists():
-            sys.exit(f"{case.background} is missing. Set JAXLIMITS_DATA to the folder of published likelihoods.")
+            sys.exit(
+                f"{case.background} is missing. Set JAXLIMITS_DATA to the folder of published likelihoods."
+            )
         with tempfile.TemporaryDirectory() as folder:
             workspace = case.write_patched(Path(folder) / "workspace.json")
             agreed &= compare_limits(case, workspace, not options.no_pyhf)

@@ -12,8 +12,12 @@ import pytest
 import jaxlimits as jl
 from tests.support.files import ROOT
 
-MODULES = [info.name for info in pkgutil.walk_packages(jl.__path__, "jaxlimits.") if "__main__" not in info.name]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if ">>>" in page.read_text("utf-8")]
+MODULES = [
+    info.name for info in pkgutil.walk_packages(jl.__path__, "jaxlimits.") if "__main__" not in info.name
+]
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if ">>>" in page.read_text("utf-8")
+]
 
 
 def test_folders_import_only_from_those_below():
@@ -24,7 +28,9 @@ def test_folders_import_only_from_those_below():
 
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"jl\.([\w.]+)", (ROOT / "docs" / "reference.md").read_text("utf-8")))
-    public = {f"{package}.{name}" for package in ("models", "histfactory") for name in getattr(jl, package).__all__}
+    public = {
+        f"{package}.{name}" for package in ("models", "histfactory") for name in getattr(jl, package).__all__
+    }
     assert public | set(jl.__all__) - {"models", "histfactory"} <= listed
     assert all(hasattr(jl, name) for name in jl.__all__)
 

@@ -22,7 +22,9 @@ BANDS = np.arange(-2, 3)
 )  # fmt: skip
 def test_gaussian_limits(x, classical, constrained, cls, sigma, statistic):
     options = {"statistic": statistic, "calculator": jl.Asymptotic(sigma=sigma)}
-    results = [jl.upper_limit(GAUSSIAN, x, method=m, **options) for m in (jl.CLsb(), jl.PowerConstrained(), jl.CLs())]
+    results = [
+        jl.upper_limit(GAUSSIAN, x, method=m, **options) for m in (jl.CLsb(), jl.PowerConstrained(), jl.CLs())
+    ]
     assert_allclose([r.observed for r in results], [classical, constrained, cls], atol=5e-6, rtol=0)
     assert [bool(r.empty) for r in results] == [x == -3, False, False]
     assert_allclose(results[0].expected, BANDS + stats.norm.isf(0.05), rtol=1e-8)
@@ -32,8 +34,12 @@ def test_gaussian_limits(x, classical, constrained, cls, sigma, statistic):
 @given(st.floats(-40, 40), st.floats(0.6, 0.9999), st.integers(-9, 9))
 def test_a_gaussian_cls_limit_has_its_closed_form_in_any_units(x, cl, power):
     sigma = 10.0**power
-    expected = optimize.brentq(lambda s: stats.norm.logcdf(x - s) - stats.norm.logcdf(x) - np.log(1 - cl), 0, 99)
-    assert_allclose(jl.upper_limit(jl.models.gaussian(sigma), x * sigma, cl).observed / sigma, expected, rtol=1e-7)
+    expected = optimize.brentq(
+        lambda s: stats.norm.logcdf(x - s) - stats.norm.logcdf(x) - np.log(1 - cl), 0, 99
+    )
+    assert_allclose(
+        jl.upper_limit(jl.models.gaussian(sigma), x * sigma, cl).observed / sigma, expected, rtol=1e-7
+    )
 
 
 def test_a_tiny_cls_keeps_its_digits():
@@ -62,7 +68,9 @@ def test_an_on_off_limit_is_where_the_closed_form_cls_is_alpha(n, m, tau):
 
 
 def test_wald_bands_come_from_the_fisher_matrix():
-    result = jl.upper_limit(jl.models.on_off(1.0), {"n": 60, "m": 40}, calculator=jl.Asymptotic(sigma="fisher"))
+    result = jl.upper_limit(
+        jl.models.on_off(1.0), {"n": 60, "m": 40}, calculator=jl.Asymptotic(sigma="fisher")
+    )
     assert_allclose(result.expected.median, 10 * stats.norm.isf(0.025), rtol=1e-8)
 
 
@@ -81,17 +89,23 @@ def test_on_off_significance():
 
 
 @pytest.mark.parametrize(
-    ("s", "b", "error", "z"), [(10, 10, 0, 2.779548), (2, 0.5, 0, 2.011763), (5, 10, 2, 1.217145), (6, 9, 3, 1.231271)]
+    ("s", "b", "error", "z"),
+    [(10, 10, 0, 2.779548), (2, 0.5, 0, 2.011763), (5, 10, 2, 1.217145), (6, 9, 3, 1.231271)],
 )
 def test_asimov_significance(s, b, error, z):
     tau = b / error**2 if error else None
-    model, data = (jl.models.binned(s, b, tau), {"n": s + b, "m": tau * b}) if error else (jl.models.counting(b, s), s + b)
+    model, data = (
+        (jl.models.binned(s, b, tau), {"n": s + b, "m": tau * b})
+        if error
+        else (jl.models.counting(b, s), s + b)
+    )
     result = jl.significance(model, data)
     assert_allclose([result.z, result.expected_z], z, atol=5e-7, rtol=0)
 
 
 @pytest.mark.parametrize(
-    ("analysis", "name", "z"), [("1Lbb", "C1N2_Wh_hbb_700_400", 1.242749), ("eRJR", "ERJR_300p0_100p0", 0.899733)]
+    ("analysis", "name", "z"),
+    [("1Lbb", "C1N2_Wh_hbb_700_400", 1.242749), ("eRJR", "ERJR_300p0_100p0", 0.899733)],
 )
 def test_published_significance(analysis, name, z):
     assert_allclose(jl.significance(*load_point(analysis, name)).z, z, atol=5e-7, rtol=0)
@@ -115,6 +129,8 @@ def test_a_full_control_region_does_not_hide_an_empty_signal_region():
 
 def test_a_wrong_expectation_warns():
     parameters = {"s": jl.Parameter(1.0, 0.0)}
-    model = jl.Model(lambda p, x: -0.5 * (x - p["s"]) ** 2, parameters, poi="s", expected=lambda p: p["s"] + 1)
+    model = jl.Model(
+        lambda p, x: -0.5 * (x - p["s"]) ** 2, parameters, poi="s", expected=lambda p: p["s"] + 1
+    )
     with pytest.warns(jl.ReliabilityWarning, match="Asimov"):
         jl.upper_limit(model, 0.0)

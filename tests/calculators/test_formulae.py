@@ -7,7 +7,11 @@ from scipy import integrate, stats
 import jaxlimits as jl
 
 SIGMA = 0.8
-CASES = [(name, 0.0 if name == "q0" else 1.2, true) for name in ("q0", "q", "qtilde", "t", "ttilde") for true in (0, 1.2)]
+CASES = [
+    (name, 0.0 if name == "q0" else 1.2, true)
+    for name in ("q0", "q", "qtilde", "t", "ttilde")
+    for true in (0, 1.2)
+]
 
 
 def by_definition(name, mu, x):
@@ -23,7 +27,9 @@ def test_the_distribution_is_that_of_a_gaussian_measurement(name, mu, true_mu):
     values = by_definition(name, mu, stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000, true_mu, SIGMA))
     points = np.array([0.0, 0.3, 2.0, 2.5, 7.0])
     assert_allclose(law.cdf(points), (values[:, None] <= points).mean(axis=0), atol=1e-5)
-    assert_allclose(law.quantile([0.1, 0.6, 0.95]), np.quantile(values, [0.1, 0.6, 0.95]), rtol=1e-3, atol=1e-5)
+    assert_allclose(
+        law.quantile([0.1, 0.6, 0.95]), np.quantile(values, [0.1, 0.6, 0.95]), rtol=1e-3, atol=1e-5
+    )
     area = integrate.quad(lambda t: float(law.pdf(t)), 0.3, 7.0, points=[2.25])[0]
     assert_allclose(area, law.cdf(7.0) - law.cdf(0.3), rtol=1e-7)
 

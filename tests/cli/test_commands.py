@@ -46,7 +46,9 @@ def test_the_published_limit_is_printed():
 
 @pytest.mark.parametrize("flag", ["--help", "--version"])
 def test_help_needs_no_jax(flag):
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "jaxlimits", flag], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxlimits", flag], capture_output=True, text=True
+    )
     assert done.returncode == 0
     assert "jaxlimits" in done.stdout
     assert not {"jax", "numpy"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
@@ -63,7 +65,9 @@ def test_json_holds_the_fields_of_each_result(fields):
 
 
 def test_standard_input_is_read_and_no_limit_is_null(fields, monkeypatch):
-    absorbed = signal([3.0], modifier("theory", "normsys", {"hi": 1.5, "lo": 0.5}), modifier("k", "normfactor"))
+    absorbed = signal(
+        [3.0], modifier("theory", "normsys", {"hi": 1.5, "lo": 0.5}), modifier("k", "normfactor")
+    )
     text = json.dumps(workspace(SR=([20.0], absorbed, sample("top", [20.0]))))
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
     assert fields("limit", "-")["observed"] is None
@@ -105,7 +109,9 @@ def test_a_refused_workspace_gets_one_message(run, name, named):
     assert all(part in err for part in named)
 
 
-@pytest.mark.parametrize("options", [["--cl", "95"], ["--cl", "high"], ["--min-power", "0.5"], ["--name", "x"]])
+@pytest.mark.parametrize(
+    "options", [["--cl", "95"], ["--cl", "high"], ["--min-power", "0.5"], ["--name", "x"]]
+)
 def test_a_bad_option_gets_one_message(run, options):
     status, out, err = run("limit", TWO_BINS, *options)
     assert (status, out, err.count("\n")) == (2, "", 1)

@@ -47,7 +47,9 @@ def test_the_log_likelihood_is_that_of_pyhf(seed):
 @jax.jit
 def both_expansions(likelihood, x, penalty):
     ours = likelihood.expand(x, penalty)
-    return ours[:3], [f(likelihood, x, penalty) for f in (penalised, jax.grad(penalised, 1), jax.hessian(penalised, 1))]
+    return ours[:3], [
+        f(likelihood, x, penalty) for f in (penalised, jax.grad(penalised, 1), jax.hessian(penalised, 1))
+    ]
 
 
 @settings(max_examples=8)
@@ -57,7 +59,9 @@ def test_the_structured_hessian_is_that_of_autodiff(seed, no_signal):
     params = random_point(model, np.random.default_rng(seed)) | ({"mu": 0.0} if no_signal else {})
     likelihood = bind(model, data)[0].likelihood
     zeros = np.zeros(likelihood.wall_count)
-    for ours, theirs in zip(*both_expansions(likelihood, model._pack(params), Penalty(zeros, zeros, 30.0)), strict=True):
+    for ours, theirs in zip(
+        *both_expansions(likelihood, model._pack(params), Penalty(zeros, zeros, 30.0)), strict=True
+    ):
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
 
 
@@ -71,7 +75,9 @@ def test_samples_scatter_as_the_constraints_say():
         )
     )
     model, _ = jl.histfactory.load(spec)
-    toys = jax.jit(jax.vmap(lambda key: model.sample(key, model.init)))(jax.random.split(jax.random.key(0), 40_000))
+    toys = jax.jit(jax.vmap(lambda key: model.sample(key, model.init)))(
+        jax.random.split(jax.random.key(0), 40_000)
+    )
     columns = np.hstack([toys["counts"], toys["auxiliary"]])
     assert_allclose(columns.mean(axis=0), [55, 0, 25, 1], rtol=3e-3, atol=0.015)
     assert_allclose(columns.var(axis=0), [55, 1, 25, 0.01], rtol=0.03)

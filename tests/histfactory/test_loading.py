@@ -22,7 +22,9 @@ def nominal(source, **options):
 
 def patchset_for(spec):
     digest = hashlib.sha256(json.dumps(spec, sort_keys=True, ensure_ascii=False).encode()).hexdigest()
-    entries = [{"metadata": {"name": f"mass_{m}", "values": [m]}, "patch": PATCH * (m == 300)} for m in (300, 450)]
+    entries = [
+        {"metadata": {"name": f"mass_{m}", "values": [m]}, "patch": PATCH * (m == 300)} for m in (300, 450)
+    ]
     return {"metadata": {"digests": {"sha256": digest}, "labels": ["m"]}, "patches": entries}
 
 
@@ -73,7 +75,10 @@ def test_a_background_alone_fits_but_has_no_limit():
         (b"<?xml?>", "xml2json"),
         (b'{"a": "\xe9"}', "not valid UTF-8"),
         (b"[]", "not a workspace"),
-        (json.dumps(two_bins([1.0, float("nan")])).encode(), 'sample "signal", bin 1: must be a finite number'),
+        (
+            json.dumps(two_bins([1.0, float("nan")])).encode(),
+            'sample "signal", bin 1: must be a finite number',
+        ),
         (json.dumps(two_bins([1.0, "2"])).encode(), "bin 1: must be a number"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -91,7 +96,10 @@ def test_a_bad_file_is_explained(tmp_path, content, message):
         ({"patchset": patchset_for(two_bins([1, 1])), "name": "mass_300"}, "made for another workspace"),
         ({"patchset": patchset_for(two_bins())}, "give the name of a patch"),
         ({"patches": [[{"op": "remove", "path": "/channels/4"}]]}, 'remove at "/channels/4" does not apply'),
-        ({"patches": [[{"op": "copy", "from": "/channels", "path": "/channels/-"}] * 60]}, "copies more than"),
+        (
+            {"patches": [[{"op": "copy", "from": "/channels", "path": "/channels/-"}] * 60]},
+            "copies more than",
+        ),
         ({"measurement": "measure"}, 'Did you mean "measurement"'),
         ({"patches": [CASES / "absent.json"]}, "cannot be read"),
     ],
@@ -108,7 +116,9 @@ def test_decompression_stops_at_the_size_limit(tmp_path, monkeypatch):
         jl.histfactory.load(tmp_path / "w.gz")
 
 
-@pytest.mark.parametrize(("bins", "message"), [(limits.MAX_BINS + 1, "more bins"), (limits.MAX_PARAMETERS, "more parameters")])
+@pytest.mark.parametrize(
+    ("bins", "message"), [(limits.MAX_BINS + 1, "more bins"), (limits.MAX_PARAMETERS, "more parameters")]
+)
 def test_a_workspace_past_the_limits_is_refused(bins, message):
     ones = np.ones(bins)
     with pytest.raises(jl.InputError, match=message):

@@ -48,7 +48,9 @@ def test_a_signal_that_its_uncertainty_absorbs_has_no_limit():
 
 
 def test_an_upper_bound_below_the_limit_warns():
-    model = jl.Model.from_distributions(lambda p: jl.Normal(p["s"], 1.0), {"s": jl.Parameter(0.5, 0, 1)}, poi="s")
+    model = jl.Model.from_distributions(
+        lambda p: jl.Normal(p["s"], 1.0), {"s": jl.Parameter(0.5, 0, 1)}, poi="s"
+    )
     with pytest.warns(jl.ReliabilityWarning, match="upper bound"):
         assert jl.upper_limit(model, 0.0).observed == np.inf
 

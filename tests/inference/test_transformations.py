@@ -39,7 +39,9 @@ def test_a_batch_of_signals_and_data_keeps_failures_apart():
     signals = SIGNAL * np.array([[1.0], [1e-3], [5.0], [1.0]])
     counts = np.array([COUNTS, [0, 0, 30], [60, 20, 9], [1, -1, 1]])
     batch = jax.vmap(limits)(signals, counts)
-    assert_allclose(batch[:3], [limits(*pair) for pair in zip(signals[:3], counts[:3], strict=True)], rtol=1e-8)
+    assert_allclose(
+        batch[:3], [limits(*pair) for pair in zip(signals[:3], counts[:3], strict=True)], rtol=1e-8
+    )
     assert np.isnan(batch[3]).all()
 
 
@@ -69,7 +71,9 @@ def test_a_limit_has_second_derivatives():
     "quantity",
     [
         lambda signal: jl.hypotest(model_of(signal), COUNTS).cls,
-        pytest.param(lambda signal: jl.significance(model_of(signal), COUNTS).expected_z, marks=pytest.mark.slow),
+        pytest.param(
+            lambda signal: jl.significance(model_of(signal), COUNTS).expected_z, marks=pytest.mark.slow
+        ),
         lambda signal: jl.fisher(model_of(signal), COUNTS).sigma,
     ],
     ids=["cls", "significance", "fisher"],

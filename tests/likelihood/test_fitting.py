@@ -33,7 +33,9 @@ def test_a_deficit_ends_on_the_bound():
     assert result.at_bound.tolist() == [False, True]
 
 
-@pytest.mark.parametrize(("n", "m", "s", "b"), [(0, 0, 0, 0), (3, 0, 3, 0), (0, 3, 0, 1), (1e12, 1e12, 5e11, 5e11)])
+@pytest.mark.parametrize(
+    ("n", "m", "s", "b"), [(0, 0, 0, 0), (3, 0, 3, 0), (0, 3, 0, 1), (1e12, 1e12, 5e11, 5e11)]
+)
 def test_empty_and_huge_counts(n, m, s, b):
     result = jl.fit(ON_OFF, {"n": n, "m": m})
     assert_allclose([result.params["s"], result.params["b"]], [s, b], rtol=1e-8, atol=1e-8)

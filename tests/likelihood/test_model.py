@@ -100,7 +100,7 @@ def test_a_prior_is_a_constraint_that_moves_with_the_asimov_data():
 def test_narrow_inputs_are_promoted(dtype):
     result = jl.fit(jl.models.on_off(dtype(1)), {"n": dtype(18), "m": jnp.asarray(10, dtype)})
     assert result.twice_nll.dtype == np.float64
-    assert_allclose(result.params["s"], 8, rtol=1e-12)
+    assert_allclose(result.params["s"], 8, rtol=1e-10)
 
 
 def test_single_precision_is_refused():

@@ -31,6 +31,8 @@ def test_a_result_is_an_immutable_pytree_that_prints_and_serialises(call):
 
 def test_a_name_stays_text_in_html_and_in_a_terminal():
     name = "<script>\x1b[2J"
-    result = jl.fit(jl.Model.from_distributions(lambda p: jl.Normal(p[name], 1.0), {name: jl.Parameter(0.0)}), 1)
+    result = jl.fit(
+        jl.Model.from_distributions(lambda p: jl.Normal(p[name], 1.0), {name: jl.Parameter(0.0)}), 1
+    )
     assert "&lt;script&gt;" in result._repr_html_()
     assert r"<script>\x1b[2J" in repr(result)

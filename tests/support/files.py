@@ -36,4 +36,6 @@ def load_point(analysis, name):
 
 def load_sbottom():
     folder = published("atlas-sbottom-A")
-    return jl.histfactory.load(folder / "BkgOnly.json.gz", patches=[folder / "patch.sbottom_1300_205_60.json"])
+    return jl.histfactory.load(
+        folder / "BkgOnly.json.gz", patches=[folder / "patch.sbottom_1300_205_60.json"]
+    )
