@@ -100,6 +100,10 @@ def median(runs: list[Run]) -> Run:
     return Run(statistics.median(r.seconds for r in runs), max(r.megabytes for r in runs), runs[0].answer)
 
 
+def print_row(label: str, *cells: str) -> None:
+    print(label.ljust(34), *(cell.rjust(11) for cell in cells))
+
+
 def compare_limits(case: Case, workspace: Path, with_pyhf: bool) -> bool:
     repeats = 1 if case.name == "1Lbb" else 3
     peer, peer_whole = map(
@@ -116,16 +120,14 @@ def compare_limits(case: Case, workspace: Path, with_pyhf: bool) -> bool:
     ]
     if with_pyhf:
         rows.append(("pyhf, compiled", worker("pyhf", "limits", workspace, 1)[0], peer))
-    print(
-        f"\n{case.name + ': six limits':34} {'seconds':>9} {'× NextStat':>11} {'peak MB':>8} {'difference':>11}"
-    )
+    print()
+    print_row(f"{case.name}: six limits", "seconds", "× NextStat", "peak MB", "difference")
     agreed = True
     for label, run, reference in rows:
         gap = max(abs(a / b - 1) for a, b in zip(run.answer, rows[1][1].answer, strict=True))
         agreed &= gap < AGREEMENT
-        print(
-            f"{label:34} {run.seconds:9.4f} {reference.seconds / run.seconds:11.3g} {run.megabytes:8.0f} {gap:11.1e}"
-        )
+        ratio = reference.seconds / run.seconds
+        print_row(label, f"{run.seconds:.4f}", f"{ratio:.3g}", f"{run.megabytes:.0f}", f"{gap:.1e}")
     return agreed
 
 

@@ -121,7 +121,7 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Valu
         log_cls = formulae.log_cls(formulae.deficit_root(t, finite_span, statistic), finite_span)
     is_null = mu == problem.null
     test = Test(
-        statistic=xp.where(impossible, np.inf, xp.where(is_null & ~statistic.counts_excess, 0.0, t)),
+        statistic=xp.where(impossible, np.inf, xp.where(is_null & (not statistic.counts_excess), 0.0, t)),
         log_cls=xp.where(impossible, -np.inf, log_cls - detached(xp.where(is_null, log_cls, 0.0))),
         log_clsb=xp.where(impossible, -np.inf, log_clsb),
         log_clb=xp.where(impossible, 0.0, log_clb),
