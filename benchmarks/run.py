@@ -53,6 +53,9 @@ CASES = [
     Case("1Lbb", WH / "BkgOnly.json.gz", WH / "patchset.json.gz", "C1N2_Wh_hbb_700_400"),
 ]
 
+# The toys of each hypothesis, for NextStat and for jaxlimits.
+TOYS = {"two-bins": (20_000, 200_000), "sbottom": (100, 2000), "1Lbb": (20, 2000)}
+
 
 @dataclass(frozen=True)
 class Run:
@@ -83,10 +86,12 @@ def process(arguments: list[Any], cache: Path) -> Run:
     return Run(seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3), json.loads(output))
 
 
-def worker(program: str, job: str, workspace: Path, repeats: int) -> tuple[Run, Run]:
+def worker(program: str, job: str, workspace: Path, repeats: int, *toys: int) -> tuple[Run, Run]:
     """The job alone, and its whole process."""
     script = ROOT / "benchmarks" / "worker.py"
-    whole = process([script, program, job, workspace, str(repeats)], workspace.parent / "worker-cache")
+    whole = process(
+        [script, program, job, workspace, *map(str, (repeats, *toys))], workspace.parent / "worker-cache"
+    )
     answer = whole.answer["answer"]
     return Run(whole.answer["seconds"], whole.megabytes, answer), Run(whole.seconds, whole.megabytes, answer)
 
@@ -131,10 +136,37 @@ def compare_limits(case: Case, workspace: Path, with_pyhf: bool) -> bool:
     return agreed
 
 
+def compare_toys(case: Case, workspace: Path) -> bool:
+    """Both programs draw n toys with signal and n without, and use every core."""
+    sizes = dict(zip(("nextstat", "jaxlimits"), TOYS[case.name], strict=True))
+    repeats = {"nextstat": 1 if case.name == "1Lbb" else 3, "jaxlimits": 3}
+    runs = {name: worker(name, "toys", workspace, repeats[name], toys)[0] for name, toys in sizes.items()}
+    rates = {name: 2 * sizes[name] / run.seconds for name, run in runs.items()}
+    print()
+    print_row(f"{case.name}: toys", "a second", "× NextStat", "peak MB", "CLs+b", "CLb", "failed")
+    for name, run in runs.items():
+        speed = f"{rates[name]:.4g}", f"{rates[name] / rates['nextstat']:.3g}", f"{run.megabytes:.0f}"
+        found = f"{run.answer['clsb']:.4f}", f"{run.answer['clb']:.4f}", str(run.answer.get("failed", ""))
+        print_row(f"{name}, 2 × {sizes[name]}", *speed, *found)
+
+    def agree(tail: str) -> bool:
+        p, peer = runs["jaxlimits"].answer[tail], runs["nextstat"].answer[tail]
+        return abs(p - peer) < 4 * (p * (1 - p) * sum(1 / toys for toys in sizes.values())) ** 0.5
+
+    return agree("clsb") and agree("clb")
+
+
+def measure_many_toys() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        run = worker("jaxlimits", "on-off", Path(folder) / "unused", 1, 10**7)[0]
+    print(f"\non/off, 2 × 10,000,000 toys: {run.seconds:.1f} s, peak {run.megabytes:.0f} MB")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--case", action="append", choices=[case.name for case in CASES], help="default: all")
     parser.add_argument("--no-pyhf", action="store_true", help="leave out pyhf, which takes minutes")
+    parser.add_argument("--only", choices=["limits", "toys"], help="default: both")
     options = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
     versions = ", ".join(f"{name} {version(name)}" for name in ("jaxlimits", "jax", "nextstat", "pyhf"))
@@ -149,7 +181,12 @@ def main() -> None:
             )
         with tempfile.TemporaryDirectory() as folder:
             workspace = case.write_patched(Path(folder) / "workspace.json")
-            agreed &= compare_limits(case, workspace, not options.no_pyhf)
+            if options.only != "toys":
+                agreed &= compare_limits(case, workspace, not options.no_pyhf)
+            if options.only != "limits":
+                agreed &= compare_toys(case, workspace)
+    if options.only != "limits" and not options.case:
+        measure_many_toys()
     if not agreed:
         sys.exit("The programs disagree.")
 

@@ -1,6 +1,6 @@
 """Time one job of one program in this process, and print the outcome as JSON.
 
-Usage: worker.py PROGRAM JOB WORKSPACE REPEATS
+Usage: worker.py PROGRAM JOB WORKSPACE REPEATS [TOYS]
 """
 
 import json
@@ -77,16 +77,55 @@ def pyhf_limits(path: Path) -> Job:
     return job
 
 
-JOBS: dict[tuple[str, str], Callable[[Path], Job]] = {
+def jaxlimits_toys(path: Path, toys: int) -> Job:
+    import jaxlimits as jl
+
+    model, data = jl.histfactory.load(path)
+
+    def job(toys: int = toys) -> dict[str, float]:
+        result = jl.hypotest(model, data, calculator=jl.Toys(toys))
+        return {"clsb": float(result.clsb), "clb": float(result.clb), "failed": int(result.failed_toys)}
+
+    job(10)
+    return job
+
+
+def nextstat_toys(path: Path, toys: int) -> Job:
+    import nextstat
+
+    model = nextstat.HistFactoryModel.from_workspace(path.read_text())
+
+    def job() -> dict[str, float]:
+        clsb, clb = nextstat.hypotest_toys(1.0, model, n_toys=toys, return_tail_probs=True)[1]
+        return {"clsb": clsb, "clb": clb}
+
+    return job
+
+
+def jaxlimits_on_off(_: Path, toys: int) -> Job:
+    import jaxlimits as jl
+
+    def job(toys: int = toys) -> float:
+        calculator = jl.Toys(toys)
+        return float(jl.hypotest(jl.models.on_off(1.0), {"n": 10, "m": 10}, 10.0, calculator=calculator).cls)
+
+    job(10)
+    return job
+
+
+JOBS: dict[tuple[str, str], Callable[..., Job]] = {
     ("jaxlimits", "limits"): lambda path: jaxlimits_limits(path, jit=False),
     ("jaxlimits", "jitted-limits"): lambda path: jaxlimits_limits(path, jit=True),
     ("nextstat", "limits"): nextstat_limits,
     ("pyhf", "limits"): pyhf_limits,
+    ("jaxlimits", "toys"): jaxlimits_toys,
+    ("nextstat", "toys"): nextstat_toys,
+    ("jaxlimits", "on-off"): jaxlimits_on_off,
 }
 
 
-def main(program: str, name: str, path: str, repeats: str) -> None:
-    job, times = JOBS[program, name](Path(path)), []
+def main(program: str, name: str, path: str, repeats: str, *toys: str) -> None:
+    job, times = JOBS[program, name](Path(path), *map(int, toys)), []
     for _ in range(int(repeats)):
         start = time.perf_counter()
         answer = job()

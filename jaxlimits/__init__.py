@@ -17,14 +17,19 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
-    from jaxlimits import histfactory, models
+    from jaxlimits import histfactory, models, plot
     from jaxlimits.calculators.asymptotic import Asymptotic
+    from jaxlimits.calculators.exact import Exact
     from jaxlimits.calculators.formulae import AsymptoticDistribution
+    from jaxlimits.calculators.toys import Toys
     from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning
+    from jaxlimits.inference.coverage import coverage
     from jaxlimits.inference.discovery import significance
     from jaxlimits.inference.hypothesis import hypotest
     from jaxlimits.inference.limits import upper_limit
     from jaxlimits.inference.methods import CLs, CLsb, PowerConstrained
+    from jaxlimits.inference.power import power
+    from jaxlimits.inference.toy_statistics import toy_statistics
     from jaxlimits.likelihood.combination import combine
     from jaxlimits.likelihood.distributions import Normal, Poisson
     from jaxlimits.likelihood.fitting import fit
@@ -34,15 +39,20 @@ if TYPE_CHECKING:
     from jaxlimits.likelihood.profiling import profile
     from jaxlimits.numerics.status import Status
 
-_PACKAGES = ("histfactory", "models")
+_PACKAGES = ("histfactory", "models", "plot")
 _HOMES = {
     "calculators.asymptotic": ("Asymptotic",),
+    "calculators.exact": ("Exact",),
     "calculators.formulae": ("AsymptoticDistribution",),
+    "calculators.toys": ("Toys",),
     "errors": ("ComputationError", "InputError", "ReliabilityWarning"),
+    "inference.coverage": ("coverage",),
     "inference.discovery": ("significance",),
     "inference.hypothesis": ("hypotest",),
     "inference.limits": ("upper_limit",),
     "inference.methods": ("CLs", "CLsb", "PowerConstrained"),
+    "inference.power": ("power",),
+    "inference.toy_statistics": ("toy_statistics",),
     "likelihood.combination": ("combine",),
     "likelihood.distributions": ("Normal", "Poisson"),
     "likelihood.fitting": ("fit",),
@@ -59,6 +69,7 @@ __all__ = [
     "CLs",
     "CLsb",
     "ComputationError",
+    "Exact",
     "InputError",
     "Model",
     "Normal",
@@ -67,15 +78,20 @@ __all__ = [
     "PowerConstrained",
     "ReliabilityWarning",
     "Status",
+    "Toys",
     "asimov",
     "combine",
+    "coverage",
     "fisher",
     "fit",
     "histfactory",
     "hypotest",
     "models",
+    "plot",
+    "power",
     "profile",
     "significance",
+    "toy_statistics",
     "upper_limit",
 ]
 

@@ -12,6 +12,7 @@ import pytest
 import jaxlimits as jl
 from tests.support.files import ROOT
 
+PACKAGES = {"models", "histfactory", "plot"}
 MODULES = [
     info.name for info in pkgutil.walk_packages(jl.__path__, "jaxlimits.") if "__main__" not in info.name
 ]
@@ -28,10 +29,8 @@ def test_folders_import_only_from_those_below():
 
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"jl\.([\w.]+)", (ROOT / "docs" / "reference.md").read_text("utf-8")))
-    public = {
-        f"{package}.{name}" for package in ("models", "histfactory") for name in getattr(jl, package).__all__
-    }
-    assert public | set(jl.__all__) - {"models", "histfactory"} <= listed
+    public = {f"{package}.{name}" for package in PACKAGES for name in getattr(jl, package).__all__}
+    assert public | set(jl.__all__) - PACKAGES <= listed
     assert all(hasattr(jl, name) for name in jl.__all__)
 
 

@@ -1,21 +1,35 @@
 """p-values and limits from the large-sample distributions of the statistics."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlimits.calculators import formulae
-from jaxlimits.calculators.base import BANDS, Calculator, Criterion, Discovery, Limits, Report, Test
+from jaxlimits.calculators.base import (
+    BANDS,
+    Calculator,
+    Criterion,
+    Discovery,
+    Judge,
+    Limits,
+    Report,
+    Test,
+    Verdicts,
+)
 from jaxlimits.calculators.crossings import observed_crossing, span_crossings
+from jaxlimits.calculators.population import Share
 from jaxlimits.calculators.spread import Spread, asimov_spread, few_events, fisher_spread, observed_spread
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.curve import Curve, anchor, curve_from, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import check_nuisance, fitted_truth, prefit_truth
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.problem import Problem, given
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import detached, select, staged, xp
+from jaxlimits.numerics.backend import compiled, detached, each, select, staged, xp
+from jaxlimits.numerics.batches import Batching, map_used
 from jaxlimits.numerics.newton import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
@@ -43,7 +57,7 @@ class Asymptotic(Calculator):
             raise InputError(f'sigma must be "asimov" or "fisher", not {quoted(self.sigma)}.')
         check_nuisance(self.nuisance)
 
-    def _describe(self, problem: Problem) -> str:
+    def _describe(self, model: Model, problem: Problem) -> str:
         if not problem.likelihood.has_expectation:
             if self.nuisance == "prefit":
                 raise InputError('nuisance="prefit" needs a model with expected=..., for its Asimov data.')
@@ -51,14 +65,27 @@ class Asymptotic(Calculator):
         source = "Asimov data" if self.sigma == "asimov" else "the Fisher matrix"
         return f"asymptotic, sigma from {source}" + ", pre-fit expectation" * (self.nuisance == "prefit")
 
-    def _test(self, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
-        return _test(self, problem, statistic, mu)
+    def _test(self, model: Model, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
+        return _test(self, problem, formulae.with_formulae(statistic), mu)
 
-    def _limits(self, problem: Problem, statistic: Statistic, criterion: Criterion) -> tuple[Limits, Report]:
-        return _limits(self, problem, statistic, criterion)
+    def _limits(
+        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion
+    ) -> tuple[Limits, Report]:
+        return _limits(self, problem, formulae.with_formulae(statistic), criterion)
 
-    def _discovery(self, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
+    def _discovery(self, model: Model, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
         return _discovery(self, problem, mu)
+
+    def _power(
+        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
+    ) -> tuple[Share, Report]:
+        return _power(self, problem, formulae.with_formulae(statistic), criterion, mu)
+
+    def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
+        batching = Batching.for_fits(len(problem.start), problem.data_size)
+        shared = self, problem, formulae.with_formulae(statistic), criterion, batching
+        sound = Failure.when(np.False_, Status.OK, problem.start)
+        return lambda mu, population: Verdicts(population.map(_margins, (*shared, mu)), np.float64(0), sound)
 
 
 def _spread(settings: Asymptotic, problem: Problem, x: Value, failure: Failure) -> Spread:
@@ -175,3 +202,37 @@ def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Disco
     doubts = spread.report.doubts | few_events(problem, null.x, xp.maximum(mu, observed.best_value))
     discovery = Discovery(xp.where(impossible, np.inf, z), p_value, expected_z)
     return discovery, Report(Failure.of(observed.best).then(failure, expected_failure), doubts)
+
+
+@staged
+def _power(
+    settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
+) -> tuple[Share, Report]:
+    observed, _, spread = _curves(settings, problem, statistic)
+    spans, failures = each(lambda mu: _span_at(spread, mu), mu)
+    value = formulae.power(spans, criterion.alpha, criterion.ratio)
+    if criterion.min_power is not None:
+        value = xp.where(criterion.constrains & (value < criterion.min_power), 0.0, value)
+    doubts = spread.report.doubts | few_events(problem, spread.curve.best.x, xp.max(mu))
+    return Share(value, np.zeros(len(mu))), Report(
+        Failure.of(observed.best).then(Failure.among(failures)), doubts
+    )
+
+
+@compiled
+def _margins(
+    shared: tuple[Asymptotic, Problem, Statistic, Criterion, Batching, Value], rows: Any, used: Value
+) -> Value:
+    settings, problem, statistic, criterion, batching, mu = shared
+
+    def margin(data: Any) -> Value:
+        likelihood = given(problem.likelihood, problem.likelihood.observe(data))
+        test, report = _test(settings, problem._replace(likelihood=likelihood), statistic, mu)
+        margin = xp.log(criterion.alpha) - xp.where(criterion.ratio, test.log_cls, test.log_clsb)
+        if criterion.min_power is not None:
+            span = -tails.quantile(0.5 * xp.exp(test.expected_log_cls[2]))
+            is_weak = formulae.power(span, criterion.alpha, np.False_) < criterion.min_power
+            margin = xp.where(criterion.constrains & is_weak, -1.0, margin)
+        return xp.where(report.failure.status == Status.OK, margin, np.nan)
+
+    return map_used(margin, rows, used, batching.width)

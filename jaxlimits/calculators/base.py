@@ -1,12 +1,16 @@
 """What a calculator answers. `inference` turns the answers into results."""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlimits.calculators.population import Population, Share
 from jaxlimits.likelihood.failure import Failure
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
+from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
 from jaxlimits.statistics.definitions import Statistic
 
@@ -17,6 +21,16 @@ BANDS = np.arange(-2.0, 3.0)
 class Report(NamedTuple):
     failure: Failure
     doubts: Value
+    failed_toys: Value | None = None
+
+    @classmethod
+    def among(cls, stacked: "Report") -> "Report":
+        failed = None if stacked.failed_toys is None else xp.sum(stacked.failed_toys)
+        return cls(Failure.among(stacked.failure), xp.bitwise_or.reduce(stacked.doubts), failed)
+
+    def fields(self) -> dict[str, Any]:
+        """As a result takes them."""
+        return {"status": self.failure.status, "_doubts": self.doubts, "failed_toys": self.failed_toys}
 
 
 class Test(NamedTuple):
@@ -25,7 +39,12 @@ class Test(NamedTuple):
     log_clsb: Value
     log_clb: Value
     expected_log_cls: Value  # at BANDS
-    sigma: Value | None
+    sigma: Value = None
+    cls_error: Value = None
+    clsb_error: Value = None
+    clb_error: Value = None
+    is_bound: Value = None
+    expected_is_bound: Value = None
 
 
 class Criterion(NamedTuple):
@@ -34,34 +53,76 @@ class Criterion(NamedTuple):
     alpha: Value
     ratio: Value
     # Where given, the signal at which the test has this power is found too.
-    min_power: Value | None = None
+    min_power: Value = None
+
+    @property
+    def depth(self) -> Value:
+        """√(−2 ln α). On this scale p-values are about linear in the signal."""
+        return xp.sqrt(-2 * xp.log(self.alpha))
+
+    @property
+    def constrains(self) -> Value:
+        """A power of α or less asks for nothing. 1 − cl is α only up to rounding."""
+        return self.min_power > self.alpha * (1 + 1e-9)
 
 
 class Limits(NamedTuple):
+    """`observed` and `expected` are without the power constraint, `mean` is with it."""
+
     observed: Value
     expected: Value  # at BANDS
-    threshold: Value | None
+    threshold: Value
+    mean: Value = None
+    observed_error: Value = None
+    expected_error: Value = None
+    threshold_error: Value = None
 
 
 class Discovery(NamedTuple):
     z: Value
     p_value: Value
     expected_z: Value
+    p_value_error: Value = None
+    is_bound: Value = None
+    expected_is_bound: Value = None
+
+
+class Verdicts(NamedTuple):
+    """For each data set a margin that is positive if it excludes the signal, and NaN if its fit failed."""
+
+    margins: Value
+    errors: Value
+    failure: Failure
+
+
+Judge = Callable[[Value, Population], Verdicts]
 
 
 class Calculator(abc.ABC):
     @abc.abstractmethod
-    def _describe(self, problem: Problem) -> str:
+    def _describe(self, model: Model, problem: Problem) -> str:
         """A few words for a result on how it was computed."""
 
     @abc.abstractmethod
-    def _test(self, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]: ...
+    def _test(
+        self, model: Model, problem: Problem, statistic: Statistic, mu: Value
+    ) -> tuple[Test, Report]: ...
 
     @abc.abstractmethod
     def _limits(
-        self, problem: Problem, statistic: Statistic, criterion: Criterion
+        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion
     ) -> tuple[Limits, Report]: ...
 
     @abc.abstractmethod
-    def _discovery(self, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
+    def _discovery(self, model: Model, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
         """The test of the null value, and its median outcome if the signal is `mu`."""
+
+    @abc.abstractmethod
+    def _power(
+        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
+    ) -> tuple[Share, Report]:
+        """The chance to exclude each signal in the vector `mu`, if there is none."""
+
+    @abc.abstractmethod
+    def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
+        """A function that tests a signal on each data set of a population, as if that were observed."""

@@ -128,6 +128,13 @@ def span_crossings(curve: Curve, null: Value, spans: Value) -> tuple[Value, Fail
     return mu, Failure.among(found.failure)
 
 
+@staged
+def signal_scale(curve: Curve) -> Value:
+    """The distance above the best fit at which t is 1; if it never is, a guess from the curvature."""
+    found = _search_spans(curve, curve.best_value, np.ones(1))
+    return xp.where(found.crossed[0], found.mu[0] - curve.best_value, _scale(curve))
+
+
 def _exclusion(
     statistic: Statistic, criterion: Criterion, t: Value, span: Value
 ) -> tuple[Value, Value, Value]:
@@ -140,9 +147,7 @@ def _exclusion(
     depth = safe_sqrt(-2 * log_cls(r, span))
     upper, lower = xp.exp(tails.log_pdf(r) - log_clsb), xp.exp(tails.log_pdf(span - r) - log_clb)
     by_r, by_span = (xp.where(criterion.ratio, a / depth, b) for a, b in ((upper - lower, 1.0), (lower, 0.0)))
-    height = xp.where(
-        criterion.ratio, depth - xp.sqrt(-2 * xp.log(criterion.alpha)), r + tails.quantile(criterion.alpha)
-    )
+    height = xp.where(criterion.ratio, depth - criterion.depth, r + tails.quantile(criterion.alpha))
     return height, by_r * r_by_t, by_r * r_by_span + by_span
 
 

@@ -5,16 +5,26 @@ normal variable, r = (μ − μ̂)/σ, whose mean is (μ − μ′)/σ when the 
 is the distance from the null value to μ in units of σ, and `shift` is the mean of r.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.backend import detached, staged, while_loop, xp
 from jaxlimits.numerics.trees import Value, safe_sqrt
-from jaxlimits.statistics.definitions import Statistic, statistic_named
+from jaxlimits.statistics.definitions import Form, Statistic, statistic_named
+
+
+def with_formulae(statistic: Statistic) -> Statistic:
+    if statistic.form is not Form.PROFILE:
+        raise InputError(
+            f'there are no asymptotic formulae for "{statistic.name}" here. Use jl.Exact() or jl.Toys(...).'
+        )
+    return statistic
 
 
 def beyond_null(t: Value, span: Value, statistic: Statistic) -> Value:
@@ -50,6 +60,35 @@ def log_cls(r: Value, span: Value) -> Value:
     return xp.where(far, expansion, tails.log_cdf(-r) - tails.log_cdf(span - r))
 
 
+def power(span: Value, alpha: Value, ratio: Value) -> Value:
+    """The chance without signal that CL_s+b, or with `ratio` CLs, is below `alpha`.
+
+    Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", eq. 12.
+    """
+
+    def residual(z: Value, inputs: tuple[Value, Value]) -> Value:
+        """Rises with the outcome z, in standard deviations, and is zero where CLs is α."""
+        return tails.log_cdf(z - inputs[0]) - tails.log_cdf(z) - xp.log(inputs[1])
+
+    # Outside this range the power is 0 or 1 in double precision.
+    inputs, classical = (xp.clip(span, 0.05, 50.0), alpha), span + tails.quantile(alpha)
+    low = detached(0 * inputs[0]) - 1e3
+    z = implicit.root(residual, _bisect(residual, inputs, low, low + 1100), inputs)
+    return xp.exp(
+        tails.log_cdf(xp.clip(xp.where(ratio, xp.where(span > 0.05, z, -50.0), classical), -50.0, 50.0))
+    )
+
+
+def _bisect(residual: Callable[[Value, Any], Value], inputs: Any, low: Value, high: Value) -> Value:
+    def halve(state: tuple[Value, Value, Value]) -> tuple[Value, Value, Value]:
+        turn, low, high = state
+        middle = (low + high) / 2
+        below = residual(middle, detached(inputs)) < 0
+        return turn + 1, xp.where(below, middle, low), xp.where(below, high, middle)
+
+    return while_loop(lambda state: state[0] < 64, halve, (0, low, high))[1]
+
+
 def _density(t: Value, span: Value, shift: Value, statistic: Statistic) -> Value:
     root, r = safe_sqrt(t), deficit_root(t, span, statistic)
     density = xp.exp(tails.log_pdf(root + shift)) / (2 * root) if statistic.counts_excess else 0.0
@@ -70,16 +109,10 @@ def quantile(p: Value, span: Value, shift: Value, statistic: Statistic) -> Value
         p, span, shift = inputs
         return xp.log1p(-p) - log_tail(root**2, span, shift, statistic)
 
-    def halve(state: tuple[Value, Value, Value]) -> tuple[Value, Value, Value]:
-        turn, low, high = state
-        middle = (low + high) / 2
-        below = residual(middle, detached(inputs)) < 0
-        return turn + 1, xp.where(below, middle, low), xp.where(below, high, middle)
-
     inner = (p > 0) & (p < 1)
     inputs = tuple(xp.broadcast_arrays(xp.where(inner, p, 0.5), span, shift))
     high = detached(xp.abs(inputs[2])) + 10.0
-    root = implicit.root(residual, while_loop(lambda s: s[0] < 64, halve, (0, 0 * high, high))[1], inputs)
+    root = implicit.root(residual, _bisect(residual, inputs, 0 * high, high), inputs)
     return xp.where(inner, root**2, xp.maximum(z, 0.0))
 
 
@@ -110,7 +143,7 @@ class AsymptoticDistribution:
     """
 
     def __init__(self, statistic: str, mu: Any = 0.0, true_mu: Any = None, sigma: Any = 1.0) -> None:
-        self._statistic = statistic_named(statistic)
+        self._statistic = with_formulae(statistic_named(statistic))
         mu, sigma = floats(mu, "mu"), floats(sigma, "sigma")
         true_mu = mu if true_mu is None else floats(true_mu, "true_mu")
         valid = require((sigma > 0) & (sigma < np.inf), "sigma must be finite and positive.")

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from jaxlimits.cli.arguments import build_parser
+from jaxlimits.cli.arguments import build_parser, with_options
 from jaxlimits.cli.runtime import prepare
 from jaxlimits.errors import ComputationError, InputError
 
@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         commands.run(arguments)
         sys.stdout.flush()
     except (InputError, ComputationError) as error:
-        print(f"jaxlimits: {error}", file=sys.stderr)
+        print(f"jaxlimits: {with_options(str(error))}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except MemoryError:
         print("jaxlimits: out of memory.", file=sys.stderr)

@@ -15,6 +15,22 @@ _METHOD_ALIASES = {
 }
 
 
+_OPTIONS_FOR_CALLS = {
+    "calculator=jl.": "jl.",
+    "jl.Toys(..., importance=True)": "--importance",
+    "jl.Toys(...)": "--calculator toys",
+    "jl.Exact()": "--calculator exact",
+    "jl.Asymptotic()": "--calculator asymptotic",
+}
+
+
+def with_options(message: str) -> str:
+    """A message of the library, with its advice put as options."""
+    for call, option in _OPTIONS_FOR_CALLS.items():
+        message = message.replace(call, option)
+    return message
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {printable(message)}. See `{self.prog} --help`.\n")
@@ -46,27 +62,30 @@ def _add_calculator(parser: argparse.ArgumentParser) -> None:
     add(
         "--calculator",
         type=str.lower,
-        choices=["asymptotic"],
-        default="asymptotic",
-        help="default: asymptotic",
+        choices=["asymptotic", "exact", "toys"],
+        help="default: asymptotic, or toys if --toys is given",
     )
+    add("--toys", type=float, metavar="N", help="the toys of each hypothesis (default: 10000)")
+    add("--seed", type=int, metavar="S", help="the seed of the toys (default: 0)")
+    add("--importance", action="store_true", default=None, help="reweight toys, to reach small p-values")
     add(
         "--sigma",
         choices=["asimov", "fisher"],
-        default="asimov",
-        help="where sigma comes from (default: asimov)",
+        help="where the asymptotic sigma comes from (default: asimov)",
     )
     add(
         "--nuisance",
-        choices=["fitted", "prefit"],
-        default="fitted",
-        help="the nuisance parameters of expected results (default: fitted to the data)",
+        choices=["fitted", "prefit", "prior"],
+        help="fitted (the default); prefit: blinded asymptotic bands; prior: Cousins-Highland toys",
     )
 
 
 def _add_statistic(parser: argparse.ArgumentParser, choices: list[str]) -> None:
     parser.add_argument(
-        "--test-stat", choices=choices, default="qtilde", help="the statistic (default: qtilde)"
+        "--test-stat",
+        choices=[*choices, "lep", "lep_profiled", "best_fit"],
+        default="qtilde",
+        help="the statistic (default: qtilde)",
     )
 
 

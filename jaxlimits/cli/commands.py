@@ -8,8 +8,16 @@ from typing import Any
 
 import jaxlimits as jl
 from jaxlimits.cli import inspection
+from jaxlimits.cli.arguments import with_options
 from jaxlimits.histfactory.loading import read_workspace
 from jaxlimits.likelihood.result import Result, for_json
+
+# The class of each calculator, and its keyword for each option.
+_CALCULATORS: dict[str, tuple[str, dict[str, str]]] = {
+    "asymptotic": ("Asymptotic", {"sigma": "sigma", "nuisance": "nuisance"}),
+    "exact": ("Exact", {}),
+    "toys": ("Toys", {"toys": "n", "seed": "key", "importance": "importance", "nuisance": "nuisance"}),
+}
 
 
 def _method(arguments: Namespace) -> Any:
@@ -18,6 +26,17 @@ def _method(arguments: Namespace) -> Any:
     if arguments.method != "pcl":
         raise jl.InputError("--min-power needs --method pcl.")
     return jl.PowerConstrained(arguments.min_power)
+
+
+def _calculator(arguments: Namespace) -> Any:
+    name = arguments.calculator or ("asymptotic" if arguments.toys is None else "toys")
+    make, keywords = _CALCULATORS[name]
+    options = {option for _, own in _CALCULATORS.values() for option in own}
+    given = {option: value for option in sorted(options) if (value := getattr(arguments, option)) is not None}
+    for option in given:
+        if option not in keywords:
+            raise jl.InputError(f"--{option} does not apply to --calculator {name}.")
+    return getattr(jl, make)(**{keywords[option]: value for option, value in given.items()})
 
 
 def _compute(arguments: Namespace) -> Result:
@@ -30,7 +49,7 @@ def _compute(arguments: Namespace) -> Result:
     )
     if arguments.command == "fit":
         return jl.fit(model, data)
-    calculator = jl.Asymptotic(sigma=arguments.sigma, nuisance=arguments.nuisance)
+    calculator = _calculator(arguments)
     if arguments.command == "significance":
         return jl.significance(model, data, mu=arguments.mu, calculator=calculator)
     statistic = arguments.test_stat
@@ -72,4 +91,4 @@ def run(arguments: Namespace) -> None:
         print(result._table())
     sys.stdout.flush()
     for message in result.warnings:
-        print(f"jaxlimits: warning: {message}", file=sys.stderr)
+        print(f"jaxlimits: warning: {with_options(message)}", file=sys.stderr)

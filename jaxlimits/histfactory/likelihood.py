@@ -12,12 +12,16 @@ from jaxlimits.histfactory.tables import Yields
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.objective import Expansion, Penalty, Walls
 from jaxlimits.numerics.step import identity
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Value, namespace
 
 
 class Observation(NamedTuple):
     counts: Value
     auxiliary: Value  # by coordinate, so that its shape is padded too
+
+
+def observation_of(data: dict[str, Value], datum: Value) -> Observation:
+    return Observation(data["counts"], namespace(data, datum).append(data["auxiliary"], 0.0)[datum])
 
 
 @jax.tree_util.register_dataclass
@@ -27,6 +31,7 @@ class WorkspaceLikelihood:
     yields: Yields
     precision: Value
     tau: Value
+    datum: Value  # see `Constraints`
 
     has_expectation = True
 
@@ -76,6 +81,9 @@ class WorkspaceLikelihood:
 
     def counts(self, x: Value) -> tuple[Value, Value]:
         return self.observation.counts, rates(self.yields, x)
+
+    def observe(self, data: dict[str, Value]) -> Observation:
+        return observation_of(data, self.datum)
 
     def expectation(self, x: Value) -> Observation:
         return Observation(rates(self.yields, x), jnp.where(self.tau > 0, x * self.tau, x))

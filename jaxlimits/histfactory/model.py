@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.histfactory import tables
-from jaxlimits.histfactory.likelihood import Observation, WorkspaceLikelihood
+from jaxlimits.histfactory.likelihood import WorkspaceLikelihood, observation_of
 from jaxlimits.histfactory.parameters import ParameterSet
 from jaxlimits.histfactory.rates import rates
 from jaxlimits.histfactory.tables import Constraints, Yields
@@ -18,8 +18,8 @@ from jaxlimits.likelihood import inputs
 from jaxlimits.likelihood.distributions import poisson_terms
 from jaxlimits.likelihood.model import Model, require_counts
 from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.likelihood.problem import Likelihood
-from jaxlimits.likelihood.recording import Namer
+from jaxlimits.likelihood.problem import Bound
+from jaxlimits.likelihood.recording import Datum
 from jaxlimits.likelihood.staging import Held
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.objective import Box
@@ -164,7 +164,37 @@ class WorkspaceModel(Model):
             "auxiliary": jnp.where(tau > 0, pseudo, normal),
         }
 
-    def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> tuple[Likelihood, Namer, Value]:
+    def _priors(self) -> dict[str, Any]:
+        return {}
+
+    def _from_constraints(self, key: Value, data: Any) -> dict[str, Value]:
+        """A constraint, read as a density of its parameter, is a normal or a gamma distribution."""
+        content, (normal_key, gamma_key) = self._content, jax.random.split(key)
+        precision, tau, datum, _ = content.constraints
+        centre = observation_of(data, datum).auxiliary
+        normal = centre + jax.random.normal(normal_key, centre.shape) / jnp.where(
+            precision > 0, precision, 1.0
+        )
+        gamma = jax.random.gamma(gamma_key, jnp.where(tau > 0, centre + 1, 1.0)) / jnp.where(
+            tau > 0, tau, 1.0
+        )
+        draws = self._layout.unpack(jnp.where(tau > 0, gamma, normal))
+        return {name: draws[name] for name in content.outline.constrained}
+
+    def _with_auxiliary(self, toy: Any, data: Any) -> Any:
+        return toy | {"auxiliary": data["auxiliary"]}
+
+    def _is_generative(self) -> bool:
+        return True
+
+    def _count_means(self, params: Any, data: Any) -> tuple[Any, Any]:
+        box, means = self._ranges()[1], self.expected(params)
+        is_free = jnp.asarray(box.lower < box.upper)[self._content.constraints.coordinate]
+        kind = jnp.where(self._constraint_terms()[1] > 0, Datum.COUNT.value, Datum.OTHER.value)
+        counts = np.full(len(means["counts"]), Datum.COUNT.value)
+        return means, {"counts": counts, "auxiliary": jnp.where(is_free, kind, Datum.IDLE.value)}
+
+    def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> Bound:
         content, data = self._content, self._read(data)
         (precision, tau, datum, _), name = content.constraints, content.outline.bin_name
         valid = inputs.require_finite(data) & require_counts(data["counts"], name)
@@ -177,13 +207,12 @@ class WorkspaceModel(Model):
                 f"{name(index)}: {events} observed, but every sample predicts 0 there, "
                 "so the likelihood is zero. Give the bin a small background or remove it."
             )
-        xp = namespace(data, tau, datum)
-        auxiliary = xp.append(data["auxiliary"], 0.0)[datum]
-        valid &= require_counts(xp.where(tau > 0, auxiliary, 0.0), self._constraint_name)
-        likelihood = WorkspaceLikelihood(
-            Observation(data["counts"], auxiliary), content.yields, precision, tau
+        observation = observation_of(data, datum)
+        pseudo_counts = namespace(observation, tau).where(tau > 0, observation.auxiliary, 0.0)
+        valid &= require_counts(pseudo_counts, self._constraint_name)
+        return Bound(
+            WorkspaceLikelihood(observation, content.yields, precision, tau, datum), data, name, valid
         )
-        return likelihood, name, valid
 
     def _constraint_name(self, coordinate: int) -> str:
         return f"the constraint on {quoted(self._layout.label(coordinate))}"

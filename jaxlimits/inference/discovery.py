@@ -2,21 +2,30 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.inference.arguments import calculator_from, signal_from
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.model import Model, bind
-from jaxlimits.likelihood.result import Result, Row, result_class, static, text
+from jaxlimits.likelihood.result import Result, Row, result_class, static, text, with_error
 from jaxlimits.numerics.trees import Value
 
 
 @result_class
 class SignificanceResult(Result):
-    """`p_value` is one-sided. `expected_z` is the median significance if the signal is `mu`."""
+    """`p_value` is one-sided. `expected_z` is the median significance if the signal is `mu`.
+
+    Where a p-value is too small for toys or an exact sum, it is an upper bound and its Z a lower one.
+    """
 
     z: Value
     p_value: Value
     expected_z: Value
+    p_value_error: Value | None
+    is_bound: Value | None
+    expected_is_bound: Value | None
+    failed_toys: Value | None
     mu: Value
     calculator: str = static()
 
@@ -25,8 +34,15 @@ class SignificanceResult(Result):
         return f"Significance (q0; {self.calculator})"
 
     def _rows(self) -> list[Row]:
-        expected = f"expected Z for a signal of {text(self.mu)}"
-        return [("Z", text(self.z)), ("p-value", text(self.p_value)), (expected, text(self.expected_z))]
+        def z(value: Value, is_bound: Value) -> str:
+            return f"> {float(value):.3g}" if np.ndim(value) == 0 and is_bound else text(value)
+
+        rows: list[Row] = [
+            ("Z", z(self.z, self.is_bound)),
+            ("p-value", with_error(self.p_value, self.p_value_error, self.is_bound)),
+            (f"expected Z for a signal of {text(self.mu)}", z(self.expected_z, self.expected_is_bound)),
+        ]
+        return rows if self.failed_toys is None else [*rows, ("failed toys", text(self.failed_toys))]
 
 
 def significance(
@@ -40,13 +56,12 @@ def significance(
     calculator = calculator_from(calculator)
     problem, names = bind(model, data)
     mu, problem = signal_from(mu, problem)
-    description = calculator._describe(problem)
-    discovery, report = calculator._discovery(problem, mu)
+    description = calculator._describe(model, problem)
+    discovery, report = calculator._discovery(model, problem, mu)
     result = SignificanceResult(
         **discovery._asdict(),
         mu=mu,
         calculator=description,
-        status=report.failure.status,
-        _doubts=report.doubts,
+        **report.fields(),
     )
     return conclude(result, report.failure, problem, names)

@@ -4,19 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.calculators.base import Calculator, Criterion
-from jaxlimits.errors import InputError, quoted
-from jaxlimits.inference.arguments import calculator_from
-from jaxlimits.inference.methods import CLs, CLsb, PowerConstrained
+from jaxlimits.calculators.base import Calculator
+from jaxlimits.inference.arguments import Method, calculator_from, criterion_from, limit_statistic
+from jaxlimits.inference.methods import CLs
 from jaxlimits.likelihood.failure import conclude, doubt_if
-from jaxlimits.likelihood.inputs import require, scalar
+from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model, bind
-from jaxlimits.likelihood.result import BAND_LABELS, Bands, Doubt, Result, Row, result_class, static, text
+from jaxlimits.likelihood.result import (
+    BAND_LABELS,
+    Bands,
+    Doubt,
+    Result,
+    Row,
+    result_class,
+    static,
+    text,
+    with_error,
+)
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
-from jaxlimits.statistics.definitions import statistic_named
-
-Method = CLs | CLsb | PowerConstrained
 
 
 @result_class
@@ -24,10 +30,15 @@ class LimitResult(Result):
     """A limit that does not exist is inf. One below the physical boundary is marked `empty`.
 
     `unconstrained`, `threshold` and `constrained` are None except for a power-constrained limit.
+    The mean and the numerical errors come with exact sums and toys.
     """
 
     observed: Value
     expected: Bands
+    expected_mean: Value | None
+    observed_error: Value | None
+    expected_error: Bands | None
+    failed_toys: Value | None
     empty: Value
     unconstrained: Value | None = None
     threshold: Value | None = None
@@ -43,32 +54,18 @@ class LimitResult(Result):
         return f"Upper limit at {level}% CL ({self.method}; {self.statistic}; {self.calculator})"
 
     def _rows(self) -> list[Row]:
-        values = {"observed": self.observed}
-        values |= {
-            f"expected {label}": value for label, value in zip(BAND_LABELS, self.expected, strict=True)
+        rows: list[Row] = [("observed", with_error(self.observed, self.observed_error))]
+        bands = zip(BAND_LABELS, self.expected, self.expected_error or [None] * 5, strict=True)
+        rows += [(f"expected {label}", with_error(value, error)) for label, value, error in bands]
+        others = {
+            "expected mean": self.expected_mean,
+            "unconstrained": self.unconstrained,
+            "threshold": self.threshold,
+            "constrained": self.constrained,
+            "empty": self.empty if np.any(self.empty) else None,
+            "failed toys": self.failed_toys,
         }
-        if self.threshold is not None:
-            values |= {
-                "unconstrained": self.unconstrained,
-                "threshold": self.threshold,
-                "constrained": self.constrained,
-            }
-        if np.any(self.empty):
-            values["empty"] = self.empty
-        return [(label, text(value)) for label, value in values.items()]
-
-
-def _criterion(cl: Value, method: Method) -> tuple[Criterion, Value]:
-    if not isinstance(method, Method):
-        raise InputError(
-            f"method must be jl.CLs(), jl.CLsb() or jl.PowerConstrained(), not {quoted(method)}."
-        )
-    valid = require((cl >= 0.5) & (cl < 1), "cl must be at least 0.5 and below 1, such as 0.95.")
-    min_power = None
-    if isinstance(method, PowerConstrained):
-        min_power = scalar(method.min_power, "min_power")
-        valid &= require((min_power >= 0) & (min_power < 1), "min_power must be at least 0 and below 1.")
-    return Criterion(1 - cl, np.bool_(isinstance(method, CLs)), min_power), valid
+        return rows + [(label, text(value)) for label, value in others.items() if value is not None]
 
 
 def upper_limit(
@@ -85,39 +82,38 @@ def upper_limit(
     >>> print(f"{jl.upper_limit(jl.models.gaussian(1.0), 0.0).observed:.5f}")
     1.95996
     """
-    chosen, calculator = statistic_named(statistic), calculator_from(calculator)
-    if chosen.counts_excess:
-        raise InputError(
-            f'{statistic} counts an excess against a signal, so it gives no upper limit. Use "qtilde".'
-        )
-    method, cl = CLs() if method is None else method, scalar(cl, "cl")
-    criterion, valid = _criterion(cl, method)
+    chosen, calculator = limit_statistic(statistic), calculator_from(calculator)
+    method = CLs() if method is None else method
     problem, names = bind(model, data)
-    upper = problem.box.upper[problem.poi]
-    valid &= require(
-        upper > problem.null, "an upper limit needs a parameter of interest that can be positive."
-    )
-    problem = problem._replace(valid=problem.valid & valid)
-    description = calculator._describe(problem)
-    (observed, expected, threshold), report = calculator._limits(problem, chosen, criterion)
+    criterion, problem = criterion_from(cl, method, problem)
+    description = calculator._describe(model, problem)
+    limits, report = calculator._limits(model, problem, chosen, criterion)
 
-    constraint = {}
-    if threshold is not None:
-        # Every test has the power α at least. 1 − cl is α only up to rounding.
-        threshold = xp.where(criterion.min_power <= criterion.alpha * (1 + 1e-9), -np.inf, threshold)
-        constraint = {"unconstrained": observed, "threshold": threshold, "constrained": observed < threshold}
-        observed, expected = xp.maximum(observed, threshold), xp.maximum(expected, threshold)
-    cut_short = (upper < np.inf) & ((observed == np.inf) | xp.any(expected == np.inf))
+    values, errors, constraint = xp.append(limits.observed, limits.expected), None, {}
+    if limits.observed_error is not None:
+        errors = xp.append(limits.observed_error, limits.expected_error)
+    if limits.threshold is not None:
+        threshold = xp.where(criterion.constrains, limits.threshold, -np.inf)
+        constraint = {
+            "unconstrained": values[0],
+            "threshold": threshold,
+            "constrained": values[0] < threshold,
+        }
+        errors = None if errors is None else xp.where(values < threshold, limits.threshold_error, errors)
+        values = xp.maximum(values, threshold)
+    cut_short = (problem.box.upper[problem.poi] < np.inf) & xp.any(values == np.inf)
     result = LimitResult(
-        observed=observed,
-        expected=Bands(*expected),
-        empty=observed < problem.null,
-        cl=cl,
+        observed=values[0],
+        expected=Bands(*values[1:]),
+        expected_mean=limits.mean,
+        observed_error=None if errors is None else errors[0],
+        expected_error=None if errors is None else Bands(*errors[1:]),
+        empty=values[0] < problem.null,
+        cl=scalar(cl, "cl"),
         method=type(method).__name__,
         statistic=statistic,
         calculator=description,
-        status=report.failure.status,
-        _doubts=report.doubts | doubt_if(cut_short, Doubt.UPPER_BOUND),
+        **report._replace(doubts=report.doubts | doubt_if(cut_short, Doubt.UPPER_BOUND)).fields(),
         **constraint,
     )
     return conclude(result, report.failure, problem, names)

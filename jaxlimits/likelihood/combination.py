@@ -10,8 +10,7 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood import inputs
 from jaxlimits.likelihood.model import Model, Poi
 from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.likelihood.problem import Likelihood
-from jaxlimits.likelihood.recording import Namer
+from jaxlimits.likelihood.problem import Bound
 from jaxlimits.numerics.trees import Value, flatten, known, namespace
 
 
@@ -98,7 +97,23 @@ class _Combination(Model):
             name: term for key in self._keys() for name, term in self._content[key]._constraints().items()
         }
 
-    def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> tuple[Likelihood, Namer, Value]:
+    def _from_constraints(self, key: Value, data: Any) -> dict[str, Value]:
+        draws: dict[str, Value] = {}
+        for i, name in enumerate(self._keys()):
+            draws = self._content[name]._from_constraints(jax.random.fold_in(key, i), data[name]) | draws
+        return draws
+
+    def _with_auxiliary(self, toy: Any, data: Any) -> Any:
+        return self._gather([self._content[key]._with_auxiliary(toy[key], data[key]) for key in self._keys()])
+
+    def _is_generative(self) -> bool:
+        return all(self._content[key]._is_generative() for key in self._keys())
+
+    def _count_means(self, params: Any, data: Any) -> tuple[Any, Any]:
+        pairs = [part._count_means(own, data[key]) for key, part, own in self._parts(params)]
+        return self._gather([pair[0] for pair in pairs]), self._gather([pair[1] for pair in pairs])
+
+    def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> Bound:
         keys = self._keys()
         if isinstance(self._content, dict):
             if not isinstance(data, Mapping) or set(data) != set(keys):

@@ -92,6 +92,24 @@ def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
                 f"the likelihood has no curvature{where}, so its Hessian gives no σ. "
                 "Take σ from Asimov data, which needs a model with expected=..."
             )
+        case Status.TOO_MANY_OUTCOMES:
+            return InputError(
+                "an exact sum needs more than max_outcomes here. Raise that, or use jl.Toys(...)."
+            )
+        case Status.FALLING_COUNT:
+            return InputError(
+                "an exact sum for one count needs a mean that rises with the signal. Use jl.Toys(...)."
+            )
+        case Status.TOO_MANY_FAILURES:
+            message = (
+                f"the fits of too many toys or outcomes failed{where}. Check that the model is defined for "
+                "all the data that it can produce, and that a prior has weight within its parameter's bounds."
+            )
+        case Status.BEYOND_REACH:
+            message = (
+                f"the data are so unlikely without signal that CL_b is out of reach{where}. "
+                "Use more toys, or jl.Toys(..., importance=True)."
+            )
         case _:
             message = f"the search for a limit found no crossing, and ended{where}."
     return ComputationError(message)
@@ -123,6 +141,10 @@ def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
     """`result` as its caller may see it."""
     result, status = guarded(result, failure, problem, names)
     object.__setattr__(result, "status", status)
+    return warn_of(result)
+
+
+def warn_of(result: R) -> R:
     if known(result._doubts) is not None:
         for message in result.warnings:
             _warn(message)

@@ -65,6 +65,9 @@ class FunctionLikelihood:
     def counts(self, x: Value) -> tuple[Value, Value]:
         return self.terms(x, self.observation.data)[1:3]
 
+    def observe(self, data: Any) -> _Observation:
+        return self.observation._replace(data=data, variances=np.zeros(self.observation.variances.shape))
+
     def expectation(self, x: Value) -> _Observation:
         assert self.expected is not None
         data = self.expected(x)

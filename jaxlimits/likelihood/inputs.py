@@ -43,6 +43,20 @@ def scalar(value: Any, what: str) -> Value:
     return array.reshape(())
 
 
+def whole_number(value: Any, what: str, least: int, most: int) -> int:
+    """Also from a float such as 1e5."""
+    if getattr(value, "shape", None) == () and not isinstance(value, jax.core.Tracer):
+        value = value.item()
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not least <= float(value) <= most
+        or value % 1
+    ):
+        raise InputError(f"{what} must be a whole number from {least:,} to {most:,}, not {quoted(value)}.")
+    return int(value)  # type: ignore[call-overload]
+
+
 def require(condition: Value, message: str) -> Value:
     """Raise if `condition` is known to be false. Under `jit`, the caller puts it in a status."""
     holds = known(condition)

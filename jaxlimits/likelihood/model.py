@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxlimits.errors import InputError, printable, quoted
 from jaxlimits.likelihood import inputs
-from jaxlimits.likelihood.distributions import Normal, is_distribution, mean_of, poisson_terms
+from jaxlimits.likelihood.distributions import Normal, Poisson, is_distribution, mean_of, poisson_terms
 from jaxlimits.likelihood.function import stage_likelihood
 from jaxlimits.likelihood.parameter import Layout
-from jaxlimits.likelihood.problem import Likelihood, Names, Problem, counts_at
-from jaxlimits.likelihood.recording import Namer, current_record
+from jaxlimits.likelihood.problem import Bound, Names, Problem, counts_at
+from jaxlimits.likelihood.recording import Namer, current_record, poisson_means
 from jaxlimits.likelihood.staging import Held, stage
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.trees import Value, known, namespace
@@ -155,8 +155,7 @@ class Model:
     def _expected_data(self, x: Value) -> Any:
         return jax.tree.map(jnp.asarray, inputs.data_as_given(self.expected(self._layout.unpack(x))))
 
-    def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> tuple[Likelihood, Namer, Value]:
-        """The likelihood, the names of its counts, and whether the data are valid."""
+    def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> Bound:
         expected = None
         if self._offers("expected"):
             expected, template = stage(type(self)._expected_data, self, start)
@@ -167,7 +166,7 @@ class Model:
         likelihood, name = stage_likelihood(type(self)._log_density, self, data, expected, is_nuisance)
         if likelihood.wall_count:
             valid &= require_counts(counts_at(likelihood, start)[0], name)
-        return likelihood, name, valid
+        return Bound(likelihood, data, name, valid)
 
     def _data_without_template(self, data: Any) -> Any:
         return inputs.data_as_given(data)
@@ -181,6 +180,26 @@ class Model:
 
     def _logpdf_without(self, constraints: frozenset[str], params: Any, data: Any) -> Value:
         return self.logpdf(params, data)
+
+    def _priors(self) -> dict[str, Any]:
+        pairs = zip(self._layout.names, self._layout.structure.flatten_up_to(self.parameters), strict=True)
+        return {name: parameter.prior for name, parameter in pairs if parameter.prior is not None}
+
+    def _from_constraints(self, key: Value, data: Any) -> dict[str, Value]:
+        """A draw of each parameter in `_constraints`, given its auxiliary data."""
+        return {}
+
+    def _with_auxiliary(self, toy: Any, data: Any) -> Any:
+        """`toy`, with the auxiliary data of `data`."""
+        return toy
+
+    def _is_generative(self) -> bool:
+        """Whether `sample` is sure to draw from `logpdf`. A user's function may hold further terms."""
+        return False
+
+    def _count_means(self, params: Any, data: Any) -> tuple[Any, Any]:
+        """The mean of each datum that is a Poisson count, and the `Datum` that each is."""
+        return poisson_means(partial(self.logpdf, params), data)
 
     def __repr__(self) -> str:
         names = self._layout.names
@@ -205,6 +224,11 @@ class Model:
 jax.tree_util.register_pytree_node_class(Model)
 
 
+def _is_poisson(distribution: Any) -> bool:
+    """Another library's Poisson gets the same care near zero, and takes fractional counts."""
+    return type(distribution).__name__ == "Poisson"
+
+
 class _DistributionModel(Model):
     def _distributions(self, params: Any) -> tuple[list[Any], Any]:
         found, structure = jax.tree.flatten_with_path(self._content(params), is_leaf=is_distribution)
@@ -221,8 +245,7 @@ class _DistributionModel(Model):
             data = inputs.data_like(self.expected(params), data)
         total: Value = jnp.zeros(())
         for (path, distribution), value in zip(found, structure.flatten_up_to(data), strict=True):
-            # Another library's Poisson gets the same care near zero, and takes fractional counts.
-            if type(distribution).__name__ == "Poisson":
+            if _is_poisson(distribution):
                 namer = partial(inputs.element, inputs.data_name(path), value.shape)
                 total += jnp.sum(poisson_terms(value, mean_of(distribution), namer))
                 continue
@@ -237,10 +260,14 @@ class _DistributionModel(Model):
 
     def sample(self, key: Value, params: Any) -> Any:
         found, structure = self._distributions(params)
-        draws = (d.sample(jax.random.fold_in(key, i)) for i, (_, d) in enumerate(found))
+        ours = (Poisson(mean_of(d)) if _is_poisson(d) else d for _, d in found)
+        draws = (distribution.sample(jax.random.fold_in(key, i)) for i, distribution in enumerate(ours))
         return structure.unflatten(jnp.asarray(draw, float) for draw in draws)
 
     def _offers(self, role: str) -> bool:
+        return True
+
+    def _is_generative(self) -> bool:
         return True
 
 
@@ -271,7 +298,7 @@ def bind(model: Model, data: Any, needs_poi: int | None = 1) -> tuple[Problem, N
         name = quoted(layout.label(int(index)))
         valid &= inputs.require(movable[index], f"the parameter of interest {name} is fixed. Set it free.")
     is_nuisance = movable & ~np.isin(np.arange(layout.size), interest)
-    likelihood, count_name, valid_data = model._likelihood(data, start, is_nuisance)
+    likelihood, data, count_name, valid_data = model._likelihood(data, start, is_nuisance)
     poi = interest[0] if len(interest) else np.int32(0)
-    problem = Problem(likelihood, box, start, poi, model._null(box.lower[poi]), valid & valid_data)
+    problem = Problem(likelihood, box, start, poi, model._null(box.lower[poi]), valid & valid_data, data)
     return problem, Names(layout, count_name)

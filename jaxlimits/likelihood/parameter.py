@@ -134,14 +134,16 @@ class Layout:
         parts = [getattr(parameter, field).ravel() for parameter in self.structure.flatten_up_to(parameters)]
         return namespace(parts).concatenate(parts)
 
-    def assign(self, x: Value, values: Any, what: str) -> tuple[Value, np.ndarray]:
+    def assign(self, x: Value, values: Any, what: str, finite: bool = True) -> tuple[Value, np.ndarray]:
         """`x` with the parameters in `values` replaced, and which coordinates those are."""
         coordinates, numbers = [], []
         for name, value in self._by_name(values, what):
             place, array = self.locate(name), floats(value, f"{what}[{quoted(name)}]")
             if array.shape != place.shape and array.size != 1:
                 raise InputError(f"{what}: {quoted(name)} has shape {place.shape}, not {array.shape}.")
-            require(abs(array) < np.inf, f"{what}: the value of {quoted(name)} must be finite.")
+            require(
+                (abs(array) < np.inf) | (not finite), f"{what}: the value of {quoted(name)} must be finite."
+            )
             coordinates.append(place.ravel())
             numbers.append(array.ravel() + np.zeros(place.size))
         source = np.arange(self.size)

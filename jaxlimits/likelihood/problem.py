@@ -4,6 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import jax
+import numpy as np
+
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.objective import Box, Objective
@@ -25,6 +28,9 @@ class Likelihood(Objective, Protocol):
 
     def counts(self, x: Value) -> tuple[Value, Value]:
         """The counts and rates of the Poisson terms, one for each wall."""
+
+    def observe(self, data: Any) -> Any:
+        """The observation for other data, which have been checked."""
 
     def expectation(self, x: Value) -> Any:
         """The observation for which `x` is the best fit: the Asimov data."""
@@ -56,6 +62,15 @@ def constant_of(likelihood: Likelihood) -> Value:
     return likelihood.constant()
 
 
+class Bound(NamedTuple):
+    """What a model makes of its data."""
+
+    likelihood: Likelihood
+    data: Any
+    term: Callable[[int], str]  # names a Poisson term
+    valid: Value
+
+
 class Problem(NamedTuple):
     likelihood: Likelihood
     box: Box
@@ -63,6 +78,15 @@ class Problem(NamedTuple):
     poi: Value  # the coordinate of the first parameter of interest
     null: Value  # its value for no signal
     valid: Value  # false for bad input that only shows under `jit`
+    data: Any  # as the model takes them
+
+    @property
+    def data_size(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.data))
+
+    @property
+    def is_nuisance(self) -> Value:
+        return (self.box.lower < self.box.upper) & (np.arange(len(self.start)) != self.poi)
 
 
 class Names(NamedTuple):

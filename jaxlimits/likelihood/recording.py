@@ -4,6 +4,7 @@ While a model is staged for a fit, its distributions report here. That is how a 
 function knows which rates must not go negative, and how an error can name a bin.
 """
 
+import enum
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,6 +13,8 @@ from typing import Any
 
 import jax.extend.core
 import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxlimits.likelihood.inputs import element
 from jaxlimits.numerics.trees import Value
@@ -53,3 +56,24 @@ def current_record() -> Record | None:
     """The record, unless the caller is inside a `vmap` or `scan` whose values cannot leave it."""
     record = _CURRENT.get()
     return record if record and record.trace == jax.extend.core.get_opaque_trace_state() else None
+
+
+class Datum(enum.IntEnum):
+    OTHER = 0
+    COUNT = 1
+    IDLE = 2  # it has no bearing on any free parameter
+
+
+def poisson_means(logpdf: Callable[[Any], Value], data: Any) -> tuple[Any, Any]:
+    """For each datum its Poisson mean, and its `Datum`. Both are flat, in the order of the leaves.
+
+    The function is shown data that all differ. A datum is a count if it turns up in just one term.
+    """
+    flat, unravel = ravel_pytree(data)
+    marks = np.pi + np.sqrt(2) * np.arange(len(flat)) ** 1.5
+    with recording() as record:
+        logpdf(unravel(jnp.asarray(marks, flat.dtype)))
+    counts, rates = (jnp.concatenate([jnp.zeros(0), *parts]) for parts in (record.counts, record.rates))
+    matches = counts == marks[:, None]
+    kinds = jnp.where(jnp.sum(matches, axis=1) == 1, Datum.COUNT.value, Datum.OTHER.value)
+    return jnp.sum(jnp.where(matches, rates, 0.0), axis=1), kinds

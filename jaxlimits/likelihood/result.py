@@ -22,6 +22,9 @@ class Doubt(enum.IntFlag):
     BIASED_ASIMOV = 2
     UNDETERMINED = 4
     UPPER_BOUND = 8
+    BEYOND_REACH = 16
+    FAILED_TOYS = 32
+    IMPRECISE = 64
 
 
 _WARNINGS = {
@@ -37,6 +40,16 @@ _WARNINGS = {
     Doubt.UPPER_BOUND: (
         "No value up to the upper bound of the parameter of interest is excluded, so a limit is infinite. "
         "Remove the bound if it is not physical."
+    ),
+    Doubt.BEYOND_REACH: (
+        "A p-value is too small to be measured, so it is reported as an upper bound. "
+        "Use more toys or jl.Toys(..., importance=True), or for an exact sum a lower tolerance."
+    ),
+    Doubt.FAILED_TOYS: (
+        "The fits of some toys failed from every start. They are left out, and counted in failed_toys."
+    ),
+    Doubt.IMPRECISE: (
+        "The numerical error is large. Use more toys, or for an exact sum a lower tolerance or more nodes."
     ),
 }
 
@@ -74,6 +87,18 @@ def text(value: Value) -> str:
     return np.array2string(
         array, threshold=8, max_line_width=10_000, formatter={"float_kind": "{:.6g}".format}
     )
+
+
+def with_error(value: Value, error: Value | None, is_bound: Value | None = None) -> str:
+    """A value with its error, if that shows in its digits, or as an upper bound."""
+    if np.ndim(value) == 0 and is_bound:
+        return f"< {float(value):.2g}"
+    if error is None or not np.any(error > 1e-6 * np.abs(value)):
+        return text(value)
+    if np.ndim(value) or not np.isfinite(error):
+        return f"{text(value)} +- {text(error)}"
+    digits = 2 + max(0, math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)))
+    return f"{float(value):#.{digits}g} +- {float(error):#.2g}"
 
 
 def table(rows: list[Row]) -> str:

@@ -79,6 +79,7 @@ def _by_inversion(uniform: Value, rate: Value) -> Value:
 def draw(key: Value, rate: Value) -> Value:
     """Poisson counts as floats. `jax.random.poisson` works in 32 bits, which skews large rates.
 
+    A negative rate, which a fit leaves by rounding and a prior in its far tail, draws zero.
     Large rates use transformed rejection: Hörmann, Insurance: Mathematics and Economics 12 (1993) 39.
     """
     rate = jax.lax.stop_gradient(jnp.asarray(rate, float))
@@ -101,5 +102,5 @@ def draw(key: Value, rate: Value) -> Value:
 
     start = (np.uint32(0), large, jnp.zeros_like(rate), jnp.zeros_like(rate))
     _, _, count, uniform = jax.lax.while_loop(lambda s: (s[0] == 0) | jnp.any(s[1]), propose, start)
-    small = jnp.where((rate >= 0) & (rate < _SMALL_RATE), _by_inversion(uniform, rate), jnp.nan)
+    small = jnp.where(rate < _SMALL_RATE, _by_inversion(uniform, jnp.maximum(rate, 0.0)), jnp.nan)
     return jnp.where(large, count, small)

@@ -12,8 +12,9 @@ import jax.extend.core
 import jax.numpy as jnp
 from jax.interpreters import ad, batching, mlir
 
+from jaxlimits.errors import InputError
 from jaxlimits.numerics.backend import is_eager
-from jaxlimits.numerics.trees import Value, flatten
+from jaxlimits.numerics.trees import Value, flatten, is_traced
 
 # Takes a function of the inputs, and gives its derivative along their perturbation.
 Along = Callable[[Callable[..., Value]], Value]
@@ -67,3 +68,23 @@ def with_derivative(value: Value, rule: Callable[..., Value], *inputs: Any) -> V
         return rule(along, primals[0], *inputs_with({}))
 
     return _tie.bind(*map(jnp.asarray, (value, *leaves)), rule=flat_rule)
+
+
+def without_derivative(function: Callable[..., Any], what: str, *inputs: Any) -> Any:
+    """`function(*inputs)`, whose derivative is an error and not a misleading zero."""
+    if is_eager():
+        return function(*inputs)
+
+    def refuse(*_: Any) -> Value:
+        raise InputError(
+            f"{what} moves in steps, so it has no derivative. Use jl.Asymptotic() for gradients, "
+            "or pass the inputs through jax.lax.stop_gradient."
+        )
+
+    def tie(leaf: Value) -> Value:
+        return with_derivative(leaf, refuse, traced) if jnp.asarray(leaf).dtype == float else leaf
+
+    # Values that are known stay so: the function may look at them.
+    traced = [leaf for leaf in jax.tree.leaves(inputs) if is_traced(leaf)]
+    held = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, inputs)
+    return jax.tree.map(tie, function(*held))

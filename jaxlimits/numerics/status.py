@@ -19,6 +19,10 @@ class Status(enum.IntEnum):
     TOO_MANY_STEPS = 5
     SEARCH_FAILED = 6
     NO_CURVATURE = 7
+    TOO_MANY_OUTCOMES = 8
+    TOO_MANY_FAILURES = 9
+    BEYOND_REACH = 10
+    FALLING_COUNT = 11
 
 
 RUNNING = -1

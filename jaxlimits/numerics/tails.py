@@ -47,3 +47,12 @@ def log_pdf(z: Value) -> Value:
 def quantile(p: Value) -> Value:
     """Φ⁻¹(p)."""
     return _elementwise(_quantile, p) if is_eager() else jax.scipy.special.ndtri(p)
+
+
+def significance(log_p: Value) -> Value:
+    """Φ⁻¹(1 − p), but at least 0, also where p is too small for a float. For compiled code."""
+    log_p = jax.numpy.minimum(log_p, math.log(0.5))
+    z = jax.numpy.sqrt(-2 * log_p)
+    for _ in range(7):
+        z += (log_cdf(-z) - log_p) * jax.numpy.exp(log_cdf(-z) - log_pdf(z))
+    return jax.numpy.where(log_p < math.log(0.5), z, 0.0)

@@ -1,16 +1,30 @@
-"""The statistics that are made of t = −2 ln λ(μ).
+"""The test statistics. A larger value is always less like the tested signal.
 
-Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554, section 2.
+Those made of t = −2 ln λ(μ): Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554,
+section 2. Q and R: Lucio Martínez, Martínez Santos and Dettori, "Properties of frequentist
+confidence levels derivatives", eqs. 13 and 14.
 """
 
+import enum
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
+
+# Statistics this close are tied: far above the rounding of a fit, far below any real difference.
+TIE = 1e-6
+
+
+class Form(enum.Enum):
+    PROFILE = enum.auto()  # the tested signal against the best fit
+    SIMPLE_RATIO = enum.auto()  # against no signal, with the nuisance parameters fixed
+    PROFILED_RATIO = enum.auto()  # the same, with them fitted
+    BEST_FIT = enum.auto()  # no signal against the best fit
 
 
 @jax.tree_util.register_static
@@ -22,10 +36,24 @@ class Statistic:
     # Which side of the tested value a best fit must lie on to count against it.
     counts_deficit: bool
     counts_excess: bool
+    form: Form = Form.PROFILE
 
     def value(self, t: Value, mu: Value, best_fit: Value) -> Value:
         counts = xp.where(best_fit > mu, self.counts_excess, self.counts_deficit)
         return xp.where(counts, xp.maximum(t, 0.0), 0.0)
+
+    def of_signed(self, signed: Value) -> Value:
+        """From t with the sign of (tested − best fit). On a side that does not count, it is negative."""
+        if not self.counts_excess:
+            return signed
+        return xp.abs(signed) if self.counts_deficit else -signed
+
+    def reported(self, value: Value) -> Value:
+        return xp.maximum(value, 0.0) if self.form is Form.PROFILE else value
+
+    def threshold(self, value: Value) -> Value:
+        """Where the tail of `value` begins. Those that are reported as zero all tie."""
+        return xp.where(value <= TIE, -np.inf, value) if self.form is Form.PROFILE else value
 
 
 STATISTICS = {
@@ -36,6 +64,9 @@ STATISTICS = {
         Statistic("q0", bounded=True, counts_deficit=False, counts_excess=True),
         Statistic("t", bounded=False, counts_deficit=True, counts_excess=True),
         Statistic("ttilde", bounded=True, counts_deficit=True, counts_excess=True),
+        Statistic("lep", bounded=False, counts_deficit=True, counts_excess=False, form=Form.SIMPLE_RATIO),
+        Statistic("lep_profiled", False, counts_deficit=True, counts_excess=False, form=Form.PROFILED_RATIO),
+        Statistic("best_fit", bounded=False, counts_deficit=True, counts_excess=False, form=Form.BEST_FIT),
     )
 }
 

@@ -110,7 +110,15 @@ def test_a_refused_workspace_gets_one_message(run, name, named):
 
 
 @pytest.mark.parametrize(
-    "options", [["--cl", "95"], ["--cl", "high"], ["--min-power", "0.5"], ["--name", "x"]]
+    "options",
+    [
+        ["--cl", "95"],
+        ["--cl", "high"],
+        ["--min-power", "0.5"],
+        ["--name", "x"],
+        ["--seed", "1"],
+        ["--toys", "0"],
+    ],
 )
 def test_a_bad_option_gets_one_message(run, options):
     status, out, err = run("limit", TWO_BINS, *options)
@@ -122,3 +130,19 @@ def test_a_failed_computation_exits_with_one(run, tmp_path):
     status, _, err = run("fit", tmp_path / "w.json")
     assert status == 1
     assert 'channel "SR", bin 0' in err
+
+
+def test_exact_sums_and_toys(fields):
+    empty = CASES / "no-background.json"
+    assert_allclose(fields("limit", empty, "--calculator", "exact")["observed"], 2.99573, atol=5e-6)
+    first, again, other = (fields("limit", empty, "--toys", "2e3", "--seed", seed) for seed in (1, 1, 2))
+    assert first == again != other
+    assert abs(first["observed"] - 2.99573) < 3 * first["observed_error"]
+    assert fields("cls", empty, "--calculator", "toys", "--test-stat", "lep")["failed_toys"] == 0
+    assert fields("significance", empty, "--toys", 100, "--importance")["z"] == 0
+
+
+def test_advice_names_options(run):
+    status, _, err = run("limit", TWO_BINS, "--calculator", "exact")
+    assert status == 2
+    assert err.endswith("Use --calculator toys.\n")

@@ -40,5 +40,7 @@ def test_draws_follow_the_distribution(rate):
     assert stats.chisquare(seen, chances * len(draws)).pvalue > 1e-3
 
 
-def test_a_rate_of_zero_draws_zero_and_a_negative_one_nan():
-    np.testing.assert_equal(np.asarray(poisson.draw(jax.random.key(0), np.array([0.0, -1.0]))), [0, np.nan])
+def test_a_rate_of_zero_or_less_draws_zero():
+    np.testing.assert_equal(
+        np.asarray(poisson.draw(jax.random.key(0), np.array([0.0, -1.0, np.nan]))), [0, 0, np.nan]
+    )

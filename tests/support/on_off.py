@@ -1,6 +1,7 @@
 """The on/off problem in closed form: n ~ Poisson(s + b), m ~ Poisson(τ b)."""
 
 import numpy as np
+from scipy import stats
 from scipy.special import xlogy
 
 
@@ -26,3 +27,17 @@ def qtilde(n, m, s, tau):
 
 def q0(n, m, tau):
     return t(n, m, 0.0, tau)
+
+
+def exact_tails(n, m, s, tau, statistic=qtilde, size=90):
+    """For each outcome its CL_s+b, its CL_b and its chance without signal; and the index of (n, m)."""
+    grid = np.indices((size, size)).reshape(2, -1).astype(float)
+    values = statistic(*grid, s, tau)
+    order = np.argsort(-values)
+    reached = np.searchsorted(-values[order], 1e-9 - values, side="right") - 1
+    chances = []
+    for mu in (s, 0.0):
+        b = fitted_background(n, m, mu, tau)
+        chances.append(stats.poisson.pmf(grid[0], mu + b) * stats.poisson.pmf(grid[1], tau * b))
+    clsb, clb = (np.cumsum(chance[order])[reached] for chance in chances)
+    return clsb, clb, chances[1], n * size + m

@@ -1,0 +1,74 @@
+"""Which data sets of a population exclude a signal, if each is analysed with toys or an exact sum."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlimits.calculators.base import Criterion, Verdicts
+from jaxlimits.calculators.hypotheses import Hypotheses, failure_of
+from jaxlimits.calculators.population import Population
+from jaxlimits.calculators.source import Source
+from jaxlimits.likelihood.problem import given
+from jaxlimits.numerics.backend import each, is_eager, xp
+from jaxlimits.numerics.batches import map_used
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, known
+from jaxlimits.statistics.definitions import STATISTICS, Statistic
+from jaxlimits.statistics.evaluation import SIGNAL, Fitted, Trial, evaluate, trial_of
+
+
+def _fit_rows(trial: Trial, data: Any, used: Value) -> Fitted:
+    return evaluate(trial, (data, np.full(trial.batching.chunk, SIGNAL)), used)
+
+
+def _signed_rows(trial: Trial, data: Any, used: Value) -> Value:
+    return _fit_rows(trial, data, used).signed
+
+
+def judge(
+    source: Source,
+    fits: Hypotheses,
+    statistic: Statistic,
+    criterion: Criterion,
+    mu: Value,
+    population: Population,
+) -> Verdicts:
+    problem = fits.problem
+    truths, failure = fits.at(mu)
+    values = statistic.of_signed(
+        population.map(_signed_rows, trial_of(problem, statistic, truths, source.batching))
+    )
+    fitted = known(problem.is_nuisance & ~source.averaged)
+    if fitted is not None and not fitted.any():
+        tally = source.tally(problem, statistic, truths)
+        return Verdicts(
+            *tally.verdict(values, criterion), fits.failure.then(failure, failure_of(tally, truths))
+        )
+
+    # Each data set has its own fits, and so its own distributions of the statistic.
+    signal, background = (
+        population.map(_fit_rows, trial_of(problem, STATISTICS[name], truths, source.batching)).held
+        for name in ("ttilde", "best_fit")
+    )
+    own = xp.where(source.averaged, problem.start, xp.stack([signal, background, background], axis=1))
+    matters = (population.weights.each > population.weights.slack / population.size) & ~xp.isnan(values)
+    tally_of = source.retally(
+        problem, statistic, truths, own[:, :2].reshape(-1, own.shape[-1]), xp.repeat(matters, 2)
+    )
+
+    def verdict(member: tuple[Any, Value, Value]) -> Value:
+        data, truths, value = member
+        other = problem._replace(
+            likelihood=given(problem.likelihood, problem.likelihood.observe(data)), data=data
+        )
+        tally = tally_of(other, truths, value)
+        return xp.where(tally.status == Status.OK, xp.stack(tally.verdict(tally.observed, criterion)), np.nan)
+
+    members = population.map(lambda _, data, used: data, None), own, values
+    if is_eager():
+        found = np.full((len(values), 2), np.nan)
+        found[matters] = each(verdict, jax.tree.map(lambda leaf: leaf[matters], members))
+    else:
+        found = xp.where(matters[:, None], map_used(verdict, members, population.size, 1), np.nan)
+    return Verdicts(found[:, 0], found[:, 1], fits.failure.then(failure))

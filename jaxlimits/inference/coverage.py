@@ -1,0 +1,142 @@
+"""How often a limit covers the true signal."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.calculators.base import Calculator, Criterion, Report
+from jaxlimits.calculators.draws import MOST_FAILED
+from jaxlimits.calculators.exact import Exact
+from jaxlimits.calculators.population import Share
+from jaxlimits.calculators.sampling import Sampling, report_of
+from jaxlimits.calculators.toys import Toys
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.inference.arguments import (
+    Method,
+    calculator_from,
+    criterion_from,
+    limit_statistic,
+    signals_from,
+)
+from jaxlimits.inference.methods import CLs
+from jaxlimits.inference.power import ChanceResult
+from jaxlimits.likelihood.curve import anchor
+from jaxlimits.likelihood.failure import Failure, conclude
+from jaxlimits.likelihood.information import prefit_truth
+from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.numerics.backend import each, xp
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.progress import progress
+from jaxlimits.numerics.rules import without_derivative
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, known, put
+from jaxlimits.statistics.definitions import Statistic
+
+_DEFAULT_TOYS = 10_000
+# Analysing each toy with toys of its own costs the product of their numbers.
+_NESTED_TOYS = 500
+
+
+def _default_ensemble(model: Model, problem: Problem, calculator: Calculator) -> Sampling:
+    """All outcomes where the data are few counts, and else toys."""
+    if isinstance(calculator, Exact):
+        return calculator
+    toys = calculator if isinstance(calculator, Toys) else Toys(_DEFAULT_TOYS)
+    is_fitted = ~np.isin(np.arange(len(problem.start)), toys._averaged(model)) & problem.is_nuisance
+    if toys is calculator and (known(is_fitted) is None or is_fitted.any()):
+        return Toys(min(toys.n, _NESTED_TOYS), toys.key, nuisance=toys.nuisance)
+    counts = known(sum(xp.sum(leaf) for leaf in problem.likelihood.counts(problem.start)[:1]))
+    few = problem.data_size == problem.likelihood.wall_count and len(toys._averaged(model)) <= 3
+    if few and (problem.data_size == 1 or (problem.data_size == 2 and (counts is None or counts < 1000))):
+        return Exact(tolerance=1e-9)
+    return toys
+
+
+def _coverage(
+    model: Model,
+    problem: Problem,
+    statistic: Statistic,
+    criterion: Criterion,
+    mu: Value,
+    calculator: Calculator,
+    ensemble: Sampling,
+    chosen: tuple[Value, Value],
+) -> tuple[Share, Report]:
+    best, (values, is_chosen) = anchor(problem)[0].best, chosen
+    box = Box(*(xp.where(is_chosen, values, bound) for bound in problem.box))
+    source, world = ensemble._source(model, problem._replace(box=box))
+    truth = xp.where(is_chosen, values, xp.where(source.averaged, problem.start, best.x))
+    judge = calculator._judge(model, problem, statistic, criterion)
+
+    def at(mu: Value) -> tuple[Share, Report]:
+        population = source.population(world, put(truth, problem.poi, mu))
+        margins, errors, failure = judge(mu, population)
+        weights = population.weights
+        lost = xp.sum(xp.where(xp.isnan(margins), weights.each, 0.0))
+        excluded = weights.share(margins, errors)
+        failure = Failure.when(~world.valid, Status.INVALID_INPUT, truth).then(
+            Failure.of(best),
+            prefit_truth(problem._replace(start=truth), mu)[1],
+            Failure(population.status, truth, np.int32(0)),
+            failure,
+            Failure.when(lost > MOST_FAILED, Status.TOO_MANY_FAILURES, truth),
+        )
+        share = Share(1 - excluded.value, excluded.error + (0.0 if source.is_random else lost))
+        return share, report_of(source.is_random, failure, xp.sum(xp.isnan(margins)))
+
+    shares, reports = each(at, mu)
+    return shares, Report.among(reports)
+
+
+def coverage(
+    model: Model,
+    data: Any,
+    mu: Any,
+    cl: Any = 0.95,
+    *,
+    method: Method | None = None,
+    statistic: str = "qtilde",
+    calculator: Calculator | None = None,
+    ensemble: Sampling | None = None,
+    params: Any = None,
+) -> ChanceResult:
+    """The chance that the limit lies above the signal, for each true signal in `mu`.
+
+    `method`, `statistic` and `calculator` say how the limit is set, as in `upper_limit`. `ensemble`
+    is where the data sets come from, jl.Exact() or jl.Toys(...); by default the former for one or
+    two counts. The true nuisance parameters are those in the dict `params`; the others are drawn
+    from their prior if they have one, and else are at their best fit to `data`.
+
+    >>> result = jl.coverage(jl.models.counting(0.0), 0, [2.9, 3.0], calculator=jl.Exact())
+    >>> print(result.value.round(4))
+    [1.     0.9502]
+    """
+    chosen, calculator = limit_statistic(statistic), calculator_from(calculator)
+    method = CLs() if method is None else method
+    problem, names = bind(model, data)
+    criterion, problem = criterion_from(cl, method, problem)
+    mu, problem = signals_from(mu, problem)
+    ensemble = _default_ensemble(model, problem, calculator) if ensemble is None else ensemble
+    if not isinstance(ensemble, Sampling):
+        raise InputError(f"ensemble must be jl.Exact() or jl.Toys(...), not {quoted(ensemble)}.")
+    given = names.layout.assign(problem.start, {} if params is None else params, "params")
+    if given[1][model._interest()].any():
+        raise InputError("params is for nuisance parameters. The true signal is mu.")
+    description = f"{calculator._describe(model, problem)}; data sets: {ensemble._describe(model, problem)}"
+    with progress(), np.errstate(all="ignore"):
+        share, report = without_derivative(
+            _coverage, "coverage", model, problem, chosen, criterion, mu.ravel(), calculator, ensemble, given
+        )
+    result = ChanceResult(
+        mu=mu,
+        value=share.value.reshape(mu.shape),
+        error=share.error.reshape(mu.shape),
+        cl=1 - criterion.alpha,
+        method=type(method).__name__,
+        statistic=statistic,
+        calculator=description,
+        _quantity="Coverage",
+        **report.fields(),
+    )
+    return conclude(result, report.failure, problem, names)

@@ -1,0 +1,107 @@
+"""Average over the priors of nuisance parameters, by random draws or by quadrature (Cousins-Highland)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.distributions import mean_of
+from jaxlimits.likelihood.model import Model
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.quadrature import density_rule
+from jaxlimits.numerics.trees import Value
+
+_MAX_DRAWS = 10_000
+
+
+def drawn_coordinates(model: Model, from_constraints: bool = False) -> np.ndarray:
+    """Those of the nuisance parameters that have a prior, or also a constraint."""
+    names = [*model._priors(), *(model._constraints() if from_constraints else ())]
+    coordinates = np.concatenate([np.zeros(0, int), *(model._layout.places[name].ravel() for name in names)])
+    return np.setdiff1d(coordinates, model._interest())
+
+
+def _is_joint(prior: Any, shape: tuple[int, ...]) -> bool:
+    """Whether a prior gives one density for several elements."""
+    return jax.eval_shape(lambda: prior.log_prob(jnp.ones(shape))).shape != shape
+
+
+def _draw(prior: Any, key: Value, shape: tuple[int, ...]) -> Value:
+    """A prior with fewer elements than its parameter is drawn once for each."""
+    size = int(np.prod(shape))
+    draws = jax.vmap(prior.sample)(jax.random.split(key, size))
+    spread = jax.vmap(lambda draw: jnp.broadcast_to(draw, shape).ravel())
+    if draws.shape[1:] == shape:
+        return draws[0]
+    if _is_joint(prior, shape):
+        return draws[: size // draws[0].size].reshape(shape)
+    return jnp.diagonal(spread(draws)).reshape(shape)
+
+
+def draw_parameters(model: Model, key: Value, box: Box, data: Any, *, from_constraints: bool) -> Value:
+    """A vector with a draw within `box` at each of `drawn_coordinates`; NaN if none falls inside."""
+    layout, priors = model._layout, model._priors()
+    joint = [
+        layout.places[name].ravel() for name, p in priors.items() if _is_joint(p, layout.places[name].shape)
+    ]
+
+    def propose(turn: Value) -> Value:
+        prior_key, constraint_key = jax.random.split(jax.random.fold_in(key, turn))
+        draws = model._from_constraints(constraint_key, data) if from_constraints else {}
+        for i, (name, prior) in enumerate(priors.items()):
+            draws[name] = _draw(prior, jax.random.fold_in(prior_key, i), layout.places[name].shape)
+        return layout.assign(np.zeros(layout.size), draws, "a draw")[0]
+
+    named = drawn_coordinates(model, from_constraints)
+    if not len(named):
+        return jnp.zeros(layout.size)
+    drawn = np.isin(np.arange(layout.size), named) & (box.lower < box.upper)
+
+    def redraw(state: tuple[Value, Value, Value]) -> tuple[Value, Value, Value]:
+        turn, pending, x = state
+        x = jnp.where(pending, propose(turn), x)
+        pending = drawn & ~((box.lower <= x) & (x <= box.upper))
+        for group in joint:
+            pending = pending.at[group].set(jnp.any(pending[group]))
+        return turn + 1, pending, x
+
+    start = np.uint32(0), drawn, jnp.zeros(layout.size)
+    _, pending, x = jax.lax.while_loop(lambda s: jnp.any(s[1]) & (s[0] < _MAX_DRAWS), redraw, start)
+    return jnp.where(pending, jnp.nan, x)
+
+
+class Rule(NamedTuple):
+    """Q points in the P coordinates that have a prior, with weights that sum to one."""
+
+    coordinates: Value
+    nodes: Value
+    log_weights: Value
+
+    def points(self, x: Value) -> Value:
+        """[Q, len(x)]: `x` with each node in place."""
+        return jnp.tile(x, (len(self.nodes), 1)).at[:, self.coordinates].set(self.nodes)
+
+
+def rule(model: Model, size: int, box: Box) -> Rule:
+    """The product of rules with `size` nodes in each coordinate."""
+    layout, priors, coordinates = model._layout, model._priors(), drawn_coordinates(model)
+    start, centres = jnp.asarray(model._ranges()[0]), {}
+    for name, prior in priors.items():
+        if _is_joint(prior, layout.places[name].shape):
+            raise InputError(f"the prior of {quoted(name)} ties its elements together. Use jl.Toys(...).")
+        mean = mean_of(prior)
+        centres[name] = jnp.where(jnp.isfinite(mean), mean, start[layout.places[name]])
+
+    def log_density(values: Value) -> Value:
+        x = start.at[coordinates].set(values)
+        terms = {name: prior.log_prob(x[layout.places[name]]) for name, prior in priors.items()}
+        return layout.assign(start, terms, "a prior", finite=False)[0][coordinates]
+
+    centre = layout.assign(start, centres, "a prior")[0][coordinates]
+    batched = jnp.vectorize(log_density, signature="(p)->(p)")
+    nodes, log_weights = density_rule(batched, centre, box.lower[coordinates], box.upper[coordinates], size)
+    grid = np.indices((size,) * len(coordinates)).reshape(len(coordinates), -1).T
+    columns = np.arange(len(coordinates))
+    return Rule(jnp.asarray(coordinates), nodes[grid, columns], log_weights[grid, columns].sum(axis=1))

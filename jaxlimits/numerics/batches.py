@@ -1,0 +1,143 @@
+"""Run one function on very many rows: in chunks of fixed size, on every core and device.
+
+An eager call hands the chunks to threads, since XLA releases the interpreter's lock. Unlike
+`shard_map`, that needs no CPU devices to be set up before JAX starts, and lets a fast chunk go on
+without waiting for a slow one. Under a transformation the chunks run in a loop on one device.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlimits.numerics import progress
+from jaxlimits.numerics.backend import is_eager
+from jaxlimits.numerics.trees import Value
+
+# Rows with more numbers than this hardly ever repeat.
+_LONGEST_REPEATING_ROW = 6
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Batching:
+    """`chunk` rows make one call of a compiled program, of which `width` run side by side."""
+
+    chunk: int
+    width: int
+
+    @classmethod
+    def for_fits(cls, parameters: int, data: int) -> "Batching":
+        def rows(budget: int, most: int) -> int:
+            """A power of two, for a budget of numbers in the Hessians and Jacobians."""
+            return min(1 << max(budget // (parameters * (parameters + data)), 1).bit_length() - 1, most)
+
+        if jax.default_backend() != "cpu":
+            return cls(rows(1 << 25, 1 << 16), rows(1 << 25, 1 << 16))
+        # On a CPU, LAPACK takes one matrix at a time, and side by side all wait for the slowest fit.
+        return cls(rows(1 << 20, 1 << 12), rows(1 << 13, 128) if parameters <= 4 else 1)
+
+
+def map_used(function: Callable[[Any], Any], rows: Any, used: Value, width: int) -> Any:
+    """`function` of the first `used` rows; what it gives for the rest is arbitrary. For compiled code."""
+    size = len(jax.tree.leaves(rows)[0])
+    one = jax.jit(function)
+
+    def step(turn: Value, outputs: Any) -> Any:
+        # Past the end the last row is repeated, so that padding cannot be slow or fail.
+        taken = jnp.minimum(turn * width + jnp.arange(width), used - 1)
+        if width > 1:
+            part = jax.vmap(one)(jax.tree.map(lambda leaf: leaf[taken], rows))
+        else:
+            part = jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda leaf: leaf[turn], rows)))
+        return jax.tree.map(
+            partial(lax.dynamic_update_slice_in_dim, start_index=turn * width, axis=0), outputs, part
+        )
+
+    shapes = jax.eval_shape(one, jax.tree.map(lambda leaf: leaf[0], rows))
+    blank = jax.tree.map(lambda shape: jnp.zeros((size, *shape.shape), shape.dtype), shapes)
+    return lax.fori_loop(0, (used + width - 1) // width, step, blank)
+
+
+def once_each(program: Callable[[Any, Value], Any], rows: Any, used: Value) -> Any:
+    """`program(rows, used)`. In an eager call, short rows that repeat are computed once."""
+    leaves = jax.tree.leaves(rows)
+    if not is_eager() or sum(leaf[0].size for leaf in leaves) > _LONGEST_REPEATING_ROW:
+        return program(rows, used)
+    table = np.concatenate([leaf[:used].reshape(used, -1) for leaf in leaves], axis=1, dtype=float)
+    order = np.lexsort(table.T)
+    is_new = np.append(True, np.any(table[order[1:]] != table[order[:-1]], axis=1))
+    place = np.zeros(len(leaves[0]), int)
+    place[order] = np.cumsum(is_new) - 1
+    distinct = np.resize(order[is_new], len(place))
+    outputs = program(jax.tree.map(lambda leaf: leaf[distinct], rows), np.int64(is_new.sum()))
+    return jax.tree.map(lambda leaf: leaf[place], outputs)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _in_threads(task: Callable[[int], Any], turns: int, workers: int) -> Iterator[Any]:
+    """The results in order. Few tasks are ever waiting, so Ctrl-C stops the run at once."""
+    # Alone, so that it is compiled once.
+    yield task(0)
+    pool = ThreadPoolExecutor(workers)
+    waiting: deque[Future[Any]] = deque()
+    try:
+        for turn in range(1, turns):
+            waiting.append(pool.submit(task, turn))
+            if len(waiting) > 2 * workers:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def in_chunks(
+    function: Callable[[Any, Value, Value], Any], shared: Any, count: Value, capacity: int, batching: Batching
+) -> Any:
+    """The rows 0 to `count` − 1 of `function(shared, indices, used)`, of which the first `used` matter.
+
+    Under a transformation the result has `capacity` rows, and those past `count` are arbitrary.
+    """
+    offsets = np.arange(batching.chunk)
+    if not is_eager():
+
+        def run(start: Value) -> Any:
+            return function(shared, start + offsets, jnp.clip(count - start, 0, batching.chunk))
+
+        chunks = lax.map(run, np.arange(0, capacity, batching.chunk))
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:capacity], chunks)
+
+    count, devices = int(count), jax.local_devices()
+    workers = max(len(devices), _cores() if devices[0].platform == "cpu" else 1)
+    # A first chunk of one row compiles; the rest are shared out evenly even if they are few.
+    step = min(batching.chunk, max(-(-count // (2 * workers)), 4 * batching.width))
+    starts = range(0, count, step)
+    copies = [jax.device_put(shared, device) for device in devices[: len(starts)]]
+
+    def task(turn: int) -> Any:
+        used = np.int64(min(step, count - starts[turn]))
+        with np.errstate(all="ignore"):
+            rows = function(copies[turn % len(copies)], starts[turn] + offsets, used)
+        return jax.tree.map(lambda leaf: leaf[:used], rows)
+
+    progress.announce(count)
+    outputs = None
+    for start, part in zip(starts, _in_threads(task, len(starts), workers), strict=True):
+        if outputs is None:
+            outputs = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), part)
+        for whole, rows in zip(jax.tree.leaves(outputs), jax.tree.leaves(part), strict=True):
+            whole[start : start + len(rows)] = rows
+        progress.advance(min(step, count - start))
+    return outputs

@@ -1,0 +1,55 @@
+"""Nodes and weights for the average over a density with one peak, of which only the logarithm is known."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlimits.numerics.trees import Value
+
+# The range ends where the log-density has fallen by this: at 10σ for a normal one.
+_DEPTH = 50.0
+_OCTAVES = 300.0
+
+
+def _extent(falls: Callable[[Value], Value], shape: tuple[int, ...]) -> Value:
+    """The distance from which on `falls` holds, by bisection of its logarithm; inf if it never does."""
+
+    def halve(_: Value, ends: tuple[Value, Value]) -> tuple[Value, Value]:
+        middle = (ends[0] + ends[1]) / 2
+        beyond = falls(jnp.exp2(middle))
+        return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
+
+    near, far = lax.fori_loop(0, 56, halve, (jnp.full(shape, -_OCTAVES), jnp.full(shape, _OCTAVES)))
+    return jnp.where(far < _OCTAVES, jnp.exp2(near), jnp.inf)
+
+
+def density_rule(
+    log_density: Callable[[Value], Value], centre: Value, lower: Value, upper: Value, size: int
+) -> tuple[Value, Value]:
+    """Nodes and normalised log-weights, [size, P] each, for P independent densities cut to their bounds.
+
+    `log_density` maps [..., P] to [..., P], and `centre` is a point near its peak. Gauss-Legendre
+    nodes are spread by sinh, which serves heavy tails too. An improper density gives NaN.
+    """
+    centre = lax.stop_gradient(jnp.clip(centre, lower, upper))
+    sides = np.array([[-1.0], [1.0]])
+    room = jnp.stack([centre - lower, upper - centre])
+    peak, drops = log_density(centre), np.array([0.5, _DEPTH])[:, None, None]
+
+    def falls(distance: Value) -> Value:
+        return lax.stop_gradient(~(log_density(centre + sides * distance) > peak - drops))
+
+    width, reach = lax.stop_gradient(_extent(falls, (2, *room.shape)))
+    reach = jnp.where(room < reach, room, reach)
+    scale = lax.stop_gradient(jnp.max(jnp.minimum(width, reach), axis=0))
+    scale = jnp.where(scale > 0, scale, 1.0)
+    start, stop = sides * jnp.arcsinh(reach / scale)
+    points, weights = np.polynomial.legendre.leggauss(size)
+    u = start + (stop - start) * (points[:, None] + 1) / 2
+    nodes = centre + scale * jnp.sinh(u)
+    # Where the bounds leave one point, its density does not matter.
+    log_weights = jnp.log(weights[:, None] * jnp.cosh(u)) + jnp.where(lower < upper, log_density(nodes), 0.0)
+    highest = lax.stop_gradient(jnp.max(log_weights, axis=0))
+    return nodes, log_weights - highest - jnp.log(jnp.sum(jnp.exp(log_weights - highest), axis=0))

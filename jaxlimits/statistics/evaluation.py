@@ -1,0 +1,126 @@
+"""A statistic of many data sets, each from two fits.
+
+All statistics are twice the difference of a numerator's and a denominator's minimum, and differ in
+the boxes of those fits. So one compiled program serves them all.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.likelihood.curve import signal_box
+from jaxlimits.likelihood.problem import Likelihood, Problem, given
+from jaxlimits.numerics.backend import compiled, select, xp
+from jaxlimits.numerics.batches import Batching, map_used
+from jaxlimits.numerics.minimise import SAME_DEPTH, better_of, minimise
+from jaxlimits.numerics.newton import Minimum, no_minimum
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, put
+from jaxlimits.statistics.definitions import Form, Statistic
+
+# The rows of `Trial.truths`: the fits of the observed data that data sets are drawn at.
+SIGNAL, BACKGROUND, BEST = 0, 1, 2
+# In place of one of those: the observed data themselves.
+OBSERVED = 3
+
+
+class Trial(NamedTuple):
+    """One statistic of one signal strength."""
+
+    likelihood: Likelihood
+    poi: Value
+    numerator: Box
+    denominator: Box
+    needs_deficit: Value
+    needs_excess: Value
+    truths: Value
+    anchor: Value  # the numerator's fit of the observed data
+    start: Value
+    batching: Batching
+
+
+def trial_of(problem: Problem, statistic: Statistic, truths: Value, batching: Batching) -> Trial:
+    """The test of the signal in `truths[SIGNAL]`."""
+    poi, null, box = problem.poi, problem.null, problem.box
+    at_null = statistic.form is Form.BEST_FIT or not statistic.counts_deficit
+    anchor = truths[BACKGROUND if at_null else SIGNAL]
+    numerator = box.fix(poi, anchor[poi])
+    # Below the null value a limit is continued with the statistic that has no bound.
+    denominator = select(
+        statistic.bounded & (anchor[poi] >= null), signal_box(problem, True), signal_box(problem, False)
+    )
+    if statistic.form is Form.PROFILED_RATIO:
+        denominator = box.fix(poi, null)
+    elif statistic.form is Form.SIMPLE_RATIO:
+        numerator, denominator = Box(anchor, anchor), Box(truths[BACKGROUND], truths[BACKGROUND])
+    every = statistic.form is not Form.PROFILE
+    needs = np.bool_(every or statistic.counts_deficit), np.bool_(every or statistic.counts_excess)
+    return Trial(
+        problem.likelihood, poi, numerator, denominator, *needs, truths, anchor, problem.start, batching
+    )
+
+
+def _fits(trial: Trial, data: Any, origin: Value) -> tuple[Minimum, Minimum, Value]:
+    """The denominator's fit, the numerator's, and whether the latter was needed.
+
+    A fit that fails starts again elsewhere. The loop keeps the solver to one place in the program.
+    """
+    likelihood, poi = given(trial.likelihood, trial.likelihood.observe(data)), trial.poi
+    tested, truth = trial.numerator.lower[poi], trial.truths[jnp.minimum(origin, BEST)]
+    nested = (trial.denominator.lower[poi] <= tested) & (tested <= trial.denominator.upper[poi])
+
+    def needed(best: Minimum) -> Value:
+        side = jnp.where(best.x[poi] > tested, trial.needs_excess, trial.needs_deficit)
+        return (side & (best.x[poi] != tested)) | ~best.ok
+
+    def fit(state: tuple[Value, Minimum, Minimum]) -> tuple[Value, Minimum, Minimum]:
+        turn, best, held = state
+        predicted = jnp.where(best.ok, best.x + best.tangent * (tested - best.x[poi]), trial.anchor)
+        first = jnp.where(turn == 0, truth, jnp.where(turn == 1, predicted, held.x))
+        starts, box = (
+            jnp.stack([first, trial.anchor, trial.start]),
+            select(turn == 1, trial.numerator, trial.denominator),
+        )
+        tries = jnp.where(turn > 2, 0, jnp.where(origin == OBSERVED, 2, 1))
+        found = minimise(likelihood, box, starts, poi, tries, signed=np.zeros(len(truth), bool), warm=True)
+        best = select(turn == 1, best, better_of(best, found))
+        held = select(turn == 1, found, held)
+        undercut = nested & held.ok & ((held.value < best.value - SAME_DEPTH) | ~best.ok)
+        onward = jnp.where(turn == 0, needed(best), (turn == 1) & undercut)
+        return jnp.where(onward, turn + 1, 3), best, held
+
+    nothing = no_minimum(likelihood, trial.start)
+    _, best, held = jax.lax.while_loop(lambda state: state[0] < 3, fit, (np.int32(0), nothing, nothing))
+    return best, held, needed(best)
+
+
+def _signed(trial: Trial, best: Minimum, held: Minimum, needed: Value) -> Value:
+    gap = trial.numerator.lower[trial.poi] - best.x[trial.poi]
+    known = [found.ok | (found.status == Status.ZERO_LIKELIHOOD) for found in (best, held)]
+    t = 2 * (jnp.where(held.ok, held.value, jnp.inf) - jnp.where(best.ok, best.value, jnp.inf))
+    t = jnp.where(known[0] & known[1], t, jnp.nan)
+    # On the side that does not count, only a search for a limit looks at the order.
+    t = jnp.where(needed, t, gap**2 * jnp.clip(jnp.nan_to_num(best.curvature), 0.0, best.unit**-2))
+    return jnp.where(gap == 0, jnp.where(best.ok, 0.0, jnp.nan), jnp.sign(gap) * t)
+
+
+class Fitted(NamedTuple):
+    signed: Value  # t, made negative for a best fit above the tested signal; NaN after a failure
+    held: Value  # the numerator's parameters
+
+
+@compiled
+def evaluate(trial: Trial, rows: tuple[Any, Value], used: Value) -> Fitted:
+    """Each row is a data set and the truth that it was drawn at."""
+
+    def one(row: tuple[Any, Value]) -> Fitted:
+        best, held, needed = _fits(trial, *row)
+        return Fitted(
+            _signed(trial, best, held, needed),
+            xp.where(needed, held.x, put(best.x, trial.poi, trial.anchor[trial.poi])),
+        )
+
+    return map_used(one, rows, used, trial.batching.width)
