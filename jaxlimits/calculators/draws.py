@@ -19,7 +19,7 @@ from jaxlimits.calculators.tally import Tails, Tally, count_at_least, running_su
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.likelihood.staging import Program
 from jaxlimits.numerics.backend import compiled, select, xp
-from jaxlimits.numerics.batches import Batching, in_chunks, once_each
+from jaxlimits.numerics.batches import Batching, in_chunks, map_used, once_each
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.numerics.trees import Value, safe_sqrt
@@ -148,13 +148,15 @@ def _draw_one(order: _Order, index: Value) -> tuple[Any, Value, Value | None]:
 
 
 @compiled
-def _draw(order: _Order, indices: Value) -> tuple[Any, Value, Value | None]:
-    return jax.vmap(partial(_draw_one, order))(indices)
+def _draw(order: _Order, indices: Value, used: Value) -> tuple[Any, Value, Value | None]:
+    # Side by side, all draws wait for the last one to be accepted.
+    width = len(indices) if jax.default_backend() != "cpu" else min(len(indices), 128)
+    return map_used(partial(_draw_one, order), indices, used, width)
 
 
 def _toy_rows(shared: tuple[_Order, Trial], indices: Value, used: Value) -> tuple[Value, Value | None]:
     order, trial = shared
-    data, origin, weights = _draw(order, indices)
+    data, origin, weights = _draw(order, indices, used)
     return once_each(lambda rows, used: evaluate(trial, rows, used).signed, (data, origin), used), weights
 
 
@@ -202,7 +204,7 @@ class Draws(NamedTuple):
 
         def map_rows(program: RowProgram, shared: Any) -> Any:
             def rows(inputs: Any, indices: Value, used: Value) -> Any:
-                return once_each(partial(program, inputs[1]), _draw(inputs[0], indices + 1)[0], used)
+                return once_each(partial(program, inputs[1]), _draw(inputs[0], indices + 1, used)[0], used)
 
             return in_chunks(rows, (order, shared), size, size, self.plan.batching)
 

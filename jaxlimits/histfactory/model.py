@@ -23,6 +23,7 @@ from jaxlimits.likelihood.recording import Datum
 from jaxlimits.likelihood.staging import Held
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.poisson_draws import draw
 from jaxlimits.numerics.trees import Value, is_traced, known, namespace
 
 
@@ -155,14 +156,11 @@ class WorkspaceModel(Model):
 
     def sample(self, key: Value, params: Any) -> dict[str, Value]:
         means, (precision, tau) = self.expected(params), self._constraint_terms()
-        counts_key, pseudo_key, normal_key = jax.random.split(key, 3)
-        mean = means["auxiliary"]
+        (counts_key, normal_key), mean = jax.random.split(key), means["auxiliary"]
         normal = mean + jax.random.normal(normal_key, mean.shape) / jnp.where(tau > 0, 1.0, precision)
-        pseudo = poisson.draw(pseudo_key, jnp.where(tau > 0, mean, 0.0))
-        return {
-            "counts": poisson.draw(counts_key, means["counts"]),
-            "auxiliary": jnp.where(tau > 0, pseudo, normal),
-        }
+        all_rates = jnp.append(means["counts"], jnp.where(tau > 0, mean, 0.0))
+        counts, pseudo = jnp.split(draw(counts_key, all_rates), [len(means["counts"])])
+        return {"counts": counts, "auxiliary": jnp.where(tau > 0, pseudo, normal)}
 
     def _priors(self) -> dict[str, Any]:
         return {}

@@ -9,6 +9,7 @@ import numpy as np
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.recording import Namer, current_record
 from jaxlimits.numerics import poisson
+from jaxlimits.numerics.poisson_draws import draw
 from jaxlimits.numerics.trees import Value
 
 
@@ -54,7 +55,7 @@ class Poisson(_Distribution):
         return poisson_terms(floats(value, "a count"), self.rate)
 
     def sample(self, key: Value, sample_shape: tuple[int, ...] = ()) -> Value:
-        return poisson.draw(key, jnp.broadcast_to(self.rate, (*sample_shape, *self.rate.shape)))
+        return draw(key, jnp.broadcast_to(self.rate, (*sample_shape, *self.rate.shape)))
 
 
 class Normal(_Distribution):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from jaxlimits.numerics import poisson
+from jaxlimits.numerics.poisson_draws import draw
 
 log_probability = jax.jit(poisson.log_probability)
 
@@ -32,7 +33,7 @@ def test_deviance_keeps_its_digits_with_huge_counts():
 
 @pytest.mark.parametrize("rate", [0.02, 1.0, 9.99, 10.0, 37.5, 1e4, 2e11])
 def test_draws_follow_the_distribution(rate):
-    draws = np.asarray(poisson.draw(jax.random.key(1), np.full(200_000, rate)))
+    draws = np.asarray(draw(jax.random.key(1), np.full(200_000, rate)))
     edges = np.unique(np.floor(rate + np.sqrt(rate) * np.linspace(-3, 3, 25)).clip(0))
     chances = np.diff(stats.poisson.cdf(edges, rate), prepend=0, append=1)
     seen = np.bincount(np.searchsorted(edges, draws), minlength=len(chances))
@@ -42,5 +43,5 @@ def test_draws_follow_the_distribution(rate):
 
 def test_a_rate_of_zero_or_less_draws_zero():
     np.testing.assert_equal(
-        np.asarray(poisson.draw(jax.random.key(0), np.array([0.0, -1.0, np.nan]))), [0, 0, np.nan]
+        np.asarray(draw(jax.random.key(0), np.array([0.0, -1.0, np.nan]))), [0, 0, np.nan]
     )
