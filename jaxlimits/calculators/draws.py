@@ -24,7 +24,7 @@ from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.numerics.trees import Value, safe_sqrt
 from jaxlimits.statistics.definitions import Statistic
-from jaxlimits.statistics.evaluation import BACKGROUND, OBSERVED, SIGNAL, Trial, evaluate, trial_of
+from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, Trial, evaluate, trial_of
 
 # With more failed fits than this share, the rest are no fair sample.
 MOST_FAILED = 0.05
@@ -140,11 +140,10 @@ def _draw_one(order: _Order, index: Value) -> tuple[Any, Value, Value | None]:
         generator.averaged, generator.parameters(parameter_key, order.box, order.data), order.truths
     )
     data = select(index == 0, order.data, generator.data(data_key, truths[pool], order.data))
-    origin = jnp.where(index == 0, OBSERVED, pool)
     if order.likelihood is None:
-        return data, origin, None
+        return data, index == 0, None
     logs = jax.vmap(partial(_log_density, given(order.likelihood, order.likelihood.observe(data))))(truths)
-    return data, origin, jnp.exp(logs - jax.nn.logsumexp(logs, b=order.sizes))[:2]
+    return data, index == 0, jnp.exp(logs - jax.nn.logsumexp(logs, b=order.sizes))[:2]
 
 
 @compiled
@@ -156,8 +155,10 @@ def _draw(order: _Order, indices: Value, used: Value) -> tuple[Any, Value, Value
 
 def _toy_rows(shared: tuple[_Order, Trial], indices: Value, used: Value) -> tuple[Value, Value | None]:
     order, trial = shared
-    data, origin, weights = _draw(order, indices, used)
-    return once_each(lambda rows, used: evaluate(trial, rows, used).signed, (data, origin), used), weights
+    data, is_observed, weights = _draw(order, indices, used)
+    return once_each(
+        lambda rows, used: evaluate(trial, rows, used).signed, (data, is_observed), used
+    ), weights
 
 
 class Draws(NamedTuple):

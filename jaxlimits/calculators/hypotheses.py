@@ -33,7 +33,7 @@ class Hypotheses(NamedTuple):
     def of(cls, problem: Problem, source: Source) -> "Hypotheses":
         observed, null = anchor(problem)
         background, failure = fitted_truth(problem, problem.null, null)
-        best = background
+        best = detached(observed.best.x)
         if source.wants_best_fit:
             box, start = signal_box(problem, bounded=False), observed.best.x[None]
             found = minimise(problem.likelihood, box, start, problem.poi, warm=True)

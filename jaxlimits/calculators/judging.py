@@ -15,11 +15,11 @@ from jaxlimits.numerics.batches import map_used
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, known
 from jaxlimits.statistics.definitions import STATISTICS, Statistic
-from jaxlimits.statistics.evaluation import SIGNAL, Fitted, Trial, evaluate, trial_of
+from jaxlimits.statistics.evaluation import Fitted, Trial, evaluate, trial_of
 
 
 def _fit_rows(trial: Trial, data: Any, used: Value) -> Fitted:
-    return evaluate(trial, (data, np.full(trial.batching.chunk, SIGNAL)), used)
+    return evaluate(trial, (data, np.zeros(trial.batching.chunk, bool)), used)
 
 
 def _signed_rows(trial: Trial, data: Any, used: Value) -> Value:

@@ -25,12 +25,14 @@ from jaxlimits.numerics.poisson_tails import positive, window
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.numerics.trees import Value
 from jaxlimits.statistics.definitions import Form, Statistic
-from jaxlimits.statistics.evaluation import BACKGROUND, OBSERVED, SIGNAL, Trial, evaluate, trial_of
+from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, Trial, evaluate, trial_of
 
 # The most probability that failed fits may hold.
 _MOST_FAILED = 1e-3
 # Quadrature nodes are summed in blocks of this size, which divides the size of every rule.
 NODE_BLOCK = 4
+# The origin of the observed data, and of the rows past the end.
+_NEITHER = -1
 
 
 @jax.tree_util.register_static
@@ -68,7 +70,7 @@ class _Table(NamedTuple):
     values: Value
     counts: Value  # zero where a datum does not vary
     log_factorials: Value
-    origin: Value  # OBSERVED also for the rows past the end
+    origin: Value  # the hypothesis whose box holds the row
 
 
 @compiled
@@ -81,7 +83,7 @@ def _enumerate(grids: _Grids, indices: Value) -> tuple[Any, Value, Value, Value]
         digits = (index - 1 - box * grids.sizes[0]) // (jnp.cumprod(widths) // widths) % widths
         is_outcome = (index > 0) & (index <= jnp.sum(grids.sizes))
         counts = jnp.where(grids.varies & is_outcome, grids.lowest[box] + digits, 0.0)
-        origin = jnp.where(is_outcome, jnp.where(box == 0, BACKGROUND, SIGNAL), OBSERVED)
+        origin = jnp.where(is_outcome, jnp.where(box == 0, BACKGROUND, SIGNAL), _NEITHER)
         data = unravel(jnp.where(grids.varies & is_outcome, counts, observed))
         return data, counts, jnp.sum(jax.scipy.special.gammaln(counts + 1)), origin
 
@@ -91,7 +93,7 @@ def _enumerate(grids: _Grids, indices: Value) -> tuple[Any, Value, Value, Value]
 def _table_rows(shared: tuple[_Grids, Trial | None], indices: Value, used: Value) -> _Table:
     grids, trial = shared
     data, counts, log_factorials, origin = _enumerate(grids, indices)
-    signed = log_factorials if trial is None else evaluate(trial, (data, origin), used).signed
+    signed = log_factorials if trial is None else evaluate(trial, (data, indices == 0), used).signed
     return _Table(signed, counts, log_factorials, origin)
 
 
@@ -210,7 +212,7 @@ class Outcomes(NamedTuple):
         table, _, status = self._table(
             problem.data, windows, trial_of(problem, statistic, truths, self.budget.batching)
         )
-        is_row = (table.origin != OBSERVED) | (np.arange(len(table.origin)) == 0)
+        is_row = (table.origin != _NEITHER) | (np.arange(len(table.origin)) == 0)
         table = table._replace(values=xp.where(is_row, statistic.of_signed(table.values), np.nan))
         return table, xp.argsort(-table.values), status
 

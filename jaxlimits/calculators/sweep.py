@@ -75,6 +75,7 @@ class _State(NamedTuple):
     mu: Value  # the next to try; NaN at the end
     aim: Value  # the target that it is for, and how far that was from zero
     miss: Value
+    sightings: Value  # points that were taken for the slope alone
     points: Value  # [K], NaN where unused
     heights: Value  # [K, T]
     errors: Value
@@ -149,6 +150,15 @@ def _planned(state: _State, span: Range, criterion: Criterion, has_gaps: bool) -
         unseen = ~xp.any(xp.abs(state.points[:, None] - beyond) < 0.005 * reach, axis=0)
         unseen &= (beyond < span.end) & (xp.abs(beyond - span.null) >= nearest)
         chosen = xp.where(done[aim] & xp.any(unseen), beyond[xp.argmax(unseen)], chosen)
+    else:
+        # The error of the observed limit needs the slope there, and so a point at a fair distance.
+        limits, size = bracket.crossing(span.scale), xp.abs(state.heights[:, _OBSERVED])
+        unseen = (
+            done[aim] & bracketed[_OBSERVED] & ~xp.any((size > 0.2) & (size < 0.8)) & (state.sightings < 2)
+        )
+        aside = xp.minimum(limits[_OBSERVED] + 0.4 * _runs(state, limits, span.scale)[_OBSERVED], span.end)
+        chosen = xp.where(unseen & (xp.abs(aside - span.null) >= nearest), aside, chosen)
+        state = state._replace(sightings=state.sightings + unseen)
     return state._replace(mu=chosen, aim=aim, miss=miss[aim])
 
 
@@ -160,7 +170,7 @@ def _runs(state: _State, limits: Value, scale: Value) -> Value:
     usable = xp.isfinite(state.heights) & xp.isfinite(limits)
     heights = xp.where(usable, state.heights, 0.0)
     offsets = xp.where(usable, state.points[:, None] - limits, 0.0)
-    weights = heights / (1 + (heights / 0.5) ** 4)
+    weights = heights / (1 + (heights / 0.6) ** 8)
     run = xp.sum(weights * offsets, axis=0) / xp.sum(weights * heights, axis=0)
     return xp.where(run > 0, run, scale)
 
@@ -247,6 +257,7 @@ def sweep(
         mu=xp.minimum(span.best + 1.8 * span.scale, span.end),
         aim=np.int64(-1),
         miss=zero,
+        sightings=np.int64(0),
         points=xp.where(first, span.null, np.nan),
         heights=heights,
         errors=np.zeros(heights.shape),

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.failure import Failure, conclude, doubt_if
 from jaxlimits.likelihood.inputs import require
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model, bind, starts_from
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.problem import Likelihood, Problem, constant_of
 from jaxlimits.likelihood.result import Doubt, Result, Row, result_class, static, text
@@ -97,7 +97,7 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
                 f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {quoted(optimizer)}."
             )
         start = descend(*detached((likelihood, box, start)), Optimizer(optimizer))
-    found = minimise(likelihood, box, start[None], problem.poi, signed=signed)
+    found = minimise(likelihood, box, starts_from(model, start, box), problem.poi, signed=signed)
 
     x = implicit.location(likelihood, box, found)
     covariance = covariance_at(likelihood, box, x, found.pinned)[1]

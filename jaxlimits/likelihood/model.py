@@ -283,6 +283,16 @@ def require_counts(counts: Value, name: Namer) -> Value:
     return np.True_
 
 
+def starts_from(model: Model, start: Value, box: Box) -> Value:
+    """`start`, and the same with no signal. From a large signal, a fit can end with no efficiency instead."""
+    try:
+        is_interest = np.isin(np.arange(len(start)), model._interest())
+    except InputError:
+        return start[None]
+    xp = namespace(start, box)
+    return xp.stack([start, xp.where(is_interest & (box.lower < box.upper), model._null(box.lower), start)])
+
+
 def bind(model: Model, data: Any, needs_poi: int | None = 1) -> tuple[Problem, Names]:
     """`needs_poi` is 1 for exactly one free parameter of interest, 0 for none, None for any number."""
     if not isinstance(model, Model):

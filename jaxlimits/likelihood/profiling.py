@@ -7,12 +7,12 @@ import numpy as np
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import floats, require
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model, bind, starts_from
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.result import Result, Row, result_class, text
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, each, scan, select, staged, xp
-from jaxlimits.numerics.minimise import SAME_DEPTH, minimise
+from jaxlimits.numerics.minimise import SAME_DEPTH, minimise, signed_coordinates
 from jaxlimits.numerics.newton import Minimum
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.status import Status
@@ -42,9 +42,9 @@ def _fixed_at(box: Box, interest: Value, point: Value) -> Box:
 
 
 @staged
-def _search(problem: Problem, interest: Value, points: Value) -> tuple[Minimum, Minimum]:
+def _search(problem: Problem, interest: Value, points: Value, starts: Value) -> tuple[Minimum, Minimum]:
     likelihood, box, start, poi = problem[:4]
-    best = minimise(likelihood, box, start[None], poi)
+    best = minimise(likelihood, box, starts, poi, signed=signed_coordinates(box, start))
 
     def fit_next(previous: Value, point: Value) -> tuple[Value, Minimum]:
         found = minimise(
@@ -101,7 +101,9 @@ def profile(model: Model, data: Any, values: Any) -> ProfileResult:
         values.reshape(-1, len(interest)),
     )
 
-    best, fits = _search(*detached((problem, interest, points)))
+    best, fits = _search(
+        *detached((problem, interest, points, starts_from(model, problem.start, problem.box)))
+    )
     t, x = _ratios(problem, interest, points, best, fits)
     failure = Failure.of(best).then(Failure.among(Failure.of(fits, fits.status == Status.ZERO_LIKELIHOOD)))
     params = names.layout.unpack(x.reshape(*shape, -1))

@@ -23,8 +23,6 @@ from jaxlimits.statistics.definitions import Form, Statistic
 
 # The rows of `Trial.truths`: the fits of the observed data that data sets are drawn at.
 SIGNAL, BACKGROUND, BEST = 0, 1, 2
-# In place of one of those: the observed data themselves.
-OBSERVED = 3
 
 
 class Trial(NamedTuple):
@@ -63,13 +61,15 @@ def trial_of(problem: Problem, statistic: Statistic, truths: Value, batching: Ba
     )
 
 
-def _fits(trial: Trial, data: Any, origin: Value) -> tuple[Minimum, Minimum, Value]:
+def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum, Value]:
     """The denominator's fit, the numerator's, and whether the latter was needed.
 
     A fit that fails starts again elsewhere. The loop keeps the solver to one place in the program.
     """
     likelihood, poi = given(trial.likelihood, trial.likelihood.observe(data)), trial.poi
-    tested, truth = trial.numerator.lower[poi], trial.truths[jnp.minimum(origin, BEST)]
+    # From a large signal, a fit can end with no efficiency in place of no signal. And with one start
+    # for all, equal data sets have equal statistics.
+    tested, truth = trial.numerator.lower[poi], trial.truths[BACKGROUND]
     nested = (trial.denominator.lower[poi] <= tested) & (tested <= trial.denominator.upper[poi])
 
     def needed(best: Minimum) -> Value:
@@ -81,10 +81,10 @@ def _fits(trial: Trial, data: Any, origin: Value) -> tuple[Minimum, Minimum, Val
         predicted = jnp.where(best.ok, best.x + best.tangent * (tested - best.x[poi]), trial.anchor)
         first = jnp.where(turn == 0, truth, jnp.where(turn == 1, predicted, held.x))
         starts, box = (
-            jnp.stack([first, trial.anchor, trial.start]),
+            jnp.stack([first, jnp.where(turn == 1, trial.anchor, trial.truths[BEST]), trial.start]),
             select(turn == 1, trial.numerator, trial.denominator),
         )
-        tries = jnp.where(turn > 2, 0, jnp.where(origin == OBSERVED, 2, 1))
+        tries = jnp.where(turn > 2, 0, jnp.where(is_observed, 2, 1))
         found = minimise(likelihood, box, starts, poi, tries, signed=np.zeros(len(truth), bool), warm=True)
         best = select(turn == 1, best, better_of(best, found))
         held = select(turn == 1, found, held)
@@ -114,7 +114,7 @@ class Fitted(NamedTuple):
 
 @compiled
 def evaluate(trial: Trial, rows: tuple[Any, Value], used: Value) -> Fitted:
-    """Each row is a data set and the truth that it was drawn at."""
+    """Each row is a data set, and whether it is the observed one, which gets more starts."""
 
     def one(row: tuple[Any, Value]) -> Fitted:
         best, held, needed = _fits(trial, *row)

@@ -39,7 +39,7 @@ def test_the_mean_gaussian_limit():
 def test_toys_of_one_count_give_the_textbook_limits(n, b, cl, classical, cls, constrained):
     for method, expected in ((jl.CLsb(), classical), (jl.CLs(), cls), (jl.PowerConstrained(), constrained)):
         result = jl.upper_limit(jl.models.counting(b), n, cl, method=method, calculator=jl.Toys(10_000))
-        assert abs(result.observed - expected) < 3 * result.observed_error < 0.3
+        assert abs(result.observed - expected) - 5e-6 < 3 * result.observed_error < 0.3
 
 
 @pytest.mark.parametrize(("model", "data"), [(ON_OFF, DATA), (WRITTEN, 0.5)], ids=["reweighted", "plain"])

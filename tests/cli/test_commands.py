@@ -1,5 +1,6 @@
 import io
 import json
+import math
 import subprocess
 import sys
 
@@ -137,7 +138,7 @@ def test_exact_sums_and_toys(fields):
     assert_allclose(fields("limit", empty, "--calculator", "exact")["observed"], 2.99573, atol=5e-6)
     first, again, other = (fields("limit", empty, "--toys", "2e3", "--seed", seed) for seed in (1, 1, 2))
     assert first == again != other
-    assert abs(first["observed"] - 2.99573) < 3 * first["observed_error"]
+    assert abs(first["observed"] + math.log(0.05)) < 3 * first["observed_error"]
     assert fields("cls", empty, "--calculator", "toys", "--test-stat", "lep")["failed_toys"] == 0
     assert fields("significance", empty, "--toys", 100, "--importance")["z"] == 0
 

@@ -89,6 +89,13 @@ def test_a_start_on_a_saddle_is_left():
     assert_allclose(abs(jl.fit(model, 0).params["x"]), 2)
 
 
+def test_a_deficit_is_not_blamed_on_a_vanishing_efficiency():
+    model = jl.models.counting(3.0, signal=50.0, efficiency_error=0.7)
+    result = jl.fit(model, 0)
+    assert_allclose([result.params["mu"], result.params["efficiency"]], [0, 1], atol=1e-9)
+    assert_allclose(jl.profile(model, 0, 5.0).t, 1 / 0.7**2)
+
+
 def test_a_rate_stops_at_zero_where_no_bound_says_so():
     def counts(p):
         return jl.Poisson(jnp.array([1 + p["a"], 5 + p["a"]]))
