@@ -51,8 +51,8 @@ def test_from(tally: Tally, statistic: Statistic) -> Test:
     values = xp.append(tally.observed, tally.quantile(xp.exp(tails.log_cdf(BANDS))))
     found = tally.tails(statistic.threshold(values))
     (clsb, clsb_bound), (clb, clb_bound) = _reached(tally, found.signal), _reached(tally, found.background)
-    log_cls = xp.where(clb_bound, 0.0, xp.minimum(xp.log(clsb) - xp.log(clb), 0.0))
-    is_bound = clsb_bound | clb_bound
+    log_cls, is_bound = xp.log(clsb) - xp.log(clb), clsb_bound | clb_bound
+    log_cls = xp.where(clb_bound | (clsb_bound & (log_cls > 0)), 0.0, log_cls)
     # CLs rises along the bands, so each is also a bound on those below it.
     ceiling = xp.min(xp.where(np.triu(np.ones((5, 5), bool)), log_cls[1:], 0.0), axis=1)
     return Test(
@@ -121,6 +121,8 @@ def _limits(
     )
     size = xp.maximum(xp.abs(limits.observed - span.null), span.scale)
     doubts = precision_doubts(source.is_random, limits.observed_error, size)
+    # With hardly a toy in the tail, the error itself is not known.
+    doubts |= doubt_if(source.is_random & (source.capacity * criterion.alpha < 5), Doubt.IMPRECISE)
     return limits, report_of(source.is_random, failure, failed, doubts)
 
 

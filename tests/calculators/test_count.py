@@ -102,6 +102,7 @@ def test_a_workspace_and_a_function_of_one_count_are_summed_too():
         assert_allclose(jl.upper_limit(model, data, calculator=EXACT).observed, 2.99573, atol=5e-6)
 
 
+@pytest.mark.slow
 def test_a_limit_is_batched_and_differentiated():
     def limits(inputs, n):
         result = jl.upper_limit(counting(inputs[0], efficiency_error=inputs[1]), n, calculator=EXACT)

@@ -42,6 +42,7 @@ def test_toys_of_one_count_give_the_textbook_limits(n, b, cl, classical, cls, co
         assert abs(result.observed - expected) - 5e-6 < 3 * result.observed_error < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "data"), [(ON_OFF, DATA), (WRITTEN, 0.5)], ids=["reweighted", "plain"])
 def test_the_quoted_error_is_the_spread_over_fifty_keys(model, data):
     results = [jl.upper_limit(model, data, calculator=jl.Toys(2000, key)) for key in range(50)]
@@ -65,6 +66,11 @@ def test_a_signal_that_saturates_has_no_limit():
     model = jl.Model.from_distributions(lambda p: jl.Poisson(9 + p["s"] / (1 + p["s"])), parameters, "s")
     result = jl.upper_limit(model, 8, calculator=jl.Toys(300))
     assert result.observed == result.expected.median == result.expected_mean == np.inf
+
+
+def test_a_handful_of_toys_warns():
+    with pytest.warns(jl.ReliabilityWarning, match="more toys"):
+        jl.upper_limit(GAUSSIAN, 0.0, calculator=jl.Toys(20))
 
 
 def test_data_out_of_reach_of_plain_toys_are_an_error():

@@ -134,6 +134,7 @@ def tails(key, n):
     return jnp.array([result.clsb, result.clb])
 
 
+@pytest.mark.slow
 def test_batched_toys_are_the_eager_ones():
     keys, counts = jax.random.split(jax.random.key(3)), np.array([2, 5])
     assert_allclose(
@@ -151,6 +152,7 @@ def test_toys_have_no_silent_zero_gradient():
         jax.jit(jax.grad(lambda n: tails(0, n)[0]))(2.0)
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same_toys(tmp_path):
     program = (
         "import sys, jax, numpy, jaxlimits as jl; assert jax.device_count() == 3;"

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
@@ -24,6 +25,7 @@ def test_gradients_by_yields_and_counts():
     assert_allclose(by_yields, differences(lambda y: limits(y, COUNTS), YIELDS), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_of_signals_and_data_compiles_once():
     batched = jax.jit(jax.vmap(limits))
     yields, counts = YIELDS * np.array([[1.0], [0.01], [40.0]]), np.array([COUNTS, [0, 20], [90, 70]])

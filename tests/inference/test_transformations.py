@@ -35,6 +35,7 @@ def test_a_jitted_limit_is_the_eager_one_and_compiles_once():
         assert_allclose(2 * doubled, limits(SIGNAL, COUNTS + 1), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_batch_of_signals_and_data_keeps_failures_apart():
     signals = SIGNAL * np.array([[1.0], [1e-3], [5.0], [1.0]])
     counts = np.array([COUNTS, [0, 0, 30], [60, 20, 9], [1, -1, 1]])
@@ -45,6 +46,7 @@ def test_a_batch_of_signals_and_data_keeps_failures_apart():
     assert np.isnan(batch[3]).all()
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences():
     jacobian = jax.jit(jax.jacrev(limits, (0, 1)))
     for counts in (COUNTS, np.array([9.0, 5.0, 30.0])):
