@@ -22,8 +22,11 @@ if TYPE_CHECKING:
     from jaxlimits.calculators.exact import Exact
     from jaxlimits.calculators.formulae import AsymptoticDistribution
     from jaxlimits.calculators.toys import Toys
+    from jaxlimits.curves.combination import combine_densities
+    from jaxlimits.curves.published import curve_densities
     from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning
     from jaxlimits.inference.coverage import coverage
+    from jaxlimits.inference.densities import densities
     from jaxlimits.inference.discovery import significance
     from jaxlimits.inference.hypothesis import hypotest
     from jaxlimits.inference.limits import upper_limit
@@ -31,12 +34,13 @@ if TYPE_CHECKING:
     from jaxlimits.inference.power import power
     from jaxlimits.inference.toy_statistics import toy_statistics
     from jaxlimits.likelihood.combination import combine
-    from jaxlimits.likelihood.distributions import Normal, Poisson
+    from jaxlimits.likelihood.distributions import Normal, Poisson, SplitNormal
     from jaxlimits.likelihood.fitting import fit
     from jaxlimits.likelihood.information import asimov, fisher
     from jaxlimits.likelihood.model import Model
     from jaxlimits.likelihood.parameter import Parameter
     from jaxlimits.likelihood.profiling import profile
+    from jaxlimits.likelihood.unbinned import Unbinned
     from jaxlimits.numerics.status import Status
 
 _PACKAGES = ("histfactory", "models", "plot")
@@ -45,8 +49,11 @@ _HOMES = {
     "calculators.exact": ("Exact",),
     "calculators.formulae": ("AsymptoticDistribution",),
     "calculators.toys": ("Toys",),
+    "curves.combination": ("combine_densities",),
+    "curves.published": ("curve_densities",),
     "errors": ("ComputationError", "InputError", "ReliabilityWarning"),
     "inference.coverage": ("coverage",),
+    "inference.densities": ("densities",),
     "inference.discovery": ("significance",),
     "inference.hypothesis": ("hypotest",),
     "inference.limits": ("upper_limit",),
@@ -54,12 +61,13 @@ _HOMES = {
     "inference.power": ("power",),
     "inference.toy_statistics": ("toy_statistics",),
     "likelihood.combination": ("combine",),
-    "likelihood.distributions": ("Normal", "Poisson"),
+    "likelihood.distributions": ("Normal", "Poisson", "SplitNormal"),
     "likelihood.fitting": ("fit",),
     "likelihood.information": ("asimov", "fisher"),
     "likelihood.model": ("Model",),
     "likelihood.parameter": ("Parameter",),
     "likelihood.profiling": ("profile",),
+    "likelihood.unbinned": ("Unbinned",),
     "numerics.status": ("Status",),
 }
 
@@ -77,11 +85,16 @@ __all__ = [
     "Poisson",
     "PowerConstrained",
     "ReliabilityWarning",
+    "SplitNormal",
     "Status",
     "Toys",
+    "Unbinned",
     "asimov",
     "combine",
+    "combine_densities",
     "coverage",
+    "curve_densities",
+    "densities",
     "fisher",
     "fit",
     "histfactory",

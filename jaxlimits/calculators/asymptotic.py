@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxlimits.calculators import formulae
+from jaxlimits.calculators.asymptotic_levels import BestFitLevels, ProfileLevels
 from jaxlimits.calculators.base import (
     BANDS,
     Calculator,
@@ -19,6 +20,7 @@ from jaxlimits.calculators.base import (
     Verdicts,
 )
 from jaxlimits.calculators.crossings import observed_crossing, span_crossings
+from jaxlimits.calculators.levels import Levels, domain_of
 from jaxlimits.calculators.population import Share
 from jaxlimits.calculators.spread import Spread, asimov_spread, few_events, fisher_spread, observed_spread
 from jaxlimits.errors import InputError, quoted
@@ -33,7 +35,7 @@ from jaxlimits.numerics.batches import Batching, map_used
 from jaxlimits.numerics.newton import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
-from jaxlimits.statistics.definitions import Statistic
+from jaxlimits.statistics.definitions import Form, Statistic
 
 # At the null value the tilde forms are 0/0, and are taken this many σ above it.
 _NUDGE = 1e-7
@@ -80,6 +82,13 @@ class Asymptotic(Calculator):
         self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
     ) -> tuple[Share, Report]:
         return _power(self, problem, formulae.with_formulae(statistic), criterion, mu)
+
+    def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
+        if statistic.form is Form.BEST_FIT and (
+            self.sigma != "asimov" or not problem.likelihood.has_expectation
+        ):
+            raise InputError('asymptotically, "best_fit" needs sigma="asimov", and a model with expected=...')
+        return _levels(self, problem, statistic)
 
     def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
         batching = Batching.for_fits(len(problem.start), problem.data_size)
@@ -236,3 +245,18 @@ def _margins(
         return xp.where(report.failure.status == Status.OK, margin, np.nan)
 
     return map_used(margin, rows, used, batching.width)
+
+
+@staged
+def _levels(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
+    observed, spread, _ = _curves(settings, problem, statistic)
+    background, failure = spread.curve.best.x, Failure.of(observed.best).then(spread.report.failure)
+    domain, t_at_null = domain_of(problem, observed, background), np.float64(0)
+    doubts = spread.report.doubts | few_events(problem, background, domain.best + 2 * domain.scale)
+    if statistic.form is not Form.PROFILE:
+        null = observed.walk_to(problem.null)
+        t_at_null, failure = observed.t(problem.null, null), failure.then(Failure.of(null))
+    if statistic.form is Form.BEST_FIT:
+        root = xp.sign(observed.best_value - problem.null) * safe_sqrt(t_at_null)
+        return BestFitLevels(domain, observed, root), Report(failure, doubts)
+    return ProfileLevels(domain, statistic, observed, spread.curve, t_at_null), Report(failure, doubts)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
 from jaxlimits.statistics.definitions import Statistic
+
+if TYPE_CHECKING:
+    from jaxlimits.calculators.levels import Levels
 
 # The expected bands, in standard deviations.
 BANDS = np.arange(-2.0, 3.0)
@@ -126,3 +129,15 @@ class Calculator(abc.ABC):
     @abc.abstractmethod
     def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
         """A function that tests a signal on each data set of a population, as if that were observed."""
+
+    @abc.abstractmethod
+    def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple["Levels", Report]:
+        """The confidence levels as smooth functions of the signal."""
+
+    @property
+    def _has_errors(self) -> bool:
+        return False
+
+    def _is_smooth(self, problem: Problem) -> bool:
+        """Whether the levels have derivatives by the model too."""
+        return True

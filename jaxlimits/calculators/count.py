@@ -58,7 +58,7 @@ class Count(NamedTuple):
     def log_tails(self, n: Value, mu: Value) -> Value:
         """ln P(N ≤ n) and ln P(N > n)."""
         rates, log_weights = self.mixture(mu)
-        return jnp.minimum(jax.nn.logsumexp(log_tails(n, rates) + log_weights, axis=1), 1e-15)
+        return jax.nn.logsumexp(log_tails(n, rates) + log_weights, axis=1)
 
     def log_p(self, n: Value, mu: Value, ratio: Value) -> Value:
         return self.log_tails(n, mu)[0] - jnp.where(ratio, self.log_tails(n, self.null)[0], 0.0)
@@ -98,7 +98,7 @@ def _first(holds: Callable[[Value], Value]) -> Value:
     return lax.while_loop(lambda ends: ends[1] - ends[0] > 1, narrow, (np.float64(-1), np.float64(np.inf)))[1]
 
 
-def _whole(n: Value) -> Value:
+def whole(n: Value) -> Value:
     """A count of at most 2.5 is one of at most 2. Rounding must not turn 3 into 2."""
     return jnp.floor(lax.stop_gradient(n) * (1 + 1e-12) + 1e-9)
 
@@ -106,7 +106,7 @@ def _whole(n: Value) -> Value:
 @compiled
 def test(count: Count, mu: Value) -> tuple[Test, Report]:
     bands = lax.map(lambda chance: count.quantile(chance, count.null), jnp.exp(tails.log_cdf(BANDS)))
-    counts = jnp.append(_whole(count.observed), bands)
+    counts = jnp.append(whole(count.observed), bands)
 
     def logs(count: Count, n: Value) -> Value:
         log_clsb, log_clb = count.log_tails(n, mu)[0], count.log_tails(n, count.null)[0]
@@ -127,7 +127,7 @@ def discovery(count: Count, mu: Value) -> tuple[Discovery, Report]:
     def log_p(count: Count, n: Value) -> Value:
         return jnp.where(n > 0, count.log_tails(jnp.maximum(n - 1, 0.0), count.null)[1], 0.0)
 
-    counts = jnp.stack([-_whole(-count.observed * (1 - 2e-12)), count.quantile(0.5, mu)])
+    counts = jnp.stack([-whole(-count.observed * (1 - 2e-12)), count.quantile(0.5, mu)])
     logs = lax.map(partial(log_p, count), counts)
     impossible = (count.mean(count.null) < 2 * LEAST_RATE) & (counts > 0)
     z = jnp.where(impossible, jnp.inf, tails.significance(logs))
@@ -173,7 +173,7 @@ def limits(count: Count, criterion: Criterion) -> tuple[Limits, Report]:
     *marked, low, high = lax.map(lambda chance: count.quantile(chance, count.null), chances)
     stride = 2 * jnp.ceil(((high - low + 1) / _MEAN_POINTS - 1) / 2) + 1
     spread = low + (stride - 1) / 2 + stride * np.arange(_MEAN_POINTS)
-    counts = jnp.concatenate([jnp.stack([_whole(count.observed), *marked]), spread])
+    counts = jnp.concatenate([jnp.stack([whole(count.observed), *marked]), spread])
     wanted = jnp.append(np.ones(len(marked) + 1, bool), spread - stride / 2 <= high)
 
     search = partial(_search, *lax.stop_gradient((count, criterion)))
@@ -243,7 +243,7 @@ def power(count: Count, criterion: Criterion, mu: Value) -> tuple[Share, Report]
 @compiled
 def margins(shared: tuple[Count, Criterion, Value], rows: Any, _: Value) -> Value:
     """Positive for the data sets in `rows` that exclude the signal."""
-    return most_excluding(*shared) + 0.5 - _whole(jax.vmap(_only)(rows))
+    return most_excluding(*shared) + 0.5 - whole(jax.vmap(_only)(rows))
 
 
 @compiled

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.calculators.families import MOST_FAILED, ToyFamily, log_density
 from jaxlimits.calculators.population import Population, RowProgram, Weights
 from jaxlimits.calculators.tally import Tails, Tally, count_at_least, running_sums
-from jaxlimits.likelihood.problem import Likelihood, Problem, given
+from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.likelihood.staging import Program
 from jaxlimits.numerics.backend import compiled, select, xp
 from jaxlimits.numerics.batches import Batching, in_chunks, map_used, once_each
@@ -26,12 +27,10 @@ from jaxlimits.numerics.trees import Value, safe_sqrt
 from jaxlimits.statistics.definitions import Statistic
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, Trial, evaluate, trial_of
 
-# With more failed fits than this share, the rest are no fair sample.
-MOST_FAILED = 0.05
 # No toy in a tail: its chance is below 3/n at 95% confidence.
 _UNSEEN = 3.0
 # The random stream of a population is apart from those of the pools that judge it.
-_POPULATION_STREAM = 4
+_POPULATION_STREAM, _FAMILY_STREAM = 4, 8
 
 
 class _Pool(NamedTuple):
@@ -124,30 +123,30 @@ class _Order(NamedTuple):
     likelihood: Likelihood | None  # to reweight with
 
 
-def _log_density(likelihood: Likelihood, x: Value) -> Value:
-    """Up to a constant. A negative rate counts as none, as it does in a draw."""
-    value, walls = likelihood.evaluate(x)
-    return jnp.where(jnp.any(walls.breached), -jnp.inf, jnp.sum(jnp.minimum(walls.height, 0.0)) - value)
+class _Toy(NamedTuple):
+    data: Any
+    is_observed: Value
+    draws: Value  # from the priors
+    weights: Value | None
 
 
-def _draw_one(order: _Order, index: Value) -> tuple[Any, Value, Value | None]:
+def _draw_one(order: _Order, index: Value) -> _Toy:
     generator, ends = order.generator, jnp.cumsum(order.sizes)
     pool = jnp.minimum(jnp.sum(index > ends), len(ends) - 1)
     number = generator.first + index - 1 - (ends - order.sizes)[pool]
     key = jax.random.fold_in(jax.random.fold_in(generator.key, order.stream + pool), number)
     parameter_key, data_key = jax.random.split(key)
-    truths = jnp.where(
-        generator.averaged, generator.parameters(parameter_key, order.box, order.data), order.truths
-    )
+    draws = generator.parameters(parameter_key, order.box, order.data)
+    truths = jnp.where(generator.averaged, draws, order.truths)
     data = select(index == 0, order.data, generator.data(data_key, truths[pool], order.data))
     if order.likelihood is None:
-        return data, index == 0, None
-    logs = jax.vmap(partial(_log_density, given(order.likelihood, order.likelihood.observe(data))))(truths)
-    return data, index == 0, jnp.exp(logs - jax.nn.logsumexp(logs, b=order.sizes))[:2]
+        return _Toy(data, index == 0, draws, None)
+    logs = jax.vmap(partial(log_density, order.likelihood, data))(truths)
+    return _Toy(data, index == 0, draws, jnp.exp(logs - jax.nn.logsumexp(logs, b=order.sizes))[:2])
 
 
 @compiled
-def _draw(order: _Order, indices: Value, used: Value) -> tuple[Any, Value, Value | None]:
+def _draw(order: _Order, indices: Value, used: Value) -> _Toy:
     # Side by side, all draws wait for the last one to be accepted.
     width = len(indices) if jax.default_backend() != "cpu" else min(len(indices), 128)
     return map_used(partial(_draw_one, order), indices, used, width)
@@ -155,10 +154,17 @@ def _draw(order: _Order, indices: Value, used: Value) -> tuple[Any, Value, Value
 
 def _toy_rows(shared: tuple[_Order, Trial], indices: Value, used: Value) -> tuple[Value, Value | None]:
     order, trial = shared
-    data, is_observed, weights = _draw(order, indices, used)
+    data, is_observed, _, weights = _draw(order, indices, used)
     return once_each(
         lambda rows, used: evaluate(trial, rows, used).signed, (data, is_observed), used
     ), weights
+
+
+def _statistic_rows(shared: tuple[Trial, Any], indices: Value, used: Value) -> Value:
+    trial, data = shared
+    taken = xp.minimum(indices, len(jax.tree.leaves(data)[0]) - 1)
+    rows = jax.tree.map(lambda leaf: xp.asarray(leaf)[taken], data), indices == 0
+    return once_each(lambda rows, used: evaluate(trial, rows, used).signed, rows, used)
 
 
 class Draws(NamedTuple):
@@ -216,3 +222,23 @@ class Draws(NamedTuple):
         self, problem: Problem, statistic: Statistic, truths: Value, others: Value, used: Value
     ) -> Callable[[Problem, Value, Value], Tally]:
         return lambda other, truths, _: self.tally(other, statistic, truths)
+
+    def family(
+        self, problem: Problem, statistic: Statistic, truths: Value
+    ) -> tuple[ToyFamily, Callable[[Value], Value], Value]:
+        total, batching = self.plan.sizes[SIGNAL], self.plan.batching
+        sizes = np.diff(np.linspace(0, total, len(truths) + 1).round()).astype(int)
+        order = _Order(
+            self.generator, problem.box, problem.data, truths, sizes, np.int64(_FAMILY_STREAM), None
+        )
+        toys = in_chunks(_draw, order, total + 1, total + 1, batching)
+        family = ToyFamily(problem.likelihood, toys.data, toys.draws, self.averaged, None, None)
+
+        def statistics(truths: Value) -> Value:
+            shared = trial_of(problem, statistic, truths, batching), toys.data
+            return statistic.of_signed(in_chunks(_statistic_rows, shared, total + 1, total + 1, batching))
+
+        return _calibrated(family, truths, sizes), statistics, code()
+
+
+_calibrated = compiled(ToyFamily.calibrated)

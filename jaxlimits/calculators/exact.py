@@ -10,6 +10,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxlimits.calculators import count
 from jaxlimits.calculators.base import Criterion, Discovery, Judge, Limits, Report, Test, Verdicts
+from jaxlimits.calculators.count_levels import count_levels
+from jaxlimits.calculators.levels import Levels
 from jaxlimits.calculators.outcomes import NODE_BLOCK, Budget, Outcomes
 from jaxlimits.calculators.population import Share
 from jaxlimits.calculators.sampling import Sampling
@@ -19,8 +21,8 @@ from jaxlimits.likelihood.inputs import require, whole_number
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.recording import Datum
-from jaxlimits.likelihood.staging import Program, stage
-from jaxlimits.numerics.backend import compiled, detached, xp
+from jaxlimits.likelihood.staging import called, stage
+from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.trees import Value, known
 from jaxlimits.statistics.definitions import Statistic
@@ -37,11 +39,6 @@ MAX_COUNT = 1e9
 def _means(model: Model, x: Value, data: Any) -> tuple[Value, Value]:
     means, kinds = model._count_means(model._layout.unpack(x), data)
     return ravel_pytree(means)[0], ravel_pytree(kinds)[0]
-
-
-@compiled
-def _call(program: Program, *arguments: Any) -> Any:
-    return program(*arguments)
 
 
 @jax.tree_util.register_static
@@ -85,7 +82,7 @@ class Exact(Sampling):
         program = stage(
             lambda model, box: tuple(priors.rule(model, n, box) for n in sizes), model, problem.box
         )[0]
-        return _call(program, problem.box)
+        return called(program, problem.box)
 
     def _source(self, model: Model, problem: Problem, searching: bool = False) -> tuple[Outcomes, Problem]:
         if not 0 < problem.data_size <= _MAX_DATA:
@@ -93,7 +90,7 @@ class Exact(Sampling):
                 f"an exact sum is for a few counts, not {problem.data_size} data. Use jl.Toys(...)."
             )
         rates, rules = stage(_means, model, problem.start, problem.data)[0], self._rules(model, problem)
-        kinds = _call(*detached((rates, problem.start, problem.data)))[1]
+        kinds = called(*detached((rates, problem.start, problem.data)))[1]
         valid = require(
             kinds != Datum.OTHER,
             "an exact sum needs data that are all Poisson counts (jl.Poisson, or a workspace with no "
@@ -163,3 +160,10 @@ class Exact(Sampling):
             np.float64(0),
             count.check(single, mu).failure,
         )
+
+    def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
+        single = self._single(model, problem, statistic)
+        return count_levels(single, problem) if single else super()._levels(model, problem, statistic)
+
+    def _is_smooth(self, problem: Problem) -> bool:
+        return problem.data_size == 1

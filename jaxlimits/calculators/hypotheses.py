@@ -30,11 +30,11 @@ class Hypotheses(NamedTuple):
     failure: Failure
 
     @classmethod
-    def of(cls, problem: Problem, source: Source) -> "Hypotheses":
+    def of(cls, problem: Problem, source: Source, with_best_fit: bool = False) -> "Hypotheses":
         observed, null = anchor(problem)
         background, failure = fitted_truth(problem, problem.null, null)
         best = detached(observed.best.x)
-        if source.wants_best_fit:
+        if source.wants_best_fit or with_best_fit:
             box, start = signal_box(problem, bounded=False), observed.best.x[None]
             found = minimise(problem.likelihood, box, start, problem.poi, warm=True)
             best = xp.where(found.ok, found.x, observed.best.x)

@@ -139,6 +139,28 @@ class _ExactTally(Tally):
         ]
 
 
+class _OutcomeFamily(NamedTuple):
+    source: "Outcomes"
+    table: _Table
+    data: Any
+
+    def weights(self, truth: Value) -> Value:
+        mixture = mixture_at(self.source.rates, self.source.rules[0], truth, self.data)
+        return xp.where(
+            self.table.origin == BACKGROUND, _probabilities(self.table, mixture, self.source.varies), 0.0
+        )
+
+    def errors(self, influence: Value) -> Value:
+        return xp.zeros(len(influence))
+
+    def effective_size(self, weights: Value) -> Value:
+        """Beyond the box, the sum cannot tell."""
+        return xp.where(xp.sum(weights) > 1e3 * self.source.budget.tolerance, np.inf, 0.0)
+
+    def losses(self, is_lost: Value, weights: Value) -> tuple[Value, Value]:
+        return np.int64(0), xp.sum(xp.where(is_lost, weights, 0.0)) > 1e-6
+
+
 class Outcomes(NamedTuple):
     rates: Program  # (x, data) -> the mean of each datum, and its kind
     varies: Value
@@ -172,6 +194,13 @@ class Outcomes(NamedTuple):
         matters = xp.append(log_weights > np.log(0.5 * tolerance / len(rates)), True)[:, None]
         low, high = window(xp.vstack([rates, detached(observed)]), 0.25 * tolerance / len(observed))
         return xp.min(xp.where(matters, low, np.inf), axis=0), xp.max(xp.where(matters, high, 0.0), axis=0)
+
+    def _hull(self, problem: Problem, others: Value, used: Value) -> tuple[Value, Value]:
+        ends = scan(lambda _, truth: (None, self._window(problem.data, truth)), None, others)[1]
+        return (
+            xp.min(xp.where(used[:, None], ends[0], np.inf), 0),
+            xp.max(xp.where(used[:, None], ends[1], 0.0), 0),
+        )
 
     def _table(
         self, data: Any, windows: list[tuple[Value, Value]], trial: Trial | None
@@ -242,11 +271,7 @@ class Outcomes(NamedTuple):
         if statistic.form is Form.SIMPLE_RATIO:
             return lambda other, truths, _: self.tally(other, statistic, truths)
         # The other statistics do not depend on the observed data, so one table serves all.
-        ends = scan(lambda _, truth: (None, self._window(problem.data, truth)), None, others)[1]
-        hull = (
-            xp.min(xp.where(used[:, None], ends[0], np.inf), 0),
-            xp.max(xp.where(used[:, None], ends[1], 0.0), 0),
-        )
+        hull = self._hull(problem, others, used)
         table, order, status = self._sorted(problem, statistic, truths, [hull])
 
         def tally(other: Problem, truths: Value, value: Value) -> Tally:
@@ -256,3 +281,14 @@ class Outcomes(NamedTuple):
             return made
 
         return tally
+
+    def family(
+        self, problem: Problem, statistic: Statistic, truths: Value
+    ) -> tuple[_OutcomeFamily, Callable[[Value], Value], Value]:
+        hull = self._hull(problem, truths, np.ones(len(truths), bool))
+        table, _, status = self._table(problem.data, [hull], None)
+        return (
+            _OutcomeFamily(self, table, problem.data),
+            lambda at: self._sorted(problem, statistic, at, [hull])[0].values,
+            status,
+        )

@@ -9,7 +9,9 @@ import numpy as np
 from jaxlimits.calculators.base import BANDS, Calculator, Criterion, Discovery, Judge, Limits, Report, Test
 from jaxlimits.calculators.hypotheses import Hypotheses, failure_of
 from jaxlimits.calculators.judging import judge
+from jaxlimits.calculators.levels import Levels
 from jaxlimits.calculators.population import Share
+from jaxlimits.calculators.reweighted_levels import reweighted_levels
 from jaxlimits.calculators.source import Source
 from jaxlimits.calculators.sweep import NEAREST, Probe, Range, sweep
 from jaxlimits.calculators.tally import Tally
@@ -187,3 +189,15 @@ class Sampling(Calculator):
         return lambda mu, population: judge(
             source, fits, statistic, criterion, testable(span, mu), population
         )
+
+    def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
+        source, problem = self._source(model, problem)
+        levels, failed, failure = reweighted_levels(source, problem, statistic)
+        return levels, report_of(source.is_random, failure, failed)
+
+    @property
+    def _has_errors(self) -> bool:
+        return True
+
+    def _is_smooth(self, problem: Problem) -> bool:
+        return False

@@ -11,6 +11,20 @@ from jaxlimits.numerics.trees import Value
 from jaxlimits.statistics.definitions import Statistic
 
 
+class Family(Protocol):
+    """A pytree of fixed data sets that can be weighted for any parameters. Member 0 is the observed one."""
+
+    def weights(self, truth: Value) -> Value: ...
+
+    def errors(self, influence: Value) -> Value:
+        """Of the sums over the members of each row."""
+
+    def effective_size(self, weights: Value) -> Value: ...
+
+    def losses(self, is_lost: Value, weights: Value) -> tuple[Value, Value]:
+        """How many members' fits failed, and whether that is too many."""
+
+
 class Source(Protocol):
     """A pytree."""
 
@@ -44,3 +58,8 @@ class Source(Protocol):
 
         `others` are all the truths that will be asked for, of which those marked `used` matter.
         """
+
+    def family(
+        self, problem: Problem, statistic: Statistic, truths: Value
+    ) -> tuple[Family, Callable[[Value], Value], Value]:
+        """Data sets that cover `truths`; their statistics as a function of a test's truths; and a status."""

@@ -40,9 +40,14 @@ def _method(name: str) -> str:
     return _METHOD_ALIASES.get(name.lower().replace("_", "-"), name.lower())
 
 
-def _add_sources(parser: argparse.ArgumentParser) -> None:
+def _add_sources(parser: argparse.ArgumentParser, optional: bool) -> None:
     add = parser.add_argument
-    add("workspace", metavar="WORKSPACE", help="a HistFactory JSON file, plain or gzip; - for standard input")
+    add(
+        "workspace",
+        nargs="?" if optional else None,
+        metavar="WORKSPACE",
+        help="a HistFactory JSON file, plain or gzip; - for standard input",
+    )
     add(
         "-p",
         "--patch",
@@ -102,7 +107,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         # An abbreviation that works today would break when an option is added.
         made = commands.add_parser(name, help=summary, description=f"Print {summary}.", allow_abbrev=False)
-        _add_sources(made)
+        _add_sources(made, optional=name == "densities")
         return made
 
     limit = command("limit", "the observed and expected upper limits on the signal strength")
@@ -132,6 +137,27 @@ def build_parser() -> argparse.ArgumentParser:
         "--mu", type=float, default=1.0, help="the signal strength of the expected significance (default: 1)"
     )
     _add_calculator(discovery)
+
+    curve = command("densities", "the densities delta(s) and phi(s) of a workspace or of a published curve")
+    curve.add_argument(
+        "--curve", metavar="FILE", help="a table of CLs or CLs+b against s: CSV or HEPData YAML"
+    )
+    curve.add_argument(
+        "--kind", choices=["cls", "clsb"], help="what the table holds (default: as its heading says, or CLs)"
+    )
+    curve.add_argument("--column", help="the table's column of the level, by heading or number")
+    curve.add_argument(
+        "--points",
+        type=float,
+        nargs="+",
+        metavar="S",
+        help="the signals (default: chosen to cover the densities)",
+    )
+    curve.add_argument(
+        "--cl", type=float, default=0.95, help="the level of the credible limit (default: 0.95)"
+    )
+    _add_statistic(curve, ["qtilde", "q"])
+    _add_calculator(curve)
 
     command("inspect", "the channels, samples, parameters and patch names")
     return parser

@@ -9,6 +9,7 @@ from typing import Any
 import jaxlimits as jl
 from jaxlimits.cli import inspection
 from jaxlimits.cli.arguments import with_options
+from jaxlimits.curves.result import DensityResult
 from jaxlimits.histfactory.loading import read_workspace
 from jaxlimits.likelihood.result import Result, for_json
 
@@ -39,7 +40,21 @@ def _calculator(arguments: Namespace) -> Any:
     return getattr(jl, make)(**{keywords[option]: value for option, value in given.items()})
 
 
+def _from_curve(arguments: Namespace) -> Result:
+    given = {name for name, value in vars(arguments).items() if value not in (None, [], "qtilde")}
+    if extra := given - {"command", "json", "curve", "kind", "column", "points", "cl"}:
+        name = "a workspace" if "workspace" in extra else f"--{min(extra).replace('_', '-')}"
+        raise jl.InputError(f"{name} does not go with --curve.")
+    options = {"kind": arguments.kind, "column": arguments.column, "cl": arguments.cl}
+    return jl.curve_densities(arguments.curve, arguments.points, **options)
+
+
 def _compute(arguments: Namespace) -> Result:
+    if arguments.command == "densities":
+        if arguments.curve is not None:
+            return _from_curve(arguments)
+        if arguments.workspace is None or arguments.kind or arguments.column:
+            raise jl.InputError("give a workspace, or --curve FILE. --kind and --column go with the latter.")
     model, data = jl.histfactory.load(
         arguments.workspace,
         patches=arguments.patch,
@@ -55,6 +70,10 @@ def _compute(arguments: Namespace) -> Result:
     statistic = arguments.test_stat
     if arguments.command == "cls":
         return jl.hypotest(model, data, arguments.test_poi, statistic=statistic, calculator=calculator)
+    if arguments.command == "densities":
+        return jl.densities(
+            model, data, arguments.points, statistic=statistic, calculator=calculator, cl=arguments.cl
+        )
     method = _method(arguments)
     return jl.upper_limit(
         model, data, arguments.cl, method=method, statistic=statistic, calculator=calculator
@@ -89,6 +108,8 @@ def run(arguments: Namespace) -> None:
         _print_json(fields)
     else:
         print(result._table())
+        if isinstance(result, DensityResult):
+            print(f"\n{result._points()}")
     sys.stdout.flush()
     for message in result.warnings:
         print(f"jaxlimits: warning: {with_options(message)}", file=sys.stderr)

@@ -39,23 +39,23 @@ def describe(source: Any, role: str) -> str:
     return "standard input" if source == "-" else printable(os.fsdecode(source)[:300])
 
 
-def _read_capped(stream: BinaryIO | gzip.GzipFile, label: str) -> bytes:
+def _read_capped(stream: BinaryIO | gzip.GzipFile, label: str, most: int) -> bytes:
     chunks, size = [], 0
     while chunk := stream.read(_CHUNK):
         size += len(chunk)
-        if size > limits.MAX_BYTES:
-            raise InputError(f"{label}: larger than the limit of {limits.MAX_BYTES >> 20} MiB, uncompressed.")
+        if size > most:
+            raise InputError(f"{label}: larger than the limit of {most >> 20} MiB, uncompressed.")
         chunks.append(chunk)
     return b"".join(chunks)
 
 
-def _read_bytes(path: Any, label: str) -> bytes:
+def _read_bytes(path: Any, label: str, most: int) -> bytes:
     try:
         if path == "-":
-            content = _read_capped(sys.stdin.buffer, label)
+            content = _read_capped(sys.stdin.buffer, label, most)
         else:
             with Path(path).expanduser().open("rb") as stream:
-                content = _read_capped(stream, label)
+                content = _read_capped(stream, label, most)
     except (OSError, RuntimeError) as error:
         is_text = str(path).lstrip().startswith(("{", "["))
         hint = " For JSON text, pass json.loads(text)." if is_text else ""
@@ -66,7 +66,7 @@ def _read_bytes(path: Any, label: str) -> bytes:
     for _ in range(2):
         if content.startswith(b"\x1f\x8b"):
             try:
-                content = _read_capped(gzip.GzipFile(fileobj=io.BytesIO(content)), label)
+                content = _read_capped(gzip.GzipFile(fileobj=io.BytesIO(content)), label, most)
             except (OSError, EOFError, zlib.error) as error:
                 raise InputError(f"{label}: damaged gzip file: {error}.") from None
     return content
@@ -107,11 +107,19 @@ def _check_depth(content: bytes, label: str) -> None:
 
 def read_text(path: Any, label: str) -> bytes:
     """The file's JSON text in UTF-8."""
-    content = _as_utf8(_read_bytes(path, label), label)
+    content = _as_utf8(_read_bytes(path, label, limits.MAX_BYTES), label)
     if not content or content.isspace():
         raise InputError(f"{label}: the file is empty.")
     _check_depth(content, label)
     return content
+
+
+def read_plain_text(path: Any, label: str, most: int) -> str:
+    """For a table of numbers. A legacy code page can only garble its words."""
+    content = _read_bytes(path, label, most)
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{label}: this is a workbook or an archive. Save the table as CSV.")
+    return content.decode(json.detect_encoding(content), errors="replace").lstrip("\ufeff")
 
 
 def parse(content: bytes, label: str) -> Any:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.calculators.base import Calculator, Criterion, Report
-from jaxlimits.calculators.draws import MOST_FAILED
 from jaxlimits.calculators.exact import Exact
+from jaxlimits.calculators.families import MOST_FAILED
 from jaxlimits.calculators.population import Share
 from jaxlimits.calculators.sampling import Sampling, report_of
 from jaxlimits.calculators.toys import Toys

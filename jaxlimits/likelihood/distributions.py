@@ -76,6 +76,39 @@ class Normal(_Distribution):
         return self.mean + self.sigma * jax.random.normal(key, (*sample_shape, *self.mean.shape))
 
 
+class SplitNormal(_Distribution):
+    """An asymmetric error: two half normals, of widths `below` and `above`, that meet at `mode`."""
+
+    def __init__(self, mode: Any, below: Any, above: Any) -> None:
+        self.mode, self.below, self.above = (
+            floats(v, "a split normal distribution's number") for v in (mode, below, above)
+        )
+        require(
+            (self.below > 0) & (self.above > 0), "the widths of a split normal distribution must be positive."
+        )
+
+    @property
+    def mean(self) -> Value:
+        return self.mode + np.sqrt(2 / np.pi) * (self.above - self.below)
+
+    def log_prob(self, value: Any) -> Value:
+        offset = floats(value, "a measurement") - self.mode
+        pull = offset / jnp.where(offset < 0, self.below, self.above)
+        return -0.5 * pull**2 - jnp.log(self.below + self.above) - 0.5 * np.log(np.pi / 2)
+
+    def sample(self, key: Value, sample_shape: tuple[int, ...] = ()) -> Value:
+        (side_key, size_key), shape = jax.random.split(key), (*sample_shape, *np.shape(self.mean))
+        is_below = jax.random.uniform(side_key, shape) * (self.below + self.above) < self.below
+        return self.mode + jnp.where(is_below, -self.below, self.above) * jnp.abs(
+            jax.random.normal(size_key, shape)
+        )
+
+
+def as_floats(value: Any) -> Any:
+    """An array, or for events a pytree of them."""
+    return value if hasattr(value, "conform") else jnp.asarray(value, float)
+
+
 def is_distribution(node: Any) -> bool:
     return hasattr(node, "log_prob")
 
@@ -83,4 +116,4 @@ def is_distribution(node: Any) -> bool:
 def mean_of(distribution: Any) -> Value:
     """`mean` is an attribute in numpyro and a method in distreqx."""
     mean = distribution.mean
-    return jnp.asarray(mean() if callable(mean) else mean, float)
+    return as_floats(mean() if callable(mean) else mean)

@@ -110,6 +110,8 @@ def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
                 f"the data are so unlikely without signal that CL_b is out of reach{where}. "
                 "Use more toys, or jl.Toys(..., importance=True)."
             )
+        case Status.NO_DENSITY:
+            message = "there is no density: the confidence level does not fall, or too few toys show it."
         case _:
             message = f"the search for a limit found no crossing, and ended{where}."
     return ComputationError(message)

@@ -76,7 +76,7 @@ class FunctionLikelihood:
         def balanced(x: Value) -> Value:
             # An empty bin rightly pulls its rate against the wall at zero.
             value, walls = replace(self, observation=level).evaluate(x)
-            return value - jnp.sum(jnp.where(walls.is_open, 0.0, walls.height))
+            return value - jnp.sum(jnp.where(walls.height > poisson.EMPTY, 0.0, walls.height))
 
         return level._replace(tilt=jnp.where(self.is_nuisance, jax.grad(balanced)(x), 0.0))
 

@@ -93,6 +93,8 @@ def data_as_given(data: Any) -> Any:
 
 def data_like(template: Any, data: Any, name: str = "data") -> Any:
     """The data in the structure and shapes of `template`. Nothing is broadcast."""
+    if hasattr(template, "conform"):
+        return template.conform(data, name)
     if isinstance(template, dict):
         if not isinstance(data, Mapping) or set(data) != set(template):
             given = f"the keys {list(data)}" if isinstance(data, Mapping) else f"type {type(data).__name__}"

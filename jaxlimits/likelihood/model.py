@@ -10,12 +10,20 @@ import numpy as np
 
 from jaxlimits.errors import InputError, printable, quoted
 from jaxlimits.likelihood import inputs
-from jaxlimits.likelihood.distributions import Normal, Poisson, is_distribution, mean_of, poisson_terms
+from jaxlimits.likelihood.distributions import (
+    Normal,
+    Poisson,
+    as_floats,
+    is_distribution,
+    mean_of,
+    poisson_terms,
+)
 from jaxlimits.likelihood.function import stage_likelihood
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.problem import Bound, Names, Problem, counts_at
 from jaxlimits.likelihood.recording import Namer, current_record, poisson_means
-from jaxlimits.likelihood.staging import Held, stage
+from jaxlimits.likelihood.staging import Held, called, stage
+from jaxlimits.likelihood.unbinned import Events
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.trees import Value, known, namespace
 
@@ -160,6 +168,8 @@ class Model:
         if self._offers("expected"):
             expected, template = stage(type(self)._expected_data, self, start)
             data = inputs.data_like(template, data)
+            if any(map(_is_events, jax.tree.leaves(template, _is_events))):
+                _require_resolved(called(expected, start))
         else:
             data = self._data_without_template(data)
         valid = inputs.require_finite(data)
@@ -224,6 +234,18 @@ class Model:
 jax.tree_util.register_pytree_node_class(Model)
 
 
+def _is_events(node: Any) -> bool:
+    return isinstance(node, Events)
+
+
+def _require_resolved(expected: Any) -> None:
+    for events in filter(_is_events, jax.tree.leaves(expected, _is_events)):
+        inputs.require(
+            events.weight >= 0,
+            "the intensity of Unbinned is not finite, or too narrow for its nodes. Raise nodes.",
+        )
+
+
 def _is_poisson(distribution: Any) -> bool:
     """Another library's Poisson gets the same care near zero, and takes fractional counts."""
     return type(distribution).__name__ == "Poisson"
@@ -262,7 +284,7 @@ class _DistributionModel(Model):
         found, structure = self._distributions(params)
         ours = (Poisson(mean_of(d)) if _is_poisson(d) else d for _, d in found)
         draws = (distribution.sample(jax.random.fold_in(key, i)) for i, distribution in enumerate(ours))
-        return structure.unflatten(jnp.asarray(draw, float) for draw in draws)
+        return structure.unflatten(as_floats(draw) for draw in draws)
 
     def _offers(self, role: str) -> bool:
         return True

@@ -25,6 +25,9 @@ class Doubt(enum.IntFlag):
     BEYOND_REACH = 16
     FAILED_TOYS = 32
     IMPRECISE = 64
+    CUT_SHORT = 128
+    FEW_EFFECTIVE_TOYS = 256
+    NOT_MONOTONE = 512
 
 
 _WARNINGS = {
@@ -48,6 +51,15 @@ _WARNINGS = {
     Doubt.FAILED_TOYS: (
         "The fits of some toys failed from every start. They are left out, and counted in failed_toys."
     ),
+    Doubt.CUT_SHORT: (
+        "The curve does not reach from 1 to 0, so part of the density lies outside it. Nothing is "
+        "extrapolated: what would need that is NaN, and a product of densities is normalised without it."
+    ),
+    Doubt.FEW_EFFECTIVE_TOYS: (
+        "At some signals few toys carry the weight, so values and errors there are unreliable. "
+        "See effective_toys, and use more toys."
+    ),
+    Doubt.NOT_MONOTONE: "The confidence level does not fall smoothly, so it gives no true density.",
     Doubt.IMPRECISE: (
         "The numerical error is large. Use more toys, or for an exact sum a lower tolerance or more nodes."
     ),

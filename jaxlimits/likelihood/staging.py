@@ -13,6 +13,8 @@ import jax
 import jax.extend.core
 import numpy as np
 
+from jaxlimits.numerics.backend import compiled
+
 # Custom derivative rules are fresh objects in every trace; they are known by where they were written.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
@@ -89,6 +91,11 @@ class Program:
         jaxpr, split = self.code.jaxpr, len(self.code.jaxpr.constvars)
         inputs = [*self.constants[split:], *jax.tree.leaves(args)]
         return self.code.outputs.unflatten(jax.core.eval_jaxpr(jaxpr, self.constants[:split], *inputs))
+
+
+@compiled
+def called(program: Program, *arguments: Any) -> Any:
+    return program(*arguments)
 
 
 def stage(function: Callable[..., Any], owner: Any, *args: Any) -> tuple[Program, Any]:

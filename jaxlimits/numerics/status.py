@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     TOO_MANY_FAILURES = 9
     BEYOND_REACH = 10
     FALLING_COUNT = 11
+    NO_DENSITY = 12
 
 
 RUNNING = -1

@@ -147,3 +147,14 @@ def test_advice_names_options(run):
     status, _, err = run("limit", TWO_BINS, "--calculator", "exact")
     assert status == 2
     assert err.endswith("Use --calculator toys.\n")
+
+
+def test_densities_of_a_workspace_and_of_a_curve(fields, run, tmp_path):
+    result = fields("densities", TWO_BINS)
+    assert_allclose(result["limit"], 1.01157188, rtol=1e-5)
+    rows = [f"{s},{cls}" for s, cls in zip(result["s"], result["cls"], strict=True) if s >= 0]
+    (tmp_path / "curve.csv").write_text("\n".join(rows))
+    assert_allclose(fields("densities", "--curve", tmp_path / "curve.csv")["limit"], 1.01157188, rtol=1e-4)
+    assert "chi2_phi" in run("densities", TWO_BINS, "--points", 0, 1)[1]
+    for arguments in ([], [TWO_BINS, "--curve", "x"], ["--curve", "x", "--toys", 9]):
+        assert run("densities", *arguments)[0] == 2

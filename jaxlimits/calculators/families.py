@@ -1,0 +1,70 @@
+"""Fixed data sets that can be weighted for any parameters. Member 0 is the observed data, with no weight."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxlimits.likelihood.problem import Likelihood, given
+from jaxlimits.numerics.trees import Value, safe_sqrt
+
+# With more failed fits than this share, the rest are no fair sample.
+MOST_FAILED = 0.05
+_SIDE_BY_SIDE = 256
+
+
+def log_density(likelihood: Likelihood, data: Any, x: Value) -> Value:
+    """Up to a constant. A negative rate counts as none, as it does in a draw."""
+    value, walls = given(likelihood, likelihood.observe(data)).evaluate(x)
+    return jnp.where(
+        jnp.any(walls.breached), -jnp.inf, jnp.sum(jnp.where(walls.height < 0, walls.height, 0.0)) - value
+    )
+
+
+class ToyFamily(NamedTuple):
+    """Toys from a mixture of hypotheses.
+
+    That each of those has the probability one serves as a control variate (Owen and Zhou, J. Am. Stat.
+    Assoc. 95 (2000) 135). For discrete data this takes out most of the noise.
+    """
+
+    likelihood: Likelihood
+    data: Any
+    draws: Value  # from the priors
+    averaged: Value
+    log_scales: Value  # a weight is the density over exp of this
+    controls: Value  # an orthonormal basis of the weights of the hypotheses
+
+    def _log_densities(self, truth: Value) -> Value:
+        def one(member: tuple[Any, Value]) -> Value:
+            return log_density(self.likelihood, member[0], jnp.where(self.averaged, member[1], truth))
+
+        return jax.lax.map(one, (self.data, self.draws), batch_size=_SIDE_BY_SIDE)
+
+    def calibrated(self, truths: Value, sizes: Value) -> "ToyFamily":
+        """For `sizes` toys drawn at each of `truths`."""
+        logs = jax.lax.map(self._log_densities, truths)
+        mixture = jax.nn.logsumexp(logs, axis=0, b=sizes[:, None])
+        usable = jnp.isfinite(mixture).at[0].set(False)
+        weights = jnp.where(usable, jnp.exp(logs - mixture), 0.0)
+        values, vectors = jnp.linalg.eigh(weights @ weights.T)
+        whitening = vectors * jnp.where(values > 1e-9 * values[-1], jax.lax.rsqrt(jnp.abs(values)), 0.0)
+        controls = whitening.T @ weights
+        factors = 1 + (whitening.T @ (1 - jnp.sum(weights, axis=1))) @ controls
+        log_scales = jnp.where(usable, mixture - jnp.log(jnp.maximum(factors, 1e-2)), jnp.inf)
+        return self._replace(log_scales=log_scales, controls=controls)
+
+    def weights(self, truth: Value) -> Value:
+        exponent = self._log_densities(truth) - self.log_scales
+        return jnp.where(exponent > -jnp.inf, jnp.exp(jnp.where(exponent > -jnp.inf, exponent, 0.0)), 0.0)
+
+    def errors(self, influence: Value) -> Value:
+        """Of the sums of the rows of `influence`."""
+        return safe_sqrt(jnp.sum((influence - (influence @ self.controls.T) @ self.controls) ** 2, axis=1))
+
+    def effective_size(self, weights: Value) -> Value:
+        relative = weights / jnp.max(weights)
+        return jnp.nan_to_num(jnp.sum(relative) ** 2 / jnp.sum(relative**2))
+
+    def losses(self, is_lost: Value, weights: Value) -> tuple[Value, Value]:
+        return is_lost.sum(), is_lost.mean() > MOST_FAILED

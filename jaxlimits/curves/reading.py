@@ -1,0 +1,212 @@
+"""Read a table of confidence levels as people save it: delimited text, or a HEPData YAML table."""
+
+import csv
+import math
+import re
+import unicodedata
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlimits.errors import InputError, quoted, suggestion
+from jaxlimits.histfactory import files
+
+MAX_BYTES, MAX_ROWS, _MAX_DEPTH = 2 << 20, 10_000, 32
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)? ?%?", re.ASCII)
+_LEVEL_NAME = re.compile(
+    r"(?<![a-z])cl(s\+?b|s)(?![a-z+])|(?<![a-z])cl(s\+?b|s)(?=obs|exp)|(?:observed|expected|obs|exp)cl(s\+?b|s)"
+)
+
+
+class Columns(NamedTuple):
+    s: np.ndarray
+    level: np.ndarray
+    kind: str | None  # "cls" or "clsb", if the heading tells
+
+
+def _kind(heading: str) -> str | None:
+    plain = re.sub(r"\\(mathrm|text|rm)|[\s_{}$]", "", unicodedata.normalize("NFKC", heading).lower())
+    found = _LEVEL_NAME.search(plain)
+    return None if found is None else "clsb" if found.group().endswith("b") else "cls"
+
+
+def _cleaned(cell: str) -> str:
+    return cell.replace("\u2212", "-").replace("\xa0", " ").replace("\u202f", " ").strip().strip("'")
+
+
+def _number(cell: Any, place: str) -> float:
+    text = _cleaned(str(cell)) if isinstance(cell, str | int | float) else ""
+    if not _NUMBER.fullmatch(text):
+        shown = quoted(cell) if isinstance(cell, str | float) else "what is there"
+        raise InputError(
+            f"{place}: {shown} is not a number."
+            if cell not in ("", None)
+            else f"{place}: a value is missing."
+        )
+    value = float(text.rstrip("% ").replace(",", ".").lower().replace("d", "e")) / (
+        100 if text.endswith("%") else 1
+    )
+    if not math.isfinite(value):
+        raise InputError(f"{place}: {quoted(cell)} is too large.")
+    return value
+
+
+def _choose(headings: list[str], column: str | int | None, label: str) -> int:
+    """The column of the level. The signal is the first of the others."""
+    if isinstance(column, str) and column in headings:
+        return headings.index(column)
+    if column is not None:
+        if str(column).isascii() and str(column).isdigit() and 1 <= int(column) <= len(headings):
+            return int(column) - 1
+        raise InputError(
+            f"{label}: has no column {quoted(column)}. {suggestion(column, filter(None, headings))}"
+        )
+    named = [k for k, heading in enumerate(headings) if _kind(heading)]
+    if len(named) > 1:
+        named = [k for k in named if "obs" in headings[k].lower()] or [
+            k for k in named if "exp" not in headings[k].lower()
+        ]
+    if len(named) == 1:
+        return named[0]
+    if len(headings) == 2:
+        return 1
+    listed = ", ".join(quoted(heading or k + 1) for k, heading in enumerate(headings[:12]))
+    raise InputError(
+        f"{label}: any of the columns {listed} could be the curve. Choose a column by name or number."
+    )
+
+
+def _columns(
+    headings: list[str], rows: list[tuple[str, list[Any]]], column: str | int | None, label: str
+) -> Columns:
+    if len(rows) > MAX_ROWS:
+        raise InputError(f"{label}: has more rows than the limit of {MAX_ROWS:,}.")
+    if len(headings) < 2:
+        raise InputError(f"{label}: needs two columns, the signal and the confidence level.")
+    chosen = _choose(headings, column, label)
+    others = [k for k in range(len(headings)) if k != chosen]
+    # An unnamed first column beside named ones numbers the rows.
+    signal = next((k for k in others if headings[k]), others[0])
+    if re.search(r"1\s*[-\u2212]\s*\W*cl", headings[chosen].lower()):
+        raise InputError(
+            f"{label}: {quoted(headings[chosen])} is one minus the level. Give the level itself."
+        )
+    marks = {mark for _, cells in rows for k in (signal, chosen) for mark in ".," if mark in str(cells[k])}
+    if len(marks) > 1:
+        raise InputError(f"{label}: the numbers hold both points and commas, so the decimal mark is unclear.")
+    s, level = (np.array([_number(cells[k], place) for place, cells in rows]) for k in (signal, chosen))
+    in_percent = [str(cells[chosen]).rstrip().endswith("%") for _, cells in rows]
+    if any(in_percent) and not all(in_percent):
+        raise InputError(
+            f"{rows[in_percent.index(False)][0]}: this level has no percent sign, but others have."
+        )
+    is_scaled = "%" in headings[chosen] and not any(in_percent) and level.max(initial=0) > 1.5
+    return Columns(s, level / (100 if is_scaled else 1), _kind(headings[chosen]))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = re.sub(r"\s+", " ", re.sub(r"(?<=\d) %", "%", line.strip()))
+    cells = [
+        _cleaned(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    ]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _numbers_in(cells: list[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+
+
+def _from_text(text: str, column: str | int | None, label: str) -> Columns:
+    lines = [
+        (number, line)
+        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
+        if line.strip(' \t,;|"\x1a')
+    ]
+    if len(lines) > 2 * MAX_ROWS:
+        raise InputError(f"{label}: has more rows than the limit of {MAX_ROWS:,}.")
+    body = [line for _, line in lines if not line.lstrip().startswith("#")]
+    # A comma may be a decimal mark, so it is the delimiter only if nothing else is.
+    scores = {d: sum(_numbers_in(_split(line, d)) >= 2 for line in body[:200]) for d in "\t;|, "}
+    delimiter = max(scores, key=lambda d: scores[d])
+    rows = [
+        (number, line.lstrip().startswith("#"), _split(line.lstrip("# "), delimiter))
+        for number, line in lines
+    ]
+    counted = [
+        k
+        for k, (_, is_comment, cells) in enumerate(rows)
+        if not is_comment and 2 * _numbers_in(cells) >= max(len(list(filter(None, cells))), 1)
+    ]
+    if not scores[delimiter] or not counted:
+        raise InputError(f"{label}: found no rows of two numbers, the signal and the confidence level.")
+    first, last = counted[0], counted[-1]
+    width = max(len(rows[k][2]) for k in counted)
+    above = [cells for _, _, cells in rows[:first]]
+    headings = next((cells for cells in reversed(above) if len(cells) == width), [""] * width)
+    if not any(headings) and above and any(map(_kind, above[-1])) and 1 < len(above[-1]) < width:
+        raise InputError(
+            f"{label}: the heading has {len(above[-1])} columns, but the rows have {width}. "
+            "If commas are both the delimiter and the decimal mark, save the table with semicolons."
+        )
+    table = [
+        (f"{label}, line {number}", cells + [""] * (width - len(cells)))
+        for number, is_comment, cells in rows[first : last + 1]
+        if not is_comment and cells != headings
+    ]
+    filled = [k for k in range(width) if any(cells[k] for _, cells in table)]
+    found = _columns(
+        [headings[k] for k in filled],
+        [(place, [cells[k] for k in filled]) for place, cells in table],
+        column,
+        label,
+    )
+    if found.kind is None and not any(headings) and above:
+        return found._replace(kind=_kind(" ".join(above[-1]).replace(" ", "|")))
+    return found
+
+
+def _from_hepdata(text: str, column: str | int | None, label: str) -> Columns:
+    import yaml
+
+    try:
+        depth = 0
+        for event in yaml.parse(text, yaml.SafeLoader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if depth > _MAX_DEPTH or (isinstance(event, yaml.ScalarEvent) and event.value == "<<"):
+                raise InputError(
+                    f"{label}: nested deeper than {_MAX_DEPTH} levels, or uses YAML's merge keys."
+                )
+        document = yaml.load(text, yaml.BaseLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        raise InputError(f"{label}{f', line {mark.line + 1}' if mark else ''}: broken YAML.") from None
+
+    def heading(variable: dict[str, Any]) -> str:
+        words = [variable["header"].get(key, "") for key in ("name", "units")]
+        words += [qualifier["value"] for qualifier in variable.get("qualifiers", [])[:20]]
+        return ", ".join(word for word in words if word and isinstance(word, str))
+
+    try:
+        (signal,), levels = document["independent_variables"], document["dependent_variables"][:100]
+        variables = [signal, *levels]
+        values = [[entry["value"] for entry in variable["values"][: MAX_ROWS + 1]] for variable in variables]
+        headings = [heading(variable) for variable in variables]
+        rows = [(f"{label}, row {k + 1}", list(cells)) for k, cells in enumerate(zip(*values, strict=True))]
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise InputError(
+            f'{label}: a HEPData table needs one independent variable and the levels, each with a "header" '
+            'and equally many "values" that are points and not bins.'
+        ) from None
+    return _columns(headings, rows, column, label)
+
+
+def read_curve(path: Any, column: str | int | None) -> Columns:
+    label = files.describe(path, "curve")
+    text = files.read_plain_text(path, label, MAX_BYTES)
+    try:
+        return (_from_hepdata if "independent_variables" in text else _from_text)(text, column, label)
+    except csv.Error as error:
+        raise InputError(f"{label}: not a table: {error}.") from None

@@ -1,0 +1,105 @@
+"""A Gaussian mass peak on an exponential background.
+
+The defaults are the example of Lucio Martínez, Martínez Santos and Dettori, "Properties of frequentist
+confidence levels derivatives", sections 3.2 and 3.3, in MeV.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+
+from jaxlimits.errors import InputError
+from jaxlimits.likelihood.distributions import Normal, Poisson, SplitNormal
+from jaxlimits.likelihood.inputs import floats, require, scalar, whole_number
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.parameter import Parameter
+from jaxlimits.likelihood.unbinned import Unbinned
+from jaxlimits.numerics.trees import Value, known
+
+
+def _mean_exponential(u: Value) -> Value:
+    """(eᵘ − 1)/u, also at 0."""
+    small = jnp.abs(u) < 1e-3
+    return jnp.where(small, 1 + u * (1 / 2 + u * (1 / 6 + u / 24)), jnp.expm1(u) / jnp.where(small, 1.0, u))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Spectrum:
+    nominal: dict[str, Value]
+    window: tuple[float, float] = field(metadata={"static": True})
+    bins: int | None = field(metadata={"static": True})
+    sizes: tuple[int, int] = field(metadata={"static": True})
+
+    def __call__(self, p: dict[str, Value]) -> Poisson | Unbinned:
+        p, (lower, upper) = self.nominal | p, self.window
+        mass, resolution, slope = p["mass"], p["resolution"], p["slope"]
+        signal = p["s"] / (ndtr((upper - mass) / resolution) - ndtr((lower - mass) / resolution))
+        background = p["background"] / ((upper - lower) * _mean_exponential(slope * (upper - lower)))
+
+        def intensity(x: Value) -> Value:
+            peak = jnp.exp(-0.5 * ((x - mass) / resolution) ** 2) / (resolution * np.sqrt(2 * np.pi))
+            return signal * peak + background * jnp.exp(slope * (x - lower))
+
+        if self.bins is None:
+            return Unbinned(intensity, lower, upper, *self.sizes)
+        edges, width = np.linspace(lower, upper, self.bins + 1), (upper - lower) / self.bins
+        flat = jnp.exp(slope * (edges[:-1] - lower)) * width * _mean_exponential(slope * width)
+        return Poisson(signal * jnp.diff(ndtr((edges - mass) / resolution)) + background * flat)
+
+
+def mass_peak(
+    background: Any = 30.0,
+    *,
+    bins: int | None = None,
+    systematics: bool = False,
+    window: tuple[float, float] = (5309.6, 5429.6),
+    mass: Any = 5369.6,
+    resolution: Any = 22.0,
+    slope: Any = -1e-4,
+    max_events: int | None = None,
+) -> Model:
+    """`s` signal and `background` events within `window`. The data are the masses, or with `bins` the counts.
+
+    With `systematics`, four parameters get priors, of the paper's relative size: `background`
+    (+1/2, −1/6), `slope` (30%), `resolution` (1/11), and `mass` (1/22 of the resolution). By default
+    `max_events` leaves room for a signal of about ten standard deviations.
+    """
+    given = {"background": background, "mass": mass, "resolution": resolution, "slope": slope}
+    nominal = {name: scalar(value, name) for name, value in given.items()}
+    b, mass, resolution, slope = nominal.values()
+    ends = known(floats(window, "window"))
+    if ends is None or ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
+        raise InputError("window must be two plain numbers, the lower one first.")
+    require(
+        (b > 0)
+        & (resolution > 0)
+        & (abs(b + resolution + slope) < np.inf)
+        & (ends[0] <= mass)
+        & (mass <= ends[1]),
+        "background and resolution must be positive, all numbers finite, and the mass within the window.",
+    )
+    parameters = {"s": Parameter(1.0, lower=0.0)}
+    if systematics:
+        require(slope != 0, "with systematics the slope must not be 0, since its error is relative.")
+        parameters |= {
+            "background": Parameter(b, lower=0.0, prior=SplitNormal(b, b / 6, b / 2)),
+            "slope": Parameter(slope, prior=Normal(slope, 0.3 * abs(slope))),
+            "mass": Parameter(mass, prior=Normal(mass, resolution / 22)),
+            "resolution": Parameter(
+                resolution, lower=resolution / 3, prior=Normal(resolution, resolution / 11)
+            ),
+        }
+    events, width = known(b), known(resolution)
+    if max_events is None and bins is None:
+        # A traced background gives no size; that of the paper's is used.
+        most = (30.0 if events is None else float(events)) * (3 if systematics else 1)
+        max_events = 32 * int(np.ceil((most + 14 * np.sqrt(most) + 40) / 32))
+    nodes = 128 if width is None else max(32, 8 * int(np.ceil((ends[1] - ends[0]) / (1.5 * width))))
+    bins = None if bins is None else whole_number(bins, "bins", 1, 10**6)
+    spectrum = _Spectrum(nominal, (float(ends[0]), float(ends[1])), bins, (max_events or 1, nodes))
+    return Model.from_distributions(spectrum, parameters, poi="s")
