@@ -51,10 +51,11 @@ def pyhf_limits(path: Path) -> Job:
     pyhf.set_backend("jax", "scipy")
     workspace = pyhf.Workspace(json.loads(path.read_text()))
     model = workspace.model()
-    data = workspace.data(model)
+    data, bounds = workspace.data(model), model.config.suggested_bounds()
+    bounds[model.config.poi_index] = (0.0, 20.0)
 
     def log_cls(mu: float) -> np.ndarray:
-        observed, expected = pyhf.infer.hypotest(mu, data, model, return_expected_set=True)
+        observed, expected = pyhf.infer.hypotest(mu, data, model, par_bounds=bounds, return_expected_set=True)
         return np.log(np.maximum([observed, *expected], 1e-300) / 0.05)
 
     def job() -> list[float]:
