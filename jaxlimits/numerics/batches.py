@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 from jax import lax
 
 from jaxlimits.numerics import progress
@@ -90,17 +91,21 @@ def _in_threads(task: Callable[[int], Any], turns: int, workers: int) -> Iterato
     """The results in order. Few tasks are ever waiting, so Ctrl-C stops the run at once."""
     # Alone, so that it is compiled once.
     yield task(0)
+    if turns == 1:
+        return
     pool = ThreadPoolExecutor(workers)
     waiting: deque[Future[Any]] = deque()
-    try:
-        for turn in range(1, turns):
-            waiting.append(pool.submit(task, turn))
-            if len(waiting) > 2 * workers:
+    # The threads of LAPACK would fight with ours, and more than halve the speed.
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        try:
+            for turn in range(1, turns):
+                waiting.append(pool.submit(task, turn))
+                if len(waiting) > 2 * workers:
+                    yield waiting.popleft().result()
+            while waiting:
                 yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def in_chunks(
@@ -121,7 +126,7 @@ def in_chunks(
 
     count, devices = int(count), jax.local_devices()
     workers = max(len(devices), _cores() if devices[0].platform == "cpu" else 1)
-    # A first chunk of one row compiles; the rest are shared out evenly even if they are few.
+    # Few rows are shared out too.
     step = min(batching.chunk, max(-(-count // (2 * workers)), 4 * batching.width))
     starts = range(0, count, step)
     copies = [jax.device_put(shared, device) for device in devices[: len(starts)]]
