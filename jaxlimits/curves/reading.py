@@ -12,6 +12,7 @@ from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.histfactory import files
 
 MAX_BYTES, MAX_ROWS, _MAX_DEPTH = 2 << 20, 10_000, 32
+_GAPS = {"", "-", "?", "na", "n/a", "#n/a", "nan", "null", "none", "inf"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)? ?%?", re.ASCII)
 _LEVEL_NAME = re.compile(
     r"(?<![a-z])cl(s\+?b|s)(?![a-z+])|(?<![a-z])cl(s\+?b|s)(?=obs|exp)|(?:observed|expected|obs|exp)cl(s\+?b|s)"
@@ -119,6 +120,12 @@ def _numbers_in(cells: list[str]) -> int:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
 
 
+def _is_data(cells: list[str]) -> bool:
+    """A row with a gap counts, so that it is reported; a title with a year in it does not."""
+    numbers, words = _numbers_in(cells), sum(cell.lower() not in _GAPS for cell in cells)
+    return 0 < numbers == words or numbers >= max(2, words / 2)
+
+
 def _from_text(text: str, column: str | int | None, label: str) -> Columns:
     lines = [
         (number, line)
@@ -135,11 +142,7 @@ def _from_text(text: str, column: str | int | None, label: str) -> Columns:
         (number, line.lstrip().startswith("#"), _split(line.lstrip("# "), delimiter))
         for number, line in lines
     ]
-    counted = [
-        k
-        for k, (_, is_comment, cells) in enumerate(rows)
-        if not is_comment and 2 * _numbers_in(cells) >= max(len(list(filter(None, cells))), 1)
-    ]
+    counted = [k for k, (_, is_comment, cells) in enumerate(rows) if not is_comment and _is_data(cells)]
     if not scores[delimiter] or not counted:
         raise InputError(f"{label}: found no rows of two numbers, the signal and the confidence level.")
     first, last = counted[0], counted[-1]

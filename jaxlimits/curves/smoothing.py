@@ -2,7 +2,7 @@
 
 The curve is exp(a − ∫ exp g), which falls whatever g is. g is a cubic spline with a penalty on its
 curvature. Generalised cross-validation sets the penalty, and chooses how the noise grows with the
-level: not at all as in rounding, with its root as with toys, or in proportion.
+level: not at all as in rounding, as with toys (its root, or binomial), or in proportion.
 """
 
 from typing import NamedTuple
@@ -95,13 +95,13 @@ def smooth(s: np.ndarray, level: np.ndarray) -> Smoothed:
     span = s[-1] - s[0]
     x = (s - s[0]) / span
     model, envelope = _Model(x), np.maximum.accumulate(level[::-1])[::-1]
-    fits = []
+    fits, binomial = [], np.sqrt(envelope * np.maximum(1 - envelope, 0.01))
     with np.errstate(all="ignore"):
-        for power in (0.0, 0.5, 1.0):
+        for noise in (np.ones(len(x)), np.sqrt(envelope), envelope, binomial):
             hazard = np.log(max(np.log(envelope[0] / envelope[-1]), 0.01))
             parameters = np.append(np.log(envelope[0]), np.full(model.bends.shape[1] - 1, hazard))
             for penalty in _PENALTIES:
-                parameters, score = _fit(model, x, level, envelope**power, penalty, parameters)
+                parameters, score = _fit(model, x, level, noise, penalty, parameters)
                 fits.append((score, parameters))
     parameters = min(fits, key=lambda fit: fit[0])[1]
     log_level = model.log_level(parameters, model.nodes)[0]

@@ -16,10 +16,10 @@ from jaxlimits.numerics.trees import Value
 
 # The table goes up and down from the best fit in at most this many steps of about `_STEP` σ,
 # until a tail is below exp(−`_DEPTH`) or too few toys are in it.
-_LEG, _STEP, _DEPTH = 56, 0.2, 28.0
+_LEG, _STEP, _DEPTH = 64, 0.2, 28.0
 ENOUGH_TOYS = 30.0
 # In units of σ: the half-width of the gap about a 0/0, and the spacing of the points about a peak.
-_GAP, _ZOOM = 0.02, 0.025
+_GAP, _ZOOM = 0.02, 0.015
 DEFAULT_POINTS = 101
 
 
@@ -59,7 +59,7 @@ def _walk(levels: Levels) -> _Nodes:
         s = xp.where(
             upward,
             xp.minimum(walk.s + walk.step * (turn > 0), domain.highest),
-            walk.s + xp.maximum(walk.step, -0.35 * room),
+            walk.s + xp.maximum(walk.step, -xp.where(room > 0.05 * domain.scale, 0.18, 0.4) * room),
         )
         running = walk.running & xp.where(upward, (s > walk.s) | (turn == 0), room > 1e-5 * domain.scale)
         if is_eager() and not running and turn > 0:
@@ -77,8 +77,8 @@ def _walk(levels: Levels) -> _Nodes:
         return (other, select(good, onward, retry)), _Nodes(s, good, select(good, fits, walk.fits), level)
 
     blank: list[Level] = []
-    legs = tuple(_Walk(origin, sign * first, levels.start, np.True_) for sign in (1, -1))
-    nodes = scan(advance, legs, np.arange(2 * _LEG))[1]
+    up, down = (_Walk(origin, sign * first, levels.start, np.True_) for sign in (1, -1))
+    nodes = scan(advance, (up, down), np.arange(2 * _LEG))[1]
     return take(nodes, np.concatenate([np.arange(2 * _LEG - 1, 0, -2), np.arange(0, 2 * _LEG, 2)]))
 
 

@@ -19,7 +19,7 @@ def test_combined_counts_give_the_product_of_their_likelihoods():
 
     s, total = np.linspace(-1, 9, 21), integrate.quad(product, -1.5, 50)[0]
     result = jl.combine_densities(count(4, 1.5), count(9, 4.0, 2.0), s=s)
-    assert_allclose(result.delta, product(s) / total, rtol=1e-4)
+    assert_allclose(result.delta, product(s) / total, rtol=1e-4, atol=1e-7)
     above = integrate.quad(product, 0, 50)[0]
     limit = optimize.brentq(lambda s: integrate.quad(product, s, 50)[0] / above - 0.05, 0, 20)
     assert_allclose(

@@ -25,7 +25,7 @@ def twice_nll(s, x):
 
 
 def test_the_fit_is_that_of_the_extended_likelihood():
-    peer = optimize.minimize_scalar(twice_nll, (1, 20), args=(EXCESS,))
+    peer = optimize.minimize_scalar(twice_nll, bounds=(0, 20), args=(EXCESS,), options={"xatol": 1e-9})
     result = jl.fit(MODEL, EXCESS)
     assert_allclose([result.params["s"], result.twice_nll], [peer.x, peer.fun], rtol=1e-6)
 
