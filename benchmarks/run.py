@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("JAXLIMITS_DATA", ROOT.parent / "shared" / "data"))
 # The peers stop their fits and root searches at about 10⁻⁴, and can end in another local minimum.
 AGREEMENT = 0.01
+JOBS = ("limits", "toys", "densities")
 
 
 @dataclass(frozen=True)
@@ -129,8 +130,23 @@ def compare_limits(case: Case, workspace: Path, with_pyhf: bool) -> bool:
     ]
     if with_pyhf:
         rows.append(("pyhf, compiled", worker("pyhf", "limits", workspace, 1)[0], peer))
+    return print_table(f"{case.name}: six limits", rows)
+
+
+def compare_densities(case: Case, workspace: Path) -> bool:
+    peer = worker("nextstat", "two-tests", workspace, 3)[0]
+    rows = [
+        ("NextStat, CLs at two points", peer, peer),
+        ("jaxlimits under jax.jit", worker("jaxlimits", "jitted-densities", workspace, 7)[0], peer),
+        ("jaxlimits, plain call, compiled", worker("jaxlimits", "densities", workspace, 7)[0], peer),
+    ]
+    return print_table(f"{case.name}: δ and φ at 100 points", rows)
+
+
+def print_table(title: str, rows: list[tuple[str, Run, Run]], peer: str = "NextStat") -> bool:
+    """Each row is a label, a run and its peer. Tells whether all answers agree with the second."""
     print()
-    print_row(f"{case.name}: six limits", "seconds", "× NextStat", "peak MB", "difference")
+    print_row(title, "seconds", f"× {peer}", "peak MB", "difference")
     agreed = True
     for label, run, reference in rows:
         gap = max(abs(a / b - 1) for a, b in zip(run.answer, rows[1][1].answer, strict=True))
@@ -171,12 +187,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--case", action="append", choices=[case.name for case in CASES], help="default: all")
     parser.add_argument("--no-pyhf", action="store_true", help="leave out pyhf, which takes minutes")
-    parser.add_argument("--only", choices=["limits", "toys"], help="default: both")
+    parser.add_argument("--only", choices=JOBS, help="default: all")
     options = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
     versions = ", ".join(f"{name} {version(name)}" for name in ("jaxlimits", "jax", "nextstat", "pyhf"))
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}")
-    agreed = True
+    agreed, jobs = True, [options.only] if options.only else JOBS
     for case in CASES:
         if options.case and case.name not in options.case:
             continue
@@ -186,11 +202,13 @@ def main() -> None:
             )
         with tempfile.TemporaryDirectory() as folder:
             workspace = case.write_patched(Path(folder) / "workspace.json")
-            if options.only != "toys":
+            if "limits" in jobs:
                 agreed &= compare_limits(case, workspace, not options.no_pyhf)
-            if options.only != "limits":
+            if "toys" in jobs:
                 agreed &= compare_toys(case, workspace)
-    if options.only != "limits" and not options.case:
+            if "densities" in jobs and case.name == "sbottom":
+                agreed &= compare_densities(case, workspace)
+    if "toys" in jobs and not options.case:
         measure_many_toys()
     if not agreed:
         sys.exit("The programs disagree.")

@@ -114,12 +114,38 @@ def jaxlimits_on_off(_: Path, toys: int) -> Job:
     return job
 
 
+def jaxlimits_densities(path: Path, jit: bool) -> Job:
+    import jax
+    import numpy as np
+
+    import jaxlimits as jl
+
+    model, data = jl.histfactory.load(path)
+    densities, s = jax.jit(jl.densities) if jit else jl.densities, np.arange(100) / 25
+
+    def job() -> list[float]:
+        return np.asarray(densities(model, data, s).cls)[[25, 50]].tolist()
+
+    job()
+    return job
+
+
+def nextstat_two_tests(path: Path) -> Job:
+    import nextstat
+
+    model = nextstat.HistFactoryModel.from_workspace(path.read_text())
+    return lambda: [nextstat.hypotest(mu, model) for mu in (1.0, 2.0)]
+
+
 JOBS: dict[tuple[str, str], Callable[..., Job]] = {
     ("jaxlimits", "limits"): lambda path: jaxlimits_limits(path, jit=False),
     ("jaxlimits", "jitted-limits"): lambda path: jaxlimits_limits(path, jit=True),
     ("nextstat", "limits"): nextstat_limits,
     ("pyhf", "limits"): pyhf_limits,
     ("jaxlimits", "toys"): jaxlimits_toys,
+    ("jaxlimits", "densities"): lambda path: jaxlimits_densities(path, jit=False),
+    ("jaxlimits", "jitted-densities"): lambda path: jaxlimits_densities(path, jit=True),
+    ("nextstat", "two-tests"): nextstat_two_tests,
     ("nextstat", "toys"): nextstat_toys,
     ("jaxlimits", "on-off"): jaxlimits_on_off,
 }

@@ -59,8 +59,9 @@ class ToyFamily(NamedTuple):
         return jnp.where(exponent > -jnp.inf, jnp.exp(jnp.where(exponent > -jnp.inf, exponent, 0.0)), 0.0)
 
     def errors(self, influence: Value) -> Value:
-        """Of the sums of the rows of `influence`."""
-        return safe_sqrt(jnp.sum((influence - (influence @ self.controls.T) @ self.controls) ** 2, axis=1))
+        """Of the sums of the rows of `influence`. One toy's share stands for the outcomes never drawn."""
+        scatter = jnp.sum((influence - (influence @ self.controls.T) @ self.controls) ** 2, axis=1)
+        return safe_sqrt(scatter + jnp.max(influence**2, axis=1))
 
     def effective_size(self, weights: Value) -> Value:
         relative = weights / jnp.max(weights)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.distributions import poisson_terms
 from jaxlimits.likelihood.inputs import floats, require, scalar, whole_number
+from jaxlimits.likelihood.recording import current_record
 from jaxlimits.numerics.poisson_draws import draw
 from jaxlimits.numerics.trees import Value, is_traced, namespace
 
@@ -117,7 +118,13 @@ class Unbinned:
         )
         intensity, is_event = self._intensity(jnp.asarray(events.x)), events.weight > 0
         logs = jnp.log(jnp.where(is_event & (intensity > 0), intensity, 1.0))
-        total = jnp.sum(events.weight * logs) + jnp.where(jnp.any(is_event & ~(intensity > 0)), -jnp.inf, 0.0)
+        total, least = jnp.sum(events.weight * logs), jnp.min(intensity, where=is_event, initial=np.inf)
+        if record := current_record():
+            # Between the nodes too, a fit must keep the intensity positive where there is an event.
+            rate = jnp.where(jnp.any(is_event), least, 1.0) * self._widths.mean()
+            record.add_counts(jnp.ones(()), rate, lambda _: "the intensity at an event")
+        else:
+            total += jnp.where(least > 0, 0.0, -jnp.inf)
         # As empty bins, the nodes give the integral, and keep a fit from making the intensity negative.
         name = lambda index: f"the intensity at {self._nodes[index]:.6g}"  # noqa: E731
         return total + jnp.sum(poisson_terms(np.zeros(len(self._nodes)), self._rates(), name))
