@@ -17,7 +17,7 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
-    from jaxlimits import histfactory, models, plot
+    from jaxlimits import histfactory, models, planning, plot
     from jaxlimits.calculators.asymptotic import Asymptotic
     from jaxlimits.calculators.exact import Exact
     from jaxlimits.calculators.formulae import AsymptoticDistribution
@@ -25,13 +25,26 @@ if TYPE_CHECKING:
     from jaxlimits.curves.combination import combine_densities
     from jaxlimits.curves.published import curve_densities
     from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning
+    from jaxlimits.inference.bayesian import posterior
+    from jaxlimits.inference.belts import belt
     from jaxlimits.inference.coverage import coverage
     from jaxlimits.inference.densities import densities
     from jaxlimits.inference.discovery import significance
     from jaxlimits.inference.hypothesis import hypotest
+    from jaxlimits.inference.intervals import interval
     from jaxlimits.inference.limits import upper_limit
-    from jaxlimits.inference.methods import CLs, CLsb, PowerConstrained
+    from jaxlimits.inference.methods import (
+        Bayesian,
+        Central,
+        CLs,
+        CLsb,
+        FeldmanCousins,
+        OneSided,
+        PowerConstrained,
+        Wilks,
+    )
     from jaxlimits.inference.power import power
+    from jaxlimits.inference.regions import region
     from jaxlimits.inference.toy_statistics import toy_statistics
     from jaxlimits.likelihood.combination import combine
     from jaxlimits.likelihood.distributions import Normal, Poisson, SplitNormal
@@ -43,7 +56,7 @@ if TYPE_CHECKING:
     from jaxlimits.likelihood.unbinned import Unbinned
     from jaxlimits.numerics.status import Status
 
-_PACKAGES = ("histfactory", "models", "plot")
+_PACKAGES = ("histfactory", "models", "planning", "plot")
 _HOMES = {
     "calculators.asymptotic": ("Asymptotic",),
     "calculators.exact": ("Exact",),
@@ -57,7 +70,20 @@ _HOMES = {
     "inference.discovery": ("significance",),
     "inference.hypothesis": ("hypotest",),
     "inference.limits": ("upper_limit",),
-    "inference.methods": ("CLs", "CLsb", "PowerConstrained"),
+    "inference.methods": (
+        "Bayesian",
+        "Central",
+        "CLs",
+        "CLsb",
+        "FeldmanCousins",
+        "OneSided",
+        "PowerConstrained",
+        "Wilks",
+    ),
+    "inference.bayesian": ("posterior",),
+    "inference.belts": ("belt",),
+    "inference.intervals": ("interval",),
+    "inference.regions": ("region",),
     "inference.power": ("power",),
     "inference.toy_statistics": ("toy_statistics",),
     "likelihood.combination": ("combine",),
@@ -74,13 +100,17 @@ _HOMES = {
 __all__ = [
     "Asymptotic",
     "AsymptoticDistribution",
+    "Bayesian",
     "CLs",
     "CLsb",
+    "Central",
     "ComputationError",
     "Exact",
+    "FeldmanCousins",
     "InputError",
     "Model",
     "Normal",
+    "OneSided",
     "Parameter",
     "Poisson",
     "PowerConstrained",
@@ -89,7 +119,9 @@ __all__ = [
     "Status",
     "Toys",
     "Unbinned",
+    "Wilks",
     "asimov",
+    "belt",
     "combine",
     "combine_densities",
     "coverage",
@@ -99,10 +131,14 @@ __all__ = [
     "fit",
     "histfactory",
     "hypotest",
+    "interval",
     "models",
+    "planning",
     "plot",
+    "posterior",
     "power",
     "profile",
+    "region",
     "significance",
     "toy_statistics",
     "upper_limit",

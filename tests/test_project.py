@@ -12,7 +12,7 @@ import pytest
 import jaxlimits as jl
 from tests.support.files import ROOT
 
-PACKAGES = {"models", "histfactory", "plot"}
+PACKAGES = {"models", "histfactory", "planning", "plot"}
 MODULES = [
     info.name for info in pkgutil.walk_packages(jl.__path__, "jaxlimits.") if "__main__" not in info.name
 ]

@@ -97,12 +97,12 @@ class Asymptotic(Calculator):
         return lambda mu, population: Verdicts(population.map(_margins, (*shared, mu)), np.float64(0), sound)
 
 
-def _spread(settings: Asymptotic, problem: Problem, x: Value, failure: Failure) -> Spread:
+def spread_at(settings: Asymptotic, problem: Problem, x: Value, failure: Failure) -> Spread:
     curve, report = (asimov_spread if settings.sigma == "asimov" else fisher_spread)(problem, x)
     return Spread(curve, report._replace(failure=failure.then(report.failure)))
 
 
-def _curves(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Curve, Spread, Spread]:
+def curves_of(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Curve, Spread, Spread]:
     """The curve of the data, and the spreads without signal for observed and for expected results."""
     if not problem.likelihood.has_expectation:
         observed = curve_from(
@@ -111,10 +111,10 @@ def _curves(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tup
         spread = observed_spread(problem, observed, problem.null)
         return observed, spread, spread
     observed, null = anchor(problem, statistic.bounded)
-    spread = _spread(settings, problem, *fitted_truth(problem, problem.null, null))
+    spread = spread_at(settings, problem, *fitted_truth(problem, problem.null, null))
     if settings.nuisance == "fitted":
         return observed, spread, spread
-    return observed, spread, _spread(settings, problem, *prefit_truth(problem, problem.null))
+    return observed, spread, spread_at(settings, problem, *prefit_truth(problem, problem.null))
 
 
 def _t_at(curve: Curve, mu: Value, found: Minimum) -> tuple[Value, Value, Failure]:
@@ -139,7 +139,7 @@ def _expected_log_cls(span: Value, statistic: Statistic) -> Value:
 
 @staged
 def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
-    observed, spread, blind = _curves(settings, problem, statistic)
+    observed, spread, blind = curves_of(settings, problem, statistic)
     nudge = _NUDGE * xp.nan_to_num(spread.curve.reach(1.0), posinf=0.0)
     at = mu + detached(xp.maximum(problem.null + nudge - mu, 0.0))
     found = observed.walk_to(at)
@@ -172,7 +172,7 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Valu
 def _limits(
     settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion
 ) -> tuple[Limits, Report]:
-    observed, spread, blind = _curves(settings, problem, statistic)
+    observed, spread, blind = curves_of(settings, problem, statistic)
     alpha, ratio, min_power = criterion
     spans = BANDS - tails.quantile(alpha * xp.where(ratio, xp.exp(tails.log_cdf(BANDS)), 1.0))
     if min_power is not None:
@@ -204,9 +204,9 @@ def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Disco
     if not problem.likelihood.has_expectation:
         spread = observed_spread(problem, observed, mu)
     elif settings.nuisance == "prefit":
-        spread = _spread(settings, problem, *prefit_truth(problem, mu))
+        spread = spread_at(settings, problem, *prefit_truth(problem, mu))
     else:
-        spread = _spread(settings, problem, *fitted_truth(problem, mu, observed.walk_to(mu)))
+        spread = spread_at(settings, problem, *fitted_truth(problem, mu, observed.walk_to(mu)))
     expected_z, expected_failure = _span_at(spread, problem.null)
     doubts = spread.report.doubts | few_events(problem, null.x, xp.maximum(mu, observed.best_value))
     discovery = Discovery(xp.where(impossible, np.inf, z), p_value, expected_z)
@@ -217,7 +217,7 @@ def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Disco
 def _power(
     settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
 ) -> tuple[Share, Report]:
-    observed, _, spread = _curves(settings, problem, statistic)
+    observed, _, spread = curves_of(settings, problem, statistic)
     spans, failures = each(lambda mu: _span_at(spread, mu), mu)
     value = formulae.power(spans, criterion.alpha, criterion.ratio)
     if criterion.min_power is not None:
@@ -249,7 +249,7 @@ def _margins(
 
 @staged
 def _levels(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
-    observed, spread, _ = _curves(settings, problem, statistic)
+    observed, spread, _ = curves_of(settings, problem, statistic)
     background, failure = spread.curve.best.x, Failure.of(observed.best).then(spread.report.failure)
     domain, t_at_null = domain_of(problem, observed, background), np.float64(0)
     doubts = spread.report.doubts | few_events(problem, background, domain.best + 2 * domain.scale)

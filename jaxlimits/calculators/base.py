@@ -79,6 +79,7 @@ class Limits(NamedTuple):
     observed_error: Value = None
     expected_error: Value = None
     threshold_error: Value = None
+    r_hat: Value = None
 
 
 class Discovery(NamedTuple):

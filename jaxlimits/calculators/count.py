@@ -66,7 +66,7 @@ class Count(NamedTuple):
     def quantile(self, chance: Value, mu: Value) -> Value:
         """The least count whose distribution function reaches `chance`."""
         fixed, chance, mu = lax.stop_gradient((self, chance, mu))
-        return _first(lambda n: ~(fixed.log_tails(n, mu)[0] < jnp.log(chance)))
+        return first_count(lambda n: ~(fixed.log_tails(n, mu)[0] < jnp.log(chance)))
 
     def roughly(self) -> "Count":
         return lax.stop_gradient(self._replace(rule=self.coarse))
@@ -86,7 +86,7 @@ def _only(data: Any) -> Value:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(data)])[0]
 
 
-def _first(holds: Callable[[Value], Value]) -> Value:
+def first_count(holds: Callable[[Value], Value]) -> Value:
     """The least whole n ≥ 0 from which on `holds`, by doubling and then halving."""
 
     def narrow(ends: tuple[Value, Value]) -> tuple[Value, Value]:
@@ -221,7 +221,7 @@ def limits(count: Count, criterion: Criterion) -> tuple[Limits, Report]:
 def most_excluding(count: Count, criterion: Criterion, mu: Value) -> Value:
     """The greatest count that excludes `mu`, or −1."""
     count, criterion, mu = lax.stop_gradient((count, criterion, mu))
-    n = _first(lambda n: ~(count.log_p(n, mu, criterion.ratio) < jnp.log(criterion.alpha))) - 1
+    n = first_count(lambda n: ~(count.log_p(n, mu, criterion.ratio) < jnp.log(criterion.alpha))) - 1
     if criterion.min_power is None:
         return n
     return jnp.where(criterion.constrains & (n < count.quantile(criterion.min_power, count.null)), -1.0, n)

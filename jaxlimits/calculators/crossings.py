@@ -23,7 +23,7 @@ from jaxlimits.numerics.trees import Value, safe_sqrt
 from jaxlimits.statistics.definitions import Statistic
 
 # A free fit is redone at most this often when a search finds a deeper minimum.
-_MAX_ROUNDS = 4
+MAX_ROUNDS = 4
 
 
 class Found(NamedTuple):
@@ -33,7 +33,7 @@ class Found(NamedTuple):
     failure: Failure
 
 
-class _Trail(NamedTuple):
+class Trail(NamedTuple):
     """The last good fit on a curve, the last one short of the crossing, and the last bad one."""
 
     near: Minimum
@@ -41,25 +41,25 @@ class _Trail(NamedTuple):
     failure: Failure
 
     @classmethod
-    def at(cls, found: Minimum) -> "_Trail":
+    def at(cls, found: Minimum) -> "Trail":
         return cls(found, found, Failure.of(found))
 
     def fit(self, curve: Curve, mu: Value, effort: Effort, wanted: Value = np.True_) -> Minimum:
         return curve.fit_at(mu, select(effort.troubled, self.inner, self.near), effort.careful, wanted)
 
-    def after(self, found: Minimum, height: Value) -> "_Trail":
+    def after(self, found: Minimum, height: Value) -> "Trail":
         ok = found.ok
         near, inner = select(ok, found, self.near), select(ok & (height < 0), found, self.inner)
-        return _Trail(near, inner, select(ok, self.failure, Failure.of(found)))
+        return Trail(near, inner, select(ok, self.failure, Failure.of(found)))
 
 
-def _scale(curve: Curve) -> Value:
+def first_scale(curve: Curve) -> Value:
     """About σ, but modest where other parameters absorb a small signal whole."""
     reach, unit = curve.reach(1.0), curve.best.unit
     return xp.where((reach > 0) & (reach < 1e4 * unit), reach, unit)
 
 
-def _span(t: Value, mu: Value, null: Value) -> Value:
+def span_of(t: Value, mu: Value, null: Value) -> Value:
     """(μ − null)/σ."""
     return xp.where(mu < null, -1.0, 1.0) * safe_sqrt(t)
 
@@ -76,7 +76,7 @@ def _conclude(crossing: Crossing, origin: Value, direction: Value, fits: Any, fa
     return Found(mu, outcome == Outcome.CROSSED, fits, failure)
 
 
-def _tied(residual: Any, found: Found, inputs: Any, stand_in: Value) -> Value:
+def tied(residual: Any, found: Found, inputs: Any, stand_in: Value) -> Value:
     """`found.mu` with its derivatives. A limit that is no crossing has none."""
     if is_eager():
         return found.mu
@@ -86,12 +86,12 @@ def _tied(residual: Any, found: Found, inputs: Any, stand_in: Value) -> Value:
 
 @staged
 def _search_spans(curve: Curve, null: Value, spans: Value) -> Found:
-    scale, end = _scale(curve), curve.box.upper[curve.poi] - null
+    scale, end = first_scale(curve), curve.box.upper[curve.poi] - null
 
     def search(previous: tuple[Value, Value, Minimum], target: Value) -> tuple[Any, Found]:
         direction = xp.where(target < 0, -1.0, 1.0)
 
-        def evaluate(distance: Value, effort: Effort, trail: _Trail) -> tuple[Sample, _Trail]:
+        def evaluate(distance: Value, effort: Effort, trail: Trail) -> tuple[Sample, Trail]:
             mu = null + direction * distance
             found = trail.fit(curve, mu, effort)
             span = safe_sqrt(curve.t(mu, found))
@@ -107,7 +107,7 @@ def _search_spans(curve: Curve, null: Value, spans: Value) -> Found:
         fresh = scale * xp.maximum(xp.abs(target), 1e-3)
         guess = xp.where(onward, xp.minimum(predicted, 3 * (last_mu - null)), fresh)
         wanted = ~((last_mu == np.inf) & (target >= last_target)) & (target != 0)
-        trail = _Trail.at(select(onward, near, curve.best))
+        trail = Trail.at(select(onward, near, curve.best))
         crossing = find_crossing(evaluate, trail, guess, scale, xp.where(target < 0, np.inf, end), wanted)
         found = _conclude(crossing, null, direction, crossing.memory.near, crossing.memory.failure)
         found = found._replace(mu=xp.where(target == 0, null, found.mu))
@@ -118,13 +118,13 @@ def _search_spans(curve: Curve, null: Value, spans: Value) -> Found:
 
 def _span_residual(mu: Value, inputs: tuple[Minimum, Curve, Value, Value]) -> Value:
     fits, curve, null, spans = inputs
-    return _span(jax.vmap(curve.t)(mu, fits), mu, null) - spans
+    return span_of(jax.vmap(curve.t)(mu, fits), mu, null) - spans
 
 
 def span_crossings(curve: Curve, null: Value, spans: Value) -> tuple[Value, Failure]:
     """The signals that lie `spans` standard deviations from the null value."""
     found = _search_spans(*detached((curve, null, spans)))
-    mu = _tied(_span_residual, found, (curve, null, spans), found.fits.x[:, curve.poi])
+    mu = tied(_span_residual, found, (curve, null, spans), found.fits.x[:, curve.poi])
     return mu, Failure.among(found.failure)
 
 
@@ -132,7 +132,7 @@ def span_crossings(curve: Curve, null: Value, spans: Value) -> tuple[Value, Fail
 def signal_scale(curve: Curve) -> Value:
     """The distance above the best fit at which t is 1; if it never is, a guess from the curvature."""
     found = _search_spans(curve, curve.best_value, np.ones(1))
-    return xp.where(found.crossed[0], found.mu[0] - curve.best_value, _scale(curve))
+    return xp.where(found.crossed[0], found.mu[0] - curve.best_value, first_scale(curve))
 
 
 def _exclusion(
@@ -157,7 +157,7 @@ def _search_exclusion(
     """The observed limit, and the deepest fit to the data that was met on the way."""
     best, z = observed.best_value, -tails.quantile(criterion.alpha)
     origin = xp.where(criterion.ratio, xp.maximum(best, null), best)
-    scale = _scale(spread)
+    scale = first_scale(spread)
     # At the null value r is the slope of the profile times σ, unless σ is zero there.
     regular = xp.abs(spread.best.slope) * scale < 1e-6
     deficit = xp.where(
@@ -172,7 +172,7 @@ def _search_exclusion(
         mu = origin + direction * distance
         data_fit = data_trail.fit(observed, mu, effort)
         spread_fit = select(needs_spread, spread_trail.fit(spread, mu, effort, needs_spread), spread.best)
-        span = _span(spread.t(mu, spread_fit), mu, null)
+        span = span_of(spread.t(mu, spread_fit), mu, null)
         height, by_t, by_span = _exclusion(statistic, criterion, observed.t(mu, data_fit), span)
         slope = 2 * by_t * data_fit.slope + xp.where(by_span == 0, 0.0, by_span * spread_fit.slope / span)
         ok = data_fit.ok & spread_fit.ok
@@ -188,7 +188,7 @@ def _search_exclusion(
         criterion.ratio, typical / (1 + 0.3 * deficit), scale * xp.clip(xp.abs(z - deficit), 1e-3, 5.0)
     )
     end = xp.where(direction > 0, observed.box.upper[observed.poi] - origin, np.inf)
-    memory = _Trail.at(observed.best), _Trail.at(spread.best), no_minimum(observed.likelihood, observed.start)
+    memory = Trail.at(observed.best), Trail.at(spread.best), no_minimum(observed.likelihood, observed.start)
     crossing = find_crossing(evaluate, memory, guess, scale, end, end > 0)
     data_trail, spread_trail, deepest = crossing.memory
     fits, failure = (data_trail.near, spread_trail.near), data_trail.failure.then(spread_trail.failure)
@@ -208,14 +208,14 @@ def _search_observed(
 
     nothing = Found(np.float64(np.nan), np.False_, (observed.best, spread.best), Failure.of(observed.best))
     start = np.int32(0), observed.best.ok & spread.best.ok, observed.best, nothing
-    _, unsettled, best, found = while_loop(lambda state: state[1] & (state[0] < _MAX_ROUNDS), again, start)
+    _, unsettled, best, found = while_loop(lambda state: state[1] & (state[0] < MAX_ROUNDS), again, start)
     failure = Failure.of(best).then(found.failure, Failure.when(unsettled, Status.SEARCH_FAILED, best.x))
     return best, found._replace(failure=failure)
 
 
 def _exclusion_residual(statistic: Statistic, mu: Value, inputs: Any) -> Value:
     (data_fit, spread_fit), observed, spread, null, criterion = inputs
-    span = _span(spread.t(mu, spread_fit), mu, null)
+    span = span_of(spread.t(mu, spread_fit), mu, null)
     return _exclusion(statistic, criterion, observed.t(mu, data_fit), span)[0]
 
 
@@ -225,5 +225,5 @@ def observed_crossing(
     """The observed limit. `median` is the expected one, as a first guess."""
     best, found = _search_observed(statistic, *detached((criterion, observed, spread, null, median)))
     inputs = observed._replace(best=best), spread, null, criterion
-    mu = _tied(partial(_exclusion_residual, statistic), found, inputs, found.fits[0].x[observed.poi])
+    mu = tied(partial(_exclusion_residual, statistic), found, inputs, found.fits[0].x[observed.poi])
     return mu, found.failure

@@ -191,6 +191,10 @@ class Draws(NamedTuple):
     def wants_best_fit(self) -> bool:
         return self.plan.reweighted
 
+    def for_signal_alone(self) -> "Draws":
+        sizes = self.plan.sizes
+        return self._replace(plan=Plan((sizes[SIGNAL], 1, *sizes[2:]), self.plan.batching))
+
     def tally(self, problem: Problem, statistic: Statistic, truths: Value) -> ToyTally:
         sizes, batching = self.plan.sizes, self.plan.batching
         likelihood = problem.likelihood if self.plan.reweighted else None

@@ -72,7 +72,7 @@ class Exact(Sampling):
         """A quadrature, and if there are priors a coarser one that tells its error."""
         dimensions = len(priors.drawn_coordinates(model))
         if not dimensions:
-            return (priors.Rule(np.zeros(0, int), np.zeros((1, 0)), np.zeros(1)),)
+            return (priors.Rule(np.zeros(0, int), np.zeros((1, 0)), np.zeros(1), np.zeros(1), np.float64(0)),)
         size = self.nodes or (_NODES[dimensions] if dimensions < len(_NODES) else _MAX_NODES)
         if size**dimensions > _MAX_NODES:
             raise InputError(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxlimits.likelihood.problem import Likelihood, given
+from jaxlimits.likelihood.problem import Likelihood, given, log_likelihood
 from jaxlimits.numerics.trees import Value, safe_sqrt
 
 # With more failed fits than this share, the rest are no fair sample.
@@ -14,11 +14,7 @@ _SIDE_BY_SIDE = 256
 
 
 def log_density(likelihood: Likelihood, data: Any, x: Value) -> Value:
-    """Up to a constant. A negative rate counts as none, as it does in a draw."""
-    value, walls = given(likelihood, likelihood.observe(data)).evaluate(x)
-    return jnp.where(
-        jnp.any(walls.breached), -jnp.inf, jnp.sum(jnp.where(walls.height < 0, walls.height, 0.0)) - value
-    )
+    return log_likelihood(given(likelihood, likelihood.observe(data)), x)
 
 
 class ToyFamily(NamedTuple):

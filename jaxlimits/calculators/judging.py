@@ -1,15 +1,17 @@
 """Which data sets of a population exclude a signal, if each is analysed with toys or an exact sum."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlimits.calculators.base import Criterion, Verdicts
+from jaxlimits.calculators.base import Verdicts
 from jaxlimits.calculators.hypotheses import Hypotheses, failure_of
 from jaxlimits.calculators.population import Population
 from jaxlimits.calculators.source import Source
-from jaxlimits.likelihood.problem import given
+from jaxlimits.calculators.tally import Tally
+from jaxlimits.likelihood.problem import with_data
 from jaxlimits.numerics.backend import each, is_eager, xp
 from jaxlimits.numerics.batches import map_used
 from jaxlimits.numerics.status import Status
@@ -18,22 +20,23 @@ from jaxlimits.statistics.definitions import STATISTICS, Statistic
 from jaxlimits.statistics.evaluation import Fitted, Trial, evaluate, trial_of
 
 
-def _fit_rows(trial: Trial, data: Any, used: Value) -> Fitted:
+def fit_rows(trial: Trial, data: Any, used: Value) -> Fitted:
     return evaluate(trial, (data, np.zeros(trial.batching.chunk, bool)), used)
 
 
 def _signed_rows(trial: Trial, data: Any, used: Value) -> Value:
-    return _fit_rows(trial, data, used).signed
+    return fit_rows(trial, data, used).signed
 
 
 def judge(
     source: Source,
     fits: Hypotheses,
     statistic: Statistic,
-    criterion: Criterion,
+    decide: Callable[[Tally, Value], tuple[Value, Value]],
     mu: Value,
     population: Population,
 ) -> Verdicts:
+    """`decide` gives the margin of a statistic, and its error."""
     problem = fits.problem
     truths, failure = fits.at(mu)
     values = statistic.of_signed(
@@ -42,13 +45,11 @@ def judge(
     fitted = known(problem.is_nuisance & ~source.averaged)
     if fitted is not None and not fitted.any():
         tally = source.tally(problem, statistic, truths)
-        return Verdicts(
-            *tally.verdict(values, criterion), fits.failure.then(failure, failure_of(tally, truths))
-        )
+        return Verdicts(*decide(tally, values), fits.failure.then(failure, failure_of(tally, truths)))
 
     # Each data set has its own fits, and so its own distributions of the statistic.
     signal, background = (
-        population.map(_fit_rows, trial_of(problem, STATISTICS[name], truths, source.batching)).held
+        population.map(fit_rows, trial_of(problem, STATISTICS[name], truths, source.batching)).held
         for name in ("ttilde", "best_fit")
     )
     own = xp.where(source.averaged, problem.start, xp.stack([signal, background, background], axis=1))
@@ -59,11 +60,8 @@ def judge(
 
     def verdict(member: tuple[Any, Value, Value]) -> Value:
         data, truths, value = member
-        other = problem._replace(
-            likelihood=given(problem.likelihood, problem.likelihood.observe(data)), data=data
-        )
-        tally = tally_of(other, truths, value)
-        return xp.where(tally.status == Status.OK, xp.stack(tally.verdict(tally.observed, criterion)), np.nan)
+        tally = tally_of(with_data(problem, data), truths, value)
+        return xp.where(tally.status == Status.OK, xp.stack(decide(tally, tally.observed)), np.nan)
 
     members = population.map(lambda _, data, used: data, None), own, values
     if is_eager():

@@ -67,7 +67,7 @@ class Levels(Protocol):
 
 
 @compiled
-def _rate_edge(likelihood: Likelihood, x: Value, poi: Value, lowest: Value) -> Value:
+def rate_edge(likelihood: Likelihood, x: Value, poi: Value, lowest: Value) -> Value:
     def least_rate(s: Value, _: None) -> Value:
         return jnp.min(likelihood.counts(put(x, poi, s))[1] - floor, initial=0.0)
 
@@ -82,5 +82,5 @@ def domain_of(problem: Problem, observed: Curve, background: Value) -> Domain:
     problem, observed, background = detached((problem, observed, background))
     box, poi, scale = signal_box(problem, bounded=False), problem.poi, signal_scale(observed)
     lowest = xp.maximum(box.lower[poi], problem.null - _LOWEST * xp.maximum(scale, observed.best.unit))
-    lowest = _rate_edge(problem.likelihood, background, poi, lowest) + _RIM * scale
+    lowest = rate_edge(problem.likelihood, background, poi, lowest) + _RIM * scale
     return Domain(lowest, problem.null, xp.maximum(observed.best_value, problem.null), box.upper[poi], scale)

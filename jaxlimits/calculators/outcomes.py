@@ -184,6 +184,9 @@ class Outcomes(NamedTuple):
     def capacity(self) -> int:
         return self.budget.traced
 
+    def for_signal_alone(self) -> "Outcomes":
+        return self
+
     def _window(self, data: Any, truth: Value) -> tuple[Value, Value]:
         """Half of the tolerance goes to the tails of the counts, and half to nodes of little weight."""
         rates, log_weights = detached(mixture_at(self.rates, self.rules[0], truth, data))

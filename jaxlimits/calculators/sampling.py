@@ -187,7 +187,12 @@ class Sampling(Calculator):
         fits = Hypotheses.of(problem, source)
         span = fits.span()
         return lambda mu, population: judge(
-            source, fits, statistic, criterion, testable(span, mu), population
+            source,
+            fits,
+            statistic,
+            lambda tally, value: tally.verdict(value, criterion),
+            testable(span, mu),
+            population,
         )
 
     def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:

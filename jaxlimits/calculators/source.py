@@ -46,6 +46,9 @@ class Source(Protocol):
     @property
     def is_random(self) -> bool: ...
 
+    def for_signal_alone(self) -> "Source":
+        """One that spends nothing on the background, whose tails are then of no use."""
+
     def tally(self, problem: Problem, statistic: Statistic, truths: Value) -> Tally:
         """For the signal in `truths[SIGNAL]`."""
 

@@ -88,7 +88,7 @@ class WorkspaceModel(Model):
     def _interest(self) -> np.ndarray:
         if not self._poi:
             raise InputError('the measurement names no parameter of interest. Set its "poi".')
-        if self._poi not in self._layout.places and self._poi not in self._layout.labels:
+        if isinstance(self._poi, str) and self._poi not in (*self._layout.places, *self._layout.labels):
             raise InputError(
                 f"no sample uses the parameter of interest {quoted(self._poi)}, so the signal is missing. "
                 "Add it with a patch or a patch set."

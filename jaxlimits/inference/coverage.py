@@ -1,10 +1,13 @@
-"""How often a limit covers the true signal."""
+"""How often a limit or an interval covers the true signal."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 
-from jaxlimits.calculators.base import Calculator, Criterion, Report
+from jaxlimits.calculators.asymptotic import Asymptotic
+from jaxlimits.calculators.base import Calculator, Criterion, Judge, Report
 from jaxlimits.calculators.exact import Exact
 from jaxlimits.calculators.families import MOST_FAILED
 from jaxlimits.calculators.population import Share
@@ -12,21 +15,22 @@ from jaxlimits.calculators.sampling import Sampling, report_of
 from jaxlimits.calculators.toys import Toys
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.inference.arguments import (
-    Method,
     calculator_from,
     criterion_from,
     limit_statistic,
     signals_from,
 )
-from jaxlimits.inference.methods import CLs
+from jaxlimits.inference.constructions import construct
+from jaxlimits.inference.intervals import interval_judge
+from jaxlimits.inference.methods import Bayesian, CLs, IntervalMethod, name_of, unconstrained
 from jaxlimits.inference.power import ChanceResult
-from jaxlimits.likelihood.curve import anchor
+from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.information import prefit_truth
+from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model, bind
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.backend import each, xp
-from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
@@ -53,21 +57,25 @@ def _default_ensemble(model: Model, problem: Problem, calculator: Calculator) ->
     return toys
 
 
+def _limit_judge(
+    calculator: Calculator, statistic: Statistic, criterion: Criterion, model: Model, problem: Problem
+) -> Judge:
+    return calculator._judge(model, problem, statistic, criterion)
+
+
 def _coverage(
     model: Model,
     problem: Problem,
-    statistic: Statistic,
-    criterion: Criterion,
+    make_judge: Callable[[Model, Problem], Judge],
     mu: Value,
-    calculator: Calculator,
     ensemble: Sampling,
     chosen: tuple[Value, Value],
 ) -> tuple[Share, Report]:
-    best, (values, is_chosen) = anchor(problem)[0].best, chosen
-    box = Box(*(xp.where(is_chosen, values, bound) for bound in problem.box))
+    best, (values, is_chosen) = free_curve(problem, problem.box).best, chosen
+    box = problem.box.hold(is_chosen, values)
     source, world = ensemble._source(model, problem._replace(box=box))
     truth = xp.where(is_chosen, values, xp.where(source.averaged, problem.start, best.x))
-    judge = calculator._judge(model, problem, statistic, criterion)
+    judge = make_judge(model, problem)
 
     def at(mu: Value) -> tuple[Share, Report]:
         population = source.population(world, put(truth, problem.poi, mu))
@@ -95,15 +103,15 @@ def coverage(
     mu: Any,
     cl: Any = 0.95,
     *,
-    method: Method | None = None,
+    method: Any = None,
     statistic: str = "qtilde",
     calculator: Calculator | None = None,
     ensemble: Sampling | None = None,
     params: Any = None,
 ) -> ChanceResult:
-    """The chance that the limit lies above the signal, for each true signal in `mu`.
+    """The chance that the limit or the interval holds the signal, for each true signal in `mu`.
 
-    `method`, `statistic` and `calculator` say how the limit is set, as in `upper_limit`. `ensemble`
+    `method`, `statistic` and `calculator` are as in `upper_limit` or `interval`. `ensemble`
     is where the data sets come from, jl.Exact() or jl.Toys(...); by default the former for one or
     two counts. The true nuisance parameters are those in the dict `params`; the others are drawn
     from their prior if they have one, and else are at their best fit to `data`.
@@ -112,28 +120,39 @@ def coverage(
     >>> print(result.value.round(4))
     [1.     0.9502]
     """
-    chosen, calculator = limit_statistic(statistic), calculator_from(calculator)
-    method = CLs() if method is None else method
-    problem, names = bind(model, data)
-    criterion, problem = criterion_from(cl, method, problem)
-    mu, problem = signals_from(mu, problem)
+    chosen, method = limit_statistic(statistic), CLs() if method is None else method
+    if isinstance(unconstrained(method), IntervalMethod):
+        made = construct(model, data, cl, method, calculator)
+        model, problem, names, calculator, description, construction = made
+        make_judge, statistic = Partial(interval_judge, construction), "interval"
+        mu, problem = signals_from(mu, problem, problem.box.lower[problem.poi])
+        if isinstance(unconstrained(method), Bayesian):
+            calculator = Asymptotic()
+    else:
+        (problem, names), calculator = bind(model, data), calculator_from(calculator)
+        criterion, problem = criterion_from(cl, method, problem)
+        make_judge, description = (
+            Partial(_limit_judge, calculator, chosen, criterion),
+            calculator._describe(model, problem),
+        )
+        mu, problem = signals_from(mu, problem)
     ensemble = _default_ensemble(model, problem, calculator) if ensemble is None else ensemble
     if not isinstance(ensemble, Sampling):
         raise InputError(f"ensemble must be jl.Exact() or jl.Toys(...), not {quoted(ensemble)}.")
     given = names.layout.assign(problem.start, {} if params is None else params, "params")
     if given[1][model._interest()].any():
         raise InputError("params is for nuisance parameters. The true signal is mu.")
-    description = f"{calculator._describe(model, problem)}; data sets: {ensemble._describe(model, problem)}"
+    description = f"{description}; data sets: {ensemble._describe(model, problem)}"
     with progress(), np.errstate(all="ignore"):
         share, report = without_derivative(
-            _coverage, "coverage", model, problem, chosen, criterion, mu.ravel(), calculator, ensemble, given
+            _coverage, "coverage", model, problem, make_judge, mu.ravel(), ensemble, given
         )
     result = ChanceResult(
         mu=mu,
         value=share.value.reshape(mu.shape),
         error=share.error.reshape(mu.shape),
-        cl=1 - criterion.alpha,
-        method=type(method).__name__,
+        cl=scalar(cl, "cl"),
+        method=name_of(method),
         statistic=statistic,
         calculator=description,
         _quantity="Coverage",

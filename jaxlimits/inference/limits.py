@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.inference.arguments import Method, calculator_from, criterion_from, limit_statistic
-from jaxlimits.inference.methods import CLs
+from jaxlimits.inference.bayesian import bayesian_limits
+from jaxlimits.inference.methods import Bayesian, CLs, name_of, unconstrained
 from jaxlimits.likelihood.failure import conclude, doubt_if
 from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model, bind
@@ -30,7 +31,7 @@ class LimitResult(Result):
     """A limit that does not exist is inf. One below the physical boundary is marked `empty`.
 
     `unconstrained`, `threshold` and `constrained` are None except for a power-constrained limit.
-    The mean and the numerical errors come with exact sums and toys.
+    The mean and the numerical errors come with exact sums and toys; `r_hat` with Markov chains.
     """
 
     observed: Value
@@ -39,6 +40,7 @@ class LimitResult(Result):
     observed_error: Value | None
     expected_error: Bands | None
     failed_toys: Value | None
+    r_hat: Value | None
     empty: Value
     unconstrained: Value | None = None
     threshold: Value | None = None
@@ -64,6 +66,7 @@ class LimitResult(Result):
             "constrained": self.constrained,
             "empty": self.empty if np.any(self.empty) else None,
             "failed toys": self.failed_toys,
+            "R-hat": self.r_hat,
         }
         return rows + [(label, text(value)) for label, value in others.items() if value is not None]
 
@@ -73,7 +76,7 @@ def upper_limit(
     data: Any,
     cl: Any = 0.95,
     *,
-    method: Method | None = None,
+    method: Method | Bayesian | None = None,
     statistic: str = "qtilde",
     calculator: Calculator | None = None,
 ) -> LimitResult:
@@ -85,9 +88,15 @@ def upper_limit(
     chosen, calculator = limit_statistic(statistic), calculator_from(calculator)
     method = CLs() if method is None else method
     problem, names = bind(model, data)
-    criterion, problem = criterion_from(cl, method, problem)
-    description = calculator._describe(model, problem)
-    limits, report = calculator._limits(model, problem, chosen, criterion)
+    if isinstance(unconstrained(method), Bayesian):
+        limits, report, criterion, problem, description = bayesian_limits(
+            model, problem, cl, method, calculator
+        )
+        statistic = "posterior"
+    else:
+        criterion, problem = criterion_from(cl, method, problem)
+        description = calculator._describe(model, problem)
+        limits, report = calculator._limits(model, problem, chosen, criterion)
 
     values, errors, constraint = xp.append(limits.observed, limits.expected), None, {}
     if limits.observed_error is not None:
@@ -110,7 +119,8 @@ def upper_limit(
         expected_error=None if errors is None else Bands(*errors[1:]),
         empty=values[0] < problem.null,
         cl=scalar(cl, "cl"),
-        method=type(method).__name__,
+        r_hat=limits.r_hat,
+        method=name_of(method),
         statistic=statistic,
         calculator=description,
         **report._replace(doubts=report.doubts | doubt_if(cut_short, Doubt.UPPER_BOUND)).fields(),

@@ -23,10 +23,6 @@ def _differ(first: Any, second: Any) -> bool:
     return any(a is not None and b is not None and not np.all(a == b) for a, b in pairs)
 
 
-def _by_name(model: Model, tree: Any) -> dict[str, Any]:
-    return dict(zip(model._layout.names, model._layout.structure.flatten_up_to(tree), strict=True))
-
-
 def _merge(name: str, first: Parameter, second: Parameter) -> Parameter:
     def conflict(what: str) -> InputError:
         return InputError(
@@ -150,7 +146,7 @@ def combine(*models: Any, poi: Poi = None) -> Model:
     parameters: dict[str, Parameter] = {}
     constraints: dict[str, Any] = {}
     for member in members:
-        for name, parameter in _by_name(member, member.parameters).items():
+        for name, parameter in member._layout.by_name(member.parameters).items():
             parameters[name] = _merge(name, parameters[name], parameter) if name in parameters else parameter
         for name, term in member._constraints().items():
             if _differ(constraints.setdefault(name, term), term):

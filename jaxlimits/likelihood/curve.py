@@ -119,5 +119,13 @@ def anchor(problem: Problem, bounded: bool = True) -> tuple[Curve, Minimum]:
     return Curve(problem.likelihood, box, problem.poi, problem.start, best), null
 
 
+def free_curve(problem: Problem, box: Box) -> Curve:
+    """The curve of the observed data for a parameter that need not be a signal, fitted as `fit` does."""
+    likelihood, _, start, poi = problem[:4]
+    starts = xp.stack([start, put(start, poi, problem.null)])
+    best = minimise(likelihood, box, starts, poi, signed=signed_coordinates(box, start))
+    return Curve(likelihood, box, poi, start, best)
+
+
 def curve_from(likelihood: Likelihood, box: Box, poi: Value, start: Value, *, warm: bool = False) -> Curve:
     return Curve(likelihood, box, poi, start, minimise(likelihood, box, start[None], poi, warm=warm))

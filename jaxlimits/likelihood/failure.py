@@ -112,8 +112,17 @@ def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
             )
         case Status.NO_DENSITY:
             message = "there is no density: the confidence level does not fall, or too few toys show it."
+        case Status.IMPROPER:
+            message = (
+                "the posterior is improper: its integral does not converge, as with a flat prior and an "
+                "efficiency that can reach zero. Use a prior that falls, or bound the parameter of interest."
+            )
+        case Status.BAD_PRIOR:
+            return InputError("the prior must be a density: nowhere negative or NaN, and somewhere positive.")
+        case Status.DEEPER_MINIMUM:
+            message = f"the likelihood is higher{where} than at the best fit. Start the parameters there."
         case _:
-            message = f"the search for a limit found no crossing, and ended{where}."
+            message = f"the search for a limit or an edge found no crossing, and ended{where}."
     return ComputationError(message)
 
 

@@ -72,8 +72,7 @@ def _restrict(problem: Problem, layout: Layout, fixed: Any, init: Any) -> Proble
     inside = held | ~movable | ((box.lower <= start) & (start <= box.upper))
     outlier = 0 if (seen := known(inside)) is None else int(np.argmin(seen))
     valid &= require(inside, f"init: the value of {quoted(layout.label(outlier))} lies outside its bounds.")
-    box = Box(xp.where(held, start, box.lower), xp.where(held, start, box.upper))
-    return problem._replace(start=start, box=box, valid=valid)
+    return problem._replace(start=start, box=box.hold(held, start), valid=valid)
 
 
 def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimizer: Any = None) -> FitResult:

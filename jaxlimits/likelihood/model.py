@@ -141,6 +141,12 @@ class Model:
             raise InputError("a parameter of interest is named twice.")
         return np.array(coordinates, np.int32)
 
+    def _about(self, poi: Poi) -> Self:
+        """The same model with other parameters of interest."""
+        return self.tree_unflatten(
+            (self._layout, tuple(poi) if isinstance(poi, list) else poi), (self._held,)
+        )
+
     def _ranges(self) -> tuple[Value, Box]:
         parameters = self.parameters
         start, lower, upper, fixed = (
@@ -313,6 +319,13 @@ def starts_from(model: Model, start: Value, box: Box) -> Value:
         return start[None]
     xp = namespace(start, box)
     return xp.stack([start, xp.where(is_interest & (box.lower < box.upper), model._null(box.lower), start)])
+
+
+def nuisance_coordinates(model: Model, problem: Problem) -> np.ndarray:
+    """Under `jit` it may not be known which are fixed, and those are then among them."""
+    coordinates, box = np.setdiff1d(model._layout.order, model._interest()), problem.box
+    is_free = known(box.lower < box.upper)
+    return coordinates if is_free is None else coordinates[is_free[coordinates]]
 
 
 def bind(model: Model, data: Any, needs_poi: int | None = 1) -> tuple[Problem, Names]:

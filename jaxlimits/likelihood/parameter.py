@@ -122,6 +122,10 @@ class Layout:
             return np.asarray(self.order[self.labels.index(name)])
         raise InputError(f"the model has no parameter {quoted(name)}. {suggestion(name, self.names)}")
 
+    def by_name(self, tree: Any) -> dict[str, Any]:
+        """The leaves of a tree that is shaped like the parameters."""
+        return dict(zip(self.names, self.structure.flatten_up_to(tree), strict=True))
+
     def unpack(self, x: Value) -> Any:
         """The parameters by name. Leading axes of `x` are kept."""
         return self.structure.unflatten(
@@ -137,7 +141,7 @@ class Layout:
     def assign(self, x: Value, values: Any, what: str, finite: bool = True) -> tuple[Value, np.ndarray]:
         """`x` with the parameters in `values` replaced, and which coordinates those are."""
         coordinates, numbers = [], []
-        for name, value in self._by_name(values, what):
+        for name, value in self._pairs(values, what):
             place, array = self.locate(name), floats(value, f"{what}[{quoted(name)}]")
             if array.shape != place.shape and array.size != 1:
                 raise InputError(f"{what}: {quoted(name)} has shape {place.shape}, not {array.shape}.")
@@ -152,7 +156,7 @@ class Layout:
             source[flat] = self.size + np.arange(len(flat))
         return namespace(x, numbers).concatenate([x, *numbers])[source], source >= self.size
 
-    def _by_name(self, values: Any, what: str, prefix: str = "") -> list[tuple[str, Any]]:
+    def _pairs(self, values: Any, what: str, prefix: str = "") -> list[tuple[str, Any]]:
         if not isinstance(values, Mapping):
             try:
                 return list(zip(self.names, self.structure.flatten_up_to(values), strict=True))
@@ -163,5 +167,5 @@ class Layout:
             name = f"{prefix}{key}"
             if isinstance(value, list | tuple) and f"{name}.0" in self.places:
                 value = dict(enumerate(value))
-            pairs += self._by_name(value, what, f"{name}.") if isinstance(value, Mapping) else [(name, value)]
+            pairs += self._pairs(value, what, f"{name}.") if isinstance(value, Mapping) else [(name, value)]
         return pairs

@@ -28,7 +28,7 @@ def _is_joint(prior: Any, shape: tuple[int, ...]) -> bool:
     return jax.eval_shape(lambda: prior.log_prob(jnp.ones(shape))).shape != shape
 
 
-def _draw(prior: Any, key: Value, shape: tuple[int, ...]) -> Value:
+def draw_from(prior: Any, key: Value, shape: tuple[int, ...]) -> Value:
     """A prior with fewer elements than its parameter is drawn once for each."""
     size = int(np.prod(shape))
     draws = jax.vmap(prior.sample)(jax.random.split(key, size))
@@ -51,7 +51,7 @@ def draw_parameters(model: Model, key: Value, box: Box, data: Any, *, from_const
         prior_key, constraint_key = jax.random.split(jax.random.fold_in(key, turn))
         draws = model._from_constraints(constraint_key, data) if from_constraints else {}
         for i, (name, prior) in enumerate(priors.items()):
-            draws[name] = _draw(prior, jax.random.fold_in(prior_key, i), layout.places[name].shape)
+            draws[name] = draw_from(prior, jax.random.fold_in(prior_key, i), layout.places[name].shape)
         return layout.assign(np.zeros(layout.size), draws, "a draw")[0]
 
     named = drawn_coordinates(model, from_constraints)
@@ -78,6 +78,8 @@ class Rule(NamedTuple):
     coordinates: Value
     nodes: Value
     log_weights: Value
+    log_volumes: Value  # the weights without the priors
+    log_mass: Value  # of the priors within the bounds
 
     def points(self, x: Value) -> Value:
         """[Q, len(x)]: `x` with each node in place."""
@@ -101,7 +103,9 @@ def rule(model: Model, size: int, box: Box) -> Rule:
 
     centre = layout.assign(start, centres, "a prior")[0][coordinates]
     batched = jnp.vectorize(log_density, signature="(p)->(p)")
-    nodes, log_weights = density_rule(batched, centre, box.lower[coordinates], box.upper[coordinates], size)
+    nodes, *logs = density_rule(batched, centre, box.lower[coordinates], box.upper[coordinates], size)
     grid = np.indices((size,) * len(coordinates)).reshape(len(coordinates), -1).T
     columns = np.arange(len(coordinates))
-    return Rule(jnp.asarray(coordinates), nodes[grid, columns], log_weights[grid, columns].sum(axis=1))
+    log_weights, log_volumes = (part[grid, columns].sum(axis=1) for part in logs)
+    log_mass = jax.nn.logsumexp(log_weights)
+    return Rule(jnp.asarray(coordinates), nodes[grid, columns], log_weights - log_mass, log_volumes, log_mass)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.likelihood.parameter import Layout
@@ -43,6 +44,13 @@ def given(likelihood: L, observation: Any) -> L:
     return dataclasses.replace(likelihood, observation=observation)  # type: ignore[type-var]
 
 
+def log_likelihood(likelihood: Likelihood, x: Value) -> Value:
+    """Up to a constant. A negative rate counts as none, as it does in a draw."""
+    value, walls = likelihood.evaluate(x)
+    below = jnp.sum(jnp.where(walls.height < 0, walls.height, 0.0))
+    return jnp.where(jnp.any(walls.breached), -jnp.inf, below - value)
+
+
 @compiled
 def _expectation(likelihood: Likelihood, x: Value) -> Any:
     return likelihood.expectation(x)
@@ -79,6 +87,7 @@ class Problem(NamedTuple):
     null: Value  # its value for no signal
     valid: Value  # false for bad input that only shows under `jit`
     data: Any  # as the model takes them
+    jointly: Value = None  # which coordinates are tested at once, if there are several
 
     @property
     def data_size(self) -> int:
@@ -87,6 +96,11 @@ class Problem(NamedTuple):
     @property
     def is_nuisance(self) -> Value:
         return (self.box.lower < self.box.upper) & (np.arange(len(self.start)) != self.poi)
+
+
+def with_data(problem: Problem, data: Any) -> Problem:
+    """For other data, which have been checked."""
+    return problem._replace(likelihood=given(problem.likelihood, problem.likelihood.observe(data)), data=data)
 
 
 class Names(NamedTuple):

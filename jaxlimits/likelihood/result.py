@@ -28,6 +28,8 @@ class Doubt(enum.IntFlag):
     CUT_SHORT = 128
     FEW_EFFECTIVE_TOYS = 256
     NOT_MONOTONE = 512
+    LEVEL_TAIL = 1024
+    NOT_CONVERGED = 2048
 
 
 _WARNINGS = {
@@ -60,6 +62,11 @@ _WARNINGS = {
         "See effective_toys, and use more toys."
     ),
     Doubt.NOT_MONOTONE: "The confidence level does not fall smoothly, so it gives no true density.",
+    Doubt.LEVEL_TAIL: (
+        "The likelihood levels off at large signals, as with an efficiency that can reach zero, so the "
+        "posterior is improper or nearly so. It was cut off at 10⁷σ; what that does is in the error."
+    ),
+    Doubt.NOT_CONVERGED: "The Markov chains disagree (see r_hat). Draw more with calculator=jl.Toys(...).",
     Doubt.IMPRECISE: (
         "The numerical error is large. Use more toys, or for an exact sum a lower tolerance or more nodes."
     ),

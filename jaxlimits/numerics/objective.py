@@ -28,6 +28,9 @@ class Box(NamedTuple):
     def fix(self, index: Value, value: Value) -> "Box":
         return Box(put(self.lower, index, value), put(self.upper, index, value))
 
+    def hold(self, mask: Value, x: Value) -> "Box":
+        return Box(xp.where(mask, x, self.lower), xp.where(mask, x, self.upper))
+
     def clip(self, x: Value) -> Value:
         return xp.minimum(xp.maximum(x, self.lower), self.upper)
 

@@ -27,8 +27,9 @@ def _extent(falls: Callable[[Value], Value], shape: tuple[int, ...]) -> Value:
 
 def density_rule(
     log_density: Callable[[Value], Value], centre: Value, lower: Value, upper: Value, size: int
-) -> tuple[Value, Value]:
-    """Nodes and normalised log-weights, [size, P] each, for P independent densities cut to their bounds.
+) -> tuple[Value, Value, Value]:
+    """For P independent densities cut to their bounds, [size, P] each: nodes, and the logarithms of the
+    probability and of the width that each stands for.
 
     `log_density` maps [..., P] to [..., P], and `centre` is a point near its peak. Gauss-Legendre
     nodes are spread by sinh, which serves heavy tails too. An improper density gives NaN.
@@ -50,6 +51,6 @@ def density_rule(
     u = start + (stop - start) * (points[:, None] + 1) / 2
     nodes = centre + scale * jnp.sinh(u)
     # Where the bounds leave one point, its density does not matter.
-    log_weights = jnp.log(weights[:, None] * jnp.cosh(u)) + jnp.where(lower < upper, log_density(nodes), 0.0)
-    highest = lax.stop_gradient(jnp.max(log_weights, axis=0))
-    return nodes, log_weights - highest - jnp.log(jnp.sum(jnp.exp(log_weights - highest), axis=0))
+    is_wide = lower < upper
+    log_widths = jnp.log(weights[:, None] / 2 * jnp.where(is_wide, scale * (stop - start) * jnp.cosh(u), 1.0))
+    return nodes, log_widths + jnp.where(is_wide, log_density(nodes), 0.0), log_widths

@@ -24,6 +24,9 @@ class Status(enum.IntEnum):
     BEYOND_REACH = 10
     FALLING_COUNT = 11
     NO_DENSITY = 12
+    IMPROPER = 13
+    BAD_PRIOR = 14
+    DEEPER_MINIMUM = 15
 
 
 RUNNING = -1

@@ -1,4 +1,4 @@
-"""The normal distribution function and its inverse, without a compilation in an eager call."""
+"""The normal distribution function and its inverse, without a compilation in an eager call; and χ²."""
 
 import math
 import statistics
@@ -7,7 +7,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxlimits.numerics.backend import is_eager
+from jaxlimits.numerics.backend import compiled, is_eager
+from jaxlimits.numerics.interpolation import rising_root
 from jaxlimits.numerics.trees import Value
 
 _STANDARD = statistics.NormalDist()
@@ -56,3 +57,15 @@ def significance(log_p: Value) -> Value:
     for _ in range(7):
         z += (log_cdf(-z) - log_p) * jax.numpy.exp(log_cdf(-z) - log_pdf(z))
     return jax.numpy.where(log_p < math.log(0.5), z, 0.0)
+
+
+@compiled
+def chi2_quantile(p: Value, dof: Value) -> Value:
+    def residual(root: Value, at: tuple[Value, Value]) -> Value:
+        return 1 - at[0] - jax.scipy.special.gammaincc(at[1] / 2, root**2 / 2)
+
+    def one(p: Value, dof: Value) -> Value:
+        root = rising_root(residual, 0.0, jax.numpy.sqrt(dof) + 10, (p, dof))
+        return jax.numpy.where(p == 1, math.inf, root**2 + 0 * (p + dof))
+
+    return jax.numpy.vectorize(one)(p, dof)

@@ -25,6 +25,8 @@ class Form(enum.Enum):
     SIMPLE_RATIO = enum.auto()  # against no signal, with the nuisance parameters fixed
     PROFILED_RATIO = enum.auto()  # the same, with them fitted
     BEST_FIT = enum.auto()  # no signal against the best fit
+    RANK = enum.auto()  # for intervals: the tested value against the best fit within the model's own bounds
+    SIGNED = enum.auto()  # the same, negative for an excess
 
 
 @jax.tree_util.register_static
@@ -44,7 +46,7 @@ class Statistic:
 
     def of_signed(self, signed: Value) -> Value:
         """From t with the sign of (tested − best fit). On a side that does not count, it is negative."""
-        if not self.counts_excess:
+        if not self.counts_excess or self.form is not Form.PROFILE:
             return signed
         return xp.abs(signed) if self.counts_deficit else -signed
 
@@ -69,6 +71,8 @@ STATISTICS = {
         Statistic("best_fit", bounded=False, counts_deficit=True, counts_excess=False, form=Form.BEST_FIT),
     )
 }
+
+RANK, SIGNED = (Statistic("ttilde", True, True, True, form) for form in (Form.RANK, Form.SIGNED))
 
 
 def statistic_named(name: Any) -> Statistic:

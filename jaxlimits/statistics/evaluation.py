@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.likelihood.curve import signal_box
+from jaxlimits.likelihood.hybrid import Averaged
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.numerics.backend import compiled, select, xp
 from jaxlimits.numerics.batches import Batching, map_used
@@ -38,6 +39,8 @@ class Trial(NamedTuple):
     anchor: Value  # the numerator's fit of the observed data
     start: Value
     batching: Batching
+    is_ranked: Value  # t gets no sign, and need not be zero at the best fit
+    rival: Likelihood | None  # for the denominator, if it has its own
 
 
 def trial_of(problem: Problem, statistic: Statistic, truths: Value, batching: Batching) -> Trial:
@@ -54,11 +57,19 @@ def trial_of(problem: Problem, statistic: Statistic, truths: Value, batching: Ba
         denominator = box.fix(poi, null)
     elif statistic.form is Form.SIMPLE_RATIO:
         numerator, denominator = Box(anchor, anchor), Box(truths[BACKGROUND], truths[BACKGROUND])
+    rival = None
+    if statistic.form in (Form.RANK, Form.SIGNED):
+        denominator = box
+    if problem.jointly is not None:
+        numerator = numerator.hold(problem.jointly, anchor)
+    if isinstance(problem.likelihood, Averaged):
+        is_averaged = xp.isin(np.arange(len(anchor)), problem.likelihood.rule.coordinates)
+        numerator, denominator = (b.hold(is_averaged, problem.start) for b in (numerator, denominator))
+        rival = problem.likelihood.rival(problem.start)
     every = statistic.form is not Form.PROFILE
     needs = np.bool_(every or statistic.counts_deficit), np.bool_(every or statistic.counts_excess)
-    return Trial(
-        problem.likelihood, poi, numerator, denominator, *needs, truths, anchor, problem.start, batching
-    )
+    rest = truths, anchor, problem.start, batching, np.bool_(statistic.form is Form.RANK), rival
+    return Trial(problem.likelihood, poi, numerator, denominator, *needs, *rest)
 
 
 def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum, Value]:
@@ -74,7 +85,7 @@ def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum
 
     def needed(best: Minimum) -> Value:
         side = jnp.where(best.x[poi] > tested, trial.needs_excess, trial.needs_deficit)
-        return (side & (best.x[poi] != tested)) | ~best.ok
+        return (side & (best.x[poi] != tested)) | ~best.ok | trial.is_ranked
 
     def fit(state: tuple[Value, Minimum, Minimum]) -> tuple[Value, Minimum, Minimum]:
         turn, best, held = state
@@ -85,7 +96,12 @@ def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum
             select(turn == 1, trial.numerator, trial.denominator),
         )
         tries = jnp.where(turn > 2, 0, jnp.where(is_observed, 2, 1))
-        found = minimise(likelihood, box, starts, poi, tries, signed=np.zeros(len(truth), bool), warm=True)
+        own = (
+            likelihood
+            if trial.rival is None
+            else select(turn == 1, likelihood, given(trial.rival, likelihood.observation))
+        )
+        found = minimise(own, box, starts, poi, tries, signed=np.zeros(len(truth), bool), warm=True)
         best = select(turn == 1, best, better_of(best, found))
         held = select(turn == 1, found, held)
         undercut = nested & held.ok & ((held.value < best.value - SAME_DEPTH) | ~best.ok)
@@ -104,12 +120,14 @@ def _signed(trial: Trial, best: Minimum, held: Minimum, needed: Value) -> Value:
     t = jnp.where(known[0] & known[1], t, jnp.nan)
     # On the side that does not count, only a search for a limit looks at the order.
     t = jnp.where(needed, t, gap**2 * jnp.clip(jnp.nan_to_num(best.curvature), 0.0, best.unit**-2))
-    return jnp.where(gap == 0, jnp.where(best.ok, 0.0, jnp.nan), jnp.sign(gap) * t)
+    signed = jnp.where(gap == 0, jnp.where(best.ok, 0.0, jnp.nan), jnp.sign(gap) * t)
+    return jnp.where(trial.is_ranked, t, signed)
 
 
 class Fitted(NamedTuple):
     signed: Value  # t, made negative for a best fit above the tested signal; NaN after a failure
     held: Value  # the numerator's parameters
+    best: Value  # the denominator's signal
 
 
 @compiled
@@ -121,6 +139,7 @@ def evaluate(trial: Trial, rows: tuple[Any, Value], used: Value) -> Fitted:
         return Fitted(
             _signed(trial, best, held, needed),
             xp.where(needed, held.x, put(best.x, trial.poi, trial.anchor[trial.poi])),
+            best.x[trial.poi],
         )
 
     return map_used(one, rows, used, trial.batching.width)

@@ -23,9 +23,9 @@ from jaxlimits.numerics.quadrature import density_rule
 )
 def test_an_average_agrees_with_scipy(log_density, centre, lower, peer):
     ends = np.array([[centre], [lower], [np.inf]])
-    nodes, log_weights = jax.jit(lambda: density_rule(log_density, *ends, 256))()
+    nodes, log_weights, _ = jax.jit(lambda: density_rule(log_density, *ends, 256))()
     expected = integrate.quad(lambda p: 1 / (4 + peer.ppf(p) ** 2), 0, 1, epsabs=1e-11)[0]
-    assert_allclose(np.sum(np.exp(log_weights) / (4 + nodes**2)), expected, rtol=1e-7)
+    assert_allclose(np.average(1 / (4 + nodes**2), weights=np.exp(log_weights)), expected, rtol=1e-7)
 
 
 def test_an_improper_density_gives_nan():

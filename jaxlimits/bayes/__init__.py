@@ -1,0 +1,1 @@
+"""Posteriors of one parameter, with the others integrated out."""

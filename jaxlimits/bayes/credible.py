@@ -1,0 +1,155 @@
+"""Credible limits and intervals, observed and expected."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.bayes.integration import Estimate, Integration, integrate
+from jaxlimits.bayes.posterior import Posterior
+from jaxlimits.calculators.asymptotic import Asymptotic, curves_of
+from jaxlimits.calculators.base import Report
+from jaxlimits.calculators.count import Count
+from jaxlimits.intervals.construction import Edges
+from jaxlimits.likelihood.curve import free_curve
+from jaxlimits.likelihood.failure import Failure, doubt_if
+from jaxlimits.likelihood.problem import Problem, with_data
+from jaxlimits.likelihood.result import Doubt
+from jaxlimits.numerics import tails
+from jaxlimits.numerics.backend import compiled, detached, each, staged, xp
+from jaxlimits.numerics.rules import without_derivative
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value
+from jaxlimits.statistics.definitions import STATISTICS
+
+# A larger error, relative to the width of the posterior, is worth a warning.
+_IMPRECISE = 0.02
+
+
+class Shape(enum.Enum):
+    CENTRAL = "central"
+    SHORTEST = "shortest"
+    UPPER = "upper"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Request:
+    cl: Value
+    shape: Shape = field(metadata={"static": True})
+
+    def ends(self, posterior: Posterior) -> Value:
+        if self.shape is Shape.UPPER:
+            return jnp.stack([posterior.axis.bounds[0], posterior.quantile(self.cl)])
+        share = posterior.shortest(self.cl) if self.shape is Shape.SHORTEST else (1 - self.cl) / 2
+        return jax.vmap(posterior.quantile)(
+            jnp.stack([share, jnp.where(share == 1 - self.cl, 1.0, share + self.cl)])
+        )
+
+
+@compiled
+def credible(estimate: Estimate, request: Request) -> tuple[Edges, Value]:
+    """Also the doubts."""
+    posterior = estimate.posterior
+    ends = request.ends(posterior)
+    fixed, replicas, request, at = jax.lax.stop_gradient((posterior, estimate.replicas, request, ends))
+    others = jax.vmap(lambda shares: request.ends(fixed._replace(shares=shares.reshape(fixed.shares.shape))))(
+        replicas
+    )
+    densities = jax.vmap(lambda mu: fixed.density(fixed.axis.place(mu)))(at)
+    scatter = jnp.mean(jnp.where(others == at, 0.0, others - at) ** 2, axis=0)
+    misplaced = jnp.where(at == fixed.axis.bounds, 0.0, (estimate.left_out + fixed.unresolved) / densities)
+    errors = jnp.sqrt(scatter + misplaced**2)
+    width = jnp.diff(jax.vmap(fixed.quantile)(np.array([0.05, 0.95])))[0]
+    return Edges(ends, posterior.mode, errors), doubt_if(
+        ~(jnp.max(errors) < _IMPRECISE * width), Doubt.IMPRECISE
+    )
+
+
+@compiled
+def _shifted(estimate: Estimate, shift: Value, request: Request) -> tuple[Value, Value]:
+    """The upper edge if Asimov data moved by `shift` σ, and its error. It is inf if a tail then runs away."""
+    posterior = estimate.posterior
+
+    def tilted(shares: Value) -> Value:
+        shares *= jnp.exp(shift * jnp.minimum(estimate.roots, 30.0))
+        return shares / jnp.sum(shares)
+
+    posterior = posterior._replace(shares=tilted(posterior.shares.ravel()).reshape(posterior.shares.shape))
+    found = credible(
+        estimate._replace(posterior=posterior, replicas=jax.vmap(tilted)(estimate.replicas)), request
+    )[0]
+    return jnp.where(posterior.tails[0][1] > 1e-3, jnp.inf, found.ends[1]), found.errors[1]
+
+
+_quantile_of = compiled(lambda count, chance: count.quantile(chance, count.null))
+
+
+class BayesianConstruction(NamedTuple):
+    request: Request
+    integration: Integration
+    # For expected results: the one count, if the data are that, and else the source of Asimov data.
+    count: Count | None
+    settings: Asymptotic
+    min_power: Value = None
+
+    def estimate(self, problem: Problem) -> tuple[Estimate, Report]:
+        return self._run(_estimate, problem)
+
+    def edges(self, problem: Problem) -> tuple[Edges, Report]:
+        estimate, report = self.estimate(problem)
+        edges, doubts = credible(estimate, self.request)
+        return edges._replace(r_hat=estimate.r_hat), report._replace(doubts=report.doubts | doubts)
+
+    def expected(self, problem: Problem, shifts: Value) -> tuple[Value, Value, Report]:
+        """The quantiles of the upper edge without signal at `shifts` σ, and their errors."""
+        return self._run(_expected, problem, shifts)
+
+    def threshold(self, problem: Problem) -> tuple[Value, Report]:
+        found, _, report = self.expected(problem, tails.quantile(xp.maximum(self.min_power, 1e-9))[None])
+        return found[0], report
+
+    def _run(self, function: Callable[..., Any], *inputs: Any) -> Any:
+        if self.integration.sampler is None:
+            return function(self, *inputs)
+        return without_derivative(function, "a posterior from Markov chains", self, *inputs)
+
+
+@staged
+def _estimate(construction: BayesianConstruction, problem: Problem) -> tuple[Estimate, Report]:
+    return integrate(construction.integration, free_curve(problem, problem.box))
+
+
+@staged
+def _expected(
+    construction: BayesianConstruction, problem: Problem, shifts: Value
+) -> tuple[Value, Value, Report]:
+    request, integration, count = construction[:3]
+    if count is None:
+        spread = curves_of(construction.settings, problem, STATISTICS["qtilde"])[2]
+        estimate, report = integrate(integration, spread.curve)
+        values, errors = each(lambda shift: _shifted(estimate, shift, request), shifts)
+        is_improper = report.failure.status == Status.IMPROPER
+        failure = spread.report.failure.then(
+            report.failure._replace(status=report.failure.status * ~is_improper)
+        )
+        return (
+            xp.where(is_improper, np.inf, values),
+            errors,
+            Report(failure, report.doubts | spread.report.doubts),
+        )
+
+    def at(shift: Value) -> tuple[Value, Value, Failure]:
+        n = _quantile_of(detached(count), xp.exp(tails.log_cdf(shift)))
+        data = jax.tree.map(lambda leaf: xp.full(leaf.shape, n), problem.data)
+        edges, report = construction.edges(with_data(problem, data))
+        is_improper = report.failure.status == Status.IMPROPER
+        failure = report.failure._replace(status=report.failure.status * ~is_improper)
+        return xp.where(is_improper, np.inf, edges.ends[1]), edges.errors[1], failure
+
+    values, errors, failures = each(at, shifts)
+    return values, errors, Report(Failure.among(failures), np.int32(0))

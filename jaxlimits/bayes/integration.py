@@ -1,0 +1,166 @@
+"""From a likelihood and a prior to the posterior of the parameter of interest."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.bayes.axis import (
+    COARSE,
+    FINE,
+    Axis,
+    Resolution,
+    fine_points,
+    panel_edges,
+    panel_nodes,
+    pilot_points,
+)
+from jaxlimits.bayes.chains import Sampler, sample_shares
+from jaxlimits.bayes.nuisance import Frame, Integrand, frame_at, log_marginals
+from jaxlimits.bayes.posterior import Posterior
+from jaxlimits.bayes.priors import Prior
+from jaxlimits.calculators.base import Report
+from jaxlimits.calculators.crossings import span_crossings
+from jaxlimits.calculators.levels import rate_edge
+from jaxlimits.likelihood.curve import Curve
+from jaxlimits.likelihood.failure import Failure, doubt_if
+from jaxlimits.likelihood.result import Doubt
+from jaxlimits.numerics.backend import compiled, detached, each, scan, select, staged, take, xp
+from jaxlimits.numerics.newton import Minimum
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, put, safe_sqrt
+
+# Of √t: where the pilot stops, where a failed fit no longer matters, and a plateau that is worth a warning.
+_LAST_ROOT, _HARMLESS_ROOT, _PLATEAU_ROOT = 60.0, 7.0, 14.0
+# More probability than this past the ends of the axis, and the posterior counts as improper.
+_MOST_LEFT_OUT = 1e-3
+# A tail that falls more slowly than this, in a unit of v, is level.
+_LEVEL = 1 / 16
+_MOST_R_HAT = 1.05
+
+
+class Integration(NamedTuple):
+    prior: Prior
+    coordinates: Value  # of the nuisance parameters
+    sampler: Sampler | None  # None for quadrature
+
+
+class Estimate(NamedTuple):
+    posterior: Posterior
+    # Other estimates of the shares. Their root mean square difference from it is its error.
+    replicas: Value
+    left_out: Value  # a bound on the probability outside the panels, or misplaced within them
+    roots: Value  # √t at the nodes
+    r_hat: Value | None
+
+
+def _axis(curve: Curve, has_nuisance: bool) -> Axis:
+    best, poi = curve.best_value, curve.poi
+    lower, upper = curve.box.lower[poi], curve.box.upper[poi]
+    fixed = detached(curve)
+    reached = span_crossings(fixed, best, np.ones(1))[0][0] - best
+    guess = xp.where((fixed.reach(1.0) > 0) & (fixed.reach(1.0) < np.inf), fixed.reach(1.0), fixed.best.unit)
+    scale = xp.minimum(xp.where((reached > 0) & (reached < np.inf), reached, guess), detached(upper - lower))
+    if not has_nuisance and curve.likelihood.wall_count:
+        lowest = xp.maximum(detached(lower), best - 1e3 * scale)
+        edge = rate_edge(curve.likelihood, fixed.best.x, poi, lowest)
+        lower = xp.where(edge > lowest, edge, lower)
+    return Axis(best, scale, xp.stack([lower, upper]))
+
+
+@staged
+def _pilot(curve: Curve, mu: Value) -> tuple[Value, Minimum, Failure]:
+    """√t and the fits, on two rows of signals that lead away from the best fit."""
+
+    def advance(
+        state: tuple[Value, Minimum], mu: Value
+    ) -> tuple[tuple[Value, Minimum], tuple[Value, Minimum, Failure]]:
+        last, near = state
+        found = curve.fit_at(mu, near, np.False_, last < _LAST_ROOT)
+        # Past a failure the density is taken to die out.
+        root = xp.where(found.ok, safe_sqrt(curve.t(mu, found)), last + 9.0)
+        failure = Failure.of(found, (last > _HARMLESS_ROOT) | (found.status == Status.ZERO_LIKELIHOOD))
+        near = select(found.ok, found, near)
+        return (root, near), (root, near, failure)
+
+    outputs = each(lambda row: scan(advance, (np.float64(0), curve.best), row)[1], mu)
+    roots, fits, failures = jax.tree.map(lambda leaf: leaf.reshape(mu.size, *leaf.shape[2:]), outputs)
+    return roots.reshape(mu.shape), fits, Failure.among(failures)
+
+
+@compiled
+def _panels(axis: Axis, prior: Prior, v: Value, roots: Value, resolution: Resolution) -> tuple[Value, ...]:
+    """The edges; and at the nodes the signal and the rough √t; and whether the prior is a density."""
+    known = jnp.sinh(jnp.concatenate([v[0, ::-1], v[1]])), jnp.concatenate([roots[0, ::-1], roots[1]])
+    known = (jnp.insert(known[0], len(v[0]), 0.0), jnp.insert(known[1], len(v[0]), 0.0))
+    fine = fine_points(axis)
+    log_prior = jax.vmap(prior.log_given)(axis.at(fine))
+    is_density = ~jnp.any(jnp.isnan(log_prior)) & jnp.any(jnp.isfinite(log_prior))
+    rough = axis.log_slope(fine) - jnp.interp(jnp.sinh(fine), *known) ** 2 / 2
+    rough += jnp.where(is_density, jnp.nan_to_num(log_prior, posinf=-jnp.inf, neginf=-jnp.inf), 0.0)
+    edges = panel_edges(fine, rough, resolution)
+    nodes = panel_nodes(edges, resolution.nodes)[0].ravel()
+    is_level = (rough[-1] > rough[-2]) & (roots[1, -1] < _PLATEAU_ROOT) & (not prior.is_from_model)
+    return edges, axis.at(nodes), jnp.interp(jnp.sinh(nodes), *known), is_density, is_level
+
+
+@compiled
+def _weighted(axis: Axis, prior: Prior, edges: Value, resolution: Resolution) -> tuple[Value, Value]:
+    """The signals at the nodes, and all of their log-weights but the likelihood."""
+    v, weights = (a.ravel() for a in panel_nodes(edges, resolution.nodes))
+    mu = axis.at(v)
+    log_prior = jax.lax.map(prior.log_at_signal, mu)
+    return mu, jnp.log(weights) + axis.log_slope(v) + jnp.where(log_prior < jnp.inf, log_prior, -jnp.inf)
+
+
+@compiled
+def _estimate(
+    axis: Axis, edges: Value, logs: Value, replicas: Value
+) -> tuple[Posterior, Value, Value, Value]:
+    posterior = Posterior.of(axis, edges, logs)
+    heights, falls = jax.lax.stop_gradient(posterior).tails
+    beyond = jnp.sum(heights / jnp.maximum(falls, _LEVEL))
+    return posterior, jax.nn.softmax(replicas), beyond, jnp.any((falls < _LEVEL) & (heights > 1e-11))
+
+
+@staged
+def integrate(integration: Integration, curve: Curve) -> tuple[Estimate, Report]:
+    prior, coordinates, sampler = integration
+    axis, resolution = _axis(curve, len(coordinates) > 0), FINE if sampler is None else COARSE
+    integrand = Integrand(curve.likelihood, prior, curve.box, curve.poi, coordinates)
+    fixed, fixed_axis, fixed_integrand = detached((curve, axis, integrand))
+    v, pilots = pilot_points(fixed_axis)
+    roots, fits, failure = _pilot(fixed, pilots)
+    edges, mu, rough, is_density, is_level = _panels(fixed_axis, fixed_integrand.prior, v, roots, resolution)
+
+    def fit(item: tuple[Value, Value]) -> tuple[Frame, Value, Failure]:
+        near = take(fits, xp.argmin(xp.abs(fits.x[:, curve.poi] - item[0])))
+        found = fixed.fit_at(item[0], near, np.False_, np.True_)
+        failure = Failure.of(found, (item[1] > _HARMLESS_ROOT) | (found.status == Status.ZERO_LIKELIHOOD))
+        frame = frame_at(fixed_integrand, xp.where(found.ok, found.x, near.x))
+        root = xp.where(found.ok, safe_sqrt(fixed.t(item[0], found)), item[1])
+        return frame._replace(origin=put(frame.origin, curve.poi, item[0])), root, failure
+
+    frames, node_roots, failures = each(fit, (mu, rough))
+    mu, log_weights = _weighted(axis, prior, edges, resolution)
+    if sampler is None:
+        (logs, other), r_hat = log_marginals(integrand, mu, frames) + log_weights, None
+        replicas = other[None]
+    else:
+        shares, r_hat = sample_shares(integrand, frames, log_weights, sampler)
+        mean = xp.mean(shares, axis=0)
+        logs, replicas = xp.log(mean), xp.log(mean + (shares - mean) / np.sqrt(len(shares) - 1))
+    posterior, replicas, beyond, has_level_tail = _estimate(axis, edges, logs, detached(replicas))
+
+    x = fixed.best.x
+    failure = Failure.of(fixed.best).then(
+        Failure.when(~is_density, Status.BAD_PRIOR, x),
+        failure,
+        Failure.among(failures),
+        Failure.when(~(beyond < _MOST_LEFT_OUT) | xp.any(xp.isnan(posterior.shares)), Status.IMPROPER, x),
+    )
+    doubts = doubt_if(has_level_tail | is_level, Doubt.LEVEL_TAIL)
+    if r_hat is not None:
+        doubts |= doubt_if(~(r_hat < _MOST_R_HAT), Doubt.NOT_CONVERGED)
+    return Estimate(posterior, replicas, beyond, node_roots, r_hat), Report(failure, doubts)

@@ -1,0 +1,1 @@
+"""Frequentist intervals and regions: the values that a test does not reject."""

@@ -1,0 +1,63 @@
+"""The test that an interval inverts, and what a construction of it gives."""
+
+import enum
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from jaxlimits.calculators.base import Report
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.trees import Value
+
+# The direction in which each edge lies from the best fit: the lower one, then the upper.
+SIDES = np.array([-1.0, 1.0])
+
+
+class Kind(enum.Enum):
+    WILKS = enum.auto()  # t against its χ² quantile
+    TAILS = enum.auto()  # each side has its own share of α
+    UNIFIED = enum.auto()  # outcomes are ranked by a likelihood ratio
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Test:
+    kind: Kind = field(metadata={"static": True})
+    alpha: Value
+    # For TAILS, the shares of α that set the lower and the upper edge.
+    shares: tuple[float, float] = field(default=(0.5, 0.5), metadata={"static": True})
+    min_power: Value = None
+
+    def size(self, side: Value) -> Value:
+        """What a p-value for the edge on this side is compared with. With 0 there is no such edge."""
+        return self.alpha * (1.0 if self.kind is Kind.UNIFIED else xp.where(side < 0, *self.shares))
+
+    @property
+    def constrains(self) -> Value:
+        """A power of α or less asks for nothing. 1 − cl is α only up to rounding."""
+        return self.min_power > self.alpha * (1 + 1e-9)
+
+
+class Edges(NamedTuple):
+    ends: Value  # the lower and the upper one
+    best: Value
+    errors: Value = None
+    has_gaps: Value = np.False_
+    empty: Value = np.False_
+    r_hat: Value = None
+
+
+class Construction(Protocol):
+    """A pytree. The problem is the one that it was made for, or that with other data."""
+
+    def edges(self, problem: Problem) -> tuple[Edges, Report]: ...
+
+    def threshold(self, problem: Problem) -> tuple[Value, Report]:
+        """The signal below which the power to reject it, if there is none, is too small."""
+
+
+def bounds_of(problem: Problem) -> Value:
+    return xp.stack([problem.box.lower[problem.poi], problem.box.upper[problem.poi]])

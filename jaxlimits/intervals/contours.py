@@ -1,0 +1,177 @@
+"""The boundary of a region of several parameters, along rays from their best fit."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlimits.calculators.base import Report
+from jaxlimits.calculators.crossings import Found, tied
+from jaxlimits.calculators.hypotheses import failure_of
+from jaxlimits.intervals.sampled import Probe, SampledConstruction, rejection, sampling_report, search
+from jaxlimits.likelihood.curve import Curve, free_curve
+from jaxlimits.likelihood.failure import Failure
+from jaxlimits.likelihood.fitting import covariance_at
+from jaxlimits.likelihood.information import fitted_truth
+from jaxlimits.likelihood.problem import Likelihood, Problem
+from jaxlimits.numerics import implicit
+from jaxlimits.numerics.backend import compiled, detached, each, select, staged, xp
+from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
+from jaxlimits.numerics.minimise import SAME_DEPTH, minimise
+from jaxlimits.numerics.newton import Minimum
+from jaxlimits.numerics.objective import Box, penalised
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, safe_sqrt
+
+
+def directions(dimensions: int, points: int) -> np.ndarray:
+    """Unit vectors: in order around a circle, or else the axes and then evenly spread ones."""
+    if dimensions == 2:
+        angles = 2 * np.pi * np.arange(points) / points
+        return np.stack([np.cos(angles), np.sin(angles)], axis=1).round(15)
+    spread = np.random.default_rng(0).normal(size=(points, dimensions))
+    vectors = np.vstack([np.eye(dimensions), -np.eye(dimensions), spread])[:points]
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+class Contour(NamedTuple):
+    points: Value
+    best: Value
+    errors: Value  # of each point, relative to its distance from the best fit
+
+
+class _Ray(NamedTuple):
+    """A unit of distance is about σ. A ray that meets a bound goes on along it."""
+
+    curve: Curve
+    is_tested: Value
+    step: Value
+
+    def point(self, distance: Value) -> Value:
+        return self.curve.box.clip(self.curve.best.x + xp.where(self.step == 0, 0.0, distance * self.step))
+
+    @property
+    def end(self) -> Value:
+        box, x = self.curve.box, self.curve.best.x
+        return xp.max(
+            xp.where(self.step == 0, 0.0, (xp.where(self.step > 0, box.upper, box.lower) - x) / self.step)
+        )
+
+    def box(self, distance: Value) -> Box:
+        return self.curve.box.hold(self.is_tested, self.point(distance))
+
+    def fit(self, distance: Value, near: Value, careful: Value) -> Minimum:
+        curve = self.curve
+        return minimise(
+            curve.likelihood,
+            self.box(distance),
+            xp.stack([near, curve.start]),
+            curve.poi,
+            1 + careful,
+            warm=True,
+        )
+
+    def t(self, distance: Value, found: Minimum) -> Value:
+        likelihood, box, _, _, best = self.curve
+        return 2 * (
+            implicit.depth(likelihood, self.box(distance), found) - implicit.depth(likelihood, box, best)
+        )
+
+
+def _steps(curve: Curve, interest: Value, units: Value) -> Value:
+    """[rays, parameters], on the ellipse of the Hessian where there is one."""
+    covariance = covariance_at(curve.likelihood, curve.box, curve.best.x, curve.best.pinned)[1]
+    block, is_known = covariance.matrix[interest][:, interest], ~covariance.undetermined[interest]
+    block = xp.where(is_known[:, None] & is_known, xp.nan_to_num(block), np.eye(len(interest)))
+    return (
+        units @ xp.linalg.cholesky(block).T @ (interest[:, None] == np.arange(len(curve.start))).astype(float)
+    )
+
+
+@compiled
+def _gradient(likelihood: Likelihood, found: Minimum) -> Value:
+    return jax.grad(penalised, 1)(likelihood, found.x, found.penalty)
+
+
+def _cross(ray: _Ray, root: Value) -> Found:
+    def evaluate(distance: Value, effort: Effort, memory: tuple[Minimum, Failure]) -> tuple[Sample, tuple]:
+        found, (lower, upper) = ray.fit(distance, memory[0].x, effort.careful), ray.curve.box
+        t = ray.t(distance, found)
+        moving = (ray.step != 0) & (lower < found.x) & (found.x < upper)
+        slope = xp.sum(xp.where(moving, _gradient(ray.curve.likelihood, found) * ray.step, 0.0)) / safe_sqrt(
+            t
+        )
+        sample = Sample(xp.where(found.ok, safe_sqrt(t) - root, np.nan), xp.nan_to_num(slope), t > 1e-6)
+        failure = select(found.ok, memory[1], Failure.of(found))
+        deeper = Failure.when(found.ok & (t < -1e4 * SAME_DEPTH), Status.DEEPER_MINIMUM, found.x)
+        return sample, (select(found.ok, found, memory[0]), deeper.then(failure))
+
+    best = ray.curve.best
+    crossing = find_crossing(evaluate, (best, Failure.of(best)), root, 1.0, ray.end, (ray.end > 0) & best.ok)
+    (found, failure), outcome = crossing.memory, crossing.outcome
+    matters = (outcome == Outcome.EDGE) & (failure.status != Status.ZERO_LIKELIHOOD)
+    lost = Failure.when(outcome == Outcome.LOST, Status.SEARCH_FAILED, found.x)
+    failure = select(matters | (failure.status == Status.DEEPER_MINIMUM), failure, lost)
+    return Found(
+        xp.where(outcome == Outcome.NEVER, np.inf, crossing.distance),
+        outcome == Outcome.CROSSED,
+        found,
+        failure,
+    )
+
+
+@staged
+def wilks_contour(problem: Problem, interest: Value, units: Value, level: Value) -> tuple[Contour, Report]:
+    """Where t is `level`."""
+    curve = free_curve(problem, problem.box)
+    is_tested = xp.isin(np.arange(len(problem.start)), interest)
+
+    def along(step: Value) -> tuple[Value, Failure]:
+        ray = _Ray(curve, is_tested, step)
+        found = _cross(*detached((ray, xp.sqrt(level))))
+        distance = tied(lambda d, at: at[1].t(d, at[0]) - at[2], found, (ray, level), np.float64(0))
+        return ray.point(distance)[interest], found.failure
+
+    points, failures = each(along, _steps(detached(curve), interest, units))
+    best = implicit.location(problem.likelihood, problem.box, curve.best)[interest]
+    return Contour(points, best, None), Report(
+        Failure.of(curve.best).then(Failure.among(failures)), np.int32(0)
+    )
+
+
+@staged
+def sampled_contour(
+    construction: SampledConstruction, problem: Problem, interest: Value, units: Value, level: Value
+) -> tuple[Contour, Report]:
+    """`level` is the asymptotic t, as a first guess."""
+    fits, test = construction.hypotheses(problem), construction.test
+    curve = fits.observed
+
+    def along(step: Value) -> tuple[Value, Value, Value, Failure]:
+        ray = _Ray(curve, fits.problem.jointly, step)
+
+        def probe(distance: Value) -> Probe:
+            found = ray.fit(distance, curve.best.x, np.True_)
+            truth, failure = fitted_truth(
+                problem._replace(box=ray.box(distance)), found.x[problem.poi], found
+            )
+            truths = xp.where(fits.averaged, problem.start, xp.stack([truth, fits.best, fits.best]))
+            tally = construction.tally(fits, truths)
+            return (
+                *rejection(test, 1.0, tally, tally.observed),
+                tally.failed,
+                failure.then(failure_of(tally, truths)),
+            )
+
+        found, failed, failure = search(probe, fits, xp.sqrt(level) + 0.5, 1.0, ray.end, ray.end > 0)
+        return (
+            ray.point(found.distance)[interest],
+            xp.nan_to_num(found.error / found.distance),
+            failed,
+            failure,
+        )
+
+    points, errors, failed, failures = each(along, _steps(curve, interest, units))
+    source, failure = construction.source, Failure.among(failures)
+    report = sampling_report(source, test, failure, xp.sum(failed), xp.median(errors) * source.is_random, 1.0)
+    return Contour(points, curve.best.x[interest], errors), report

@@ -1,0 +1,313 @@
+"""Exact intervals for one count.
+
+The counts that rank above the observed one form a run next to it, which grows as the tested signal moves
+away. So the p-value is a sawtooth, and the accepted signals can have gaps and narrow islands. The run at
+one end of a stretch bounds the p-value all along it, which lets a search cross it without missing any.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlimits.calculators.base import Report
+from jaxlimits.calculators.count import Count, first_count, whole
+from jaxlimits.calculators.sampling import precision_doubts
+from jaxlimits.intervals.construction import SIDES, Edges, Kind, Test, bounds_of
+from jaxlimits.likelihood.failure import Failure
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.numerics import implicit, poisson
+from jaxlimits.numerics.backend import compiled, select, update_if
+from jaxlimits.numerics.batches import Batching
+from jaxlimits.numerics.crossing import Effort, Sample, find_crossing
+from jaxlimits.numerics.poisson_tails import LEAST_RATE, log_tails, positive
+from jaxlimits.numerics.rules import without_derivative
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, put
+from jaxlimits.statistics.definitions import RANK
+from jaxlimits.statistics.evaluation import evaluate, trial_of
+
+# In units of σ: the precision of an edge, the narrowest gap that is seen, and where a search gives up.
+_PRECISION, _LEAST_GAP, _REACH = 1e-9, 1e-4, 1e9
+_TIE = 1e-10
+# More background moves the upper edge through a tooth about once an event.
+_MORE_BACKGROUND = 4.0
+
+
+class _Point(NamedTuple):
+    distance: Value  # from the origin
+    run: Value  # how many counts rank above the observed one
+
+
+class _Side(NamedTuple):
+    """The test of the signals on one side of those that fit the count `n`."""
+
+    count: Count
+    test: Test
+    ranking: Problem | None  # to fit, if there are priors
+    bounds: Value
+    n: Value
+    side: Value
+    origin: Value
+    scale: Value
+    more: Value  # background
+
+    def mu(self, distance: Value) -> Value:
+        return self.origin + self.side * distance
+
+    def rank(self, m: Value, mu: Value) -> Value:
+        """The statistic of the count m; NaN if a fit fails."""
+        count = self.count
+        if self.ranking is None:
+            rate, least, most = (_rate(count, at) + self.more for at in (mu, *self.bounds))
+            best = jnp.clip(m, least, most)
+            return 2 * (poisson.relaxed_deviance(m, rate) - poisson.relaxed_deviance(m, best))
+        x = put(count.start, count.poi, mu)
+        truths = jnp.stack([x, put(x, count.poi, self.origin), x])
+        data = jax.tree.map(lambda leaf: jnp.full((1, *leaf.shape), m), count.data)
+        return evaluate(trial_of(self.ranking, RANK, truths, Batching(1, 1)), (data, np.zeros(1, bool)), 1)[
+            0
+        ][0]
+
+    def at(self, distance: Value, least: Value, most: Value) -> _Point:
+        """The run is known to lie between `least` and `most`."""
+        if self.test.kind is Kind.TAILS:
+            return _Point(distance, np.float64(0))
+
+        def narrow(state: tuple[Value, Value, Value]) -> tuple[Value, Value, Value]:
+            # The first turn ranks the observed count, so that a fit has one place in the program.
+            low, high, own = state
+            run = jnp.where(high < jnp.inf, jnp.ceil((low + high) / 2), 2 * low + 1)
+            is_first = own == -jnp.inf
+            rank = self.rank(self.n + jnp.where(is_first, 0.0, self.side * run), self.mu(distance))
+            above = (rank < own - _TIE) & (run < 2.0**50)
+            low = jnp.where(jnp.isnan(rank), jnp.nan, jnp.where(above, run, low))
+            return low, jnp.where(above | is_first, high, run - 1), jnp.where(is_first, rank, own)
+
+        most = jnp.where(self.side < 0, jnp.minimum(most, self.n), most)
+        return _Point(distance, lax.while_loop(lambda s: s[0] < s[1], narrow, (least, most, -jnp.inf))[0])
+
+    def tails(self, distance: Value, run: Value) -> Value:
+        """The chance of the observed count or one past it, and that of the counts past the run."""
+        rates, log_weights = self.count.mixture(self.mu(distance))
+        is_upper, is_central = self.side > 0, self.test.kind is Kind.TAILS
+        edges = jnp.where(is_upper, self.n + jnp.array([0.0, run]), self.n - 1 - jnp.array([0.0, run]))
+        logs = jax.vmap(log_tails, (0, None))(jnp.maximum(jnp.nan_to_num(edges), 0.0), rates + self.more)
+        chances = jnp.where(edges[:, None] < 0, np.array([0.0, 1.0]), jnp.exp(logs) @ jnp.exp(log_weights))
+        near, far = jnp.where(is_upper, jnp.diagonal(chances), jnp.diagonal(chances[:, ::-1]))
+        return jnp.stack([near, 0.0 if is_central else far])
+
+    def surplus(self, distance: Value, run: Value) -> Value:
+        """Positive where the signal is accepted."""
+        return jnp.sum(self.tails(distance, run)) - self.test.size(self.side)
+
+
+def _rate(count: Count, mu: Value) -> Value:
+    """With the nuisance parameters at their start."""
+    return positive(count.rates(put(count.start, count.poi, jnp.clip(mu, -1e30, 1e30)), count.data)[0][0])
+
+
+def _signal_for(count: Count, rate: Value) -> Value:
+    """The greatest signal that gives at most this rate."""
+    at_null, slope = jax.jvp(lambda mu: _rate(count, mu), (count.null,), (np.float64(1),))
+    side, scale = jnp.where(rate < at_null, -1.0, 1.0), jnp.sqrt(rate + at_null + 1) / slope
+    scale = jnp.where((scale > 0) & (scale < jnp.inf), scale, 1.0)
+
+    def residual(mu: Value, inputs: tuple[Count, Value]) -> Value:
+        count, rate = inputs
+        return (count.rates(put(count.start, count.poi, mu), count.data)[0][0] - rate) / jnp.sqrt(rate + 1)
+
+    def sample(distance: Value, _: Effort, memory: None) -> tuple[Sample, None]:
+        inputs = lax.stop_gradient((count, rate))
+        value, slope = jax.jvp(lambda mu: residual(mu, inputs), (null + side * distance,), (np.float64(1),))
+        return Sample(side * value, slope, np.True_), memory
+
+    null, scale, gap = lax.stop_gradient((count.null, scale, jnp.abs(rate - at_null)))
+    guess = scale * gap / jnp.sqrt(lax.stop_gradient(rate + at_null) + 1)
+    distance = find_crossing(sample, None, guess, scale, _REACH * scale, gap > 1e-100).distance
+    return implicit.root(residual, null + side * distance, (count, rate))
+
+
+def _march(
+    side: _Side,
+    start: _Point,
+    stop: _Point,
+    tolerance: Value,
+    is_same: Callable[[_Point, _Point], tuple[Value, Value]],
+) -> tuple[_Point, _Point]:
+    """From `start` towards `stop`, as far as the verdict stays; and the nearest point known to differ.
+
+    `is_same(here, there)` tells whether the verdict holds all the way there, and whether it holds there.
+    """
+
+    def advance(state: tuple[_Point, _Point, Value]) -> tuple[_Point, _Point, Value]:
+        here, other, step = state
+        step = jnp.minimum(step, jnp.abs(other.distance - here.distance) / 2)
+        runs = jnp.minimum(here.run, other.run), jnp.maximum(here.run, other.run)
+        there = side.at(here.distance + jnp.sign(other.distance - here.distance) * step, *runs)
+        between, at_end = is_same(here, there)
+        step = jnp.where(jnp.isnan(there.run), jnp.nan, jnp.where(between, 2 * step, step / 2))
+        return select(between, there, here), select(at_end, other, there), step
+
+    first = jnp.abs(stop.distance - start.distance)
+    here, other, step = lax.while_loop(lambda state: state[2] > tolerance, advance, (start, stop, first))
+    return here._replace(run=here.run + 0 * step), other
+
+
+def _outermost(side: _Side, end: Value) -> tuple[_Point, _Point, Value]:
+    """The last rejected point on the way in, the first accepted one, and whether `end` is accepted."""
+    alpha, zero = side.test.size(side.side), np.float64(0)
+
+    def outward(state: tuple[_Point, Value, Value]) -> tuple[_Point, Value, Value]:
+        point = side.at(jnp.minimum(state[1], end), state[0].run, jnp.inf)
+        return point, 2 * point.distance, side.surplus(*point)
+
+    def is_near(state: tuple[_Point, Value, Value]) -> Value:
+        return (state[2] > -0.9 * alpha) & (state[0].distance < end) & (alpha > 0)
+
+    guess = side.scale * (2 + jnp.sqrt(-2 * jnp.log(alpha)))
+    outer, _, surplus = lax.while_loop(is_near, outward, (_Point(zero, zero), guess, zero + 1))
+
+    def is_rejected(here: _Point, there: _Point) -> tuple[Value, Value]:
+        # With the run held, the p-value has no maximum between two signals.
+        near, far = jax.vmap(side.surplus, (0, None))(jnp.stack([there[0], here[0]]), there.run) <= 0
+        return near & far, near
+
+    inner = select(surplus > 0, outer, _Point(zero, zero))
+    tolerance = _PRECISION * side.scale + 1e-14 * outer.distance
+    return *_march(side, outer, inner, tolerance, is_rejected), surplus > 0
+
+
+def _has_gap(side: _Side, edge: _Point) -> Value:
+    if side.test.kind is Kind.TAILS:
+        return np.False_
+
+    def is_accepted(here: _Point, there: _Point) -> tuple[Value, Value]:
+        far, near = jax.vmap(side.tails, (0, None))(jnp.stack([there[0], here[0]]), there.run)
+        return far[0] + near[1] > side.test.alpha, far[0] + far[1] > side.test.alpha
+
+    start, tolerance = _Point(np.float64(0), np.float64(0)), _LEAST_GAP * side.scale
+    return _march(side, start, edge, tolerance, is_accepted)[1].distance < edge.distance - tolerance
+
+
+def _residual(mu: Value, inputs: tuple[_Side, Value, Value]) -> Value:
+    """An edge is where a count passes the observed one in rank, or else where the p-value is α."""
+    side, run, is_jump = inputs
+    surplus = side.surplus(side.side * (mu - side.origin), run)
+    if side.test.kind is Kind.TAILS:
+        return surplus
+    return jnp.where(is_jump, side.rank(side.n + side.side * (run + 1), mu) - side.rank(side.n, mu), surplus)
+
+
+class _Edge(NamedTuple):
+    mu: Value
+    run: Value
+    error: Value
+    has_gap: Value
+    best: Value
+
+
+class CountConstruction(NamedTuple):
+    test: Test
+    count: Count
+    ranking: Problem | None
+    # Not None if the upper edge is raised to the highest one that more background would give.
+    monotone: tuple[()] | None = None
+
+    def edges(self, problem: Problem) -> tuple[Edges, Report]:
+        return self._run(_edges, problem)
+
+    def threshold(self, problem: Problem) -> tuple[Value, Report]:
+        return self._run(_threshold, problem)
+
+    def _run(self, function: Callable, problem: Problem) -> tuple:
+        inputs = self, whole(self.count._replace(data=problem.data).observed), bounds_of(problem)
+        if self.ranking is None and self.monotone is None:
+            return function(*inputs)
+        return without_derivative(function, "this Feldman-Cousins interval", *inputs)
+
+    def side(self, n: Value, bounds: Value, side: Value, more: Value = 0.0) -> tuple[_Side, Value, Value]:
+        """Also how far the signal may go, and the signals that give no events and n."""
+        least = jnp.maximum(n - more, _rate(self.count, bounds[0]))
+        rates = jnp.stack([2 * LEAST_RATE, jnp.maximum(n - more, 0.0), least + jnp.sqrt(least + 1)])
+        marks = jax.vmap(_signal_for, (None, 0))(self.count, lax.stop_gradient(rates))
+        (lowest, fitted, further), (low, high) = lax.stop_gradient((marks, bounds))
+        # A classical interval is followed past the lower bound.
+        origin = jnp.minimum(jnp.maximum(fitted, low) if self.test.kind is Kind.UNIFIED else fitted, high)
+        scale = further - jnp.maximum(fitted, low)
+        # On the bound itself all the counts below the background tie.
+        room = jnp.where(side > 0, high - origin, origin - jnp.maximum(low, lowest) - _PRECISION * scale)
+        made = _Side(self.count, self.test, self.ranking, bounds, n, side, origin, scale, more)
+        return made, jnp.clip(room, 0.0, _REACH * scale), marks[:2]
+
+    def edge(self, n: Value, bounds: Value, direction: Value, more: Value = 0.0) -> _Edge:
+        side, end, (lowest, fitted) = self.side(n, bounds, direction, more)
+        fixed, miss = lax.stop_gradient(side), 0.0
+        outer, inner, is_open = _outermost(fixed, end)
+        mu = fixed.mu(outer.distance) + 0 * outer.run
+        if len(self.count.rule.coordinates):
+            rough = fixed._replace(count=fixed.count.roughly())
+            miss = jnp.abs(rough.surplus(*inner) - fixed.surplus(*inner)) / fixed.test.size(direction)
+        if self.ranking is None:
+            mu = implicit.root(_residual, mu, (side, inner.run, outer.run > inner.run))
+        mu = jnp.where(is_open, jnp.where(direction > 0, bounds[1], jnp.maximum(bounds[0], lowest)), mu)
+        error = jnp.where(is_open, 0.0, (miss + _PRECISION) * side.scale)
+        return _Edge(mu, inner.run, error, _has_gap(fixed, inner), jnp.clip(fitted, *bounds))
+
+    def highest(self, n: Value, bounds: Value, plain: _Edge) -> Value:
+        """The upper edge falls with the background, but jumps up when a new tooth is accepted."""
+
+        def at_tooth(run: Value) -> Value:
+            def halve(_: Value, state: tuple[Value, Value, Value]) -> tuple[Value, Value, Value]:
+                low, high, mu = state
+                edge = self.edge(n, bounds, 1.0, middle := (low + high) / 2)
+                return select(edge.run >= run, (low, middle, edge.mu), (middle, high, mu))
+
+            return lax.fori_loop(0, 28, halve, (0.0, _MORE_BACKGROUND, plain.mu))[2]
+
+        return jnp.maximum(plain.mu, jnp.max(lax.map(at_tooth, plain.run + np.array([1.0, 2.0]))))
+
+    def report(self, mu: Value, doubts: Value) -> Report:
+        count = self.count
+        lost = Failure.when(jnp.any(jnp.isnan(mu)), Status.TOO_MANY_FAILURES, count.start)
+        reached = jnp.max(jnp.where(jnp.isfinite(mu), mu, -jnp.inf), initial=-jnp.inf)
+        return count.report(jnp.maximum(reached, jnp.minimum(count.null + 1, count.end)), doubts, lost)
+
+
+@compiled
+def _edges(construction: CountConstruction, n: Value, bounds: Value) -> tuple[Edges, Report]:
+    found = lax.map(lambda side: construction.edge(n, bounds, side), SIDES)
+    ends = jnp.maximum(found.mu, jnp.array([bounds[0], -jnp.inf]))
+    if construction.monotone is not None:
+        ends = ends.at[1].set(construction.highest(n, bounds, jax.tree.map(lambda leaf: leaf[1], found)))
+    doubts = precision_doubts(False, jnp.max(found.error), jnp.abs(ends[1] - ends[0]))
+    edges = Edges(ends, found.best[0], found.error, jnp.any(found.has_gap), ends[1] < bounds[0])
+    return edges, construction.report(ends, doubts)
+
+
+@compiled
+def _threshold(construction: CountConstruction, _: Value, bounds: Value) -> tuple[Value, Report]:
+    fixed, held = lax.stop_gradient((construction, bounds))
+    count, test = fixed.count, fixed.test
+
+    def below(n: Value) -> Value:
+        """P(N < n) without signal."""
+        return jnp.where(n > 0, jnp.exp(count.log_tails(jnp.maximum(n - 1, 0.0), count.null)[0]), 0.0)
+
+    def has_power(n: Value) -> Value:
+        """At the upper edge of n, which the lower counts reject, and some very high ones."""
+        mu = fixed.edge(n, held, 1.0).mu
+
+        def rejects(m: Value) -> Value:
+            side = fixed.side(m, held, -1.0)[0]
+            point = side.at(jnp.maximum(side.origin - mu, 0.0), np.float64(0), jnp.inf)
+            return ((point.distance > 0) & (side.surplus(*point) <= 0)) | (below(m) > 1 - 1e-12)
+
+        return ~(below(n) + 1 - below(first_count(rejects)) < test.min_power)
+
+    n = update_if(test.constrains, lambda _: first_count(has_power) - 1, np.float64(0))
+    mu = construction.edge(jnp.maximum(n, 0.0), bounds, 1.0).mu
+    return mu, construction.report(mu, np.int32(0))

@@ -1,0 +1,212 @@
+"""Intervals from toys, or from a sum over the outcomes of several counts.
+
+Each tested value gets its own data sets, drawn with the nuisance parameters at their fit to the
+observed data: the profile construction.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlimits.calculators.base import Criterion, Report, Verdicts
+from jaxlimits.calculators.crossings import signal_scale
+from jaxlimits.calculators.hypotheses import Hypotheses, failure_of
+from jaxlimits.calculators.judging import judge
+from jaxlimits.calculators.population import Population
+from jaxlimits.calculators.sampling import precision_doubts, report_of, run
+from jaxlimits.calculators.source import Source
+from jaxlimits.calculators.sweep import NEAREST
+from jaxlimits.calculators.tally import Tally
+from jaxlimits.intervals.construction import SIDES, Edges, Kind, Test, bounds_of
+from jaxlimits.likelihood.curve import free_curve
+from jaxlimits.likelihood.failure import Failure, doubt_if
+from jaxlimits.likelihood.fitting import covariance_at
+from jaxlimits.likelihood.information import fitted_truth
+from jaxlimits.likelihood.problem import Problem, given
+from jaxlimits.likelihood.result import Doubt
+from jaxlimits.numerics import tails
+from jaxlimits.numerics.backend import each, select, staged, take, xp
+from jaxlimits.numerics.inward import JAGGED, SMOOTH, Outermost, outermost
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.statistics.definitions import RANK, SIGNED, TIE, Statistic
+from jaxlimits.statistics.evaluation import SIGNAL
+
+# With more data than this, single outcomes are too rare to make teeth in a p-value.
+_MOST_JAGGED = 3
+# The full construction tries these offsets, in σ, from the fit of each nuisance parameter.
+_OFFSETS = np.array([-0.7, -0.3, 0.3, 0.7])
+
+# The height above the edge and its error, the failed toys, and a failure.
+Probe = tuple[Value, Value, Value, Failure]
+
+
+def rejection(test: Test, side: Value, tally: Tally, value: Value) -> tuple[Value, Value]:
+    """About how many σ past rejection a statistic lies for the edge on `side`, and the error of that."""
+    alpha = test.size(side)
+    height, error = tally.exclusion(value, Criterion(alpha, np.False_))
+    if test.kind is Kind.UNIFIED:
+        return height, error
+    above = tally.tails(value + 3 * TIE)
+    p = xp.maximum(1 - above.signal, 1e-300)
+    depth = safe_sqrt(-2 * xp.log(p))
+    low = depth - xp.sqrt(-2 * xp.log(alpha)) + 0 * xp.sign(value)
+    low_error = xp.where(p > above.signal_error, above.signal_error / p / xp.maximum(depth, 1.0), 0.0)
+    return xp.where(alpha > 0, xp.where(side > 0, height, low), -np.inf), xp.where(side > 0, error, low_error)
+
+
+def verdict(test: Test, tally: Tally, value: Value) -> tuple[Value, Value]:
+    """`rejection` on either side."""
+    low, high = (rejection(test, side, tally, value) for side in SIDES)
+    return xp.maximum(low[0], high[0]), xp.where(low[0] > high[0], low[1], high[1])
+
+
+def _weakness(test: Test, tally: Tally) -> tuple[Value, Value]:
+    """About how many σ the power lies above the least one."""
+    power = tally.weights.share(*verdict(test, tally, tally.members))
+    z, least = tails.quantile(xp.clip(power.value, 1e-9, 1 - 1e-9)), tails.quantile(test.min_power)
+    return z - least, power.error * xp.exp(-tails.log_pdf(least))
+
+
+def search(
+    probe: Callable[[Value], Probe], fits: Hypotheses, guess: Value, scale: Value, end: Value, wanted: Value
+) -> tuple[Outermost, Value, Failure]:
+    """Also the failed toys, and the first failure."""
+
+    def evaluate(
+        distance: Value, memory: tuple[Value, Failure]
+    ) -> tuple[Value, Value, tuple[Value, Failure]]:
+        height, error, failed, failure = probe(distance)
+        is_impossible = failure.status == Status.ZERO_LIKELIHOOD
+        failure = failure._replace(status=failure.status * ~is_impossible)
+        height = xp.where(is_impossible, np.inf, xp.where(failure.status == Status.OK, height, np.nan))
+        return height, xp.nan_to_num(error), (memory[0] + failed, memory[1].then(failure))
+
+    pace = JAGGED if fits.problem.data_size <= _MOST_JAGGED else SMOOTH
+    wanted &= fits.failure.status == Status.OK
+    found = outermost(evaluate, (np.int64(0), fits.failure), guess, scale, end, pace, wanted)
+    return found._replace(memory=None), *found.memory
+
+
+class SampledConstruction(NamedTuple):
+    test: Test
+    source: Source
+    # The problem whose likelihood ranks the data sets.
+    ranking: Problem
+    # For the full construction, the coordinates of the nuisance parameters.
+    plane: Value = None
+
+    @property
+    def statistic(self) -> Statistic:
+        return RANK if self.test.kind is Kind.UNIFIED else SIGNED
+
+    def edges(self, problem: Problem) -> tuple[Edges, Report]:
+        return run(_edges, self.source, self, problem)
+
+    def threshold(self, problem: Problem) -> tuple[Value, Report]:
+        return run(_threshold, self.source, self, problem)
+
+    def hypotheses(self, problem: Problem, with_null: bool = False) -> Hypotheses:
+        """The "background" is the best fit, unless the power is asked for: no signal may make no sense."""
+        observed = free_curve(problem, problem.box)
+        x, failure = observed.best.x, Failure.of(observed.best)
+        if with_null:
+            x, at_null = fitted_truth(problem, problem.null, observed.walk_to(problem.null))
+            failure = failure.then(at_null)
+        ranking = self.ranking._replace(
+            likelihood=given(self.ranking.likelihood, problem.likelihood.observation), data=problem.data
+        )
+        failure = Failure.when(~problem.valid, Status.INVALID_INPUT, x).then(failure)
+        return Hypotheses(ranking, self.source.averaged, observed, x, observed.best.x, failure)
+
+    def tally(self, fits: Hypotheses, truths: Value, with_null: bool = False) -> Tally:
+        source = self.source if with_null else self.source.for_signal_alone()
+        return source.tally(fits.problem, self.statistic, truths)
+
+    def probe(self, fits: Hypotheses, side: Value, mu: Value) -> Probe:
+        truths, failure = fits.at(mu)
+
+        def at(truth: Value) -> Probe:
+            tally = self.tally(fits, xp.vstack([truth, truths[1:]]))
+            status = failure.then(failure_of(tally, truths))
+            return *rejection(self.test, side, tally, tally.observed), tally.failed, status
+
+        if self.plane is None:
+            return at(truths[SIGNAL])
+        # A signal is in the projection if any point of the plane with that signal is accepted.
+        curve, x = fits.observed, truths[SIGNAL]
+        errors = covariance_at(curve.likelihood, curve.box.fix(curve.poi, mu), x, np.zeros(len(x), bool))[
+            1
+        ].errors
+        axes = xp.where(self.plane[:, None] == np.arange(len(x)), xp.nan_to_num(errors, posinf=0.0), 0.0)
+        offsets = xp.vstack([0 * x, (_OFFSETS[:, None, None] * axes).reshape(-1, len(x))])
+        heights, errors, failed, failures = each(at, curve.box.clip(x + offsets))
+        return *take((heights, errors), xp.argmin(heights)), xp.sum(failed), Failure.among(failures)
+
+    def verdicts(self, problem: Problem, mu: Value, population: Population) -> Verdicts:
+        """Which data sets reject `mu`, each analysed as if it were observed."""
+        test, constrained = self.test, self.test.min_power is not None
+        fits = self.hypotheses(problem, constrained)
+
+        def decide(tally: Tally, value: Value) -> tuple[Value, Value]:
+            found = verdict(test, tally, value)
+            if not constrained:
+                return found
+            power = _weakness(test, tally)
+            binds = test.constrains & (power[0] < found[0])
+            return xp.where(binds, power[0], found[0]), xp.where(binds, power[1], found[1])
+
+        source = self.source if constrained else self.source.for_signal_alone()
+        return judge(source, fits, self.statistic, decide, testable(fits, mu), population)
+
+
+def testable(fits: Hypotheses, mu: Value) -> Value:
+    """On a bound many outcomes tie, so the test is made just inside it."""
+    (low, high), margin = bounds_of(fits.problem), NEAREST * signal_scale(fits.observed)
+    return xp.clip(mu, low + margin, high - margin)
+
+
+def sampling_report(
+    source: Source, test: Test, failure: Failure, failed: Value, error: Value, size: Value
+) -> Report:
+    doubts = precision_doubts(source.is_random, error, size)
+    # With hardly a toy in the tail, the error itself is not known.
+    doubts |= doubt_if(source.is_random & (source.capacity * test.alpha < 10), Doubt.IMPRECISE)
+    return report_of(source.is_random, failure, failed, doubts)
+
+
+@staged
+def _edges(source: Source, construction: SampledConstruction, problem: Problem) -> tuple[Edges, Report]:
+    test, fits, bounds = construction.test, construction.hypotheses(problem), bounds_of(problem)
+    origin, scale, inside = fits.observed.best_value, signal_scale(fits.observed), testable(fits, bounds)
+
+    def edge(side: Value) -> tuple[Outermost, Value, Failure]:
+        def probe(distance: Value) -> Probe:
+            return construction.probe(fits, side, xp.clip(origin + side * distance, *inside))
+
+        end = side * (xp.where(side > 0, bounds[1], bounds[0]) - origin)
+        guess = scale * (0.5 - tails.quantile(test.alpha / 2))
+        return search(probe, fits, guess, scale, end, (end > 0) & (test.size(side) > 0))
+
+    found, failed, failures = each(edge, SIDES)
+    ends = xp.where(found.distance >= SIDES * (bounds - origin), bounds, origin + SIDES * found.distance)
+    edges = Edges(ends, origin, found.error, xp.any(found.has_gap), xp.any(found.is_nowhere))
+    # A sum is as exact as its edge is sharp; the teeth are no error.
+    error = xp.max(found.error) * source.is_random
+    return edges, sampling_report(source, test, Failure.among(failures), xp.sum(failed), error, 2 * scale)
+
+
+@staged
+def _threshold(source: Source, construction: SampledConstruction, problem: Problem) -> tuple[Value, Report]:
+    test, fits = construction.test, construction.hypotheses(problem, with_null=True)
+    scale, end = signal_scale(fits.observed), bounds_of(problem)[1] - problem.null
+
+    def probe(distance: Value) -> Probe:
+        truths, failure = fits.at(testable(fits, problem.null + distance))
+        tally = construction.tally(fits, truths, with_null=True)
+        return *_weakness(test, tally), tally.failed, failure.then(failure_of(tally, truths))
+
+    found, failed, failure = search(probe, fits, 1.5 * scale, scale, end, test.constrains)
+    mu = problem.null + select(test.constrains, found.distance, np.float64(0))
+    return mu, report_of(source.is_random, failure, failed)
