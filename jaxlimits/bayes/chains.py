@@ -20,7 +20,7 @@ from jaxlimits.numerics.objective import Penalty
 from jaxlimits.numerics.trees import Value
 
 CHAINS = 8
-_WARM_UP, _LEAPS, _ACCEPTANCE = 120, 12, 0.75
+_WARM_UP, _LEAPS, _ACCEPTANCE = 120, 6, 0.75
 # A longer path turns back on itself.
 _LONGEST_LEAP = 2.0 / _LEAPS
 # Steers a path back from where a rate is negative. It has no part in the target.

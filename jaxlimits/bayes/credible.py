@@ -109,9 +109,9 @@ class BayesianConstruction(NamedTuple):
         """The quantiles of the upper edge without signal at `shifts` σ, and their errors."""
         return self._run(_expected, problem, shifts)
 
-    def threshold(self, problem: Problem) -> tuple[Value, Report]:
-        found, _, report = self.expected(problem, tails.quantile(xp.maximum(self.min_power, 1e-9))[None])
-        return found[0], report
+    def threshold(self, problem: Problem) -> tuple[Value, Value, Report]:
+        found, errors, report = self.expected(problem, tails.quantile(xp.maximum(self.min_power, 1e-9))[None])
+        return found[0], errors[0], report
 
     def _run(self, function: Callable[..., Any], *inputs: Any) -> Any:
         if self.integration.sampler is None:
@@ -131,6 +131,9 @@ def _expected(
     request, integration, count = construction[:3]
     if count is None:
         spread = curves_of(construction.settings, problem, STATISTICS["qtilde"])[2]
+        if sampler := integration.sampler:
+            # The bands are approximate anyway.
+            integration = integration._replace(sampler=sampler._replace(draws=2 * (sampler.draws // 8 + 20)))
         estimate, report = integrate(integration, spread.curve)
         values, errors = each(lambda shift: _shifted(estimate, shift, request), shifts)
         is_improper = report.failure.status == Status.IMPROPER

@@ -64,11 +64,14 @@ def _information(count: Count, mu: Value) -> Value:
     matters = log_weights > -35
     low, high = jnp.min(low, where=matters, initial=np.inf), jnp.max(high, where=matters, initial=0.0)
     stride = jnp.ceil((high - low + 1) / _COUNTS)
-    counts = low + stride * np.arange(_COUNTS)
+    counts, middle = low + stride * np.arange(_COUNTS), (low + high + 1) / 2
 
     def log_chances(mu: Value) -> Value:
         rates, log_weights = count.mixture(mu)
-        return jax.nn.logsumexp(poisson.log_probability(counts[:, None], rates) + log_weights, axis=1)
+        # From the middle of the counts, so that large ones do not cancel.
+        shifts = jnp.log(rates / middle)
+        terms = (counts[:, None] - middle) * shifts + (middle * shifts - (rates - middle) + log_weights)
+        return poisson.log_probability(counts, middle) + jax.nn.logsumexp(terms, axis=1)
 
     logs, scores = jax.jvp(log_chances, (mu,), (jnp.ones(()),))
     return jnp.sum(jax.nn.softmax(logs) * scores**2)

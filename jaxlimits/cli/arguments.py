@@ -6,12 +6,16 @@ from typing import NoReturn
 from jaxlimits import __version__
 from jaxlimits.errors import printable
 
-METHODS = ("cls", "clsb", "pcl")
+METHODS = ("cls", "clsb", "pcl", "bayes")
+INTERVAL_METHODS = ("wilks", "central", "upper", "lower", "fc", "bayes")
 _METHOD_ALIASES = {
     "classical": "clsb",
     "cls+b": "clsb",
     "power-constrained": "pcl",
     "powerconstrained": "pcl",
+    "bayesian": "bayes",
+    "feldman-cousins": "fc",
+    "feldmancousins": "fc",
 }
 
 
@@ -21,6 +25,7 @@ _OPTIONS_FOR_CALLS = {
     "jl.Toys(...)": "--calculator toys",
     "jl.Exact()": "--calculator exact",
     "jl.Asymptotic()": "--calculator asymptotic",
+    "method=jl.FeldmanCousins()": "--method fc",
 }
 
 
@@ -94,10 +99,48 @@ def _add_statistic(parser: argparse.ArgumentParser, choices: list[str]) -> None:
     )
 
 
+def _add_prior(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--prior", type=str.lower, choices=["flat", "jeffreys"], help="for --method bayes (default: flat)"
+    )
+
+
+def _add_interval(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--cl", type=float, default=0.6827, help="the confidence level (default: 0.6827)")
+    add(
+        "--method",
+        type=_method,
+        choices=INTERVAL_METHODS,
+        default="wilks",
+        help="Wilks (the default), central, one-sided, Feldman-Cousins or Bayesian",
+    )
+    add("--parameter", metavar="NAME", help="default: the parameter of interest")
+    add("--min-power", type=float, metavar="M", help="add the power constraint, such as 0.1587")
+    add(
+        "--shortest",
+        action="store_true",
+        default=None,
+        help="for --method bayes, in place of the central one",
+    )
+    _add_prior(parser)
+    _add_calculator(parser)
+
+
+def _add_count(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("count", type=float, metavar="N", help="the observed events")
+    add("--background", type=float, required=True, metavar="B", help="the expected background events")
+    add("--background-error", type=float, default=0.0, metavar="E", help="in events")
+    add("--efficiency-error", type=float, default=0.0, metavar="E", help="relative, such as 0.2")
+    add("--cl", type=float, default=0.95, help="the confidence level (default: 0.95)")
+    add("--json", action="store_true", help="print the result as JSON")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxlimits",
-        description="Limits and significances from HistFactory likelihoods.",
+        description="Limits, intervals and significances from HistFactory likelihoods.",
         epilog="Exit status: 0 for a result, 1 for a failed computation, 2 for bad input.",
         allow_abbrev=False,
     )
@@ -117,11 +160,18 @@ def build_parser() -> argparse.ArgumentParser:
         type=_method,
         choices=METHODS,
         default="cls",
-        help="CLs (the default), the classical limit, or the power-constrained one",
+        help="CLs (the default), or the classical, power-constrained or Bayesian limit",
     )
     limit.add_argument("--min-power", type=float, metavar="M", help="for --method pcl (default: 0.1587)")
+    _add_prior(limit)
     _add_statistic(limit, ["qtilde", "q"])
     _add_calculator(limit)
+
+    _add_interval(command("interval", "a confidence or credible interval"))
+    summary = "every method's limit for one count"
+    _add_count(
+        commands.add_parser("count", help=summary, description=f"Print {summary}.", allow_abbrev=False)
+    )
 
     test = command("cls", "the observed and expected CLs of one signal strength")
     test.add_argument(

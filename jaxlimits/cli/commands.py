@@ -7,7 +7,7 @@ from argparse import Namespace
 from typing import Any
 
 import jaxlimits as jl
-from jaxlimits.cli import inspection
+from jaxlimits.cli import counting, inspection
 from jaxlimits.cli.arguments import with_options
 from jaxlimits.curves.result import DensityResult
 from jaxlimits.histfactory.loading import read_workspace
@@ -22,11 +22,25 @@ _CALCULATORS: dict[str, tuple[str, dict[str, str]]] = {
 
 
 def _method(arguments: Namespace) -> Any:
-    if arguments.min_power is None:
-        return {"cls": jl.CLs, "clsb": jl.CLsb, "pcl": jl.PowerConstrained}[arguments.method]()
-    if arguments.method != "pcl":
+    name, min_power, shortest = arguments.method, arguments.min_power, getattr(arguments, "shortest", None)
+    if name != "bayes" and (arguments.prior or shortest):
+        raise jl.InputError(f"--{'shortest' if shortest else 'prior'} needs --method bayes.")
+    method = {
+        "cls": jl.CLs(),
+        "clsb": jl.CLsb(),
+        "pcl": jl.PowerConstrained(),
+        "bayes": jl.Bayesian(arguments.prior or "flat", "shortest" if shortest else "central"),
+        "wilks": jl.Wilks(),
+        "central": jl.Central(),
+        "upper": jl.OneSided("upper"),
+        "lower": jl.OneSided("lower"),
+        "fc": jl.FeldmanCousins(),
+    }[name]
+    if min_power is None:
+        return method
+    if arguments.command == "limit" and name != "pcl":
         raise jl.InputError("--min-power needs --method pcl.")
-    return jl.PowerConstrained(arguments.min_power)
+    return jl.PowerConstrained(min_power, method=None if name == "pcl" else method)
 
 
 def _calculator(arguments: Namespace) -> Any:
@@ -67,6 +81,9 @@ def _compute(arguments: Namespace) -> Result:
     calculator = _calculator(arguments)
     if arguments.command == "significance":
         return jl.significance(model, data, mu=arguments.mu, calculator=calculator)
+    if arguments.command == "interval":
+        options = {"method": _method(arguments), "calculator": calculator, "parameter": arguments.parameter}
+        return jl.interval(model, data, arguments.cl, **options)
     statistic = arguments.test_stat
     if arguments.command == "cls":
         return jl.hypotest(model, data, arguments.test_poi, statistic=statistic, calculator=calculator)
@@ -100,6 +117,9 @@ def run(arguments: Namespace) -> None:
         warnings.simplefilter("ignore", jl.ReliabilityWarning)
         # A damaged or read-only cache only costs time.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        if arguments.command == "count":
+            summary = counting.summarise(arguments)
+            return _print_json(summary) if arguments.json else print(counting.render(summary))
         result = _compute(arguments)
     if arguments.json:
         fields = result.to_dict()

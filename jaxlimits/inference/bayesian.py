@@ -33,7 +33,7 @@ from jaxlimits.numerics.backend import compiled, stack, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.trees import Value
 
-_DRAWS, _LEAST_DRAWS = 8000, 400
+_DRAWS, _LEAST_DRAWS = 12_000, 400
 
 
 def _count(model: Model, problem: Problem, nuisance: np.ndarray) -> Count | None:

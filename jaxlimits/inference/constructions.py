@@ -37,8 +37,8 @@ from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
 
 _MOST_IN_PLANE = 3
-# Quadrature nodes in each coordinate for the ranking of toys, by the number of coordinates with a prior.
-_RANKING_NODES = {1: 64, 2: 24, 3: 12}
+# Quadrature nodes in each coordinate for the ranking, by the number of coordinates with a prior.
+_RANKING_NODES = {1: 64, 2: 32, 3: 20}
 
 
 class Made(NamedTuple):
@@ -76,7 +76,7 @@ def _sampled(
     ranking, plane, priors = problem, None, len(drawn_coordinates(model))
     is_hybrid = priors and options.ordering in ("hill", "conrad")
     if is_hybrid or (priors and not options.normalise):
-        exact = calculator if isinstance(calculator, Exact) else Exact(nodes=_RANKING_NODES.get(priors))
+        exact = Exact(nodes=getattr(calculator, "nodes", None) or _RANKING_NODES.get(priors))
         if priors not in _RANKING_NODES:
             raise InputError(
                 f'{priors} parameters with a prior are too many to average. Use ordering="profile".'

@@ -90,13 +90,14 @@ def _constrained(construction: Any, problem: Problem) -> tuple[Edges, Edges, Val
         constrains = None if construction.test.min_power is None else construction.test.constrains
     if constrains is None:
         return edges, edges, None, report
-    threshold, other = construction.threshold(problem)
+    threshold, error, other = construction.threshold(problem)
     threshold = xp.where(constrains, threshold, -np.inf)
     (lower, upper), acts = edges.ends, threshold > problem.null
     joined = edges._replace(
         ends=xp.stack([xp.where(acts, xp.minimum(lower, problem.null), lower), xp.maximum(upper, threshold)]),
         has_gaps=(edges.has_gaps & (upper > threshold)) | (acts & (lower > threshold)),
         empty=edges.empty & ~acts,
+        errors=None if error is None else xp.where(np.array([False, True]) & (upper < threshold), error, edges.errors),
     )
     return joined, edges, threshold, Report.among(stack(report, other))
 

@@ -78,7 +78,7 @@ class FeldmanCousins:
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class Bayesian:
-    """Credible limits, and "central" or "shortest" credible intervals.
+    """Credible limits, and intervals that are "central", "shortest", or have only an "upper" edge.
 
     `prior` is "flat", "jeffreys", "reference" (for one count), a function that gives the density of a
     signal, a distribution, or a result of `densities`. Nuisance parameters without a prior of their own
@@ -89,7 +89,7 @@ class Bayesian:
     interval: str = "central"
 
     def __post_init__(self) -> None:
-        _choose(self.interval, "interval", "central", "shortest")
+        _choose(self.interval, "interval", "central", "shortest", "upper")
         if not (callable(self.prior) or is_distribution(self.prior) or isinstance(self.prior, DensityResult)):
             _choose(self.prior, "prior", "flat", "jeffreys", "reference")
 

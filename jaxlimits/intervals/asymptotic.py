@@ -134,7 +134,7 @@ class AsymptoticConstruction(NamedTuple):
     def edges(self, problem: Problem) -> tuple[Edges, Report]:
         return _edges(self, problem)
 
-    def threshold(self, problem: Problem) -> tuple[Value, Report]:
+    def threshold(self, problem: Problem) -> tuple[Value, Value, Report]:
         return _threshold(self, problem)
 
     def ruler(self, problem: Problem, observed: Curve, blind: bool = False) -> tuple[Ruler, Report]:
@@ -172,8 +172,8 @@ def _edges(construction: AsymptoticConstruction, problem: Problem) -> tuple[Edge
 
 
 @staged
-def _threshold(construction: AsymptoticConstruction, problem: Problem) -> tuple[Value, Report]:
+def _threshold(construction: AsymptoticConstruction, problem: Problem) -> tuple[Value, Value, Report]:
     ruler, report = construction.ruler(problem, free_curve(problem, problem.box), blind=True)
     span = normal.threshold(construction.test, ruler.bounds)
     found, failure = span_crossings(ruler.curve, problem.null, xp.where(span < np.inf, span, 0.0)[None])
-    return xp.where(span < np.inf, found[0], np.inf), report._replace(failure=report.failure.then(failure))
+    return xp.where(span < np.inf, found[0], np.inf), None, report._replace(failure=report.failure.then(failure))

@@ -55,8 +55,8 @@ class Construction(Protocol):
 
     def edges(self, problem: Problem) -> tuple[Edges, Report]: ...
 
-    def threshold(self, problem: Problem) -> tuple[Value, Report]:
-        """The signal below which the power to reject it, if there is none, is too small."""
+    def threshold(self, problem: Problem) -> tuple[Value, Value, Report]:
+        """The signal below which the power to reject it, if there is none, is too small; and its error."""
 
 
 def bounds_of(problem: Problem) -> Value:

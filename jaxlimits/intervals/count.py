@@ -32,6 +32,7 @@ from jaxlimits.statistics.evaluation import evaluate, trial_of
 
 # In units of σ: the precision of an edge, the narrowest gap that is seen, and where a search gives up.
 _PRECISION, _LEAST_GAP, _REACH = 1e-9, 1e-4, 1e9
+_PRECISION_WITH_FITS = 1e-6
 _TIE = 1e-10
 # More background moves the upper edge through a tooth about once an event.
 _MORE_BACKGROUND = 4.0
@@ -54,6 +55,10 @@ class _Side(NamedTuple):
     origin: Value
     scale: Value
     more: Value  # background
+
+    @property
+    def precision(self) -> Value:
+        return self.scale * (_PRECISION if self.ranking is None else _PRECISION_WITH_FITS)
 
     def mu(self, distance: Value) -> Value:
         return self.origin + self.side * distance
@@ -177,7 +182,7 @@ def _outermost(side: _Side, end: Value) -> tuple[_Point, _Point, Value]:
         return near & far, near
 
     inner = select(surplus > 0, outer, _Point(zero, zero))
-    tolerance = _PRECISION * side.scale + 1e-14 * outer.distance
+    tolerance = side.precision + 1e-14 * outer.distance
     return *_march(side, outer, inner, tolerance, is_rejected), surplus > 0
 
 
@@ -220,7 +225,7 @@ class CountConstruction(NamedTuple):
     def edges(self, problem: Problem) -> tuple[Edges, Report]:
         return self._run(_edges, problem)
 
-    def threshold(self, problem: Problem) -> tuple[Value, Report]:
+    def threshold(self, problem: Problem) -> tuple[Value, Value, Report]:
         return self._run(_threshold, problem)
 
     def _run(self, function: Callable, problem: Problem) -> tuple:
@@ -254,7 +259,7 @@ class CountConstruction(NamedTuple):
         if self.ranking is None:
             mu = implicit.root(_residual, mu, (side, inner.run, outer.run > inner.run))
         mu = jnp.where(is_open, jnp.where(direction > 0, bounds[1], jnp.maximum(bounds[0], lowest)), mu)
-        error = jnp.where(is_open, 0.0, (miss + _PRECISION) * side.scale)
+        error = jnp.where(is_open, 0.0, miss * side.scale + side.precision)
         return _Edge(mu, inner.run, error, _has_gap(fixed, inner), jnp.clip(fitted, *bounds))
 
     def highest(self, n: Value, bounds: Value, plain: _Edge) -> Value:
@@ -289,7 +294,7 @@ def _edges(construction: CountConstruction, n: Value, bounds: Value) -> tuple[Ed
 
 
 @compiled
-def _threshold(construction: CountConstruction, _: Value, bounds: Value) -> tuple[Value, Report]:
+def _threshold(construction: CountConstruction, _: Value, bounds: Value) -> tuple[Value, Value, Report]:
     fixed, held = lax.stop_gradient((construction, bounds))
     count, test = fixed.count, fixed.test
 
@@ -309,5 +314,5 @@ def _threshold(construction: CountConstruction, _: Value, bounds: Value) -> tupl
         return ~(below(n) + 1 - below(first_count(rejects)) < test.min_power)
 
     n = update_if(test.constrains, lambda _: first_count(has_power) - 1, np.float64(0))
-    mu = construction.edge(jnp.maximum(n, 0.0), bounds, 1.0).mu
-    return mu, construction.report(mu, np.int32(0))
+    edge = construction.edge(jnp.maximum(n, 0.0), bounds, 1.0)
+    return edge.mu, edge.error, construction.report(edge.mu, np.int32(0))

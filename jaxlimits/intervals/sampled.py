@@ -104,7 +104,7 @@ class SampledConstruction(NamedTuple):
     def edges(self, problem: Problem) -> tuple[Edges, Report]:
         return run(_edges, self.source, self, problem)
 
-    def threshold(self, problem: Problem) -> tuple[Value, Report]:
+    def threshold(self, problem: Problem) -> tuple[Value, Value, Report]:
         return run(_threshold, self.source, self, problem)
 
     def hypotheses(self, problem: Problem, with_null: bool = False) -> Hypotheses:
@@ -198,7 +198,7 @@ def _edges(source: Source, construction: SampledConstruction, problem: Problem) 
 
 
 @staged
-def _threshold(source: Source, construction: SampledConstruction, problem: Problem) -> tuple[Value, Report]:
+def _threshold(source: Source, construction: SampledConstruction, problem: Problem) -> tuple[Value, Value, Report]:
     test, fits = construction.test, construction.hypotheses(problem, with_null=True)
     scale, end = signal_scale(fits.observed), bounds_of(problem)[1] - problem.null
 
@@ -209,4 +209,4 @@ def _threshold(source: Source, construction: SampledConstruction, problem: Probl
 
     found, failed, failure = search(probe, fits, 1.5 * scale, scale, end, test.constrains)
     mu = problem.null + select(test.constrains, found.distance, np.float64(0))
-    return mu, report_of(source.is_random, failure, failed)
+    return mu, found.error, report_of(source.is_random, failure, failed)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.errors import InputError
 from jaxlimits.inference.toy_statistics import ToyStatistics
+from jaxlimits.plot.axes import axes_for
 
 _SYMBOLS = {
     "qtilde": r"$\tilde{q}_\mu$",
@@ -21,12 +21,7 @@ _SYMBOLS = {
 
 def toys(result: ToyStatistics, ax: Any = None, *, bins: int = 50) -> Any:
     """Histograms of the toys with and without signal, and a line at the observed value. Returns the axes."""
-    if not isinstance(result, ToyStatistics):
-        raise InputError(f"this plots a result of jl.toy_statistics, not a {type(result).__name__}.")
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
+    ax = axes_for(result, ToyStatistics, "toy_statistics", ax)
     pools = {rf"signal $\mu = {float(result.mu):.4g}$": result.signal, "no signal": result.background}
     everything = np.concatenate([*pools.values(), [result.observed]])
     edges = np.histogram_bin_edges(everything[np.isfinite(everything)], bins)
