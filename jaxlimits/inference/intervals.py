@@ -97,7 +97,9 @@ def _constrained(construction: Any, problem: Problem) -> tuple[Edges, Edges, Val
         ends=xp.stack([xp.where(acts, xp.minimum(lower, problem.null), lower), xp.maximum(upper, threshold)]),
         has_gaps=(edges.has_gaps & (upper > threshold)) | (acts & (lower > threshold)),
         empty=edges.empty & ~acts,
-        errors=None if error is None else xp.where(np.array([False, True]) & (upper < threshold), error, edges.errors),
+        errors=None
+        if error is None
+        else xp.where(np.array([False, True]) & (upper < threshold), error, edges.errors),
     )
     return joined, edges, threshold, Report.among(stack(report, other))
 

@@ -176,4 +176,8 @@ def _threshold(construction: AsymptoticConstruction, problem: Problem) -> tuple[
     ruler, report = construction.ruler(problem, free_curve(problem, problem.box), blind=True)
     span = normal.threshold(construction.test, ruler.bounds)
     found, failure = span_crossings(ruler.curve, problem.null, xp.where(span < np.inf, span, 0.0)[None])
-    return xp.where(span < np.inf, found[0], np.inf), None, report._replace(failure=report.failure.then(failure))
+    return (
+        xp.where(span < np.inf, found[0], np.inf),
+        None,
+        report._replace(failure=report.failure.then(failure)),
+    )

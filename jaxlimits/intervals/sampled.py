@@ -198,7 +198,9 @@ def _edges(source: Source, construction: SampledConstruction, problem: Problem) 
 
 
 @staged
-def _threshold(source: Source, construction: SampledConstruction, problem: Problem) -> tuple[Value, Value, Report]:
+def _threshold(
+    source: Source, construction: SampledConstruction, problem: Problem
+) -> tuple[Value, Value, Report]:
     test, fits = construction.test, construction.hypotheses(problem, with_null=True)
     scale, end = signal_scale(fits.observed), bounds_of(problem)[1] - problem.null
 
