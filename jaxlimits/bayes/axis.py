@@ -51,7 +51,8 @@ class Axis(NamedTuple):
         return jnp.log(self.scale * jnp.cosh(v)) + inside + jnp.log(-jnp.expm1((low - high) / w))
 
     def place(self, mu: Value) -> Value:
-        return rising_root(lambda v, at: at[0].at(v) - at[1], *self.ends, (self, mu))
+        first, last = self.ends
+        return rising_root(lambda v, at: at[0].at(v) - at[1], first, last, (self, mu))
 
 
 @compiled

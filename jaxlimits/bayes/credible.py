@@ -93,7 +93,7 @@ class BayesianConstruction(NamedTuple):
     request: Request
     integration: Integration
     # For expected results: the one count, if the data are that, and else the source of Asimov data.
-    count: Count | None
+    counted: Count | None
     settings: Asymptotic
     min_power: Value = None
 

@@ -97,7 +97,7 @@ def bayesian_limits(
     limits = Limits(
         edges.ends[1], values[:5], threshold, None, edges.errors[1], errors[:5], errors[-1], edges.r_hat
     )
-    description += "; exact bands" if construction.count else "; asymptotic bands"
+    description += "; exact bands" if construction.counted else "; asymptotic bands"
     return (
         limits,
         Report.among(stack(report, other)),

@@ -129,7 +129,8 @@ def belt(
 
     `data` gives the shape of the observations, and the fit of any nuisance parameters.
 
-    >>> made = jl.belt(jl.models.counting(3.0), 0, [0.5], 0.9, method=jl.FeldmanCousins(), calculator=jl.Exact())
+    >>> model = jl.models.counting(3.0)
+    >>> made = jl.belt(model, 0, [0.5], 0.9, method=jl.FeldmanCousins(), calculator=jl.Exact())
     >>> print(made.lower, made.upper, made.invert([0, 10]).upper.round(2))
     [0.] [6.] [ 0.95 13.5 ]
     """

@@ -46,7 +46,7 @@ class _Point(NamedTuple):
 class _Side(NamedTuple):
     """The test of the signals on one side of those that fit the count `n`."""
 
-    count: Count
+    counted: Count
     test: Test
     ranking: Problem | None  # to fit, if there are priors
     bounds: Value
@@ -65,7 +65,7 @@ class _Side(NamedTuple):
 
     def rank(self, m: Value, mu: Value) -> Value:
         """The statistic of the count m; NaN if a fit fails."""
-        count = self.count
+        count = self.counted
         if self.ranking is None:
             rate, least, most = (_rate(count, at) + self.more for at in (mu, *self.bounds))
             best = jnp.clip(m, least, most)
@@ -97,7 +97,7 @@ class _Side(NamedTuple):
 
     def tails(self, distance: Value, run: Value) -> Value:
         """The chance of the observed count or one past it, and that of the counts past the run."""
-        rates, log_weights = self.count.mixture(self.mu(distance))
+        rates, log_weights = self.counted.mixture(self.mu(distance))
         is_upper, is_central = self.side > 0, self.test.kind is Kind.TAILS
         edges = jnp.where(is_upper, self.n + jnp.array([0.0, run]), self.n - 1 - jnp.array([0.0, run]))
         logs = jax.vmap(log_tails, (0, None))(jnp.maximum(jnp.nan_to_num(edges), 0.0), rates + self.more)
@@ -217,7 +217,7 @@ class _Edge(NamedTuple):
 
 class CountConstruction(NamedTuple):
     test: Test
-    count: Count
+    counted: Count
     ranking: Problem | None
     # Not None if the upper edge is raised to the highest one that more background would give.
     monotone: tuple[()] | None = None
@@ -229,23 +229,23 @@ class CountConstruction(NamedTuple):
         return self._run(_threshold, problem)
 
     def _run(self, function: Callable, problem: Problem) -> tuple:
-        inputs = self, whole(self.count._replace(data=problem.data).observed), bounds_of(problem)
+        inputs = self, whole(self.counted._replace(data=problem.data).observed), bounds_of(problem)
         if self.ranking is None and self.monotone is None:
             return function(*inputs)
         return without_derivative(function, "this Feldman-Cousins interval", *inputs)
 
     def side(self, n: Value, bounds: Value, side: Value, more: Value = 0.0) -> tuple[_Side, Value, Value]:
         """Also how far the signal may go, and the signals that give no events and n."""
-        least = jnp.maximum(n - more, _rate(self.count, bounds[0]))
+        least = jnp.maximum(n - more, _rate(self.counted, bounds[0]))
         rates = jnp.stack([2 * LEAST_RATE, jnp.maximum(n - more, 0.0), least + jnp.sqrt(least + 1)])
-        marks = jax.vmap(_signal_for, (None, 0))(self.count, lax.stop_gradient(rates))
+        marks = jax.vmap(_signal_for, (None, 0))(self.counted, lax.stop_gradient(rates))
         (lowest, fitted, further), (low, high) = lax.stop_gradient((marks, bounds))
         # A classical interval is followed past the lower bound.
         origin = jnp.minimum(jnp.maximum(fitted, low) if self.test.kind is Kind.UNIFIED else fitted, high)
         scale = further - jnp.maximum(fitted, low)
         # On the bound itself all the counts below the background tie.
         room = jnp.where(side > 0, high - origin, origin - jnp.maximum(low, lowest) - _PRECISION * scale)
-        made = _Side(self.count, self.test, self.ranking, bounds, n, side, origin, scale, more)
+        made = _Side(self.counted, self.test, self.ranking, bounds, n, side, origin, scale, more)
         return made, jnp.clip(room, 0.0, _REACH * scale), marks[:2]
 
     def edge(self, n: Value, bounds: Value, direction: Value, more: Value = 0.0) -> _Edge:
@@ -253,8 +253,8 @@ class CountConstruction(NamedTuple):
         fixed, miss = lax.stop_gradient(side), 0.0
         outer, inner, is_open = _outermost(fixed, end)
         mu = fixed.mu(outer.distance) + 0 * outer.run
-        if len(self.count.rule.coordinates):
-            rough = fixed._replace(count=fixed.count.roughly())
+        if len(self.counted.rule.coordinates):
+            rough = fixed._replace(counted=fixed.counted.roughly())
             miss = jnp.abs(rough.surplus(*inner) - fixed.surplus(*inner)) / fixed.test.size(direction)
         if self.ranking is None:
             mu = implicit.root(_residual, mu, (side, inner.run, outer.run > inner.run))
@@ -276,7 +276,7 @@ class CountConstruction(NamedTuple):
         return jnp.maximum(plain.mu, jnp.max(lax.map(at_tooth, plain.run + np.array([1.0, 2.0]))))
 
     def report(self, mu: Value, doubts: Value) -> Report:
-        count = self.count
+        count = self.counted
         lost = Failure.when(jnp.any(jnp.isnan(mu)), Status.TOO_MANY_FAILURES, count.start)
         reached = jnp.max(jnp.where(jnp.isfinite(mu), mu, -jnp.inf), initial=-jnp.inf)
         return count.report(jnp.maximum(reached, jnp.minimum(count.null + 1, count.end)), doubts, lost)
@@ -296,7 +296,7 @@ def _edges(construction: CountConstruction, n: Value, bounds: Value) -> tuple[Ed
 @compiled
 def _threshold(construction: CountConstruction, _: Value, bounds: Value) -> tuple[Value, Value, Report]:
     fixed, held = lax.stop_gradient((construction, bounds))
-    count, test = fixed.count, fixed.test
+    count, test = fixed.counted, fixed.test
 
     def below(n: Value) -> Value:
         """P(N < n) without signal."""

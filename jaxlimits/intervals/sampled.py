@@ -86,7 +86,8 @@ def search(
     pace = JAGGED if fits.problem.data_size <= _MOST_JAGGED else SMOOTH
     wanted &= fits.failure.status == Status.OK
     found = outermost(evaluate, (np.int64(0), fits.failure), guess, scale, end, pace, wanted)
-    return found._replace(memory=None), *found.memory
+    failed, failure = found.memory
+    return found._replace(memory=None), failed, failure
 
 
 class SampledConstruction(NamedTuple):

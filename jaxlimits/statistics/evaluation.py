@@ -68,8 +68,8 @@ def trial_of(problem: Problem, statistic: Statistic, truths: Value, batching: Ba
         rival = problem.likelihood.rival(problem.start)
     every = statistic.form is not Form.PROFILE
     needs = np.bool_(every or statistic.counts_deficit), np.bool_(every or statistic.counts_excess)
-    rest = truths, anchor, problem.start, batching, np.bool_(statistic.form is Form.RANK), rival
-    return Trial(problem.likelihood, poi, numerator, denominator, *needs, *rest)
+    rest = *needs, truths, anchor, problem.start, batching, np.bool_(statistic.form is Form.RANK), rival
+    return Trial(problem.likelihood, poi, numerator, denominator, *rest)
 
 
 def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum, Value]:
