@@ -1,58 +1,18 @@
 """Time jaxlimits beside NextStat and pyhf, each in its own process, and check that they agree."""
 
 import argparse
-import gzip
-import json
+import math
 import os
 import platform
-import statistics
-import subprocess
 import sys
 import tempfile
-import time
-from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
-import jsonpatch
+from harness import CASES, Case, command, median, print_row, print_table, worker
 
-ROOT = Path(__file__).parents[1]
-DATA = Path(os.environ.get("JAXLIMITS_DATA", ROOT.parent / "shared" / "data"))
-# The peers stop their fits and root searches at about 10⁻⁴, and can end in another local minimum.
-AGREEMENT = 0.01
-JOBS = ("limits", "toys", "densities")
+JOBS = ("limits", "toys", "densities", "intervals")
 
-
-@dataclass(frozen=True)
-class Case:
-    name: str
-    background: Path
-    patch: Path | None = None
-    point: str | None = None
-
-    def arguments(self) -> list[Any]:
-        if self.patch is None:
-            return [self.background]
-        chosen = ["--patchset", self.patch, "--name", self.point] if self.point else ["-p", self.patch]
-        return [self.background, *chosen]
-
-    def write_patched(self, path: Path) -> Path:
-        workspace, patch = read(self.background), read(self.patch) if self.patch else []
-        if self.point:
-            (patch,) = (
-                entry["patch"] for entry in patch["patches"] if entry["metadata"]["name"] == self.point
-            )
-        path.write_text(json.dumps(jsonpatch.apply_patch(workspace, patch)))
-        return path
-
-
-SBOTTOM, WH = DATA / "atlas-sbottom-A", DATA / "atlas-1Lbb"
-CASES = [
-    Case("two-bins", ROOT / "tests" / "data" / "cases" / "two-bins.json"),
-    Case("sbottom", SBOTTOM / "BkgOnly.json.gz", SBOTTOM / "patch.sbottom_1300_205_60.json"),
-    Case("1Lbb", WH / "BkgOnly.json.gz", WH / "patchset.json.gz", "C1N2_Wh_hbb_700_400"),
-]
 
 # The toys of each hypothesis, for NextStat and for jaxlimits.
 TOYS = {"two-bins": (20_000, 200_000), "sbottom": (100, 2000), "1Lbb": (20, 2000)}
@@ -60,58 +20,6 @@ REFERENCE_TAILS = {
     "two-bins": {"clsb": (0.0238, 0.0002), "clb": (0.4477, 0.0008)},
     "sbottom": {"clsb": (0.115, 0.002), "clb": (0.353, 0.003)},
 }
-
-
-@dataclass(frozen=True)
-class Run:
-    seconds: float
-    megabytes: float
-    answer: Any
-
-
-def read(path: Path) -> Any:
-    content = path.read_bytes()
-    return json.loads(gzip.decompress(content) if path.suffix == ".gz" else content)
-
-
-def process(arguments: list[Any], cache: Path) -> Run:
-    """The wall time, the peak memory and the printed JSON of a Python process."""
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
-    with tempfile.TemporaryFile("w+") as errors:
-        start = time.perf_counter()
-        child = subprocess.Popen(
-            [sys.executable, *arguments], stdout=subprocess.PIPE, stderr=errors, env=environment
-        )
-        output = child.stdout.read()
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds = time.perf_counter() - start
-        if status:
-            errors.seek(0)
-            sys.exit(f"{arguments} failed:\n{errors.read()}")
-    return Run(seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3), json.loads(output))
-
-
-def worker(program: str, job: str, workspace: Path, repeats: int, *toys: int) -> tuple[Run, Run]:
-    """The job alone, and its whole process."""
-    script = ROOT / "benchmarks" / "worker.py"
-    whole = process(
-        [script, program, job, workspace, *map(str, (repeats, *toys))], workspace.parent / "worker-cache"
-    )
-    answer = whole.answer["answer"]
-    return Run(whole.answer["seconds"], whole.megabytes, answer), Run(whole.seconds, whole.megabytes, answer)
-
-
-def command(case: Case, cache: Path) -> Run:
-    run = process(["-m", "jaxlimits", "limit", *case.arguments(), "--json"], cache)
-    return Run(run.seconds, run.megabytes, [run.answer["observed"], *run.answer["expected"]])
-
-
-def median(runs: list[Run]) -> Run:
-    return Run(statistics.median(r.seconds for r in runs), max(r.megabytes for r in runs), runs[0].answer)
-
-
-def print_row(label: str, *cells: str) -> None:
-    print(label.ljust(34), *(cell.rjust(11) for cell in cells))
 
 
 def compare_limits(case: Case, workspace: Path, with_pyhf: bool) -> bool:
@@ -143,19 +51,6 @@ def compare_densities(case: Case, workspace: Path) -> bool:
     return print_table(f"{case.name}: δ and φ at 100 points", rows)
 
 
-def print_table(title: str, rows: list[tuple[str, Run, Run]], peer: str = "NextStat") -> bool:
-    """Each row is a label, a run and its peer. Tells whether all answers agree with the second."""
-    print()
-    print_row(title, "seconds", f"× {peer}", "peak MB", "difference")
-    agreed = True
-    for label, run, reference in rows:
-        gap = max(abs(a / b - 1) for a, b in zip(run.answer, rows[1][1].answer, strict=True))
-        agreed &= gap < AGREEMENT
-        ratio = reference.seconds / run.seconds
-        print_row(label, f"{run.seconds:.4f}", f"{ratio:.3g}", f"{run.megabytes:.0f}", f"{gap:.1e}")
-    return agreed
-
-
 def compare_toys(case: Case, workspace: Path) -> bool:
     """Both programs draw n toys with signal and n without, and use every core."""
     sizes = dict(zip(("nextstat", "jaxlimits"), TOYS[case.name], strict=True))
@@ -175,6 +70,28 @@ def compare_toys(case: Case, workspace: Path) -> bool:
         abs(found[tail] - p) < 4 * (p * (1 - p) / toys + error**2) ** 0.5
         for tail, (p, error) in REFERENCE_TAILS.get(case.name, {}).items()
     )
+
+
+def compare_intervals() -> bool:
+    """ROOT's precision is the step of its grid. It stops at the first gap, so such rows may differ."""
+    with tempfile.TemporaryDirectory() as folder:
+        unused = Path(folder) / "unused"
+        ours = worker("jaxlimits", "intervals", unused, 15)[0]
+        peers = {1 / steps: worker("root", "intervals", unused, 1, steps)[0] for steps in (200, 1000)}
+    print()
+    print_row("210 Feldman-Cousins intervals", "seconds", "× slower", "cut at a gap")
+    print_row("jaxlimits under jax.jit", f"{ours.seconds:.4f}")
+    agreed = True
+    for step, run in peers.items():
+        differing = [
+            has_gaps
+            for (*edges, has_gaps), theirs in zip(ours.answer, run.answer, strict=True)
+            if math.dist(edges, theirs) > 2 * step
+        ]
+        agreed &= all(differing)
+        ratio = run.seconds / ours.seconds
+        print_row(f"ROOT, step {step:g}", f"{run.seconds:.4f}", f"{ratio:.0f}", str(len(differing)))
+    return agreed
 
 
 def measure_many_toys() -> None:
@@ -210,6 +127,8 @@ def main() -> None:
                 agreed &= compare_densities(case, workspace)
     if "toys" in jobs and not options.case:
         measure_many_toys()
+    if "intervals" in jobs and not options.case:
+        agreed &= compare_intervals()
     if not agreed:
         sys.exit("The programs disagree.")
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 Job = Callable[[], Any]
+COUNTS_AND_BACKGROUNDS = [(n, b) for n in range(21) for b in (0, 0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 5)]
 
 
 def jaxlimits_limits(path: Path, jit: bool) -> Job:
@@ -137,6 +138,40 @@ def nextstat_two_tests(path: Path) -> Job:
     return lambda: [nextstat.hypotest(mu, model) for mu in (1.0, 2.0)]
 
 
+def jaxlimits_intervals(_: Path) -> Job:
+    import jax
+    import numpy as np
+
+    import jaxlimits as jl
+
+    def edges(n: Any, b: Any) -> Any:
+        found = jl.interval(jl.models.counting(b), n, 0.9, method=jl.FeldmanCousins(), calculator=jl.Exact())
+        return found.lower, found.upper, found.has_gaps
+
+    table = jax.jit(lambda rows: jax.lax.map(lambda row: edges(*row), rows))
+    rows = np.array(COUNTS_AND_BACKGROUNDS, float)
+
+    def job() -> list[list[float]]:
+        return np.stack(table(rows), axis=1).tolist()
+
+    job()
+    return job
+
+
+def root_intervals(_: Path, steps_in_an_event: int) -> Job:
+    import ROOT
+
+    construction = ROOT.TFeldmanCousins(0.9)
+    construction.SetMuStep(1 / steps_in_an_event)
+
+    def edges(n: int, b: float) -> tuple[float, float]:
+        upper = construction.CalculateUpperLimit(n, b)
+        return construction.GetLowerLimit(), upper
+
+    edges(0, 0)
+    return lambda: [edges(*row) for row in COUNTS_AND_BACKGROUNDS]
+
+
 JOBS: dict[tuple[str, str], Callable[..., Job]] = {
     ("jaxlimits", "limits"): lambda path: jaxlimits_limits(path, jit=False),
     ("jaxlimits", "jitted-limits"): lambda path: jaxlimits_limits(path, jit=True),
@@ -148,6 +183,8 @@ JOBS: dict[tuple[str, str], Callable[..., Job]] = {
     ("nextstat", "two-tests"): nextstat_two_tests,
     ("nextstat", "toys"): nextstat_toys,
     ("jaxlimits", "on-off"): jaxlimits_on_off,
+    ("jaxlimits", "intervals"): jaxlimits_intervals,
+    ("root", "intervals"): root_intervals,
 }
 
 

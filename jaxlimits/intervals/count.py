@@ -258,7 +258,9 @@ class CountConstruction(NamedTuple):
             miss = jnp.abs(rough.surplus(*inner) - fixed.surplus(*inner)) / fixed.test.size(direction)
         if self.ranking is None:
             mu = implicit.root(_residual, mu, (side, inner.run, outer.run > inner.run))
-        mu = jnp.where(is_open, jnp.where(direction > 0, bounds[1], jnp.maximum(bounds[0], lowest)), mu)
+        # Without background the rate ends on the bound, which is then the edge itself.
+        lowest = jnp.where(lowest > bounds[0] + fixed.precision, lowest, bounds[0])
+        mu = jnp.where(is_open, jnp.where(direction > 0, bounds[1], lowest), mu)
         error = jnp.where(is_open, 0.0, miss * side.scale + side.precision)
         return _Edge(mu, inner.run, error, _has_gap(fixed, inner), jnp.clip(fitted, *bounds))
 

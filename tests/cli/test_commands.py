@@ -7,8 +7,9 @@ import sys
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxlimits as jl
 from jaxlimits.cli import main
-from tests.support.files import CASES, published
+from tests.support.files import CASES, load_case, published
 from tests.support.workspaces import modifier, sample, signal, workspace
 
 TWO_BINS = CASES / "two-bins.json"
@@ -158,3 +159,27 @@ def test_densities_of_a_workspace_and_of_a_curve(fields, run, tmp_path):
     assert "chi2_phi" in run("densities", TWO_BINS, "--points", 0, 1)[1]
     for arguments in ([], [TWO_BINS, "--curve", "x"], ["--curve", "x", "--toys", 9]):
         assert run("densities", *arguments)[0] == 2
+
+
+def test_intervals_are_those_of_the_library(fields, run):
+    found, model = fields("interval", TWO_BINS, "--method", "fc", "--cl", 0.9), load_case("two-bins")
+    assert_allclose(found["upper"], jl.interval(*model, 0.9, method=jl.FeldmanCousins()).upper)
+    assert run("interval", TWO_BINS, "--shortest")[::2] == (
+        2,
+        "jaxlimits: --shortest needs --method bayes.\n",
+    )
+
+
+@pytest.mark.slow
+def test_a_bayesian_limit_is_that_of_the_library(fields):
+    limit = jl.upper_limit(*load_case("two-bins"), method=jl.Bayesian())
+    assert_allclose(fields("limit", TWO_BINS, "--method", "bayes")["observed"], limit.observed)
+
+
+@pytest.mark.slow
+def test_one_count_by_every_method(fields, run):
+    limits = fields("count", 1, "--background", 0.5)["limits"]
+    expected = {"cls": 4.35809, "classical": 4.24386, "bayes_flat": 4.35809, "bayes_jeffreys": 3.65385}
+    assert_allclose([limits[name]["upper"] for name in expected], list(expected.values()), atol=1e-5)
+    assert "Feldman-Cousins" in run("count", 1, "--background", 0.5)[1]
+    assert run("count", 1.5, "--background", 0.5)[0] == 2

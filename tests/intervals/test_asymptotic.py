@@ -61,15 +61,17 @@ def test_ttbar():
     assert_allclose(ends(model, data, stats.chi2.cdf(1, 1)), [0.952841, 1.037604], atol=1e-6, rtol=0)
 
 
-def test_a_one_sided_interval_is_the_classical_limit():
-    assert_allclose(ends(*load_case("two-bins"), 0.95, method=jl.OneSided()), [0, 0.808954], atol=1e-6)
+def test_a_one_sided_interval_is_the_classical_limit_of_q():
+    limit = jl.upper_limit(*load_case("two-bins"), method=jl.CLsb(), statistic="q").observed
+    assert_allclose(ends(*load_case("two-bins"), 0.95, method=jl.OneSided()), [0, limit], atol=1e-6)
 
 
 @pytest.mark.parametrize("size", [2, 3])
 def test_a_gaussian_region_is_its_ellipsoid(size):
     mixing, centre = np.tril(np.ones((size, size))) * np.logspace(0, 4, size), np.arange(size, dtype=float)
     parameters = {"x": jl.Parameter(np.zeros(size))}
-    model = jl.Model.from_distributions(lambda p: jl.Normal(mixing @ p["x"], 1.0), parameters, poi="x")
+    poi = tuple(f"x[{index}]" for index in range(size))
+    model = jl.Model.from_distributions(lambda p: jl.Normal(mixing @ p["x"], 1.0), parameters, poi=poi)
     result = jl.region(model, mixing @ centre, 0.9)
     assert_allclose(np.sum(((result.contour - centre) @ mixing.T) ** 2, axis=1), stats.chi2.ppf(0.9, size))
 
@@ -96,7 +98,7 @@ def test_edges_have_gradients(edges):
         ({"method": "fc"}, "must be an object"),
         ({"calculator": jl.Exact()}, "asymptotic"),
         ({"method": jl.FeldmanCousins("hill"), "calculator": jl.Asymptotic()}, "no asymptotic form"),
-        ({"parameter": "S"}, "'s'"),
+        ({"parameter": "S"}, 'no parameter "S"'),
         ({"cl": 90}, "between 0 and 1"),
     ],
 )

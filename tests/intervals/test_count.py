@@ -63,6 +63,7 @@ def test_a_gap_is_told():
     for b in np.arange(2, 5, 0.25):
         assert exact(counting(b), 0).has_gaps == np.any(np.diff(mu[accepted(0, b, mu, 0.9)]) > 0.0015)
     assert exact(counting(3.5), 0).has_gaps
+    assert_allclose(exact(counting(3.5), 0).upper, mu[accepted(0, 3.5, mu, 0.9)][-1], atol=0.001)
 
 
 def test_the_published_table_is_an_option():
