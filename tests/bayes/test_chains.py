@@ -65,6 +65,5 @@ def test_sbottom_agrees_with_a_random_walk():
     assert result.upper_error < 0.01 * result.upper
     visited = metropolis(model, data, 64, 40_000)[5000:]
     error = np.std([np.quantile(group, 0.95) for group in np.split(visited, 16, axis=1)], ddof=1) / 4
-    print(result.upper, result.upper_error, np.quantile(visited, 0.95), error)
     assert error < 0.015 * result.upper
     assert abs(np.quantile(visited, 0.95) - result.upper) < 3 * np.hypot(error, result.upper_error)

@@ -85,17 +85,26 @@ def test_a_peak_that_the_nodes_miss_is_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("systematics", [False, True])
 @pytest.mark.parametrize("data", [EXCESS, DEFICIT], ids=["excess", "deficit"])
-def test_delta_follows_the_likelihood_and_q_and_r_agree(data, systematics):
-    """The findings of Lucio Martínez, Martínez Santos and Dettori, sections 3.2 and 3.3."""
-    model, s = jl.models.mass_peak(systematics=systematics), np.linspace(0, 25, 11)
+def test_delta_follows_the_likelihood(data):
+    """The findings of Lucio Martínez, Martínez Santos and Dettori, section 3.2, whose data have an excess."""
+    s = np.linspace(0, 25, 11)
     q, r = (
-        jl.densities(model, data, s, statistic=name, calculator=jl.Toys(20_000))
+        jl.densities(MODEL, data, s, statistic=name, calculator=jl.Toys(20_000))
         for name in ("lep_profiled", "best_fit")
     )
-    likelihood = np.exp(-jl.profile(model, data, s).t / 2)
+    likelihood = np.exp(-jl.profile(MODEL, data, s).t / 2)
     for result in (q, r):
         assert_allclose(result.delta / result.delta.max(), likelihood / likelihood.max(), atol=0.1)
-    for cl in (0.9, 0.95):
-        assert_allclose(q.credible_limit(cl), r.credible_limit(cl), rtol=0.02)
+    if data is EXCESS:
+        for cl in (0.9, 0.95):
+            assert_allclose(q.credible_limit(cl), r.credible_limit(cl), rtol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("statistic", ["lep_profiled", "best_fit"])
+def test_with_systematics_the_limit_of_phi_is_that_of_plain_toys(statistic):
+    model, options = jl.models.mass_peak(systematics=True), {"statistic": statistic}
+    limit = jl.densities(model, DEFICIT, [0.0], calculator=jl.Toys(8000), cl=0.9, **options).limit
+    plain = jl.hypotest(model, DEFICIT, limit, calculator=jl.Toys(4000, 1, nuisance="prior"), **options)
+    assert abs(plain.cls - 0.1) < 3 * plain.cls_error < 0.05
