@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -63,7 +64,7 @@ def read(path: Path) -> Any:
     return json.loads(gzip.decompress(content) if path.suffix == ".gz" else content)
 
 
-def process(arguments: list[Any], cache: Path) -> Run:
+def process(arguments: list[Any], cache: Path, cap: float = 1e6) -> Run:
     """The wall time, the peak memory and the printed JSON of a Python process."""
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     with tempfile.TemporaryFile("w+") as errors:
@@ -71,20 +72,29 @@ def process(arguments: list[Any], cache: Path) -> Run:
         child = subprocess.Popen(
             [sys.executable, *arguments], stdout=subprocess.PIPE, stderr=errors, env=environment
         )
-        output = child.stdout.read()
+        timer = threading.Timer(cap, child.kill)
+        timer.start()
+        try:
+            output = child.stdout.read()
+        finally:
+            timer.cancel()
         _, status, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - start
+        if status and seconds > cap:
+            raise TimeoutError
         if status:
             errors.seek(0)
             sys.exit(f"{arguments} failed:\n{errors.read()}")
     return Run(seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3), json.loads(output))
 
 
-def worker(program: str, job: str, workspace: Path, repeats: int, *toys: int) -> tuple[Run, Run]:
+def worker(
+    program: str, job: str, workspace: Path, repeats: int, *toys: int, cap: float = 1e6
+) -> tuple[Run, Run]:
     """The job alone, and its whole process."""
     script = ROOT / "benchmarks" / "worker.py"
     whole = process(
-        [script, program, job, workspace, *map(str, (repeats, *toys))], workspace.parent / "worker-cache"
+        [script, program, job, workspace, *map(str, (repeats, *toys))], workspace.parent / "worker-cache", cap
     )
     answer = whole.answer["answer"]
     return Run(whole.answer["seconds"], whole.megabytes, answer), Run(whole.seconds, whole.megabytes, answer)

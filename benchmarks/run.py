@@ -10,8 +10,9 @@ from importlib.metadata import version
 from pathlib import Path
 
 from harness import CASES, Case, command, median, print_row, print_table, worker
+from whole import compare_scan, compare_sizes
 
-JOBS = ("limits", "toys", "densities", "intervals")
+JOBS = ("limits", "toys", "densities", "intervals", "scan", "bins")
 
 
 # The toys of each hypothesis, for NextStat and for jaxlimits.
@@ -104,12 +105,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--case", action="append", choices=[case.name for case in CASES], help="default: all")
     parser.add_argument("--no-pyhf", action="store_true", help="leave out pyhf, which takes minutes")
-    parser.add_argument("--only", choices=JOBS, help="default: all")
+    parser.add_argument("--only", action="append", choices=JOBS, help="default: all")
     options = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
     versions = ", ".join(f"{name} {version(name)}" for name in ("jaxlimits", "jax", "nextstat", "pyhf"))
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}")
-    agreed, jobs = True, [options.only] if options.only else JOBS
+    agreed, jobs = True, options.only or JOBS
     for case in CASES:
         if options.case and case.name not in options.case:
             continue
@@ -127,8 +128,9 @@ def main() -> None:
                 agreed &= compare_densities(case, workspace)
     if "toys" in jobs and not options.case:
         measure_many_toys()
-    if "intervals" in jobs and not options.case:
-        agreed &= compare_intervals()
+    for job, compare in {"intervals": compare_intervals, "scan": compare_scan, "bins": compare_sizes}.items():
+        if job in jobs and not options.case:
+            agreed &= compare()
     if not agreed:
         sys.exit("The programs disagree.")
 

@@ -18,6 +18,9 @@ else:
 
 if TYPE_CHECKING:
     from jaxlimits import histfactory, models, planning, plot
+    from jaxlimits.batch.grid import read_scan
+    from jaxlimits.batch.scanning import scan
+    from jaxlimits.batch.toy_studies import merge_toys, toy_study
     from jaxlimits.calculators.asymptotic import Asymptotic
     from jaxlimits.calculators.exact import Exact
     from jaxlimits.calculators.formulae import AsymptoticDistribution
@@ -58,6 +61,9 @@ if TYPE_CHECKING:
 
 _PACKAGES = ("histfactory", "models", "planning", "plot")
 _HOMES = {
+    "batch.grid": ("read_scan",),
+    "batch.scanning": ("scan",),
+    "batch.toy_studies": ("merge_toys", "toy_study"),
     "calculators.asymptotic": ("Asymptotic",),
     "calculators.exact": ("Exact",),
     "calculators.formulae": ("AsymptoticDistribution",),
@@ -132,15 +138,19 @@ __all__ = [
     "histfactory",
     "hypotest",
     "interval",
+    "merge_toys",
     "models",
     "planning",
     "plot",
     "posterior",
     "power",
     "profile",
+    "read_scan",
     "region",
+    "scan",
     "significance",
     "toy_statistics",
+    "toy_study",
     "upper_limit",
 ]
 

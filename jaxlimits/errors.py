@@ -18,6 +18,8 @@ class ReliabilityWarning(UserWarning):
 
 def printable(text: str) -> str:
     """Spell out control characters, so that a name cannot steer a terminal."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 

@@ -53,7 +53,7 @@ def frame_at(integrand: Integrand, x: Value) -> Frame:
         return Frame(x, jnp.zeros((0, 0)))
     zeros = jnp.zeros(likelihood.wall_count)
     local, free = likelihood.expand(x, Penalty(zeros, zeros - 1e100, jnp.ones(()))), lower < upper
-    hessian = (local.hessian if local.convex is None else local.convex)[at][:, at]
+    hessian = (local.hessian if local.convex is None else local.convex).dense()[at][:, at]
     # Against a bound the slope sets the width, and where nothing else does the range.
     extra = jnp.where(free, local.gradient[at] ** 2 + 4 / (upper - lower) ** 2, 1.0)
     hessian = jnp.where(free[:, None] & free, hessian, 0.0) + jnp.diag(extra)

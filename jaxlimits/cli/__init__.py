@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         prepare()
         from jaxlimits.cli import commands
 
-        commands.run(arguments)
+        is_complete = commands.run(arguments)
         sys.stdout.flush()
     except (InputError, ComputationError) as error:
         print(f"jaxlimits: {with_options(str(error))}", file=sys.stderr)
@@ -36,4 +36,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Python would complain once more when it closes the stream.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
-    return 0
+    return 0 if is_complete else FAILED

@@ -8,6 +8,7 @@ from jaxlimits.errors import printable
 
 METHODS = ("cls", "clsb", "pcl", "bayes")
 INTERVAL_METHODS = ("wilks", "central", "upper", "lower", "fc", "bayes")
+BATCH_COMMANDS = ("scan", "toys", "merge", "export")
 _METHOD_ALIASES = {
     "classical": "clsb",
     "cls+b": "clsb",
@@ -45,26 +46,30 @@ def _method(name: str) -> str:
     return _METHOD_ALIASES.get(name.lower().replace("_", "-"), name.lower())
 
 
-def _add_sources(parser: argparse.ArgumentParser, optional: bool) -> None:
+def _add_sources(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument
     add(
         "workspace",
-        nargs="?" if optional else None,
+        nargs="?" if command == "densities" else None,
         metavar="WORKSPACE",
         help="a HistFactory JSON file, plain or gzip; - for standard input",
     )
-    add(
-        "-p",
-        "--patch",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="apply a JSON patch; may be repeated",
-    )
     add("--patchset", metavar="FILE", help="a patch set, whose patch is applied first")
-    add("--name", help="the patch to take from the patch set")
+    if command == "scan":
+        about = "patches that are one point each; with --patchset they apply to every point"
+        add("-p", "--patch", action="extend", nargs="+", default=[], metavar="FILE", help=about)
+        add("--name", action="append", help="scan only this point; may be repeated")
+    else:
+        add(
+            "-p",
+            "--patch",
+            action="append",
+            default=[],
+            metavar="FILE",
+            help="apply a JSON patch; may be repeated",
+        )
+        add("--name", help="the patch to take from the patch set")
     add("--measurement", metavar="NAME", help="the measurement to use (default: the first)")
-    add("--json", action="store_true", help="print the result as JSON")
 
 
 def _add_calculator(parser: argparse.ArgumentParser) -> None:
@@ -105,6 +110,59 @@ def _add_prior(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_limit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--cl", type=float, default=0.95, help="the confidence level (default: 0.95)")
+    parser.add_argument(
+        "--method",
+        type=_method,
+        choices=METHODS,
+        default="cls",
+        help="CLs (the default), or the classical, power-constrained or Bayesian limit",
+    )
+    parser.add_argument("--min-power", type=float, metavar="M", help="for --method pcl (default: 0.1587)")
+    _add_prior(parser)
+    _add_statistic(parser, ["qtilde", "q"])
+    _add_calculator(parser)
+
+
+def _add_test_poi(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--test-poi", type=float, default=1.0, metavar="MU", help="the signal strength to test (default: 1)"
+    )
+
+
+def _add_batch(parser: argparse.ArgumentParser) -> None:
+    _add_test_poi(parser)
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="keep results here as they finish, and resume from it"
+    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster (default: the local cores)")
+
+
+def _add_toys(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--toys", type=float, default=10_000, metavar="N", help="the toys of each hypothesis (default: 10000)"
+    )
+    add("--seed", type=int, default=0, metavar="S", help="default: 0")
+    add("--first", type=int, default=0, metavar="I", help="the number of the first toy (default: 0)")
+    add("--batch-size", type=float, metavar="N", help="default: a hundredth of the toys, and at least 200")
+    add("--nuisance", choices=["fitted", "prior"], default="fitted", help="prior: Cousins-Highland toys")
+    _add_statistic(parser, ["qtilde", "q", "q0", "t", "ttilde"])
+    _add_batch(parser)
+
+
+def _add_export(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("results", metavar="RESULTS", help="the output of a scan")
+    add("--csv", metavar="FILE", help="write a table of all points")
+    add("--contours", metavar="FILE", help="write the exclusion contours as JSON")
+    add("--hepdata", metavar="FOLDER", help="write a HEPData submission")
+    add("--axes", nargs="+", metavar="LABEL", help="of the contours (default: the labels that vary)")
+    add("--where", action="append", default=[], metavar="LABEL=VALUE", help="contours of these points only")
+    add("--overwrite", action="store_true", help="replace files that exist")
+
+
 def _add_interval(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--cl", type=float, default=0.6827, help="the confidence level (default: 0.6827)")
@@ -134,7 +192,6 @@ def _add_count(parser: argparse.ArgumentParser) -> None:
     add("--background-error", type=float, default=0.0, metavar="E", help="in events")
     add("--efficiency-error", type=float, default=0.0, metavar="E", help="relative, such as 0.2")
     add("--cl", type=float, default=0.95, help="the confidence level (default: 0.95)")
-    add("--json", action="store_true", help="print the result as JSON")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -147,36 +204,20 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxlimits {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, has_workspace: bool = True) -> argparse.ArgumentParser:
         # An abbreviation that works today would break when an option is added.
         made = commands.add_parser(name, help=summary, description=f"Print {summary}.", allow_abbrev=False)
-        _add_sources(made, optional=name == "densities")
+        if has_workspace:
+            _add_sources(made, name)
+        made.add_argument("--json", action="store_true", help="print the result as JSON")
         return made
 
-    limit = command("limit", "the observed and expected upper limits on the signal strength")
-    limit.add_argument("--cl", type=float, default=0.95, help="the confidence level (default: 0.95)")
-    limit.add_argument(
-        "--method",
-        type=_method,
-        choices=METHODS,
-        default="cls",
-        help="CLs (the default), or the classical, power-constrained or Bayesian limit",
-    )
-    limit.add_argument("--min-power", type=float, metavar="M", help="for --method pcl (default: 0.1587)")
-    _add_prior(limit)
-    _add_statistic(limit, ["qtilde", "q"])
-    _add_calculator(limit)
-
+    _add_limit(command("limit", "the observed and expected upper limits on the signal strength"))
     _add_interval(command("interval", "a confidence or credible interval"))
-    summary = "every method's limit for one count"
-    _add_count(
-        commands.add_parser("count", help=summary, description=f"Print {summary}.", allow_abbrev=False)
-    )
+    _add_count(command("count", "every method's limit for one count", has_workspace=False))
 
     test = command("cls", "the observed and expected CLs of one signal strength")
-    test.add_argument(
-        "--test-poi", type=float, default=1.0, metavar="MU", help="the signal strength (default: 1)"
-    )
+    _add_test_poi(test)
     _add_statistic(test, ["qtilde", "q", "t", "ttilde"])
     _add_calculator(test)
 
@@ -208,6 +249,15 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_statistic(curve, ["qtilde", "q"])
     _add_calculator(curve)
+
+    scan = command("scan", "CLs and the limit of every signal point")
+    _add_limit(scan)
+    _add_batch(scan)
+    _add_export(command("export", "a stored scan, and write it for other tools", has_workspace=False))
+    _add_toys(command("toys", "CLs from a toy study that can be stored and resumed"))
+    merge = command("merge", "CLs from the stored toys of several runs", has_workspace=False)
+    merge.add_argument("files", nargs="+", metavar="FILE", help="the outputs of `jaxlimits toys`")
+    merge.add_argument("-o", "--output", metavar="FILE", help="also write them to one new file")
 
     command("inspect", "the channels, samples, parameters and patch names")
     return parser

@@ -1,6 +1,7 @@
 """Take values out of parsed JSON, with errors that name the place."""
 
 from collections.abc import Collection, Mapping
+from itertools import chain
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.numerics.trees import Value, is_traced, known
 
 _PLAIN = {float, int}
+# A dict is recognised sooner than a Mapping.
+_OBJECT = (dict, Mapping)
 
 
 def _kind(value: Any) -> str:
@@ -25,7 +28,7 @@ def fields(
     node: Any, place: str, required: Collection[str], optional: Collection[str] = ()
 ) -> Mapping[str, Any]:
     """An object with these keys alone: a misspelt key would otherwise change the model in silence."""
-    if not isinstance(node, Mapping):
+    if not isinstance(node, _OBJECT):
         raise InputError(f"{place}: must be an object, but is {_kind(node)}.")
     for key in required:
         if key not in node:
@@ -48,7 +51,7 @@ def items(node: Any, place: str, *, may_be_empty: bool = False) -> list[Any]:
 
 
 def name_of(node: Any, place: str) -> str:
-    if not isinstance(node, Mapping):
+    if not isinstance(node, _OBJECT):
         raise InputError(f"{place}: must be an object, but is {_kind(node)}.")
     if not isinstance(node.get("name"), str):
         raise InputError(f'{place}: needs a "name" that is text.')
@@ -90,6 +93,19 @@ def numbers(node: Any, place: str, size: int | None = None, unit: str = "bin", f
         raise InputError(f"{place}: holds a number that is too large.") from None
     each(array, np.isfinite if finite else lambda a: ~np.isnan(a), place, "must be a finite number", unit)
     return array
+
+
+def plain_table(rows: list[Any], shape: tuple[int, ...]) -> np.ndarray | None:
+    """Nested lists of finite Python numbers as an array of this shape; None for anything else."""
+    for size in shape[1:]:
+        if set(map(type, rows)) != {list} or set(map(len, rows)) != {size}:
+            return None
+        rows = list(chain.from_iterable(rows))
+    try:
+        table = np.array(rows, float).reshape(shape) if set(map(type, rows)) <= _PLAIN else None
+    except OverflowError:
+        return None
+    return table if table is not None and np.isfinite(table).all() else None
 
 
 def each(array: Value, test: Any, place: str, demand: str, unit: str = "bin") -> None:

@@ -105,9 +105,13 @@ def _check_depth(content: bytes, label: str) -> None:
         depth, in_string = depths[-1], inside[-1]
 
 
+def read_utf8(path: Any, label: str, most: int) -> bytes:
+    return _as_utf8(_read_bytes(path, label, most), label)
+
+
 def read_text(path: Any, label: str) -> bytes:
     """The file's JSON text in UTF-8."""
-    content = _as_utf8(_read_bytes(path, label, limits.MAX_BYTES), label)
+    content = read_utf8(path, label, limits.MAX_BYTES)
     if not content or content.isspace():
         raise InputError(f"{label}: the file is empty.")
     _check_depth(content, label)

@@ -11,7 +11,6 @@ from jaxlimits.histfactory.rates import Sensitivity, rates
 from jaxlimits.histfactory.tables import Yields
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.objective import Expansion, Penalty, Walls
-from jaxlimits.numerics.step import identity
 from jaxlimits.numerics.trees import Value, namespace
 
 
@@ -66,8 +65,7 @@ class WorkspaceLikelihood:
 
         outer = local.outer(second)
         whole = jax.tree.map(jnp.add, outer, local.curvature(first))
-        diagonal = jnp.where(identity(len(x)), curvature, 0.0)
-        hessian, convex = (blocks.assemble(self.yields, len(x)) + diagonal for blocks in (whole, outer))
+        hessian, convex = (blocks.assemble(self.yields, curvature) for blocks in (whole, outer))
         return Expansion(value, gradient + local.gradient(first), hessian, convex, walls)
 
     def constant(self) -> Value:

@@ -3,7 +3,7 @@
 MAX_BYTES = 512 << 20
 MAX_DEPTH = 64
 MAX_BINS = 20_000
-MAX_PARAMETERS = 6_000
+MAX_PARAMETERS = 50_000
 # Samples in the largest channel × bins × parameters that act on a bin.
 MAX_TABLE_SIZE = 50_000_000
 # Values that the "copy" operations of one patch may create; each can double the workspace.

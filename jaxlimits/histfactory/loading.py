@@ -10,7 +10,7 @@ from jaxlimits.histfactory import files, tables
 from jaxlimits.histfactory.model import WorkspaceModel
 from jaxlimits.histfactory.parameters import Measurement, ParameterSet, collect_parameters, read_measurement
 from jaxlimits.histfactory.patches import PatchSet, apply_patch, read_patchset
-from jaxlimits.histfactory.workspace import Channel, check_outline, read_channels
+from jaxlimits.histfactory.workspace import Channel, Memo, check_outline, read_channels
 from jaxlimits.likelihood.inputs import require_double_precision
 from jaxlimits.likelihood.model import Model
 from jaxlimits.numerics.trees import Value
@@ -24,11 +24,15 @@ class Workspace(NamedTuple):
     patchset: PatchSet | None
 
 
-def _as_list(patches: Any) -> list[Any]:
+def as_patches(patches: Any, *other_sources: Any) -> list[Any]:
     """A path or a single parsed patch counts as a list of one."""
     if not isinstance(patches, list | tuple):
-        return [] if patches is None else [patches]
-    return [patches] if patches and isinstance(patches[0], Mapping) and "op" in patches[0] else list(patches)
+        patches = [] if patches is None else [patches]
+    elif patches and isinstance(patches[0], Mapping) and "op" in patches[0]:
+        patches = [patches]
+    if sum(isinstance(item, str) and item == "-" for item in (*other_sources, *patches)) > 1:
+        raise InputError("standard input can be read only once.")
+    return list(patches)
 
 
 def read_workspace(
@@ -38,10 +42,9 @@ def read_workspace(
     name: str | None,
     measurement: str | None,
     needs_name: bool = True,
+    memo: Memo | None = None,
 ) -> Workspace:
-    patches = _as_list(patches)
-    if sum(isinstance(item, str) and item == "-" for item in (source, patchset, *patches)) > 1:
-        raise InputError("standard input can be read only once.")
+    patches = as_patches(patches, source, patchset)
     if name is not None and patchset is None:
         raise InputError("the name of a patch needs a patch set.")
     document, label = files.read_json(source, "workspace"), files.describe(source, "workspace")
@@ -55,9 +58,15 @@ def read_workspace(
         role = f"patch {number}" if len(patches) > 1 else "patch"
         document = apply_patch(document, files.read_json(patch, role), files.describe(patch, role))
     check_outline(document, label)
-    channels, chosen = read_channels(document), read_measurement(document, measurement)
+    channels, chosen = read_channels(document, memo or {}), read_measurement(document, measurement)
     names = [entry["name"] for entry in document["measurements"]]
     return Workspace(channels, collect_parameters(channels, chosen), chosen, names, offered)
+
+
+def model_and_data(workspace: Workspace) -> tuple[Model, dict[str, Value]]:
+    channels, parameters, chosen, *_ = workspace
+    model = WorkspaceModel(channels, parameters, chosen.poi)
+    return model, jax.device_put(tables.observed_data(channels, parameters))
 
 
 def load(
@@ -75,6 +84,4 @@ def load(
     first unless one is named. The data are {"counts", "auxiliary"}, with channels in name order.
     """
     require_double_precision()
-    channels, parameters, chosen, *_ = read_workspace(workspace, patches, patchset, name, measurement)
-    model = WorkspaceModel(channels, parameters, chosen.poi)
-    return model, jax.device_put(tables.observed_data(channels, parameters))
+    return model_and_data(read_workspace(workspace, patches, patchset, name, measurement))

@@ -132,8 +132,13 @@ class PatchSet:
             raise InputError(
                 f"{self.label}: no patch is named {quoted(name)}. {suggestion(name, self._patches)}"
             )
+        patch = self.unparsed(name)
+        return files.parse(patch, self.label) if isinstance(patch, bytes) else patch
+
+    def unparsed(self, name: str) -> Any:
+        """The patch's text, unless it came parsed."""
         patch = self._patches[name]
-        return files.parse(bytes(patch), self.label) if isinstance(patch, msgspec.Raw) else patch
+        return bytes(patch) if isinstance(patch, msgspec.Raw) else patch
 
     def verify(self, workspace: Any) -> None:
         """Check that this set was made for `workspace`."""

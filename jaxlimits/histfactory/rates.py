@@ -12,11 +12,13 @@ import numpy as np
 
 from jaxlimits.histfactory import interpolation
 from jaxlimits.histfactory.tables import Yields
-from jaxlimits.numerics.step import identity
+from jaxlimits.numerics.matrices import Arrow, Dense, Matrix, identity
 from jaxlimits.numerics.trees import Value
 
 # Stands in for a factor of zero, so that dividing a product by it leaves the other factors.
 _TINY = 1e-60
+# Up to this many channels, a matrix product sums over their bins faster than a scatter.
+_MOST_FOR_PRODUCT = 16
 
 
 def _factors(yields: Yields, alpha: Value) -> tuple[Value, Value, Value]:
@@ -47,6 +49,9 @@ def _to_channels(yields: Yields, by_bin: Value) -> Value:
         return by_bin
     if channels == 1:
         return jnp.sum(by_bin, axis=1, keepdims=True)
+    if channels > _MOST_FOR_PRODUCT:
+        sums = jnp.zeros((len(by_bin), channels, by_bin.shape[-1]))
+        return sums.at[:, yields.channel].add(by_bin, indices_are_sorted=True, mode="promise_in_bounds")
     return jnp.einsum("cb,sba->sca", (np.arange(channels)[:, None] == yields.channel).astype(float), by_bin)
 
 
@@ -67,7 +72,24 @@ class Blocks(NamedTuple):
     mixed: Value  # [B, K, A]
     own: Value  # [B, K, K]
 
-    def assemble(self, yields: Yields, size: int) -> Value:
+    def assemble(self, yields: Yields, diagonal: Value) -> Matrix:
+        """With `diagonal` added."""
+        if yields.seating is None:
+            return Dense(
+                self._dense(yields, len(diagonal)) + jnp.where(identity(len(diagonal)), diagonal, 0.0)
+            )
+        (groups, seat), shared, mode = yields.seating, len(self.shared), "promise_in_bounds"
+        count, width = groups.member.shape
+        mixed = jnp.zeros((count * width, shared)).at[seat].add(self.mixed, mode=mode)
+        own = (
+            jnp.zeros((count * width, width))
+            .at[seat[..., None], seat[:, None] % width]
+            .add(self.own, mode=mode)
+        )
+        arrow = Arrow((self.shared, mixed.reshape(count, width, -1), own.reshape(count, width, -1)), groups)
+        return arrow.scaled(jnp.ones_like(diagonal), jnp.ones(len(diagonal), bool), diagonal)
+
+    def _dense(self, yields: Yields, size: int) -> Value:
         shared = len(self.shared)
         if size == shared:
             return self.shared

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.histfactory import interpolation, limits
+from jaxlimits.histfactory import grouping, interpolation, limits
 from jaxlimits.histfactory.parameters import ParameterSet
-from jaxlimits.histfactory.workspace import Channel
+from jaxlimits.histfactory.workspace import PER_BIN, Channel
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.numerics.trees import Value, is_traced, namespace
 
@@ -29,6 +29,7 @@ class Yields(NamedTuple):
     linear: Value  # [S, C, A]: whether the parameter is itself a factor
     slot: Value  # [B, K]: the coordinates of a bin's own parameters
     in_slot: Value  # [S, B, K]: whether a sample is scaled by them
+    seating: grouping.Seating | None
 
 
 class Constraints(NamedTuple):
@@ -94,15 +95,13 @@ def tabulate_constraints(parameters: list[ParameterSet], layout: Layout) -> Cons
     return Constraints(precision, by_coordinate(parameters, layout, "tau"), datum, coordinate)
 
 
-def _per_bin_names(channel: Channel, parameters: dict[str, ParameterSet]) -> list[str]:
-    return sorted(
-        {m.name for sample in channel.samples for m in sample.modifiers if parameters[m.name].per_bin}
-    )
+def _per_bin_names(channel: Channel) -> list[str]:
+    return sorted({m.name for sample in channel.samples for m in sample.modifiers if m.kind in PER_BIN})
 
 
 def tabulate_yields(channels: list[Channel], sets: list[ParameterSet], layout: Layout, shared: int) -> Yields:
     parameters = {p.name: p for p in sets}
-    own_names = [_per_bin_names(channel, parameters) for channel in channels]
+    own_names = [_per_bin_names(channel) for channel in channels]
     samples = _rounded_up(max(len(channel.samples) for channel in channels), 5, 2)
     bins, slots = sum(channel.bins for channel in channels), max(map(len, own_names))
     if (size := max(samples, slots) * bins * (shared + slots)) > limits.MAX_TABLE_SIZE:
@@ -112,6 +111,7 @@ def tabulate_yields(channels: list[Channel], sets: list[ParameterSet], layout: L
         )
     linear = np.zeros((samples, len(channels), shared), bool)
     slot, in_slot = np.zeros((bins, slots), int), np.zeros((samples, bins, slots), bool)
+    offsets = dict(zip(layout.names, layout.offsets, strict=True))
     nominals, shifts, factors, start = [], [], [], 0
     for c, (channel, own) in enumerate(zip(channels, own_names, strict=True)):
         span = slice(start, start + channel.bins)
@@ -121,19 +121,19 @@ def tabulate_yields(channels: list[Channel], sets: list[ParameterSet], layout: L
             slot[span, k] = layout.places[name][first : first + channel.bins]
         for s, sample in enumerate(channel.samples):
             nominals.append(((s, span), sample.nominal))
-            for name, kind, data in sample.modifiers:
-                if parameters[name].per_bin:
+            for name, kind, _ in sample.modifiers:
+                if kind in PER_BIN:
                     in_slot[s, span, own.index(name)] = True
-                    continue
-                a = int(layout.places[name])
+                elif kind not in sample.variations:
+                    linear[s, c, offsets[name]] = True
+            for kind, (names, hi, lo) in sample.variations.items():
+                # NumPy puts the axis of `rows` first if a slice parts it from the other indices.
+                rows, xp = np.array([offsets[name] for name in names]), namespace(sample.nominal, hi, lo)
                 if kind == "histosys":
-                    shifts.append(
-                        ((slice(None), s, span, a), interpolation.shift_parts(sample.nominal, *data))
-                    )
-                elif kind == "normsys":
-                    factors.append(((slice(None), s, c, a), data))
+                    parts = interpolation.shift_parts(sample.nominal, hi, lo)
+                    shifts.append(((slice(None), s, span, rows), xp.stack(parts, axis=1)))
                 else:
-                    linear[s, c, a] = True
+                    factors.append(((slice(None), s, c, rows), xp.stack([hi, lo])))
     return Yields(
         nominal=_filled((samples, bins), nominals),
         channel=np.repeat(np.arange(len(channels)), [channel.bins for channel in channels]),
@@ -142,6 +142,7 @@ def tabulate_yields(channels: list[Channel], sets: list[ParameterSet], layout: L
         linear=linear,
         slot=slot,
         in_slot=in_slot,
+        seating=grouping.seat(slot, shared, layout.size),
     )
 
 

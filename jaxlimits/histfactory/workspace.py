@@ -3,25 +3,41 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.histfactory import checks, limits
-from jaxlimits.numerics.trees import Value, known
+from jaxlimits.numerics.trees import Value, known, namespace
 
 # In the order that pyhf gives their auxiliary data.
 KINDS = ("histosys", "lumi", "normfactor", "normsys", "shapefactor", "shapesys", "staterror")
 PER_BIN = ("shapefactor", "shapesys", "staterror")
+_SIDES = {"histosys": ("hi_data", "lo_data"), "normsys": ("hi", "lo")}
 
 
 class Modifier(NamedTuple):
     name: str
     kind: str
-    data: Any  # (hi, lo) for histosys and normsys, the errors for shapesys and staterror
+    data: Any  # the errors of a shapesys or a staterror
+
+
+class Variations(NamedTuple):
+    """The histosys or the normsys of a sample, one in each row."""
+
+    names: list[str]
+    hi: Value
+    lo: Value
 
 
 class Sample(NamedTuple):
     name: str
     nominal: Value
     modifiers: list[Modifier]
+    variations: dict[str, Variations]
+
+
+# By the `id` of a sample's JSON that stays alive and unchanged: what it was read as, once it has been.
+Memo = dict[int, Sample | None]
 
 
 class Channel(NamedTuple):
@@ -34,22 +50,33 @@ class Channel(NamedTuple):
         return len(self.observed)
 
 
-def _modifier_data(kind: str, data: Any, place: str, bins: int) -> Any:
-    if kind == "normsys":
-        checks.fields(data, f'{place}, "data"', ("hi", "lo"))
-        pair = tuple(checks.number(data[side], f'{place}, "{side}"') for side in ("hi", "lo"))
-        for side, factor in zip(("hi", "lo"), pair, strict=True):
-            if (seen := known(factor)) is not None and seen <= 0:
-                raise InputError(
-                    f'{place}: "{side}" is {seen:g}, but a normsys factor must be positive. '
-                    "Use a small factor, or a histosys."
-                )
-        return pair
+def _variation(kind: str, data: Any, place: str, bins: int) -> list[Value]:
     if kind == "histosys":
-        checks.fields(data, f'{place}, "data"', ("hi_data", "lo_data"))
-        return tuple(
-            checks.numbers(data[side], f'{place}, "{side}"', bins) for side in ("hi_data", "lo_data")
-        )
+        return [checks.numbers(data[side], f'{place}, "{side}"', bins) for side in _SIDES[kind]]
+    pair = [checks.number(data[side], f'{place}, "{side}"') for side in _SIDES[kind]]
+    for side, factor in zip(_SIDES[kind], pair, strict=True):
+        if (seen := known(factor)) is not None and seen <= 0:
+            raise InputError(
+                f'{place}: "{side}" is {seen:g}, but a normsys factor must be positive. '
+                "Use a small factor, or a histosys."
+            )
+    return pair
+
+
+def _variations(kind: str, entries: dict[str, Any], place: str, bins: int) -> Variations:
+    """A sample has hundreds, so they are checked at once, and one by one only if they are unusual."""
+    pairs = [[data[side] for side in _SIDES[kind]] for data in entries.values()]
+    table = checks.plain_table(pairs, (len(pairs), 2, bins)[: 2 + (kind == "histosys")])
+    if table is None or (kind == "normsys" and np.any(table <= 0)):
+        pairs = [
+            _variation(kind, data, f"{place}, modifier {quoted(name)}", bins)
+            for name, data in entries.items()
+        ]
+        table = namespace(pairs).array(pairs, float)
+    return Variations(list(entries), table[:, 0], table[:, 1])
+
+
+def _modifier_data(kind: str, data: Any, place: str, bins: int) -> Any:
     if kind in ("shapesys", "staterror"):
         errors = checks.numbers(data, f'{place}, "data"', bins)
         if kind == "shapesys":
@@ -66,6 +93,7 @@ def _read_sample(name: str, node: Any, place: str, bins: int | None) -> Sample:
     if len(nominal) > limits.MAX_BINS:
         raise InputError(f"{place}: has more bins than the limit of {limits.MAX_BINS:,}.")
     modifiers: dict[tuple[str, str], Modifier] = {}
+    varied: dict[str, dict[str, Any]] = {}
     for index, entry in enumerate(
         checks.items(node["modifiers"], f'{place}, "modifiers"', may_be_empty=True)
     ):
@@ -76,21 +104,30 @@ def _read_sample(name: str, node: Any, place: str, bins: int | None) -> Sample:
             raise InputError(f"{at}: unknown type {quoted(kind)}. {suggestion(kind, KINDS)}")
         if (label, kind) in modifiers:
             raise InputError(f"{at}: appears twice as a {kind}. Merge the two, or rename one.")
-        modifiers[label, kind] = Modifier(
-            label, kind, _modifier_data(kind, entry.get("data"), at, len(nominal))
-        )
-        if len(modifiers) > 2 * limits.MAX_PARAMETERS:
-            raise InputError(f"{place}: has more parameters than the limit of {limits.MAX_PARAMETERS:,}.")
-    return Sample(name, nominal, [modifiers[key] for key in sorted(modifiers)])
+        if kind in _SIDES:
+            varied.setdefault(kind, {})[label] = checks.fields(
+                entry.get("data"), f'{at}, "data"', _SIDES[kind]
+            )
+        errors = None if kind in _SIDES else _modifier_data(kind, entry.get("data"), at, len(nominal))
+        modifiers[label, kind] = Modifier(label, kind, errors)
+        if len(modifiers) > limits.MAX_PARAMETERS:
+            raise InputError(f"{place}: has more modifiers than the limit of {limits.MAX_PARAMETERS:,}.")
+    variations = {kind: _variations(kind, entries, place, len(nominal)) for kind, entries in varied.items()}
+    return Sample(name, nominal, [modifiers[key] for key in sorted(modifiers)], variations)
 
 
-def _read_channel(name: str, node: Any, observations: dict[str, Any]) -> Channel:
+def _read_channel(name: str, node: Any, observations: dict[str, Any], memo: Memo) -> Channel:
     place = f"channel {quoted(name)}"
     checks.fields(node, place, ("name", "samples"))
     samples: list[Sample] = []
     for label, entry in checks.named(node["samples"], place, "sample").items():
         bins = len(samples[0].nominal) if samples else None
-        samples.append(_read_sample(label, entry, f"{place}, sample {quoted(label)}", bins))
+        sample = memo.get(id(entry))
+        if sample is None or bins not in (None, len(sample.nominal)):
+            sample = _read_sample(label, entry, f"{place}, sample {quoted(label)}", bins)
+        if id(entry) in memo:
+            memo[id(entry)] = sample
+        samples.append(sample)
     if name not in observations:
         raise InputError(f'{place}: has no entry in "observations".')
     entry = checks.fields(observations[name], f"observation of {place}", ("name", "data"))
@@ -109,12 +146,12 @@ def check_outline(workspace: Any, label: str) -> None:
         raise InputError(f'{label}: has version {quoted(workspace["version"])}, but only "1.0.0" is known.')
 
 
-def read_channels(workspace: Mapping[str, Any]) -> list[Channel]:
+def read_channels(workspace: Mapping[str, Any], memo: Memo) -> list[Channel]:
     """The channels in name order, and so their samples and modifiers."""
     observations = checks.named(workspace["observations"], "", "observation")
     channels, bins = [], 0
     for name, node in sorted(checks.named(workspace["channels"], "", "channel").items()):
-        channels.append(_read_channel(name, node, observations))
+        channels.append(_read_channel(name, node, observations, memo))
         bins += channels[-1].bins
         if bins > limits.MAX_BINS:
             raise InputError(f"the workspace has more bins than the limit of {limits.MAX_BINS:,}.")

@@ -94,6 +94,11 @@ def hypotest_result(
     )
 
 
+def with_pyhf_keys(result: HypotestResult) -> dict[str, Any]:
+    fields = result.to_dict()
+    return fields | {"CLs_obs": fields["cls"], "CLs_exp": fields["expected"]}
+
+
 def hypotest(
     model: Model, data: Any, mu: Any = 1.0, *, statistic: str = "qtilde", calculator: Calculator | None = None
 ) -> HypotestResult:

@@ -74,7 +74,7 @@ class ToyStatistics(Result):
         if np.any(
             np.all(ordered[1:, :-2] == ordered[:-1, :-2], axis=1) & (ordered[1:, -2] < ordered[:-1, -1])
         ):
-            raise InputError("some toys would count twice. Give each run its own key, or its own first=...")
+            raise InputError("some toys would count twice. Give each run its own seed, or its own first toy.")
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(p, name) for p in parts]) for name in ("signal", "background")
         }
@@ -109,6 +109,11 @@ def _statistics(source: Draws, problem: Problem, statistic: Statistic, mu: Value
     )
 
 
+def require_plain_toys(calculator: Any) -> None:
+    if not isinstance(calculator, Toys) or calculator.importance:
+        raise InputError("calculator must be jl.Toys(...), without importance sampling.")
+
+
 def toy_statistics(
     model: Model, data: Any, mu: Any = 1.0, *, statistic: str = "qtilde", calculator: Toys
 ) -> ToyStatistics:
@@ -120,8 +125,7 @@ def toy_statistics(
     (1500,)
     """
     chosen = statistic_named(statistic)
-    if not isinstance(calculator, Toys) or calculator.importance:
-        raise InputError("calculator must be jl.Toys(...), without importance sampling.")
+    require_plain_toys(calculator)
     problem, names = bind(model, data)
     mu, problem = signal_from(mu, problem)
     (observed, signal, background, truths), report = run(
@@ -134,7 +138,7 @@ def toy_statistics(
         background=background,
         mu=mu,
         statistic=statistic,
-        _truths=truths,
+        _truths=truths[:, names.layout.order].ravel(),
         _nuisance=calculator.nuisance,
         _runs=xp.append(jax.random.key_data(calculator.key), numbers)[None],
         **report.fields(),

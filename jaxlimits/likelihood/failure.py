@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,6 +22,7 @@ from jaxlimits.numerics.trees import Value, known
 
 R = TypeVar("R", bound=Result)
 _PACKAGE = str(Path(__file__).parents[1])
+_IS_SILENT = ContextVar("is_silent", default=False)
 
 
 class Failure(NamedTuple):
@@ -126,8 +130,20 @@ def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
     return ComputationError(message)
 
 
-def _warn(message: str) -> None:
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """For results whose warnings are reported later. Unlike Python's filters, this is safe in threads."""
+    token = _IS_SILENT.set(True)
+    try:
+        yield
+    finally:
+        _IS_SILENT.reset(token)
+
+
+def warn(message: str) -> None:
     """Warn in the name of the first caller outside this package."""
+    if _IS_SILENT.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
@@ -158,5 +174,5 @@ def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
 def warn_of(result: R) -> R:
     if known(result._doubts) is not None:
         for message in result.warnings:
-            _warn(message)
+            warn(message)
     return result

@@ -16,6 +16,7 @@ from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.covariance import Covariance, invert
 from jaxlimits.numerics.descent import Optimizer, descend
+from jaxlimits.numerics.matrices import Matrix
 from jaxlimits.numerics.minimise import minimise, signed_coordinates
 from jaxlimits.numerics.objective import Box, Penalty
 from jaxlimits.numerics.trees import Value, known
@@ -49,7 +50,7 @@ class FitResult(Result):
         return rows
 
 
-def covariance_at(likelihood: Likelihood, box: Box, x: Value, pinned: Value) -> tuple[Value, Covariance]:
+def covariance_at(likelihood: Likelihood, box: Box, x: Value, pinned: Value) -> tuple[Matrix, Covariance]:
     """The Hessian of −ln L alone, without the walls, and its inverse."""
     zeros = np.zeros(likelihood.wall_count)
     hessian = implicit.hessian(likelihood, x, Penalty(zeros, zeros - 1e100, np.float64(1)))

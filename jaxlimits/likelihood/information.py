@@ -101,7 +101,7 @@ def fisher(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") 
     matrix, covariance = covariance_at(asimov_at(problem.likelihood, x), box, x, np.zeros(len(x), bool))
     movable = box.lower < box.upper
     result = FisherResult(
-        matrix=xp.where(movable[:, None] & movable, matrix, 0.0)[order][:, order],
+        matrix=xp.where(movable[:, None] & movable, matrix.dense(), 0.0)[order][:, order],
         covariance=covariance.matrix[order][:, order],
         sigma=covariance.errors[problem.poi],
         names=names.layout.labels,

@@ -128,6 +128,17 @@ def table(rows: list[Row]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
+def html_table(title: str, rows: list[Row], notes: list[str]) -> str:
+    def escape(cell: str) -> str:
+        # Notebooks typeset what stands between dollar signs.
+        return html.escape(printable(cell)).replace("$", "<span>$</span>")
+
+    body = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in rows)
+    return f"<table><caption>{escape(title)}</caption>{body}</table>" + "".join(
+        f"<p>{escape(note)}</p>" for note in notes
+    )
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
@@ -195,15 +206,4 @@ class Result:
         return f"{self._title}\n{table(self._rows())}"
 
     def _repr_html_(self) -> str | None:
-        if not self._is_plain():
-            return None
-
-        def escape(cell: str) -> str:
-            # Notebooks typeset what stands between dollar signs.
-            return html.escape(printable(cell)).replace("$", "<span>$</span>")
-
-        rows = "".join(
-            f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in self._rows()
-        )
-        notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes())
-        return f"<table><caption>{escape(self._title)}</caption>{rows}</table>{notes}"
+        return html_table(self._title, self._rows(), self._notes()) if self._is_plain() else None

@@ -83,7 +83,7 @@ def once_each(program: Callable[[Any, Value], Any], rows: Any, used: Value) -> A
     return jax.tree.map(lambda leaf: leaf[place], outputs)
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -125,7 +125,7 @@ def in_chunks(
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:capacity], chunks)
 
     count, devices = int(count), jax.local_devices()
-    workers = max(len(devices), _cores() if devices[0].platform == "cpu" else 1)
+    workers = max(len(devices), cores() if devices[0].platform == "cpu" else 1)
     # Few rows are shared out too.
     step = min(batching.chunk, max(-(-count // (2 * workers)), 4 * batching.width))
     starts = range(0, count, step)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlimits.numerics.backend import compiled, detached
+from jaxlimits.numerics.matrices import Matrix
 from jaxlimits.numerics.newton import Minimum
 from jaxlimits.numerics.objective import Box, Objective, Penalty, penalised
 from jaxlimits.numerics.rules import Along, with_derivative
@@ -43,11 +44,11 @@ def _location_change(along: Along, x: Value, objective: Objective, box: Box, fou
 
     local = lax.stop_gradient(objective).expand(found.x, found.penalty)
     unit = jnp.where(free, natural_units(local), 1.0)
-    # LU, since a flat direction can be indefinite by rounding.
-    factors = jax.scipy.linalg.lu_factor(scaled_block(local.hessian, unit, free))
+    # A flat direction can be indefinite by rounding.
+    solver = scaled_block(local.hessian, unit, free).solver()
 
     def solve(_: Any, rhs: Value) -> Value:
-        return unit * jax.scipy.linalg.lu_solve(factors, unit * rhs)
+        return unit * solver(unit * rhs)
 
     pull = along(lambda objective, box, _: gradient(objective, box, x))
     shift = lax.custom_linear_solve(hessian_times, -pull, solve, symmetric=True)
@@ -65,14 +66,18 @@ def _depth_change(along: Along, _: Value, objective: Objective, box: Box, found:
 
 
 @compiled
-def _own_hessian(objective: Objective, x: Value, penalty: Penalty) -> Value:
+def _own_hessian(objective: Objective, x: Value, penalty: Penalty) -> Matrix:
     return objective.expand(x, penalty).hessian
 
 
-def hessian(objective: Objective, x: Value, penalty: Penalty) -> Value:
+def hessian(objective: Objective, x: Value, penalty: Penalty) -> Matrix:
     """The objective's own Hessian, differentiated as `jax.hessian` is."""
-    value = _own_hessian(*detached((objective, x, penalty)))
-    return with_derivative(value, lambda along, *_: along(jax.hessian(penalised, 1)), objective, x, penalty)
+    matrix = _own_hessian(*detached((objective, x, penalty)))
+
+    dense = with_derivative(
+        matrix.dense(), lambda along, *_: along(jax.hessian(penalised, 1)), objective, x, penalty
+    )
+    return matrix._replace(entries=matrix.entries_from(dense))
 
 
 def root(residual: Callable[[Value, Any], Value], found: Value, inputs: Any) -> Value:

@@ -98,8 +98,8 @@ def _along(gradient: Value, move: Value) -> Value:
 
 def _is_finite(local: Expansion, box: Box) -> Value:
     movable = box.lower < box.upper
-    rows = jnp.sum(jnp.where(movable, local.hessian, 0.0), axis=1)
-    return jnp.isfinite(local.value + jnp.sum(jnp.where(movable, local.gradient + rows, 0.0)))
+    slopes = jnp.sum(jnp.where(movable, local.gradient, 0.0))
+    return jnp.isfinite(local.value + slopes + local.hessian.total(movable))
 
 
 def _judge(point: _Point, length: Value, local: Expansion, on_detour: Value) -> tuple[Value, Value]:
@@ -135,7 +135,9 @@ def _plan(
     near_saddle = wanted & ~step.convex & (-_along(local.gradient, step.target - x) < 1e-2)
     step = step._replace(target=leave_saddle(local, step, box, near_saddle))
     decrement = jnp.abs(_along(local.gradient, step.target - x))
-    return _Point(x, local.value, local.walls, local.gradient, local.hessian[probe], step, decrement, damping)
+    return _Point(
+        x, local.value, local.walls, local.gradient, local.hessian.row(probe), step, decrement, damping
+    )
 
 
 def _is_short(point: _Point) -> Value:

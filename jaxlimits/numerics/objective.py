@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.matrices import Dense, Matrix
 from jaxlimits.numerics.trees import Value, put
 
 # How far inside an open wall the penalty aims, for a point that starts outside.
@@ -80,8 +81,8 @@ class Expansion(NamedTuple):
 
     value: Value
     gradient: Value
-    hessian: Value
-    convex: Value | None
+    hessian: Matrix
+    convex: Matrix | None
     walls: Walls
 
 
@@ -113,4 +114,4 @@ def expand_by_autodiff(objective: Objective, x: Value, penalty: Penalty) -> Expa
         return g, (f, g, walls)
 
     hessian, (f, g, walls) = jax.jacfwd(gradient, has_aux=True)(x)
-    return Expansion(f, g, hessian, None, walls)
+    return Expansion(f, g, Dense(hessian), None, walls)

@@ -1,7 +1,7 @@
 """A progress bar for a long eager run, in a terminal or a notebook."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -43,3 +43,12 @@ def announce(count: int) -> None:
 def advance(count: int) -> None:
     if (bar := _BAR.get()) is not None:
         bar.update(count)
+
+
+def counted(items: Iterable[Any], total: int, unit: str) -> Iterable[Any]:
+    """`items`, with a bar of their own."""
+    if not _is_watched():
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, total=total, unit=f" {unit}", delay=DELAY, leave=False)

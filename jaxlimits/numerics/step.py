@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxlimits.numerics.backend import update_if
+from jaxlimits.numerics.matrices import Dense, Matrix, blend, identity
 from jaxlimits.numerics.objective import Box, Expansion
 from jaxlimits.numerics.trees import Value
 
@@ -18,8 +19,6 @@ _BLEND = np.array([0.0, 1e-7, 1e-3, 0.03, 0.2, 0.5, 0.8, 1.0, 1.0])
 # A flat direction can be concave by rounding, in the Hessian and even in its stand-in.
 _EXTRA_RIDGE = np.array([0.0, 1e-10, 0.0, 0.0, 0.0, 0.0, 0.0, 1e-10, 1e-6])
 _LAST_BLEND = len(_BLEND) - 1
-# Up to this size LAPACK's call costs more than its arithmetic, most of all under `vmap`.
-_UNROLLED_SIZE = 4
 
 
 class Step(NamedTuple):
@@ -30,47 +29,18 @@ class Step(NamedTuple):
     unit: Value  # of each coordinate: about its error with all others held fixed
 
 
-def _solve_unrolled(matrix: Value, rhs: Value) -> Value:
-    """Gauss-Jordan elimination without pivoting: NaN unless positive definite, like Cholesky."""
-    size = len(matrix)
-    table = jnp.concatenate([matrix, rhs], axis=1)
-    for k in range(size):
-        row = table[k] / jnp.where(table[k, k] > 0, table[k, k], jnp.nan)
-        table = jnp.where((np.arange(size) == k)[:, None], row, table - table[:, k, None] * row)
-    return table[:, size:]
-
-
-def _solve_positive_definite(matrix: Value, rhs: Value) -> Value:
-    if len(matrix) <= _UNROLLED_SIZE:
-        return _solve_unrolled(matrix, rhs)
-    # The transpose of a symmetric matrix is free, and has the layout that LAPACK wants.
-    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    half = lax.linalg.triangular_solve(factor, rhs, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
-
-
-def diagonal(matrix: Value) -> Value:
-    return matrix.reshape(-1)[:: len(matrix) + 1]
-
-
-def identity(size: int) -> Value:
-    """A boolean identity that XLA fuses instead of storing."""
-    return lax.broadcasted_iota(np.int32, (size, size), 0) == lax.broadcasted_iota(np.int32, (size, size), 1)
-
-
 def natural_units(local: Expansion) -> Value:
     """The change of each coordinate that moves the function by about one."""
-    curvature = jnp.abs(diagonal(local.hessian))
+    curvature = jnp.abs(local.hessian.diagonal())
     if local.convex is not None:
-        curvature = jnp.maximum(curvature, diagonal(local.convex))
+        curvature = jnp.maximum(curvature, local.convex.diagonal())
     curvature = jnp.where(curvature <= 1e-20 * local.gradient**2, local.gradient**2, curvature)
     return jnp.where((curvature > 0) & (curvature < jnp.inf), lax.rsqrt(curvature), 1.0)
 
 
-def scaled_block(matrix: Value, unit: Value, free: Value) -> Value:
+def scaled_block(matrix: Matrix, unit: Value, free: Value, ridge: Value = 0.0) -> Matrix:
     """The block of the free coordinates in natural units, with the identity elsewhere."""
-    block = jnp.where(free[:, None] & free, unit[:, None] * matrix * unit, 0.0)
-    return block + jnp.where(identity(len(unit)), jnp.where(free, RIDGE, 1.0), 0.0)
+    return matrix.scaled(unit, free, jnp.where(free, RIDGE, 1.0) + ridge)
 
 
 class _Search(NamedTuple):
@@ -94,8 +64,7 @@ def newton_step(
     """
     g = local.gradient
     unit = natural_units(local)
-    eye = identity(len(x))
-    stand_in = jnp.where(eye, unit**-2, 0.0) if local.convex is None else local.convex
+    stand_in = Dense(jnp.where(identity(len(x)), unit**-2, 0.0)) if local.convex is None else local.convex
     is_probe = jnp.arange(len(x)) == probe
     # A tiny positive bound guards a logarithm, which Newton steps leave only by doubling.
     box = box._replace(
@@ -103,14 +72,12 @@ def newton_step(
     )
 
     def advance(search: _Search) -> _Search:
-        blend = jnp.asarray(_BLEND)[search.level]
-        model = (1 - blend) * local.hessian + blend * stand_in
+        model = blend(local.hessian, stand_in, jnp.asarray(_BLEND)[search.level])
         free = ~search.pinned
-        push = jnp.where(free[probe], is_probe, -local.hessian[probe])
+        push = jnp.where(free[probe], is_probe, -local.hessian.row(probe))
         rhs = jnp.where(free[:, None], unit[:, None] * jnp.stack([-search.residual, push], axis=1), 0.0)
         ridge = damping + jnp.asarray(_EXTRA_RIDGE)[search.level]
-        matrix = scaled_block(model, unit, free) + jnp.where(eye, ridge, 0.0)
-        move, response = unit * _solve_positive_definite(matrix, rhs).T
+        move, response = unit * scaled_block(model, unit, free, ridge).solve_positive(rhs).T
         solved = jnp.isfinite(jnp.sum(move))
 
         bound = jnp.where(move < 0, box.lower, box.upper)
@@ -141,12 +108,10 @@ def leave_saddle(local: Expansion, step: Step, box: Box, wanted: Value) -> Value
     def move(target: Value) -> Value:
         # Depending on the loop's value keeps XLA from hoisting the decomposition out of it.
         free = ~step.pinned & jnp.isfinite(target)
-        values, vectors = jnp.linalg.eigh(
-            scaled_block(local.hessian, step.unit, free), symmetrize_input=False
-        )
-        direction = jnp.where(free, step.unit * vectors[:, 0], 0.0)
+        value, vector = scaled_block(local.hessian, step.unit, free).lowest()
+        direction = jnp.where(free, step.unit * vector, 0.0)
         uphill = jnp.sum(jnp.where(free, direction * local.gradient, 0.0)) > 0
-        length = jnp.where(values[0] < 0, 0.5 * lax.rsqrt(jnp.maximum(-values[0], 1e-2)), 0.0)
+        length = jnp.where(value < 0, 0.5 * lax.rsqrt(jnp.maximum(-value, 1e-2)), 0.0)
         return box.clip(target + jnp.where(uphill, -length, length) * direction)
 
     return update_if(wanted, move, step.target)

@@ -1,4 +1,4 @@
-"""Figures of results. They need matplotlib, which the extra `plot` installs."""
+"""Figures of results."""
 
 from jaxlimits.plot.belts import belt
 from jaxlimits.plot.distributions import toys

@@ -8,33 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.cli import main
 from tests.support.files import CASES, load_case, published
 from tests.support.workspaces import modifier, sample, signal, workspace
 
 TWO_BINS = CASES / "two-bins.json"
-
-
-@pytest.fixture
-def run(capsys):
-    def call(*arguments):
-        try:
-            status = main(list(map(str, arguments)))
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return call
-
-
-@pytest.fixture
-def fields(run):
-    def call(*arguments):
-        status, out, _ = run(*arguments, "--json")
-        assert status == 0
-        return json.loads(out)
-
-    return call
 
 
 def test_the_published_limit_is_printed():

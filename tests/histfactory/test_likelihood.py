@@ -47,7 +47,7 @@ def test_the_log_likelihood_is_that_of_pyhf(seed):
 @jax.jit
 def both_expansions(likelihood, x, penalty):
     ours = likelihood.expand(x, penalty)
-    return ours[:3], [
+    return [*ours[:2], ours.hessian.dense()], [
         f(likelihood, x, penalty) for f in (penalised, jax.grad(penalised, 1), jax.hessian(penalised, 1))
     ]
 

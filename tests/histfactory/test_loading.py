@@ -117,9 +117,11 @@ def test_decompression_stops_at_the_size_limit(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("bins", "message"), [(limits.MAX_BINS + 1, "more bins"), (limits.MAX_PARAMETERS, "more parameters")]
+    ("bins", "message"), [(limits.MAX_BINS + 1, "more bins"), (limits.MAX_BINS, "more parameters")]
 )
 def test_a_workspace_past_the_limits_is_refused(bins, message):
     ones = np.ones(bins)
     with pytest.raises(jl.InputError, match=message):
-        jl.histfactory.load(workspace(SR=(ones, signal(ones, modifier("stat", "staterror", ones)))))
+        jl.histfactory.load(
+            workspace(SR=(ones, signal(ones, *(modifier(name, "staterror", ones) for name in "abc"))))
+        )

@@ -1,0 +1,1 @@
+"""Many signal points or toys on an executor, and their stored results."""

@@ -1,0 +1,96 @@
+"""Run tasks in this process, on a `concurrent.futures` executor or on a Dask client."""
+
+import functools
+import zlib
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack
+from typing import Any
+
+import jax
+import threadpoolctl
+
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.failure import without_warnings
+
+Task = Callable[[Any], Any]
+
+
+def executor_from(given: Any) -> Executor | None:
+    if hasattr(given, "get_executor"):
+        return given.get_executor(pure=False)
+    if given is not None and not isinstance(given, Executor):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor or a Dask client, not {quoted(given)}."
+        )
+    context = getattr(given, "_mp_context", None) if isinstance(given, ProcessPoolExecutor) else None
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(
+            "JAX hangs in a forked process. "
+            'Use ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
+        )
+    return given
+
+
+def _packed(value: Any) -> bytes:
+    import cloudpickle
+
+    try:
+        return zlib.compress(cloudpickle.dumps(value), 1)
+    except Exception as error:
+        raise InputError(f"the model cannot be sent to another process: {quoted(error)}.") from error
+
+
+def _unpacked(content: bytes) -> Any:
+    """Only ever of what `_packed` made in the same run; never of a file."""
+    import cloudpickle
+
+    return cloudpickle.loads(zlib.decompress(content))
+
+
+_unpacked_task = functools.lru_cache(2)(_unpacked)
+
+
+def _on_worker(task: bytes, item: bytes) -> Any:
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        return _quietly(_unpacked_task(task), _unpacked(item))
+
+
+def _quietly(task: Task, item: Any, device: Any = None) -> Any:
+    with without_warnings(), jax.default_device(device):
+        return task(item)
+
+
+def _inline(task: Task, item: Any) -> Future[Any]:
+    future: Future[Any] = Future()
+    try:
+        future.set_result(_quietly(task, item))
+    except Exception as error:
+        future.set_exception(error)
+    return future
+
+
+def finished(
+    task: Task, items: Sequence[Any], executor: Executor | None, threads: int = 1
+) -> Generator[tuple[Any, Future[Any]], None, None]:
+    """Each item with the future of `task(item)`, as they finish. Closing this cancels the rest."""
+    if not items or (executor is None and threads == 1):
+        yield from ((item, _inline(task, item)) for item in items)
+        return
+    with ExitStack() as cleanup:
+        if executor is None:
+            executor = ThreadPoolExecutor(threads)
+            cleanup.callback(executor.shutdown, wait=False)
+        if isinstance(executor, ThreadPoolExecutor):
+            cleanup.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
+            devices = jax.local_devices() if jax.local_device_count() > 1 else [None]
+            calls = ((_quietly, task, item, devices[i % len(devices)]) for i, item in enumerate(items))
+        else:
+            packed = _packed(task)
+            calls = ((_on_worker, packed, _packed(item)) for item in items)  # type: ignore[misc]
+        waiting: dict[Future[Any], Any] = {}
+        cleanup.callback(lambda: [future.cancel() for future in waiting])
+        for item, call in zip(items, calls, strict=True):
+            waiting[executor.submit(*call)] = item
+        for future in as_completed(list(waiting)):
+            yield waiting.pop(future), future

@@ -1,0 +1,160 @@
+"""The limit and the test of every point of a family."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxlimits.batch import executors
+from jaxlimits.batch.fingerprints import described, fingerprint, first_difference, is_same
+from jaxlimits.batch.grid import FORMAT, ScanResult
+from jaxlimits.batch.storage import Record, Store
+from jaxlimits.calculators.asymptotic import Asymptotic
+from jaxlimits.calculators.base import Calculator
+from jaxlimits.errors import ComputationError, InputError, printable, quoted
+from jaxlimits.inference.arguments import calculator_from, criterion_from, limit_statistic, signal_from
+from jaxlimits.inference.hypothesis import hypotest, with_pyhf_keys
+from jaxlimits.inference.limits import upper_limit
+from jaxlimits.inference.methods import Bayesian, CLs, unconstrained
+from jaxlimits.likelihood.failure import warn
+from jaxlimits.likelihood.family import Family, Point, family_of
+from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.result import for_json
+from jaxlimits.models.simple import gaussian
+from jaxlimits.numerics.backend import is_eager
+from jaxlimits.numerics.batches import cores
+from jaxlimits.numerics.progress import counted
+
+
+def _cause(error: BaseException) -> str:
+    is_ours = isinstance(error, InputError | ComputationError)
+    return str(error) if is_ours else printable(f"{type(error).__name__}: {error}"[:1000])
+
+
+@dataclass(frozen=True)
+class _Job:
+    make: Callable[..., Any]
+    cl: float
+    mu: float
+    method: Any
+    statistic: str
+    calculator: Calculator
+
+    def settings(self) -> Record:
+        options = {name: described(getattr(self, name)) for name in ("method", "calculator")}
+        return {"cl": self.cl, "mu": self.mu, "statistic": self.statistic, **options}
+
+    def built(self, point: Point) -> tuple[Model, Any]:
+        match self.make(*point.arguments):
+            case (Model() as model, data):
+                return model, data
+        raise InputError("the function must return a model and its data.")
+
+    def inputs(self, point: Point, built: tuple[Model, Any] | None = None) -> Any:
+        if hasattr(self.make, "digest"):
+            return self.make.digest(*point.arguments)
+        return fingerprint(*(built or self.built(point)))
+
+    def __call__(self, point: Point) -> Record:
+        found: Record = {"limit": None, "hypotest": None, "error": None, "inputs": None}
+        options: dict[str, Any] = {"statistic": self.statistic, "calculator": self.calculator}
+        try:
+            built = self.built(point)
+            found["inputs"] = self.inputs(point, built)
+            try:
+                found["limit"] = upper_limit(*built, self.cl, method=self.method, **options).to_dict()
+            except ComputationError as error:
+                found["error"] = _cause(error)
+            found["hypotest"] = with_pyhf_keys(hypotest(*built, self.mu, **options))
+        except Exception as error:
+            found["error"] = found["error"] or _cause(error)
+        return for_json(found)
+
+
+def _checked_job(make: Any, cl: Any, mu: Any, method: Any, statistic: str, calculator: Any) -> _Job:
+    """A bad setting is one error, not one for each point."""
+    if not is_eager():
+        raise InputError("a scan cannot be traced. Apply jax.vmap to jl.upper_limit instead.")
+    method, problem = CLs() if method is None else method, bind(gaussian(), 0.0)[0]
+    criterion_from(cl, CLs() if isinstance(unconstrained(method), Bayesian) else method, problem)
+    limit_statistic(statistic)
+    return _Job(
+        make, float(cl), float(signal_from(mu, problem)[0]), method, statistic, calculator_from(calculator)
+    )
+
+
+def _require_ours(store: Store, family: Family, job: _Job, settings: Record) -> None:
+    advice, seen = "Choose another output file.", set()
+    for record in store.records:
+        name = record["name"]
+        if difference := first_difference(record["settings"], settings):
+            raise InputError(
+                f"{store.label}: was made with other settings: {printable(difference[:300])}. {advice}"
+            )
+        if record["error"] is not None:
+            continue
+        point = family.points.get(name)
+        if point is None or name in seen:
+            what = "twice" if point else "of another scan"
+            raise InputError(f"{store.label}: holds the point {quoted(name)} {what}. {advice}")
+        seen.add(name)
+        stored = [record[key] for key in ("values", "labels", "inputs")]
+        if not is_same(stored, [point.values, family.labels, job.inputs(point)]):
+            raise InputError(f"{store.label}: its point {quoted(name)} was made from other inputs. {advice}")
+
+
+def scan(
+    family: Any,
+    points: Any = None,
+    *,
+    cl: Any = 0.95,
+    mu: Any = 1.0,
+    method: Any = None,
+    statistic: str = "qtilde",
+    calculator: Calculator | None = None,
+    labels: Any = None,
+    output: Any = None,
+    executor: Any = None,
+) -> ScanResult:
+    """`upper_limit`, and `hypotest` at `mu`, for each point. A point that fails does not stop the others.
+
+    `family` is a function that gives (model, data). `points` lists its arguments, or is a dict of them by
+    name. Or `family` comes from `jl.histfactory.family`, and `points` may name some of its points.
+    Results go to the file `output` as they finish, and the same call resumes from it.
+
+    >>> result = jl.scan(lambda sigma: (jl.models.gaussian(sigma), 0.0), [1, 2])
+    >>> print(result.table()["limit"].round(2))
+    [1.96 3.92]
+    """
+    if not isinstance(family, Family):
+        family, points = family_of(family, points, labels), None
+    elif labels is not None:
+        raise InputError("the labels of a workspace's points come from its patch set.")
+    wanted, executor = family.chosen(points), executors.executor_from(executor)
+    job = _checked_job(family.make, cl, mu, method, statistic, calculator)
+    settings = job.settings()
+    # Sums and toys use every core by themselves.
+    threads = max(cores(), jax.local_device_count()) if isinstance(job.calculator, Asymptotic) else 1
+    with Store(output, FORMAT) as store:
+        _require_ours(store, family, job, settings)
+        done = {record["name"] for record in store.records if record["error"] is None}
+        missing = [point for point in wanted if point.name not in done]
+        spared = family.points.keys() - {point.name for point in wanted}
+        store.keep([r for r in store.records if r["error"] is None or r["name"] in spared])
+        with closing(executors.finished(job, missing, executor, threads)) as outcomes:
+            for point, future in counted(outcomes, len(missing), "points"):
+                if future.cancelled():
+                    raise ComputationError("the executor stopped. The points that finished are kept.")
+                error = future.exception()
+                lost = {"limit": None, "hypotest": None, "error": error and _cause(error), "inputs": None}
+                head = {"name": point.name, "values": point.values, "labels": family.labels}
+                store.append(
+                    FORMAT.stamped(head | (lost if error else future.result()) | {"settings": settings})
+                )
+        by_name = {record["name"]: record for record in store.records}
+    result = ScanResult([by_name[point.name] for point in wanted])
+    for message in result.warnings:
+        warn(message)
+    return result

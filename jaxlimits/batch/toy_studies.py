@@ -1,0 +1,208 @@
+"""Toys in batches that can be stored, resumed and merged."""
+
+import base64
+import dataclasses
+from contextlib import closing
+from typing import Annotated, Any, Literal
+
+import jax
+import msgspec
+import numpy as np
+
+from jaxlimits.batch import executors, storage
+from jaxlimits.batch.fingerprints import fingerprint, first_difference, is_same
+from jaxlimits.batch.storage import Record, Store
+from jaxlimits.calculators.toys import Toys
+from jaxlimits.errors import ComputationError, InputError, printable
+from jaxlimits.inference.arguments import signal_from
+from jaxlimits.inference.toy_statistics import ToyStatistics, require_plain_toys, toy_statistics
+from jaxlimits.likelihood.failure import warn_of
+from jaxlimits.likelihood.inputs import whole_number
+from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.result import Doubt
+from jaxlimits.numerics.backend import is_eager
+from jaxlimits.numerics.progress import counted
+from jaxlimits.numerics.status import Status
+from jaxlimits.statistics.definitions import STATISTICS, statistic_named
+
+_Word = Annotated[int, msgspec.Meta(ge=0, le=2**32)]
+
+
+class _Settings(msgspec.Struct):
+    statistic: str
+    mu: float
+    nuisance: Literal["fitted", "prior"]
+
+
+class _Line(msgspec.Struct):
+    settings: _Settings
+    inputs: list[float | None]
+    key: Annotated[list[_Word], msgspec.Meta(min_length=2, max_length=4)]
+    first: _Word
+    count: Annotated[int, msgspec.Meta(ge=1, le=2**32)]
+    doubts: list[str]
+    observed: bytes
+    truths: bytes
+    signal: bytes
+    background: bytes
+
+    def __post_init__(self) -> None:
+        sizes = len(self.observed), len(self.signal), len(self.background), len(self.truths) % 8
+        if sizes != (8, 8 * self.count, 8 * self.count, 0) or not self.truths:
+            raise ValueError("its arrays have the wrong length")
+        if self.settings.statistic not in STATISTICS or not {d.upper() for d in self.doubts} <= {
+            *Doubt.__members__
+        }:
+            raise ValueError("its statistic or a doubt is unknown")
+
+
+FORMAT = storage.Format("jaxlimits-toys", 1, _Line)
+
+
+def _encoded(values: Any) -> str:
+    return base64.b64encode(np.asarray(values, "<f8").tobytes()).decode()
+
+
+def _decoded(text: str) -> np.ndarray:
+    return np.frombuffer(base64.b64decode(text), "<f8").astype(float)
+
+
+def _statistics(record: Record, first: int = 0, stop: int = 2**32) -> ToyStatistics:
+    """The toys of a batch that are numbered from `first` up to `stop`."""
+    start, settings = record["first"], record["settings"]
+    first, stop = max(first, start), min(stop, start + record["count"])
+    signal, background = (
+        _decoded(record[key])[first - start : stop - start] for key in ("signal", "background")
+    )
+    return ToyStatistics(
+        observed=_decoded(record["observed"])[0],
+        signal=signal,
+        background=background,
+        mu=np.float64(settings["mu"]),
+        failed_toys=np.isnan(signal).sum() + np.isnan(background).sum(),
+        statistic=settings["statistic"],
+        status=np.int32(Status.OK),
+        _doubts=np.int32(sum({Doubt[name.upper()] for name in record["doubts"]})),
+        _truths=_decoded(record["truths"]),
+        _nuisance=settings["nuisance"],
+        _runs=np.array([[*record["key"], first, stop]]),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    model: Model
+    data: Any
+    key: Any
+    settings: Record
+
+    def __call__(self, numbers: range) -> Record:
+        statistic, mu, nuisance = (self.settings[name] for name in ("statistic", "mu", "nuisance"))
+        calculator = Toys(len(numbers), self.key, nuisance=nuisance, first=numbers.start)
+        found = toy_statistics(self.model, self.data, mu, statistic=statistic, calculator=calculator)
+        arrays = {name: getattr(found, name) for name in ("observed", "signal", "background")}
+        return {
+            "first": numbers.start,
+            "count": len(numbers),
+            "doubts": [str(doubt.name).lower() for doubt in Doubt if int(found._doubts) & doubt],
+            **{name: _encoded(values) for name, values in ({"truths": found._truths} | arrays).items()},
+        }
+
+
+def _missing(records: list[Record], wanted: range, size: int) -> list[range]:
+    batches, start = [], wanted.start
+    for first, count in [*sorted((r["first"], r["count"]) for r in records), (wanted.stop, 0)]:
+        stop = min(first, wanted.stop)
+        batches += [range(at, min(at + size, stop)) for at in range(start, stop, size)]
+        start = max(start, first + count)
+    return batches
+
+
+def _require_same(records: list[Record], head: Record, label: str, advice: str = "") -> None:
+    for record in records:
+        if not is_same(record["inputs"], head["inputs"]):
+            raise InputError(f"{label}: holds toys of another model or other data.{advice}")
+        if difference := first_difference(record["settings"], head["settings"]):
+            raise InputError(f"{label}: was made with other settings: {printable(difference[:300])}.{advice}")
+
+
+def _merged(parts: list[ToyStatistics]) -> ToyStatistics:
+    if len({part._runs.shape for part in parts}) > 1:
+        raise InputError("these toys come from different kinds of random keys.")
+    parts = sorted(parts, key=lambda part: part._runs.tolist())
+    return parts[0].merge(*parts[1:])
+
+
+def toy_study(
+    model: Model,
+    data: Any,
+    mu: Any = 1.0,
+    *,
+    statistic: str = "qtilde",
+    calculator: Toys,
+    output: Any = None,
+    executor: Any = None,
+    batch_size: int | None = None,
+) -> ToyStatistics:
+    """What `toy_statistics` gives, computed in batches of `batch_size` toys of each hypothesis.
+
+    Batches go to the file `output` as they finish. The same call resumes from it, and one with more toys
+    adds to it. By default there are 100 batches, of 200 to 100,000 toys.
+
+    >>> jl.toy_study(jl.models.counting(3.0), 2, mu=4.0, calculator=jl.Toys(1000)).signal.shape
+    (1000,)
+    """
+    if not is_eager():
+        raise InputError("a toy study cannot be traced. Use jl.toy_statistics instead.")
+    require_plain_toys(calculator)
+    statistic_named(statistic)
+    mu, executor = signal_from(mu, bind(model, data)[0])[0], executors.executor_from(executor)
+    size = np.clip(-(-calculator.n // 100), 200, 100_000) if batch_size is None else batch_size
+    size, wanted = (
+        whole_number(size, "batch_size", 1, 10**7),
+        range(calculator.first, calculator.first + calculator.n),
+    )
+    if len(wanted) > 10**6 * size:
+        raise InputError("that would be more than a million batches. Raise batch_size.")
+    settings = {"statistic": statistic, "mu": float(mu), "nuisance": calculator.nuisance}
+    head = {
+        "settings": settings,
+        "inputs": fingerprint(model, data),
+        "key": jax.random.key_data(calculator.key).tolist(),
+    }
+    with Store(output, FORMAT) as store:
+        advice = " Choose another output file."
+        _require_same(store.records, head, store.label, advice)
+        if any(record["key"] != head["key"] for record in store.records):
+            raise InputError(
+                f"{store.label}: holds toys of another seed.{advice} The two can then be merged."
+            )
+        store.keep(store.records)
+        batches = _missing(store.records, wanted, size)
+        with closing(
+            executors.finished(_Job(model, data, calculator.key, settings), batches, executor)
+        ) as outcomes:
+            for _, future in counted(outcomes, len(batches), "batches"):
+                if future.cancelled():
+                    raise ComputationError("the executor stopped. The batches that finished are kept.")
+                store.append(FORMAT.stamped(head | future.result()))
+    used = (r for r in store.records if r["first"] < wanted.stop and wanted.start < r["first"] + r["count"])
+    return warn_of(_merged([_statistics(record, wanted.start, wanted.stop) for record in used]))
+
+
+def merge_toys(*paths: Any, output: Any = None) -> ToyStatistics:
+    """All the toys in the files of `toy_study`. A toy that would count twice is refused.
+
+    With `output` they are also written to one new file.
+    """
+    if not paths:
+        raise InputError("name at least one file of toys.")
+    records: list[Record] = []
+    for path in paths:
+        found = storage.read(path, FORMAT)
+        records += found
+        _require_same(found, records[0], printable(str(path)))
+    result = _merged([_statistics(record) for record in records])
+    if output is not None:
+        storage.write_new(output, records)
+    return warn_of(result)

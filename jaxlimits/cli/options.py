@@ -1,0 +1,56 @@
+"""The objects that the options stand for."""
+
+from argparse import Namespace
+from typing import Any
+
+import jaxlimits as jl
+
+# The class of each calculator, and its keyword for each option.
+_CALCULATORS: dict[str, tuple[str, dict[str, str]]] = {
+    "asymptotic": ("Asymptotic", {"sigma": "sigma", "nuisance": "nuisance"}),
+    "exact": ("Exact", {}),
+    "toys": ("Toys", {"toys": "n", "seed": "key", "importance": "importance", "nuisance": "nuisance"}),
+}
+
+
+def method_of(arguments: Namespace) -> Any:
+    name, min_power, shortest = arguments.method, arguments.min_power, getattr(arguments, "shortest", None)
+    if name != "bayes" and (arguments.prior or shortest):
+        raise jl.InputError(f"--{'shortest' if shortest else 'prior'} needs --method bayes.")
+    method = {
+        "cls": jl.CLs(),
+        "clsb": jl.CLsb(),
+        "pcl": jl.PowerConstrained(),
+        "bayes": jl.Bayesian(arguments.prior or "flat", "shortest" if shortest else "central"),
+        "wilks": jl.Wilks(),
+        "central": jl.Central(),
+        "upper": jl.OneSided("upper"),
+        "lower": jl.OneSided("lower"),
+        "fc": jl.FeldmanCousins(),
+    }[name]
+    if min_power is None:
+        return method
+    if arguments.command != "interval" and name != "pcl":
+        raise jl.InputError("--min-power needs --method pcl.")
+    return jl.PowerConstrained(min_power, method=None if name == "pcl" else method)
+
+
+def calculator_of(arguments: Namespace) -> Any:
+    name = arguments.calculator or ("asymptotic" if arguments.toys is None else "toys")
+    make, keywords = _CALCULATORS[name]
+    options = {option for _, own in _CALCULATORS.values() for option in own}
+    given = {option: value for option in sorted(options) if (value := getattr(arguments, option)) is not None}
+    for option in given:
+        if option not in keywords:
+            raise jl.InputError(f"--{option} does not apply to --calculator {name}.")
+    return getattr(jl, make)(**{keywords[option]: value for option, value in given.items()})
+
+
+def load(arguments: Namespace) -> tuple[Any, Any]:
+    return jl.histfactory.load(
+        arguments.workspace,
+        patches=arguments.patch,
+        patchset=arguments.patchset,
+        name=arguments.name,
+        measurement=arguments.measurement,
+    )

@@ -1,0 +1,108 @@
+"""The signal points of a search: one background and many patches."""
+
+import copy
+import hashlib
+import json
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.histfactory import files
+from jaxlimits.histfactory.loading import as_patches, model_and_data, read_workspace
+from jaxlimits.histfactory.patches import apply_patch, read_patchset
+from jaxlimits.histfactory.workspace import Memo, check_outline
+from jaxlimits.likelihood.family import Family, Point, plain_values, with_labels
+
+
+def _digest(*documents: Any) -> str:
+    """Of the content, whatever the spacing, the order of keys or the compression."""
+    try:
+        text = json.dumps(documents, sort_keys=True, default=lambda array: array.tolist())
+    except (TypeError, AttributeError):
+        raise InputError("the workspace and the patches of a scan must be plain JSON values.") from None
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _parsed(patch: Any, label: str) -> Any:
+    if isinstance(patch, InputError):
+        raise patch
+    return files.parse(patch, label) if isinstance(patch, bytes) else patch
+
+
+@dataclass(frozen=True)
+class _Patching:
+    background: Any
+    common: list[tuple[Any, str]]
+    measurement: str | None
+    shared_digest: str
+
+    def __call__(self, patch: Any, label: str) -> Any:
+        document = self.background
+        for step, name in [(_parsed(patch, label), label), *self.common]:
+            document = apply_patch(document, step, name)
+        return model_and_data(read_workspace(document, (), None, None, self.measurement, memo=self._memo))
+
+    @cached_property
+    def _memo(self) -> Memo:
+        """A patched document shares the background's samples, which are then checked only once."""
+        channels = self.background["channels"]
+        lists = (
+            (c.get("samples") for c in channels if isinstance(c, dict)) if isinstance(channels, list) else ()
+        )
+        return {id(sample): None for samples in lists if isinstance(samples, list) for sample in samples}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An `id` means nothing in another process."""
+        return {name: value for name, value in vars(self).items() if name != "_memo"}
+
+    def digest(self, patch: Any, label: str) -> str:
+        return _digest(self.shared_digest, _parsed(patch, label))
+
+
+def _file_points(patches: list[Any]) -> list[Point]:
+    paths = [os.fsdecode(p) if files.is_path(p) else f"patch_{number}" for number, p in enumerate(patches)]
+    stems = [Path(path).name.removesuffix(".gz").removesuffix(".json") for path in paths]
+    points = []
+    for name, source in zip(stems if len(set(stems)) == len(stems) else paths, patches, strict=True):
+        label = files.describe(source, "patch")
+        try:
+            content = files.read_text(source, label) if files.is_path(source) else source
+        except InputError as error:
+            # It fails its own point, and no other.
+            content = error
+        points.append(Point(name, [], (content, label)))
+    return points
+
+
+def family(
+    workspace: Any, *, patches: Any = (), patchset: Any = None, measurement: str | None = None
+) -> Family:
+    """The signal points of a workspace, for `jl.scan`. Every source is read once, here.
+
+    Each patch of `patchset` is a point, to which all of `patches` are then applied. Without a patch set,
+    each of `patches` is a point, named after its file.
+    """
+    patches = as_patches(patches, workspace, patchset)
+    background = (
+        files.read_json(workspace, "workspace") if files.is_path(workspace) else copy.deepcopy(workspace)
+    )
+    check_outline(background, files.describe(workspace, "workspace"))
+    if patchset is None:
+        if not patches:
+            raise InputError("a scan needs a patch set, or one patch for each point.")
+        points, labels, patches = _file_points(patches), [], []
+    else:
+        offered = read_patchset(patchset)
+        offered.verify(background)
+        points, labels = [], offered.labels
+        for name, values in offered.values.items():
+            label = f"{offered.label}, patch {quoted(name)}"
+            points.append(Point(name, plain_values(values, label), (offered.unparsed(name), label)))
+        if not labels and points:
+            labels = [f"x{index}" for index in range(len(points[0].values))]
+    common = [(files.read_json(patch, "patch"), files.describe(patch, "patch")) for patch in patches]
+    digest = _digest(background, [patch for patch, _ in common], measurement)
+    return with_labels(_Patching(background, common, measurement, digest), points, labels)

@@ -1,0 +1,200 @@
+"""Symmetric matrices for Newton's method: dense, or shaped like an arrow.
+
+An arrow has a few shared coordinates, which couple to all, and many that couple to each other only in
+small groups. Eliminating the groups leaves a small Schur complement, so its cost is linear in their number.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from jaxlimits.errors import InputError
+from jaxlimits.numerics.backend import is_eager, xp
+from jaxlimits.numerics.trees import Value
+
+# The most rows of a matrix that is written out in full.
+MAX_DENSE = 6_000
+# Up to this size LAPACK's call costs more than its arithmetic, most of all under `vmap`.
+_UNROLLED_SIZE = 4
+
+
+def identity(size: int) -> Value:
+    """A boolean identity that XLA fuses instead of storing."""
+    if is_eager():
+        return np.eye(size, dtype=bool)
+    return lax.broadcasted_iota(np.int32, (size, size), 0) == lax.broadcasted_iota(np.int32, (size, size), 1)
+
+
+def _solve_unrolled(matrix: Value, rhs: Value) -> Value:
+    """Gauss-Jordan elimination without pivoting: NaN unless positive definite, like Cholesky."""
+    size = len(matrix)
+    table = jnp.concatenate([matrix, rhs], axis=1)
+    for k in range(size):
+        row = table[k] / jnp.where(table[k, k] > 0, table[k, k], jnp.nan)
+        table = jnp.where((np.arange(size) == k)[:, None], row, table - table[:, k, None] * row)
+    return table[:, size:]
+
+
+def _solve_positive(matrix: Value, rhs: Value) -> Value:
+    if len(matrix) <= _UNROLLED_SIZE:
+        return _solve_unrolled(matrix, rhs)
+    # The transpose of a symmetric matrix is free, and has the layout that LAPACK wants.
+    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    half = lax.linalg.triangular_solve(factor, rhs, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+
+
+def _scaled(matrix: Value, unit: Value, free: Value, diagonal: Value) -> Value:
+    """Leading axes are batches."""
+    block = xp.where(free[..., None] & free[..., None, :], unit[..., None] * matrix * unit[..., None, :], 0.0)
+    return block + xp.where(identity(unit.shape[-1]), diagonal[..., None], 0.0)
+
+
+class Dense(NamedTuple):
+    entries: Value
+
+    def dense(self) -> Value:
+        return self.entries
+
+    def entries_from(self, dense: Value) -> Value:
+        return dense
+
+    def diagonal(self) -> Value:
+        return self.entries.reshape(-1)[:: len(self.entries) + 1]
+
+    def row(self, index: Value) -> Value:
+        return self.entries[index]
+
+    def total(self, kept: Value) -> Value:
+        """The sum of the block of the coordinates `kept`."""
+        return jnp.sum(jnp.where(kept, jnp.sum(jnp.where(kept, self.entries, 0.0), axis=1), 0.0))
+
+    def scaled(self, unit: Value, free: Value, diagonal: Value) -> "Dense":
+        """The block of the `free` coordinates in these units and zero elsewhere, plus `diagonal`."""
+        return Dense(_scaled(self.entries, unit, free, diagonal))
+
+    def solve_positive(self, rhs: Value) -> Value:
+        """For the columns of `rhs`. NaN unless the matrix is positive definite."""
+        return _solve_positive(self.entries, rhs)
+
+    def solver(self) -> Callable[[Value], Value]:
+        """For one vector at a time; the matrix may be indefinite."""
+        factors = lu_factor(self.entries)
+        return lambda rhs: lu_solve(factors, rhs)
+
+    def lowest(self) -> tuple[Value, Value]:
+        """A curvature that is negative if any is, and its unit vector."""
+        values, vectors = jnp.linalg.eigh(self.entries, symmetrize_input=False)
+        return values[0], vectors[:, 0]
+
+
+class Groups(NamedTuple):
+    """How the coordinates past the A shared ones are seated in G groups of K."""
+
+    member: Value  # [G, K]: a coordinate, or the number of coordinates for an empty seat
+    seat: Value  # by coordinate past the shared ones: its flat place in `member`
+
+
+class Arrow(NamedTuple):
+    """Has the methods of `Dense`. An empty seat has zeros, but may have a one on the diagonal."""
+
+    entries: tuple[Value, Value, Value]  # shared [A, A], mixed [G, K, A] and own [G, K, K]
+    groups: Groups
+
+    def split(self, vector: Value, empty: Value = 0.0) -> tuple[Value, Value]:
+        """The shared rows, and the others by seat."""
+        padded = xp.concatenate([vector, xp.full((1, *vector.shape[1:]), empty, vector.dtype)])
+        return vector[: len(self.entries[0])], padded[self.groups.member]
+
+    def join(self, shared: Value, own: Value) -> Value:
+        return xp.concatenate(
+            [shared, own.reshape(self.groups.member.size, *own.shape[2:])[self.groups.seat]]
+        )
+
+    def dense(self) -> Value:
+        shared, mixed, own = self.entries
+        if (size := len(shared) + len(self.groups.seat)) > MAX_DENSE:
+            raise InputError(
+                f"this needs the covariance of {size:,} parameters, above the limit of {MAX_DENSE:,}."
+            )
+        left, (group, place) = self.join(shared, mixed), xp.divmod(self.groups.seat, own.shape[-1])
+        corner = xp.where(group[:, None] == group, own[group, place][:, place], 0.0)
+        return xp.concatenate([left, xp.concatenate([left[len(shared) :].T, corner])], axis=1)
+
+    def entries_from(self, dense: Value) -> tuple[Value, Value, Value]:
+        member, padded, size = self.groups.member, xp.pad(dense, (0, 1)), len(self.entries[0])
+        return dense[:size, :size], padded[:, :size][member], padded[member[..., None], member[:, None]]
+
+    def diagonal(self) -> Value:
+        shared, _, own = self.entries
+        return self.join(Dense(shared).diagonal(), xp.diagonal(own, axis1=1, axis2=2))
+
+    def row(self, index: Value) -> Value:
+        (shared, mixed, own), is_index = self.entries, self.groups.member == index
+        column = jnp.minimum(index, len(shared) - 1)
+        seat = jnp.argmax(is_index)
+        of_own = self.join(
+            mixed.reshape(is_index.size, -1)[seat], jnp.sum(jnp.where(is_index[:, None], own, 0.0), axis=2)
+        )
+        return jnp.where(index < len(shared), self.join(shared[column], mixed[..., column]), of_own)
+
+    def total(self, kept: Value) -> Value:
+        ones = jnp.ones(len(kept))
+        shared, mixed, own = map(jnp.sum, self.scaled(ones, kept, 0 * ones).entries)
+        return shared + 2 * mixed + own - (self.groups.member.size - len(self.groups.seat))
+
+    def scaled(self, unit: Value, free: Value, diagonal: Value) -> "Arrow":
+        shared, mixed, own = self.entries
+        head, rest = zip(self.split(unit), self.split(free), self.split(diagonal, 1.0), strict=True)
+        mixed = xp.where(rest[1][..., None] & head[1], rest[0][..., None] * mixed * head[0], 0.0)
+        return Arrow((_scaled(shared, *head), mixed, _scaled(own, *rest)), self.groups)
+
+    def complement(self, pulled: Value) -> Value:
+        """Schur's, where `pulled` is own⁻¹ mixed."""
+        shared, mixed, _ = self.entries
+        return shared - mixed.reshape(-1, len(shared)).T @ pulled.reshape(-1, len(shared))
+
+    def solve_positive(self, rhs: Value) -> Value:
+        (_, mixed, own), (head, rest) = self.entries, self.split(rhs)
+        pulled, alone = (jax.vmap(_solve_positive)(own, columns) for columns in (mixed, rest))
+        head = _solve_positive(self.complement(pulled), head - jnp.einsum("gka,gkr->ar", mixed, alone))
+        return self.join(head, alone - pulled @ head)
+
+    def solver(self) -> Callable[[Value], Value]:
+        inverse = jnp.linalg.inv(self.entries[2])
+        pulled = inverse @ self.entries[1]
+        solve_shared = Dense(self.complement(pulled)).solver()
+
+        def solve(rhs: Value) -> Value:
+            head, rest = self.split(rhs)
+            head = solve_shared(head - jnp.einsum("gka,gk->a", pulled, rest))
+            return self.join(head, jnp.einsum("gkl,gl->gk", inverse, rest) - pulled @ head)
+
+        return solve
+
+    def lowest(self) -> tuple[Value, Value]:
+        shared, mixed, own = self.entries
+        values, vectors = jnp.linalg.eigh(own, symmetrize_input=False)
+        group = jnp.argmin(values[:, 0])
+        within = jnp.where((jnp.arange(len(own)) == group)[:, None], vectors[..., 0], 0.0)
+        pulled = (vectors / values[:, None]) @ vectors.mT @ mixed
+        value, head = Dense(self.complement(pulled)).lowest()
+        across = self.join(head, -pulled @ head)
+        length, is_within = jnp.linalg.norm(across), values[group, 0] <= 0
+        return (
+            jnp.where(is_within, values[group, 0], value / length**2),
+            jnp.where(is_within, self.join(jnp.zeros(len(shared)), within), across / length),
+        )
+
+
+Matrix = Dense | Arrow
+
+
+def blend(first: Matrix, second: Matrix, share: Value) -> Matrix:
+    entries = jax.tree.map(lambda a, b: (1 - share) * a + share * b, first.entries, second.entries)
+    return first._replace(entries=entries)

@@ -1,0 +1,53 @@
+import shutil
+
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxlimits as jl
+from tests.support.files import DATA
+
+TEST = jl.models.on_off(1.0), {"n": 12, "m": 10}, 8.0
+
+
+def study(path, *toys, batch_size=100, **options):
+    return jl.toy_study(*TEST, calculator=jl.Toys(*toys, **options), output=path, batch_size=batch_size)
+
+
+def assert_same(found, expected):
+    assert_array_equal([found.signal, found.background], [expected.signal, expected.background])
+    assert found.hypotest().to_dict() == expected.hypotest().to_dict()
+
+
+def test_a_study_resumes_grows_and_shrinks(tmp_path):
+    study(path := tmp_path / "toys.jsonl", 450)
+    lines = path.read_bytes().splitlines(keepends=True)
+    path.write_bytes(lines[3] + lines[1] + lines[2][:500])
+    assert_same(study(path, 700, batch_size=170), jl.toy_statistics(*TEST, calculator=jl.Toys(700)))
+    before = path.read_bytes()
+    assert before.startswith(lines[3] + lines[1])
+    assert_same(study(path, 120, first=30), jl.toy_statistics(*TEST, calculator=jl.Toys(120, first=30)))
+    assert path.read_bytes() == before
+
+
+def test_merging_refuses_duplicates_and_other_tests(tmp_path):
+    a, b, c, d, merged = (tmp_path / name for name in "abcde")
+    study(a, 200), study(b, 100, first=200), study(c, 100, 1)
+    assert_same(jl.merge_toys(b, a), jl.toy_statistics(*TEST, calculator=jl.Toys(300)))
+    assert_same(jl.merge_toys(a, b, c, output=merged), jl.merge_toys(merged))
+    jl.toy_study(TEST[0], {"n": 13, "m": 10}, 8.0, calculator=jl.Toys(10, 2), output=d)
+    for paths, message in [((a, a), "count twice"), ((merged, c), "count twice"), ((a, d), "other data")]:
+        with pytest.raises(jl.InputError, match=message):
+            jl.merge_toys(*paths)
+    with pytest.raises(jl.InputError, match="exists already"):
+        jl.merge_toys(a, output=b)
+    with pytest.raises(jl.InputError, match="another seed"):
+        study(a, 200, 1)
+    with pytest.raises(jl.InputError, match="mu was 8"):
+        jl.toy_study(*TEST[:2], 9.0, calculator=jl.Toys(200), output=a)
+
+
+def test_format_1_is_read_and_resumed(tmp_path):
+    path = shutil.copy(DATA / "formats" / "toys-1.jsonl", tmp_path)
+    stored, more = jl.merge_toys(path), study(path, 30)
+    assert_array_equal(more.signal[:20], stored.signal)
+    assert_allclose(more.background, jl.toy_statistics(*TEST, calculator=jl.Toys(30)).background, atol=1e-7)
