@@ -10,7 +10,7 @@ import numpy as np
 from harness import AGREEMENT, CASES, command, print_row, print_table, process, worker
 
 # The seconds after which NextStat is stopped on a large workspace.
-PEER_CAP = 120
+PEER_CAP = 60
 
 
 def compare_scan() -> bool:

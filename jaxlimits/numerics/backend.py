@@ -48,14 +48,28 @@ class _Arrays:
 xp: Any = _Arrays()
 
 
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA's older code generator for CPUs compiles these programs sooner. Not every release has it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`jax.jit`, handing NumPy values back to eager callers."""
-    jitted = jax.jit(function)
+    nested = jax.jit(function)
+    # Only the outermost program may have options.
+    outermost = functools.cache(lambda: jax.jit(function, compiler_options=_compiler_options()))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        result = jitted(*args, **kwargs)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[()], result) if is_eager() else result
+        if not is_eager():
+            return nested(*args, **kwargs)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[()], outermost()(*args, **kwargs))
 
     return call
 

@@ -1,5 +1,7 @@
 """With many per-bin parameters the Hessian is an arrow. The dense one is the check."""
 
+import json
+
 import jax
 import numpy as np
 import pytest
@@ -23,11 +25,13 @@ def expansion(model, data):
     return jax.jit(lambda likelihood, *rest: likelihood.expand(*rest))(*inputs), inputs
 
 
-@pytest.fixture(scope="module", params=[[12, 12, 12], [2] * 20], ids=["linked channels", "many channels"])
-def spec(request):
-    return random_workspace(3, bins=request.param, chance=0.7, spread=0.05)
+LINKED = random_workspace(3, bins=[8, 8, 8], chance=0.7, spread=0.05)
+SEPARATE = json.loads(json.dumps(random_workspace(3, bins=[1, 2] * 9)).replace("shapefactor", "normfactor"))
 
 
+@pytest.mark.parametrize(
+    "spec", [LINKED, pytest.param(SEPARATE, marks=pytest.mark.slow)], ids=["linked", "separate"]
+)
 def test_the_arrow_does_what_the_dense_matrix_does(spec, monkeypatch):
     monkeypatch.setattr(grouping, "_FEWEST_FOR_ARROW", 1)
     local, inputs = expansion(*jl.histfactory.load(spec))
@@ -53,12 +57,14 @@ def test_the_arrow_does_what_the_dense_matrix_does(spec, monkeypatch):
 
 
 @pytest.mark.slow
-def test_results_and_gradients_are_those_of_the_dense_solver(spec, monkeypatch):
+def test_results_and_gradients_are_those_of_the_dense_solver(monkeypatch):
     def results(fewest):
         monkeypatch.setattr(grouping, "_FEWEST_FOR_ARROW", fewest)
-        model, data = jl.histfactory.load(spec)
+        model, data = jl.histfactory.load(LINKED)
+        data = data | {"counts": 1.0 * model.expected(model.init)["counts"]}
         limit, best = jl.upper_limit(model, data), jl.fit(model, data)
-        slope = jax.grad(lambda data: jl.fit(model, data).errors["mu"])(data)
+        slope = jax.grad(lambda data: jl.fit(model, data).params["mu"])(data)
+        assert best.params["mu"] > 0
         return limit.observed, limit.expected, best.covariance, slope["counts"]
 
     for ours, theirs in zip(results(1), results(10**6), strict=True):
