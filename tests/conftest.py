@@ -1,8 +1,18 @@
 import os
+import subprocess
+import sys
 import warnings
 
 # One thread a worker: the workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Most of the time goes into compiling, which this shortens. An XLA that lacks the flag would abort.
+QUICK = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+if "XLA_FLAGS" not in os.environ:
+    probe = subprocess.run(
+        [sys.executable, "-c", "import jax; jax.devices()"], env=os.environ | QUICK, capture_output=True
+    )
+    os.environ["XLA_FLAGS"] = "" if probe.returncode else QUICK["XLA_FLAGS"]
 
 import jax
 import pytest
