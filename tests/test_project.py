@@ -34,13 +34,18 @@ def test_the_reference_lists_every_public_name():
     assert all(hasattr(jl, name) for name in jl.__all__)
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     outcomes = [doctest.testmod(importlib.import_module(name), extraglobs={"jl": jl}) for name in MODULES]
     assert sum(outcome.attempted for outcome in outcomes) > 10
     assert not any(outcome.failed for outcome in outcomes)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:])],
+    ids=lambda page: page.name,
+)
 def test_examples_in_the_docs(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     text = page.read_text("utf-8").replace("```", "")

@@ -40,6 +40,7 @@ def test_a_gaussian_measurement(x, limit):
     assert_allclose(jl.upper_limit(GAUSSIAN, x, method=FLAT).observed, limit, atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 def test_central_and_shortest_intervals_and_the_posterior():
     exact = stats.gamma(4)
     central = jl.interval(counting(0.0), 3, 0.9, method=FLAT)

@@ -59,6 +59,7 @@ def test_on_off_at_the_edges(n, m):
     )
 
 
+@pytest.mark.slow
 def test_on_off_limits_are_the_largest_signals_that_are_not_excluded():
     signals = np.arange(0.005, 40, 0.02)
     scans = [on_off.exact_tails(8, 5, s, 1.0, size=80) for s in signals]
@@ -81,6 +82,7 @@ def test_bins_of_one_purity_are_one_count():
     )
 
 
+@pytest.mark.slow
 def test_a_prior_is_averaged_over_several_counts():
     split, whole = (
         jl.models.counting(b, s, efficiency_error=0.3) for b, s in (([1.0, 2.0], [1.0, 2.0]), (3.0, 3.0))

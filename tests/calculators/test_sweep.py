@@ -35,6 +35,7 @@ def test_the_mean_gaussian_limit():
     assert_allclose(result.expected_mean, stats.norm.isf(0.05), atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "b", "cl", "classical", "cls", "constrained"), TABLE)
 def test_toys_of_one_count_give_the_textbook_limits(n, b, cl, classical, cls, constrained):
     for method, expected in ((jl.CLsb(), classical), (jl.CLs(), cls), (jl.PowerConstrained(), constrained)):
@@ -61,6 +62,7 @@ def test_a_toy_limit_finds_its_own_range(scale):
     assert_allclose(scaled.observed * scale, plain.observed, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_signal_that_saturates_has_no_limit():
     parameters = {"s": jl.Parameter(1.0, 0.0)}
     model = jl.Model.from_distributions(lambda p: jl.Poisson(9 + p["s"] / (1 + p["s"])), parameters, "s")

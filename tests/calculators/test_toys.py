@@ -47,6 +47,7 @@ def test_two_bins_has_its_reference_tails():
     assert_tails(result, [0.0238, 0.4477], [0.0002, 0.0008])
 
 
+@pytest.mark.slow
 def test_sbottom_has_its_reference_tails_and_few_failures():
     result = jl.hypotest(*load_sbottom(), calculator=jl.Toys(2000))
     assert_tails(result, [0.115, 0.353], [0.002, 0.003])
@@ -92,12 +93,14 @@ def test_a_tail_beyond_reach_is_a_bound():
     assert_allclose(jl.hypotest(counting(30.0), 0, calculator=jl.Toys(1000)).cls, 1)
 
 
+@pytest.mark.slow
 def test_a_prior_is_drawn_within_its_bounds():
     model = counting(3.0, efficiency_error=0.7, background_error=3.0)
     exact = jl.hypotest(model, 2, 4.0, calculator=jl.Exact())
     assert_tails(jl.hypotest(model, 2, 4.0, calculator=jl.Toys(50_000)), [exact.clsb, exact.clb])
 
 
+@pytest.mark.slow
 def test_cousins_highland_toys_of_a_poisson_constraint_are_negative_binomial():
     background = sample("top", [4.0], modifier("error", "shapesys", [2.0]))
     loaded = jl.histfactory.load(workspace(SR=([9.0], signal([5.0]), background)))

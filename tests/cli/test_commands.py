@@ -111,6 +111,7 @@ def test_a_failed_computation_exits_with_one(run, tmp_path):
     assert 'channel "SR", bin 0' in err
 
 
+@pytest.mark.slow
 def test_exact_sums_and_toys(fields):
     empty = CASES / "no-background.json"
     assert_allclose(fields("limit", empty, "--calculator", "exact")["observed"], 2.99573, atol=5e-6)

@@ -52,6 +52,7 @@ def both_expansions(likelihood, x, penalty):
     ]
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(SEEDS, st.booleans())
 def test_the_structured_hessian_is_that_of_autodiff(seed, no_signal):

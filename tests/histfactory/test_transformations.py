@@ -18,6 +18,7 @@ def limits(yields, counts):
     return jnp.array([result.observed, result.expected.median])
 
 
+@pytest.mark.slow
 def test_gradients_by_yields_and_counts():
     by_yields, by_counts = jax.jit(jax.jacrev(limits, (0, 1)))(YIELDS, COUNTS)
     assert_allclose(by_yields, [[-0.047671, -0.039957], [-0.055562, -0.035965]], atol=2e-6, rtol=0)

@@ -10,6 +10,7 @@ from tests.support import on_off
 GAUSSIAN, ON_OFF, counting = jl.models.gaussian(1.0), jl.models.on_off(1.0), jl.models.counting
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calculator", [jl.Asymptotic(), jl.Toys(10_000)], ids=["asymptotic", "toys"])
 def test_gaussian_coverage_with_the_power_constraint(calculator):
     gap = 0.001 if isinstance(calculator, jl.Asymptotic) else 0.07
@@ -19,6 +20,7 @@ def test_gaussian_coverage_with_the_power_constraint(calculator):
     assert np.all(np.abs(result.value[2:] - 0.95) < 3 * result.error[2:])
 
 
+@pytest.mark.slow
 def test_cls_over_covers():
     mu = np.array([0.5, 1.5, 2.5])
     edges = [
@@ -40,6 +42,7 @@ def test_the_coverage_of_a_count_is_a_sum_over_its_limits(calculator):
     assert_allclose(jl.coverage(counting(1.5), 0, mu, calculator=calculator).value, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_chosen_true_value_is_held_and_not_drawn():
     model = counting(3.0, background_error=1.0)
     limits = np.array([jl.upper_limit(model, n, calculator=jl.Exact()).observed for n in range(8)])

@@ -71,6 +71,7 @@ def test_sbottom():
     assert np.isfinite([result.delta[0], result.phi[0]]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statistic", STATISTICS)
 @pytest.mark.parametrize(
     "calculator", [jl.Asymptotic(), EXACT, jl.Toys(10_000)], ids=["asymptotic", "exact", "toys"]
@@ -96,6 +97,7 @@ def test_the_asymptotic_curve_is_hypotests_above_the_best_fit():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statistic", STATISTICS)
 def test_toys_of_a_count_are_smooth_and_within_their_errors(statistic):
     s = np.linspace(0, 5, 26)
@@ -109,6 +111,7 @@ def test_toys_of_a_count_are_smooth_and_within_their_errors(statistic):
     assert np.abs(pulls).max() < 4
 
 
+@pytest.mark.slow
 def test_the_errors_of_toys_are_their_scatter():
     s, calculators = np.array([-1.0, 0.5, 1.5, 3.0]), [jl.Toys(4000, key) for key in range(25)]
     results = [jl.densities(GAUSSIAN, 0.7, s, calculator=calculator) for calculator in calculators]
@@ -119,6 +122,7 @@ def test_the_errors_of_toys_are_their_scatter():
     assert_allclose(np.sqrt(np.mean(np.square(pulls), axis=(0, 2))), 1, atol=0.3)
 
 
+@pytest.mark.slow
 def test_a_prior_widens_toys_as_it_does_the_exact_sum():
     model, s = counting(3.0, efficiency_error=0.2, background_error=1.0), [0.0, 2.0, 6.0]
     toys = jl.densities(model, 4, s, statistic="best_fit", calculator=jl.Toys(20_000))

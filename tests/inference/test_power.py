@@ -49,6 +49,7 @@ def test_the_least_power_is_that_of_the_largest_background(calculator):
     )
 
 
+@pytest.mark.slow
 def test_power_has_a_gradient():
     slope = jax.jit(jax.grad(lambda sigma: jl.power(jl.models.gaussian(sigma), 0.0, 2.0).value))(1.0)
     assert_allclose(slope, -2 * stats.norm.pdf(2 - Z))

@@ -26,6 +26,7 @@ def limits(signal, counts):
     return jnp.array([result.observed, result.expected.median])
 
 
+@pytest.mark.slow
 def test_a_jitted_limit_is_the_eager_one_and_compiles_once():
     for function in (limits, jax.jit(limits)):
         function(SIGNAL, COUNTS)
@@ -69,6 +70,7 @@ def test_a_limit_has_second_derivatives():
     assert_allclose(jax.jit(jax.grad(jax.grad(along)))(0.0), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "quantity",
     [

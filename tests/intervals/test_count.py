@@ -70,6 +70,7 @@ def test_the_published_table_is_an_option():
     assert_allclose(exact(counting(3.0), 0, method=jl.FeldmanCousins(monotone=True)).upper, 1.08, atol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("b", [0.0, 3.0, 6.0])
 def test_exact_intervals_cover(b):
     results, mu = [exact(counting(b), n) for n in range(70)], np.arange(0, 20, 0.002)[:, None]
@@ -91,6 +92,7 @@ def test_central_and_one_sided_intervals_are_garwoods():
     assert_allclose(empty.upper, -0.19741, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_power_constraint_starts_where_the_test_has_power():
     result = exact(counting(10.0), 3, method=jl.PowerConstrained(method=UNIFIED))
     mu = result.threshold + np.array([-1e-6, 1e-6])

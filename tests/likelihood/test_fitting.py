@@ -125,6 +125,7 @@ def test_a_likelihood_without_a_maximum_raises_and_names_the_parameter():
         jl.fit(model, 1.0)
 
 
+@pytest.mark.slow
 def test_an_impossible_count_raises_eagerly_and_is_nan_in_a_batch():
     model = jl.Model.from_distributions(
         lambda p: {"n": jl.Poisson(p["a"] * np.array([1.0, 0.0]))}, {"a": jl.Parameter(1.0, 0.0)}
@@ -136,6 +137,7 @@ def test_an_impossible_count_raises_eagerly_and_is_nan_in_a_batch():
     assert batch.status.tolist() == [jl.Status.OK, jl.Status.ZERO_LIKELIHOOD, *[jl.Status.INVALID_INPUT] * 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_derivatives_of_a_fit_are_right_inside_and_on_a_bound(mode):
     def fitted(counts):

@@ -17,6 +17,7 @@ def test_the_on_off_profile_has_its_closed_form():
     assert_allclose(result.params["b"], on_off.fitted_background(25, 16, values, 2.0))
 
 
+@pytest.mark.slow
 def test_a_profile_is_differentiated_twice_by_its_value():
     def t(s):
         return jl.profile(MODEL, {"n": 25, "m": 16}, s).t

@@ -40,6 +40,7 @@ def test_toys_vary_in_size_and_follow_the_spectrum():
     assert stats.kstest(toys.x[toys.weight > 0], lambda x: (PEAK.cdf(x) + 3 * FLAT.cdf(x)) / 4).pvalue > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("systematics", [False, True])
 def test_unbinned_results_are_those_of_fine_bins(systematics):
     counts = np.histogram(EXCESS, 2000, (LOWER, UPPER))[0]
@@ -53,6 +54,7 @@ def test_asimov_data_give_back_their_signal():
     assert_allclose(jl.fit(MODEL, jl.asimov(MODEL, EXCESS, 7.0)).params["s"], 7)
 
 
+@pytest.mark.slow
 def test_toys_agree_with_the_formulae_at_thirty_events():
     toys = jl.hypotest(MODEL, EXCESS, 18.0, calculator=jl.Toys(4000))
     assert abs(toys.cls - jl.hypotest(MODEL, EXCESS, 18.0).cls) < 3 * toys.cls_error + 0.005
