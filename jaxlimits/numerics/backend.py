@@ -51,7 +51,7 @@ xp: Any = _Arrays()
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     """XLA's older code generator for CPUs compiles these programs sooner. Not every release has it."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:

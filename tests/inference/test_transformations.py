@@ -75,9 +75,7 @@ def test_a_limit_has_second_derivatives():
     "quantity",
     [
         lambda signal: jl.hypotest(model_of(signal), COUNTS).cls,
-        pytest.param(
-            lambda signal: jl.significance(model_of(signal), COUNTS).expected_z, marks=pytest.mark.slow
-        ),
+        lambda signal: jl.significance(model_of(signal), COUNTS).expected_z,
         lambda signal: jl.fisher(model_of(signal), COUNTS).sigma,
     ],
     ids=["cls", "significance", "fisher"],
