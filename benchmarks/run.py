@@ -12,7 +12,7 @@ from pathlib import Path
 from harness import CASES, Case, command, median, print_row, print_table, worker
 from whole import compare_scan, compare_sizes
 
-JOBS = ("limits", "toys", "densities", "intervals", "scan", "bins")
+JOBS = ("limits", "toys", "densities", "intervals", "gradient", "scan", "bins")
 
 
 # The toys of each hypothesis, for NextStat and for jaxlimits.
@@ -95,6 +95,15 @@ def compare_intervals() -> bool:
     return agreed
 
 
+def compare_gradient() -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        alone, both = (
+            worker("jaxlimits", "expected-limit", Path(folder) / "unused", 15, on)[0] for on in (0, 1)
+        )
+    rows = [("the limit", alone, alone), ("the limit and its gradient", both, alone)]
+    return print_table("expected limit, 100 yields", rows, peer="the limit")
+
+
 def measure_many_toys() -> None:
     with tempfile.TemporaryDirectory() as folder:
         run = worker("jaxlimits", "on-off", Path(folder) / "unused", 1, 10**7)[0]
@@ -128,7 +137,13 @@ def main() -> None:
                 agreed &= compare_densities(case, workspace)
     if "toys" in jobs and not options.case:
         measure_many_toys()
-    for job, compare in {"intervals": compare_intervals, "scan": compare_scan, "bins": compare_sizes}.items():
+    others = {
+        "intervals": compare_intervals,
+        "gradient": compare_gradient,
+        "scan": compare_scan,
+        "bins": compare_sizes,
+    }
+    for job, compare in others.items():
         if job in jobs and not options.case:
             agreed &= compare()
     if not agreed:

@@ -172,6 +172,29 @@ def root_intervals(_: Path, steps_in_an_event: int) -> Job:
     return lambda: [edges(*row) for row in COUNTS_AND_BACKGROUNDS]
 
 
+def jaxlimits_expected_limit(_: Path, with_gradient: int) -> Job:
+    import jax
+    import numpy as np
+
+    import jaxlimits as jl
+
+    x = np.linspace(0, 1, 100)
+    background = 100 * np.exp(-3 * x)
+
+    def limit(signal: Any) -> Any:
+        return jl.upper_limit(
+            jl.models.binned(signal, background), {"n": background, "m": background}
+        ).expected.median
+
+    function = jax.jit(jax.value_and_grad(limit) if with_gradient else lambda signal: (limit(signal), None))
+
+    def job() -> list[float]:
+        return [float(jax.block_until_ready(function(2 * x**2))[0])]
+
+    job()
+    return job
+
+
 JOBS: dict[tuple[str, str], Callable[..., Job]] = {
     ("jaxlimits", "limits"): lambda path: jaxlimits_limits(path, jit=False),
     ("jaxlimits", "jitted-limits"): lambda path: jaxlimits_limits(path, jit=True),
@@ -184,6 +207,7 @@ JOBS: dict[tuple[str, str], Callable[..., Job]] = {
     ("nextstat", "toys"): nextstat_toys,
     ("jaxlimits", "on-off"): jaxlimits_on_off,
     ("jaxlimits", "intervals"): jaxlimits_intervals,
+    ("jaxlimits", "expected-limit"): jaxlimits_expected_limit,
     ("root", "intervals"): root_intervals,
 }
 

@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from jaxlimits.calculators.exact import Exact
     from jaxlimits.calculators.formulae import AsymptoticDistribution
     from jaxlimits.calculators.toys import Toys
+    from jaxlimits.checks.goodness import goodness_of_fit
+    from jaxlimits.checks.impacts import impacts
+    from jaxlimits.checks.pulls import pulls
     from jaxlimits.curves.combination import combine_densities
     from jaxlimits.curves.published import curve_densities
     from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning
@@ -68,6 +71,9 @@ _HOMES = {
     "calculators.exact": ("Exact",),
     "calculators.formulae": ("AsymptoticDistribution",),
     "calculators.toys": ("Toys",),
+    "checks.goodness": ("goodness_of_fit",),
+    "checks.impacts": ("impacts",),
+    "checks.pulls": ("pulls",),
     "curves.combination": ("combine_densities",),
     "curves.published": ("curve_densities",),
     "errors": ("ComputationError", "InputError", "ReliabilityWarning"),
@@ -135,8 +141,10 @@ __all__ = [
     "densities",
     "fisher",
     "fit",
+    "goodness_of_fit",
     "histfactory",
     "hypotest",
+    "impacts",
     "interval",
     "merge_toys",
     "models",
@@ -145,6 +153,7 @@ __all__ = [
     "posterior",
     "power",
     "profile",
+    "pulls",
     "read_scan",
     "region",
     "scan",

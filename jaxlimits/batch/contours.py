@@ -1,5 +1,7 @@
 """Where a height that is known at scattered points crosses zero."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxlimits.errors import InputError
@@ -13,23 +15,26 @@ def _crossings(x: np.ndarray, height: np.ndarray) -> list[np.ndarray]:
     return list((x[left] + share * (x[left + 1] - x[left])).reshape(-1, 1, 1))
 
 
+def mesh_of(places: np.ndarray) -> Any:
+    """Delaunay's triangles between points in a plane, whatever the units of the axes."""
+    from matplotlib.tri import Triangulation
+
+    scaled = (places - places[0]) / np.maximum(np.ptp(places, axis=0), 1e-300) if len(places) else places
+    if len(places) < 3 or np.linalg.matrix_rank(scaled, tol=1e-9) < 2:
+        raise InputError("contours in a plane need three points that are not on one line. Choose one axis.")
+    return Triangulation(places[:, 0], places[:, 1], Triangulation(*scaled.T).triangles)
+
+
 def zero_lines(places: np.ndarray, height: np.ndarray) -> list[np.ndarray]:
-    """Linear within the triangles of a Delaunay mesh. A line ends where the points do."""
+    """Linear between the points. A line ends where they do."""
     places, height = places[~np.isnan(height)], height[~np.isnan(height)]
     if places.shape[1] == 1:
         return _crossings(places[:, 0], height)
     from matplotlib.figure import Figure
-    from matplotlib.tri import Triangulation
 
-    # The mesh must not depend on the units of the axes.
-    scaled = (places - places.min(axis=0, initial=np.inf)) / np.maximum(
-        np.ptp(places, axis=0) if len(places) else 1, 1e-300
-    )
-    if len(places) < 3 or np.linalg.matrix_rank(scaled - scaled[0], tol=1e-9) < 2:
-        raise InputError("contours in a plane need three points that are not on one line. Choose one axis.")
+    mesh = mesh_of(places)
     if not height.min() < 0 < height.max():
         return []
-    mesh = Triangulation(places[:, 0], places[:, 1], Triangulation(*scaled.T).triangles)
     return [
         line for line in Figure().subplots().tricontour(mesh, height, levels=[0.0]).allsegs[0] if len(line)
     ]

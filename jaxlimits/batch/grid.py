@@ -189,15 +189,9 @@ class ScanResult:
             raise InputError("several points lie at one place on these axes. Choose the values to hold.")
         return axes, kept, places
 
-    def contours(
-        self, axes: Any = None, *, where: dict[str, Any] | None = None
-    ) -> dict[str, list[np.ndarray]]:
-        """For "observed" and each band, the lines on which `mu` is just excluded, as arrays of points.
-
-        `axes` names two labels, by default those that vary among the points that have the values `where`.
-        With one label, each line is a single point.
-        """
-        (_, kept, places), settings = self._plane(axes, where), self.points[0]["settings"]
+    def _exclusion(self, axes: Any, where: dict[str, Any] | None) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """The labels, the places, and for each of `CURVES` a height that is positive where it excludes."""
+        (labels, kept, places), settings = self._plane(axes, where), self.points[0]["settings"]
         limits, cls = self._levels()
         if settings["method"]["name"] == "CLs":
             heights = np.asarray(p_to_z(np.clip(np.nan_to_num(cls, nan=0.5), 1e-300, 1 - 1e-15)))
@@ -207,6 +201,17 @@ class ScanResult:
         heights = heights[:, kept]
         if lost := int(np.isnan(heights[0]).sum()):
             warn(f"The contours leave out {lost} of {kept.sum()} points, which failed.")
+        return labels, places, heights
+
+    def contours(
+        self, axes: Any = None, *, where: dict[str, Any] | None = None
+    ) -> dict[str, list[np.ndarray]]:
+        """For "observed" and each band, the lines on which `mu` is just excluded, as arrays of points.
+
+        `axes` names two labels, by default those that vary among the points that have the values `where`.
+        With one label, each line is a single point.
+        """
+        _, places, heights = self._exclusion(axes, where)
         return {name: zero_lines(places, height) for name, height in zip(CURVES, heights, strict=True)}
 
     def to_hepdata(

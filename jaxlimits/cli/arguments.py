@@ -9,6 +9,16 @@ from jaxlimits.errors import printable
 METHODS = ("cls", "clsb", "pcl", "bayes")
 INTERVAL_METHODS = ("wilks", "central", "upper", "lower", "fc", "bayes")
 BATCH_COMMANDS = ("scan", "toys", "merge", "export")
+_FIGURES = {
+    "limit": "CLs against the signal, or the posterior",
+    "cls": "CLs against the signal",
+    "interval": "the profile likelihood, or the posterior",
+    "fit": "the correlations",
+    "check": "the check",
+    "densities": "the densities",
+    **dict.fromkeys(("scan", "export"), "the contours, or the limits along one axis"),
+    **dict.fromkeys(("toys", "merge"), "the distributions of the toys"),
+}
 _METHOD_ALIASES = {
     "classical": "clsb",
     "cls+b": "clsb",
@@ -209,6 +219,8 @@ def build_parser() -> argparse.ArgumentParser:
         made = commands.add_parser(name, help=summary, description=f"Print {summary}.", allow_abbrev=False)
         if has_workspace:
             _add_sources(made, name)
+        if name in _FIGURES:
+            made.add_argument("--plot", metavar="FILE", help=f"draw {_FIGURES[name]}, as PNG, PDF or SVG")
         made.add_argument("--json", action="store_true", help="print the result as JSON")
         return made
 
@@ -222,6 +234,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_calculator(test)
 
     command("fit", "the best-fit parameters and their errors")
+
+    command("check", "a check of the fit").add_argument(
+        "check", choices=["pulls", "goodness", "impacts", "limit-impacts"], help="which one"
+    )
 
     discovery = command("significance", "the observed and expected significance of an excess")
     discovery.add_argument(

@@ -49,11 +49,11 @@ def toys(arguments: Namespace) -> Any:
     }
     model, data = load(arguments)
     with _cluster(arguments.scheduler) as client:
-        return jl.toy_study(model, data, arguments.test_poi, **options, executor=client).hypotest()
+        return jl.toy_study(model, data, arguments.test_poi, **options, executor=client)
 
 
 def merge(arguments: Namespace) -> Any:
-    return jl.merge_toys(*arguments.files, output=arguments.output).hypotest()
+    return jl.merge_toys(*arguments.files, output=arguments.output)
 
 
 def held_values(pairs: list[str]) -> dict[str, Any] | None:

@@ -27,17 +27,30 @@ def _from_curve(arguments: Namespace) -> Result:
     return jl.curve_densities(arguments.curve, arguments.points, **options)
 
 
-def _compute(arguments: Namespace) -> Any:
+def _compute(arguments: Namespace) -> tuple[Any, Any]:
+    """The model and its data, if the command has just one, and the result."""
     if arguments.command in BATCH_COMMANDS:
         from jaxlimits.cli import batches
 
-        return getattr(batches, arguments.command)(arguments)
+        return None, getattr(batches, arguments.command)(arguments)
     if arguments.command == "densities":
         if arguments.curve is not None:
-            return _from_curve(arguments)
+            return None, _from_curve(arguments)
         if arguments.workspace is None or arguments.kind or arguments.column:
             raise jl.InputError("give a workspace, or --curve FILE. --kind and --column go with the latter.")
-    model, data = load(arguments)
+    problem = load(arguments)
+    return problem, _infer(arguments, *problem)
+
+
+def _check(name: str, model: Any, data: Any) -> Result:
+    if name.endswith("impacts"):
+        return jl.impacts(model, data, on="best_fit" if name == "impacts" else "limit")
+    return jl.pulls(model, data) if name == "pulls" else jl.goodness_of_fit(model, data)
+
+
+def _infer(arguments: Namespace, model: Any, data: Any) -> Result:
+    if arguments.command == "check":
+        return _check(arguments.check, model, data)
     if arguments.command == "fit":
         return jl.fit(model, data)
     calculator = calculator_of(arguments)
@@ -68,6 +81,18 @@ def _print_summary(summary: dict[str, Any], render: Callable[..., str], argument
     return True
 
 
+def _print_result(result: Any, arguments: Namespace) -> None:
+    if arguments.json:
+        _print_json(with_pyhf_keys(result) if isinstance(result, HypotestResult) else result.to_dict())
+    else:
+        print(result._table())
+        if isinstance(result, DensityResult):
+            print(f"\n{result._points()}")
+    sys.stdout.flush()
+    for message in result.warnings:
+        print(f"jaxlimits: warning: {printable(with_options(message))}", file=sys.stderr)
+
+
 def run(arguments: Namespace) -> bool:
     """Tells whether all that was asked for could be computed."""
     if arguments.command == "inspect":
@@ -87,14 +112,12 @@ def run(arguments: Namespace) -> bool:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         if arguments.command == "count":
             return _print_summary(counting.summarise(arguments), counting.render, arguments)
-        result = _compute(arguments)
-    if arguments.json:
-        _print_json(with_pyhf_keys(result) if isinstance(result, HypotestResult) else result.to_dict())
-    else:
-        print(result._table())
-        if isinstance(result, DensityResult):
-            print(f"\n{result._points()}")
-    sys.stdout.flush()
-    for message in result.warnings:
-        print(f"jaxlimits: warning: {printable(with_options(message))}", file=sys.stderr)
+        if has_figure := getattr(arguments, "plot", None) is not None:
+            from jaxlimits.cli import figures
+
+            figures.require_writable(arguments.plot)
+        problem, result = _compute(arguments)
+        _print_result(result.hypotest() if arguments.command in ("toys", "merge") else result, arguments)
+        if has_figure:
+            figures.write(arguments, problem, result)
     return arguments.command != "scan" or result.ok

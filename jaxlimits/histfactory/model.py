@@ -212,6 +212,14 @@ class WorkspaceModel(Model):
             WorkspaceLikelihood(observation, content.yields, precision, tau, datum), data, name, valid
         )
 
+    def _datum_names(self, data: Any) -> list[str | None]:
+        bins = [
+            f"{name}[{index}]" if size > 1 else name
+            for name, size in self._content.outline.channels
+            for index in range(size)
+        ]
+        return [*[None] * len(data["auxiliary"]), *bins]
+
     def _constraint_name(self, coordinate: int) -> str:
         return f"the constraint on {quoted(self._layout.label(coordinate))}"
 

@@ -16,7 +16,7 @@ from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem, with_data
-from jaxlimits.likelihood.result import Result, Row, result_class, static, text, with_error
+from jaxlimits.likelihood.result import Result, Row, result_class, rounded, static, text, with_error
 from jaxlimits.numerics.backend import compiled, is_eager, stack, take, xp
 from jaxlimits.numerics.batches import map_used
 from jaxlimits.numerics.progress import progress
@@ -59,6 +59,15 @@ class IntervalResult(Result):
     @property
     def _title(self) -> str:  # type: ignore[override]
         return f"Interval at {text(100 * np.asarray(self.cl))}% CL ({self.method}; {self.calculator})"
+
+    def _rounded_rows(self) -> list[Row]:
+        """The numerical errors, if there are any, still set the digits of the edges."""
+        if self.status.ndim or self.lower_error is not None or self.empty:
+            return self._rows()
+        best, minus, plus = rounded(self.best_fit, self.minus, self.plus)
+        lower, upper = (rounded(edge, self.minus, self.plus)[0] for edge in (self.lower, self.upper))
+        others = [row for row in self._rows() if row[0] not in ("parameter", "best fit", "lower", "upper")]
+        return [(self.parameter, f"{best} +{plus} −{minus}"), ("lower", lower), ("upper", upper), *others]
 
     def _rows(self) -> list[Row]:
         others = {

@@ -109,6 +109,10 @@ class _Combination(Model):
         pairs = [part._count_means(own, data[key]) for key, part, own in self._parts(params)]
         return self._gather([pair[0] for pair in pairs]), self._gather([pair[1] for pair in pairs])
 
+    def _datum_names(self, data: Any) -> list[str | None]:
+        parts = ((key, self._content[key]._datum_names(data[key])) for key in sorted(self._keys()))
+        return [name and f"{key}.{name}" for key, names in parts for name in names]
+
     def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> Bound:
         keys = self._keys()
         if isinstance(self._content, dict):

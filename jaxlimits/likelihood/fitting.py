@@ -1,8 +1,9 @@
 """Maximum-likelihood fits."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
@@ -11,7 +12,7 @@ from jaxlimits.likelihood.inputs import require
 from jaxlimits.likelihood.model import Model, bind, starts_from
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.problem import Likelihood, Problem, constant_of
-from jaxlimits.likelihood.result import Doubt, Result, Row, result_class, static, text
+from jaxlimits.likelihood.result import Doubt, Result, Row, result_class, rounded, static, text
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.covariance import Covariance, invert
@@ -35,7 +36,19 @@ class FitResult(Result):
     _layout: Layout = static()
     _title = "Maximum-likelihood fit"
 
-    def _rows(self) -> list[Row]:
+    @property
+    def correlation(self) -> Value:
+        """In the order of `names`. A fixed parameter has zeros, and an undetermined one NaN."""
+        variances = jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
+        errors = jnp.sqrt(jnp.where(variances == 0, 1.0, variances))
+        return self.covariance / errors[..., None] / errors[..., None, :]
+
+    def _rounded_rows(self) -> list[Row]:
+        return self._rows(rounded)
+
+    def _rows(
+        self, written: Callable[..., list[str]] = lambda *numbers: list(map(text, numbers))
+    ) -> list[Row]:
         def columns(tree: Any) -> np.ndarray:
             leaves = self._layout.structure.flatten_up_to(tree)
             return np.concatenate([np.reshape(leaf, (*self.status.shape, -1)) for leaf in leaves], axis=-1).T
@@ -46,7 +59,8 @@ class FitResult(Result):
         )
         for name, value, error, at_bound in entries:
             note = "at a bound" if at_bound.all() else ""
-            rows.append((name, text(value), "fixed" if np.all(error == 0) else text(error), note))
+            cells = written(value, error)
+            rows.append((name, cells[0], "fixed" if np.all(error == 0) else cells[1], note))
         return rows
 
 

@@ -141,6 +141,12 @@ class Model:
             raise InputError("a parameter of interest is named twice.")
         return np.array(coordinates, np.int32)
 
+    def _interest_if_any(self) -> np.ndarray:
+        try:
+            return self._interest()
+        except InputError:
+            return np.zeros(0, np.int32)
+
     def _about(self, poi: Poi) -> Self:
         """The same model with other parameters of interest."""
         return self.tree_unflatten(
@@ -216,6 +222,16 @@ class Model:
     def _count_means(self, params: Any, data: Any) -> tuple[Any, Any]:
         """The mean of each datum that is a Poisson count, and the `Datum` that each is."""
         return poisson_means(partial(self.logpdf, params), data)
+
+    def _datum_names(self, data: Any) -> list[str | None]:
+        """For each number in the data, in the order of the leaves; None for that of a constraint."""
+        return [
+            inputs.element(
+                jax.tree_util.keystr(path, simple=True, separator=".") or "data", leaf.shape, index
+            )
+            for path, leaf in jax.tree.leaves_with_path(data)
+            for index in range(leaf.size)
+        ]
 
     def __repr__(self) -> str:
         names = self._layout.names
@@ -313,9 +329,7 @@ def require_counts(counts: Value, name: Namer) -> Value:
 
 def starts_from(model: Model, start: Value, box: Box) -> Value:
     """`start`, and the same with no signal. From a large signal, a fit can end with no efficiency instead."""
-    try:
-        is_interest = np.isin(np.arange(len(start)), model._interest())
-    except InputError:
+    if not (is_interest := np.isin(np.arange(len(start)), model._interest_if_any())).any():
         return start[None]
     xp = namespace(start, box)
     return xp.stack([start, xp.where(is_interest & (box.lower < box.upper), model._null(box.lower), start)])

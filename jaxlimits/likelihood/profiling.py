@@ -9,7 +9,7 @@ from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.model import Model, bind, starts_from
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.result import Result, Row, result_class, text
+from jaxlimits.likelihood.result import Result, Row, result_class, static, text
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, each, scan, select, staged, xp
 from jaxlimits.numerics.minimise import SAME_DEPTH, minimise, signed_coordinates
@@ -26,6 +26,7 @@ class ProfileResult(Result):
     values: Value
     t: Value
     params: Any
+    names: tuple[str, ...] = static()
     _title = "Profile likelihood"
 
     def _rows(self) -> list[Row]:
@@ -108,6 +109,11 @@ def profile(model: Model, data: Any, values: Any) -> ProfileResult:
     failure = Failure.of(best).then(Failure.among(Failure.of(fits, fits.status == Status.ZERO_LIKELIHOOD)))
     params = names.layout.unpack(x.reshape(*shape, -1))
     result = ProfileResult(
-        values=values, t=t.reshape(shape), params=params, status=best.status, _doubts=np.int32(0)
+        values=values,
+        t=t.reshape(shape),
+        params=params,
+        names=tuple(names.layout.label(int(index)) for index in interest),
+        status=best.status,
+        _doubts=np.int32(0),
     )
     return conclude(result, failure, problem, names)

@@ -30,6 +30,8 @@ class Doubt(enum.IntFlag):
     NOT_MONOTONE = 512
     LEVEL_TAIL = 1024
     NOT_CONVERGED = 2048
+    SPARSE_BINS = 4096
+    NO_FREEDOM = 8192
 
 
 _WARNINGS = {
@@ -67,6 +69,8 @@ _WARNINGS = {
         "posterior is improper or nearly so. It was cut off at 10⁷σ; what that does is in the error."
     ),
     Doubt.NOT_CONVERGED: "The Markov chains disagree (see r_hat). Draw more with calculator=jl.Toys(...).",
+    Doubt.SPARSE_BINS: "Many bins expect fewer than five events, so the χ² p-value is only a rough guide.",
+    Doubt.NO_FREEDOM: "The model has as many free parameters as there are data, so there is no p-value.",
     Doubt.IMPRECISE: (
         "The numerical error is large. Use more toys, or for an exact sum a lower tolerance or more nodes."
     ),
@@ -118,6 +122,31 @@ def with_error(value: Value, error: Value | None, is_bound: Value | None = None)
         return f"{text(value)} +- {text(error)}"
     digits = 2 + max(0, math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)))
     return f"{float(value):#.{digits}g} +- {float(error):#.2g}"
+
+
+def rounded(value: Value, *errors: Value) -> list[str]:
+    """A value and its errors, to two digits of the smallest of those."""
+    numbers = [value, *errors]
+    sizes = [float(error) for error in errors if np.ndim(error) == 0 and 0 < error < np.inf]
+    if np.ndim(value) or not sizes or not np.isfinite(value):
+        return list(map(text, numbers))
+    last = math.floor(math.log10(min(sizes))) - 1
+    if -7 < last <= 0:
+        return [f"{float(number):z.{-last}f}" for number in numbers]
+    return [
+        f"{n:.{max(math.floor(math.log10(abs(n))) - last, 0)}e}" if 0 < abs(n) < np.inf else f"{n:g}"
+        for n in map(float, numbers)
+    ]
+
+
+def columns(head: Row, names: tuple[str, ...], *values: Value, spec: str) -> list[Row]:
+    """A row for each name, from arrays whose last axis follows the names."""
+
+    def cell(value: Value) -> str:
+        return text(value) if np.ndim(value) else "" if np.isnan(value) else format(value, spec)
+
+    rows = zip(names, *(np.asarray(column).T for column in values), strict=True)
+    return [head, *((name, *map(cell, rest)) for name, *rest in rows)]
 
 
 def table(rows: list[Row]) -> str:
@@ -187,6 +216,10 @@ class Result:
     def _rows(self) -> list[Row]:
         raise NotImplementedError
 
+    def _rounded_rows(self) -> list[Row]:
+        """For a notebook."""
+        return self._rows()
+
     def _notes(self) -> list[str]:
         failed = [] if np.all(self.ok) else [f"Status: {self._status_names()}"]
         return failed + [f"Warning: {message}" for message in self.warnings]
@@ -206,4 +239,4 @@ class Result:
         return f"{self._title}\n{table(self._rows())}"
 
     def _repr_html_(self) -> str | None:
-        return html_table(self._title, self._rows(), self._notes()) if self._is_plain() else None
+        return html_table(self._title, self._rounded_rows(), self._notes()) if self._is_plain() else None

@@ -2,15 +2,77 @@
 
 from typing import Any
 
-from jaxlimits.errors import InputError
+import jax
+import numpy as np
+
+from jaxlimits.errors import InputError, printable
+from jaxlimits.likelihood.inputs import floats
+
+GREEN, YELLOW = "#2fbf3f", "#ffdf2b"
+SIGNAL = r"signal $\mu$"
 
 
-def axes_for(result: Any, kind: type, call: str, ax: Any) -> Any:
-    """`ax`, or new axes, if the result is of the right kind."""
-    if not isinstance(result, kind):
-        raise InputError(f"this plots a result of jl.{call}, not a {type(result).__name__}.")
+def literal(text: str) -> str:
+    """A user's text, which must not be typeset."""
+    return printable(text if len(text) <= 60 else f"{text[:57]}...").replace("$", r"\$")
+
+
+def axes_or_new(ax: Any, rows: int = 0) -> Any:
+    """New axes are tall enough for this many labelled rows."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(layout="constrained")[1]
+    width, height = pyplot.rcParams["figure.figsize"]
+    size = width, min(max(height, (rows + 8) * pyplot.rcParams["font.size"] / 55), 100)
+    return pyplot.subplots(layout="constrained", figsize=size)[1]
+
+
+def _require_kind(result: Any, kind: type, call: str) -> None:
+    if not isinstance(result, kind):
+        raise InputError(f"this plots a result of jl.{call}, not a {type(result).__name__}.")
+
+
+def single(result: Any, kind: type, call: str) -> Any:
+    """The result on NumPy arrays, if it is of the right kind and not a batch."""
+    _require_kind(result, kind, call)
+    if np.ndim(result.status):
+        raise InputError(f"this plots one result of jl.{call}, not a batch of them.")
+    return jax.device_get(result)
+
+
+def series(results: Any, kind: type, call: str, x: Any = None) -> tuple[Any, np.ndarray]:
+    """A list of results, or a batch from `jax.vmap`, as one batch in the order of `x`, by default of `mu`."""
+    parts = list(results) if isinstance(results, list | tuple) and results else [results]
+    for part in parts:
+        _require_kind(part, kind, call)
+    if len({jax.tree.structure(part) for part in parts}) > 1:
+        raise InputError(
+            "these results were made with different methods or calculators. Plot them one by one."
+        )
+    batch = jax.tree.map(lambda *leaves: np.concatenate([np.ravel(leaf) for leaf in leaves]), *parts)
+    x = np.ravel(batch.mu if x is None else floats(x, "x"))
+    if len(x) != len(batch.status) or len(x) < 2:
+        raise InputError(
+            f"this needs at least two results of jl.{call} and a place for each, "
+            f"but got {len(batch.status)} and {len(x)}."
+        )
+    order = np.argsort(x)
+    return jax.tree.map(lambda leaf: leaf[order], batch), x[order]
+
+
+def draw_bands(ax: Any, x: np.ndarray, bands: Any) -> None:
+    """An infinite edge runs off the axes."""
+    bands = np.asarray(bands)
+    top = np.max(bands, where=np.isfinite(bands), initial=1e-300)
+    low2, low1, median, high1, high2 = np.minimum(bands, 1e3 * top)
+    ax.fill_between(x, low2, high2, color=YELLOW, linewidth=0, label=r"expected $\pm2\sigma$")
+    ax.fill_between(x, low1, high1, color=GREEN, linewidth=0, label=r"expected $\pm1\sigma$")
+    ax.plot(x, median, "--", color="black", label="expected median")
+
+
+def finish(ax: Any, legend: str | None = "best", **settings: Any) -> Any:
+    ax.set(**settings)
+    if legend:
+        ax.legend(frameon=False, loc=legend, fontsize="small")
+    return ax

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.inference.belts import Belt
-from jaxlimits.plot.axes import axes_for
+from jaxlimits.plot.axes import axes_or_new, single
 
 
 def belt(result: Belt, ax: Any = None) -> Any:
     """The accepted observations along x, for each signal along y. Returns the axes."""
-    ax = axes_for(result, Belt, "belt", ax)
+    result, ax = single(result, Belt, "belt"), axes_or_new(ax)
     order = np.argsort(np.ravel(result.mu))
     mu, *ends = (np.ravel(column)[order] for column in (result.mu, result.lower, result.upper))
     finite = np.concatenate(ends)[np.isfinite(np.concatenate(ends))]

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxlimits.calculators.formulae import AsymptoticDistribution
 from jaxlimits.inference.toy_statistics import ToyStatistics
-from jaxlimits.plot.axes import axes_for
+from jaxlimits.plot.axes import axes_or_new, finish, single
 
 _SYMBOLS = {
     "qtilde": r"$\tilde{q}_\mu$",
@@ -19,19 +20,32 @@ _SYMBOLS = {
 }
 
 
-def toys(result: ToyStatistics, ax: Any = None, *, bins: int = 50) -> Any:
-    """Histograms of the toys with and without signal, and a line at the observed value. Returns the axes."""
-    ax = axes_for(result, ToyStatistics, "toy_statistics", ax)
-    pools = {rf"signal $\mu = {float(result.mu):.4g}$": result.signal, "no signal": result.background}
-    everything = np.concatenate([*pools.values(), [result.observed]])
+def _asymptotic(result: ToyStatistics, true_mu: float, sigma: Any, edges: np.ndarray) -> np.ndarray | None:
+    """The density in each bin, with the lump at zero in the first. None if it needs a σ that is not given."""
+    tested = 0.0 if result.statistic == "q0" else result.mu
+    if sigma is None and (true_mu != tested or result.statistic not in ("q0", "q", "t")):
+        return None
+    shape = AsymptoticDistribution(result.statistic, tested, true_mu, 1.0 if sigma is None else sigma)
+    return -np.diff(np.where(edges > 0, shape.sf(edges), 1.0)) / np.diff(edges)
+
+
+def toys(result: ToyStatistics, ax: Any = None, *, bins: int = 50, sigma: Any = None) -> Any:
+    """Histograms of the toys with and without signal, and a line at the observed value. Returns the axes.
+
+    `sigma`, as `hypotest` gives it, adds the asymptotic curves. Those that need no σ are always drawn.
+    """
+    result, ax = single(result, ToyStatistics, "toy_statistics"), axes_or_new(ax)
+    everything = np.concatenate([result.signal, result.background, [result.observed]])
     edges = np.histogram_bin_edges(everything[np.isfinite(everything)], bins)
-    for label, values in pools.items():
+    for mu, values in ((float(result.mu), result.signal), (0.0, result.background)):
         # Infinite statistics go in the end bins, and failed toys nowhere.
-        kept = np.clip(np.asarray(values)[~np.isnan(values)], edges[0], edges[-1])
-        ax.stairs(np.histogram(kept, edges, density=True)[0], edges, label=label)
-    ax.axvline(
-        float(np.clip(result.observed, edges[0], edges[-1])), color="black", linestyle="--", label="observed"
+        kept = np.clip(values[~np.isnan(values)], edges[0], edges[-1])
+        label = rf"toys, $\mu = {mu:.4g}$"
+        colour = ax.stairs(np.histogram(kept, edges, density=True)[0], edges, label=label).get_edgecolor()
+        if (curve := _asymptotic(result, mu, sigma, edges)) is not None:
+            ax.plot((edges[1:] + edges[:-1]) / 2, curve, color=colour, label=rf"asymptotic, $\mu = {mu:.4g}$")
+    ax.axvline(np.clip(result.observed, edges[0], edges[-1]), color="black", linestyle="--", label="observed")
+    bottom = 0.3 / (len(result.signal) * (edges[1] - edges[0]))
+    return finish(
+        ax, xlabel=_SYMBOLS[result.statistic], ylabel="probability density", yscale="log", ylim=(bottom, None)
     )
-    ax.set(xlabel=_SYMBOLS[result.statistic], ylabel="probability density", yscale="log")
-    ax.legend(frameon=False)
-    return ax

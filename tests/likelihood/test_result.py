@@ -36,3 +36,11 @@ def test_a_name_stays_text_in_html_and_in_a_terminal():
     )
     assert "&lt;script&gt;" in result._repr_html_()
     assert r"<script>\x1b[2J" in repr(result)
+
+
+def test_a_notebook_shows_values_rounded_to_their_errors():
+    assert (
+        "<td>s</td><td>9.0</td><td>6.4</td>"
+        in jl.fit(jl.models.on_off(1.0), {"n": 25, "m": 16})._repr_html_()
+    )
+    assert "12346 +20 −20" in jl.interval(jl.models.gaussian(20.0), 12345.6)._repr_html_()

@@ -1,0 +1,145 @@
+"""What each nuisance parameter does to the best fit or to the limit, from derivatives alone."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.calculators.asymptotic import Asymptotic
+from jaxlimits.checks.fitted import Fitted, free_coordinates, labels_of, prefit
+from jaxlimits.errors import InputError, quoted, suggestion
+from jaxlimits.inference.arguments import criterion_from, limit_statistic
+from jaxlimits.inference.methods import CLs
+from jaxlimits.likelihood.failure import conclude
+from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.problem import Likelihood, Problem, given
+from jaxlimits.likelihood.result import Result, Row, columns, result_class, static, text
+from jaxlimits.numerics.backend import compiled, xp
+from jaxlimits.numerics.objective import Expansion, Penalty, Walls
+from jaxlimits.numerics.trees import Value
+
+_QUANTITIES = {"best_fit": "best fit", "limit": "observed CLs limit"}
+
+
+@result_class
+class ImpactResult(Result):
+    """The change of `value` as each of `names` moves up by its fitted error, or by its pre-fit one.
+
+    Without a constraint, `prefit_impact` is NaN.
+    """
+
+    value: Value
+    impact: Value
+    prefit_impact: Value
+    names: tuple[str, ...] = static()
+    on: str = static()
+    parameter: str = static()
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return f"Impacts on the {_QUANTITIES[self.on]} of {self.parameter}, which is {text(self.value)}"
+
+    def _ranking(self) -> np.ndarray:
+        sizes = np.nan_to_num(np.abs(self.impact), nan=np.inf).reshape(-1, len(self.names))
+        return np.argsort(-sizes.max(axis=0), kind="stable")
+
+    def _rows(self) -> list[Row]:
+        head, *rows = columns(
+            ("parameter", "impact", "pre-fit"), self.names, self.impact, self.prefit_impact, spec="+.3g"
+        )
+        return [head, *(rows[index] for index in self._ranking())]
+
+
+class _Pull(NamedTuple):
+    data: Any
+    force: Value
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Pulled:
+    """`base`, with a force on each parameter. For a normal constraint that is a shift of its datum."""
+
+    observation: _Pull
+    base: Likelihood
+
+    @property
+    def _inner(self) -> Likelihood:
+        return given(self.base, self.observation.data)
+
+    @property
+    def wall_count(self) -> int:
+        return self.base.wall_count
+
+    @property
+    def has_expectation(self) -> bool:
+        return self.base.has_expectation
+
+    def evaluate(self, x: Value) -> tuple[Value, Walls]:
+        value, walls = self._inner.evaluate(x)
+        return value - self.observation.force @ x, walls
+
+    def expand(self, x: Value, penalty: Penalty) -> Expansion:
+        local, force = self._inner.expand(x, penalty), self.observation.force
+        return local._replace(value=local.value - force @ x, gradient=local.gradient - force)
+
+    def counts(self, x: Value) -> tuple[Value, Value]:
+        return self._inner.counts(x)
+
+    def expectation(self, x: Value) -> _Pull:
+        return _Pull(self._inner.expectation(x), jnp.zeros_like(x))
+
+
+@compiled
+def _limit_and_response(problem: Problem, criterion: Any) -> Any:
+    def limit(force: Value) -> Any:
+        pulled: Any = _Pulled(_Pull(problem.likelihood.observation, force), problem.likelihood)
+        limits, report = Asymptotic()._limits(
+            None,
+            problem._replace(likelihood=pulled),
+            limit_statistic("qtilde"),
+            criterion,  # type: ignore[arg-type]
+        )
+        return limits.observed, report
+
+    return jax.value_and_grad(limit, has_aux=True)(jnp.zeros(len(problem.start)))
+
+
+def impacts(model: Model, data: Any, *, on: str = "best_fit", cl: Any = 0.95) -> ImpactResult:
+    """The linear effect of each free nuisance parameter on the "best_fit", or on the CLs "limit" at `cl`.
+
+    The parameter is pulled by one standard deviation, and all others follow. Nothing is fitted again.
+
+    >>> result = jl.impacts(jl.models.on_off(tau=1.0), {"n": 25, "m": 16})
+    >>> print(result.names, result.impact.round(3))
+    ('b',) [-4.]
+    """
+    if not isinstance(on, str) or on not in _QUANTITIES:
+        raise InputError(f"impacts cannot be on {quoted(on)}. {suggestion(on, _QUANTITIES)}")
+    problem, names = bind(model, data)
+    chosen = free_coordinates(model, problem)
+    if not len(chosen := chosen[chosen != problem.poi]):
+        raise InputError("the model has no free nuisance parameter.")
+    fitted = Fitted.of(model, problem)
+    (covariance, doubts), failure = fitted.covariance(), fitted.failure
+    # A force of 1/σ moves a parameter by σ, and the best fit by its covariance with it over σ.
+    value, response = fitted.x[problem.poi], covariance.matrix[problem.poi]
+    if on == "limit":
+        criterion, problem = criterion_from(cl, CLs(), problem)
+        (value, report), response = _limit_and_response(problem, criterion)
+        failure, doubts = failure.then(report.failure), doubts | report.doubts
+    errors = covariance.errors[chosen]
+    errors = xp.where((errors < np.inf) & (value < np.inf), xp.where(errors == 0, 1.0, errors), np.nan)
+    result = ImpactResult(
+        value=value,
+        impact=response[chosen] / errors,
+        prefit_impact=response[chosen] / errors**2 * prefit(model, fitted).width[chosen],
+        names=labels_of(model, chosen),
+        on=on,
+        parameter=names.layout.label(int(problem.poi)),
+        status=fitted.found.status,
+        _doubts=doubts,
+    )
+    return conclude(result, failure, problem, names)

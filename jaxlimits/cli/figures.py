@@ -1,0 +1,91 @@
+"""The figure that `--plot` draws for each command."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+import jaxlimits as jl
+from jaxlimits.batch import storage
+from jaxlimits.cli.batches import held_values
+from jaxlimits.cli.options import calculator_of
+from jaxlimits.errors import quoted, suggestion
+from jaxlimits.inference.arguments import with_interest
+
+_CHECKS = {"pulls": "pulls", "goodness": "data", "impacts": "impacts", "limit-impacts": "impacts"}
+
+
+def require_writable(path: str) -> None:
+    """Before the work, which may be long."""
+    kinds, target = FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}, storage.as_path(path)
+    if (kind := target.suffix[1:].lower()) not in kinds:
+        raise jl.InputError(
+            f"--plot cannot write the type {quoted(kind)}. {suggestion(kind, ('png', 'pdf', 'svg'))}"
+        )
+    if not target.parent.is_dir():
+        raise jl.InputError(f"--plot: the folder {quoted(target.parent)} does not exist.")
+
+
+def _cls_curve(arguments: Namespace, problem: Any, ax: Any, values: list[float]) -> None:
+    calculator = calculator_of(arguments)
+    end = 1.15 * max((value for value in values if 0 < value < np.inf), default=10.0)
+    steps = 30 if isinstance(calculator, jl.Asymptotic) else 10
+    options = {"statistic": arguments.test_stat, "calculator": calculator}
+    tests = [jl.hypotest(*problem, mu, **options) for mu in np.linspace(0, end, steps + 1)]
+    jl.plot.cls(tests, ax, cl=getattr(arguments, "cl", 0.95))
+
+
+def _scan(arguments: Namespace, result: Any, ax: Any) -> None:
+    axes, where = getattr(arguments, "axes", None), held_values(getattr(arguments, "where", []))
+    if len(result._plane(axes, where)[0]) == 2:
+        jl.plot.contours(result, ax, axes=axes, where=where)
+    else:
+        jl.plot.limits(result, ax, x=axes, where=where)
+
+
+def _profile(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
+    model = with_interest(problem[0], arguments.parameter)
+    wide = jl.interval(model, problem[1], 0.995)
+    ends = np.array([wide.lower, wide.upper, wide.best_fit])
+    ends = ends[np.isfinite(ends)]
+    jl.plot.profile(jl.profile(model, problem[1], np.linspace(ends.min(), ends.max(), 41)), ax)
+    ax.axvspan(*np.clip([result.lower, result.upper], ends.min(), ends.max()), alpha=0.2, linewidth=0)
+
+
+def _draw(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
+    match arguments.command, getattr(arguments, "method", None):
+        case "scan" | "export", _:
+            _scan(arguments, result, ax)
+        case "limit" | "interval", "bayes":
+            options = {
+                "calculator": calculator_of(arguments),
+                "parameter": getattr(arguments, "parameter", None),
+            }
+            jl.plot.posterior(jl.posterior(*problem, prior=arguments.prior or "flat", **options), ax)
+        case "limit", _:
+            _cls_curve(arguments, problem, ax, [result.observed, *result.expected])
+            if arguments.method != "cls" and np.isfinite(result.observed):
+                ax.axvline(result.observed, color="tab:blue", label=f"{result.method} limit")
+                ax.legend(frameon=False, fontsize="small")
+        case "cls", _:
+            _cls_curve(arguments, problem, ax, [1.75 * arguments.test_poi])
+        case "interval", _:
+            _profile(arguments, problem, result, ax)
+        case "check", _:
+            getattr(jl.plot, _CHECKS[arguments.check])(result, ax)
+        case "fit", _:
+            jl.plot.correlations(result, ax)
+        case "densities", _:
+            jl.plot.densities(result, ax)
+        case _:
+            jl.plot.toys(result, ax)
+
+
+def write(arguments: Namespace, problem: Any, result: Any) -> None:
+    size = (8, 7) if arguments.command in ("check", "fit") else (6.4, 4.8)
+    figure = Figure(size, layout="constrained")
+    _draw(arguments, problem, result, figure.subplots())
+    with storage.writing(arguments.plot):
+        figure.savefig(storage.as_path(arguments.plot), dpi=150)

@@ -1,0 +1,144 @@
+"""Exclusion and discovery along a signal strength, a mass or a plane."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.batch.grid import ScanResult
+from jaxlimits.errors import InputError
+from jaxlimits.inference.discovery import SignificanceResult
+from jaxlimits.inference.hypothesis import HypotestResult
+from jaxlimits.inference.limits import LimitResult
+from jaxlimits.likelihood.result import Bands
+from jaxlimits.planning import z_to_p
+from jaxlimits.plot.axes import GREEN, SIGNAL, YELLOW, axes_or_new, draw_bands, finish, literal, series
+
+
+def cls(results: Any, ax: Any = None, *, cl: float = 0.95) -> Any:
+    """CLs against the signal, from a list or a batch of `hypotest` results. Returns the axes."""
+    (found, mu), ax = series(results, HypotestResult, "hypotest"), axes_or_new(ax)
+    draw_bands(ax, mu, found.expected)
+    ax.errorbar(mu, found.cls, found.cls_error, color="black", marker="o", markersize=3, label="observed")
+    ax.axhline(1 - cl, color="red", label=f"{100 * cl:g}% CL")
+    return finish(ax, "upper right", xlabel=SIGNAL, ylabel=r"CL$_s$", xlim=mu[[0, -1]], ylim=(0, 1.02))
+
+
+def _along_scan(scan: ScanResult, label: Any, where: Any) -> tuple[dict[str, Any], np.ndarray, str]:
+    axes, kept, places = scan._plane(label, where)
+    if len(axes) > 1:
+        raise InputError(
+            "these points lie in a plane. Hold one label with where=..., or use jl.plot.contours."
+        )
+    order, settings = np.argsort(places[:, 0]), scan.points[0]["settings"]
+    table = {name: column[kept][order] for name, column in scan.table().items()}
+    curves = {
+        "observed": table["limit"],
+        "expected": [table[f"limit_{band}"] for band in Bands._fields],
+        "unconstrained": table.get("limit_unconstrained"),
+        "threshold": table.get("limit_threshold"),
+        "cl": settings["cl"],
+    }
+    return curves, places[order, 0], literal(axes[0])
+
+
+def limits(results: Any, ax: Any = None, *, x: Any = None, where: Any = None) -> Any:
+    """Limits against a mass: of a scan, or of a list or a batch of `upper_limit` results at the places `x`.
+
+    With the power constraint, the unconstrained limit is dotted and the excluded side of the final one is
+    shaded, as in figure 4 of arXiv:1105.3166. Returns the axes.
+    """
+    if isinstance(results, ScanResult):
+        found, x, label = _along_scan(results, x, where)
+    elif x is None and isinstance(results, LimitResult | list | tuple):
+        raise InputError("give the place of each limit, such as its mass, as x=...")
+    else:
+        batch, x = series(results, LimitResult, "upper_limit", x)
+        found, label = vars(batch), "mass"
+    ax, values = axes_or_new(ax), np.array([found["observed"], *found["expected"]])
+    draw_bands(ax, x, found["expected"])
+    ax.plot(x, found["observed"], color="black", marker="o", markersize=3, label="observed")
+    if found["unconstrained"] is not None:
+        from matplotlib.patheffects import withTickedStroke
+
+        shade = [withTickedStroke(angle=60, length=0.9, spacing=5)]
+        ax.plot(x, found["observed"], color="black", linewidth=0.6, path_effects=shade)
+        ax.plot(x, found["unconstrained"], ":", color="black", label="unconstrained")
+        ax.plot(x, found["threshold"], "-.", color="tab:red", label="power threshold")
+        values = np.append(values, found["unconstrained"])
+    values = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
+    low, high = values.min(), values.max()
+    if low > 0 and high > 30 * low:
+        ax.set(yscale="log", ylim=(low / 1.5, 4 * high))
+    else:
+        ax.set(ylim=(min(1.1 * low, 0), 1.45 * abs(high)))
+    level = 100 * float(np.ravel(found["cl"])[0])
+    return finish(ax, xlabel=label, ylabel=rf"{level:g}% CL upper limit on $\mu$", xlim=x[[0, -1]])
+
+
+def contours(result: ScanResult, ax: Any = None, *, axes: Any = None, where: Any = None) -> Any:
+    """The exclusion contours of a scan, over its points. `axes` and `where` are as for its `contours`."""
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    from jaxlimits.batch.contours import mesh_of
+
+    if not isinstance(result, ScanResult):
+        raise InputError(f"this plots a result of jl.scan, not a {type(result).__name__}.")
+    labels, places, heights = result._exclusion(axes, where)
+    if len(labels) != 2:
+        raise InputError("contours need points in a plane. Along one axis, use jl.plot.limits.")
+    ax, kept = axes_or_new(ax), ~np.isnan(heights).any(axis=0)
+    mesh, (observed, low2, low1, median, high1, high2) = mesh_of(places[kept]), heights[:, kept]
+    # Each layer covers the one before, where a less lucky experiment would exclude as well.
+    for height, colour in ((low2, YELLOW), (low1, GREEN), (high1, YELLOW), (high2, ax.get_facecolor())):
+        if height.max() > 0:
+            ax.tricontourf(mesh, height, levels=[0, height.max() + 1], colors=[colour])
+    for height, style in ((median, "--"), (observed, "-")):
+        if height.min() < 0 < height.max():
+            ax.tricontour(mesh, height, levels=[0], colors="black", linestyles=style)
+    ax.plot(*places.T, ".", color="grey", markersize=2)
+    handles = [
+        Line2D([], [], color="black", label="observed"),
+        Line2D([], [], color="black", linestyle="--", label="expected median"),
+        Patch(color=GREEN, label=r"expected $\pm1\sigma$"),
+        Patch(color=YELLOW, label=r"expected $\pm2\sigma$"),
+    ]
+    level = f"{100 * result.points[0]['settings']['cl']:g}% CL"
+    ax.legend(
+        handles=handles,
+        frameon=False,
+        fontsize="small",
+        loc="upper left",
+        title=level,
+        title_fontsize="small",
+    )
+    low, high = places[:, 1].min(), places[:, 1].max()
+    return finish(
+        ax, None, xlabel=literal(labels[0]), ylabel=literal(labels[1]), ylim=(low, high + 0.35 * (high - low))
+    )
+
+
+def local_p0(results: Any, ax: Any = None, *, x: Any) -> Any:
+    """The p-value of no signal at the places `x`, from a list or a batch of `significance` results."""
+    (found, x), ax = series(results, SignificanceResult, "significance", x), axes_or_new(ax)
+    expected = np.asarray(z_to_p(found.expected_z))
+    ax.plot(x, expected, "--", color="black", label="expected with signal")
+    ax.plot(x, found.p_value, color="black", label="observed")
+    if found.is_bound is not None and found.is_bound.any():
+        ax.plot(x[found.is_bound], found.p_value[found.is_bound], "v", color="black", label="upper bound")
+    values = np.append(expected, found.p_value)
+    bottom = min(np.min(values, where=values > 0, initial=1.0) / 10, 1e-4)
+    sigmas = np.arange(1, 38)
+    sigmas = sigmas[np.asarray(z_to_p(sigmas)) > bottom]
+    for z in sigmas[:: 1 + len(sigmas) // 10]:
+        ax.axhline(p := float(z_to_p(z)), color="red", linestyle=":", linewidth=0.8)
+        ax.text(
+            1.01,
+            p,
+            rf"${z}\sigma$",
+            color="red",
+            va="center",
+            size="small",
+            transform=ax.get_yaxis_transform(),
+        )
+    return finish(ax, xlabel="mass", ylabel="local $p_0$", yscale="log", ylim=(bottom, 1), xlim=x[[0, -1]])

@@ -1,0 +1,93 @@
+"""Profiles, regions, posteriors and the densities of confidence levels."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.curves.result import DensityResult
+from jaxlimits.errors import InputError
+from jaxlimits.inference.bayesian import PosteriorResult
+from jaxlimits.inference.regions import RegionResult
+from jaxlimits.likelihood.profiling import ProfileResult
+from jaxlimits.planning import chi2_quantile
+from jaxlimits.plot.axes import axes_or_new, finish, literal, single
+
+_DEPTH = r"$-2\,\ln\lambda$"
+
+
+def profile(result: ProfileResult, ax: Any = None) -> Any:
+    """−2 ln λ of one parameter, or its 68% and 95% contours for two. Returns the axes."""
+    found = single(result, ProfileResult, "profile")
+    names, t = [literal(name) for name in found.names], found.t.ravel()
+    if len(names) > 2 or t.size < 3:
+        raise InputError("this needs a profile of one or two parameters, on at least three points.")
+    ax = axes_or_new(ax)
+    if len(names) == 2:
+        from jaxlimits.batch.contours import mesh_of
+
+        levels = np.asarray(chi2_quantile(np.array([0.6827, 0.9545]), 2))
+        lines = ax.tricontour(
+            mesh_of(found.values.reshape(-1, 2)), np.minimum(t, 1e3), levels=levels, colors="C0"
+        )
+        ax.clabel(lines, fmt=dict(zip(levels, ("68%", "95%"), strict=True)))
+        return finish(ax, None, xlabel=names[0], ylabel=names[1])
+    order = np.argsort(found.values.ravel())
+    ax.plot(found.values.ravel()[order], t[order])
+    for z in (1, 2):
+        ax.axhline(z**2, color="grey", linestyle=":")
+        ax.annotate(
+            rf"${z}\sigma$", (1.01, z**2), xycoords=ax.get_yaxis_transform(), va="center", size="small"
+        )
+    ax.margins(x=0)
+    return finish(ax, None, xlabel=names[0], ylabel=_DEPTH, ylim=(0, None))
+
+
+def region(result: RegionResult, ax: Any = None) -> Any:
+    """The boundary of a region of two parameters, and their best fit. Returns the axes."""
+    found = single(result, RegionResult, "region")
+    if len(found.names) != 2:
+        raise InputError(f"this draws a region of two parameters, not of {len(found.names)}.")
+    ax, closed = axes_or_new(ax), np.concatenate([found.contour, found.contour[:1]])
+    ax.plot(*closed.T, label=f"{100 * found.cl:.4g}% CL, {found.method}")
+    ax.plot(*found.best_fit, "+", color="black", markersize=10)
+    return finish(ax, xlabel=literal(found.names[0]), ylabel=literal(found.names[1]))
+
+
+def posterior(result: PosteriorResult, ax: Any = None) -> Any:
+    """The posterior density. Returns the axes."""
+    found, ax = single(result, PosteriorResult, "posterior"), axes_or_new(ax)
+    order = np.argsort(np.ravel(found.s))
+    ax.plot(np.ravel(found.s)[order], np.ravel(found.density)[order], label=found.method)
+    ax.margins(x=0)
+    ax.autoscale(axis="y")
+    return finish(ax, xlabel=literal(found.parameter), ylabel="posterior density", ylim=(0, None))
+
+
+def _curve(ax: Any, found: DensityResult, name: str, label: str) -> None:
+    order = np.argsort(np.ravel(found.s))
+    s, values = (np.ravel(column)[order] for column in (found.s, getattr(found, name)))
+    (line,) = ax.plot(s, values, label=label)
+    if (error := getattr(found, f"{name}_error", None)) is not None:
+        error = np.ravel(error)[order]
+        ax.fill_between(s, values - error, values + error, color=line.get_color(), alpha=0.3, linewidth=0)
+    ax.margins(x=0)
+
+
+def densities(result: DensityResult, ax: Any = None) -> Any:
+    """δ(s) and φ(s), with their errors. Returns the axes."""
+    found, ax = single(result, DensityResult, "densities"), axes_or_new(ax)
+    for name in ("delta", "phi"):
+        if getattr(found, name) is not None:
+            _curve(ax, found, name, rf"$\{name}(s)$")
+    ax.autoscale(axis="y")
+    return finish(ax, xlabel="signal $s$", ylabel="density", ylim=(0, None))
+
+
+def epsilon(result: DensityResult, ax: Any = None) -> Any:
+    """ε(s) = φ/δ. Returns the axes."""
+    found = single(result, DensityResult, "densities")
+    if found.epsilon is None:
+        raise InputError("this result has φ alone, and so no ε.")
+    _curve(ax := axes_or_new(ax), found, "epsilon", r"$\epsilon(s)$")
+    top = max(ax.dataLim.y1, 1e-300) if np.isfinite(ax.dataLim.y1) else 1.0
+    return finish(ax, None, xlabel="signal $s$", ylabel=r"$\epsilon = \phi/\delta$", ylim=(0, 1.3 * top))

@@ -1,0 +1,36 @@
+import pytest
+
+from tests.support.files import ROOT
+
+SEARCH, GRID = ROOT / "examples" / "search.json", ROOT / "examples" / "grid"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "label"),
+    [
+        (["limit", SEARCH, "--method", "pcl"], "PowerConstrained limit"),
+        (["cls", SEARCH], "expected median"),
+        (["interval", SEARCH, "--parameter", "top_norm"], "top_norm"),
+        (["fit", SEARCH], "correlation"),
+        (["densities", SEARCH], "density"),
+        (["toys", SEARCH, "--toys", 200], "probability density"),
+        (["check", SEARCH, "pulls"], "jet_scale"),
+        (["check", SEARCH, "goodness"], "search[2]"),
+        (["check", SEARCH, "impacts"], "change of the best fit"),
+        (["scan", GRID / "BkgOnly.json", "--patchset", GRID / "patchset.json"], "m2"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else value[0],
+)
+def test_each_command_draws_its_figure(run, tmp_path, command, label):
+    assert run(*command, "--plot", tmp_path / "figure.svg")[0] == 0
+    assert label in (tmp_path / "figure.svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("figure.doc", "cannot write the type"), ("a/b.png", "does not exist")]
+)
+def test_a_bad_file_is_refused_before_the_work(run, tmp_path, name, message):
+    status, out, err = run("limit", SEARCH, "--plot", tmp_path / name)
+    assert (status, out) == (2, "")
+    assert message in err
