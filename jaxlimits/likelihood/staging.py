@@ -5,7 +5,8 @@ changed since would be ignored in silence. So the function is traced on every ca
 become leaves, and compilations are shared between traces that hold the same operations.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +14,7 @@ import jax
 import jax.extend.core
 import numpy as np
 
+from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.numerics.backend import compiled
 
 # Custom derivative rules are fresh objects in every trace; they are known by where they were written.
@@ -98,11 +100,35 @@ def called(program: Program, *arguments: Any) -> Any:
     return program(*arguments)
 
 
+@contextmanager
+def _advice_on_mistakes(owner: Any) -> Iterator[None]:
+    """The original error stays as the cause, and shows the line."""
+    try:
+        yield
+    except jax.errors.TracerBoolConversionError as error:
+        raise InputError(
+            "the model branches on a parameter or a datum. Use jnp.where in place of `if`."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError(
+            "the model passes a parameter or a datum to NumPy, SciPy or math. Use jax.numpy and jax.scipy instead."
+        ) from error
+    except KeyError as error:
+        if not hasattr(owner, "_layout") or not error.args:
+            raise
+        name = error.args[0]
+        raise InputError(
+            f"the model asks for {quoted(name)}, which its parameters or its data lack. "
+            f"For a parameter: {suggestion(name, owner._layout.names)}"
+        ) from error
+
+
 def stage(function: Callable[..., Any], owner: Any, *args: Any) -> tuple[Program, Any]:
     """`function(owner, ·)` for arguments shaped like `args`, and the shapes of its result."""
     specs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), a.dtype), (owner, *args))
     # The lambda is new each time, which defeats JAX's own cache of traces.
-    closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*specs)
+    with _advice_on_mistakes(owner):
+        closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*specs)
     operations = _operations(closed.jaxpr)
     code = _Code(hash(operations), operations, jax.tree.structure(shapes), closed.jaxpr)
     return Program([*closed.consts, *jax.tree.leaves(owner)], code), shapes
