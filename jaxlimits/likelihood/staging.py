@@ -111,7 +111,8 @@ def _advice_on_mistakes(owner: Any) -> Iterator[None]:
         ) from error
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise InputError(
-            "the model passes a parameter or a datum to NumPy, SciPy or math. Use jax.numpy and jax.scipy instead."
+            "the model passes a parameter or a datum to NumPy, SciPy or math. "
+            "Use jax.numpy and jax.scipy instead."
         ) from error
     except KeyError as error:
         if not hasattr(owner, "_layout") or not error.args:
