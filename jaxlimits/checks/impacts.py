@@ -96,11 +96,10 @@ class _Pulled:
 def _limit_and_response(problem: Problem, criterion: Any) -> Any:
     def limit(force: Value) -> Any:
         pulled: Any = _Pulled(_Pull(problem.likelihood.observation, force), problem.likelihood)
-        limits, report = Asymptotic()._limits(
-            None,
-            problem._replace(likelihood=pulled),
-            limit_statistic("qtilde"),
-            criterion,  # type: ignore[arg-type]
+        # The asymptotic calculator needs only the problem, not its model.
+        calculator: Any = Asymptotic()
+        limits, report = calculator._limits(
+            None, problem._replace(likelihood=pulled), limit_statistic("qtilde"), criterion
         )
         return limits.observed, report
 

@@ -33,7 +33,8 @@ def _cls_curve(arguments: Namespace, problem: Any, ax: Any, values: list[float])
     end = 1.15 * max((value for value in values if 0 < value < np.inf), default=10.0)
     steps = 30 if isinstance(calculator, jl.Asymptotic) else 10
     options = {"statistic": arguments.test_stat, "calculator": calculator}
-    tests = [jl.hypotest(*problem, mu, **options) for mu in np.linspace(0, end, steps + 1)]
+    model, data = problem
+    tests = [jl.hypotest(model, data, mu, **options) for mu in np.linspace(0, end, steps + 1)]
     jl.plot.cls(tests, ax, cl=getattr(arguments, "cl", 0.95))
 
 

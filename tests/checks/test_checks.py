@@ -57,6 +57,7 @@ def test_the_impact_on_the_limit_is_that_of_moving_the_constraint():
     )
 
 
+@pytest.mark.slow
 def test_impacts_on_ttbar_follow_refits():
     model, data = jl.histfactory.load(published("atlas-ttbar/workspace.json.gz"))
     result, best = jl.impacts(model, data), jl.fit(model, data)
@@ -69,8 +70,8 @@ def test_impacts_on_ttbar_follow_refits():
             - result.value
             for side in (-1, 1)
         )
-        print(name, result.impact[index], up, -down)
-        assert_allclose(result.impact[index], (up - down) / 2, rtol=0.05)
+        assert_allclose([up, -down], result.impact[index], rtol=0.035)
+        assert_allclose((up - down) / 2, result.impact[index], rtol=0.008)
 
 
 def test_goodness_of_counts_is_the_g_test():
