@@ -1,6 +1,7 @@
 """The commands for whole analyses: scans, toy studies and their files."""
 
 import json
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,6 +27,8 @@ def _cluster(address: str | None) -> Iterator[Any]:
     except (OSError, ValueError):
         raise jl.InputError(f"no Dask scheduler answers at {quoted(address)}.") from None
     with client:
+        if not client.nthreads():
+            print("jaxlimits: waiting for the cluster's first worker.", file=sys.stderr)
         yield client
 
 

@@ -25,5 +25,5 @@ def belt(result: Belt, ax: Any = None) -> Any:
         ylabel=r"signal $\mu$",
     )
     ax.margins(y=0)
-    ax.legend(frameon=False, loc="upper left")
+    ax.legend(frameon=False, loc="lower right", fontsize="small")
     return ax

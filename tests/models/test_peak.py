@@ -106,7 +106,8 @@ def test_delta_follows_the_likelihood(data):
 @pytest.mark.slow
 @pytest.mark.parametrize("statistic", ["lep_profiled", "best_fit"])
 def test_with_systematics_the_limit_of_phi_is_that_of_plain_toys(statistic):
-    model, options = jl.models.mass_peak(systematics=True), {"statistic": statistic}
-    limit = jl.densities(model, DEFICIT, [0.0], calculator=jl.Toys(8000), cl=0.9, **options).limit
-    plain = jl.hypotest(model, DEFICIT, limit, calculator=jl.Toys(4000, 1, nuisance="prior"), **options)
+    model, options = jl.models.mass_peak(bins=8, systematics=True), {"statistic": statistic}
+    counts = np.histogram(DEFICIT, 8, (LOWER, UPPER))[0]
+    limit = jl.densities(model, counts, [0.0], calculator=jl.Toys(8000), cl=0.9, **options).limit
+    plain = jl.hypotest(model, counts, limit, calculator=jl.Toys(4000, 1, nuisance="prior"), **options)
     assert abs(plain.cls - 0.1) < 3 * plain.cls_error < 0.05
