@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.histfactory.loading import read_workspace
 from tests.support.calculus import compilations
 from tests.support.files import DATA, load_point, located, published
 
@@ -34,13 +33,12 @@ def test_a_workspace_gives_its_reference_values(row):
 @pytest.mark.parametrize(("analysis", "size"), [("1Lbb", 125), ("eRJR", 64)])
 def test_every_signal_point_has_a_limit_from_one_compilation(analysis, size):
     folder = published(f"atlas-{analysis}")
-    sources = folder / "BkgOnly.json.gz", (), folder / "patchset.json.gz", None, None
-    names = list(read_workspace(*sources, needs_name=False).patchset.values)
-    assert len(names) == size
-    jl.upper_limit(*load_point(analysis, names[0]))
+    family = jl.histfactory.family(folder / "BkgOnly.json.gz", patchset=folder / "patchset.json.gz")
+    assert len(family.points) == size
+    jl.upper_limit(*load_point(analysis, min(family.points)))
     with compilations() as seen:
-        for name in names:
-            model, data = load_point(analysis, name)
+        for name, point in family.points.items():
+            model, data = family.make(*point.arguments)
             limit = jl.upper_limit(model, data)
             assert 0 < limit.observed < np.inf, name
             assert_allclose(jl.hypotest(model, data, limit.observed).cls, 0.05, rtol=1e-5, err_msg=name)
