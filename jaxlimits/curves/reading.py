@@ -14,6 +14,8 @@ from jaxlimits.histfactory import files
 MAX_BYTES, MAX_ROWS, _MAX_DEPTH = 2 << 20, 10_000, 32
 _GAPS = {"", "-", "?", "na", "n/a", "#n/a", "nan", "null", "none", "inf"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)? ?%?", re.ASCII)
+# A spreadsheet's errors start like a comment.
+_COMMENT = re.compile(r"^\s*#(?!DIV/0|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)[# ]*")
 _LEVEL_NAME = re.compile(
     r"(?<![a-z])cl(s\+?b|s)(?![a-z+])|(?<![a-z])cl(s\+?b|s)(?=obs|exp)|(?:observed|expected|obs|exp)cl(s\+?b|s)"
 )
@@ -134,12 +136,12 @@ def _from_text(text: str, column: str | int | None, label: str) -> Columns:
     ]
     if len(lines) > 2 * MAX_ROWS:
         raise InputError(f"{label}: has more rows than the limit of {MAX_ROWS:,}.")
-    body = [line for _, line in lines if not line.lstrip().startswith("#")]
+    body = [line for _, line in lines if not _COMMENT.match(line)]
     # A comma may be a decimal mark, so it is the delimiter only if nothing else is.
     scores = {d: sum(_numbers_in(_split(line, d)) >= 2 for line in body[:200]) for d in "\t;|, "}
     delimiter = max(scores, key=lambda d: scores[d])
     rows = [
-        (number, line.lstrip().startswith("#"), _split(line.lstrip("# "), delimiter))
+        (number, bool(_COMMENT.match(line)), _split(_COMMENT.sub("", line), delimiter))
         for number, line in lines
     ]
     counted = [k for k, (_, is_comment, cells) in enumerate(rows) if not is_comment and _is_data(cells)]
@@ -147,6 +149,15 @@ def _from_text(text: str, column: str | int | None, label: str) -> Columns:
         raise InputError(f"{label}: found no rows of two numbers, the signal and the confidence level.")
     first, last = counted[0], counted[-1]
     width = max(len(rows[k][2]) for k in counted)
+
+    def is_damaged(k: int) -> bool:
+        """A row at either end of the table that has lost a number must not pass for a heading or a note."""
+        _, is_comment, cells = rows[k] if 0 <= k < len(rows) else (0, True, [])
+        numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+        has_value = any(not cell.isdigit() or (cell in "01" and delimiter != " ") for cell in numbers)
+        return not is_comment and len(cells) == width and has_value
+
+    first, last = first - is_damaged(first - 1), last + is_damaged(last + 1)
     above = [cells for _, _, cells in rows[:first]]
     headings = next((cells for cells in reversed(above) if len(cells) == width), [""] * width)
     if not any(headings) and above and any(map(_kind, above[-1])) and 1 < len(above[-1]) < width:
