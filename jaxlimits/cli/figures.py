@@ -40,7 +40,7 @@ def _cls_curve(arguments: Namespace, problem: Any, ax: Any, values: list[float])
 
 def _scan(arguments: Namespace, result: Any, ax: Any) -> None:
     axes, where = getattr(arguments, "axes", None), held_values(getattr(arguments, "where", []))
-    if len(result._plane(axes, where)[0]) == 2:
+    if result.labels and len(result._plane(axes, where)[0]) == 2:
         jl.plot.contours(result, ax, axes=axes, where=where)
     else:
         jl.plot.limits(result, ax, x=axes, where=where)

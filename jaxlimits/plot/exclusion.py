@@ -24,7 +24,10 @@ def cls(results: Any, ax: Any = None, *, cl: float = 0.95) -> Any:
 
 
 def _along_scan(scan: ScanResult, label: Any, where: Any) -> tuple[dict[str, Any], np.ndarray, str]:
-    axes, kept, places = scan._plane(label, where)
+    if scan.labels or label or where:
+        axes, kept, places = scan._plane(label, where)
+    else:
+        axes, kept, places = ["point"], np.ones(len(scan.points), bool), np.arange(len(scan.points))[:, None]
     if len(axes) > 1:
         raise InputError(
             "these points lie in a plane. Hold one label with where=..., or use jl.plot.contours."
@@ -71,8 +74,10 @@ def limits(results: Any, ax: Any = None, *, x: Any = None, where: Any = None) ->
         ax.set(yscale="log", ylim=(low / 1.5, 4 * high))
     else:
         ax.set(ylim=(min(1.1 * low, 0), 1.45 * abs(high)))
+    if isinstance(results, ScanResult) and not results.labels:
+        ax.set_xticks(x, [literal(point["name"]) for point in results.points], rotation=90, size="x-small")
     level = 100 * float(np.ravel(found["cl"])[0])
-    return finish(ax, xlabel=label, ylabel=rf"{level:g}% CL upper limit on $\mu$", xlim=x[[0, -1]])
+    return finish(ax, xlabel=label, ylabel=rf"{level:g}% CL upper limit on $\mu$", xmargin=0)
 
 
 def contours(result: ScanResult, ax: Any = None, *, axes: Any = None, where: Any = None) -> Any:

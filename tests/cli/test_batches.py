@@ -29,7 +29,8 @@ def test_a_broken_patch_fails_alone(run, tmp_path):
     assert "broken JSON" in out
     assert "2 of 3 points failed" in err
     (tmp_path / "bad.json").write_text(json.dumps(patch([3.0, 4.0])))
-    assert run(*command)[0] == 0
+    assert run(*command, "--plot", tmp_path / "limits.svg")[0] == 0
+    assert "good" in (tmp_path / "limits.svg").read_text("utf-8")
     assert sorted(json.loads(line)["name"] for line in path.read_text().splitlines()) == ["bad", "good"]
 
 
