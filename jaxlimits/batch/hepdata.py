@@ -1,4 +1,4 @@
-"""A scan as a HEPData submission, in version 1.1.1 of its schema."""
+"""A scan as a HEPData submission."""
 
 import math
 from collections.abc import Iterable

@@ -103,8 +103,7 @@ def prefit(model: Model, fitted: Fitted) -> Prefit:
 
 
 def labels_of(model: Model, coordinates: np.ndarray) -> tuple[str, ...]:
-    labels = dict(zip(model._layout.order.tolist(), model._layout.labels, strict=True))
-    return tuple(labels[coordinate] for coordinate in coordinates.tolist())
+    return tuple(map(model._layout.label, coordinates.tolist()))
 
 
 def free_coordinates(model: Model, problem: Problem) -> np.ndarray:

@@ -12,11 +12,10 @@ from jaxlimits.checks.fitted import Fitted, coordinates_of, log_priors, prefit
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.failure import conclude, doubt_if
 from jaxlimits.likelihood.inputs import require
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model, bind, is_events
 from jaxlimits.likelihood.recording import Datum
 from jaxlimits.likelihood.result import Doubt, Result, Row, result_class, static, text
 from jaxlimits.likelihood.staging import called, stage
-from jaxlimits.likelihood.unbinned import Events
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.trees import Value, put
 
@@ -99,7 +98,7 @@ def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
     data = problem.data
     if not problem.likelihood.has_expectation:
         raise InputError("this needs a model with expected=..., or one made by Model.from_distributions.")
-    if any(isinstance(node, Events) for node in jax.tree.leaves(data, lambda node: isinstance(node, Events))):
+    if any(map(is_events, jax.tree.leaves(data, is_events))):
         raise InputError(f"{_NOT_SUPPORTED} Bin the events.")
     fitted = Fitted.of(model, problem)
     null = fitted.x

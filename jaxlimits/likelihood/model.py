@@ -180,7 +180,7 @@ class Model:
         if self._offers("expected"):
             expected, template = stage(type(self)._expected_data, self, start)
             data = inputs.data_like(template, data)
-            if any(map(_is_events, jax.tree.leaves(template, _is_events))):
+            if any(map(is_events, jax.tree.leaves(template, is_events))):
                 _require_resolved(called(expected, start))
         else:
             data = self._data_without_template(data)
@@ -256,12 +256,12 @@ class Model:
 jax.tree_util.register_pytree_node_class(Model)
 
 
-def _is_events(node: Any) -> bool:
+def is_events(node: Any) -> bool:
     return isinstance(node, Events)
 
 
 def _require_resolved(expected: Any) -> None:
-    for events in filter(_is_events, jax.tree.leaves(expected, _is_events)):
+    for events in filter(is_events, jax.tree.leaves(expected, is_events)):
         inputs.require(
             events.weight >= 0,
             "the intensity of Unbinned is not finite, or too narrow for its nodes. Raise nodes.",

@@ -111,8 +111,12 @@ class Layout:
     def labels(self) -> tuple[str, ...]:
         return tuple(element(name, at.shape, i) for name, at in self.places.items() for i in range(at.size))
 
+    @cached_property
+    def _labels_by_coordinate(self) -> dict[int, str]:
+        return dict(zip(self.order.tolist(), self.labels, strict=True))
+
     def label(self, coordinate: int) -> str:
-        return dict(zip(self.order.tolist(), self.labels, strict=True)).get(coordinate, "?")
+        return self._labels_by_coordinate.get(coordinate, "?")
 
     def locate(self, name: Any) -> np.ndarray:
         """The coordinates of a parameter, or of one element such as "gamma[2]"."""

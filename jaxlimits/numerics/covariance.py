@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.numerics.backend import detached, staged, xp
+from jaxlimits.numerics.backend import detached, is_eager, staged, xp
 from jaxlimits.numerics.matrices import Dense, Matrix
 from jaxlimits.numerics.trees import Value
 
@@ -58,8 +58,10 @@ def invert(hessian: Matrix, movable: Value, pinned: Value) -> Covariance:
     def inverse_of(kept: Value) -> _Inverse:
         return _inverse(hessian.scaled(unit, kept, xp.where(kept, 0.0, 1.0)))
 
-    kept = kept & (inverse_of(kept).is_convex | ~pinned)
-    inverse, flatness, _ = inverse_of(kept)
+    inverse, flatness, is_convex = inverse_of(kept)
+    if not (is_eager() and is_convex):
+        kept = kept & (is_convex | ~pinned)
+        inverse, flatness, _ = inverse_of(kept)
     inverse, determined = inverse * unit * unit[:, None], kept & (flatness < 1e-9)
     undetermined = movable & ~determined
 
