@@ -1,5 +1,7 @@
 """Settings of the process, which must be made before NumPy and JAX are imported."""
 
+import atexit
+import gc
 import os
 import sys
 from pathlib import Path
@@ -20,6 +22,9 @@ def _cache_folder() -> str | None:
 def prepare() -> None:
     if "jax" in sys.modules:
         return
+    # Importing and tracing make many objects that stay. Searching them for garbage only costs time.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     # The matrices are too small for threads, and those of NumPy and of XLA would fight.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -16,9 +16,11 @@ from jaxlimits.numerics.matrices import Arrow, Dense, Matrix, identity
 from jaxlimits.numerics.trees import Value
 
 # Stands in for a factor of zero, so that dividing a product by it leaves the other factors.
-_TINY = 1e-60
+_TINY = 1e-100
 # Up to this many channels, a matrix product sums over their bins faster than a scatter.
 _MOST_FOR_PRODUCT = 16
+# The same for a sum over slots, whose matrix may have this many elements.
+_MOST_FOR_MASK = 10_000
 
 
 def _factors(yields: Yields, alpha: Value) -> tuple[Value, Value, Value]:
@@ -52,7 +54,9 @@ def _to_channels(yields: Yields, by_bin: Value) -> Value:
     if channels > _MOST_FOR_PRODUCT:
         sums = jnp.zeros((len(by_bin), channels, by_bin.shape[-1]))
         return sums.at[:, yields.channel].add(by_bin, indices_are_sorted=True, mode="promise_in_bounds")
-    return jnp.einsum("cb,sba->sca", (np.arange(channels)[:, None] == yields.channel).astype(float), by_bin)
+    # An einsum would transpose `by_bin` first, which costs more than the product.
+    is_member = np.arange(channels)[:, None] == yields.channel
+    return jnp.broadcast_to(is_member, (len(by_bin), *is_member.shape)).astype(float) @ by_bin
 
 
 def _own_factors(yields: Yields, x: Value) -> Value:
@@ -63,6 +67,18 @@ def rates(yields: Yields, x: Value) -> Value:
     alpha = x[: yields.linear.shape[-1]]
     shared = _to_bins(yields, jnp.prod(_factors(yields, alpha)[0], axis=-1))
     return jnp.sum(shared * jnp.prod(_own_factors(yields, x), axis=-1) * _shifted(yields, alpha), axis=0)
+
+
+def _flushed(slope: Value) -> Value:
+    """Without what is left of `_TINY`, from which a fit would take its units."""
+    return jnp.where(jnp.abs(slope) < 1e20 * _TINY, 0.0, slope)
+
+
+def _summed(rows: Value, slot: Value, size: int) -> Value:
+    """[size, ...]: the `rows` [B, K, ...], added up by their `slot` [B, K]."""
+    if size * slot.size > _MOST_FOR_MASK:
+        return jnp.zeros((size, *rows.shape[2:])).at[slot].add(rows, mode="promise_in_bounds")
+    return jnp.tensordot((np.arange(size)[:, None, None] == slot).astype(float), rows)
 
 
 class Blocks(NamedTuple):
@@ -95,9 +111,14 @@ class Blocks(NamedTuple):
             return self.shared
         # Slots that no sample uses hold zeros, and may go anywhere.
         slot, rest = jnp.maximum(yields.slot - shared, 0), size - shared
-        mode = "promise_in_bounds"
-        mixed = jnp.zeros((rest, shared)).at[slot].add(self.mixed, mode=mode)
-        own = jnp.zeros((rest, rest)).at[slot[:, :, None], slot[:, None, :]].add(self.own, mode=mode)
+        mixed = _summed(self.mixed, slot, rest)
+        if rest * slot.size > _MOST_FOR_MASK:
+            pairs = slot[:, :, None], slot[:, None, :]
+            own = jnp.zeros((rest, rest)).at[pairs].add(self.own, mode="promise_in_bounds")
+        else:
+            own = _summed(
+                jnp.sum(self.own[..., None] * (slot[:, None, :, None] == np.arange(rest)), 2), slot, rest
+            )
         return jnp.concatenate([jnp.concatenate([self.shared, mixed.T], 1), jnp.concatenate([mixed, own], 1)])
 
 
@@ -125,16 +146,14 @@ class Sensitivity:
             self._by_shared += self._from_shifts
 
         self.rates = jnp.sum(jnp.where(vanishes, 0.0, self._yield), axis=0)
-        self._shared_jacobian = jnp.sum(self._by_shared, axis=0)
-        self._own_jacobian = jnp.sum(self._yield[..., None] * self._own_first, axis=0)
+        self._shared_jacobian = _flushed(jnp.sum(self._by_shared, axis=0))
+        self._own_jacobian = _flushed(jnp.sum(self._yield[..., None] * self._own_first, axis=0))
 
     def gradient(self, weight: Value) -> Value:
         """Σ weightᵢ ∇νᵢ."""
         shared = jnp.sum(weight[:, None] * self._shared_jacobian, axis=0)
-        gradient = jnp.pad(shared, (0, self._size - len(shared)))
-        return gradient.at[self._yields.slot].add(
-            weight[:, None] * self._own_jacobian, mode="promise_in_bounds"
-        )
+        own = _summed(weight[:, None] * self._own_jacobian, self._yields.slot, self._size)
+        return jnp.pad(shared, (0, self._size - len(shared))) + own
 
     def outer(self, weight: Value) -> Blocks:
         """Σ weightᵢ ∇νᵢ ∇νᵢᵀ."""
