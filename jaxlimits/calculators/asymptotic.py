@@ -24,7 +24,7 @@ from jaxlimits.calculators.levels import Levels, domain_of
 from jaxlimits.calculators.population import Share
 from jaxlimits.calculators.spread import Spread, asimov_spread, few_events, fisher_spread, observed_spread
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.curve import Curve, anchor, curve_from, signal_box
+from jaxlimits.likelihood.curve import Curve, anchor, free_curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import check_nuisance, fitted_truth, prefit_truth
 from jaxlimits.likelihood.model import Model
@@ -105,9 +105,7 @@ def spread_at(settings: Asymptotic, problem: Problem, x: Value, failure: Failure
 def curves_of(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Curve, Spread, Spread]:
     """The curve of the data, and the spreads without signal for observed and for expected results."""
     if not problem.likelihood.has_expectation:
-        observed = curve_from(
-            problem.likelihood, signal_box(problem, statistic.bounded), problem.poi, problem.start
-        )
+        observed = free_curve(problem, signal_box(problem, statistic.bounded))
         spread = observed_spread(problem, observed, problem.null)
         return observed, spread, spread
     observed, null = anchor(problem, statistic.bounded)

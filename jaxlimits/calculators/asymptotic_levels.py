@@ -13,6 +13,7 @@ from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import asimov_at
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.backend import compiled, detached, xp
+from jaxlimits.numerics.exploration import signed_coordinates
 from jaxlimits.numerics.minimise import minimise
 from jaxlimits.numerics.newton import Minimum
 from jaxlimits.numerics.trees import Value, safe_sqrt
@@ -102,7 +103,9 @@ class BestFitLevels(NamedTuple):
         )
         asimov, starts = asimov_at(curve.likelihood, truth.x), xp.stack([near[1].x, truth.x, curve.start])
         tries = xp.where(wanted & truth.ok, 1 + careful, 0)
-        without = minimise(asimov, curve.box.fix(curve.poi, null), starts, curve.poi, tries, warm=True)
+        box = curve.box.fix(curve.poi, null)
+        signed = signed_coordinates(box, curve.start) & careful
+        without = minimise(asimov, box, starts, curve.poi, tries, signed=signed, warm=True)
         return (truth, without), Failure.of(truth).then(Failure.of(without))
 
     def at(self, s: Value, fits: Fits) -> Level:

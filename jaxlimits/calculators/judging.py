@@ -17,10 +17,10 @@ from jaxlimits.numerics.batches import map_used
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, known
 from jaxlimits.statistics.definitions import STATISTICS, Statistic
-from jaxlimits.statistics.evaluation import Fitted, Trial, evaluate, trial_of
+from jaxlimits.statistics.evaluation import Evaluated, Trial, evaluate, trial_of
 
 
-def fit_rows(trial: Trial, data: Any, used: Value) -> Fitted:
+def fit_rows(trial: Trial, data: Any, used: Value) -> Evaluated:
     return evaluate(trial, (data, np.zeros(trial.batching.chunk, bool)), used)
 
 

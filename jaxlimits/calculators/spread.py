@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.base import Report
-from jaxlimits.likelihood.curve import Curve, curve_from, signal_box
+from jaxlimits.likelihood.curve import Curve, curve_about, signal_box
 from jaxlimits.likelihood.failure import Failure, doubt_if
 from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at, counts_at
@@ -55,7 +55,7 @@ def _from_hessian(problem: Problem, likelihood: Likelihood, x: Value, pinned: Va
     centre = put(detached(x), poi, truth)
     parabola = _Parabola(centre, put(np.zeros(len(x)), poi, 1 / xp.where(curved, sigma, 1.0)))
     along = Box(put(centre, poi, box.lower[poi]), put(centre, poi, box.upper[poi]))
-    curve = curve_from(parabola, along, poi, centre, warm=True)  # type: ignore[arg-type]
+    curve = curve_about(parabola, along, poi, centre)  # type: ignore[arg-type]
     return Spread(curve, Report(Failure.when(~curved, Status.NO_CURVATURE, detached(x)), np.int32(0)))
 
 
@@ -71,7 +71,7 @@ def fisher_spread(problem: Problem, x: Value) -> Spread:
 
 def asimov_spread(problem: Problem, x: Value) -> Spread:
     box = signal_box(problem, bounded=True)
-    curve = curve_from(asimov_at(problem.likelihood, x), box, problem.poi, x, warm=True)
+    curve = curve_about(asimov_at(problem.likelihood, x), box, problem.poi, x)
     # The data are made for their fit to end at x. If it does not, the model's `expected` is off.
     offset = xp.abs(curve.best_value - detached(x)[problem.poi]) / curve.reach(1.0)
     report = Report(Failure.of(curve.best), doubt_if(offset > 0.01, Doubt.BIASED_ASIMOV))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.likelihood.curve import lowest_fit
 from jaxlimits.likelihood.failure import Failure, doubt_if
 from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.model import Model, starts_from
@@ -16,7 +17,6 @@ from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.covariance import Covariance
-from jaxlimits.numerics.minimise import minimise, signed_coordinates
 from jaxlimits.numerics.newton import Minimum
 from jaxlimits.numerics.trees import Value, known
 
@@ -31,8 +31,7 @@ class Fitted(NamedTuple):
     @classmethod
     def of(cls, model: Model, problem: Problem) -> "Fitted":
         likelihood, box, start = problem[:3]
-        signed = signed_coordinates(box, start)
-        found = minimise(likelihood, box, starts_from(model, start, box), problem.poi, signed=signed)
+        found = lowest_fit(problem, box, starts_from(model, start, box))
         return cls(implicit.location(likelihood, box, found), found, problem)
 
     @property

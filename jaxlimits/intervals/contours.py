@@ -17,8 +17,9 @@ from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import compiled, detached, each, select, staged, xp
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
-from jaxlimits.numerics.minimise import SAME_DEPTH, minimise
-from jaxlimits.numerics.newton import Minimum
+from jaxlimits.numerics.exploration import signed_coordinates
+from jaxlimits.numerics.minimise import minimise
+from jaxlimits.numerics.newton import SAME_DEPTH, Minimum
 from jaxlimits.numerics.objective import Box, penalised
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
@@ -61,15 +62,9 @@ class _Ray(NamedTuple):
         return self.curve.box.hold(self.is_tested, self.point(distance))
 
     def fit(self, distance: Value, near: Value, careful: Value) -> Minimum:
-        curve = self.curve
-        return minimise(
-            curve.likelihood,
-            self.box(distance),
-            xp.stack([near, curve.start]),
-            curve.poi,
-            1 + careful,
-            warm=True,
-        )
+        (likelihood, _, poi, start, _), box = self.curve, self.box(distance)
+        signed = signed_coordinates(box, start) & careful
+        return minimise(likelihood, box, xp.stack([near, start]), poi, 1 + careful, signed=signed, warm=True)
 
     def t(self, distance: Value, found: Minimum) -> Value:
         likelihood, box, _, _, best = self.curve

@@ -7,8 +7,9 @@ import numpy as np
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, scan, select, staged, xp
-from jaxlimits.numerics.minimise import SAME_DEPTH, better_of, minimise, signed_coordinates
-from jaxlimits.numerics.newton import Minimum, no_minimum
+from jaxlimits.numerics.exploration import signed_coordinates
+from jaxlimits.numerics.minimise import better_of, minimise
+from jaxlimits.numerics.newton import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.trees import Value, put
 
@@ -94,6 +95,12 @@ def signal_box(problem: Problem, bounded: bool) -> Box:
     return Box(put(lower, problem.poi, problem.null if bounded else xp.where(own < 0, own, -np.inf)), upper)
 
 
+def lowest_fit(problem: Problem, box: Box, starts: Value, tries: Value = None) -> Minimum:
+    """A fit that decides a result, and so looks for other minima too."""
+    signed = signed_coordinates(box, problem.start)
+    return minimise(problem.likelihood, box, starts, problem.poi, tries, signed=signed)
+
+
 @staged
 def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
     null_box = box.fix(problem.poi, problem.null)
@@ -105,7 +112,7 @@ def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
         useful = xp.where(is_free, other.value < own.value - SAME_DEPTH, other.x[problem.poi] != problem.null)
         tries = xp.where(turn < 2, turn + 1, xp.where(useful, 1, 0))
         starts = xp.array([other.x, problem.start])
-        found = minimise(problem.likelihood, select(is_free, box, null_box), starts, problem.poi, tries)
+        found = lowest_fit(problem, select(is_free, box, null_box), starts, tries)
         return (other, select(tries > 0, better_of(own, found), own)), None
 
     nothing = no_minimum(problem.likelihood, problem.start)
@@ -123,9 +130,9 @@ def free_curve(problem: Problem, box: Box) -> Curve:
     """The curve of the observed data for a parameter that need not be a signal, fitted as `fit` does."""
     likelihood, _, start, poi = problem[:4]
     starts = xp.stack([start, put(start, poi, problem.null)])
-    best = minimise(likelihood, box, starts, poi, signed=signed_coordinates(box, start))
-    return Curve(likelihood, box, poi, start, best)
+    return Curve(likelihood, box, poi, start, lowest_fit(problem, box, starts))
 
 
-def curve_from(likelihood: Likelihood, box: Box, poi: Value, start: Value, *, warm: bool = False) -> Curve:
-    return Curve(likelihood, box, poi, start, minimise(likelihood, box, start[None], poi, warm=warm))
+def curve_about(likelihood: Likelihood, box: Box, poi: Value, truth: Value) -> Curve:
+    """For a likelihood that was made to have its best fit at `truth`."""
+    return Curve(likelihood, box, poi, truth, minimise(likelihood, box, truth[None], poi, warm=True))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.curve import lowest_fit
 from jaxlimits.likelihood.failure import Failure, conclude, doubt_if
 from jaxlimits.likelihood.inputs import require
 from jaxlimits.likelihood.model import Model, bind, starts_from
@@ -18,7 +19,6 @@ from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.covariance import Covariance, invert
 from jaxlimits.numerics.descent import Optimizer, descend
 from jaxlimits.numerics.matrices import Matrix
-from jaxlimits.numerics.minimise import minimise, signed_coordinates
 from jaxlimits.numerics.objective import Box, Penalty
 from jaxlimits.numerics.trees import Value, known
 
@@ -104,14 +104,13 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
     layout = names.layout
     problem = _restrict(problem, layout, fixed, init)
     likelihood, box, start = problem[:3]
-    signed = signed_coordinates(box, start)
     if optimizer is not None:
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise InputError(
                 f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {quoted(optimizer)}."
             )
         start = descend(*detached((likelihood, box, start)), Optimizer(optimizer))
-    found = minimise(likelihood, box, starts_from(model, start, box), problem.poi, signed=signed)
+    found = lowest_fit(problem, box, starts_from(model, start, box))
 
     x = implicit.location(likelihood, box, found)
     covariance = covariance_at(likelihood, box, x, found.pinned)[1]

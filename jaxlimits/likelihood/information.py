@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.curve import lowest_fit
 from jaxlimits.likelihood.failure import Failure, conclude, doubt_if, guarded
 from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.inputs import require, scalar
@@ -17,7 +18,6 @@ from jaxlimits.likelihood.problem import Names, Problem, asimov_at, counts_at
 from jaxlimits.likelihood.result import Doubt, Result, Row, result_class, static, text
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, xp
-from jaxlimits.numerics.minimise import minimise
 from jaxlimits.numerics.newton import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
@@ -73,7 +73,7 @@ def _truth(model: Model, data: Any, mu: Any, nuisance: str) -> tuple[Value, Fail
     problem = problem._replace(valid=problem.valid & require(abs(mu) < np.inf, "mu must be finite."))
     if nuisance == "prefit":
         return *prefit_truth(problem, mu), problem, names
-    found = minimise(problem.likelihood, problem.box.fix(problem.poi, mu), problem.start[None], problem.poi)
+    found = lowest_fit(problem, problem.box.fix(problem.poi, mu), problem.start[None])
     return *fitted_truth(problem, mu, found), problem, names
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.errors import InputError
+from jaxlimits.likelihood.curve import lowest_fit
 from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.model import Model, bind, starts_from
@@ -12,8 +13,9 @@ from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.result import Result, Row, result_class, static, text
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, each, scan, select, staged, xp
-from jaxlimits.numerics.minimise import SAME_DEPTH, minimise, signed_coordinates
-from jaxlimits.numerics.newton import Minimum
+from jaxlimits.numerics.exploration import signed_coordinates
+from jaxlimits.numerics.minimise import minimise
+from jaxlimits.numerics.newton import SAME_DEPTH, Minimum
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
@@ -45,12 +47,12 @@ def _fixed_at(box: Box, interest: Value, point: Value) -> Box:
 @staged
 def _search(problem: Problem, interest: Value, points: Value, starts: Value) -> tuple[Minimum, Minimum]:
     likelihood, box, start, poi = problem[:4]
-    best = minimise(likelihood, box, starts, poi, signed=signed_coordinates(box, start))
+    best = lowest_fit(problem, box, starts)
 
     def fit_next(previous: Value, point: Value) -> tuple[Value, Minimum]:
-        found = minimise(
-            likelihood, _fixed_at(box, interest, point), xp.stack([previous, start]), poi, warm=True
-        )
+        held = _fixed_at(box, interest, point)
+        signed = signed_coordinates(held, start)
+        found = minimise(likelihood, held, xp.stack([previous, start]), poi, signed=signed, warm=True)
         return xp.where(found.ok, found.x, best.x), found
 
     fits = scan(fit_next, best.x, points)[1]

@@ -26,7 +26,7 @@ def is_eager() -> bool:
     return jax.extend.core.get_opaque_trace_state() == _UNTRANSFORMED
 
 
-_SCALARS = {float, np.float64}
+_FLOATS = {float, np.float64}
 
 
 class _Arrays:
@@ -37,8 +37,11 @@ class _Arrays:
         if not is_eager():
             return jnp.where(condition, if_true, if_false)
         # Searches mostly choose between single numbers, for which NumPy's own is ten times slower.
-        if type(condition) is np.bool_ and type(if_true) in _SCALARS and type(if_false) in _SCALARS:
-            return np.float64(if_true if condition else if_false)
+        if type(condition) is np.bool_:
+            if type(if_true) in _FLOATS and type(if_false) in _FLOATS:
+                return np.float64(if_true if condition else if_false)
+            if type(if_true) is np.int32 is type(if_false):
+                return if_true if condition else if_false
         return np.where(condition, if_true, if_false)[()]
 
     def __getattr__(self, name: str) -> Any:
@@ -97,6 +100,13 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     if is_eager():
         return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def either(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`select`, for values that an eager call should not compute in vain."""
+    if is_eager():
+        return if_true() if condition else if_false()
+    return select(condition, if_true(), if_false())
 
 
 def stack(*trees: T) -> T:

@@ -1,37 +1,23 @@
-"""The lowest minimum from several starts, with optax as the last resort.
-
-A function that is nearly even in a coordinate has a twin of its minimum on the other side of
-zero. Systematics whose two variations go the same way are the common case. So a minimum is
-also mirrored in the `signed` coordinates: in all at once, then singly in those that stayed over.
-"""
+"""The lowest minimum from several starts, with optax as the last resort."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.numerics.backend import detached, is_eager, select, staged, update_if, while_loop, xp
+from jaxlimits.numerics.backend import detached, either, is_eager, select, staged, update_if, while_loop, xp
 from jaxlimits.numerics.descent import Optimizer, descend
-from jaxlimits.numerics.newton import Minimum, newton, no_minimum
+from jaxlimits.numerics.exploration import Exploration
+from jaxlimits.numerics.newton import SAME_DEPTH, Minimum, newton, no_minimum
 from jaxlimits.numerics.objective import Box, Objective
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
-
-# Two values closer than this belong to one minimum.
-SAME_DEPTH = 1e-7
-_MAX_MIRRORS = 6
 
 
 class _State(NamedTuple):
     best: Minimum
     attempts: Value
-    starting: Value  # whether a start is next, and not a mirror image
-    mirrors: Value
-    pending: Value  # the coordinates that are still to be mirrored
-
-
-def signed_coordinates(box: Box, start: Value) -> Value:
-    """Those that start at zero and may go as far to either side."""
-    return detached((start == 0) & (box.lower == -box.upper) & (box.upper > 0))
+    starting: Value  # whether one of the given starts is next
+    search: Exploration | None
 
 
 def better_of(old: Minimum, new: Minimum) -> Minimum:
@@ -41,11 +27,8 @@ def better_of(old: Minimum, new: Minimum) -> Minimum:
     return select((new.value < old.value - margin) | uninformed, new, old)
 
 
-def _stayed_over(old: Minimum, new: Minimum, signed: Value) -> Value:
-    """The coordinates in which two minima lie on opposite sides, if there is more than one."""
-    apart = xp.abs(new.x - old.x) * signed
-    over = (new.x * old.x < 0) & (apart > 0.2 * apart.max())
-    return over & new.ok & (xp.abs(new.value - old.value) > SAME_DEPTH) & (over.sum() > 1)
+def _known(found: Minimum) -> Value:
+    return xp.where(found.ok, found.x, np.nan)
 
 
 @staged
@@ -55,14 +38,14 @@ def _minimise(
     starts: Value,
     probe: Value,
     tries: Value,
-    signed: Value,
+    signed: Value | None,
     rescuer: Optimizer | None,
 ) -> Minimum:
     last = len(starts) - 1
     most = len(starts) + (rescuer is not None)
 
     def attempt(state: _State) -> _State:
-        old, attempts, starting, mirrors, pending = state
+        old, attempts, starting, search = state
 
         def rescue(start: Value) -> Value:
             assert rescuer is not None
@@ -71,24 +54,28 @@ def _minimise(
         start = starts[xp.minimum(attempts, last)]
         if rescuer is not None:
             start = update_if(starting & (attempts > last), rescue, start)
-        flipped = pending & ((mirrors == 0) | (np.arange(len(pending)) == pending.argmax()))
-        new = newton(objective, box, select(starting, start, xp.where(flipped, -old.x, old.x)), probe)
-        best = better_of(old, new)
-
-        pending = select(starting, signed & (best.x != 0) & (mirrors == 0), pending & ~flipped)
-        pending = update_if(~starting & (mirrors == 0), lambda _: _stayed_over(old, new, signed), pending)
-        attempts, mirrors = attempts + starting, mirrors + ~starting
+        if search is None:
+            best = better_of(old, newton(objective, box, start, probe, _known(old) if is_eager() else None))
+        else:
+            chosen = either(starting, lambda: start, lambda: search.start(old.x, box, signed, probe))
+            new = newton(objective, box, chosen, probe, _known(old))
+            best = better_of(old, new)
+            search = either(
+                starting, lambda: search.restarted(best, signed), lambda: search.advanced(old, new, signed)
+            ).widened_by(old, new)
+        attempts += starting
         hopeless = (attempts > last) & (best.status == Status.ZERO_LIKELIHOOD.value)
         starting = (attempts < tries) | (~best.ok & ~hopeless & (attempts < most))
-        return _State(best, attempts, starting, mirrors, pending)
+        return _State(best, attempts, starting, search)
 
     def unfinished(state: _State) -> Value:
-        return state.starting | (state.best.ok & (state.mirrors < _MAX_MIRRORS) & state.pending.any())
+        if state.search is None:
+            return state.starting
+        return state.starting | (state.best.ok & state.search.unfinished)
 
-    none = np.int32(0)
-    return while_loop(
-        unfinished, attempt, _State(no_minimum(objective, starts[0]), none, tries > 0, none, signed)
-    ).best
+    search = None if signed is None else Exploration.of(box, signed)
+    state = _State(no_minimum(objective, starts[0]), np.int32(0), tries > 0, search)
+    return while_loop(unfinished, attempt, state).best
 
 
 def minimise(
@@ -103,10 +90,12 @@ def minimise(
 ) -> Minimum:
     """Newton's method from the first `tries` starts (default: all), and from the rest if those fail.
 
-    With `tries` = 0 nothing is computed. For derivatives, see `implicit`. A `warm` fit starts next
-    to a known minimum and hardly ever needs optax, so compiled code goes without it.
+    Other minima are looked for in the `signed` coordinates, if any are given. With `tries` = 0 nothing is
+    computed. For derivatives, see `implicit`. A `warm` fit starts next to a known minimum and hardly ever
+    needs optax, so compiled code goes without it.
     """
     tries, probe = (xp.asarray(n, np.int32)[()] for n in (len(starts) if tries is None else tries, probe))
-    signed = signed_coordinates(box, starts[-1]) if signed is None else signed
+    if is_eager() and signed is not None and not signed.any():
+        signed = None
     rescuer = None if warm and not is_eager() else Optimizer()
     return _minimise(*detached((objective, box, starts)), probe, tries, signed, rescuer)

@@ -18,11 +18,15 @@ import numpy as np
 
 from jaxlimits.numerics.backend import compiled, select
 from jaxlimits.numerics.objective import Box, Expansion, Objective, Penalty, Walls
-from jaxlimits.numerics.status import RUNNING, Status, code
+from jaxlimits.numerics.status import REJOINED, RUNNING, Status, code
 from jaxlimits.numerics.step import Step, leave_saddle, newton_step
 from jaxlimits.numerics.trees import Value
 
 MAX_STEPS = 500
+# Two values closer than this belong to one minimum.
+SAME_DEPTH = 1e-7
+# In natural units: a step that ends this close to a known minimum leads there.
+_CATCHMENT = 0.1
 # On the squared decrement. The last step is still taken, which squares the error once more.
 _TOLERANCE = 1e-9
 _WALL_TOLERANCE = 1e-8
@@ -144,7 +148,11 @@ def _is_short(point: _Point) -> Value:
     return jnp.max(jnp.abs(point.step.target - point.x) / point.step.unit) < 1e-3
 
 
-def _iterate(objective: Objective, box: Box, probe: Value, state: _State) -> _State:
+def _heads_for(point: _Point, x: Value) -> Value:
+    return jnp.all(jnp.abs(point.step.target - x) < _CATCHMENT * point.step.unit)
+
+
+def _iterate(objective: Objective, box: Box, probe: Value, known: Value | None, state: _State) -> _State:
     old, penalty = state.point, state.penalty
     # Inside `vmap` a finished member keeps running; it must not prolong the inner loops.
     running = state.status == RUNNING
@@ -191,6 +199,9 @@ def _iterate(objective: Objective, box: Box, probe: Value, state: _State) -> _St
         (state.steps >= MAX_STEPS, Status.TOO_MANY_STEPS),
         otherwise=RUNNING,
     )
+    if known is not None:
+        aims = accepted & point.step.convex & (point.damping == 0) & _heads_for(point, known)
+        status = code((aims, REJOINED), otherwise=status)
     length = jnp.where(
         tighten | undamp, 0.0, jnp.where(accepted, 1.0, jnp.where(astray, state.length, shorter))
     )
@@ -210,7 +221,7 @@ def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
     )
 
     inside = jnp.all((point.walls.height >= 0) & ~point.walls.breached)
-    attained = inside & jnp.isfinite(value)
+    attained = inside & jnp.isfinite(value) & (status != REJOINED)
 
     is_probe = jnp.arange(len(x)) == probe
     held = step.pinned[probe]
@@ -241,8 +252,11 @@ def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
 
 
 @compiled
-def newton(objective: Objective, box: Box, start: Value, probe: Value) -> Minimum:
-    """The local minimum of `objective` in `box` that lies downhill of `start`. Not differentiable."""
+def newton(objective: Objective, box: Box, start: Value, probe: Value, known: Value | None) -> Minimum:
+    """The local minimum of `objective` in `box` that lies downhill of `start`. Not differentiable.
+
+    On its way to the minimum at `known`, which may be NaN, it gives up with an infinite value.
+    """
     x = box.clip(start)
     zero, zeros, no = jnp.zeros(()), jnp.zeros_like(x), jnp.zeros((), bool)
     heights = jnp.zeros(objective.wall_count)
@@ -252,6 +266,8 @@ def newton(objective: Objective, box: Box, start: Value, probe: Value) -> Minimu
     none = jnp.zeros((), jnp.int32)
     state = _State(point, zero, penalty, code(otherwise=RUNNING), none, _Detour(none, x, zero))
     state = jax.lax.while_loop(
-        lambda state: state.status == RUNNING, lambda state: _iterate(objective, box, probe, state), state
+        lambda state: state.status == RUNNING,
+        lambda state: _iterate(objective, box, probe, known, state),
+        state,
     )
     return _conclude(state, box, probe)

@@ -29,7 +29,8 @@ class Status(enum.IntEnum):
     DEEPER_MINIMUM = 15
 
 
-RUNNING = -1
+# These never leave a search.
+RUNNING, REJOINED = -1, -2
 
 
 def code(*cases: tuple[Value, int], otherwise: Value = Status.OK) -> Value:

@@ -15,8 +15,8 @@ from jaxlimits.likelihood.hybrid import Averaged
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.numerics.backend import compiled, select, xp
 from jaxlimits.numerics.batches import Batching, map_used
-from jaxlimits.numerics.minimise import SAME_DEPTH, better_of, minimise
-from jaxlimits.numerics.newton import Minimum, no_minimum
+from jaxlimits.numerics.minimise import better_of, minimise
+from jaxlimits.numerics.newton import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
@@ -101,7 +101,7 @@ def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum
             if trial.rival is None
             else select(turn == 1, likelihood, given(trial.rival, likelihood.observation))
         )
-        found = minimise(own, box, starts, poi, tries, signed=np.zeros(len(truth), bool), warm=True)
+        found = minimise(own, box, starts, poi, tries, warm=True)
         best = select(turn == 1, best, better_of(best, found))
         held = select(turn == 1, found, held)
         undercut = nested & held.ok & ((held.value < best.value - SAME_DEPTH) | ~best.ok)
@@ -124,19 +124,19 @@ def _signed(trial: Trial, best: Minimum, held: Minimum, needed: Value) -> Value:
     return jnp.where(trial.is_ranked, t, signed)
 
 
-class Fitted(NamedTuple):
+class Evaluated(NamedTuple):
     signed: Value  # t, made negative for a best fit above the tested signal; NaN after a failure
     held: Value  # the numerator's parameters
     best: Value  # the denominator's signal
 
 
 @compiled
-def evaluate(trial: Trial, rows: tuple[Any, Value], used: Value) -> Fitted:
+def evaluate(trial: Trial, rows: tuple[Any, Value], used: Value) -> Evaluated:
     """Each row is a data set, and whether it is the observed one, which gets more starts."""
 
-    def one(row: tuple[Any, Value]) -> Fitted:
+    def one(row: tuple[Any, Value]) -> Evaluated:
         best, held, needed = _fits(trial, *row)
-        return Fitted(
+        return Evaluated(
             _signed(trial, best, held, needed),
             xp.where(needed, held.x, put(best.x, trial.poi, trial.anchor[trial.poi])),
             best.x[trial.poi],
