@@ -3,19 +3,22 @@
 A function that is nearly even in a coordinate has a twin of its minimum on the other side of
 zero. Systematics whose two variations go the same way are the common case. So a minimum is
 mirrored in the `signed` coordinates: in all at once, then singly in those that stayed over.
-Large variations make minima that no mirror reaches, so starts scattered over the box follow.
+A factor that has gone to zero hides whatever it multiplies, so it is revived: held at its upper
+bound for one fit, and let go in the next. Large variations make minima that neither reaches, so
+starts scattered over the box follow.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.numerics.backend import detached, either, xp
+from jaxlimits.numerics.backend import detached, either, is_eager, xp
 from jaxlimits.numerics.newton import SAME_DEPTH, Minimum
 from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.status import REJOINED
 from jaxlimits.numerics.trees import Value
 
-_MAX_MIRRORS = 6
+_MAX_MIRRORS, _MAX_REVIVALS = 6, 4
 # One round of scattered starts shows whether there are several minima. If so, all rounds are made.
 _ROUND, _ROUNDS = 6, 5
 # With more signed coordinates, so few starts cover too little to be worth their time.
@@ -48,56 +51,84 @@ def _stayed_over(old: Minimum, new: Minimum, signed: Value) -> Value:
     return over & _differ(old, new, SAME_DEPTH) & (over.sum() > 1)
 
 
-def _scattered(x: Value, box: Box, signed: Value, probe: Value, number: Value) -> Value:
-    """Besides the signed coordinates, those move that range from zero to a bound, as free factors do."""
-    is_factor = (box.lower == 0) & (box.upper > 0) & (np.arange(len(x)) != probe)
-    moves = (signed | is_factor) & (box.upper < np.inf)
+def _scattered(x: Value, box: Box, signed: Value, factors: Value, number: Value) -> Value:
+    moves = (signed & (box.upper < np.inf)) | factors
     share = xp.asarray(_SHARES)[number, xp.cumsum(moves) % _COLUMNS]
     return xp.where(moves, box.upper * xp.where(signed, 1.2 * (share - 0.5), 300.0**-share), x)
 
 
+def _first(mask: Value) -> Value:
+    return mask & (np.arange(len(mask)) == mask.argmax())
+
+
 class Exploration(NamedTuple):
-    pending: Value  # the coordinates that are still to be mirrored
+    signed: Value
+    factors: Value  # the coordinates that range from zero to a bound
+    pending: Value  # those that are still to be mirrored
+    revived: Value
+    idle: Value  # revived to no effect, as in a product with another zero; they are held again with the next
+    held: Value  # the end of a fit with a factor held, if that was the last; else NaN
     mirrors: Value
     scatters: Value
     budget: Value  # of scattered starts
 
     @classmethod
-    def of(cls, box: Box, signed: Value) -> "Exploration":
+    def of(cls, box: Box, signed: Value, probe: Value) -> "Exploration":
         # Only bounds tell how far to scatter.
-        count, none = (signed & (box.upper < np.inf)).sum(), np.int32(0)
+        bounded, size, none = box.upper < np.inf, len(signed), np.int32(0)
+        count = (signed & bounded).sum()
         budget = xp.where((count > 0) & (count <= _MOST_TO_SCATTER), np.int32(_ROUND), none)
-        return cls(signed, none, none, budget)
+        factors = (box.lower == 0) & (box.upper > 0) & bounded & (np.arange(size) != probe)
+        no = np.zeros(size, bool)
+        return cls(signed, factors, signed, no, no, np.full(size, np.nan), none, none, budget)
+
+    def _dead(self, x: Value) -> Value:
+        """The factor to revive next, if there is one and no mirror is pending."""
+        allowed = (self.budget > 0) & (self.revived.sum() < _MAX_REVIVALS) & ~self.pending.any()
+        return _first(self.factors & (x == 0) & ~self.revived) & allowed & ~self._is_holding
 
     @property
-    def unfinished(self) -> Value:
-        return self.pending.any() | (self.scatters < self.budget)
+    def _is_holding(self) -> Value:
+        return ~xp.isnan(self.held[0])
 
     @property
     def _flipped(self) -> Value:
-        return self.pending & ((self.mirrors == 0) | (np.arange(len(self.pending)) == self.pending.argmax()))
+        return xp.where(self.mirrors == 0, self.pending, _first(self.pending))
 
-    def start(self, x: Value, box: Box, signed: Value, probe: Value) -> Value:
-        return either(
-            self.pending.any(),
-            lambda: xp.where(self._flipped, -x, x),
-            lambda: _scattered(x, box, signed, probe, self.scatters),
-        )
+    def unfinished(self, x: Value) -> Value:
+        return self.pending.any() | (self.scatters < self.budget) | self._is_holding | self._dead(x).any()
 
-    def restarted(self, best: Minimum, signed: Value) -> "Exploration":
+    def restarted(self, best: Minimum) -> "Exploration":
         """After a fit from one of the caller's starts."""
-        return self._replace(pending=signed & (best.x != 0) & (self.mirrors == 0))
+        return self._replace(pending=self.signed & (best.x != 0) & (self.mirrors == 0))
 
-    def advanced(self, old: Minimum, new: Minimum, signed: Value) -> "Exploration":
-        """After `start` has led from the minimum `old` to `new`."""
-        mirrored = self.pending.any()
+    def start(self, x: Value, box: Box) -> tuple[Value, Box]:
+        """The next fit, given the best minimum so far."""
+        if is_eager() and self.pending.any():
+            return np.where(self._flipped, -x, x), box
+        dead = self._dead(x)
+        far = xp.where(dead.any(), x, _scattered(x, box, self.signed, self.factors, self.scatters))
+        start = xp.where(self._is_holding, self.held, far)
+        start = xp.where(self.pending.any(), xp.where(self._flipped, -x, x), start)
+        return start, box.hold(dead | (self.idle & dead.any()), box.upper)
+
+    def advanced(self, old: Minimum, new: Minimum) -> tuple["Exploration", Value]:
+        """After `start` has led from the minimum `old` to `new`. Also whether `new` had a factor held."""
+        mirrored, dead = self.pending.any(), self._dead(old.x)
         pending = either(
             (self.mirrors == 0) & new.ok,
-            lambda: _stayed_over(old, new, signed),
+            lambda: _stayed_over(old, new, self.signed),
             lambda: self.pending & ~self._flipped,
         )
-        pending &= mirrored & (self.mirrors + 1 < _MAX_MIRRORS)
-        return Exploration(pending, self.mirrors + mirrored, self.scatters + ~mirrored, self.budget)
+        onward = self._replace(
+            pending=pending & mirrored & (self.mirrors + 1 < _MAX_MIRRORS),
+            revived=self.revived | dead,
+            idle=self.idle | (dead & ~_differ(old, new, SAME_DEPTH) & (new.ok | (new.status == REJOINED))),
+            held=xp.where(dead.any(), new.x, np.nan),
+            mirrors=self.mirrors + mirrored,
+            scatters=self.scatters + ~(mirrored | dead.any() | self._is_holding),
+        )
+        return onward, dead.any()
 
     def widened_by(self, old: Minimum, new: Minimum) -> "Exploration":
         several = _differ(old, new, 1e-4) & (self.budget > 0)

@@ -44,6 +44,16 @@ def _minimise(
     last = len(starts) - 1
     most = len(starts) + (rescuer is not None)
 
+    def explored(
+        old: Minimum, search: Exploration, start: Value, starting: Value
+    ) -> tuple[Minimum, Exploration]:
+        start, within = either(starting, lambda: (start, box), lambda: search.start(old.x, box))
+        new = newton(objective, within, start, probe, _known(old))
+        onward, was_held = either(starting, lambda: (search, np.False_), lambda: search.advanced(old, new))
+        new = select(was_held, old, new)
+        best = better_of(old, new)
+        return best, either(starting, lambda: onward.restarted(best), lambda: onward).widened_by(old, new)
+
     def attempt(state: _State) -> _State:
         old, attempts, starting, search = state
 
@@ -57,12 +67,7 @@ def _minimise(
         if search is None:
             best = better_of(old, newton(objective, box, start, probe, _known(old) if is_eager() else None))
         else:
-            chosen = either(starting, lambda: start, lambda: search.start(old.x, box, signed, probe))
-            new = newton(objective, box, chosen, probe, _known(old))
-            best = better_of(old, new)
-            search = either(
-                starting, lambda: search.restarted(best, signed), lambda: search.advanced(old, new, signed)
-            ).widened_by(old, new)
+            best, search = explored(old, search, start, starting)
         attempts += starting
         hopeless = (attempts > last) & (best.status == Status.ZERO_LIKELIHOOD.value)
         starting = (attempts < tries) | (~best.ok & ~hopeless & (attempts < most))
@@ -71,9 +76,9 @@ def _minimise(
     def unfinished(state: _State) -> Value:
         if state.search is None:
             return state.starting
-        return state.starting | (state.best.ok & state.search.unfinished)
+        return state.starting | (state.best.ok & state.search.unfinished(state.best.x))
 
-    search = None if signed is None else Exploration.of(box, signed)
+    search = None if signed is None else Exploration.of(box, signed, probe)
     state = _State(no_minimum(objective, starts[0]), np.int32(0), tries > 0, search)
     return while_loop(unfinished, attempt, state).best
 

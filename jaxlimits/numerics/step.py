@@ -112,6 +112,11 @@ def leave_saddle(local: Expansion, step: Step, box: Box, wanted: Value) -> Value
         direction = jnp.where(free, step.unit * vector, 0.0)
         uphill = jnp.sum(jnp.where(free, direction * local.gradient, 0.0)) > 0
         length = jnp.where(value < 0, 0.5 * lax.rsqrt(jnp.maximum(-value, 1e-2)), 0.0)
-        return box.clip(target + jnp.where(uphill, -length, length) * direction)
+        shift = jnp.where(uphill, -length, length) * direction
+        clipped = box.clip(target + shift)
+        # A bound can turn the move uphill. It is then shortened as a whole instead.
+        rises = jnp.sum(jnp.where(free, (clipped - target) * local.gradient, 0.0)) > 0
+        share = jnp.min(jnp.where(clipped == target + shift, 1.0, (clipped - target) / shift))
+        return jnp.where(rises, box.clip(target + share * shift), clipped)
 
     return update_if(wanted, move, step.target)

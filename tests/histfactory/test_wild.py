@@ -1,0 +1,61 @@
+"""Some of the workspaces of benchmarks/reliability.py, judged by an independent minimiser."""
+
+import numpy as np
+import pyhf
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.support import verdicts
+from tests.support.referee import Referee
+from tests.support.wild import wild_workspace
+from tests.support.workspaces import random_workspace, sample, signal, workspace
+
+HARD = {
+    "a deeper minimum behind a factor at zero": (0, "limit"),
+    "the same at another band": (5, "limit"),
+    "a product of two factors at zero": (313, "limit"),
+    "a free factor on the signal that goes to zero": (907, "no limit"),
+    "a saddle beside a bound": (90, "no limit"),
+    "events that only the signal explains": (35, "limit"),
+    "a far minimum of large variations": (191, "limit"),
+    "a free fit that the search must deepen": (852, "limit"),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [name if k < 3 else pytest.param(name, marks=pytest.mark.slow) for k, name in enumerate(HARD)]
+)
+def test_a_hard_workspace(name):
+    seed, kind = HARD[name]
+    assert verdicts.judge(wild_workspace(seed)) == (kind, "")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [50, 300, 400, 600, 875])
+def test_workspaces_end_in_a_confirmed_limit_or_a_true_diagnosis(first):
+    found = {seed: verdicts.judge(wild_workspace(seed)) for seed in range(first, first + 10)}
+    assert not {seed: verdict for seed, verdict in found.items() if verdict.kind not in verdicts.SOUND}
+
+
+def test_a_bin_that_nothing_fills_is_a_true_diagnosis():
+    impossible = workspace(SR=([3.0, 1.0], signal([2.0, 0.0]), sample("background", [3.0, 0.0])))
+    assert verdicts.judge(impossible).kind == "impossible bin"
+
+
+def test_the_judge_notices_a_limit_that_is_off_by_a_percent(monkeypatch):
+    monkeypatch.setattr(verdicts, "_SPANS", 1.01 * verdicts._SPANS)
+    assert verdicts.judge(wild_workspace(3)).kind == "unconfirmed"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_referee_has_the_likelihood_of_pyhf(seed):
+    spec = random_workspace(seed, chance=0.8)
+    referee, theirs = Referee(spec), pyhf.Workspace(spec)
+    model, rng = theirs.model(), np.random.default_rng(seed)
+    order = [referee.labels.index(n if n in referee.labels else f"{n}[0]") for n in model.config.par_names]
+    steps = rng.normal(size=(4, len(order))) * np.where(referee.init == 0, 0.8, 0.02) * ~referee.fixed
+    gaps = [
+        referee.twice_nll(x, referee.data) + 2 * model.logpdf(x[order], theirs.data(model))[0]
+        for x in referee.init + steps
+    ]
+    assert_allclose(gaps, gaps[0], rtol=0, atol=1e-7)
