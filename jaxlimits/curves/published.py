@@ -20,6 +20,8 @@ _FEWEST_ROWS = 5
 _KINDS = {"cls": "CLs", "clsb": "CLs+b"}
 # A change of a value by more than this is no noise of toys.
 _ROUGH = 0.05
+# As a multiple of all other gaps between signals together.
+_WIDEST_GAP = 1e6
 
 
 def _from_arrays(table: Any) -> Columns:
@@ -58,6 +60,10 @@ def _ordered(columns: Columns, label: str, kind: str) -> tuple[np.ndarray, np.nd
         raise InputError(
             f"{label}: needs at least {_FEWEST_ROWS} signals with a level above zero, but has {len(s)}."
         )
+    gaps = np.diff(s / np.abs(s).max())
+    if gaps.max() > _WIDEST_GAP * np.sort(gaps)[:-1].sum():
+        near, far = sorted(s[gaps.argmax() :][:2], key=abs)
+        raise InputError(f"{label}: the signal jumps from {near:g} to {far:g}, too far to draw one curve.")
     third = len(s) // 3
     if not level[:third].mean() > level[-third:].mean():
         raise InputError(f"{label}: the level must fall as the signal grows. Is it one minus the level?")

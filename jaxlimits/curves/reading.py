@@ -14,6 +14,11 @@ from jaxlimits.histfactory import files
 MAX_BYTES, MAX_ROWS, _MAX_DEPTH = 2 << 20, 10_000, 32
 _GAPS = {"", "-", "?", "na", "n/a", "#n/a", "nan", "null", "none", "inf"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)? ?%?", re.ASCII)
+# Thousands, where their separator cannot be a decimal mark or a delimiter.
+_GROUPED = re.compile(
+    r"[+-]?\d{1,3}(?:(?:(?P<space>[\xa0'\u2019])\d{3})+(?:[.,]\d+)?|(?:(?P<mark>[.,])\d{3})+(?!(?P=mark))[.,]\d+)"
+)
+_PLAIN_SIGNS = {0x2212: "-", 0x202F: "\xa0"} | {0xFEE0 + ord(sign): sign for sign in "0123456789.+-%"}
 # A spreadsheet's errors start like a comment.
 _COMMENT = re.compile(r"^\s*#(?!DIV/0|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)[# ]*")
 _LEVEL_NAME = re.compile(
@@ -34,7 +39,10 @@ def _kind(heading: str) -> str | None:
 
 
 def _cleaned(cell: str) -> str:
-    return cell.replace("\u2212", "-").replace("\xa0", " ").replace("\u202f", " ").strip().strip("'")
+    cell = cell.translate(_PLAIN_SIGNS).strip().strip("'")
+    if grouped := _GROUPED.fullmatch(cell):
+        cell = cell.replace(grouped["space"] or grouped["mark"], "")
+    return cell.replace("\xa0", " ")
 
 
 def _number(cell: Any, place: str) -> float:

@@ -13,6 +13,7 @@ from jaxlimits.numerics.trees import Value, known, namespace
 KINDS = ("histosys", "lumi", "normfactor", "normsys", "shapefactor", "shapesys", "staterror")
 PER_BIN = ("shapefactor", "shapesys", "staterror")
 _SIDES = {"histosys": ("hi_data", "lo_data"), "normsys": ("hi", "lo")}
+_LARGEST_FACTOR = 1e50
 
 
 class Modifier(NamedTuple):
@@ -60,6 +61,8 @@ def _variation(kind: str, data: Any, place: str, bins: int) -> list[Value]:
                 f'{place}: "{side}" is {seen:g}, but a normsys factor must be positive. '
                 "Use a small factor, or a histosys."
             )
+        if seen is not None and seen > _LARGEST_FACTOR:
+            raise InputError(f'{place}: "{side}" is {seen:g}, whose powers would overflow.')
     return pair
 
 
@@ -67,7 +70,7 @@ def _variations(kind: str, entries: dict[str, Any], place: str, bins: int) -> Va
     """A sample has hundreds, so they are checked at once, and one by one only if they are unusual."""
     pairs = [[data[side] for side in _SIDES[kind]] for data in entries.values()]
     table = checks.plain_table(pairs, (len(pairs), 2, bins)[: 2 + (kind == "histosys")])
-    if table is None or (kind == "normsys" and np.any(table <= 0)):
+    if table is None or (kind == "normsys" and np.any((table <= 0) | (table > _LARGEST_FACTOR))):
         pairs = [
             _variation(kind, data, f"{place}, modifier {quoted(name)}", bins)
             for name, data in entries.items()

@@ -50,6 +50,20 @@ def test_a_table_reads_like_the_clean_one(tmp_path, form, encoding):
     assert_allclose(list(zip(*read_curve(tmp_path / "curve", None)[:2], strict=True)), ROWS)
 
 
+@pytest.mark.parametrize(
+    "row",
+    ['"1,250.5",0.5', "1.250,5;0,5", "1\xa0250,5;0,5", "1\u202f250,5\t0,5", "1'250.5,0.5", "\uff11250.5,0.5"],
+)
+def test_thousands_may_be_grouped(tmp_path, row):
+    (tmp_path / "curve").write_text(f"{row}\n" * 3, "utf-8")
+    assert_allclose(read_curve(tmp_path / "curve", None)[:2], [[1250.5] * 3, [0.5] * 3])
+
+
+def test_a_placeholder_among_the_signals_is_refused():
+    with pytest.raises(jl.InputError, match=r"jumps from 4 to 1e\+30"):
+        jl.curve_densities(([0, 1, 2, 3, 4, 1e30], [1, 0.4, 0.1, 0.05, 0.02, 0.01]))
+
+
 def test_the_heading_tells_the_kind_and_a_column_can_be_chosen(tmp_path):
     (tmp_path / "curve").write_text(text("{},0.5,{}", "s,CLs,CL_{s+b}\n"))
     assert [read_curve(tmp_path / "curve", column).kind for column in ("CLs", 3)] == ["cls", "clsb"]

@@ -79,6 +79,12 @@ def test_a_background_alone_fits_but_has_no_limit():
             json.dumps(two_bins([1.0, float("nan")])).encode(),
             'sample "signal", bin 1: must be a finite number',
         ),
+        (
+            json.dumps(
+                workspace(SR=([1], signal([1], modifier("a", "normsys", {"hi": 1e308, "lo": 1}))))
+            ).encode(),
+            "would overflow",
+        ),
         (json.dumps(two_bins([1.0, "2"])).encode(), "bin 1: must be a number"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -1,0 +1,177 @@
+"""Feed damaged files to a reader, under caps on time and memory.
+
+Usage: python -m tests.support.fuzzing READER COUNT [FIRST_SEED]. It prints the outcomes as JSON.
+"""
+
+import copy
+import gzip
+import json
+import random
+import resource
+import signal
+import sys
+import tempfile
+import traceback
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+import jaxlimits as jl
+from tests.support import grids
+from tests.support.files import DATA
+from tests.support.workspaces import random_workspace
+
+CPU_SECONDS, BYTES = 60, 4 << 30
+NUMBERS = [0, -0.0, -1, 0.5, 7, 1e-320, 1e-200, 1e-30, 1e15, 1e30, 1e200, 1.7e308, -1e308, 2**32, 2**64]
+ODD = [*NUMBERS, 10**400, float("nan"), float("inf"), None, True, "", "1", "-", "mu", "/", "/channels/0"]
+ODD += ["\ud800", "\x1b[2J", "x" * 5000, "copy", "move", "normsys", "shapesys", "staterror", "lumi"]
+ODD += [[], {}, [[]], [None], [0], [1, 0], [[0, 0]], [[5, -5]], {"name": "mu"}, [1.0] * 30_000]
+SCRAPS = [b"\0", b"\xff", b'"', b"\\", b",", b";", b"\t", b"\n", b"\r", b"#", b"%", b"-", b".", b"e", b"e999"]
+SCRAPS += [b"[" * 5000, b"9" * 5000, b"\\ud800", b"&a ", b"*a ", b"!!python/name:os.getcwd ", b"? ", b"---\n"]
+
+
+def _places(node):
+    for key in node if isinstance(node, dict) else range(len(node)) if isinstance(node, list) else ():
+        yield node, key
+        yield from _places(node[key])
+
+
+def with_odd_values(document, rng):
+    document = copy.deepcopy(document)
+    places = list(_places(document))
+    # Back to front, so that no change moves a later one's place.
+    for index in sorted(rng.sample(range(len(places)), rng.choice([1, 1, 2, 3])), reverse=True):
+        (node, key), (other, other_key), action = places[index], rng.choice(places[: index + 1]), rng.random()
+        if action < 0.15:
+            del node[key]
+        elif action < 0.25 and isinstance(node, list):
+            node.insert(key, copy.deepcopy(node[key]))
+        elif action < 0.4:
+            node[key] = copy.deepcopy(other[other_key])
+        else:
+            node[key] = rng.choice(NUMBERS if action < 0.7 and isinstance(node[key], float) else ODD)
+    return document
+
+
+def with_odd_bytes(content, rng):
+    if rng.random() < 0.1:
+        content = gzip.compress(content, mtime=0)
+    for _ in range(rng.choice([1, 1, 2, 5])):
+        start = rng.randrange(len(content) + 1)
+        stop = start + rng.choice([0, 0, 1, 1, 5, 50, len(content)])
+        middle = rng.choice([b"", rng.randbytes(1), content[start:stop] * 3, *rng.sample(SCRAPS, 4)])
+        content = content[:start] + middle + content[stop:]
+    return content
+
+
+def _used(result):
+    repr(result), result._repr_html_(), result.to_dict()
+    return result
+
+
+def _shapes(model, data):
+    return {name: np.shape(value) for name, value in (model.init | data).items()}
+
+
+def _workspace(path):
+    model, data = jl.histfactory.load(path)
+    # Other shapes would spend the run on compiling.
+    if _shapes(model, data) == _shapes(*jl.histfactory.load(WORKSPACE)):
+        result = _used(jl.upper_limit(model, data))
+        assert not np.isnan([result.observed, *result.expected]).any()
+
+
+def _patchset(path):
+    jl.histfactory.family(grids.BACKGROUND, patchset=path)
+    jl.histfactory.load(grids.BACKGROUND, patchset=path, name="p_100_0")
+
+
+def _scan(path):
+    result = _used(jl.read_scan(path))
+    result.to_csv(path.with_suffix(".csv"), overwrite=True)
+    result.to_hepdata(path.with_suffix(".hepdata"), overwrite=True)
+
+
+def _toys(path):
+    assert not np.isnan(_used(_used(jl.merge_toys(path)).hypotest()).cls)
+
+
+def _curve(path):
+    _used(jl.curve_densities(path))
+
+
+def _lines(name):
+    return [json.loads(line) for line in (DATA / "formats" / name).read_text().splitlines()]
+
+
+def _as_lines(records):
+    return "".join(f"{json.dumps(record)}\n" for record in records)
+
+
+def _as_csv(rows):
+    return "".join(",".join(map(str, row if isinstance(row, list) else [row])) + "\n" for row in rows)
+
+
+WORKSPACE = random_workspace(3, bins=[2, 1], chance=0.8)
+PATCHSET = grids.patchset(1)
+PATCHSET["patches"][0]["patch"] += [
+    {"op": "copy", "from": "/channels/0/samples/0/data", "path": "/channels/0/samples/1/data"},
+    {"op": "move", "from": "/channels/0/samples/0", "path": "/channels/0/samples/-"},
+    {"op": "test", "path": "/version", "value": "1.0.0"},
+]
+ROWS = [["mu", "CLs"], *([0.5 * k, round(float(np.exp(-0.5 * k)), 5)] for k in range(12))]
+HEPDATA = {
+    key: [{"header": {"name": ROWS[0][k]}, "values": [{"value": row[k]} for row in ROWS[1:]]}]
+    for k, key in enumerate(["independent_variables", "dependent_variables"])
+}
+READERS = {
+    "workspace": (_workspace, WORKSPACE, json.dumps),
+    "patchset": (_patchset, PATCHSET, json.dumps),
+    "csv": (_curve, ROWS, _as_csv),
+    "hepdata": (_curve, HEPDATA, yaml.safe_dump),
+    "scan": (_scan, _lines("scan-1.jsonl"), _as_lines),
+    "toys": (_toys, _lines("toys-1.jsonl"), _as_lines),
+}
+
+
+def damaged(reader, seed):
+    (_, document, write), rng = READERS[reader], random.Random(seed)
+    if rng.random() < 0.3:
+        return with_odd_bytes(write(document).encode(), rng)
+    return write(with_odd_values(document, rng)).encode(errors="surrogatepass")
+
+
+def _outcome(read, path):
+    signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
+    try:
+        read(path)
+    except (jl.InputError, jl.ComputationError) as error:
+        return "refusal" if 10 < len(str(error)) < 1500 and str(error).isprintable() else ascii(error)[:300]
+    except Exception:
+        return traceback.format_exc(-3)[-900:]
+    return "result"
+
+
+def main(reader, count, first=0):
+    resource.setrlimit(resource.RLIMIT_DATA, (BYTES, BYTES))
+    signal.signal(signal.SIGPROF, signal.SIG_DFL)
+    warnings.simplefilter("ignore", jl.ReliabilityWarning)
+    warnings.simplefilter("error", RuntimeWarning)
+    tally, faults = Counter(), {}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "input"
+        for seed in range(int(first), int(first) + int(count)):
+            print(seed, file=sys.stderr)
+            path.write_bytes(damaged(reader, seed))
+            if (outcome := _outcome(READERS[reader][0], path)) in ("result", "refusal"):
+                tally[outcome] += 1
+            else:
+                faults[seed] = outcome
+    print(json.dumps({**tally, "faults": faults}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
