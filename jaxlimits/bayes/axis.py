@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.interpolation import rising_root
+from jaxlimits.numerics.bisection import rising_root
 from jaxlimits.numerics.trees import Value
 
 # In units of σ: the axis ends this far out, or exp(−`_APPROACH`) from a bound.

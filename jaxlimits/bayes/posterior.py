@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.bayes.axis import Axis, panel_nodes
-from jaxlimits.numerics.interpolation import lagrange, rising_root
+from jaxlimits.numerics.bisection import rising_root
+from jaxlimits.numerics.interpolation import lagrange
 from jaxlimits.numerics.trees import Value
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.numerics import implicit, tails
-from jaxlimits.numerics.backend import detached, staged, while_loop, xp
+from jaxlimits.numerics.backend import detached, staged, xp
+from jaxlimits.numerics.bisection import bisect
 from jaxlimits.numerics.trees import Value, safe_sqrt
 from jaxlimits.statistics.definitions import Form, Statistic, statistic_named
 
@@ -73,20 +74,14 @@ def power(span: Value, alpha: Value, ratio: Value) -> Value:
     # Outside this range the power is 0 or 1 in double precision.
     inputs, classical = (xp.clip(span, 0.05, 50.0), alpha), span + tails.quantile(alpha)
     low = detached(0 * inputs[0]) - 1e3
-    z = implicit.root(residual, _bisect(residual, inputs, low, low + 1100), inputs)
+    z = _root(residual, low, low + 1100, inputs)
     return xp.exp(
         tails.log_cdf(xp.clip(xp.where(ratio, xp.where(span > 0.05, z, -50.0), classical), -50.0, 50.0))
     )
 
 
-def _bisect(residual: Callable[[Value, Any], Value], inputs: Any, low: Value, high: Value) -> Value:
-    def halve(state: tuple[Value, Value, Value]) -> tuple[Value, Value, Value]:
-        turn, low, high = state
-        middle = (low + high) / 2
-        below = residual(middle, detached(inputs)) < 0
-        return turn + 1, xp.where(below, middle, low), xp.where(below, high, middle)
-
-    return while_loop(lambda state: state[0] < 64, halve, (0, low, high))[1]
+def _root(residual: Callable[[Value, Any], Value], low: Value, high: Value, inputs: Any) -> Value:
+    return implicit.root(residual, bisect(lambda x: residual(x, detached(inputs)) < 0, low, high)[0], inputs)
 
 
 def _density(t: Value, span: Value, shift: Value, statistic: Statistic) -> Value:
@@ -112,7 +107,7 @@ def quantile(p: Value, span: Value, shift: Value, statistic: Statistic) -> Value
     inner = (p > 0) & (p < 1)
     inputs = tuple(xp.broadcast_arrays(xp.where(inner, p, 0.5), span, shift))
     high = detached(xp.abs(inputs[2])) + 10.0
-    root = implicit.root(residual, _bisect(residual, inputs, 0 * high, high), inputs)
+    root = _root(residual, 0 * high, high, inputs)
     return xp.where(inner, root**2, xp.maximum(z, 0.0))
 
 

@@ -12,7 +12,7 @@ from jaxlimits.likelihood.curve import Curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics.backend import compiled, detached, staged, xp
-from jaxlimits.numerics.interpolation import rising_root
+from jaxlimits.numerics.bisection import rising_root
 from jaxlimits.numerics.trees import Value, put
 
 # In units of σ: how far a model is followed to negative signals, and how close to where it ends.

@@ -18,7 +18,7 @@ from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.covariance import Covariance
 from jaxlimits.numerics.newton import Minimum
-from jaxlimits.numerics.trees import Value, known
+from jaxlimits.numerics.trees import Value
 
 _MODE_STEPS = 40
 
@@ -103,9 +103,3 @@ def prefit(model: Model, fitted: Fitted) -> Prefit:
 
 def labels_of(model: Model, coordinates: np.ndarray) -> tuple[str, ...]:
     return tuple(map(model._layout.label, coordinates.tolist()))
-
-
-def free_coordinates(model: Model, problem: Problem) -> np.ndarray:
-    """In the order of their names. Under `jit`, those that are not known to be fixed are kept."""
-    order, is_free = model._layout.order, known(problem.box.lower < problem.box.upper)
-    return order if is_free is None else order[is_free[order]]

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.asymptotic import Asymptotic
-from jaxlimits.checks.fitted import Fitted, free_coordinates, labels_of, prefit
+from jaxlimits.checks.fitted import Fitted, labels_of, prefit
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.inference.arguments import criterion_from, limit_statistic
 from jaxlimits.inference.methods import CLs
 from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model, bind, free_coordinates
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.likelihood.result import Result, Row, columns, result_class, static, text
 from jaxlimits.numerics.backend import compiled, xp

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.checks.fitted import Fitted, constrained_coordinates, free_coordinates, labels_of, prefit
+from jaxlimits.checks.fitted import Fitted, constrained_coordinates, labels_of, prefit
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model, bind, free_coordinates
 from jaxlimits.likelihood.result import Result, Row, columns, result_class, static
 from jaxlimits.numerics.trees import Value
 

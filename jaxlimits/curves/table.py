@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.interpolation import STENCIL, Nodes, rising_root
+from jaxlimits.numerics.bisection import rising_root
+from jaxlimits.numerics.interpolation import STENCIL, Nodes
 from jaxlimits.numerics.trees import Value
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlimits.intervals.construction import SIDES, Kind, Test
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.interpolation import rising_root
+from jaxlimits.numerics.bisection import rising_root
 from jaxlimits.numerics.trees import Value, safe_sqrt
 
 # Stands for infinity: no probability is left this far out.

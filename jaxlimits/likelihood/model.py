@@ -335,11 +335,14 @@ def starts_from(model: Model, start: Value, box: Box) -> Value:
     return xp.stack([start, xp.where(is_interest & (box.lower < box.upper), model._null(box.lower), start)])
 
 
+def free_coordinates(model: Model, problem: Problem) -> np.ndarray:
+    """In the order of their names. Under `jit`, those that are not known to be fixed are kept."""
+    order, is_free = model._layout.order, known(problem.box.lower < problem.box.upper)
+    return order if is_free is None else order[is_free[order]]
+
+
 def nuisance_coordinates(model: Model, problem: Problem) -> np.ndarray:
-    """Under `jit` it may not be known which are fixed, and those are then among them."""
-    coordinates, box = np.setdiff1d(model._layout.order, model._interest()), problem.box
-    is_free = known(box.lower < box.upper)
-    return coordinates if is_free is None else coordinates[is_free[coordinates]]
+    return np.setdiff1d(free_coordinates(model, problem), model._interest())
 
 
 def bind(model: Model, data: Any, needs_poi: int | None = 1) -> tuple[Problem, Names]:

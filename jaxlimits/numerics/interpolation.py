@@ -1,13 +1,10 @@
 """Smooth functions through tabulated points. For compiled code."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics import implicit
 from jaxlimits.numerics.trees import Value
 
 # The points from which the derivatives at one of them are taken.
@@ -58,22 +55,3 @@ class Nodes(NamedTuple):
             + (2 * u - 1) * (values[k + 1] - values[k])
         )
         return (1 - u) * values[k] + u * values[k + 1] + u * (1 - u) * bend
-
-
-def rising_root(residual: Callable[[Value, Any], Value], low: Value, high: Value, inputs: Any) -> Value:
-    """Where `residual(·, inputs)` rises through zero, or the end at which it is closest. Differentiable."""
-    fixed = jax.lax.stop_gradient(inputs)
-
-    def halve(_: Value, ends: tuple[Value, Value]) -> tuple[Value, Value]:
-        middle = (ends[0] + ends[1]) / 2
-        below = residual(middle, fixed) < 0
-        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
-
-    ends = jax.lax.stop_gradient((jnp.asarray(low, float), jnp.asarray(high, float)))
-    left, right = jax.lax.fori_loop(0, 64, halve, ends)
-    near = 1e-14 * (ends[1] - ends[0])
-    return jnp.where(
-        left - ends[0] <= near,
-        low,
-        jnp.where(ends[1] - right <= near, high, implicit.root(residual, left, inputs)),
-    )

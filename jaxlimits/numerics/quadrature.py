@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlimits.numerics.bisection import bisect
 from jaxlimits.numerics.trees import Value
 
 # The range ends where the log-density has fallen by this: at 10σ for a normal one.
@@ -15,13 +16,7 @@ _OCTAVES = 300.0
 
 def _extent(falls: Callable[[Value], Value], shape: tuple[int, ...]) -> Value:
     """The distance from which on `falls` holds, by bisection of its logarithm; inf if it never does."""
-
-    def halve(_: Value, ends: tuple[Value, Value]) -> tuple[Value, Value]:
-        middle = (ends[0] + ends[1]) / 2
-        beyond = falls(jnp.exp2(middle))
-        return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
-
-    near, far = lax.fori_loop(0, 56, halve, (jnp.full(shape, -_OCTAVES), jnp.full(shape, _OCTAVES)))
+    near, far = bisect(lambda x: ~falls(jnp.exp2(x)), jnp.full(shape, -_OCTAVES), jnp.full(shape, _OCTAVES))
     return jnp.where(far < _OCTAVES, jnp.exp2(near), jnp.inf)
 
 

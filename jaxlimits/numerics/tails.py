@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxlimits.numerics.backend import compiled, is_eager
-from jaxlimits.numerics.interpolation import rising_root
+from jaxlimits.numerics.bisection import rising_root
 from jaxlimits.numerics.trees import Value
 
 _STANDARD = statistics.NormalDist()
