@@ -12,7 +12,7 @@ from pathlib import Path
 from harness import CASES, Case, command, median, print_row, print_table, worker
 from whole import compare_scan, compare_sizes
 
-JOBS = ("limits", "toys", "densities", "intervals", "gradient", "scan", "bins")
+JOBS = ("limits", "toys", "densities", "intervals", "gradient", "model", "scan", "bins")
 
 
 # The toys of each hypothesis, for NextStat and for jaxlimits.
@@ -104,6 +104,18 @@ def compare_gradient() -> bool:
     return print_table("expected limit, 100 yields", rows, peer="the limit")
 
 
+def compare_hand_written() -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        unused = Path(folder) / "unused"
+        peer = worker("iminuit", "hand-written", unused, 3)[0]
+        rows = [
+            ("iminuit with JAX gradients", peer, peer),
+            ("jaxlimits under jax.jit", worker("jaxlimits", "jitted-hand-written", unused, 15)[0], peer),
+            ("jaxlimits, plain call, compiled", worker("jaxlimits", "hand-written", unused, 15)[0], peer),
+        ]
+    return print_table("50 parameters by hand: six limits", rows, peer="iminuit")
+
+
 def measure_many_toys() -> None:
     with tempfile.TemporaryDirectory() as folder:
         run = worker("jaxlimits", "on-off", Path(folder) / "unused", 1, 10**7)[0]
@@ -140,6 +152,7 @@ def main() -> None:
     others = {
         "intervals": compare_intervals,
         "gradient": compare_gradient,
+        "model": compare_hand_written,
         "scan": compare_scan,
         "bins": compare_sizes,
     }

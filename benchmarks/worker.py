@@ -195,6 +195,14 @@ def jaxlimits_expected_limit(_: Path, with_gradient: int) -> Job:
     return job
 
 
+def hand_written_limit(program: str) -> Job:
+    import hand_written
+
+    job = getattr(hand_written, program)()
+    job()
+    return job
+
+
 JOBS: dict[tuple[str, str], Callable[..., Job]] = {
     ("jaxlimits", "limits"): lambda path: jaxlimits_limits(path, jit=False),
     ("jaxlimits", "jitted-limits"): lambda path: jaxlimits_limits(path, jit=True),
@@ -209,6 +217,9 @@ JOBS: dict[tuple[str, str], Callable[..., Job]] = {
     ("jaxlimits", "intervals"): jaxlimits_intervals,
     ("jaxlimits", "expected-limit"): jaxlimits_expected_limit,
     ("root", "intervals"): root_intervals,
+    ("jaxlimits", "hand-written"): lambda _: hand_written_limit("plain"),
+    ("jaxlimits", "jitted-hand-written"): lambda _: hand_written_limit("jitted"),
+    ("iminuit", "hand-written"): lambda _: hand_written_limit("minuit"),
 }
 
 
