@@ -102,13 +102,6 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def either(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """`select`, for values that an eager call should not compute in vain."""
-    if is_eager():
-        return if_true() if condition else if_false()
-    return select(condition, if_true(), if_false())
-
-
 def stack(*trees: T) -> T:
     return jax.tree.map(lambda *leaves: xp.array(leaves), *trees)
 

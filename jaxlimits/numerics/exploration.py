@@ -10,9 +10,10 @@ starts scattered over the box follow.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.backend import detached, either, is_eager, xp
+from jaxlimits.numerics.backend import detached
 from jaxlimits.numerics.newton import SAME_DEPTH, Minimum
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.status import REJOINED
@@ -41,20 +42,20 @@ def signed_coordinates(box: Box, start: Value) -> Value:
 
 
 def _differ(old: Minimum, new: Minimum, margin: float) -> Value:
-    return old.ok & new.ok & (xp.abs(new.value - old.value) > margin)
+    return old.ok & new.ok & (jnp.abs(new.value - old.value) > margin)
 
 
 def _stayed_over(old: Minimum, new: Minimum, signed: Value) -> Value:
     """The coordinates in which two minima lie on opposite sides, if there is more than one."""
-    apart = xp.abs(new.x - old.x) * signed
+    apart = jnp.abs(new.x - old.x) * signed
     over = (new.x * old.x < 0) & (apart > 0.2 * apart.max())
     return over & _differ(old, new, SAME_DEPTH) & (over.sum() > 1)
 
 
 def _scattered(x: Value, box: Box, signed: Value, factors: Value, number: Value) -> Value:
     moves = (signed & (box.upper < np.inf)) | factors
-    share = xp.asarray(_SHARES)[number, xp.cumsum(moves) % _COLUMNS]
-    return xp.where(moves, box.upper * xp.where(signed, 1.2 * (share - 0.5), 300.0**-share), x)
+    share = jnp.asarray(_SHARES)[number, jnp.cumsum(moves) % _COLUMNS]
+    return jnp.where(moves, box.upper * jnp.where(signed, 1.2 * (share - 0.5), 300.0**-share), x)
 
 
 def _first(mask: Value) -> Value:
@@ -77,23 +78,23 @@ class Exploration(NamedTuple):
         # Only bounds tell how far to scatter.
         bounded, size, none = box.upper < np.inf, len(signed), np.int32(0)
         count = (signed & bounded).sum()
-        budget = xp.where((count > 0) & (count <= _MOST_TO_SCATTER), np.int32(_ROUND), none)
-        factors = (box.lower == 0) & (box.upper > 0) & bounded & (np.arange(size) != probe)
+        budget = jnp.where((count > 0) & (count <= _MOST_TO_SCATTER), np.int32(_ROUND), none)
+        factors = (box.lower == 0) & (box.upper > 0) & bounded & (np.arange(size) != probe) & (budget > 0)
         no = np.zeros(size, bool)
         return cls(signed, factors, signed, no, no, np.full(size, np.nan), none, none, budget)
 
     def _dead(self, x: Value) -> Value:
         """The factor to revive next, if there is one and no mirror is pending."""
-        allowed = (self.budget > 0) & (self.revived.sum() < _MAX_REVIVALS) & ~self.pending.any()
-        return _first(self.factors & (x == 0) & ~self.revived) & allowed & ~self._is_holding
+        dead = self.factors & (x == 0) & ~self.revived
+        return _first(dead) & (self.revived.sum() < _MAX_REVIVALS) & ~self.pending.any() & ~self._is_holding
 
     @property
     def _is_holding(self) -> Value:
-        return ~xp.isnan(self.held[0])
+        return ~jnp.isnan(self.held[0])
 
     @property
     def _flipped(self) -> Value:
-        return xp.where(self.mirrors == 0, self.pending, _first(self.pending))
+        return jnp.where(self.mirrors == 0, self.pending, _first(self.pending))
 
     def unfinished(self, x: Value) -> Value:
         return self.pending.any() | (self.scatters < self.budget) | self._is_holding | self._dead(x).any()
@@ -104,27 +105,23 @@ class Exploration(NamedTuple):
 
     def start(self, x: Value, box: Box) -> tuple[Value, Box]:
         """The next fit, given the best minimum so far."""
-        if is_eager() and self.pending.any():
-            return np.where(self._flipped, -x, x), box
         dead = self._dead(x)
-        far = xp.where(dead.any(), x, _scattered(x, box, self.signed, self.factors, self.scatters))
-        start = xp.where(self._is_holding, self.held, far)
-        start = xp.where(self.pending.any(), xp.where(self._flipped, -x, x), start)
+        far = jnp.where(dead.any(), x, _scattered(x, box, self.signed, self.factors, self.scatters))
+        start = jnp.where(self._is_holding, self.held, far)
+        start = jnp.where(self.pending.any(), jnp.where(self._flipped, -x, x), start)
         return start, box.hold(dead | (self.idle & dead.any()), box.upper)
 
     def advanced(self, old: Minimum, new: Minimum) -> tuple["Exploration", Value]:
         """After `start` has led from the minimum `old` to `new`. Also whether `new` had a factor held."""
         mirrored, dead = self.pending.any(), self._dead(old.x)
-        pending = either(
-            (self.mirrors == 0) & new.ok,
-            lambda: _stayed_over(old, new, self.signed),
-            lambda: self.pending & ~self._flipped,
+        pending = jnp.where(
+            (self.mirrors == 0) & new.ok, _stayed_over(old, new, self.signed), self.pending & ~self._flipped
         )
         onward = self._replace(
             pending=pending & mirrored & (self.mirrors + 1 < _MAX_MIRRORS),
             revived=self.revived | dead,
             idle=self.idle | (dead & ~_differ(old, new, SAME_DEPTH) & (new.ok | (new.status == REJOINED))),
-            held=xp.where(dead.any(), new.x, np.nan),
+            held=jnp.where(dead.any(), new.x, np.nan),
             mirrors=self.mirrors + mirrored,
             scatters=self.scatters + ~(mirrored | dead.any() | self._is_holding),
         )
@@ -132,4 +129,4 @@ class Exploration(NamedTuple):
 
     def widened_by(self, old: Minimum, new: Minimum) -> "Exploration":
         several = _differ(old, new, 1e-4) & (self.budget > 0)
-        return self._replace(budget=xp.where(several, np.int32(len(_SHARES)), self.budget))
+        return self._replace(budget=jnp.where(several, np.int32(len(_SHARES)), self.budget))

@@ -1,16 +1,21 @@
 """The lowest minimum from several starts, with optax as the last resort."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxlimits.numerics.backend import detached, either, is_eager, select, staged, update_if, while_loop, xp
+from jaxlimits.numerics.backend import compiled, detached, is_eager, select, update_if, xp
 from jaxlimits.numerics.descent import Optimizer, descend
 from jaxlimits.numerics.exploration import Exploration
 from jaxlimits.numerics.newton import SAME_DEPTH, Minimum, newton, no_minimum
 from jaxlimits.numerics.objective import Box, Objective
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
+
+_USUAL_STARTS = 3
 
 
 class _State(NamedTuple):
@@ -27,49 +32,45 @@ def better_of(old: Minimum, new: Minimum) -> Minimum:
     return select((new.value < old.value - margin) | uninformed, new, old)
 
 
-def _known(found: Minimum) -> Value:
-    return xp.where(found.ok, found.x, np.nan)
+class _Starts(NamedTuple):
+    points: Value
+    size: Value  # further points are padding
+    tries: Value
 
 
-@staged
+@compiled
 def _minimise(
     objective: Objective,
     box: Box,
-    starts: Value,
+    starts: _Starts,
     probe: Value,
-    tries: Value,
     signed: Value | None,
     rescuer: Optimizer | None,
 ) -> Minimum:
-    last = len(starts) - 1
-    most = len(starts) + (rescuer is not None)
+    points, size, tries = starts
+    most = size + (rescuer is not None)
 
     def explored(
         old: Minimum, search: Exploration, start: Value, starting: Value
     ) -> tuple[Minimum, Exploration]:
-        start, within = either(starting, lambda: (start, box), lambda: search.start(old.x, box))
-        new = newton(objective, within, start, probe, _known(old))
-        onward, was_held = either(starting, lambda: (search, np.False_), lambda: search.advanced(old, new))
-        new = select(was_held, old, new)
+        start, within = select(starting, (start, box), search.start(old.x, box))
+        new = newton(objective, within, start, probe, jnp.where(old.ok, old.x, np.nan))
+        onward, was_held = search.advanced(old, new)
+        new = select(was_held & ~starting, old, new)
         best = better_of(old, new)
-        return best, either(starting, lambda: onward.restarted(best), lambda: onward).widened_by(old, new)
+        return best, select(starting, search.restarted(best), onward).widened_by(old, new)
 
     def attempt(state: _State) -> _State:
         old, attempts, starting, search = state
-
-        def rescue(start: Value) -> Value:
-            assert rescuer is not None
-            return descend(objective, box, xp.where(old.value < np.inf, old.x, start), rescuer)
-
-        start = starts[xp.minimum(attempts, last)]
+        start = points[jnp.minimum(attempts, size - 1)]
         if rescuer is not None:
-            start = update_if(starting & (attempts > last), rescue, start)
+            start = update_if(starting & (attempts >= size), partial(_rescue, objective, box, old), start)
         if search is None:
-            best = better_of(old, newton(objective, box, start, probe, _known(old) if is_eager() else None))
+            best = better_of(old, newton(objective, box, start, probe, None))
         else:
             best, search = explored(old, search, start, starting)
         attempts += starting
-        hopeless = (attempts > last) & (best.status == Status.ZERO_LIKELIHOOD.value)
+        hopeless = (attempts >= size) & (best.status == Status.ZERO_LIKELIHOOD.value)
         starting = (attempts < tries) | (~best.ok & ~hopeless & (attempts < most))
         return _State(best, attempts, starting, search)
 
@@ -79,8 +80,26 @@ def _minimise(
         return state.starting | (state.best.ok & state.search.unfinished(state.best.x))
 
     search = None if signed is None else Exploration.of(box, signed, probe)
-    state = _State(no_minimum(objective, starts[0]), np.int32(0), tries > 0, search)
-    return while_loop(unfinished, attempt, state).best
+    state = _State(no_minimum(objective, points[0]), np.int32(0), tries > 0, search)
+    return lax.while_loop(unfinished, attempt, state).best
+
+
+def _rescue(objective: Objective, box: Box, failed: Minimum, start: Value) -> Value:
+    return descend(objective, box, xp.where(failed.value < np.inf, failed.x, start), Optimizer())
+
+
+def _eagerly(objective: Objective, box: Box, starts: _Starts, probe: Value, signed: Value | None) -> Minimum:
+    """All the fits of a model share one program, and optax is compiled only once it is needed."""
+    points, size, tries = starts
+    if not tries:
+        return no_minimum(objective, points[0])
+    signed = np.zeros(points.shape[1], bool) if signed is None else signed
+    padded = np.resize(points, (max(size, _USUAL_STARTS), points.shape[1]))
+    found = _minimise(objective, box, _Starts(padded, size, tries), probe, signed, None)
+    if found.ok or found.status == Status.ZERO_LIKELIHOOD:
+        return found
+    one, padded[0] = np.int32(1), _rescue(objective, box, found, points[-1])
+    return better_of(found, _minimise(objective, box, _Starts(padded, one, one), probe, signed, None))
 
 
 def minimise(
@@ -99,8 +118,9 @@ def minimise(
     computed. For derivatives, see `implicit`. A `warm` fit starts next to a known minimum and hardly ever
     needs optax, so compiled code goes without it.
     """
-    tries, probe = (xp.asarray(n, np.int32)[()] for n in (len(starts) if tries is None else tries, probe))
-    if is_eager() and signed is not None and not signed.any():
-        signed = None
-    rescuer = None if warm and not is_eager() else Optimizer()
-    return _minimise(*detached((objective, box, starts)), probe, tries, signed, rescuer)
+    size = np.int32(len(starts))
+    tries, probe = (xp.asarray(n, np.int32)[()] for n in (size if tries is None else tries, probe))
+    objective, box, given = detached((objective, box, _Starts(starts, size, tries)))
+    if is_eager():
+        return _eagerly(objective, box, given, probe, signed)
+    return _minimise(objective, box, given, probe, signed, None if warm else Optimizer())

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.backend import compiled, select
+from jaxlimits.numerics.backend import select
 from jaxlimits.numerics.objective import Box, Expansion, Objective, Penalty, Walls
 from jaxlimits.numerics.status import REJOINED, RUNNING, Status, code
 from jaxlimits.numerics.step import Step, leave_saddle, newton_step
@@ -251,7 +251,6 @@ def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
     )
 
 
-@compiled
 def newton(objective: Objective, box: Box, start: Value, probe: Value, known: Value | None) -> Minimum:
     """The local minimum of `objective` in `box` that lies downhill of `start`. Not differentiable.
 
