@@ -21,10 +21,10 @@ from jaxlimits.likelihood.inputs import require, whole_number
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.recording import Datum
-from jaxlimits.likelihood.staging import called, stage
+from jaxlimits.likelihood.staging import Program, called, stage
 from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.batches import Batching
-from jaxlimits.numerics.trees import Value, known
+from jaxlimits.numerics.trees import Value, is_traced, known
 from jaxlimits.statistics.definitions import Statistic
 
 # Quadrature nodes in each coordinate, by the number of coordinates with a prior.
@@ -39,6 +39,16 @@ MAX_COUNT = 1e9
 def _means(model: Model, x: Value, data: Any) -> tuple[Value, Value]:
     means, kinds = model._count_means(model._layout.unpack(x), data)
     return ravel_pytree(means)[0], ravel_pytree(kinds)[0]
+
+
+def _kinds(rates: Program, problem: Problem) -> Value:
+    """They do not depend on the data, so under `jit` too they are known unless the model is traced."""
+    if is_traced((rates, problem.start)):
+        return called(*detached((rates, problem.start, problem.data)))[1]
+    with jax.core.eval_context():
+        return called(
+            rates, problem.start, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), problem.data)
+        )[1]
 
 
 @jax.tree_util.register_static
@@ -90,7 +100,7 @@ class Exact(Sampling):
                 f"an exact sum is for a few counts, not {problem.data_size} data. Use jl.Toys(...)."
             )
         rates, rules = stage(_means, model, problem.start, problem.data)[0], self._rules(model, problem)
-        kinds = called(*detached((rates, problem.start, problem.data)))[1]
+        kinds = _kinds(rates, problem)
         valid = require(
             kinds != Datum.OTHER,
             "an exact sum needs data that are all Poisson counts (jl.Poisson, or a workspace with no "

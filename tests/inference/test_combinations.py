@@ -99,7 +99,7 @@ def test_each_cell_works_or_gives_its_reason(name, calculator, subtests):
         transformed, (models, reason) = jax.jit(jax.vmap(function)), ENTRIES[entries[calculator]]
         with subtests.test(str(cell)):
             if name not in models:
-                for call, argument in ((function, data), (transformed, batch)):
+                for call, argument in ((function, data), (transformed.trace, batch)):
                     with pytest.raises(jl.InputError, match=reason):
                         call(argument)
                 continue
