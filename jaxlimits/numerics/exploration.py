@@ -42,7 +42,7 @@ def signed_coordinates(box: Box, start: Value) -> Value:
 
 
 def _differ(old: Minimum, new: Minimum, margin: float) -> Value:
-    return old.ok & new.ok & (jnp.abs(new.value - old.value) > margin)
+    return old.converged & new.converged & (jnp.abs(new.relaxed - old.relaxed) > margin)
 
 
 def _stayed_over(old: Minimum, new: Minimum, signed: Value) -> Value:
@@ -115,12 +115,15 @@ class Exploration(NamedTuple):
         """After `start` has led from the minimum `old` to `new`. Also whether `new` had a factor held."""
         mirrored, dead = self.pending.any(), self._dead(old.x)
         pending = jnp.where(
-            (self.mirrors == 0) & new.ok, _stayed_over(old, new, self.signed), self.pending & ~self._flipped
+            (self.mirrors == 0) & new.converged,
+            _stayed_over(old, new, self.signed),
+            self.pending & ~self._flipped,
         )
         onward = self._replace(
             pending=pending & mirrored & (self.mirrors + 1 < _MAX_MIRRORS),
             revived=self.revived | dead,
-            idle=self.idle | (dead & ~_differ(old, new, SAME_DEPTH) & (new.ok | (new.status == REJOINED))),
+            idle=self.idle
+            | (dead & ~_differ(old, new, SAME_DEPTH) & (new.converged | (new.status == REJOINED))),
             held=jnp.where(dead.any(), new.x, np.nan),
             mirrors=self.mirrors + mirrored,
             scatters=self.scatters + ~(mirrored | dead.any() | self._is_holding),

@@ -29,7 +29,10 @@ def better_of(old: Minimum, new: Minimum) -> Minimum:
     """A failed attempt that went clearly lower wins: it shows that the other is not the minimum."""
     margin = xp.where(new.ok == old.ok, SAME_DEPTH, xp.where(new.ok, -1e-4, 1e-4))
     uninformed = (old.status == Status.NOT_FINITE.value) & ~(old.value < np.inf)
-    return select((new.value < old.value - margin) | uninformed, new, old)
+    # A fit with no signal may be impossible, and still be needed for its nuisance parameters.
+    deeper = (new.breaches == old.breaches) & (new.relaxed < old.relaxed - SAME_DEPTH)
+    less_impossible = old.converged & ~old.ok & new.converged & ((new.breaches < old.breaches) | deeper)
+    return select((new.value < old.value - margin) | uninformed | less_impossible, new, old)
 
 
 class _Starts(NamedTuple):
@@ -54,7 +57,7 @@ def _minimise(
         old: Minimum, search: Exploration, start: Value, starting: Value
     ) -> tuple[Minimum, Exploration]:
         start, within = select(starting, (start, box), search.start(old.x, box))
-        new = newton(objective, within, start, probe, jnp.where(old.ok, old.x, np.nan))
+        new = newton(objective, within, start, probe, jnp.where(old.converged, old.x, np.nan))
         onward, was_held = search.advanced(old, new)
         new = select(was_held & ~starting, old, new)
         best = better_of(old, new)
@@ -77,7 +80,7 @@ def _minimise(
     def unfinished(state: _State) -> Value:
         if state.search is None:
             return state.starting
-        return state.starting | (state.best.ok & state.search.unfinished(state.best.x))
+        return state.starting | (state.best.converged & state.search.unfinished(state.best.x))
 
     search = None if signed is None else Exploration.of(box, signed, probe)
     state = _State(no_minimum(objective, points[0]), np.int32(0), tries > 0, search)

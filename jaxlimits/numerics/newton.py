@@ -52,17 +52,24 @@ class Minimum(NamedTuple):
     unit: Value  # of x[probe], with all other coordinates held fixed
     culprit: Value  # the coordinate furthest from convergence
     steps: Value
+    breaches: Value  # of open walls, each of which makes the value infinite
+    relaxed: Value  # the value without those infinities, if the steps converged; else inf
 
     @property
     def ok(self) -> Value:
         return self.status == Status.OK.value
+
+    @property
+    def converged(self) -> Value:
+        return self.relaxed < np.inf
 
 
 def no_minimum(objective: Objective, x: Value) -> Minimum:
     """A placeholder for the carry of a loop. Any real attempt is better."""
     zero, zeros, walls, count = np.float64(0), np.zeros(len(x)), np.zeros(objective.wall_count), np.int32(0)
     status, penalty = code(otherwise=Status.NOT_FINITE), Penalty(walls, walls, zero + 1)
-    return Minimum(x, zero + np.inf, status, zeros > 0, penalty, zero, zero, zeros, zero + 1, count, count)
+    never = zero + np.inf
+    return Minimum(x, never, status, zeros > 0, penalty, zero, zero, zeros, zero + 1, *[count] * 3, never)
 
 
 class _Point(NamedTuple):
@@ -248,6 +255,8 @@ def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
         unit=step.unit[probe],
         culprit=jnp.argmax(jnp.where(box.lower < box.upper, suspect, -1.0)).astype(jnp.int32),
         steps=state.steps,
+        breaches=jnp.sum(point.walls.breached, dtype=jnp.int32),
+        relaxed=jnp.where(state.status == Status.OK, value, jnp.inf),
     )
 
 
