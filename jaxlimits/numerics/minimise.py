@@ -57,7 +57,7 @@ def _minimise(
         old: Minimum, search: Exploration, start: Value, starting: Value
     ) -> tuple[Minimum, Exploration]:
         start, within = select(starting, (start, box), search.start(old.x, box))
-        new = newton(objective, within, start, probe, jnp.where(old.converged, old.x, np.nan))
+        new = newton(objective, within, start, probe, jnp.where(old.ok, old.x, np.nan))
         onward, was_held = search.advanced(old, new)
         new = select(was_held & ~starting, old, new)
         best = better_of(old, new)

@@ -68,8 +68,8 @@ def no_minimum(objective: Objective, x: Value) -> Minimum:
     """A placeholder for the carry of a loop. Any real attempt is better."""
     zero, zeros, walls, count = np.float64(0), np.zeros(len(x)), np.zeros(objective.wall_count), np.int32(0)
     status, penalty = code(otherwise=Status.NOT_FINITE), Penalty(walls, walls, zero + 1)
-    never = zero + np.inf
-    return Minimum(x, never, status, zeros > 0, penalty, zero, zero, zeros, zero + 1, *[count] * 3, never)
+    inf, one = zero + np.inf, zero + 1
+    return Minimum(x, inf, status, zeros > 0, penalty, zero, zero, zeros, one, count, count, count, inf)
 
 
 class _Point(NamedTuple):
@@ -198,8 +198,10 @@ def _iterate(objective: Objective, box: Box, probe: Value, known: Value | None, 
     tighter = penalty._replace(
         multiplier=penalty.force(point.walls), stiffness=penalty.stiffness * _STIFFNESS_GROWTH
     )
+    push = settled & ~beyond & jnp.any(point.walls.breached & (penalty.multiplier == 0))
     status = code(
         (afresh & ~finite, Status.NOT_FINITE),
+        (push & (state.steps < MAX_STEPS), RUNNING),
         (settled & ~beyond, Status.OK),
         (tighten & (penalty.stiffness > _LAST_STIFFNESS), Status.ZERO_LIKELIHOOD),
         (stuck & ~tighten, Status.STALLED),
@@ -210,9 +212,10 @@ def _iterate(objective: Objective, box: Box, probe: Value, known: Value | None, 
         aims = accepted & point.step.convex & (point.damping == 0) & _heads_for(point, known)
         status = code((aims, REJOINED), otherwise=status)
     length = jnp.where(
-        tighten | undamp, 0.0, jnp.where(accepted, 1.0, jnp.where(astray, state.length, shorter))
+        tighten | push | undamp, 0.0, jnp.where(accepted, 1.0, jnp.where(astray, state.length, shorter))
     )
-    return _State(point, length, select(tighten, tighter, penalty), status, state.steps + 1, detour)
+    penalty = select(tighten, tighter, select(push, penalty.pushed_off(point.walls), penalty))
+    return _State(point, length, penalty, status, state.steps + 1, detour)
 
 
 def _conclude(state: _State, box: Box, probe: Value) -> Minimum:

@@ -18,6 +18,8 @@ from jaxlimits.numerics.trees import Value, put
 
 # How far inside an open wall the penalty aims, for a point that starts outside.
 _OPEN_MARGIN = 0.01
+# The force of an open wall that the usual penalty has failed to move a point off.
+_LAST_PUSH = 1e12
 
 
 class Box(NamedTuple):
@@ -54,7 +56,7 @@ class Penalty(NamedTuple):
 
     def terms(self, walls: Walls) -> tuple[Value, Value, Value]:
         """The penalty of each wall, with its first and second derivatives by the height."""
-        k = self.stiffness
+        k = jnp.maximum(self.stiffness, jnp.where(walls.is_open, self.multiplier / _OPEN_MARGIN, 0.0))
         height = walls.height - self.origin
         multiplier = jnp.where(walls.is_open, k * _OPEN_MARGIN, self.multiplier)
         force = multiplier - k * height
@@ -65,8 +67,12 @@ class Penalty(NamedTuple):
 
     def violation(self, walls: Walls) -> Value:
         """The largest distance beyond a wall, or from a wall that still pushes."""
-        distance = jnp.abs(jnp.minimum(walls.height, self.multiplier / self.stiffness))
-        return jnp.max(distance, initial=0.0)
+        reach = jnp.where(walls.is_open, 0.0, self.multiplier / self.stiffness)
+        return jnp.max(jnp.abs(jnp.minimum(walls.height, reach)), initial=0.0)
+
+    def pushed_off(self, walls: Walls) -> "Penalty":
+        """For a point that rests on an open wall, where a bound keeps its violation at zero."""
+        return self._replace(multiplier=jnp.where(walls.breached, _LAST_PUSH, self.multiplier))
 
     def force(self, walls: Walls) -> Value:
         """The best estimate of the Lagrange multipliers of the closed walls."""

@@ -8,6 +8,7 @@ from scipy import optimize, stats
 import jaxlimits as jl
 from tests.support import on_off
 from tests.support.files import load_point
+from tests.support.workspaces import modifier, sample, signal, workspace
 
 GAUSSIAN = jl.models.gaussian(1.0)
 BANDS = np.arange(-2, 3)
@@ -114,6 +115,23 @@ def test_published_significance(analysis, name, z):
 def test_a_deficit_has_no_significance_and_an_impossible_count_an_infinite_one():
     assert jl.significance(jl.models.counting(9.0), 3).z == 0
     assert jl.significance(jl.models.counting(0.0), 3).z == np.inf
+
+
+@pytest.mark.parametrize("tau", [10.0, 1e8])
+def test_a_start_without_background_does_not_make_an_event_impossible(tau):
+    def counts(p):
+        return {"n": jl.Poisson(p["s"] + p["b"]), "m": jl.Poisson(tau * p["b"])}
+
+    parameters = {"s": jl.Parameter(1.0, lower=0.0), "b": jl.Parameter(0.0, lower=0.0)}
+    by_hand = jl.Model.from_distributions(counts, parameters, poi="s"), {"n": 1, "m": 0}
+    free = modifier("b", "normfactor")
+    regions = {
+        "SR": ([1.0], signal([1.0]), sample("B", [1.0], free)),
+        "CR": ([0.0], sample("B", [tau], free)),
+    }
+    loaded = jl.histfactory.load(workspace([{"name": "b", "inits": [0.0]}], **regions))
+    for model, data in (by_hand, loaded):
+        assert_allclose(jl.significance(model, data).z, np.sqrt(2 * np.log1p(tau)), rtol=1e-8)
 
 
 def test_few_events_warn_and_name_the_calculator():

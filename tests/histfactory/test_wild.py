@@ -18,6 +18,7 @@ HARD = {
     "a saddle beside a bound": (90, "no limit"),
     "events that only the signal explains": (35, "limit"),
     "the same, with several minima of the background": (133, "limit"),
+    "a start that leaves a bin without a rate": (967, "limit"),
     "a far minimum of large variations": (191, "limit"),
     "a free fit that the search must deepen": (852, "limit"),
 }
