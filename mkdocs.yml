@@ -24,6 +24,8 @@ nav:
       - command-line.md
   - Reference:
       - reference.md
+      - combinations.md
       - formats.md
       - performance.md
+      - reliability.md
       - design.md
