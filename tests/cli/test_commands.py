@@ -115,9 +115,12 @@ def test_a_failed_computation_exits_with_one(run, tmp_path):
 def test_exact_sums_and_toys(fields):
     empty = CASES / "no-background.json"
     assert_allclose(fields("limit", empty, "--calculator", "exact")["observed"], 2.99573, atol=5e-6)
-    first, again, other = (fields("limit", empty, "--toys", "2e3", "--seed", seed) for seed in (1, 1, 2))
-    assert first == again != other
-    assert abs(first["observed"] + math.log(0.05)) < 3 * first["observed_error"]
+    toys = fields("limit", empty, "--toys", "2e3")
+    assert abs(toys["observed"] + math.log(0.05)) < 3 * toys["observed_error"]
+    # With no background the reweighted toys are exact, so the seed shows only on another workspace.
+    first, again, other = (fields("limit", TWO_BINS, "--toys", "2e3", "--seed", seed) for seed in (1, 1, 2))
+    assert first == again
+    assert 1e-6 < abs(first["observed"] - other["observed"]) < 5 * first["observed_error"]
     assert fields("cls", empty, "--calculator", "toys", "--test-stat", "lep")["failed_toys"] == 0
     assert fields("significance", empty, "--toys", 100, "--importance")["z"] == 0
 
