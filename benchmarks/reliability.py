@@ -36,16 +36,17 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=1000)
     options = parser.parse_args()
-    seeds, tally = range(options.first, options.first + options.count), Counter()
+    seeds, tally, warned = range(options.first, options.first + options.count), Counter(), Counter()
     shares = [seeds[start : start + SEEDS_A_SHAPE] for start in range(0, len(seeds), SEEDS_A_SHAPE)]
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         for verdicts in pool.map(judged, shares):
             for seed, verdict in verdicts.items():
                 tally[verdict.kind] += 1
+                warned[verdict.kind] += verdict.warns_of_minima
                 if verdict.kind not in SOUND:
                     print(f"seed {seed}: {verdict.kind}: {verdict.detail}", flush=True)
     for kind, count in tally.most_common():
-        print(f"{count:5} {kind}")
+        print(f"{count:5} {kind}, {warned[kind]} with a warning of several maxima")
     sys.exit(not set(tally) <= set(SOUND))
 
 

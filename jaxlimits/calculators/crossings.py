@@ -15,15 +15,16 @@ from jaxlimits.calculators.formulae import beyond_null, deficit_root, log_cls
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.numerics import implicit, tails
-from jaxlimits.numerics.backend import detached, is_eager, scan, select, staged, while_loop, xp
+from jaxlimits.numerics.backend import detached, each, is_eager, scan, select, staged, take, while_loop, xp
 from jaxlimits.numerics.crossing import Crossing, Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.newton import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
 from jaxlimits.statistics.definitions import Statistic
 
-# A free fit is redone at most this often when a search finds a deeper minimum.
+# A search is redone at most this often when a deeper minimum shows.
 MAX_ROUNDS = 4
+_SAME_PLACE = 1e-6
 
 
 class Found(NamedTuple):
@@ -50,7 +51,8 @@ class Trail(NamedTuple):
     def after(self, found: Minimum, height: Value) -> "Trail":
         ok = found.ok
         near, inner = select(ok, found, self.near), select(ok & (height < 0), found, self.inner)
-        return Trail(near, inner, select(ok, self.failure, Failure.of(found)))
+        failure = select(ok, self.failure.noting(found), Failure.of(found).noting(self.failure))
+        return Trail(near, inner, failure)
 
 
 def first_scale(curve: Curve) -> Value:
@@ -71,7 +73,7 @@ def _conclude(crossing: Crossing, origin: Value, direction: Value, fits: Any, fa
         (direction < 0) & (failure.status == Status.NOT_FINITE)
     )
     lost = Failure.when(outcome == Outcome.LOST, Status.SEARCH_FAILED, failure.x)
-    failure = select((outcome == Outcome.EDGE) & ~ends, failure, lost)
+    failure = select((outcome == Outcome.EDGE) & ~ends, failure, lost.noting(failure))
     mu = origin + direction * xp.where(outcome == Outcome.NEVER, np.inf, crossing.distance)
     return Found(mu, outcome == Outcome.CROSSED, fits, failure)
 
@@ -88,7 +90,10 @@ def tied(residual: Any, found: Found, inputs: Any, stand_in: Value) -> Value:
 def _search_spans(curve: Curve, null: Value, spans: Value) -> Found:
     scale, end = first_scale(curve), curve.box.upper[curve.poi] - null
 
-    def search(previous: tuple[Value, Value, Minimum], target: Value) -> tuple[Any, Found]:
+    def search(
+        previous: tuple[Value, Value, Minimum], item: tuple[Value, Found, Minimum]
+    ) -> tuple[Any, Found]:
+        target, earlier, outer = item
         direction = xp.where(target < 0, -1.0, 1.0)
 
         def evaluate(distance: Value, effort: Effort, trail: Trail) -> tuple[Sample, Trail]:
@@ -106,14 +111,28 @@ def _search_spans(curve: Curve, null: Value, spans: Value) -> Found:
         predicted = (last_mu - null) + (target - last_target) * last_target / near.slope
         fresh = scale * xp.maximum(xp.abs(target), 1e-3)
         guess = xp.where(onward, xp.minimum(predicted, 3 * (last_mu - null)), fresh)
+        guess = xp.where(earlier.crossed, direction * (earlier.mu - null), guess)
         wanted = ~((last_mu == np.inf) & (target >= last_target)) & (target != 0)
-        trail = Trail.at(select(onward, near, curve.best))
+        wanted &= earlier.crossed | xp.isnan(earlier.mu)
+        trail = Trail.at(select(earlier.crossed, outer, select(onward, near, curve.best)))
         crossing = find_crossing(evaluate, trail, guess, scale, xp.where(target < 0, np.inf, end), wanted)
         found = _conclude(crossing, null, direction, crossing.memory.near, crossing.memory.failure)
         found = found._replace(mu=xp.where(target == 0, null, found.mu))
-        return (target, found.mu, found.fits), found
+        further = found.crossed & earlier.crossed & (crossing.distance > guess * (1 + _SAME_PLACE))
+        found = select(xp.isnan(earlier.mu) | further, found, earlier)
+        return (target, found.mu, found.fits), found._replace(failure=found.failure.noting(earlier.failure))
 
-    return scan(search, (np.float64(0), null, curve.best), spans)[1]
+    def sweep(state: tuple[Value, Value, Found]) -> tuple[Value, Value, Found]:
+        """Among several minima, each crossing is tried again from the next one's, which may be deeper."""
+        rounds, _, earlier = state
+        outer = take(earlier.fits, np.minimum(np.arange(len(spans)) + 1, len(spans) - 1))
+        found = scan(search, (np.float64(0), null, curve.best), (spans, earlier, outer))[1]
+        moved = xp.any(found.crossed & (found.mu != earlier.mu))
+        return rounds + 1, moved & xp.any(found.failure.rivalled) & (len(spans) > 1), found
+
+    nothing = Found(np.float64(np.nan), np.False_, curve.best, Failure.of(curve.best))
+    start = np.int32(0), np.True_, each(lambda _: nothing, spans)
+    return while_loop(lambda state: state[1] & (state[0] < MAX_ROUNDS), sweep, start)[2]
 
 
 def _span_residual(mu: Value, inputs: tuple[Minimum, Curve, Value, Value]) -> Value:

@@ -90,7 +90,8 @@ def _edge(
     failure = trail.failure if other is None else trail.failure.then(other.failure)
     lost = Failure.when(outcome == Outcome.LOST, Status.SEARCH_FAILED, failure.x)
     # An interval may end where the likelihood does.
-    failure = select((outcome == Outcome.EDGE) & (failure.status != Status.ZERO_LIKELIHOOD), failure, lost)
+    matters = (outcome == Outcome.EDGE) & (failure.status != Status.ZERO_LIKELIHOOD)
+    failure = select(matters, failure, lost.noting(failure))
     mu = xp.where(outcome == Outcome.NEVER, bound, origin + side * crossing.distance)
     fits = trail.near, None if other is None else other.near
     return Found(mu, outcome == Outcome.CROSSED, fits, failure), deepest

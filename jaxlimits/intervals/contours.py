@@ -97,7 +97,7 @@ def _cross(ray: _Ray, root: Value) -> Found:
             t
         )
         sample = Sample(xp.where(found.ok, safe_sqrt(t) - root, np.nan), xp.nan_to_num(slope), t > 1e-6)
-        failure = select(found.ok, memory[1], Failure.of(found))
+        failure = select(found.ok, memory[1].noting(found), Failure.of(found).noting(memory[1]))
         deeper = Failure.when(found.ok & (t < -1e4 * SAME_DEPTH), Status.DEEPER_MINIMUM, found.x)
         return sample, (select(found.ok, found, memory[0]), deeper.then(failure))
 
@@ -106,7 +106,7 @@ def _cross(ray: _Ray, root: Value) -> Found:
     (found, failure), outcome = crossing.memory, crossing.outcome
     matters = (outcome == Outcome.EDGE) & (failure.status != Status.ZERO_LIKELIHOOD)
     lost = Failure.when(outcome == Outcome.LOST, Status.SEARCH_FAILED, found.x)
-    failure = select(matters | (failure.status == Status.DEEPER_MINIMUM), failure, lost)
+    failure = select(matters | (failure.status == Status.DEEPER_MINIMUM), failure, lost.noting(failure))
     return Found(
         xp.where(outcome == Outcome.NEVER, np.inf, crossing.distance),
         outcome == Outcome.CROSSED,

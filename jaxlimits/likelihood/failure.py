@@ -29,10 +29,11 @@ class Failure(NamedTuple):
     status: Value
     x: Value
     culprit: Value
+    rivalled: Value = np.False_  # no failure, but a doubt: one of the fits met a rival minimum
 
     @classmethod
     def of(cls, found: Minimum, excused: Value = np.False_) -> "Failure":
-        return cls(code((excused, Status.OK), otherwise=found.status), found.x, found.culprit)
+        return cls(code((excused, Status.OK), otherwise=found.status), found.x, found.culprit, found.rivalled)
 
     @classmethod
     def when(cls, condition: Value, status: Status, x: Value) -> "Failure":
@@ -41,13 +42,16 @@ class Failure(NamedTuple):
     @classmethod
     def among(cls, stacked: "Failure") -> "Failure":
         index = xp.argmax(stacked.status != Status.OK)
-        return cls(*(field[index] for field in stacked))
+        return cls(stacked.status[index], stacked.x[index], stacked.culprit[index], xp.any(stacked.rivalled))
+
+    def noting(self, other: "Failure | Minimum") -> "Failure":
+        return self._replace(rivalled=self.rivalled | other.rivalled)
 
     def then(self, *later: "Failure") -> "Failure":
         """The first of these that is a failure."""
         first = self
         for other in later:
-            first = select(first.status == Status.OK, other, first)
+            first = select(first.status == Status.OK, other.noting(first), first.noting(other))
         return first
 
 
@@ -66,7 +70,7 @@ def _zero_likelihood(problem: Problem, names: Names, x: np.ndarray, where: str) 
 
 
 def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
-    status, x, culprit = (np.asarray(field) for field in detached(failure))
+    status, x, culprit = (np.asarray(field) for field in detached(failure[:3]))
     poi = int(problem.poi)
     where = f" at {quoted(names.layout.label(poi))} = {x[poi]:.6g}" if poi in names.layout.order else ""
     suspect = f"{quoted(names.layout.label(int(culprit)))} = {x[culprit]:.6g}"
@@ -166,6 +170,8 @@ def guarded(values: Any, failure: Failure, problem: Problem, names: Names) -> tu
 
 def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
     """`result` as its caller may see it."""
+    doubts = result._doubts | doubt_if(failure.rivalled, Doubt.SEVERAL_MINIMA)
+    object.__setattr__(result, "_doubts", doubts)
     result, status = guarded(result, failure, problem, names)
     object.__setattr__(result, "status", status)
     return warn_of(result)

@@ -32,6 +32,7 @@ class Doubt(enum.IntFlag):
     NOT_CONVERGED = 2048
     SPARSE_BINS = 4096
     NO_FREEDOM = 8192
+    SEVERAL_MINIMA = 16384
 
 
 _WARNINGS = {
@@ -71,6 +72,10 @@ _WARNINGS = {
     Doubt.NOT_CONVERGED: "The Markov chains disagree (see r_hat). Draw more with calculator=jl.Toys(...).",
     Doubt.SPARSE_BINS: "Many bins expect fewer than five events, so the χ² p-value is only a rough guide.",
     Doubt.NO_FREEDOM: "The model has as many free parameters as there are data, so there is no p-value.",
+    Doubt.SEVERAL_MINIMA: (
+        "The likelihood has several maxima. The highest that was found is used, but a higher one may exist. "
+        "Look for very large or one-sided variations, and for free factors that the data cannot tell apart."
+    ),
     Doubt.IMPRECISE: (
         "The numerical error is large. Use more toys, or for an exact sum a lower tolerance or more nodes."
     ),

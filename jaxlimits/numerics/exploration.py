@@ -25,6 +25,8 @@ _ROUND, _ROUNDS = 6, 5
 # With more signed coordinates, so few starts cover too little to be worth their time.
 _MOST_TO_SCATTER = 32
 _COLUMNS = 64
+# In −ln L: a second minimum is a rival if it lies within 2σ of the best.
+_RIVAL_DEPTH = 2.0
 
 
 def _latin_hypercubes() -> np.ndarray:
@@ -45,10 +47,15 @@ def _differ(old: Minimum, new: Minimum, margin: float) -> Value:
     return old.converged & new.converged & (jnp.abs(new.relaxed - old.relaxed) > margin)
 
 
-def _stayed_over(old: Minimum, new: Minimum, signed: Value) -> Value:
-    """The coordinates in which two minima lie on opposite sides, if there is more than one."""
+def _opposite(old: Minimum, new: Minimum, signed: Value) -> Value:
+    """The coordinates in which two minima lie well apart, on opposite sides."""
     apart = jnp.abs(new.x - old.x) * signed
-    over = (new.x * old.x < 0) & (apart > 0.2 * apart.max())
+    return (new.x * old.x < 0) & (apart > 0.2 * apart.max())
+
+
+def _stayed_over(old: Minimum, new: Minimum, signed: Value) -> Value:
+    """Those coordinates, if there is more than one."""
+    over = _opposite(old, new, signed)
     return over & _differ(old, new, SAME_DEPTH) & (over.sum() > 1)
 
 
@@ -72,6 +79,7 @@ class Exploration(NamedTuple):
     mirrors: Value
     scatters: Value
     budget: Value  # of scattered starts
+    rivalled: Value = np.False_
 
     @classmethod
     def of(cls, box: Box, signed: Value, probe: Value) -> "Exploration":
@@ -132,4 +140,7 @@ class Exploration(NamedTuple):
 
     def widened_by(self, old: Minimum, new: Minimum) -> "Exploration":
         several = _differ(old, new, 1e-4) & (self.budget > 0)
-        return self._replace(budget=jnp.where(several, np.int32(len(_SHARES)), self.budget))
+        budget = jnp.where(several, np.int32(len(_SHARES)), self.budget)
+        # Twins are common, and mirroring finds them. Any other rival hints at more that may be missed.
+        rival = several & ~_differ(old, new, _RIVAL_DEPTH) & ~_opposite(old, new, self.signed).any()
+        return self._replace(budget=budget, rivalled=self.rivalled | rival)

@@ -32,7 +32,8 @@ def better_of(old: Minimum, new: Minimum) -> Minimum:
     # A fit with no signal may be impossible, and still be needed for its nuisance parameters.
     deeper = (new.breaches == old.breaches) & (new.relaxed < old.relaxed - SAME_DEPTH)
     less_impossible = old.converged & ~old.ok & new.converged & ((new.breaches < old.breaches) | deeper)
-    return select((new.value < old.value - margin) | uninformed | less_impossible, new, old)
+    best = select((new.value < old.value - margin) | uninformed | less_impossible, new, old)
+    return best._replace(rivalled=old.rivalled | new.rivalled)
 
 
 class _Starts(NamedTuple):
@@ -84,7 +85,8 @@ def _minimise(
 
     search = None if signed is None else Exploration.of(box, signed, probe)
     state = _State(no_minimum(objective, points[0]), np.int32(0), tries > 0, search)
-    return lax.while_loop(unfinished, attempt, state).best
+    best, _, _, search = lax.while_loop(unfinished, attempt, state)
+    return best if search is None else best._replace(rivalled=search.rivalled)
 
 
 def _rescue(objective: Objective, box: Box, failed: Minimum, start: Value) -> Value:

@@ -54,6 +54,7 @@ class Minimum(NamedTuple):
     steps: Value
     breaches: Value  # of open walls, each of which makes the value infinite
     relaxed: Value  # the value without those infinities, if the steps converged; else inf
+    rivalled: Value = np.False_  # whether other starts ended about as deep, and not in a mirror image
 
     @property
     def ok(self) -> Value:

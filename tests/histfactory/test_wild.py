@@ -1,10 +1,12 @@
 """Some of the workspaces of benchmarks/reliability.py, judged by an independent minimiser."""
 
+import jax
 import numpy as np
 import pyhf
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxlimits as jl
 from tests.support import verdicts
 from tests.support.referee import Referee
 from tests.support.wild import wild_workspace
@@ -21,6 +23,7 @@ HARD = {
     "a start that leaves a bin without a rate": (967, "limit"),
     "a far minimum of large variations": (191, "limit"),
     "a free fit that the search must deepen": (852, "limit"),
+    "a deeper minimum that only the next band finds": (502, "limit"),
 }
 
 
@@ -29,7 +32,7 @@ HARD = {
 )
 def test_a_hard_workspace(name):
     seed, kind = HARD[name]
-    assert verdicts.judge(wild_workspace(seed)) == (kind, "")
+    assert verdicts.judge(wild_workspace(seed))[:2] == (kind, "")
 
 
 @pytest.mark.slow
@@ -37,6 +40,22 @@ def test_a_hard_workspace(name):
 def test_workspaces_end_in_a_confirmed_limit_or_a_true_diagnosis(first):
     found = {seed: verdicts.judge(wild_workspace(seed)) for seed in range(first, first + 10)}
     assert not {seed: verdict for seed, verdict in found.items() if verdict.kind not in verdicts.SOUND}
+
+
+@pytest.mark.slow
+def test_a_limit_among_rival_minima_is_the_same_under_jit_and_warns():
+    model, data = jl.histfactory.load(wild_workspace(502))
+    with pytest.warns(jl.ReliabilityWarning, match="several maxima"):
+        eager = jl.upper_limit(model, data)
+    traced = jax.jit(jl.upper_limit)(model, data)
+    assert_allclose(traced.expected, eager.expected, rtol=1e-5)
+    assert traced.warnings == eager.warnings
+
+
+@pytest.mark.slow
+def test_a_minimum_that_every_start_misses_leaves_a_warning():
+    verdict = verdicts.judge(wild_workspace(1279))
+    assert verdict.kind == "limit" or verdict.warns_of_minima
 
 
 def test_a_bin_that_nothing_fills_is_a_true_diagnosis():

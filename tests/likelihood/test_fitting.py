@@ -169,3 +169,17 @@ def test_a_fit_follows_the_bound_that_holds_it():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(jl.InputError, match=message):
         jl.fit(ON_OFF, {"n": 3, "m": 4}, **arguments)
+
+
+def two_wells(p, data):
+    near, far, tilt = data
+    return -(((p["x"] - near) * (p["x"] - far)) ** 2) * 10 + tilt * p["x"] - 0.5 * (p["s"] - 1) ** 2
+
+
+@pytest.mark.parametrize("call", [jl.fit, jl.upper_limit, jl.significance, jl.interval])
+def test_a_rival_minimum_warns_but_a_twin_or_a_shallow_one_does_not(call):
+    model = jl.Model(two_wells, {"s": jl.Parameter(1.0, 0.0), "x": jl.Parameter(0.0, -5.0, 5.0)}, poi="s")
+    with pytest.warns(jl.ReliabilityWarning, match="several maxima"):
+        call(model, np.array([0.3, 1.8, 0.2]))
+    assert not call(model, np.array([-0.75, 0.75, 0.2])).warnings
+    assert not call(model, np.array([0.3, 1.8, 3.0])).warnings
