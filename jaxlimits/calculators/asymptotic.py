@@ -122,8 +122,8 @@ def _t_at(curve: Curve, mu: Value, found: Minimum) -> tuple[Value, Value, Failur
     return t, zero, Failure.of(found, excused=zero)
 
 
-def _span_at(spread: Spread, mu: Value) -> tuple[Value, Failure]:
-    t, zero, failure = _t_at(spread.curve, mu, spread.curve.walk_to(mu))
+def _span_at(spread: Spread, mu: Value, found: Minimum | None = None) -> tuple[Value, Failure]:
+    t, zero, failure = _t_at(spread.curve, mu, spread.curve.walk_to(mu) if found is None else found)
     return xp.where(zero, np.inf, safe_sqrt(t)), spread.report.failure.then(failure)
 
 
@@ -140,11 +140,12 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Valu
     observed, spread, blind = curves_of(settings, problem, statistic)
     nudge = _NUDGE * xp.nan_to_num(spread.curve.reach(1.0), posinf=0.0)
     at = mu + detached(xp.maximum(problem.null + nudge - mu, 0.0))
-    found = observed.walk_to(at)
+    spread_fit = spread.curve.walk_to(at)
+    found = observed.walk_to(at, hint=spread_fit)
     observed = observed.deepened(found)
     t, impossible, failure = _t_at(observed, at, found)
     t = statistic.value(t, at, observed.best_value)
-    span, span_failure = _span_at(spread, at)
+    span, span_failure = _span_at(spread, at, spread_fit)
     blind_span, blind_failure = (span, span_failure) if blind is spread else _span_at(blind, at)
 
     # With no sensitivity at all, both hypotheses give the same tail.

@@ -45,8 +45,10 @@ class Trail(NamedTuple):
     def at(cls, found: Minimum) -> "Trail":
         return cls(found, found, Failure.of(found))
 
-    def fit(self, curve: Curve, mu: Value, effort: Effort, wanted: Value = np.True_) -> Minimum:
-        return curve.fit_at(mu, select(effort.troubled, self.inner, self.near), effort.careful, wanted)
+    def fit(
+        self, curve: Curve, mu: Value, effort: Effort, wanted: Value = np.True_, hint: Minimum | None = None
+    ) -> Minimum:
+        return curve.fit_at(mu, select(effort.troubled, self.inner, self.near), effort.careful, wanted, hint)
 
     def after(self, found: Minimum, height: Value) -> "Trail":
         ok = found.ok
@@ -189,8 +191,8 @@ def _search_exclusion(
     def evaluate(distance: Value, effort: Effort, memory: Any) -> tuple[Sample, Any]:
         data_trail, spread_trail, deepest = memory
         mu = origin + direction * distance
-        data_fit = data_trail.fit(observed, mu, effort)
         spread_fit = select(needs_spread, spread_trail.fit(spread, mu, effort, needs_spread), spread.best)
+        data_fit = data_trail.fit(observed, mu, effort, hint=spread_fit)
         span = span_of(spread.t(mu, spread_fit), mu, null)
         height, by_t, by_span = _exclusion(statistic, criterion, observed.t(mu, data_fit), span)
         slope = 2 * by_t * data_fit.slope + xp.where(by_span == 0, 0.0, by_span * spread_fit.slope / span)

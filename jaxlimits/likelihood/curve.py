@@ -30,23 +30,30 @@ class Curve(NamedTuple):
     def best_value(self) -> Value:
         return self.best.x[self.poi]
 
-    def fit_at(self, mu: Value, near: Minimum, careful: Value, wanted: Value) -> Minimum:
-        """The fit with μ fixed, predicted from the one `near` it. A careful one also starts afresh."""
+    def fit_at(
+        self, mu: Value, near: Minimum, careful: Value, wanted: Value, hint: Minimum | None = None
+    ) -> Minimum:
+        """The fit with μ fixed, predicted from the one `near` it.
+
+        A careful one also starts afresh, and from the `hint`, which is the same fit to other data.
+        """
         mu, old = detached(mu), near.x[self.poi]
         # Far out, nuisance parameters follow ln μ more closely than μ.
         far = (mu > old) & (old > 0.09 * mu)
         predicted = near.x + near.tangent * xp.where(
             far, old * xp.log(xp.where(far, mu / old, 1.0)), mu - old
         )
-        starts, box = xp.array([predicted, self.start, self.best.x]), self.box.fix(self.poi, mu)
-        signed = signed_coordinates(box, self.start) & careful
-        return minimise(
-            self.likelihood, box, starts, self.poi, wanted * (1 + careful), signed=signed, warm=True
+        hinted, last = (
+            (False, self.best.x) if hint is None else (hint.ok, select(hint.ok, hint.x, self.best.x))
         )
+        starts, box = xp.array([predicted, self.start, last]), self.box.fix(self.poi, mu)
+        tries = wanted * (1 + careful * (1 + hinted))
+        signed = signed_coordinates(box, self.start) & careful
+        return minimise(self.likelihood, box, starts, self.poi, tries, signed=signed, warm=True)
 
-    def walk_to(self, mu: Value) -> Minimum:
+    def walk_to(self, mu: Value, hint: Minimum | None = None) -> Minimum:
         """The fit with μ fixed, reached in stages, which keeps to the valley of the best fit."""
-        return _walk(*detached((self, mu)))
+        return _walk(*detached((self, mu, hint)))
 
     def t(self, mu: Value, found: Minimum) -> Value:
         """The statistic from the fit `found` at `mu`. It is differentiable."""
@@ -79,11 +86,11 @@ class Curve(NamedTuple):
 
 
 @staged
-def _walk(curve: Curve, mu: Value) -> Minimum:
+def _walk(curve: Curve, mu: Value, hint: Minimum | None) -> Minimum:
     def stage(near: Minimum, share: Value) -> tuple[Minimum, None]:
         last, distance = share == 1, share * (mu - curve.best_value)
         wanted = last | (xp.abs(distance) > curve.best.unit)
-        found = curve.fit_at(xp.where(last, mu, curve.best_value + distance), near, last, wanted)
+        found = curve.fit_at(xp.where(last, mu, curve.best_value + distance), near, last, wanted, hint)
         return select(last | found.ok, found, near), None
 
     return scan(stage, curve.best, np.array([1 / 27, 1 / 9, 1 / 3, 1]))[0]

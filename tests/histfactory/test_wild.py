@@ -24,6 +24,7 @@ HARD = {
     "a far minimum of large variations": (191, "limit"),
     "a free fit that the search must deepen": (852, "limit"),
     "a deeper minimum that only the next band finds": (502, "limit"),
+    "a deeper minimum that only the Asimov data lead to": (2905, "limit"),
 }
 
 
