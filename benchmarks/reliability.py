@@ -46,7 +46,7 @@ def main() -> None:
                 if verdict.kind not in SOUND:
                     print(f"seed {seed}: {verdict.kind}: {verdict.detail}", flush=True)
     for kind, count in tally.most_common():
-        print(f"{count:5} {kind}, {warned[kind]} with a warning of several maxima")
+        print(f"{count:5} {kind}, {warned[kind]} with a warning that a higher maximum may exist")
     sys.exit(not set(tally) <= set(SOUND))
 
 

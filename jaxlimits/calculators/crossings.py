@@ -14,6 +14,7 @@ from jaxlimits.calculators.base import Criterion
 from jaxlimits.calculators.formulae import beyond_null, deficit_root, log_cls
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure
+from jaxlimits.likelihood.result import Doubt
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.backend import detached, each, is_eager, scan, select, staged, take, while_loop, xp
 from jaxlimits.numerics.crossing import Crossing, Effort, Outcome, Sample, find_crossing
@@ -53,8 +54,7 @@ class Trail(NamedTuple):
     def after(self, found: Minimum, height: Value) -> "Trail":
         ok = found.ok
         near, inner = select(ok, found, self.near), select(ok & (height < 0), found, self.inner)
-        failure = select(ok, self.failure.noting(found), Failure.of(found).noting(self.failure))
-        return Trail(near, inner, failure)
+        return Trail(near, inner, self.failure.or_else(found))
 
 
 def first_scale(curve: Curve) -> Value:
@@ -130,7 +130,8 @@ def _search_spans(curve: Curve, null: Value, spans: Value) -> Found:
         outer = take(earlier.fits, np.minimum(np.arange(len(spans)) + 1, len(spans) - 1))
         found = scan(search, (np.float64(0), null, curve.best), (spans, earlier, outer))[1]
         moved = xp.any(found.crossed & (found.mu != earlier.mu))
-        return rounds + 1, moved & xp.any(found.failure.rivalled) & (len(spans) > 1), found
+        rivalled = xp.any(found.failure.doubts & np.int32(Doubt.SEVERAL_MINIMA))
+        return rounds + 1, moved & rivalled & (len(spans) > 1), found
 
     nothing = Found(np.float64(np.nan), np.False_, curve.best, Failure.of(curve.best))
     start = np.int32(0), np.True_, each(lambda _: nothing, spans)

@@ -97,7 +97,7 @@ def _cross(ray: _Ray, root: Value) -> Found:
             t
         )
         sample = Sample(xp.where(found.ok, safe_sqrt(t) - root, np.nan), xp.nan_to_num(slope), t > 1e-6)
-        failure = select(found.ok, memory[1].noting(found), Failure.of(found).noting(memory[1]))
+        failure = memory[1].or_else(found)
         deeper = Failure.when(found.ok & (t < -1e4 * SAME_DEPTH), Status.DEEPER_MINIMUM, found.x)
         return sample, (select(found.ok, found, memory[0]), deeper.then(failure))
 

@@ -81,7 +81,7 @@ class Curve(NamedTuple):
         """A fit with μ fixed that lies below the free fit shows that the latter must be redone."""
         tries = xp.where(self.undercut_by(found), 1, 0)
         again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries, warm=True)
-        again = again._replace(rivalled=self.best.rivalled)
+        again = again._replace(rivalled=self.best.rivalled, hiding=self.best.hiding)
         return self._replace(best=select(tries > 0, again, self.best))
 
 

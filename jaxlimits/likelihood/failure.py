@@ -29,11 +29,12 @@ class Failure(NamedTuple):
     status: Value
     x: Value
     culprit: Value
-    rivalled: Value = np.False_  # no failure, but a doubt: one of the fits met a rival minimum
+    doubts: Value = np.int32(0)  # that the fits so far are the lowest; they hold without a failure too
 
     @classmethod
     def of(cls, found: Minimum, excused: Value = np.False_) -> "Failure":
-        return cls(code((excused, Status.OK), otherwise=found.status), found.x, found.culprit, found.rivalled)
+        doubts = doubt_if(found.rivalled, Doubt.SEVERAL_MINIMA) | doubt_if(found.hiding, Doubt.ZERO_FACTOR)
+        return cls(code((excused, Status.OK), otherwise=found.status), found.x, found.culprit, doubts)
 
     @classmethod
     def when(cls, condition: Value, status: Status, x: Value) -> "Failure":
@@ -42,10 +43,11 @@ class Failure(NamedTuple):
     @classmethod
     def among(cls, stacked: "Failure") -> "Failure":
         index = xp.argmax(stacked.status != Status.OK)
-        return cls(stacked.status[index], stacked.x[index], stacked.culprit[index], xp.any(stacked.rivalled))
+        doubts = xp.bitwise_or.reduce(xp.ravel(stacked.doubts))
+        return cls(stacked.status[index], stacked.x[index], stacked.culprit[index], doubts)
 
-    def noting(self, other: "Failure | Minimum") -> "Failure":
-        return self._replace(rivalled=self.rivalled | other.rivalled)
+    def noting(self, other: "Failure") -> "Failure":
+        return self._replace(doubts=self.doubts | other.doubts)
 
     def then(self, *later: "Failure") -> "Failure":
         """The first of these that is a failure."""
@@ -53,6 +55,11 @@ class Failure(NamedTuple):
         for other in later:
             first = select(first.status == Status.OK, other.noting(first), first.noting(other))
         return first
+
+    def or_else(self, found: Minimum) -> "Failure":
+        """That of the fit `found` if it failed, and else this one."""
+        later = Failure.of(found)
+        return select(found.ok, self.noting(later), later.noting(self))
 
 
 def doubt_if(condition: Value, doubt: Doubt) -> Value:
@@ -170,8 +177,7 @@ def guarded(values: Any, failure: Failure, problem: Problem, names: Names) -> tu
 
 def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
     """`result` as its caller may see it."""
-    doubts = result._doubts | doubt_if(failure.rivalled, Doubt.SEVERAL_MINIMA)
-    object.__setattr__(result, "_doubts", doubts)
+    object.__setattr__(result, "_doubts", result._doubts | failure.doubts)
     result, status = guarded(result, failure, problem, names)
     object.__setattr__(result, "status", status)
     return warn_of(result)

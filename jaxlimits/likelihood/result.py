@@ -33,6 +33,7 @@ class Doubt(enum.IntFlag):
     SPARSE_BINS = 4096
     NO_FREEDOM = 8192
     SEVERAL_MINIMA = 16384
+    ZERO_FACTOR = 32768
 
 
 _WARNINGS = {
@@ -75,6 +76,10 @@ _WARNINGS = {
     Doubt.SEVERAL_MINIMA: (
         "The likelihood has several maxima. The highest that was found is used, but a higher one may exist. "
         "Look for very large or one-sided variations, and for free factors that the data cannot tell apart."
+    ),
+    Doubt.ZERO_FACTOR: (
+        "A free factor is fitted to zero, which hides the other parameters of its sample, so a higher "
+        "maximum of the likelihood may exist. Constrain the factor, as with a control region."
     ),
     Doubt.IMPRECISE: (
         "The numerical error is large. Use more toys, or for an exact sum a lower tolerance or more nodes."

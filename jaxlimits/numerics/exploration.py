@@ -104,6 +104,10 @@ class Exploration(NamedTuple):
     def _flipped(self) -> Value:
         return jnp.where(self.mirrors == 0, self.pending, _first(self.pending))
 
+    def annotated(self, best: Minimum) -> Minimum:
+        """With the signs that a deeper minimum may have been missed."""
+        return best._replace(rivalled=self.rivalled, hiding=(self.factors & (best.x == 0)).any())
+
     def unfinished(self, x: Value) -> Value:
         return self.pending.any() | (self.scatters < self.budget) | self._is_holding | self._dead(x).any()
 

@@ -86,7 +86,7 @@ def _minimise(
     search = None if signed is None else Exploration.of(box, signed, probe)
     state = _State(no_minimum(objective, points[0]), np.int32(0), tries > 0, search)
     best, _, _, search = lax.while_loop(unfinished, attempt, state)
-    return best if search is None else best._replace(rivalled=search.rivalled)
+    return best if search is None else search.annotated(best)
 
 
 def _rescue(objective: Objective, box: Box, failed: Minimum, start: Value) -> Value:

@@ -55,6 +55,7 @@ class Minimum(NamedTuple):
     breaches: Value  # of open walls, each of which makes the value infinite
     relaxed: Value  # the value without those infinities, if the steps converged; else inf
     rivalled: Value = np.False_  # whether other starts ended about as deep, and not in a mirror image
+    hiding: Value = np.False_  # whether a factor at zero hides coordinates from the other starts
 
     @property
     def ok(self) -> Value:

@@ -10,7 +10,7 @@ import jaxlimits as jl
 from tests.support import verdicts
 from tests.support.referee import Referee
 from tests.support.wild import wild_workspace
-from tests.support.workspaces import random_workspace, sample, signal, workspace
+from tests.support.workspaces import modifier, random_workspace, sample, signal, workspace
 
 HARD = {
     "a deeper minimum behind a factor at zero": (0, "limit"),
@@ -54,9 +54,23 @@ def test_a_limit_among_rival_minima_is_the_same_under_jit_and_warns():
 
 
 @pytest.mark.slow
-def test_a_minimum_that_every_start_misses_leaves_a_warning():
-    verdict = verdicts.judge(wild_workspace(1279))
+@pytest.mark.parametrize("seed", [1279, 3012, 3034, 3893])
+def test_a_minimum_that_every_start_misses_leaves_a_warning(seed):
+    verdict = verdicts.judge(wild_workspace(seed))
     assert verdict.kind == "limit" or verdict.warns_of_minima
+
+
+def test_a_free_factor_warns_only_if_it_is_fitted_to_zero():
+    def warnings_at(control):
+        modifiers = modifier("k", "normfactor"), modifier("theory", "normsys", {"hi": 1.1, "lo": 0.9})
+        channels = {
+            "SR": ([50.0], signal([10.0]), sample("top", [5.0], *modifiers), sample("rest", [45.0])),
+            "CR": ([control], sample("top", [50.0], *modifiers), sample("rest", [100.0])),
+        }
+        return jl.upper_limit(*jl.histfactory.load(workspace(**channels))).warnings
+
+    assert not warnings_at(150.0)
+    assert [message[:31] for message in warnings_at(80.0)] == ["A free factor is fitted to zero"]
 
 
 def test_a_bin_that_nothing_fills_is_a_true_diagnosis():

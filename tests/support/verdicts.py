@@ -141,7 +141,7 @@ def judge(workspace):
             is_true = "every sample predicts 0" in str(error) and _is_impossible(workspace)
             return Verdict("impossible bin" if is_true else "failed", str(error))
         limits = {None: float(result.observed), **dict(enumerate(map(float, result.expected)))}
-        warns = any("several maxima" in message for message in result.warnings)
+        warns = any("may exist" in message for message in result.warnings)
         fits = _Fits(workspace, model, data, visited)
         # Where one band has no limit, none above it has.
         checked = {band: mu for band, mu in limits.items() if not (band and limits[band - 1] == np.inf)}
