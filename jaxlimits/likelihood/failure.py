@@ -16,7 +16,7 @@ from jaxlimits.likelihood.problem import Names, Problem, counts_at
 from jaxlimits.likelihood.result import Doubt, Result
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.backend import detached, is_eager, select, xp
-from jaxlimits.numerics.newton import MAX_STEPS, Minimum
+from jaxlimits.numerics.newton import Minimum
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.numerics.trees import Value, known
 
@@ -99,7 +99,7 @@ def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
             )
         case Status.TOO_MANY_STEPS:
             message = (
-                f"a fit{where} did not converge in {MAX_STEPS} steps: {suspect} was still moving. "
+                f"a fit{where} did not converge: after all its steps, {suspect} was still moving. "
                 "The likelihood may have no maximum; bound or constrain that parameter."
             )
         case Status.NO_CURVATURE:
@@ -137,7 +137,10 @@ def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
         case Status.DEEPER_MINIMUM:
             message = f"the likelihood is higher{where} than at the best fit. Start the parameters there."
         case _:
-            message = f"the search for a limit or an edge found no crossing, and ended{where}."
+            message = (
+                f"the search for a limit or an edge found no crossing, and ended{where}. "
+                "The profile likelihood may jump there, as when a variation makes a yield negative."
+            )
     return ComputationError(message)
 
 

@@ -10,12 +10,14 @@ from jax import lax
 from jaxlimits.numerics.backend import compiled, detached, is_eager, select, update_if, xp
 from jaxlimits.numerics.descent import Optimizer, descend
 from jaxlimits.numerics.exploration import Exploration
-from jaxlimits.numerics.newton import SAME_DEPTH, Minimum, newton, no_minimum
+from jaxlimits.numerics.newton import SAME_DEPTH, USUAL_STEPS, Minimum, newton, no_minimum
 from jaxlimits.numerics.objective import Box, Objective
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
 
 _USUAL_STARTS = 3
+# For a last attempt, from where the best one ran out of steps: it may be in a long, curved valley.
+_PATIENT_STEPS = 4000
 
 
 class _State(NamedTuple):
@@ -55,11 +57,12 @@ def _minimise(
     most = size + (rescuer is not None)
 
     def explored(
-        old: Minimum, search: Exploration, start: Value, starting: Value
+        old: Minimum, search: Exploration, start: Value, starting: Value, resuming: Value
     ) -> tuple[Minimum, Exploration]:
         start, within = select(starting, (start, box), search.start(old.x, box))
-        new = newton(objective, within, start, probe, jnp.where(old.ok, old.x, np.nan))
-        onward, was_held = search.advanced(old, new)
+        start, steps = select(resuming, (old.x, _PATIENT_STEPS), (start, USUAL_STEPS))
+        new = newton(objective, within, start, probe, jnp.where(old.ok, old.x, np.nan), steps)
+        onward, was_held = search.advanced(old, new, box)
         new = select(was_held & ~starting, old, new)
         best = better_of(old, new)
         return best, select(starting, search.restarted(best), onward).widened_by(old, new)
@@ -68,20 +71,22 @@ def _minimise(
         old, attempts, starting, search = state
         start = points[jnp.minimum(attempts, size - 1)]
         if rescuer is not None:
-            start = update_if(starting & (attempts >= size), partial(_rescue, objective, box, old), start)
+            start = update_if(starting & (attempts == size), partial(_rescue, objective, box, old), start)
         if search is None:
             best = better_of(old, newton(objective, box, start, probe, None))
         else:
-            best, search = explored(old, search, start, starting)
+            best, search = explored(old, search, start, starting, starting & (attempts == most))
         attempts += starting
         hopeless = (attempts >= size) & (best.status == Status.ZERO_LIKELIHOOD.value)
         starting = (attempts < tries) | (~best.ok & ~hopeless & (attempts < most))
+        if search is not None:
+            starting |= (best.status == Status.TOO_MANY_STEPS.value) & (attempts == most)
         return _State(best, attempts, starting, search)
 
     def unfinished(state: _State) -> Value:
         if state.search is None:
             return state.starting
-        return state.starting | (state.best.converged & state.search.unfinished(state.best.x))
+        return state.starting | (state.best.converged & state.search.unfinished(state.best.x, box))
 
     search = None if signed is None else Exploration.of(box, signed, probe)
     state = _State(no_minimum(objective, points[0]), np.int32(0), tries > 0, search)

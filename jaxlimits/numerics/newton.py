@@ -22,7 +22,7 @@ from jaxlimits.numerics.status import REJOINED, RUNNING, Status, code
 from jaxlimits.numerics.step import Step, leave_saddle, newton_step
 from jaxlimits.numerics.trees import Value
 
-MAX_STEPS = 500
+USUAL_STEPS = 500
 # Two values closer than this belong to one minimum.
 SAME_DEPTH = 1e-7
 # In natural units: a step that ends this close to a known minimum leads there.
@@ -161,7 +161,9 @@ def _heads_for(point: _Point, x: Value) -> Value:
     return jnp.all(jnp.abs(point.step.target - x) < _CATCHMENT * point.step.unit)
 
 
-def _iterate(objective: Objective, box: Box, probe: Value, known: Value | None, state: _State) -> _State:
+def _iterate(
+    objective: Objective, box: Box, probe: Value, known: Value | None, max_steps: Value, state: _State
+) -> _State:
     old, penalty = state.point, state.penalty
     # Inside `vmap` a finished member keeps running; it must not prolong the inner loops.
     running = state.status == RUNNING
@@ -203,11 +205,11 @@ def _iterate(objective: Objective, box: Box, probe: Value, known: Value | None, 
     push = settled & ~beyond & jnp.any(point.walls.breached & (penalty.multiplier == 0))
     status = code(
         (afresh & ~finite, Status.NOT_FINITE),
-        (push & (state.steps < MAX_STEPS), RUNNING),
+        (push & (state.steps < max_steps), RUNNING),
         (settled & ~beyond, Status.OK),
         (tighten & (penalty.stiffness > _LAST_STIFFNESS), Status.ZERO_LIKELIHOOD),
         (stuck & ~tighten, Status.STALLED),
-        (state.steps >= MAX_STEPS, Status.TOO_MANY_STEPS),
+        (state.steps >= max_steps, Status.TOO_MANY_STEPS),
         otherwise=RUNNING,
     )
     if known is not None:
@@ -265,7 +267,14 @@ def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
     )
 
 
-def newton(objective: Objective, box: Box, start: Value, probe: Value, known: Value | None) -> Minimum:
+def newton(
+    objective: Objective,
+    box: Box,
+    start: Value,
+    probe: Value,
+    known: Value | None,
+    max_steps: Value = USUAL_STEPS,
+) -> Minimum:
     """The local minimum of `objective` in `box` that lies downhill of `start`. Not differentiable.
 
     On its way to the minimum at `known`, which may be NaN, it gives up with an infinite value.
@@ -280,7 +289,7 @@ def newton(objective: Objective, box: Box, start: Value, probe: Value, known: Va
     state = _State(point, zero, penalty, code(otherwise=RUNNING), none, _Detour(none, x, zero))
     state = jax.lax.while_loop(
         lambda state: state.status == RUNNING,
-        lambda state: _iterate(objective, box, probe, known, state),
+        lambda state: _iterate(objective, box, probe, known, max_steps, state),
         state,
     )
     return _conclude(state, box, probe)
