@@ -142,7 +142,7 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Valu
     at = mu + detached(xp.maximum(problem.null + nudge - mu, 0.0))
     spread_fit = spread.curve.walk_to(at)
     found = observed.walk_to(at, hint=spread_fit)
-    observed = observed.deepened(found)
+    observed = observed.deepened(found)[0]
     t, impossible, failure = _t_at(observed, at, found)
     t = statistic.value(t, at, observed.best_value)
     span, span_failure = _span_at(spread, at, spread_fit)

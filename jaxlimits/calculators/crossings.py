@@ -68,14 +68,17 @@ def span_of(t: Value, mu: Value, null: Value) -> Value:
     return xp.where(mu < null, -1.0, 1.0) * safe_sqrt(t)
 
 
+def failure_of_search(outcome: Value, last: Failure, excused: Value = np.False_) -> Failure:
+    """The `last` failure of a fit counts only if it ended the search, and the likelihood goes on there."""
+    ends = (last.status == Status.ZERO_LIKELIHOOD) | excused
+    lost = Failure.when(outcome == Outcome.LOST, Status.SEARCH_FAILED, last.x)
+    return select((outcome == Outcome.EDGE) & ~ends, last, lost.noting(last))
+
+
 def _conclude(crossing: Crossing, origin: Value, direction: Value, fits: Any, failure: Failure) -> Found:
     outcome = crossing.outcome
     # The likelihood may end below zero signal for any reason, but above it only by being zero.
-    ends = (failure.status == Status.ZERO_LIKELIHOOD) | (
-        (direction < 0) & (failure.status == Status.NOT_FINITE)
-    )
-    lost = Failure.when(outcome == Outcome.LOST, Status.SEARCH_FAILED, failure.x)
-    failure = select((outcome == Outcome.EDGE) & ~ends, failure, lost.noting(failure))
+    failure = failure_of_search(outcome, failure, (direction < 0) & (failure.status == Status.NOT_FINITE))
     mu = origin + direction * xp.where(outcome == Outcome.NEVER, np.inf, crossing.distance)
     return Found(mu, outcome == Outcome.CROSSED, fits, failure)
 
@@ -176,7 +179,7 @@ def _exclusion(
 def _search_exclusion(
     statistic: Statistic, criterion: Criterion, observed: Curve, spread: Curve, null: Value, median: Value
 ) -> tuple[Found, Minimum]:
-    """The observed limit, and the deepest fit to the data that was met on the way."""
+    """The observed limit, and the fit to the data that is likeliest to lead below the free one."""
     best, z = observed.best_value, -tails.quantile(criterion.alpha)
     origin = xp.where(criterion.ratio, xp.maximum(best, null), best)
     scale = first_scale(spread)
@@ -214,7 +217,8 @@ def _search_exclusion(
     crossing = find_crossing(evaluate, memory, guess, scale, end, end > 0)
     data_trail, spread_trail, deepest = crossing.memory
     fits, failure = (data_trail.near, spread_trail.near), data_trail.failure.then(spread_trail.failure)
-    return _conclude(crossing, origin, direction, fits, failure), deepest
+    lead = select(deepest.value < np.inf, deepest, data_trail.near)
+    return _conclude(crossing, origin, direction, fits, failure), lead
 
 
 @staged
@@ -224,9 +228,9 @@ def _search_observed(
     def again(state: tuple[Value, Value, Minimum, Found]) -> tuple[Value, Value, Minimum, Found]:
         rounds, _, best, _ = state
         curve = observed._replace(best=best)
-        found, deepest = _search_exclusion(statistic, criterion, curve, spread, null, median)
-        best = curve.deepened(deepest).best
-        return rounds + 1, curve.undercut_by(deepest) & best.ok, best, found
+        found, lead = _search_exclusion(statistic, criterion, curve, spread, null, median)
+        curve, deeper = curve.deepened(lead)
+        return rounds + 1, deeper & curve.best.ok, curve.best, found
 
     nothing = Found(np.float64(np.nan), np.False_, (observed.best, spread.best), Failure.of(observed.best))
     start = np.int32(0), observed.best.ok & spread.best.ok, observed.best, nothing

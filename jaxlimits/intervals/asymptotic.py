@@ -11,6 +11,7 @@ from jaxlimits.calculators.crossings import (
     MAX_ROUNDS,
     Found,
     Trail,
+    failure_of_search,
     first_scale,
     span_crossings,
     span_of,
@@ -24,7 +25,7 @@ from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import fitted_truth, prefit_truth
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit, tails
-from jaxlimits.numerics.backend import detached, each, scan, select, staged, take, while_loop, xp
+from jaxlimits.numerics.backend import detached, each, scan, select, staged, while_loop, xp
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.newton import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
@@ -59,16 +60,16 @@ def ruler_of(problem: Problem, spread: Spread, origin: Value) -> Ruler:
 def _edge(
     test: Test, observed: Curve, ruler: Ruler | None, side: Value, bound: Value
 ) -> tuple[Found, Minimum]:
-    """Also the deepest fit to the data that was met on the way."""
+    """Also the fit to the data that is likeliest to lead below the free one."""
     origin, scale = observed.best_value, first_scale(observed)
 
     def evaluate(distance: Value, effort: Effort, memory: Any) -> tuple[Sample, Any]:
         trail, other, deepest = memory
         mu = xp.where(distance >= side * (bound - origin), bound, origin + side * distance)
-        found, tested, rate, bounds = trail.fit(observed, mu, effort), 0.0, 0.0, np.zeros(2)
+        marked = None if ruler is None else other.fit(ruler.curve, mu, effort)
+        found, tested, rate, bounds = trail.fit(observed, mu, effort, hint=marked), 0.0, 0.0, np.zeros(2)
         t, ok = observed.t(mu, found), found.ok
-        if ruler is not None:
-            marked = other.fit(ruler.curve, mu, effort)
+        if ruler is not None and marked is not None:
             tested, bounds, ok = ruler.at(mu, marked), ruler.bounds, ok & marked.ok
             rate = xp.where(tested == 0, 1 / scale, marked.slope / tested)
         height, slope = normal.height_and_slope(
@@ -88,13 +89,16 @@ def _edge(
     crossing = find_crossing(evaluate, memory, guess, scale, end, (end > 0) & (size > 0))
     (trail, other, deepest), outcome = crossing.memory, crossing.outcome
     failure = trail.failure if other is None else trail.failure.then(other.failure)
-    lost = Failure.when(outcome == Outcome.LOST, Status.SEARCH_FAILED, failure.x)
-    # An interval may end where the likelihood does.
-    matters = (outcome == Outcome.EDGE) & (failure.status != Status.ZERO_LIKELIHOOD)
-    failure = select(matters, failure, lost.noting(failure))
+    failure = failure_of_search(outcome, failure)
     mu = xp.where(outcome == Outcome.NEVER, bound, origin + side * crossing.distance)
     fits = trail.near, None if other is None else other.near
-    return Found(mu, outcome == Outcome.CROSSED, fits, failure), deepest
+    lead = select(deepest.value < np.inf, deepest, trail.near)
+    return Found(mu, outcome == Outcome.CROSSED, fits, failure), lead
+
+
+def _deepen(state: tuple[Curve, Value], lead: Minimum) -> tuple[tuple[Curve, Value], None]:
+    curve, deeper = state[0].deepened(lead)
+    return (curve, deeper | state[1]), None
 
 
 @staged
@@ -103,10 +107,9 @@ def _search(
 ) -> tuple[Minimum, Found, Failure]:
     def again(state: tuple[Value, Value, Minimum, Found]) -> tuple[Value, Value, Minimum, Found]:
         curve = observed._replace(best=state[2])
-        found, deepest = each(lambda end: _edge(test, curve, ruler, *end), (SIDES, bounds))
-        deepest = take(deepest, xp.argmin(deepest.value))
-        best = curve.deepened(deepest).best
-        return state[0] + 1, curve.undercut_by(deepest) & best.ok, best, found
+        found, leads = each(lambda end: _edge(test, curve, ruler, *end), (SIDES, bounds))
+        curve, deeper = scan(_deepen, (curve, np.False_), leads)[0]
+        return state[0] + 1, deeper & curve.best.ok, curve.best, found
 
     fits = observed.best, None if ruler is None else ruler.curve.best
     nothing = Found(np.float64(np.nan), np.False_, fits, Failure.of(observed.best))

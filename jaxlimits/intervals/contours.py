@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxlimits.calculators.base import Report
-from jaxlimits.calculators.crossings import Found, tied
+from jaxlimits.calculators.crossings import Found, failure_of_search, tied
 from jaxlimits.calculators.hypotheses import failure_of
 from jaxlimits.intervals.sampled import Probe, SampledConstruction, rejection, sampling_report, search
 from jaxlimits.likelihood.curve import Curve, free_curve
@@ -104,9 +104,7 @@ def _cross(ray: _Ray, root: Value) -> Found:
     best = ray.curve.best
     crossing = find_crossing(evaluate, (best, Failure.of(best)), root, 1.0, ray.end, (ray.end > 0) & best.ok)
     (found, failure), outcome = crossing.memory, crossing.outcome
-    matters = (outcome == Outcome.EDGE) & (failure.status != Status.ZERO_LIKELIHOOD)
-    lost = Failure.when(outcome == Outcome.LOST, Status.SEARCH_FAILED, found.x)
-    failure = select(matters | (failure.status == Status.DEEPER_MINIMUM), failure, lost.noting(failure))
+    failure = select(failure.status == Status.DEEPER_MINIMUM, failure, failure_of_search(outcome, failure))
     return Found(
         xp.where(outcome == Outcome.NEVER, np.inf, crossing.distance),
         outcome == Outcome.CROSSED,

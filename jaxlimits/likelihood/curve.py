@@ -15,6 +15,8 @@ from jaxlimits.numerics.trees import Value, put
 
 # Below this, a difference of two minima is mostly rounding.
 _TINY_T = 1e-7
+# More than two fits of one flat valley differ.
+_CLEARLY_DEEPER = 1e-5
 
 
 class Curve(NamedTuple):
@@ -77,12 +79,19 @@ class Curve(NamedTuple):
         inside = (self.box.lower[self.poi] <= mu) & (mu <= self.box.upper[self.poi])
         return inside & (found.value < self.best.value - SAME_DEPTH)
 
-    def deepened(self, found: Minimum) -> "Curve":
-        """A fit with μ fixed that lies below the free fit shows that the latter must be redone."""
-        tries = xp.where(self.undercut_by(found), 1, 0)
+    def deepened(self, found: Minimum) -> tuple["Curve", Value]:
+        """The curve from a deeper free fit, if `found`, with μ fixed, leads to one. Also whether it does.
+
+        A fit below the free one proves that there is a deeper. One among several minima may lie in its
+        valley.
+        """
+        undercut = self.undercut_by(found)
+        doubtful = found.ok & (found.rivalled | found.hiding | self.best.rivalled | self.best.hiding)
+        tries = xp.where(undercut | doubtful, 1, 0)
         again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries, warm=True)
         again = again._replace(rivalled=self.best.rivalled, hiding=self.best.hiding)
-        return self._replace(best=select(tries > 0, again, self.best))
+        deeper = undercut | (again.ok & (again.value < self.best.value - _CLEARLY_DEEPER))
+        return self._replace(best=select(deeper, again, self.best)), deeper
 
 
 @staged
