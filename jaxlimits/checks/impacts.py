@@ -64,6 +64,7 @@ class _Pulled:
 
     observation: _Pull
     base: Likelihood
+    poor_value = np.inf
 
     @property
     def _inner(self) -> Likelihood:

@@ -38,6 +38,11 @@ class WorkspaceLikelihood:
     def wall_count(self) -> int:
         return len(self.yields.channel)
 
+    @property
+    def poor_value(self) -> float:
+        # The value is half the deviance, a χ² with at most a degree for each bin. This lies beyond 5σ.
+        return self.wall_count + 30.0
+
     def _constraints(self, x: Value) -> tuple[Value, Value, Value]:
         """The constraint terms, and their first two derivatives."""
         datum, precision, tau = self.observation.auxiliary, self.precision, self.tau

@@ -91,7 +91,11 @@ class Curve(NamedTuple):
         again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries, warm=True)
         again = again._replace(rivalled=self.best.rivalled, hiding=self.best.hiding)
         deeper = undercut | (again.ok & (again.value < self.best.value - _CLEARLY_DEEPER))
-        return self._replace(best=select(deeper, again, self.best)), deeper
+        return self._replace(best=select(deeper, _as_best(self.likelihood, again), self.best)), deeper
+
+
+def _as_best(likelihood: Likelihood, found: Minimum) -> Minimum:
+    return found._replace(poor=found.ok & (found.value > likelihood.poor_value))
 
 
 @staged
@@ -140,14 +144,16 @@ def anchor(problem: Problem, bounded: bool = True) -> tuple[Curve, Minimum]:
     """The curve of the observed data, and their fit with no signal."""
     box = signal_box(problem, bounded)
     null, best = _null_and_free(*detached((problem, box)))
-    return Curve(problem.likelihood, box, problem.poi, problem.start, best), null
+    return Curve(
+        problem.likelihood, box, problem.poi, problem.start, _as_best(problem.likelihood, best)
+    ), null
 
 
 def free_curve(problem: Problem, box: Box) -> Curve:
     """The curve of the observed data for a parameter that need not be a signal, fitted as `fit` does."""
     likelihood, _, start, poi = problem[:4]
     starts = xp.stack([start, put(start, poi, problem.null)])
-    return Curve(likelihood, box, poi, start, lowest_fit(problem, box, starts))
+    return Curve(likelihood, box, poi, start, _as_best(likelihood, lowest_fit(problem, box, starts)))
 
 
 def curve_about(likelihood: Likelihood, box: Box, poi: Value, truth: Value) -> Curve:

@@ -34,6 +34,7 @@ class Failure(NamedTuple):
     @classmethod
     def of(cls, found: Minimum, excused: Value = np.False_) -> "Failure":
         doubts = doubt_if(found.rivalled, Doubt.SEVERAL_MINIMA) | doubt_if(found.hiding, Doubt.ZERO_FACTOR)
+        doubts |= doubt_if(found.poor, Doubt.POOR_FIT)
         return cls(code((excused, Status.OK), otherwise=found.status), found.x, found.culprit, doubts)
 
     @classmethod

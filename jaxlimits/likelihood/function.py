@@ -45,6 +45,7 @@ class FunctionLikelihood:
     expected: Program | None
     is_nuisance: Value
     wall_count: int = field(metadata={"static": True})
+    poor_value = np.inf
 
     @property
     def has_expectation(self) -> bool:

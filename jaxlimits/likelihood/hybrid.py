@@ -31,7 +31,7 @@ class Averaged:
     rule: Rule
     # Whether the best fit that a hypothesis is compared with has those coordinates at their start.
     has_nominal_rival: bool = field(metadata={"static": True})
-    has_expectation, wall_count = False, 0
+    has_expectation, wall_count, poor_value = False, 0, np.inf
 
     def evaluate(self, x: Value) -> tuple[Value, Walls]:
         base = given(self.base, self.observation)

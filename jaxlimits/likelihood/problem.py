@@ -24,6 +24,10 @@ class Likelihood(Objective, Protocol):
     @property
     def has_expectation(self) -> bool: ...
 
+    @property
+    def poor_value(self) -> float:
+        """A best fit above this value of `evaluate` plainly fails to describe the data. inf if unknown."""
+
     def constant(self) -> Value:
         """What `evaluate` leaves out of −ln L."""
 

@@ -34,6 +34,7 @@ class Doubt(enum.IntFlag):
     NO_FREEDOM = 8192
     SEVERAL_MINIMA = 16384
     ZERO_FACTOR = 32768
+    POOR_FIT = 65536
 
 
 _WARNINGS = {
@@ -80,6 +81,10 @@ _WARNINGS = {
     Doubt.ZERO_FACTOR: (
         "A free factor is fitted to zero, which hides the other parameters of its sample, so a higher "
         "maximum of the likelihood may exist. Constrain the factor, as with a control region."
+    ),
+    Doubt.POOR_FIT: (
+        "Even the best fit is far from the data, so the result rests on a wrong model, and a higher maximum "
+        "of the likelihood may exist. Check the data and the yields, as with jl.goodness_of_fit and jl.pulls."
     ),
     Doubt.IMPRECISE: (
         "The numerical error is large. Use more toys, or for an exact sum a lower tolerance or more nodes."

@@ -56,6 +56,7 @@ class Minimum(NamedTuple):
     relaxed: Value  # the value without those infinities, if the steps converged; else inf
     rivalled: Value = np.False_  # whether other starts ended about as deep, and not in a mirror image
     hiding: Value = np.False_  # whether a factor at zero hides coordinates from the other starts
+    poor: Value = np.False_  # whether, as the best fit, it lies too high for the model to be right
 
     @property
     def ok(self) -> Value:

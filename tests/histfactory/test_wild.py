@@ -1,5 +1,7 @@
 """Some of the workspaces of benchmarks/reliability.py, judged by an independent minimiser."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pyhf
@@ -58,7 +60,7 @@ def test_a_limit_among_rival_minima_is_the_same_under_jit_and_warns():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1279, 3012])
+@pytest.mark.parametrize("seed", [1279, 3012, 4179, 4581])
 def test_a_minimum_that_every_start_misses_leaves_a_warning(seed):
     verdict = verdicts.judge(wild_workspace(seed))
     assert verdict.kind == "limit" or verdict.warns_of_minima
@@ -75,6 +77,22 @@ def test_a_free_factor_warns_only_if_it_is_fitted_to_zero():
 
     assert not warnings_at(150.0)
     assert [message[:31] for message in warnings_at(80.0)] == ["A free factor is fitted to zero"]
+
+
+@pytest.mark.parametrize(
+    "call", [jl.upper_limit, jl.hypotest, jl.significance, partial(jl.interval, method=jl.Wilks())]
+)
+def test_only_data_that_no_signal_explains_warn_of_a_poor_fit(call):
+    def warnings_at(*counts):
+        background = sample("top", [500.0, 900.0], modifier("theory", "normsys", {"hi": 1.1, "lo": 0.9}))
+        spec = workspace(SR=(list(counts), signal([30.0, 0.0]), background))
+        return call(*jl.histfactory.load(spec)).warnings
+
+    assert not warnings_at(500.0, 900.0)
+    assert not warnings_at(2000.0, 900.0)
+    assert [message[:38] for message in warnings_at(500.0, 1800.0)] == [
+        "Even the best fit is far from the data"
+    ]
 
 
 def test_a_bin_that_nothing_fills_is_a_true_diagnosis():
