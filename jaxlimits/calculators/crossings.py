@@ -195,7 +195,8 @@ def _search_exclusion(
     def evaluate(distance: Value, effort: Effort, memory: Any) -> tuple[Sample, Any]:
         data_trail, spread_trail, deepest = memory
         mu = origin + direction * distance
-        spread_fit = select(needs_spread, spread_trail.fit(spread, mu, effort, needs_spread), spread.best)
+        spread_fit = spread_trail.fit(spread, mu, effort, needs_spread, hint=data_trail.near)
+        spread_fit = select(needs_spread, spread_fit, spread.best)
         data_fit = data_trail.fit(observed, mu, effort, hint=spread_fit)
         span = span_of(spread.t(mu, spread_fit), mu, null)
         height, by_t, by_span = _exclusion(statistic, criterion, observed.t(mu, data_fit), span)

@@ -27,6 +27,7 @@ HARD = {
     "a free fit that the search must deepen": (852, "limit"),
     "a deeper minimum that only the next band finds": (502, "limit"),
     "a deeper minimum that only the Asimov data lead to": (2905, "limit"),
+    "one of the Asimov data that only the data lead to": (4179, "limit"),
     "a factor at zero that pays off at other values of what it hides": (3893, "limit"),
     "the same, and a deeper free fit": (3034, "limit"),
     "a deeper free fit in the valley of the limit's": (3368, "limit"),
@@ -60,7 +61,7 @@ def test_a_limit_among_rival_minima_is_the_same_under_jit_and_warns():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1279, 3012, 4179, 4581])
+@pytest.mark.parametrize("seed", [1279, 3012, 4581])
 def test_a_minimum_that_every_start_misses_leaves_a_warning(seed):
     verdict = verdicts.judge(wild_workspace(seed))
     assert verdict.kind == "limit" or verdict.warns_of_minima
