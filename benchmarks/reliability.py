@@ -36,17 +36,21 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=1000)
     options = parser.parse_args()
-    seeds, tally, warned = range(options.first, options.first + options.count), Counter(), Counter()
+    seeds = range(options.first, options.first + options.count)
+    tally, warned, signs = Counter(), Counter(), Counter()
     shares = [seeds[start : start + SEEDS_A_SHAPE] for start in range(0, len(seeds), SEEDS_A_SHAPE)]
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         for verdicts in pool.map(judged, shares):
             for seed, verdict in verdicts.items():
                 tally[verdict.kind] += 1
-                warned[verdict.kind] += verdict.warns_of_minima
+                warned[verdict.kind] += bool(verdict.signs)
+                signs.update(verdict.signs)
                 if verdict.kind not in SOUND:
                     print(f"seed {seed}: {verdict.kind}: {verdict.detail}", flush=True)
     for kind, count in tally.most_common():
         print(f"{count:5} {kind}, {warned[kind]} with a warning that a higher maximum may exist")
+    for sign, count in signs.most_common():
+        print(f"{count:5} warn: {sign}")
     sys.exit(not set(tally) <= set(SOUND))
 
 

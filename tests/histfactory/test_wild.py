@@ -64,7 +64,7 @@ def test_a_limit_among_rival_minima_is_the_same_under_jit_and_warns():
 @pytest.mark.parametrize("seed", [1279, 3012, 4581])
 def test_a_minimum_that_every_start_misses_leaves_a_warning(seed):
     verdict = verdicts.judge(wild_workspace(seed))
-    assert verdict.kind == "limit" or verdict.warns_of_minima
+    assert verdict.kind == "limit" or verdict.signs
 
 
 def test_a_free_factor_warns_only_if_it_is_fitted_to_zero():

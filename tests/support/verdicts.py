@@ -22,7 +22,8 @@ _SPANS = _BANDS - norm.ppf(0.05 * norm.cdf(_BANDS))
 class Verdict(NamedTuple):
     kind: str
     detail: str = ""
-    warns_of_minima: bool = False
+    # The warnings that a higher maximum may exist.
+    signs: tuple[str, ...] = ()
 
 
 def _always_empty(referee, mu):
@@ -141,10 +142,10 @@ def judge(workspace):
             is_true = "every sample predicts 0" in str(error) and _is_impossible(workspace)
             return Verdict("impossible bin" if is_true else "failed", str(error))
         limits = {None: float(result.observed), **dict(enumerate(map(float, result.expected)))}
-        warns = any("may exist" in message for message in result.warnings)
+        signs = tuple(message for message in result.warnings if "may exist" in message)
         fits = _Fits(workspace, model, data, visited)
         # Where one band has no limit, none above it has.
         checked = {band: mu for band, mu in limits.items() if not (band and limits[band - 1] == np.inf)}
         if doubted := {band: mu for band, mu in checked.items() if not fits.confirms(mu, band)}:
-            return Verdict("unconfirmed", str(doubted), warns)
-    return Verdict("no limit" if limits[None] == np.inf else "limit", "", warns)
+            return Verdict("unconfirmed", str(doubted), signs)
+    return Verdict("no limit" if limits[None] == np.inf else "limit", "", signs)
