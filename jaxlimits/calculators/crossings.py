@@ -56,6 +56,10 @@ class Trail(NamedTuple):
         near, inner = select(ok, found, self.near), select(ok & (height < 0), found, self.inner)
         return Trail(near, inner, self.failure.or_else(found))
 
+    def lead(self, deepest: Minimum) -> Minimum:
+        """The fit that is likeliest to lead below the free one: the `deepest` below it, or else the last."""
+        return select(deepest.value < np.inf, deepest, self.near)
+
 
 def first_scale(curve: Curve) -> Value:
     """About σ, but modest where other parameters absorb a small signal whole."""
@@ -204,9 +208,8 @@ def _search_exclusion(
         ok = data_fit.ok & spread_fit.ok
         bounded_below = (direction > 0) & (height < -0.01) & (data_fit.value + spread_fit.value < np.inf)
         height = xp.where(ok | bounded_below, direction * height, np.nan)
-        deeper = observed.undercut_by(data_fit) & (data_fit.value < deepest.value)
         trails = data_trail.after(data_fit, height), spread_trail.after(spread_fit, height)
-        memory = *trails, select(deeper, data_fit, deepest)
+        memory = *trails, observed.deepest_undercut(deepest, data_fit)
         return Sample(height, xp.where(ok, xp.nan_to_num(slope), 0.0), xp.abs(span) > 1e-3), memory
 
     typical = xp.where((median > null) & (median < np.inf), median - null, 2 * scale)
@@ -218,8 +221,7 @@ def _search_exclusion(
     crossing = find_crossing(evaluate, memory, guess, scale, end, end > 0)
     data_trail, spread_trail, deepest = crossing.memory
     fits, failure = (data_trail.near, spread_trail.near), data_trail.failure.then(spread_trail.failure)
-    lead = select(deepest.value < np.inf, deepest, data_trail.near)
-    return _conclude(crossing, origin, direction, fits, failure), lead
+    return _conclude(crossing, origin, direction, fits, failure), data_trail.lead(deepest)
 
 
 @staged

@@ -78,7 +78,7 @@ def _edge(
         # An unfinished fit bounds t from above, which can be enough to say "accepted".
         height = xp.where(ok | ((ruler is None) & (height < -0.01)), height, np.nan)
         other = None if ruler is None else other.after(marked, height)
-        deepest = select(observed.undercut_by(found) & (found.value < deepest.value), found, deepest)
+        deepest = observed.deepest_undercut(deepest, found)
         sample = Sample(height, xp.where(ok, xp.nan_to_num(slope), 0.0), t > 1e-6)
         return sample, (trail.after(found, height), other, deepest)
 
@@ -92,8 +92,7 @@ def _edge(
     failure = failure_of_search(outcome, failure)
     mu = xp.where(outcome == Outcome.NEVER, bound, origin + side * crossing.distance)
     fits = trail.near, None if other is None else other.near
-    lead = select(deepest.value < np.inf, deepest, trail.near)
-    return Found(mu, outcome == Outcome.CROSSED, fits, failure), lead
+    return Found(mu, outcome == Outcome.CROSSED, fits, failure), trail.lead(deepest)
 
 
 def _deepen(state: tuple[Curve, Value], lead: Minimum) -> tuple[tuple[Curve, Value], None]:

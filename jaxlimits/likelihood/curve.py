@@ -79,6 +79,9 @@ class Curve(NamedTuple):
         inside = (self.box.lower[self.poi] <= mu) & (mu <= self.box.upper[self.poi])
         return inside & (found.value < self.best.value - SAME_DEPTH)
 
+    def deepest_undercut(self, so_far: Minimum, found: Minimum) -> Minimum:
+        return select(self.undercut_by(found) & (found.value < so_far.value), found, so_far)
+
     def deepened(self, found: Minimum) -> tuple["Curve", Value]:
         """The curve from a deeper free fit, if `found`, with μ fixed, leads to one. Also whether it does.
 
@@ -144,9 +147,8 @@ def anchor(problem: Problem, bounded: bool = True) -> tuple[Curve, Minimum]:
     """The curve of the observed data, and their fit with no signal."""
     box = signal_box(problem, bounded)
     null, best = _null_and_free(*detached((problem, box)))
-    return Curve(
-        problem.likelihood, box, problem.poi, problem.start, _as_best(problem.likelihood, best)
-    ), null
+    best = _as_best(problem.likelihood, best)
+    return Curve(problem.likelihood, box, problem.poi, problem.start, best), null
 
 
 def free_curve(problem: Problem, box: Box) -> Curve:
