@@ -1,5 +1,6 @@
 import shutil
 
+import chex
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -13,27 +14,35 @@ def study(path, *toys, batch_size=100, **options):
     return jl.toy_study(*TEST, calculator=jl.Toys(*toys, **options), output=path, batch_size=batch_size)
 
 
-def assert_same(found, expected):
-    assert_array_equal([found.signal, found.background], [expected.signal, expected.background])
-    assert found.hypotest().to_dict() == expected.hypotest().to_dict()
+def outcome(toys):
+    return toys.signal, toys.background, toys.hypotest()
 
 
 def test_a_study_resumes_grows_and_shrinks(tmp_path):
     study(path := tmp_path / "toys.jsonl", 450)
     lines = path.read_bytes().splitlines(keepends=True)
     path.write_bytes(lines[3] + lines[1] + lines[2][:500])
-    assert_same(study(path, 700, batch_size=170), jl.toy_statistics(*TEST, calculator=jl.Toys(700)))
+    chex.assert_trees_all_equal(
+        outcome(study(path, 700, batch_size=170)), outcome(jl.toy_statistics(*TEST, calculator=jl.Toys(700)))
+    )
     before = path.read_bytes()
     assert before.startswith(lines[3] + lines[1])
-    assert_same(study(path, 120, first=30), jl.toy_statistics(*TEST, calculator=jl.Toys(120, first=30)))
+    chex.assert_trees_all_equal(
+        outcome(study(path, 120, first=30)),
+        outcome(jl.toy_statistics(*TEST, calculator=jl.Toys(120, first=30))),
+    )
     assert path.read_bytes() == before
 
 
 def test_merging_refuses_duplicates_and_other_tests(tmp_path):
     a, b, c, d, merged = (tmp_path / name for name in "abcde")
     study(a, 200), study(b, 100, first=200), study(c, 100, 1)
-    assert_same(jl.merge_toys(b, a), jl.toy_statistics(*TEST, calculator=jl.Toys(300)))
-    assert_same(jl.merge_toys(a, b, c, output=merged), jl.merge_toys(merged))
+    chex.assert_trees_all_equal(
+        outcome(jl.merge_toys(b, a)), outcome(jl.toy_statistics(*TEST, calculator=jl.Toys(300)))
+    )
+    chex.assert_trees_all_equal(
+        outcome(jl.merge_toys(a, b, c, output=merged)), outcome(jl.merge_toys(merged))
+    )
     jl.toy_study(TEST[0], {"n": 13, "m": 10}, 8.0, calculator=jl.Toys(10, 2), output=d)
     for paths, message in [((a, a), "count twice"), ((merged, c), "count twice"), ((a, d), "other data")]:
         with pytest.raises(jl.InputError, match=message):

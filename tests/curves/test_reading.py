@@ -1,3 +1,4 @@
+import chex
 import pytest
 from numpy.testing import assert_allclose
 
@@ -73,9 +74,7 @@ def test_the_order_of_the_rows_does_not_matter(tmp_path):
     rows = [f"{s / 2},{0.6**s}\n" for s in range(15)]
     (tmp_path / "sorted").write_text("".join(rows))
     (tmp_path / "mixed").write_text("".join(rows[1::2] + rows[::-2]))
-    assert (
-        jl.curve_densities(tmp_path / "sorted").to_dict() == jl.curve_densities(tmp_path / "mixed").to_dict()
-    )
+    chex.assert_trees_all_equal(*(jl.curve_densities(tmp_path / name) for name in ("sorted", "mixed")))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """jit, vmap and grad through a workspace."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,12 +29,10 @@ def test_gradients_by_yields_and_counts():
 
 @pytest.mark.slow
 def test_a_batch_of_signals_and_data_compiles_once():
-    batched = jax.jit(jax.vmap(limits))
+    batched = jax.jit(jax.vmap(chex.assert_max_traces(limits, n=1)))
     yields, counts = YIELDS * np.array([[1.0], [0.01], [40.0]]), np.array([COUNTS, [0, 20], [90, 70]])
     batched(yields, counts + 1)
-    with compilations() as seen:
-        found = np.asarray(batched(yields, counts))
-    assert not seen
+    found = batched(yields, counts)
     assert_allclose(found, [limits(*pair) for pair in zip(yields, counts, strict=True)], rtol=1e-8)
 
 

@@ -1,6 +1,7 @@
+import chex
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import jaxlimits as jl
 
@@ -13,7 +14,7 @@ def toys(n, mu=7.3, **settings):
 
 def test_toys_do_not_depend_on_how_the_work_is_split():
     whole, merged = toys(9000), toys(1).merge(toys(4999, first=1), toys(4000, first=5000))
-    assert_array_equal([merged.signal, merged.background], [whole.signal, whole.background])
+    chex.assert_trees_all_equal([merged.signal, merged.background], [whole.signal, whole.background])
     test = jl.hypotest(ON_OFF, DATA, 7.3, calculator=jl.Toys(9000))
     assert merged.hypotest().to_dict() == test.to_dict()
     assert_allclose(test.clsb, np.mean(whole.signal >= whole.observed - 1e-9))

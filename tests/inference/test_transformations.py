@@ -1,5 +1,6 @@
 """jit, vmap and grad of a hand-written model."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,12 +29,13 @@ def limits(signal, counts):
 
 @pytest.mark.slow
 def test_a_jitted_limit_is_the_eager_one_and_compiles_once():
-    for function in (limits, jax.jit(limits)):
-        function(SIGNAL, COUNTS)
-        with compilations() as seen:
-            doubled = np.asarray(function(2 * SIGNAL, COUNTS + 1))
-        assert not seen
-        assert_allclose(2 * doubled, limits(SIGNAL, COUNTS + 1), rtol=1e-8)
+    jitted = jax.jit(chex.assert_max_traces(limits, n=1))
+    chex.assert_trees_all_close(jitted(SIGNAL, COUNTS), limits(SIGNAL, COUNTS), rtol=1e-8)
+    with compilations() as seen:
+        doubled = limits(2 * SIGNAL, COUNTS + 1)
+    assert not seen
+    for found in (doubled, jitted(2 * SIGNAL, COUNTS + 1)):
+        chex.assert_trees_all_close(2 * found, limits(SIGNAL, COUNTS + 1), rtol=1e-8)
 
 
 @pytest.mark.slow

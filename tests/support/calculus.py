@@ -19,7 +19,11 @@ jax.monitoring.register_event_duration_secs_listener(_listen)
 
 @contextmanager
 def compilations():
-    """A list that holds one item for each compilation, once the block has ended."""
+    """A list that holds one item for each compilation, once the block has ended.
+
+    For plain calls. These trace the model every time, to see whether its closure has changed, so a count of
+    traces says nothing about them. Under `jit`, use `chex.assert_max_traces`.
+    """
     before, seen = len(_compilations), []
     yield seen
     seen.extend(_compilations[before:])
