@@ -154,11 +154,15 @@ def integrate(integration: Integration, curve: Curve) -> tuple[Estimate, Report]
     posterior, replicas, beyond, has_level_tail = _estimate(axis, edges, logs, detached(replicas))
 
     x = fixed.best.x
-    failure = Failure.of(fixed.best).then(
-        Failure.when(~is_density, Status.BAD_PRIOR, x),
-        failure,
-        Failure.among(failures),
-        Failure.when(~(beyond < _MOST_LEFT_OUT) | xp.any(xp.isnan(posterior.shares)), Status.IMPROPER, x),
+    failure = (
+        Failure.of(fixed.best)
+        .then(
+            Failure.when(~is_density, Status.BAD_PRIOR, x),
+            failure,
+            Failure.among(failures),
+            Failure.when(~(beyond < _MOST_LEFT_OUT) | xp.any(xp.isnan(posterior.shares)), Status.IMPROPER, x),
+        )
+        .at(x)
     )
     doubts = doubt_if(has_level_tail | is_level, Doubt.LEVEL_TAIL)
     if r_hat is not None:

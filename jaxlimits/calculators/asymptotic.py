@@ -123,7 +123,9 @@ def _t_at(curve: Curve, mu: Value, found: Minimum) -> tuple[Value, Value, Failur
 
 
 def _span_at(spread: Spread, mu: Value, found: Minimum | None = None) -> tuple[Value, Failure]:
-    t, zero, failure = _t_at(spread.curve, mu, spread.curve.walk_to(mu) if found is None else found)
+    found = spread.curve.walk_to(mu) if found is None else found
+    t, zero, failure = _t_at(spread.curve, mu, found)
+    failure = failure.at(found.x, held=spread.curve.poi)
     return xp.where(zero, np.inf, safe_sqrt(t)), spread.report.failure.then(failure)
 
 
@@ -163,8 +165,12 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Valu
         expected_log_cls=_expected_log_cls(xp.where(is_null, 0.0, xp.minimum(blind_span, 1e100)), statistic),
         sigma=(at - problem.null) / span,
     )
-    doubts = spread.report.doubts | blind.report.doubts | few_events(problem, spread.curve.best.x, at)
-    return test, Report(Failure.of(observed.best).then(failure, span_failure, blind_failure), doubts)
+    # With no signal to test, CLs is 1 for any number of events.
+    few = xp.where(is_null & (not statistic.counts_excess), 0, few_events(problem, spread.curve.best.x, at))
+    doubts = spread.report.doubts | blind.report.doubts | few.astype(np.int32)
+    failure = Failure.of(observed.best).then(failure, span_failure, blind_failure)
+    failure = failure.at(observed.best.x).at(found.x, spread.curve.best.x, held=problem.poi)
+    return test, Report(failure, doubts)
 
 
 @staged
@@ -190,7 +196,8 @@ def _limits(
     typical = xp.where(crossings[2] < np.inf, crossings[2], problem.null + 2 * spread.curve.reach(1.0))
     doubts = spread.report.doubts | blind.report.doubts | few_events(problem, spread.curve.best.x, typical)
     limits = Limits(limit, crossings[: len(BANDS)], None if min_power is None else crossings[-1])
-    return limits, Report(failure.then(expected_failure, observed_failure), doubts)
+    failure = failure.then(expected_failure, observed_failure).at(spread.curve.best.x, held=problem.poi)
+    return limits, Report(failure, doubts)
 
 
 @staged
@@ -209,7 +216,8 @@ def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Disco
     expected_z, expected_failure = _span_at(spread, problem.null)
     doubts = spread.report.doubts | few_events(problem, null.x, xp.maximum(mu, observed.best_value))
     discovery = Discovery(xp.where(impossible, np.inf, z), p_value, expected_z)
-    return discovery, Report(Failure.of(observed.best).then(failure, expected_failure), doubts)
+    failure = Failure.of(observed.best).then(failure, expected_failure).at(observed.best.x)
+    return discovery, Report(failure.at(null.x, spread.curve.best.x, held=problem.poi), doubts)
 
 
 @staged
@@ -250,6 +258,7 @@ def _margins(
 def _levels(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
     observed, spread, _ = curves_of(settings, problem, statistic)
     background, failure = spread.curve.best.x, Failure.of(observed.best).then(spread.report.failure)
+    failure = failure.at(observed.best.x).at(background, held=problem.poi)
     domain, t_at_null = domain_of(problem, observed, background), np.float64(0)
     doubts = spread.report.doubts | few_events(problem, background, domain.best + 2 * domain.scale)
     if statistic.form is not Form.PROFILE:

@@ -31,6 +31,10 @@ class Report(NamedTuple):
         failed = None if stacked.failed_toys is None else xp.sum(stacked.failed_toys)
         return cls(Failure.among(stacked.failure), xp.bitwise_or.reduce(stacked.doubts), failed)
 
+    def then(self, later: "Report") -> "Report":
+        failed = None if self.failed_toys is None else self.failed_toys + later.failed_toys
+        return Report(self.failure.then(later.failure), self.doubts | later.doubts, failed)
+
     def fields(self) -> dict[str, Any]:
         """As a result takes them."""
         return {"status": self.failure.status, "_doubts": self.doubts, "failed_toys": self.failed_toys}

@@ -154,7 +154,7 @@ def span_crossings(curve: Curve, null: Value, spans: Value) -> tuple[Value, Fail
     """The signals that lie `spans` standard deviations from the null value."""
     found = _search_spans(*detached((curve, null, spans)))
     mu = tied(_span_residual, found, (curve, null, spans), found.fits.x[:, curve.poi])
-    return mu, Failure.among(found.failure)
+    return mu, Failure.among(found.failure).at(found.fits.x, held=curve.poi)
 
 
 @staged
@@ -255,4 +255,4 @@ def observed_crossing(
     best, found = _search_observed(statistic, *detached((criterion, observed, spread, null, median)))
     inputs = observed._replace(best=best), spread, null, criterion
     mu = tied(partial(_exclusion_residual, statistic), found, inputs, found.fits[0].x[observed.poi])
-    return mu, found.failure
+    return mu, found.failure.at(best.x).at(*(fit.x for fit in found.fits), held=observed.poi)

@@ -49,6 +49,13 @@ class Hypotheses(NamedTuple):
         truths = xp.stack([signal, self.background, self.best])
         return xp.where(self.averaged, self.problem.start, truths), failure
 
+    def deciding(self, failure: Failure, *tested: Value) -> Failure:
+        """`failure`, with these fits and those of the `tested` signals as the ones that decide."""
+        held = self.averaged | (np.arange(len(self.best)) == self.problem.poi)
+        if self.problem.jointly is not None:
+            held |= self.problem.jointly
+        return failure.at(self.observed.best.x, held=self.averaged).at(self.background, *tested, held=held)
+
     def span(self) -> Range:
         problem, observed = detached((self.problem, self.observed))
         return Range(

@@ -167,4 +167,4 @@ def reweighted_levels(
         Failure(status, background, np.int32(0)),
         Failure.when(too_many | is_lost[0], Status.TOO_MANY_FAILURES, background),
     )
-    return levels, failed, failure
+    return levels, failed, fits.deciding(failure, truths[:, 0])

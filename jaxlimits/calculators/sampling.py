@@ -40,7 +40,7 @@ def report_of(is_random: bool, failure: Failure, failed: Value, doubts: Value = 
 def tally_at(source: Source, statistic: Statistic, fits: Hypotheses, mu: Value) -> tuple[Tally, Failure]:
     truths, failure = fits.at(mu)
     tally = source.tally(fits.problem, statistic, truths)
-    return tally, fits.failure.then(failure, failure_of(tally, truths))
+    return tally, fits.deciding(fits.failure.then(failure, failure_of(tally, truths)), truths[SIGNAL])
 
 
 def _reached(tally: Tally, chance: Value) -> tuple[Value, Value]:
@@ -125,7 +125,7 @@ def _limits(
     doubts = precision_doubts(source.is_random, limits.observed_error, size)
     # With hardly a toy in the tail, the error itself is not known.
     doubts |= doubt_if(source.is_random & (source.capacity * criterion.alpha < 5), Doubt.IMPRECISE)
-    return limits, report_of(source.is_random, failure, failed, doubts)
+    return limits, report_of(source.is_random, fits.deciding(failure, failure.x), failed, doubts)
 
 
 def testable(span: Range, mu: Value) -> Value:

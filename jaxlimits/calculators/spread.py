@@ -20,11 +20,14 @@ from jaxlimits.likelihood.result import Doubt
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.objective import Box, Expansion, Penalty, Walls, expand_by_autodiff
+from jaxlimits.numerics.poisson_tails import window
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
 
 # Of effective events. docs/asymptotics.md gives the measure and the reason for this value.
 ENOUGH_EVENTS = 8.0
+# A limit needs several times the outcomes of its median signal.
+_FEW_OUTCOMES = 3e5
 
 
 class Spread(NamedTuple):
@@ -91,4 +94,13 @@ def few_events(problem: Problem, x: Value, mu: Value) -> Value:
     weight = background * xp.where(xp.abs(excess) < 1e-4, excess**2 / 2, excess - xp.log(total / background))
     weight = weight / xp.sum(weight)
     events = 1 / xp.sum(weight**2 / (background + xp.minimum(xp.abs(total - background), 1.0)))
-    return doubt_if(events < ENOUGH_EVENTS, Doubt.FEW_EVENTS)
+    is_few, can_sum = events < ENOUGH_EVENTS, _can_sum(problem, total)
+    return doubt_if(is_few & can_sum, Doubt.FEW_COUNTS) | doubt_if(is_few & ~can_sum, Doubt.FEW_EVENTS)
+
+
+def _can_sum(problem: Problem, rates: Value) -> Value:
+    """Whether the data are so few Poisson counts that `Exact` can sum over their outcomes."""
+    if problem.data_size != len(rates):
+        return np.False_
+    low, high = window(rates, 1e-13)
+    return (xp.sum(problem.is_nuisance) <= 3) & (xp.prod(high - low + 1) < _FEW_OUTCOMES)

@@ -36,7 +36,7 @@ class Fitted(NamedTuple):
 
     @property
     def failure(self) -> Failure:
-        return Failure.of(self.found)
+        return Failure.of(self.found).at(self.found.x)
 
     def covariance(self) -> tuple[Covariance, Value]:
         """Also the doubts that it raises."""

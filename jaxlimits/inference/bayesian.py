@@ -29,7 +29,7 @@ from jaxlimits.likelihood.priors import drawn_coordinates
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.result import Result, Row, result_class, static, text, with_error
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import compiled, stack, xp
+from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.trees import Value
 
@@ -100,7 +100,7 @@ def bayesian_limits(
     description += "; exact bands" if construction.counted else "; asymptotic bands"
     return (
         limits,
-        Report.among(stack(report, other)),
+        report.then(other),
         Criterion(np.float64(0), np.False_, min_power),
         problem,
         description,

@@ -17,7 +17,7 @@ from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem, with_data
 from jaxlimits.likelihood.result import Result, Row, result_class, rounded, static, text, with_error
-from jaxlimits.numerics.backend import compiled, is_eager, stack, take, xp
+from jaxlimits.numerics.backend import compiled, is_eager, take, xp
 from jaxlimits.numerics.batches import map_used
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status
@@ -110,7 +110,7 @@ def _constrained(construction: Any, problem: Problem) -> tuple[Edges, Edges, Val
         if error is None
         else xp.where(np.array([False, True]) & (upper < threshold), error, edges.errors),
     )
-    return joined, edges, threshold, Report.among(stack(report, other))
+    return joined, edges, threshold, report.then(other)
 
 
 def interval_of(
@@ -138,7 +138,9 @@ def interval_of(
         **constraint,
         **labels,
     )
-    return result, report.failure
+    is_tested = np.arange(len(problem.start)) == problem.poi
+    ends = xp.where(is_tested & xp.isfinite(edges.ends[:, None]), edges.ends[:, None], problem.start)
+    return result, report.failure.at(ends, held=~is_tested)
 
 
 def interval(

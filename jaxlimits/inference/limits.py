@@ -23,7 +23,7 @@ from jaxlimits.likelihood.result import (
     with_error,
 )
 from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Value, put
 
 
 @result_class
@@ -111,6 +111,8 @@ def upper_limit(
         errors = None if errors is None else xp.where(values < threshold, limits.threshold_error, errors)
         values = xp.maximum(values, threshold)
     cut_short = (problem.box.upper[problem.poi] < np.inf) & xp.any(values == np.inf)
+    end = put(problem.start, problem.poi, xp.where(cut_short, problem.box.upper[problem.poi], problem.null))
+    failure = report.failure.at(end, held=np.arange(len(end)) != problem.poi)
     result = LimitResult(
         observed=values[0],
         expected=Bands(*values[1:]),
@@ -126,4 +128,4 @@ def upper_limit(
         **report._replace(doubts=report.doubts | doubt_if(cut_short, Doubt.UPPER_BOUND)).fields(),
         **constraint,
     )
-    return conclude(result, report.failure, problem, names)
+    return conclude(result, failure, problem, names)

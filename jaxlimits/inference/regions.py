@@ -28,10 +28,12 @@ class RegionResult(Result):
     """`contour` has a row for each point of the boundary and a column for each of `names`.
 
     For two parameters the points go round the best fit in order. `lower` and `upper` are their extremes.
+    `at_bound` marks the entries of `contour` that are a parameter's bound, and not where the test rejects.
     `threshold` is the χ² quantile, and `error` that of each point's distance from the best fit, relative.
     """
 
     contour: Value
+    at_bound: Value
     best_fit: Value
     lower: Value
     upper: Value
@@ -89,8 +91,15 @@ def region(
             contour, report = without_derivative(sampled_contour, "this region", construction, *inputs)
         else:
             contour, report = wilks_contour(*inputs)
+    lower, upper = (end[interest] for end in problem.box)
+    is_tested = np.isin(np.arange(len(problem.start)), interest)
+    column = np.argmax(interest[:, None] == np.arange(len(is_tested)), axis=0)
+    reached = xp.where(
+        is_tested & xp.isfinite(contour.points[:, column]), contour.points[:, column], problem.start
+    )
     result = RegionResult(
         contour=contour.points,
+        at_bound=xp.isfinite(contour.points) & ((contour.points <= lower) | (contour.points >= upper)),
         best_fit=contour.best,
         lower=xp.min(contour.points, axis=0),
         upper=xp.max(contour.points, axis=0),
@@ -102,4 +111,4 @@ def region(
         calculator=description,
         **report.fields(),
     )
-    return conclude(result, report.failure, problem, names)
+    return conclude(result, report.failure.at(reached, held=~is_tested), problem, names)

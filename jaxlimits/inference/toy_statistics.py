@@ -104,9 +104,8 @@ def _statistics(source: Draws, problem: Problem, statistic: Statistic, mu: Value
     truths, failure = fits.at(mu)
     tally = source.tally(problem, statistic, truths)
     values = [statistic.reported(values) for values in (tally.observed, *tally.values)]
-    return (*values, truths), report_of(
-        True, fits.failure.then(failure, failure_of(tally, truths)), tally.failed
-    )
+    failure = fits.deciding(fits.failure.then(failure, failure_of(tally, truths)), truths[0])
+    return (*values, truths), report_of(True, failure, tally.failed)
 
 
 def require_plain_toys(calculator: Any) -> None:

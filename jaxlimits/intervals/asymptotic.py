@@ -171,7 +171,8 @@ def _edges(construction: AsymptoticConstruction, problem: Problem) -> tuple[Edge
     far = xp.where(found.crossed[1], found.mu[1], value + first_scale(observed))
     doubts = few_events(problem._replace(null=value), put(best.x, poi, value), far)
     edges = Edges(ends, value, empty=ends[1] < bounds[0])
-    return edges, Report(failure.then(report.failure), report.doubts | doubts)
+    failure = failure.then(report.failure).at(best.x).at(found.fits[0].x, held=poi)
+    return edges, Report(failure, report.doubts | doubts)
 
 
 @staged

@@ -123,13 +123,12 @@ def wilks_contour(problem: Problem, interest: Value, units: Value, level: Value)
         ray = _Ray(curve, is_tested, step)
         found = _cross(*detached((ray, xp.sqrt(level))))
         distance = tied(lambda d, at: at[1].t(d, at[0]) - at[2], found, (ray, level), np.float64(0))
-        return ray.point(distance)[interest], found.failure
+        return ray.point(distance)[interest], found.failure.at(found.fits.x, held=is_tested)
 
     points, failures = each(along, _steps(detached(curve), interest, units))
     best = implicit.location(problem.likelihood, problem.box, curve.best)[interest]
-    return Contour(points, best, None), Report(
-        Failure.of(curve.best).then(Failure.among(failures)), np.int32(0)
-    )
+    failure = Failure.of(curve.best).then(Failure.among(failures)).at(curve.best.x)
+    return Contour(points, best, None), Report(failure, np.int32(0))
 
 
 @staged
@@ -165,6 +164,6 @@ def sampled_contour(
         )
 
     points, errors, failed, failures = each(along, _steps(curve, interest, units))
-    source, failure = construction.source, Failure.among(failures)
+    source, failure = construction.source, fits.deciding(Failure.among(failures), failures.x)
     report = sampling_report(source, test, failure, xp.sum(failed), xp.median(errors) * source.is_random, 1.0)
     return Contour(points, curve.best.x[interest], errors), report

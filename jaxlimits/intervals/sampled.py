@@ -195,7 +195,8 @@ def _edges(source: Source, construction: SampledConstruction, problem: Problem) 
     edges = Edges(ends, origin, found.error, xp.any(found.has_gap), xp.any(found.is_nowhere))
     # A sum is as exact as its edge is sharp; the teeth are no error.
     error = xp.max(found.error) * source.is_random
-    return edges, sampling_report(source, test, Failure.among(failures), xp.sum(failed), error, 2 * scale)
+    failure = fits.deciding(Failure.among(failures), failures.x)
+    return edges, sampling_report(source, test, failure, xp.sum(failed), error, 2 * scale)
 
 
 @staged

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning, quoted
+from jaxlimits.likelihood.bounds import active_bounds
 from jaxlimits.likelihood.problem import Names, Problem, counts_at
 from jaxlimits.likelihood.result import Doubt, Result
 from jaxlimits.numerics import poisson
@@ -30,6 +31,9 @@ class Failure(NamedTuple):
     x: Value
     culprit: Value
     doubts: Value = np.int32(0)  # that the fits so far are the lowest; they hold without a failure too
+    # [k, n]: the fits that decide the result, and which coordinates were held. They are added outside loops.
+    points: Value = None
+    held: Value = None
 
     @classmethod
     def of(cls, found: Minimum, excused: Value = np.False_) -> "Failure":
@@ -45,10 +49,19 @@ class Failure(NamedTuple):
     def among(cls, stacked: "Failure") -> "Failure":
         index = xp.argmax(stacked.status != Status.OK)
         doubts = xp.bitwise_or.reduce(xp.ravel(stacked.doubts))
-        return cls(stacked.status[index], stacked.x[index], stacked.culprit[index], doubts)
+        rows = (None if a is None else a.reshape(-1, a.shape[-1]) for a in (stacked.points, stacked.held))
+        return cls(stacked.status[index], stacked.x[index], stacked.culprit[index], doubts, *rows)
+
+    def at(self, *points: Value, held: Value = -1) -> "Failure":
+        """With more deciding fits, or stacks of them. `held` is a coordinate that they fix, or a mask."""
+        rows = xp.vstack(detached(points))
+        mask = held if np.ndim(held) else np.arange(rows.shape[1]) == held
+        return self.noting(self._replace(points=rows, held=xp.broadcast_to(mask, rows.shape)))
 
     def noting(self, other: "Failure") -> "Failure":
-        return self._replace(doubts=self.doubts | other.doubts)
+        doubts, pairs = self.doubts | other.doubts, zip(self[4:], other[4:], strict=True)
+        rows = (b if a is None else a if b is None else xp.vstack([a, b]) for a, b in pairs)
+        return Failure(*self[:3], doubts, *rows)
 
     def then(self, *later: "Failure") -> "Failure":
         """The first of these that is a failure."""
@@ -181,7 +194,16 @@ def guarded(values: Any, failure: Failure, problem: Problem, names: Names) -> tu
 
 def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
     """`result` as its caller may see it."""
-    object.__setattr__(result, "_doubts", result._doubts | failure.doubts)
+    doubts = result._doubts | failure.doubts
+    if failure.points is not None:
+        # The null value is part of the question, even where a bound sets it.
+        is_null = (np.arange(len(problem.start)) == problem.poi) & (failure.points == problem.null)
+        bounds = active_bounds(
+            failure.points, failure.held | is_null, problem.box, problem.start, names.layout
+        )
+        doubts |= doubt_if(bounds.total > 0, Doubt.AT_BOUND)
+        object.__setattr__(result, "_bounds", bounds)
+    object.__setattr__(result, "_doubts", doubts)
     result, status = guarded(result, failure, problem, names)
     object.__setattr__(result, "status", status)
     return warn_of(result)

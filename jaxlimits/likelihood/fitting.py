@@ -126,4 +126,4 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
         status=found.status,
         _doubts=doubt_if(xp.any(covariance.undetermined), Doubt.UNDETERMINED),
     )
-    return conclude(result, Failure.of(found), problem._replace(poi=np.int32(-1)), names)
+    return conclude(result, Failure.of(found).at(found.x), problem._replace(poi=np.int32(-1)), names)

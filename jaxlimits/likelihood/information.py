@@ -72,9 +72,11 @@ def _truth(model: Model, data: Any, mu: Any, nuisance: str) -> tuple[Value, Fail
     mu = scalar(mu, "mu")
     problem = problem._replace(valid=problem.valid & require(abs(mu) < np.inf, "mu must be finite."))
     if nuisance == "prefit":
-        return *prefit_truth(problem, mu), problem, names
+        x, failure = prefit_truth(problem, mu)
+        return x, failure.at(x, held=np.ones(len(x), bool)), problem, names
     found = lowest_fit(problem, problem.box.fix(problem.poi, mu), problem.start[None])
-    return *fitted_truth(problem, mu, found), problem, names
+    x, failure = fitted_truth(problem, mu, found)
+    return x, failure.at(x, held=problem.poi), problem, names
 
 
 def asimov(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") -> Any:

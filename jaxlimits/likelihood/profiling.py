@@ -109,6 +109,7 @@ def profile(model: Model, data: Any, values: Any) -> ProfileResult:
     )
     t, x = _ratios(problem, interest, points, best, fits)
     failure = Failure.of(best).then(Failure.among(Failure.of(fits, fits.status == Status.ZERO_LIKELIHOOD)))
+    failure = failure.at(best.x).at(x, held=np.isin(np.arange(len(best.x)), interest))
     params = names.layout.unpack(x.reshape(*shape, -1))
     result = ProfileResult(
         values=values,

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxlimits.errors import printable
+from jaxlimits.likelihood.bounds import ActiveBounds
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, is_traced
 
@@ -35,13 +36,15 @@ class Doubt(enum.IntFlag):
     SEVERAL_MINIMA = 16384
     ZERO_FACTOR = 32768
     POOR_FIT = 65536
+    AT_BOUND = 131072
+    FEW_COUNTS = 262144  # as FEW_EVENTS, where an exact sum can be made
 
 
+_TOO_FEW = "Too few events carry the signal for the asymptotic formulae to be trusted. "
 _WARNINGS = {
-    Doubt.FEW_EVENTS: (
-        "Too few events carry the signal for the asymptotic formulae to be trusted. "
-        "Use calculator=jl.Exact() for a few counts, or jl.Toys(...)."
-    ),
+    Doubt.FEW_EVENTS: _TOO_FEW + "Use calculator=jl.Toys(...).",
+    Doubt.FEW_COUNTS: _TOO_FEW + "Use calculator=jl.Exact() for a few counts, or jl.Toys(...).",
+    Doubt.AT_BOUND: "This result is changed by {bounds}. Widen a bound that is not physical.",
     Doubt.BIASED_ASIMOV: (
         "A fit to the Asimov data does not return the signal that they were made with, so σ may be wrong. "
         "Check the model's expected(), and any prior on the parameter of interest."
@@ -206,6 +209,7 @@ def for_json(value: Any) -> Any:
 class Result:
     status: Value
     _doubts: Value
+    _bounds: ActiveBounds = dataclasses.field(default_factory=ActiveBounds.none)
     _title: ClassVar[str] = ""
 
     @property
@@ -215,9 +219,9 @@ class Result:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The reasons to doubt this result, or any result of a batch."""
-        return tuple(
-            message for doubt, message in _WARNINGS.items() if np.any(np.asarray(self._doubts) & doubt)
-        )
+        doubts = int(np.bitwise_or.reduce(np.ravel(self._doubts), initial=0))
+        bounds = (doubts & Doubt.AT_BOUND and self._bounds.described()) or "a parameter's bound"
+        return tuple(message.format(bounds=bounds) for doubt, message in _WARNINGS.items() if doubts & doubt)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values, with `status` by name."""
