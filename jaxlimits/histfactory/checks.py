@@ -1,6 +1,7 @@
 """Take values out of parsed JSON, with errors that name the place."""
 
 from collections.abc import Collection, Mapping
+from difflib import get_close_matches
 from itertools import chain
 from typing import Any
 
@@ -32,6 +33,9 @@ def fields(
         raise InputError(f"{place}: must be an object, but is {_kind(node)}.")
     for key in required:
         if key not in node:
+            unknown = [str(other)[:200] for other in node if other not in required and other not in optional]
+            for misspelt in get_close_matches(key, unknown, n=1, cutoff=0.7):
+                raise InputError(f'{place}: unknown key {quoted(misspelt)}. Did you mean "{key}"?')
             raise InputError(f'{place}: "{key}" is missing.')
     if len(node) > len(required):
         for key in node:

@@ -1,7 +1,7 @@
 """A workspace as a `Model`."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxlimits.histfactory.tables import Constraints, Yields
 from jaxlimits.histfactory.workspace import Channel
 from jaxlimits.likelihood import inputs
 from jaxlimits.likelihood.distributions import poisson_terms
-from jaxlimits.likelihood.model import Model, require_counts
+from jaxlimits.likelihood.model import Model, Poi, require_counts
 from jaxlimits.likelihood.parameter import Parameter
 from jaxlimits.likelihood.problem import Bound
 from jaxlimits.likelihood.recording import Datum
@@ -45,6 +45,7 @@ class _Content(NamedTuple):
     yields: Yields
     constraints: Constraints
     ranges: tuple[Value, Value, Value, Value]  # init, lower, upper, fixed
+    firm_bounds: Box  # see `ParameterSet`
     auxiliary: Value
     is_barren: Value  # no parameter can make the bin's rate positive
 
@@ -60,7 +61,10 @@ class WorkspaceModel(Model):
         inputs.require_double_precision()
         layout, shared = tables.lay_out(parameters)
         yields = tables.tabulate_yields(channels, parameters, layout, shared)
-        init, lower, upper = (tables.by_coordinate(parameters, layout, f) for f in ("init", "lower", "upper"))
+        init, lower, upper, *firm = (
+            tables.by_coordinate(parameters, layout, field)
+            for field in ("init", "lower", "upper", "firm_lower", "firm_upper")
+        )
         content = _Content(
             outline=_Outline(
                 channels=tuple((channel.name, channel.bins) for channel in channels),
@@ -70,10 +74,26 @@ class WorkspaceModel(Model):
             yields=yields if is_traced(yields) else _on_device(yields),
             constraints=tables.tabulate_constraints(parameters, layout),
             ranges=(init, lower, upper, tables.by_coordinate(parameters, layout, "fixed", 1.0) > 0),
+            firm_bounds=Box(*firm),
             auxiliary=tables.by_coordinate(parameters, layout, "auxiliary"),
             is_barren=_barren(yields),
         )
         self._layout, self._poi, self._held = layout, poi or None, Held.of((None, content))
+        self._lift_default_bounds(self._interest_if_any())
+
+    def _lift_default_bounds(self, coordinates: np.ndarray) -> None:
+        content, is_lifted = self._content, np.isin(np.arange(self._layout.size), coordinates)
+        (init, *bounds, fixed), where = content.ranges, namespace(content.ranges, content.firm_bounds).where
+        lower, upper = (where(is_lifted, *ends) for ends in zip(content.firm_bounds, bounds, strict=True))
+        self._held = Held.of((None, content._replace(ranges=(init, lower, upper, fixed))))
+
+    def _about(self, poi: Poi) -> Self:
+        """No default bound may cut a parameter of interest."""
+        model = super()._about(poi)
+        names = [poi] if isinstance(poi, str) else poi or ()
+        places = [self._layout.locate(name).ravel() for name in names]
+        model._lift_default_bounds(np.concatenate([np.zeros(0, int), *places]))
+        return model
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -145,6 +165,7 @@ class WorkspaceModel(Model):
         return jnp.sum(main) + jnp.sum(jnp.where(jnp.asarray(counted)[coordinate], terms, 0.0))
 
     def _constraints(self) -> dict[str, Any]:
+        """In the order of data["auxiliary"], on which `combine` relies."""
         content = self._content
         columns = (content.constraints.precision, content.constraints.tau, content.auxiliary)
         return {name: [c[self._layout.places[name]] for c in columns] for name in content.outline.constrained}

@@ -22,6 +22,8 @@ _DEFAULTS = {
     "shapesys": (1.0, 1e-10, 10.0),
     "staterror": (1.0, 1e-10, 10.0),
 }
+# A default bound is in the way of a constraint whose centre is nearer than this many σ.
+_CLEARANCE = 3.0
 
 
 class Use(NamedTuple):
@@ -46,6 +48,9 @@ class ParameterSet:
     init: Value = None
     lower: Value = None
     upper: Value = None
+    # The same without the default bounds, which only help the fits. A factor's bound at zero is physical.
+    firm_lower: Value = None
+    firm_upper: Value = None
     fixed: Value = None
     auxiliary: Value = None  # None without a constraint
     sigma: Value = None  # of a normal constraint
@@ -107,12 +112,8 @@ def _from_modifiers(name: str, uses: list[Use]) -> ParameterSet:
         case "staterror":
             made = _staterror(uses)
         case "shapefactor":
-            made = ParameterSet(name, kinds, uses[0].channel.bins)
-            for use in uses:
-                if use.channel.bins != made.size:
-                    raise InputError(
-                        f"{use}: has {use.channel.bins} bins, but shares its name with one of {made.size}."
-                    )
+            # A channel with fewer bins shares the first elements.
+            made = ParameterSet(name, kinds, max(use.channel.bins for use in uses))
         case "normfactor":
             made = ParameterSet(name, kinds, 1)
         case "lumi":
@@ -156,30 +157,77 @@ def _apply(settings: Mapping[str, Any], made: ParameterSet, place: str) -> None:
         made.auxiliary = vector("auxdata", made.auxiliary is not None)
     if "sigmas" in settings:
         made.sigma = vector("sigmas", made.auxiliary is not None and made.tau is None)
-        checks.each(made.sigma, lambda s: s > 0, f'{place}, "sigmas"', "must be positive", "element")
+        checks.each(made.sigma, lambda s: s >= 0, f'{place}, "sigmas"', "must not be negative", "element")
     if "factors" in settings:
         made.tau = vector("factors", made.tau is not None)
         checks.each(made.tau, lambda t: t > 0, f'{place}, "factors"', "must be positive", "element")
 
 
-def _complete(made: ParameterSet, has_init: bool, is_poi: bool, place: str) -> None:
-    if made.kinds == ["lumi"] and made.sigma is None:
-        raise InputError(f'{place}: a lumi modifier needs "sigmas" and "auxdata" in the measurement.')
+def _complete_lumi(made: ParameterSet, settings: Mapping[str, Any], place: str) -> None:
+    """The luminosity is itself the factor, in whatever unit: it is not divided by its "auxdata"."""
+    is_held = known(made.fixed | (made.lower == made.upper))
+    if made.sigma is None and is_held is not None and is_held.all():
+        made.sigma = np.zeros(1)
+        if "auxdata" not in settings:
+            made.auxiliary = made.init if known(made.fixed) else made.lower
+    beyond = known(made.init > made.upper)
+    if made.sigma is None or ("auxdata" not in settings and beyond and not is_held):
+        raise InputError(
+            f'{place}: a lumi modifier needs "sigmas" and "auxdata" in the measurement, or "fixed": true.'
+        )
+    if "inits" not in settings:
+        made.init = made.auxiliary
+
+
+def _widen_default_bounds(made: ParameterSet, has_auxdata: bool) -> None:
+    """Where they are in the way of the start, or of a constraint that the measurement has moved."""
+    xp = namespace(made.init, made.fixed, made.auxiliary, made.sigma, made.tau)
+    nominal, lowest, highest = _DEFAULTS[made.kinds[0]]
+    reach, width = abs(made.init), 1.0
+    if has_auxdata:
+        centre = made.auxiliary if made.tau is None else made.auxiliary / made.tau
+        width = made.sigma if made.tau is None else xp.sqrt(made.auxiliary + 1) / made.tau
+        reach = xp.maximum(reach, xp.where(centre == nominal, 0.0, abs(centre) + _CLEARANCE * width))
+    is_signed = lowest < 0
+    wider = reach + highest * width if is_signed else reach * highest
+    is_in_the_way = ((reach > highest) | (abs(made.init) == highest)) & ~made.fixed
+    made.upper = xp.where(is_in_the_way, wider, highest)
+    is_tiny = (made.init > 0) & (made.init < lowest)
+    made.lower = -made.upper if is_signed else xp.where(is_tiny, made.init * lowest, lowest)
+
+
+def _complete(made: ParameterSet, settings: Mapping[str, Any], is_poi: bool, place: str) -> None:
+    if made.kinds == ["lumi"]:
+        _complete_lumi(made, settings, place)
     if made.tau is not None:
         checks.each(
             made.auxiliary, lambda n: n >= 0, f'{place}, "auxdata"', "must not be negative", "element"
         )
-    xp = namespace(made.init, made.lower, made.upper, made.fixed, made.auxiliary)
-    if made.kinds == ["lumi"] and not has_init:
-        made.init = made.auxiliary
+    xp = namespace(made.init, made.lower, made.upper, made.fixed, made.auxiliary, made.sigma, made.tau)
+    if "sigmas" in settings or made.kinds == ["lumi"]:
+        # What has no error is fixed at its datum. Its term stays with σ = 1, as that of a γ does.
+        is_exact, value = made.sigma == 0, xp.where(made.lower < made.upper, made.auxiliary, made.lower)
+        made.init = xp.where(is_exact & ~made.fixed, value, made.init)
+        made.fixed, made.sigma = made.fixed | is_exact, xp.where(is_exact, 1.0, made.sigma)
     if is_poi:
         made.fixed = made.fixed | (made.lower == made.upper)
         made.init = xp.where(made.lower == made.upper, made.lower, made.init)
-        made.upper = np.full(made.size, np.inf)
+    endless = np.full(made.size, np.inf)
+    if "bounds" in settings:
+        made.firm_lower, made.firm_upper = made.lower, made.upper
+    else:
+        if "inits" in settings or "auxdata" in settings:
+            _widen_default_bounds(made, "auxdata" in settings)
+        made.firm_lower, made.firm_upper = xp.where(made.lower < 0, -endless, made.lower), endless
+    if is_poi:
+        made.upper = made.firm_upper = endless
     inside = xp.clip(made.init, made.lower, made.upper)
     outside = known((inside != made.init) & ~made.fixed)
-    if outside is not None and outside.any() and has_init:
-        raise InputError(f'{place}: "inits" lies outside "bounds".')
+    if outside is not None and outside.any():
+        if "bounds" not in settings:
+            raise InputError(f'{place}: a factor starts above zero, unless its "bounds" allow less.')
+        if "inits" in settings:
+            raise InputError(f'{place}: "inits" lies outside "bounds".')
     made.init = xp.where(made.fixed, made.init, inside)
 
 
@@ -228,6 +276,6 @@ def collect_parameters(channels: list[Channel], measurement: Measurement) -> lis
         settings = measurement.settings.get(name, {})
         place = f"measurement {quoted(measurement.name)}, parameter {quoted(name)}"
         _apply(settings, made, place)
-        _complete(made, "inits" in settings, name == measurement.poi, place)
+        _complete(made, settings, name == measurement.poi, place)
         parameters.append(made)
     return parameters

@@ -79,11 +79,13 @@ def _variations(kind: str, entries: dict[str, Any], place: str, bins: int) -> Va
     return Variations(list(entries), table[:, 0], table[:, 1])
 
 
-def _modifier_data(kind: str, data: Any, place: str, bins: int) -> Any:
+def _modifier_data(kind: str, data: Any, place: str, nominal: Value) -> Any:
     if kind in ("shapesys", "staterror"):
-        errors = checks.numbers(data, f'{place}, "data"', bins)
+        errors = checks.numbers(data, f'{place}, "data"', len(nominal))
         if kind == "shapesys":
-            checks.each(errors, lambda e: e >= 0, place, "an error must not be negative")
+            # Elsewhere the γ is fixed anyway, and a relative error times the yield is rightly negative.
+            acting = namespace(nominal, errors).where(nominal > 0, errors, 0.0)
+            checks.each(acting, lambda e: e >= 0, place, "the error of a positive yield must not be negative")
         return errors
     if data is not None:
         raise InputError(f'{place}: a {kind} takes no "data"; write null.')
@@ -111,7 +113,7 @@ def _read_sample(name: str, node: Any, place: str, bins: int | None) -> Sample:
             varied.setdefault(kind, {})[label] = checks.fields(
                 entry.get("data"), f'{at}, "data"', _SIDES[kind]
             )
-        errors = None if kind in _SIDES else _modifier_data(kind, entry.get("data"), at, len(nominal))
+        errors = None if kind in _SIDES else _modifier_data(kind, entry.get("data"), at, nominal)
         modifiers[label, kind] = Modifier(label, kind, errors)
         if len(modifiers) > limits.MAX_PARAMETERS:
             raise InputError(f"{place}: has more modifiers than the limit of {limits.MAX_PARAMETERS:,}.")
@@ -143,8 +145,7 @@ def check_outline(workspace: Any, label: str) -> None:
     if isinstance(workspace, list) or (isinstance(workspace, Mapping) and "patches" in workspace):
         what = "a list, as a patch is" if isinstance(workspace, list) else "a patch set"
         raise InputError(f"{label}: this is {what}, not a workspace. Give the background workspace first.")
-    others = workspace if isinstance(workspace, Mapping) else ()
-    checks.fields(workspace, label, ("channels", "observations", "measurements"), others)
+    checks.fields(workspace, label, ("channels", "observations", "measurements"), ("version",))
     if workspace.get("version", "1.0.0") != "1.0.0":
         raise InputError(f'{label}: has version {quoted(workspace["version"])}, but only "1.0.0" is known.')
 
