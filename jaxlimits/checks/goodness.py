@@ -17,7 +17,8 @@ from jaxlimits.likelihood.recording import Datum
 from jaxlimits.likelihood.result import Doubt, Result, Row, result_class, static, text
 from jaxlimits.likelihood.staging import called, stage
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.trees import Value
 
 _NOT_SUPPORTED = "the saturated model is known only for jl.Poisson counts and normal measurements."
 
@@ -101,9 +102,8 @@ def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
     if any(map(is_events, jax.tree.leaves(data, is_events))):
         raise InputError(f"{_NOT_SUPPORTED} Bin the events.")
     fitted = Fitted.of(model, problem)
-    null = fitted.x
-    for index in model._interest_if_any():
-        null = put(null, index, model._null(problem.box.lower[index]))
+    is_interest = np.isin(np.arange(len(fitted.x)), model._interest_if_any())
+    null = xp.where(is_interest, model._null(problem.box.lower), fitted.x)
     centre = prefit(model, fitted).centre if model._priors() else np.full(len(null), np.nan)
     inputs = fitted.x, null, centre, data, fitted.found.pinned
     found = called(stage(_compare, model, *inputs)[0], *inputs)

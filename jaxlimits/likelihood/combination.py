@@ -1,9 +1,13 @@
 """One model from several independent ones."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
@@ -11,6 +15,8 @@ from jaxlimits.likelihood import inputs
 from jaxlimits.likelihood.model import Model, Poi
 from jaxlimits.likelihood.parameter import Parameter
 from jaxlimits.likelihood.problem import Bound
+from jaxlimits.likelihood.recording import Datum
+from jaxlimits.likelihood.staging import Held
 from jaxlimits.numerics.trees import Value, flatten, known, namespace
 
 
@@ -45,12 +51,89 @@ def _merge(name: str, first: Parameter, second: Parameter) -> Parameter:
     return Parameter(init, lower, upper, first.fixed, second.prior if first.prior is None else first.prior)
 
 
+def _keys_of(parts: Any) -> list[Any]:
+    return list(parts if isinstance(parts, dict) else range(len(parts)))
+
+
+def _members(parts: Any, data: Any = None) -> Iterator[tuple[Model, Any]]:
+    """The models in `parts` and in the combinations among them, each with its share of `data`."""
+    for key in _keys_of(parts):
+        part, own = parts[key], None if data is None else data[key]
+        yield from _members(part._content, own) if isinstance(part, _Combination) else [(part, own)]
+
+
+def _about_its_own(model: Model, poi: Any) -> Model:
+    """`model` with those of these parameters of interest that it has, and so no default bounds on them."""
+    layout, names = model._layout, poi if isinstance(poi, tuple | list) else [poi]
+    own = tuple(n for n in names if isinstance(n, str) and (n in layout.places or n in layout.labels))
+    return model._about(own) if own else model
+
+
+def _merged_parameters(parts: Any) -> dict[str, Parameter]:
+    """All stated bounds hold. At an end that no model states, the widest default bound does."""
+    members = [member for member, _ in _members(parts)]
+    uses = Counter(name for member in members for name in member._layout.names)
+    shared = [name for name, count in uses.items() if count > 1]
+    given = [member._layout.by_name(member.parameters) for member in members]
+    firm = [member._layout.by_name(_about_its_own(member, shared).parameters) for member in members]
+    parameters = {name: parameter for own in given for name, parameter in own.items()}
+    for name in shared:
+        merged = reduce(partial(_merge, name), (own[name] for own in firm if name in own))
+        each = [own[name] for own in given if name in own]
+        xp = namespace(each)
+        lower, upper = (
+            reduce(xp.minimum, [p.lower for p in each]),
+            reduce(xp.maximum, [p.upper for p in each]),
+        )
+        parameters[name] = replace(
+            merged,
+            lower=xp.where(merged.lower > -np.inf, merged.lower, lower),
+            upper=xp.where(merged.upper < np.inf, merged.upper, upper),
+        )
+    return parameters
+
+
 class _Combination(Model):
     """Its content is a dict or a tuple of models, which is also the structure of its data."""
 
     def _keys(self) -> list[Any]:
-        parts = self._content
-        return list(parts if isinstance(parts, dict) else range(len(parts)))
+        return _keys_of(self._content)
+
+    def _about(self, poi: Poi) -> Self:
+        model, parts = super()._about(poi), self._content
+        parts = self._gather([_about_its_own(parts[key], poi) for key in self._keys()])
+        model._held = Held.of((_merged_parameters(parts), parts))
+        return model
+
+    def _null(self, lower: Value) -> Value:
+        """Each model judges by its own bounds: a workspace has no signal at zero, whatever they are.
+
+        `lower` is by coordinate, or that of the first parameter of interest.
+        """
+        nulls: Value = np.zeros(self._layout.size)
+        for member, _ in _members(self._content):
+            layout, own = member._layout, member._ranges()[1].lower
+            own = layout.by_name(layout.unpack(member._null(own) + np.zeros(layout.size)))
+            own = self._layout.assign(np.zeros(len(nulls)), own, "no signal", finite=False)[0]
+            nulls = namespace(nulls, own).maximum(nulls, own)
+        return nulls if np.ndim(lower) else nulls[np.append(self._interest_if_any(), 0)[0]]
+
+    def _edit_auxiliary(self, data: Any, edit: Callable[[Value, np.ndarray, np.ndarray], Value]) -> Any:
+        """Replace the auxiliary data of all workspaces, joined, by `edit(them, coordinates, first)`.
+
+        A shared constraint has a datum in each workspace, but only the first counts. `first` is its place.
+        """
+        pairs = [(list(m._constraints()), own) for m, own in _members(self._content, data)]
+        places = [self._layout.places[name].ravel() for names, _ in pairs for name in names]
+        if places:
+            coordinates, owners = np.concatenate(places), [own for names, own in pairs if names]
+            _, first, inverse = np.unique(coordinates, return_index=True, return_inverse=True)
+            pieces = [own["auxiliary"] for own in owners]
+            joined = edit(jnp.concatenate(pieces), coordinates, first[inverse])
+            ends = np.cumsum([len(piece) for piece in pieces])
+            for own, piece in zip(owners, jnp.split(joined, ends[:-1]), strict=True):
+                own["auxiliary"] = piece
+        return data
 
     def _parts(self, params: Any) -> list[tuple[Any, Model, Any]]:
         parts = self._content
@@ -83,7 +166,8 @@ class _Combination(Model):
 
     def sample(self, key: Value, params: Any) -> Any:
         parts = enumerate(self._parts(params))
-        return self._gather([part.sample(jax.random.fold_in(key, i), own) for i, (_, part, own) in parts])
+        toy = self._gather([part.sample(jax.random.fold_in(key, i), own) for i, (_, part, own) in parts])
+        return self._edit_auxiliary(toy, lambda draws, _, first: draws[first])
 
     def _offers(self, role: str) -> bool:
         return all(self._content[key]._offers(role) for key in self._keys())
@@ -106,8 +190,14 @@ class _Combination(Model):
         return all(self._content[key]._is_generative() for key in self._keys())
 
     def _count_means(self, params: Any, data: Any) -> tuple[Any, Any]:
+        def once(kinds: Value, coordinates: np.ndarray, first: np.ndarray) -> Value:
+            lower, upper = self._ranges()[1]
+            counts = (first == np.arange(len(first))) & (lower < upper)[coordinates]
+            return jnp.where(counts, kinds, Datum.IDLE.value)
+
         pairs = [part._count_means(own, data[key]) for key, part, own in self._parts(params)]
-        return self._gather([pair[0] for pair in pairs]), self._gather([pair[1] for pair in pairs])
+        means, kinds = (self._gather(list(column)) for column in zip(*pairs, strict=True))
+        return means, self._edit_auxiliary(kinds, once)
 
     def _datum_names(self, data: Any) -> list[str | None]:
         parts = ((key, self._content[key]._datum_names(data[key])) for key in sorted(self._keys()))
@@ -136,7 +226,9 @@ def combine(*models: Any, poi: Poi = None) -> Model:
     """The product of independent models, with parameters of one name shared.
 
     Pass the models one by one or in a list, and their data as a tuple in that order; or pass both
-    as dicts. A shared parameter's prior or constraint counts once, and its bounds all hold.
+    as dicts. A shared parameter's prior or constraint counts once, with the auxiliary datum of the first
+    workspace that has it. Its bounds all hold, but a workspace's default bounds give way to those of
+    another model, and never cut `poi`.
 
     >>> both = jl.combine(jl.models.gaussian(3.0), jl.models.gaussian(4.0))
     >>> round(float(jl.fit(both, (5.0, 5.0)).errors["mu"]), 6)
@@ -147,11 +239,9 @@ def combine(*models: Any, poi: Poi = None) -> Model:
     members = list(parts.values() if isinstance(parts, dict) else parts)
     if not members or not all(isinstance(member, Model) for member in members):
         raise InputError("combine takes models: one by one, in a list, or in a dict.")
-    parameters: dict[str, Parameter] = {}
+    parameters = _merged_parameters(parts)
     constraints: dict[str, Any] = {}
     for member in members:
-        for name, parameter in member._layout.by_name(member.parameters).items():
-            parameters[name] = _merge(name, parameters[name], parameter) if name in parameters else parameter
         for name, term in member._constraints().items():
             if _differ(constraints.setdefault(name, term), term):
                 raise InputError(
@@ -172,4 +262,4 @@ def combine(*models: Any, poi: Poi = None) -> Model:
         poi = named[0] if named else None
     combination = object.__new__(_Combination)
     combination._set_up(parameters, poi, parts)
-    return combination
+    return combination._about(poi) if poi else combination
