@@ -42,13 +42,25 @@ def profile(result: ProfileResult, ax: Any = None) -> Any:
     return finish(ax, None, xlabel=names[0], ylabel=_DEPTH, ylim=(0, None))
 
 
+def _stretches(points: np.ndarray, is_drawn: np.ndarray) -> np.ndarray:
+    """The chosen steps between `points` as one line, with a NaN in place of each other step."""
+    return np.insert(points, np.flatnonzero(~is_drawn) + 1, np.nan, axis=0)
+
+
 def region(result: RegionResult, ax: Any = None) -> Any:
-    """The boundary of a region of two parameters, and their best fit. Returns the axes."""
+    """The boundary of a region of two parameters, and their best fit. Returns the axes.
+
+    Where a parameter's bound ends the region, and not the data, the line is grey and dashed.
+    """
     found = single(result, RegionResult, "region")
     if len(found.names) != 2:
         raise InputError(f"this draws a region of two parameters, not of {len(found.names)}.")
     ax, closed = axes_or_new(ax), np.concatenate([found.contour, found.contour[:1]])
-    ax.plot(*closed.T, label=f"{100 * found.cl:.4g}% CL, {found.method}")
+    along = found.at_bound & np.roll(found.at_bound, -1, axis=0) & (closed[:-1] == closed[1:])
+    ax.plot(*_stretches(closed, ~along.any(axis=1)).T, label=f"{100 * found.cl:.4g}% CL, {found.method}")
+    if along.any():
+        names = " and ".join(literal(found.names[i]) for i in np.flatnonzero(along.any(axis=0)))
+        ax.plot(*_stretches(closed, along.any(axis=1)).T, "--", color="grey", label=f"bound of {names}")
     ax.plot(*found.best_fit, "+", color="black", markersize=10)
     return finish(ax, xlabel=literal(found.names[0]), ylabel=literal(found.names[1]))
 

@@ -112,11 +112,13 @@ def test_the_interval_of_a_factor_passes_its_default_bound(count):
     result = jl.interval(model, data, parameter="k")
     assert_allclose([result.lower, result.upper], poisson_interval(count) / 20, rtol=1e-5)
     assert model.parameters["k"].upper == 10
+    assert not result.warnings
 
 
 def test_a_factor_keeps_a_stated_bound_and_that_at_zero():
     stated = controlled(195.0, {"name": "k", "bounds": [[0, 10]]})
-    assert jl.interval(*stated, parameter="k").upper == 10
+    with pytest.warns(jl.ReliabilityWarning, match='upper bound 10 of "k"'):
+        assert jl.interval(*stated, parameter="k").upper == 10
     assert jl.interval(*controlled(0.0), parameter="k").lower == 0
 
 
@@ -151,7 +153,7 @@ def test_the_interval_of_one_element_passes_ten():
     assert_allclose([result.lower, result.upper], poisson_interval(500.0) / 20, rtol=1e-5)
 
 
-def test_a_nuisance_parameter_keeps_its_default_bound():
-    assert_allclose(
-        jl.upper_limit(*load_case("faults/factor-beyond-default-bound")).observed, 2.70118, rtol=1e-5
-    )
+def test_a_nuisance_parameter_keeps_its_default_bound_and_a_warning_names_it():
+    with pytest.warns(jl.ReliabilityWarning, match='upper bound 10 of "k"'):
+        result = jl.upper_limit(*load_case("faults/factor-beyond-default-bound"))
+    assert_allclose(result.observed, 2.70118, rtol=1e-5)

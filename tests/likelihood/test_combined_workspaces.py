@@ -64,6 +64,7 @@ def test_a_toy_has_one_draw_of_a_shared_constraint():
     assert jax.tree.structure(toy) == jax.tree.structure(nested()[0][1])
 
 
+@pytest.mark.slow
 def test_a_shared_poisson_constraint_is_one_count():
     def counting(count):
         return load(SR=([count], signal([4.0]), sample("top", [3.0], modifier("g", "shapesys", [1.5]))))
