@@ -75,9 +75,10 @@ def curve_densities(
 ) -> DensityResult:
     """The densities of a published curve, on the signals `s` or else on those of the table.
 
-    `table` is a pair of arrays (signals, levels), or the path of a CSV file or HEPData YAML table.
+    `table` is a pair of arrays (signals, levels), or the path of a CSV file or a table of HEPData.
     `kind` is "cls" or "clsb"; by default the heading tells, or else it is CLs. `column` picks the level
-    among several, by heading or by number from 1. Noise is smoothed, and nothing is extrapolated.
+    among several, by heading, by a qualifier such as "Expected", or by number from 1; the default is the
+    observed one. Points marked "-" are left out. Noise is smoothed, and nothing is extrapolated.
 
     >>> signals = [0.5 * k for k in range(17)]
     >>> result = jl.curve_densities((signals, [2.718282**-s for s in signals]))

@@ -1,9 +1,11 @@
-"""Read a table of confidence levels as people save it: delimited text, or a HEPData YAML table."""
+"""Read a table of confidence levels as people save it: delimited text, or a table of HEPData."""
 
 import csv
+import json
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,9 @@ from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.histfactory import files
 
 MAX_BYTES, MAX_ROWS, _MAX_DEPTH = 2 << 20, 10_000, 32
-_GAPS = {"", "-", "?", "na", "n/a", "#n/a", "nan", "null", "none", "inf"}
+# HEPData's mark for a point that a curve lacks, and what editors make of it.
+_DASHES = {"-", "\u2013", "\u2014"}
+_GAPS = _DASHES | {"", "?", "na", "n/a", "#n/a", "nan", "null", "none", "inf"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)? ?%?", re.ASCII)
 # Thousands, where their separator cannot be a decimal mark or a delimiter.
 _GROUPED = re.compile(
@@ -20,7 +24,10 @@ _GROUPED = re.compile(
 )
 _PLAIN_SIGNS = {0x2212: "-", 0x202F: "\xa0"} | {0xFEE0 + ord(sign): sign for sign in "0123456789.+-%"}
 # A spreadsheet's errors start like a comment.
-_COMMENT = re.compile(r"^\s*#(?!DIV/0|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)[# ]*")
+_COMMENT = re.compile(r"""^\s*("?)#(?!DIV/0|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)[# ]*""")
+# In HEPData's CSV: the comments that are no qualifiers, and the columns of errors and bin edges.
+_METADATA = re.compile(r": (table_doi|name|description|data_file|data_license|keyword [^:]*):")
+_ERROR_OR_EDGE = re.compile(r".* ([+-]|LOW|HIGH)")
 _LEVEL_NAME = re.compile(
     r"(?<![a-z])cl(s\+?b|s)(?![a-z+])|(?<![a-z])cl(s\+?b|s)(?=obs|exp)|(?:observed|expected|obs|exp)cl(s\+?b|s)"
 )
@@ -30,6 +37,12 @@ class Columns(NamedTuple):
     s: np.ndarray
     level: np.ndarray
     kind: str | None  # "cls" or "clsb", if the heading tells
+
+
+class _Row(NamedTuple):
+    number: int
+    is_comment: bool
+    cells: list[str]
 
 
 def _kind(heading: str) -> str | None:
@@ -43,6 +56,10 @@ def _cleaned(cell: str) -> str:
     if grouped := _GROUPED.fullmatch(cell):
         cell = cell.replace(grouped["space"] or grouped["mark"], "")
     return cell.replace("\xa0", " ")
+
+
+def _is_dash(cell: Any) -> bool:
+    return isinstance(cell, str) and _cleaned(cell) in _DASHES
 
 
 def _number(cell: Any, place: str) -> float:
@@ -62,13 +79,36 @@ def _number(cell: Any, place: str) -> float:
     return value
 
 
+def _named(headings: list[str], name: str) -> list[int]:
+    """The columns with this heading; or else with this qualifier; or else with these words."""
+    words = re.escape(name.strip())
+    patterns = rf"^{re.escape(name)}$", rf"(?i)(^|, ){words}($|, )", rf"(?i)(?<!\w){words}(?![\w+])"
+    for pattern in patterns if words else ():
+        if found := [k for k, heading in enumerate(headings) if re.search(pattern, heading)]:
+            return found
+    return []
+
+
+def _unclear(headings: list[str], candidates: Sequence[int], label: str) -> InputError:
+    listed = ", ".join(
+        f"{k + 1} {quoted(headings[k])}" if headings[k] else str(k + 1) for k in candidates[:12]
+    )
+    return InputError(
+        f"{label}: any of the columns {listed} could be the curve. Choose a column by name or number."
+    )
+
+
 def _choose(headings: list[str], column: str | int | None, label: str) -> int:
     """The column of the level. The signal is the first of the others."""
-    if isinstance(column, str) and column in headings:
-        return headings.index(column)
     if column is not None:
-        if str(column).isascii() and str(column).isdigit() and 1 <= int(column) <= len(headings):
+        is_number = column not in headings and str(column).isascii() and str(column).isdigit()
+        if is_number and 1 <= int(column) <= len(headings):
             return int(column) - 1
+        found = [] if is_number else _named(headings, str(column))
+        if len(found) > 1:
+            raise _unclear(headings, found, label)
+        if found:
+            return found[0]
         raise InputError(
             f"{label}: has no column {quoted(column)}. {suggestion(column, filter(None, headings))}"
         )
@@ -81,10 +121,7 @@ def _choose(headings: list[str], column: str | int | None, label: str) -> int:
         return named[0]
     if len(headings) == 2:
         return 1
-    listed = ", ".join(quoted(heading or k + 1) for k, heading in enumerate(headings[:12]))
-    raise InputError(
-        f"{label}: any of the columns {listed} could be the curve. Choose a column by name or number."
-    )
+    raise _unclear(headings, named or range(len(headings)), label)
 
 
 def _columns(
@@ -102,6 +139,11 @@ def _columns(
         raise InputError(
             f"{label}: {quoted(headings[chosen])} is one minus the level. Give the level itself."
         )
+    lacking = {str(cells[signal]) for _, cells in rows if _is_dash(cells[chosen])}
+    rows = [(place, cells) for place, cells in rows if not _is_dash(cells[chosen])]
+    for place, cells in rows:
+        if str(cells[signal]) in lacking:
+            raise InputError(f"{place}: this signal has a level here, and a dash elsewhere. Give one curve.")
     marks = {mark for _, cells in rows for k in (signal, chosen) for mark in ".," if mark in str(cells[k])}
     if len(marks) > 1:
         raise InputError(f"{label}: the numbers hold both points and commas, so the decimal mark is unclear.")
@@ -136,6 +178,56 @@ def _is_data(cells: list[str]) -> bool:
     return 0 < numbers == words or numbers >= max(2, words / 2)
 
 
+def _is_heading(cells: list[str]) -> bool:
+    return len(cells) > 1 and not _numbers_in(cells) and not any(map(_is_dash, cells))
+
+
+def _qualifiers(rows: list[_Row], head: int) -> list[list[str]]:
+    """HEPData's lines above a heading, such as "#: Limit,Observed", with each value over its column."""
+    found: list[list[str]] = []
+    for _, is_comment, cells in reversed(rows[max(head - 20, 0) : head]):
+        if not (is_comment and cells and cells[0].startswith(":")) or _METADATA.match(cells[0]):
+            break
+        found.insert(0, ["", *cells[1:]])
+    return found
+
+
+def _joined(*words: Any) -> str:
+    return ", ".join(word for word in words if word and isinstance(word, str))
+
+
+def _from_blocks(rows: list[_Row], first: int, column: str | int | None, label: str) -> Columns | None:
+    """HEPData's CSV stacks its curves, each under a heading. They count as the columns 2, 3, and so on.
+
+    `first` is the first row of numbers. None if the rows are not of this form.
+    """
+    heads = [k for k, (_, is_comment, cells) in enumerate(rows) if not is_comment and _is_heading(cells)]
+    corner = next((rows[k].cells[0] for k in reversed(heads) if k < first), None)
+    heads = [k for k in heads if rows[k].cells[0] == corner]
+    if len(heads) < 2:
+        return None
+    titles, blocks = [], []
+    for head, end in zip(heads, [*heads[1:], len(rows)], strict=True):
+        names, body = rows[head].cells, [row for row in rows[head + 1 : end] if not row.is_comment]
+        kept = [k for k, name in enumerate(names) if name and not _ERROR_OR_EDGE.fullmatch(name)]
+        levels = [k for k in kept if _kind(names[k])] or kept[1:]
+        if len(kept) < 2 or len(levels) != 1 or any(len(row.cells) > len(names) for row in body):
+            return None
+        pair = next(k for k in kept if k not in levels), levels[0]
+        signal, level = (names[k] for k in pair)
+        titles.append(_joined(level, *(word for line in _qualifiers(rows, head) for word in line)))
+        padded = [(f"{label}, line {number}", cells + [""] * len(names)) for number, _, cells in body]
+        blocks.append([(place, [cells[k] for k in pair]) for place, cells in padded])
+    points = {tuple(cells) for block in blocks for _, cells in block}
+    if len(set(titles)) == 1 and len(points) == len({s for s, _ in points}):
+        # One curve, whose heading is repeated on each page.
+        return None
+    chosen = _choose([signal, *titles], column, label) - 1
+    if chosen < 0:
+        raise InputError(f"{label}: {quoted(signal)} is the signal. The curves are the columns from 2 on.")
+    return _columns([signal, titles[chosen]], blocks[chosen], 2, label)
+
+
 def _from_text(text: str, column: str | int | None, label: str) -> Columns:
     lines = [
         (number, line)
@@ -145,11 +237,12 @@ def _from_text(text: str, column: str | int | None, label: str) -> Columns:
     if len(lines) > 2 * MAX_ROWS:
         raise InputError(f"{label}: has more rows than the limit of {MAX_ROWS:,}.")
     body = [line for _, line in lines if not _COMMENT.match(line)]
+    body = body[:: 1 + len(body) // 200]
     # A comma may be a decimal mark, so it is the delimiter only if nothing else is.
-    scores = {d: sum(_numbers_in(_split(line, d)) >= 2 for line in body[:200]) for d in "\t;|, "}
+    scores = {d: sum(_numbers_in(_split(line, d)) >= 2 for line in body) for d in "\t;|, "}
     delimiter = max(scores, key=lambda d: scores[d])
     rows = [
-        (number, bool(_COMMENT.match(line)), _split(_COMMENT.sub("", line), delimiter))
+        _Row(number, bool(_COMMENT.match(line)), _split(_COMMENT.sub(r"\1", line), delimiter))
         for number, line in lines
     ]
     counted = [k for k, (_, is_comment, cells) in enumerate(rows) if not is_comment and _is_data(cells)]
@@ -166,6 +259,8 @@ def _from_text(text: str, column: str | int | None, label: str) -> Columns:
         return not is_comment and len(cells) == width and has_value
 
     first, last = first - is_damaged(first - 1), last + is_damaged(last + 1)
+    if stacked := _from_blocks(rows[: last + 1], counted[0], column, label):
+        return stacked
     above = [cells for _, _, cells in rows[:first]]
     headings = next((cells for cells in reversed(above) if len(cells) == width), [""] * width)
     if not any(headings) and above and any(map(_kind, above[-1])) and 1 < len(above[-1]) < width:
@@ -177,6 +272,11 @@ def _from_text(text: str, column: str | int | None, label: str) -> Columns:
         (f"{label}, line {number}", cells + [""] * (width - len(cells)))
         for number, is_comment, cells in rows[first : last + 1]
         if not is_comment and cells != headings
+    ]
+    qualifiers = _qualifiers(rows, max(first - 1, 0))
+    headings = [
+        _joined(heading, *(line[k] for line in qualifiers if k < len(line)))
+        for k, heading in enumerate(headings)
     ]
     filled = [k for k in range(width) if any(cells[k] for _, cells in table)]
     found = _columns(
@@ -190,9 +290,14 @@ def _from_text(text: str, column: str | int | None, label: str) -> Columns:
     return found
 
 
-def _from_hepdata(text: str, column: str | int | None, label: str) -> Columns:
+def _document(text: str, label: str) -> Any:
+    """JSON or YAML, with all numbers left as text."""
     import yaml
 
+    try:
+        return json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
+    except (ValueError, RecursionError):
+        pass
     try:
         depth = 0
         for event in yaml.parse(text, yaml.SafeLoader):
@@ -201,21 +306,52 @@ def _from_hepdata(text: str, column: str | int | None, label: str) -> Columns:
                 raise InputError(
                     f"{label}: nested deeper than {_MAX_DEPTH} levels, or uses YAML's merge keys."
                 )
-        document = yaml.load(text, yaml.BaseLoader)
+        return yaml.load(text, yaml.BaseLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
-        raise InputError(f"{label}{f', line {mark.line + 1}' if mark else ''}: broken YAML.") from None
+        raise InputError(
+            f"{label}{f', line {mark.line + 1}' if mark else ''}: broken YAML or JSON."
+        ) from None
+
+
+def _as_submitted(download: dict[str, Any]) -> dict[str, Any]:
+    """HEPData's JSON download goes by rows, and merges equal neighbours among headers and qualifiers."""
+    rows, count = download["values"][: MAX_ROWS + 1], int(download["x_count"])
+    names = [h["name"] for h in download["headers"][:100] for _ in range(min(int(h.get("colspan", 1)), 100))]
+    qualifiers = [entry for entries in download.get("qualifiers", {}).values() for entry in entries]
+
+    def curve(group: int) -> dict[str, Any]:
+        found = [[y for k, y in enumerate(row["y"]) if int(y.get("group", k)) == group] for row in rows]
+        return {
+            "header": {"name": names[count + group]},
+            "qualifiers": [q for q in qualifiers if 0 <= group - int(q["group"]) < int(q.get("colspan", 1))],
+            "values": [entries[0] if entries else {"value": "-"} for entries in found],
+        }
+
+    return {
+        "independent_variables": [
+            {"header": {"name": name}, "values": [row["x"][k] for row in rows]}
+            for k, name in enumerate(names[:count])
+        ],
+        "dependent_variables": [curve(group) for group in range(min(len(names) - count, 100))],
+    }
+
+
+def _from_hepdata(text: str, column: str | int | None, label: str) -> Columns:
+    document = _document(text, label)
 
     def heading(variable: dict[str, Any]) -> str:
         words = [variable["header"].get(key, "") for key in ("name", "units")]
         words += [qualifier["value"] for qualifier in variable.get("qualifiers", [])[:20]]
-        return ", ".join(word for word in words if word and isinstance(word, str))
+        return _joined(*words)
 
     try:
+        if "x_count" in document:
+            document = _as_submitted(document)
         (signal,), levels = document["independent_variables"], document["dependent_variables"][:100]
         variables = [signal, *levels]
         values = [[entry["value"] for entry in variable["values"][: MAX_ROWS + 1]] for variable in variables]
-        headings = [heading(variable) for variable in variables]
+        headings = [heading(signal) or "signal", *map(heading, levels)]
         rows = [(f"{label}, row {k + 1}", list(cells)) for k, cells in enumerate(zip(*values, strict=True))]
     except (LookupError, TypeError, ValueError, AttributeError):
         raise InputError(
@@ -229,6 +365,7 @@ def read_curve(path: Any, column: str | int | None) -> Columns:
     label = files.describe(path, "curve")
     text = files.read_plain_text(path, label, MAX_BYTES)
     try:
-        return (_from_hepdata if "independent_variables" in text else _from_text)(text, column, label)
+        is_structured = "independent_variables" in text or '"x_count"' in text
+        return (_from_hepdata if is_structured else _from_text)(text, column, label)
     except csv.Error as error:
         raise InputError(f"{label}: not a table: {error}.") from None
