@@ -60,6 +60,13 @@ def _check_operation(operation: Any, place: str) -> None:
     needed = {"remove": "path", "move": "from", "copy": "from"}.get(kind, "value")
     if needed not in operation:
         raise InputError(f'{place}: "{kind}" needs "{needed}".')
+    if needed == "from" and not isinstance(operation["from"], str):
+        raise InputError(f'{place}: "from" must be a path, such as "/channels/0".')
+    if kind == "move" and operation["path"].startswith(operation["from"] + "/"):
+        raise InputError(
+            f"{place}: cannot move {quoted(operation['from'])} into its own child "
+            f'{quoted(operation["path"])}. Choose a place outside it, or use "copy".'
+        )
 
 
 def apply_patch(document: Any, patch: Any, label: str) -> Any:
@@ -80,7 +87,7 @@ def apply_patch(document: Any, patch: Any, label: str) -> Any:
                 value = jsonpointer.resolve_pointer(document, operation["from"])
             if kind == "copy":
                 budget -= _count_values(value, budget)
-            elif kind == "move" and not path.startswith(operation["from"] + "/"):
+            elif kind == "move":
                 # The removal shifts indices, so the target's path is known only after it.
                 steps = [
                     {"op": "remove", "path": operation["from"]},
