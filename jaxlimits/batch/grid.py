@@ -217,7 +217,10 @@ class ScanResult:
     def to_hepdata(
         self, folder: Any, axes: Any = None, *, where: dict[str, Any] | None = None, overwrite: bool = False
     ) -> None:
-        """A submission with the limits and CLs of all points, and the contours if they lie in a plane."""
+        """A submission with the limits and CLs of all points, and the contours if they lie in a plane.
+
+        `overwrite` replaces an earlier export, and removes those of its contours that no longer exist.
+        """
         try:
             axes, lines = self._plane(axes, where)[0], self.contours(axes, where=where)
         except InputError:

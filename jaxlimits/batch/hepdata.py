@@ -1,18 +1,24 @@
 """A scan as a HEPData submission."""
 
 import math
+import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlimits.batch import storage
 from jaxlimits.batch.storage import Record
-from jaxlimits.likelihood.result import BAND_LABELS, Bands
+from jaxlimits.errors import InputError
+from jaxlimits.histfactory import files
+from jaxlimits.likelihood.result import BAND_LABELS, Bands, percent
 
 _TITLES = {"observed": "observed"} | {
     field: f"expected {label}" for field, label in zip(Bands._fields, BAND_LABELS, strict=True)
 }
+
+_CONTOUR_NAME = re.compile(rf"Contour ({'|'.join(_TITLES)}) [0-9]+")
 
 
 class Table(NamedTuple):
@@ -23,7 +29,7 @@ class Table(NamedTuple):
 
 
 def level_of(settings: Record) -> str:
-    return f"{100 * settings['cl']:g}% CL ({settings['method']['name']})"
+    return f"{percent(settings['cl'])} CL ({settings['method']['name']})"
 
 
 def point_tables(
@@ -78,6 +84,28 @@ def _variables(columns: dict[str, Iterable[Any]]) -> list[Record]:
     ]
 
 
+def _file_of(table_name: str) -> str:
+    return f"{table_name.lower().replace(' ', '_')}.yaml"
+
+
+def _earlier_contours(submission: Path) -> set[str]:
+    """The files that an earlier export lists as its contours. Any other file may be the user's."""
+    import yaml
+
+    try:
+        text = files.read_plain_text(submission, "", 16 << 20) if submission.is_file() else ""
+        entries = [entry for entry in yaml.load_all(text, yaml.BaseLoader) if isinstance(entry, dict)]
+    except (InputError, yaml.YAMLError, RecursionError):
+        return set()
+    return {
+        _file_of(name)
+        for entry in entries
+        if isinstance(name := entry.get("name"), str)
+        and _CONTOUR_NAME.fullmatch(name)
+        and entry.get("data_file") == _file_of(name)
+    }
+
+
 def write(folder: Any, tables: list[Table], overwrite: bool) -> None:
     import yaml
 
@@ -86,9 +114,12 @@ def write(folder: Any, tables: list[Table], overwrite: bool) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         if not overwrite and any(folder.iterdir()):
             raise FileExistsError
+        # HEPData rejects a folder with a file that its submission does not list.
+        for file in _earlier_contours(folder / "submission.yaml") - {_file_of(t.name) for t in tables}:
+            (folder / file).unlink(missing_ok=True)
     documents: list[Record] = [{"comment": "Made with jaxlimits; format version 1."}]
     for name, description, independent, dependent in tables:
-        file = f"{name.lower().replace(' ', '_')}.yaml"
+        file = _file_of(name)
         content = {
             "independent_variables": _variables(independent),
             "dependent_variables": _variables(dependent),

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 import jaxlimits as jl
-from jaxlimits.likelihood.result import Row, table, with_error
+from jaxlimits.errors import printable
+from jaxlimits.likelihood.result import Row, percent, table, with_error
 
 _LABELS = {
     "cls": "CLs",
@@ -76,5 +77,5 @@ def render(summary: dict[str, Any]) -> str:
             notes += [f"{_LABELS[key]}: {note}" for note in (found["error"], *found["warnings"]) if note]
         elif found["warnings"]:
             rows[-1] = (*rows[-1][:3], "too few events to be trusted")
-    title = f"Limits on the signal at {100 * summary['cl']:g}% CL, for a count of {summary['count']:.0f}"
-    return "\n".join([title, table(rows), *notes])
+    title = f"Limits on the signal at {percent(summary['cl'])} CL, for a count of {summary['count']:.0f}"
+    return "\n".join([title, table(rows), *map(printable, notes)])

@@ -17,7 +17,7 @@ from jaxlimits.likelihood.failure import doubt_if
 from jaxlimits.likelihood.inputs import floats, require, scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.likelihood.result import Doubt, Result, Row, result_class, static, table, text
+from jaxlimits.likelihood.result import Doubt, Result, Row, percent, result_class, static, table, text
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value, known
 
@@ -83,7 +83,7 @@ class DensityResult(Result):
     def _rows(self) -> list[Row]:
         values = {
             "best fit": self.best_fit,
-            f"{text(100 * np.asarray(self.cl))}% limit": self.limit,
+            f"{percent(self.cl)} limit": self.limit,
             "68% interval from": self.lower,
             "68% interval to": self.upper,
             "background p-value": self.p_value,

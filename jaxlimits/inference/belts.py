@@ -26,7 +26,7 @@ from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import data_as_given, scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.result import Result, Row, result_class, static, text
+from jaxlimits.likelihood.result import Result, Row, percent, result_class, static, text
 from jaxlimits.numerics.backend import each, staged, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
@@ -54,7 +54,7 @@ class Belt(Result):
 
     @property
     def _title(self) -> str:  # type: ignore[override]
-        return f"Belt at {text(100 * np.asarray(self.cl))}% CL ({self.method}; {self.calculator})"
+        return f"Belt at {percent(self.cl)} CL ({self.method}; {self.calculator})"
 
     def _rows(self) -> list[Row]:
         points = zip(*(np.atleast_1d(column).T for column in (self.mu, self.lower, self.upper)), strict=True)

@@ -16,7 +16,7 @@ from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem, with_data
-from jaxlimits.likelihood.result import Result, Row, result_class, rounded, static, text, with_error
+from jaxlimits.likelihood.result import Result, Row, percent, result_class, rounded, static, text, with_error
 from jaxlimits.numerics.backend import compiled, is_eager, take, xp
 from jaxlimits.numerics.batches import map_used
 from jaxlimits.numerics.progress import progress
@@ -58,7 +58,7 @@ class IntervalResult(Result):
 
     @property
     def _title(self) -> str:  # type: ignore[override]
-        return f"Interval at {text(100 * np.asarray(self.cl))}% CL ({self.method}; {self.calculator})"
+        return f"Interval at {percent(self.cl)} CL ({self.method}; {self.calculator})"
 
     def _rounded_rows(self) -> list[Row]:
         """The numerical errors, if there are any, still set the digits of the edges."""

@@ -17,6 +17,7 @@ from jaxlimits.likelihood.result import (
     Doubt,
     Result,
     Row,
+    percent,
     result_class,
     static,
     text,
@@ -52,8 +53,7 @@ class LimitResult(Result):
 
     @property
     def _title(self) -> str:  # type: ignore[override]
-        level = text(100 * np.asarray(self.cl))
-        return f"Upper limit at {level}% CL ({self.method}; {self.statistic}; {self.calculator})"
+        return f"Upper limit at {percent(self.cl)} CL ({self.method}; {self.statistic}; {self.calculator})"
 
     def _rows(self) -> list[Row]:
         rows: list[Row] = [("observed", with_error(self.observed, self.observed_error))]

@@ -25,7 +25,7 @@ from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.model import Model, bind
 from jaxlimits.likelihood.problem import Problem, asimov_at
-from jaxlimits.likelihood.result import Result, Row, result_class, static, text, with_error
+from jaxlimits.likelihood.result import Result, Row, percent, result_class, static, text, with_error
 from jaxlimits.numerics.backend import each, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.trees import Value, put
@@ -50,8 +50,8 @@ class ChanceResult(Result):
 
     @property
     def _title(self) -> str:  # type: ignore[override]
-        level = text(100 * np.asarray(self.cl))
-        return f"{self._quantity} at {level}% CL ({self.method}; {self.statistic}; {self.calculator})"
+        level = percent(self.cl)
+        return f"{self._quantity} at {level} CL ({self.method}; {self.statistic}; {self.calculator})"
 
     def _rows(self) -> list[Row]:
         if self.status.ndim or self.mu.ndim > 1:

@@ -15,7 +15,7 @@ from jaxlimits.intervals.contours import directions, sampled_contour, wilks_cont
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.inputs import scalar, whole_number
 from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.result import Result, Row, result_class, static, text
+from jaxlimits.likelihood.result import Result, Row, percent, result_class, static, text
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.progress import progress
@@ -47,7 +47,7 @@ class RegionResult(Result):
 
     @property
     def _title(self) -> str:  # type: ignore[override]
-        return f"Region at {text(100 * np.asarray(self.cl))}% CL ({self.method}; {self.calculator})"
+        return f"Region at {percent(self.cl)} CL ({self.method}; {self.calculator})"
 
     def _rows(self) -> list[Row]:
         columns = (np.asarray(column).T for column in (self.best_fit, self.lower, self.upper))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxlimits.errors import printable
 from jaxlimits.likelihood.bounds import ActiveBounds
@@ -128,6 +129,17 @@ def text(value: Value) -> str:
     return np.array2string(
         array, threshold=8, max_line_width=10_000, formatter={"float_kind": "{:.6g}".format}
     )
+
+
+def percent(cl: ArrayLike, digits: int = 6) -> str:
+    """A confidence level as "95%". Near 1 it gets more digits, to keep three of 1 − cl."""
+
+    def number(level: float) -> str:
+        needed = 2 - math.floor(math.log10(1 - level)) if 0 < level < 1 else 0
+        return f"{100 * level:.{min(max(digits, needed), 16)}g}"
+
+    options: dict[str, Any] = {"threshold": 8, "max_line_width": 10_000, "formatter": {"float_kind": number}}
+    return f"{np.array2string(np.asarray(cl, float), **options)}%"
 
 
 def with_error(value: Value, error: Value | None, is_bound: Value | None = None) -> str:
@@ -252,10 +264,10 @@ class Result:
             return (
                 f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
             )
-        return "\n".join([self._table(), *self._notes()])
+        return "\n".join([self._table(), *map(printable, self._notes())])
 
     def _table(self) -> str:
-        return f"{self._title}\n{table(self._rows())}"
+        return f"{printable(self._title)}\n{table(self._rows())}"
 
     def _repr_html_(self) -> str | None:
         return html_table(self._title, self._rounded_rows(), self._notes()) if self._is_plain() else None

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.inference.belts import Belt
+from jaxlimits.likelihood.result import percent
 from jaxlimits.plot.axes import axes_or_new, single
 
 
@@ -18,7 +19,7 @@ def belt(result: Belt, ax: Any = None) -> Any:
     half = 0.5 * (result.observable == "datum" and np.all(finite % 1 == 0))
     low, high = finite.min() - half, finite.max() + half
     lower, upper = np.clip([ends[0] - half, ends[1] + half], low, high)
-    label = f"{100 * float(result.cl):.4g}% CL, {result.method}"
+    label = f"{percent(result.cl, 4)} CL, {result.method}"
     ax.fill_betweenx(mu, lower, upper, step="mid" if half else None, alpha=0.6, label=label)
     ax.set(
         xlabel="observation" if result.observable == "datum" else r"best fit $\hat\mu$",

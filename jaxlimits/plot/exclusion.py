@@ -9,7 +9,7 @@ from jaxlimits.errors import InputError
 from jaxlimits.inference.discovery import SignificanceResult
 from jaxlimits.inference.hypothesis import HypotestResult
 from jaxlimits.inference.limits import LimitResult
-from jaxlimits.likelihood.result import Bands
+from jaxlimits.likelihood.result import Bands, percent
 from jaxlimits.planning import z_to_p
 from jaxlimits.plot.axes import GREEN, SIGNAL, YELLOW, axes_or_new, draw_bands, finish, literal, series
 
@@ -19,7 +19,7 @@ def cls(results: Any, ax: Any = None, *, cl: float = 0.95) -> Any:
     (found, mu), ax = series(results, HypotestResult, "hypotest"), axes_or_new(ax)
     draw_bands(ax, mu, found.expected)
     ax.errorbar(mu, found.cls, found.cls_error, color="black", marker="o", markersize=3, label="observed")
-    ax.axhline(1 - cl, color="red", label=f"{100 * cl:g}% CL")
+    ax.axhline(1 - cl, color="red", label=f"{percent(cl)} CL")
     return finish(ax, "upper right", xlabel=SIGNAL, ylabel=r"CL$_s$", xlim=mu[[0, -1]], ylim=(0, 1.02))
 
 
@@ -76,8 +76,8 @@ def limits(results: Any, ax: Any = None, *, x: Any = None, where: Any = None) ->
         ax.set(ylim=(min(1.1 * low, 0), 1.45 * abs(high)))
     if isinstance(results, ScanResult) and not results.labels:
         ax.set_xticks(x, [literal(point["name"]) for point in results.points], rotation=90, size="x-small")
-    level = 100 * float(np.ravel(found["cl"])[0])
-    return finish(ax, xlabel=label, ylabel=rf"{level:g}% CL upper limit on $\mu$", xmargin=0)
+    level = percent(np.ravel(found["cl"])[0])
+    return finish(ax, xlabel=label, ylabel=rf"{level} CL upper limit on $\mu$", xmargin=0)
 
 
 def contours(result: ScanResult, ax: Any = None, *, axes: Any = None, where: Any = None) -> Any:
@@ -108,7 +108,7 @@ def contours(result: ScanResult, ax: Any = None, *, axes: Any = None, where: Any
         Patch(color=GREEN, label=r"expected $\pm1\sigma$"),
         Patch(color=YELLOW, label=r"expected $\pm2\sigma$"),
     ]
-    level = f"{100 * result.points[0]['settings']['cl']:g}% CL"
+    level = f"{percent(result.points[0]['settings']['cl'])} CL"
     ax.legend(
         handles=handles,
         frameon=False,

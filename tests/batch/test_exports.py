@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import yaml
 from hepdata_validator.full_submission_validator import FullSubmissionValidator
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -72,3 +73,37 @@ def test_the_submission_is_valid(plane, kind, tmp_path):
     assert (tmp_path / "contour_observed_1.yaml").exists() == (kind == "plane")
     with pytest.raises(jl.InputError, match="exists already"):
         result.to_hepdata(tmp_path)
+
+
+@pytest.mark.parametrize("where", [{"y": 0}, None], ids=["a line", "a plane that is all excluded"])
+def test_a_new_submission_leaves_no_old_contour(plane, tmp_path, where):
+    plane.to_hepdata(tmp_path)
+    result = plane if where else jl.scan(search, [(x + 10, y, 7) for x, y, _ in PLANE])
+    result.to_hepdata(tmp_path, where=where, overwrite=True)
+    assert {path.stem for path in tmp_path.iterdir()} == {"submission", "upper_limits", "cls"}
+    assert FullSubmissionValidator().validate(directory=str(tmp_path))
+
+
+@pytest.mark.parametrize("damage", ["", "{["], ids=["listed", "a broken list"])
+def test_a_new_submission_keeps_the_files_of_the_user(plane, tmp_path, damage):
+    plane.to_hepdata(tmp_path)
+    theirs = ["notes.txt", "contour_theory_1.yaml", "contour_observed_7.yaml", "contour_observed_8.yaml"]
+    for name in theirs:
+        (tmp_path / name).write_bytes((tmp_path / "contour_observed_1.yaml").read_bytes())
+    with (tmp_path / "submission.yaml").open("a") as stream:
+        stream.write(f"---\nname: Contour theory 1\ndata_file: {theirs[1]}\n")
+        stream.write(f"---\nname: Earlier search\ndata_file: {theirs[2]}\n{damage}")
+    plane.to_hepdata(tmp_path, where={"y": 0}, overwrite=True)
+    assert all((tmp_path / name).exists() for name in theirs)
+
+
+def test_a_level_near_one_keeps_its_digits(tmp_path):
+    result = jl.scan(search, PLANE, cl=0.9999999)
+    result.to_hepdata(tmp_path)
+    texts = [
+        repr(result),
+        (tmp_path / "submission.yaml").read_text(),
+        jl.plot.limits(result, Figure().subplots(), where={"y": 0}).get_ylabel(),
+        jl.plot.contours(result, Figure().subplots()).get_legend().get_title().get_text(),
+    ]
+    assert all("99.99999%" in text and "100%" not in text for text in texts)
