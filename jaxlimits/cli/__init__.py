@@ -1,15 +1,28 @@
 """The command line: arguments and printing. JAX is imported only once there is work for it."""
 
 import io
-import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 
 from jaxlimits.cli.arguments import build_parser, with_options
+from jaxlimits.cli.output import OutputError, show
 from jaxlimits.cli.runtime import prepare
-from jaxlimits.errors import ComputationError, InputError
+from jaxlimits.errors import ComputationError, InputError, printable
 
 FAILED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
+
+
+def _parse(argv: Sequence[str] | None) -> Namespace:
+    """argparse would ignore a failure to print the help or the version."""
+    printed = io.StringIO()
+    try:
+        with redirect_stdout(printed):
+            return build_parser().parse_args(argv)
+    finally:
+        if printed.getvalue():
+            show(printed.getvalue().removesuffix("\n"))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,15 +30,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    arguments = build_parser().parse_args(argv)
     try:
+        arguments = _parse(argv)
         prepare()
         from jaxlimits.cli import commands
 
         is_complete = commands.run(arguments)
-        sys.stdout.flush()
-    except (InputError, ComputationError) as error:
-        print(f"jaxlimits: {with_options(str(error))}", file=sys.stderr)
+    except (InputError, ComputationError, OutputError) as error:
+        lines = f"jaxlimits: {with_options(str(error))}".split("\n")
+        print(*map(printable, lines), sep="\n", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except MemoryError:
         print("jaxlimits: out of memory.", file=sys.stderr)
@@ -33,7 +46,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:
-        # Python would complain once more when it closes the stream.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
     return 0 if is_complete else FAILED

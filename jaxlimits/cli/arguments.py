@@ -13,6 +13,7 @@ _FIGURES = {
     "limit": "CLs against the signal, or the posterior",
     "cls": "CLs against the signal",
     "interval": "the profile likelihood, or the posterior",
+    "significance": "the profile likelihood, or the toys of q0",
     "fit": "the correlations",
     "check": "the check",
     "densities": "the densities",
@@ -247,12 +248,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     curve = command("densities", "the densities delta(s) and phi(s) of a workspace or of a published curve")
     curve.add_argument(
-        "--curve", metavar="FILE", help="a table of CLs or CLs+b against s: CSV or HEPData YAML"
+        "--curve", metavar="FILE", help="a table of CLs or CLs+b against s: CSV, or HEPData's YAML or JSON"
     )
     curve.add_argument(
         "--kind", choices=["cls", "clsb"], help="what the table holds (default: as its heading says, or CLs)"
     )
-    curve.add_argument("--column", help="the table's column of the level, by heading or number")
+    curve.add_argument("--column", help="the table's column of the level, by heading, qualifier or number")
     curve.add_argument(
         "--points",
         type=float,

@@ -11,6 +11,8 @@ import jaxlimits as jl
 from jaxlimits.cli import counting, inspection
 from jaxlimits.cli.arguments import BATCH_COMMANDS, with_options
 from jaxlimits.cli.options import calculator_of, load, method_of
+from jaxlimits.cli.output import show
+from jaxlimits.cli.runtime import mend_cache
 from jaxlimits.curves.result import DensityResult
 from jaxlimits.errors import printable
 from jaxlimits.histfactory.loading import read_workspace
@@ -20,7 +22,7 @@ from jaxlimits.likelihood.result import Result, for_json
 
 def _from_curve(arguments: Namespace) -> Result:
     given = {name for name, value in vars(arguments).items() if value not in (None, [], "qtilde")}
-    if extra := given - {"command", "json", "curve", "kind", "column", "points", "cl"}:
+    if extra := given - {"command", "json", "plot", "curve", "kind", "column", "points", "cl"}:
         name = "a workspace" if "workspace" in extra else f"--{min(extra).replace('_', '-')}"
         raise jl.InputError(f"{name} does not go with --curve.")
     options = {"kind": arguments.kind, "column": arguments.column, "cl": arguments.cl}
@@ -73,11 +75,11 @@ def _infer(arguments: Namespace, model: Any, data: Any) -> Result:
 
 
 def _print_json(fields: dict[str, Any]) -> None:
-    print(json.dumps(for_json(fields), indent=2, allow_nan=False))
+    show(json.dumps(for_json(fields), indent=2, allow_nan=False))
 
 
 def _print_summary(summary: dict[str, Any], render: Callable[..., str], arguments: Namespace) -> bool:
-    _print_json(summary) if arguments.json else print(render(summary))
+    _print_json(summary) if arguments.json else show(render(summary))
     return True
 
 
@@ -85,10 +87,9 @@ def _print_result(result: Any, arguments: Namespace) -> None:
     if arguments.json:
         _print_json(with_pyhf_keys(result) if isinstance(result, HypotestResult) else result.to_dict())
     else:
-        print(result._table())
+        show(result._table())
         if isinstance(result, DensityResult):
-            print(f"\n{result._points()}")
-    sys.stdout.flush()
+            show(f"\n{result._points()}")
     for message in result.warnings:
         print(f"jaxlimits: warning: {printable(with_options(message))}", file=sys.stderr)
 
@@ -108,8 +109,7 @@ def run(arguments: Namespace) -> bool:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.ReliabilityWarning)
-        # A damaged or read-only cache only costs time.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        mend_cache()
         if arguments.command == "count":
             return _print_summary(counting.summarise(arguments), counting.render, arguments)
         if has_figure := getattr(arguments, "plot", None) is not None:

@@ -46,13 +46,22 @@ def _scan(arguments: Namespace, result: Any, ax: Any) -> None:
         jl.plot.limits(result, ax, x=axes, where=where)
 
 
-def _profile(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
-    model = with_interest(problem[0], arguments.parameter)
-    wide = jl.interval(model, problem[1], 0.995)
-    ends = np.array([wide.lower, wide.upper, wide.best_fit])
-    ends = ends[np.isfinite(ends)]
-    jl.plot.profile(jl.profile(model, problem[1], np.linspace(ends.min(), ends.max(), 41)), ax)
-    ax.axvspan(*np.clip([result.lower, result.upper], ends.min(), ends.max()), alpha=0.2, linewidth=0)
+def _profile(model: jl.Model, data: Any, ax: Any, *included: float) -> tuple[float, float]:
+    """Draws it over a wide interval, and returns the ends."""
+    wide = jl.interval(model, data, 0.995)
+    ends = np.array([wide.lower, wide.upper, wide.best_fit, *included])
+    low, high = ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max()
+    jl.plot.profile(jl.profile(model, data, np.linspace(low, high, 41)), ax)
+    return low, high
+
+
+def _significance(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
+    calculator, (model, data) = calculator_of(arguments), problem
+    if isinstance(calculator, jl.Toys) and not calculator.importance:
+        jl.plot.toys(jl.toy_statistics(model, data, arguments.mu, statistic="q0", calculator=calculator), ax)
+    else:
+        _profile(model, data, ax, 0.0)
+    ax.set_title(f"Z {'>' if result.is_bound else '='} {float(result.z):.2f} ({result.calculator})")
 
 
 def _draw(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
@@ -73,7 +82,10 @@ def _draw(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
         case "cls", _:
             _cls_curve(arguments, problem, ax, [1.75 * arguments.test_poi])
         case "interval", _:
-            _profile(arguments, problem, result, ax)
+            ends = _profile(with_interest(problem[0], arguments.parameter), problem[1], ax)
+            ax.axvspan(*np.clip([result.lower, result.upper], *ends), alpha=0.2, linewidth=0)
+        case "significance", _:
+            _significance(arguments, problem, result, ax)
         case "check", _:
             getattr(jl.plot, _CHECKS[arguments.check])(result, ax)
         case "fit", _:

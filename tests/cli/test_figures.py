@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.files import ROOT
+from tests.support.files import CASES, ROOT
 
 SEARCH, GRID = ROOT / "examples" / "search.json", ROOT / "examples" / "grid"
 
@@ -12,6 +12,9 @@ SEARCH, GRID = ROOT / "examples" / "search.json", ROOT / "examples" / "grid"
         (["limit", SEARCH, "--method", "pcl"], "PowerConstrained limit"),
         (["cls", SEARCH], "expected median"),
         (["interval", SEARCH, "--parameter", "top_norm"], "top_norm"),
+        (["significance", SEARCH], "Z = "),
+        (["significance", SEARCH, "--toys", 200], "probability density"),
+        (["densities", "--curve", CASES / "hepdata-two-curves.csv"], "density"),
         (["fit", SEARCH], "correlation"),
         (["densities", SEARCH], "density"),
         (["toys", SEARCH, "--toys", 200], "probability density"),
