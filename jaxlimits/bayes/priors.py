@@ -11,9 +11,10 @@ from jaxlimits.calculators.count import Count
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.distributions import is_distribution
 from jaxlimits.likelihood.problem import Likelihood, given
-from jaxlimits.likelihood.staging import Held, Program, stage
+from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.poisson_tails import window
+from jaxlimits.numerics.pytrees import Held
 from jaxlimits.numerics.trees import Value, put
 
 # The information of a count sums over this many values, at even steps if it is wider.

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxlimits.calculators import formulae
@@ -33,6 +32,7 @@ from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled, detached, each, select, staged, xp
 from jaxlimits.numerics.batches import Batching, map_used
 from jaxlimits.numerics.newton import Minimum
+from jaxlimits.numerics.pytrees import Static
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
 from jaxlimits.statistics.definitions import Form, Statistic
@@ -41,9 +41,8 @@ from jaxlimits.statistics.definitions import Form, Statistic
 _NUDGE = 1e-7
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
-class Asymptotic(Calculator):
+class Asymptotic(Calculator, Static):
     """The formulae of Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554.
 
     `sigma` is "asimov", from the statistic of the Asimov data at each tested signal, or "fisher",

@@ -24,6 +24,7 @@ from jaxlimits.likelihood.recording import Datum
 from jaxlimits.likelihood.staging import Program, called, stage
 from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.batches import Batching
+from jaxlimits.numerics.pytrees import Static
 from jaxlimits.numerics.trees import Value, is_traced, known
 from jaxlimits.statistics.definitions import Statistic
 
@@ -51,9 +52,8 @@ def _kinds(rates: Program, problem: Problem) -> Value:
         )[1]
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
-class Exact(Sampling):
+class Exact(Sampling, Static):
     """A sum over the outcomes of one or a few Poisson counts. Parameters with a prior are averaged over.
 
     The outcomes that are left out hold a probability of less than `tolerance`. More than

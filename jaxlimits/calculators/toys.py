@@ -16,6 +16,7 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.staging import stage
 from jaxlimits.numerics.batches import Batching
+from jaxlimits.numerics.pytrees import Pytree
 from jaxlimits.numerics.trees import Value
 
 MAX_TOYS = 10**9
@@ -44,8 +45,7 @@ def _toy(model: Model, holds_auxiliary: bool, key: Value, x: Value, data: Any) -
     return model._with_auxiliary(toy, data) if holds_auxiliary else toy
 
 
-@jax.tree_util.register_pytree_node_class
-class Toys(Sampling):
+class Toys(Sampling, Pytree):
     """`n` pseudo-experiments for each hypothesis. Toy i depends only on `key` and on `first` + i.
 
     `nuisance` is "fitted": each hypothesis is drawn at its fit to the data, auxiliary data included;
@@ -59,6 +59,8 @@ class Toys(Sampling):
     >>> print(f"{result.z:.1f}")
     3.6
     """
+
+    _children = ("key",)
 
     def __init__(
         self,
@@ -77,15 +79,6 @@ class Toys(Sampling):
 
     def __repr__(self) -> str:
         return f"Toys({self.n}, nuisance={self.nuisance!r}, importance={self.importance}, first={self.first})"
-
-    def tree_flatten(self) -> tuple[tuple[Value], tuple[Any, ...]]:
-        return (self.key,), (self.n, self.first, self.nuisance, self.importance)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> "Toys":
-        made = object.__new__(cls)
-        (made.key,), (made.n, made.first, made.nuisance, made.importance) = children, static
-        return made
 
     def _describe(self, model: Model, problem: Problem) -> str:
         options = [", importance sampling"] * self.importance + [", Cousins-Highland"] * (

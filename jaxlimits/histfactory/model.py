@@ -20,10 +20,10 @@ from jaxlimits.likelihood.model import Model, Poi, require_counts
 from jaxlimits.likelihood.parameter import Parameter
 from jaxlimits.likelihood.problem import Bound
 from jaxlimits.likelihood.recording import Datum
-from jaxlimits.likelihood.staging import Held
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.poisson_draws import draw
+from jaxlimits.numerics.pytrees import Held
 from jaxlimits.numerics.trees import Value, is_traced, known, namespace
 
 

@@ -53,8 +53,9 @@ class Made(NamedTuple):
 def _test(method: Any, cl: Value, min_power: Value) -> Test:
     if isinstance(method, OneSided):
         return Test(Kind.TAILS, 1 - cl, (0.0, 1.0) if method.side == "upper" else (1.0, 0.0), min_power)
-    kind = {Wilks: Kind.WILKS, FeldmanCousins: Kind.UNIFIED}.get(type(method), Kind.TAILS)
-    return Test(kind, 1 - cl, min_power=min_power)
+    if isinstance(method, FeldmanCousins):
+        return Test(Kind.UNIFIED, 1 - cl, min_power=min_power)
+    return Test(Kind.WILKS if isinstance(method, Wilks) else Kind.TAILS, 1 - cl, min_power=min_power)
 
 
 def _asymptotic(problem: Problem, method: Any, test: Test, settings: Asymptotic) -> Construction:
@@ -120,7 +121,7 @@ def construct(model: Model, data: Any, cl: Any, method: Any, calculator: Any, jo
     if not isinstance(inner, IntervalMethod):
         raise InputError(f"method must be an object such as jl.FeldmanCousins(), not {quoted(method)}.")
     if isinstance(inner, FeldmanCousins) and isinstance(model, Model):
-        if calculator is None and inner != FeldmanCousins():
+        if calculator is None and not inner._is_plain:
             calculator = Toys() if inner.ordering == "full" else Exact()
         if (jointly or inner.ordering == "full") and isinstance(calculator, Sampling):
             model, data = with_measured_priors(model, data, model._interest() if jointly else None)

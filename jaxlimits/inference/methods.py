@@ -4,26 +4,22 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import jax
-
 from jaxlimits.curves.result import DensityResult
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.distributions import is_distribution
-from jaxlimits.likelihood.staging import Held
+from jaxlimits.numerics.pytrees import Pytree, Static
 
 # Φ(−1)
 _ONE_SIGMA_POWER = 0.5 * math.erfc(1 / math.sqrt(2))
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True)
-class CLs:
+class CLs(Static):
     """Exclude where CL_s+b / CL_b < 1 − cl."""
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True)
-class CLsb:
+class CLsb(Static):
     """Exclude where CL_s+b < 1 − cl: the classical limit, which can be empty."""
 
 
@@ -32,21 +28,18 @@ def _choose(value: Any, name: str, *choices: str) -> None:
         raise InputError(f"unknown {name} {quoted(value)}. {suggestion(value, choices)}")
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True)
-class Wilks:
+class Wilks(Static):
     """Where −2 ln λ, measured from the best fit within the bounds, is below its χ² quantile."""
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True)
-class Central:
+class Central(Static):
     """Neyman's interval with half of 1 − cl in each tail. It can be empty."""
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True)
-class OneSided:
+class OneSided(Static):
     """Neyman's interval with only an "upper" or only a "lower" edge."""
 
     side: str = "upper"
@@ -55,9 +48,8 @@ class OneSided:
         _choose(self.side, "side", "upper", "lower")
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True)
-class FeldmanCousins:
+class FeldmanCousins(Static):
     """Neyman's interval with the outcomes ranked by a likelihood ratio. Phys. Rev. D 57 (1998) 3873.
 
     `ordering` says how that ratio treats parameters with a prior: "profile" fits them, "conrad" averages
@@ -74,10 +66,13 @@ class FeldmanCousins:
     def __post_init__(self) -> None:
         _choose(self.ordering, "ordering", "profile", "conrad", "hill", "full")
 
+    @property
+    def _is_plain(self) -> bool:
+        return self.ordering == "profile" and self.normalise and not self.monotone
 
-@jax.tree_util.register_pytree_node_class
+
 @dataclass(frozen=True, eq=False)
-class Bayesian:
+class Bayesian(Pytree):
     """Credible limits, and intervals that are "central", "shortest", or have only an "upper" edge.
 
     `prior` is "flat", "jeffreys", "reference" (for one count), a function that gives the density of a
@@ -93,22 +88,12 @@ class Bayesian:
         if not (callable(self.prior) or is_distribution(self.prior) or isinstance(self.prior, DensityResult)):
             _choose(self.prior, "prior", "flat", "jeffreys", "reference")
 
-    def tree_flatten(self) -> tuple[tuple[Held], str]:
-        return (Held.of(self.prior),), self.interval
-
-    @classmethod
-    def tree_unflatten(cls, interval: str, children: Any) -> "Bayesian":
-        made = object.__new__(cls)
-        vars(made).update(prior=children[0].get(), interval=interval)
-        return made
-
 
 IntervalMethod = Wilks | Central | OneSided | FeldmanCousins | Bayesian
 
 
-@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, init=False)
-class PowerConstrained:
+class PowerConstrained(Pytree):
     """No signal is excluded that the test has less than `min_power` to exclude.
 
     The test is `method`, which may also be given first. By default it is the classical one for a limit,
@@ -116,6 +101,7 @@ class PowerConstrained:
     arXiv:1105.3166.
     """
 
+    _children = ("min_power", "method")
     min_power: Any
     method: IntervalMethod | None
 
@@ -128,15 +114,6 @@ class PowerConstrained:
         if len(given) > 2 or not isinstance(method, IntervalMethod | CLsb | None):
             raise InputError("PowerConstrained takes min_power, and a method such as jl.FeldmanCousins().")
         vars(self).update(min_power=min_power, method=None if isinstance(method, CLsb) else method)
-
-    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
-        return (self.min_power, self.method), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> "PowerConstrained":
-        made = object.__new__(cls)
-        vars(made).update(min_power=children[0], method=children[1])
-        return made
 
 
 def unconstrained(method: Any) -> Any:

@@ -74,7 +74,9 @@ def region(
     5.99 (64, 2)
     """
     method, is_sampled = Wilks() if method is None else method, isinstance(calculator, Sampling)
-    if method != (FeldmanCousins() if is_sampled else Wilks()):
+    if not (
+        isinstance(method, FeldmanCousins) and method._is_plain if is_sampled else isinstance(method, Wilks)
+    ):
         raise InputError("a region takes jl.Wilks(), or jl.FeldmanCousins() with jl.Exact() or jl.Toys(...).")
     model, problem, names, _, description, construction = construct(
         with_interest(model, parameters), data, cl, method, calculator, jointly=True

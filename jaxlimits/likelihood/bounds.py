@@ -70,7 +70,7 @@ def active_bounds(points: Value, held: Value, box: Box, start: Value, layout: La
     total, first = xp.sum(is_active, dtype=np.int32), xp.minimum(first, len(is_active) - 1)
     is_used, (coordinate, side) = np.arange(_MOST_NAMED) < total, xp.divmod(first, 2)
     if (chosen := known(coordinate)) is not None:
-        names = _encoded(layout, chosen)
+        names: Value = _encoded(layout, chosen)
     else:
         names = jnp.asarray(_encoded(layout, np.arange(layout.size)))[coordinate]
     xp = namespace(ends, total)

@@ -12,6 +12,8 @@ from jaxlimits.numerics import poisson
 from jaxlimits.numerics.poisson_draws import draw
 from jaxlimits.numerics.trees import Value
 
+_LIBRARIES = ("numpyro", "distreqx", "distrax", "tensorflow_probability", "evermore")
+
 
 class _Distribution:
     """A pytree of its attributes."""
@@ -111,6 +113,23 @@ def as_floats(value: Any) -> Any:
 
 def is_distribution(node: Any) -> bool:
     return hasattr(node, "log_prob")
+
+
+def has_density_of(kind: Any, distribution: Any) -> bool:
+    """A subclass with a `log_prob` of its own is another distribution."""
+    return getattr(distribution.log_prob, "__func__", None) is kind.log_prob
+
+
+def is_foreign_poisson(distribution: Any) -> bool:
+    """That of a known library gets the same care near zero as ours, and takes fractional counts."""
+    kind = type(distribution)
+    return kind.__name__ == "Poisson" and kind.__module__.partition(".")[0] in _LIBRARIES
+
+
+def poisson_rate(distribution: Any) -> Value | None:
+    if has_density_of(Poisson, distribution):
+        return distribution.rate
+    return mean_of(distribution) if is_foreign_poisson(distribution) else None
 
 
 def mean_of(distribution: Any) -> Value:

@@ -1,5 +1,6 @@
 """A statistical model: a log-likelihood, its parameters, and which of them are of interest."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -14,17 +15,21 @@ from jaxlimits.likelihood.distributions import (
     Normal,
     Poisson,
     as_floats,
+    has_density_of,
     is_distribution,
+    is_foreign_poisson,
     mean_of,
+    poisson_rate,
     poisson_terms,
 )
 from jaxlimits.likelihood.function import stage_likelihood
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.problem import Bound, Names, Problem, counts_at
 from jaxlimits.likelihood.recording import Namer, current_record, poisson_means
-from jaxlimits.likelihood.staging import Held, called, stage
+from jaxlimits.likelihood.staging import called, stage
 from jaxlimits.likelihood.unbinned import Events
 from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.pytrees import Held, Pytree
 from jaxlimits.numerics.trees import Value, known, namespace
 
 Poi = str | tuple[str, ...] | None
@@ -38,7 +43,7 @@ def _traceable(function: Any, role: str) -> Any:
     return getattr(function, "__wrapped__", function) if is_jitted else function
 
 
-class Model:
+class Model(Pytree):
     """A log-likelihood `logpdf(params, data)`, where both arguments are pytrees.
 
     `parameters` has the structure of `params`, with a `Parameter` for each leaf. `poi` names the
@@ -53,6 +58,7 @@ class Model:
     7.0
     """
 
+    _children = ("_held",)
     _held: Held
     _layout: Layout
     _poi: Poi
@@ -116,12 +122,12 @@ class Model:
         return self._optional("sample")(key, params)
 
     def _optional(self, role: str) -> Any:
-        if not self._offers(role):
+        if self._content[role] is None:
             raise InputError(f"this needs a model with {role}=..., or one made by Model.from_distributions.")
         return self._content[role]
 
     def _offers(self, role: str) -> bool:
-        return self._content[role] is not None
+        return self._content[role] is not None or getattr(type(self), role) is not getattr(Model, role)
 
     def _interest(self) -> np.ndarray:
         """The coordinates of the parameters of interest."""
@@ -149,9 +155,9 @@ class Model:
 
     def _about(self, poi: Poi) -> Self:
         """The same model with other parameters of interest."""
-        return self.tree_unflatten(
-            (self._layout, tuple(poi) if isinstance(poi, list) else poi), (self._held,)
-        )
+        other = copy.copy(self)
+        other._poi = tuple(poi) if isinstance(poi, list) else poi
+        return other
 
     def _ranges(self) -> tuple[Value, Box]:
         parameters = self.parameters
@@ -240,21 +246,6 @@ class Model:
         )
         return f"Model(parameters: {listed}; poi: {self._poi!r})"
 
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_node_class(cls)
-
-    def tree_flatten(self) -> tuple[tuple[Held], tuple[Layout, Poi]]:
-        return (self._held,), (self._layout, self._poi)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Layout, Poi], children: Any) -> Self:
-        model = object.__new__(cls)
-        (model._held,), (model._layout, model._poi) = children, static
-        return model
-
-
-jax.tree_util.register_pytree_node_class(Model)
-
 
 def is_events(node: Any) -> bool:
     return isinstance(node, Events)
@@ -266,11 +257,6 @@ def _require_resolved(expected: Any) -> None:
             events.weight >= 0,
             "the intensity of Unbinned is not finite, or too narrow for its nodes. Raise nodes.",
         )
-
-
-def _is_poisson(distribution: Any) -> bool:
-    """Another library's Poisson gets the same care near zero, and takes fractional counts."""
-    return type(distribution).__name__ == "Poisson"
 
 
 class _DistributionModel(Model):
@@ -289,12 +275,12 @@ class _DistributionModel(Model):
             data = inputs.data_like(self.expected(params), data)
         total: Value = jnp.zeros(())
         for (path, distribution), value in zip(found, structure.flatten_up_to(data), strict=True):
-            if _is_poisson(distribution):
+            if (rate := poisson_rate(distribution)) is not None:
                 namer = partial(inputs.element, inputs.data_name(path), value.shape)
-                total += jnp.sum(poisson_terms(value, mean_of(distribution), namer))
+                total += jnp.sum(poisson_terms(value, rate, namer))
                 continue
             total += jnp.sum(distribution.log_prob(value))
-            if isinstance(distribution, Normal) and (record := current_record()):
+            if has_density_of(Normal, distribution) and (record := current_record()):
                 record.sigmas.append(jnp.broadcast_to(distribution.sigma, value.shape).ravel())
         return total
 
@@ -304,7 +290,7 @@ class _DistributionModel(Model):
 
     def sample(self, key: Value, params: Any) -> Any:
         found, structure = self._distributions(params)
-        ours = (Poisson(mean_of(d)) if _is_poisson(d) else d for _, d in found)
+        ours = (Poisson(mean_of(d)) if is_foreign_poisson(d) else d for _, d in found)
         draws = (distribution.sample(jax.random.fold_in(key, i)) for i, distribution in enumerate(ours))
         return structure.unflatten(as_floats(draw) for draw in draws)
 

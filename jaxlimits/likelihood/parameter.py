@@ -11,20 +11,21 @@ import numpy as np
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.distributions import is_distribution
 from jaxlimits.likelihood.inputs import element, floats, require
+from jaxlimits.numerics.pytrees import Pytree
 from jaxlimits.numerics.trees import Value, namespace
 
 _FIELDS = ("init", "lower", "upper", "fixed", "prior")
 
 
-@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False, repr=False)
-class Parameter:
+class Parameter(Pytree):
     """A number or an array of a model, with its start value and its bounds.
 
     `lower`, `upper` and `fixed` may differ from element to element. A `prior`, which is any
     distribution, makes it a constrained nuisance parameter: fits add the prior's log-density.
     """
 
+    _children = _FIELDS
     init: Any
     lower: Any = -np.inf
     upper: Any = np.inf
@@ -53,15 +54,6 @@ class Parameter:
 
     def __repr__(self) -> str:
         return f"Parameter({', '.join(f'{name}={getattr(self, name)}' for name in _FIELDS)})"
-
-    def tree_flatten(self) -> tuple[list[Any], None]:
-        return [getattr(self, name) for name in _FIELDS], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, values: Any) -> "Parameter":
-        made = object.__new__(cls)
-        vars(made).update(zip(_FIELDS, values, strict=True))
-        return made
 
 
 def _dotted(path: Any) -> str:

@@ -1,0 +1,253 @@
+"""All that rests on JAX's internals. tests/numerics/test_internals.py checks each assumption."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+# Where a number stands in a jaxpr: the steps and their operands, from the outside in.
+Place = tuple[int, ...]
+
+# The steps that hold jaxprs which `evaluate` can enter, and the settings that are those.
+_BODIES = {
+    "jit": ("jaxpr",),
+    "scan": ("jaxpr",),
+    "while": ("cond_jaxpr", "body_jaxpr"),
+    "cond": ("branches",),
+}
+# These settings are fresh Python objects in every trace. A rule is known by the derivatives that it gives.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+# The second derivative of a result needs the fourth of its likelihood.
+_ORDERS = 4
+# The rules of JAX's own functions close over nothing.
+_FIXED_RULES = tuple(
+    str(Path(jax.__file__).parent / "_src" / part) for part in ("nn", "scipy", "numpy", "lax/other")
+)
+# A root has an infinite slope at zero. It is given the slope that it has here.
+_ROOT_OFFSET = 1e-40
+
+
+class _ByIdentity:
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+def hashable(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return _ByIdentity(value)
+    return type(value), value
+
+
+def _is_literal(atom: Any) -> bool:
+    return isinstance(atom, jax.extend.core.Literal)
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether it is an array or a number whose bytes can be read."""
+    if isinstance(value, jax.Array):
+        return not isinstance(value, jax.core.Tracer) and not jax.dtypes.issubdtype(
+            value.dtype, jax.dtypes.prng_key
+        )
+    return isinstance(value, np.ndarray | np.generic | int | float) or (
+        hasattr(value, "__array__") and not isinstance(value, type)
+    )
+
+
+def _parts(closed: Any) -> tuple[Any, Sequence[Any]]:
+    return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+
+
+def _bodies(step: Any) -> list[Any]:
+    found = [step.params[name] for name in _BODIES.get(step.primitive.name, ())]
+    return list(found[0]) if step.primitive.name == "cond" else found
+
+
+def _bind(step: Any, operands: Sequence[Any]) -> list[Any]:
+    with step.ctx.manager:
+        found = step.primitive.bind(*operands, **step.primitive.get_bind_params(step.params))
+    return found if step.primitive.multiple_results else [found]
+
+
+def _setting(value: Any, orders: int) -> Hashable:
+    if hasattr(value, "eqns"):
+        return describe(value, None, orders=orders)
+    if isinstance(value, tuple | list):
+        return tuple(_setting(item, orders) for item in value)
+    if not isinstance(value, int | float) and _is_plain(value):
+        array = np.asarray(value)
+        return array.dtype, array.shape, array.tobytes()
+    return hashable(value)
+
+
+def _rule(step: Any, orders: int) -> Hashable:
+    is_forward = "jvp_jaxpr_fun" in step.params
+    source = step.params["jvp_jaxpr_fun"].debug_info.func_src_info if is_forward else ""
+    if not orders or any(f" at {folder}" in source for folder in _FIXED_RULES):
+        return source
+    moving = [
+        i
+        for i, atom in enumerate(step.invars)
+        if i >= step.params["num_consts"] and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+    ]
+
+    def derivative(*operands: Any) -> Any:
+        def call(values: dict[int, Any]) -> list[Any]:
+            found = _bind(step, [values.get(i, operand) for i, operand in enumerate(operands)])
+            return [value for value in found if jnp.issubdtype(value.dtype, jnp.inexact)]
+
+        at = {i: operands[i] for i in moving}
+        if is_forward:
+            return jax.jvp(call, (at,), (at,))
+        values, pull = jax.vjp(call, at)
+        return pull(values)
+
+    try:
+        traced = jax.make_jaxpr(derivative)(*(shape_of(atom) for atom in step.invars))
+    except Exception:
+        # A rule that cannot be traced alone cannot be told from another.
+        return object()
+    return describe(traced, None, orders=orders - 1)
+
+
+def shape_of(atom: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype, weak_type=atom.aval.weak_type)
+
+
+def describe(
+    closed: Any, numbers: dict[Place, np.ndarray] | None, place: Place = (), orders: int = _ORDERS
+) -> Hashable:
+    """Equal for jaxprs with the same values and derivatives.
+
+    Given `numbers`, those that `evaluate` can replace are put there, and left out of the description.
+    """
+    jaxpr, constants = _parts(closed)
+    index: dict[Any, int] = {}
+
+    def define(variables: Sequence[Any]) -> Hashable:
+        for variable in variables:
+            index[variable] = len(index)
+        return tuple((v.aval.shape, v.aval.dtype) if hasattr(v.aval, "dtype") else v.aval for v in variables)
+
+    def number(value: Any, dtype: Any, *where: int) -> Hashable:
+        if not _is_plain(value):
+            return _ByIdentity(value)
+        array = np.asarray(value, dtype)
+        if numbers is None:
+            return array.dtype, array.shape, array.tobytes()
+        numbers[place + where] = array
+        return array.dtype, array.shape
+
+    def use(atoms: Sequence[Any], at: int) -> Hashable:
+        return tuple(
+            number(a.val, a.aval.dtype, at, i) if _is_literal(a) else index[a] for i, a in enumerate(atoms)
+        )
+
+    def one(at: int, step: Any) -> Hashable:
+        skipped = _BODIES.get(step.primitive.name, ())
+        settings = [
+            (k, _setting(v, orders)) for k, v in step.params.items() if k not in skipped and k not in _RULES
+        ]
+        inner = [
+            describe(body, numbers, (*place, at, -1 - k), orders) for k, body in enumerate(_bodies(step))
+        ]
+        rule = None if _RULES.isdisjoint(step.params) else _rule(step, orders)
+        return step.primitive, use(step.invars, at), *settings, *inner, rule, define(step.outvars)
+
+    inputs = define([*jaxpr.constvars, *jaxpr.invars])
+    held = tuple(number(value, None, -2, i) for i, value in enumerate(constants))
+    return inputs, held, *(one(*pair) for pair in enumerate(jaxpr.eqns)), use(jaxpr.outvars, -1)
+
+
+def _is_root(step: Any) -> bool:
+    return step.primitive.name in ("sqrt", "cbrt", "pow") and step.outvars[0].aval.dtype == np.float64
+
+
+def _has_root(closed: Any) -> bool:
+    return any(_is_root(step) or any(map(_has_root, _bodies(step))) for step in _parts(closed)[0].eqns)
+
+
+def _root(step: Any, base: Any, *exponent: Any) -> list[Any]:
+    """The same value. At zero its derivatives are very large, where 0 · ∞ would spoil all others."""
+    is_zero = (base == 0) & ((exponent[0] > 0) & (exponent[0] < 2) if exponent else True)
+    (value,) = _bind(step, [base + jnp.where(is_zero, _ROOT_OFFSET, 0.0), *exponent])
+    return [value - jnp.where(is_zero, lax.stop_gradient(value), 0.0)]
+
+
+def _entered(step: Any, operands: list[Any], bodies: list[Callable[..., list[Any]]]) -> Sequence[Any]:
+    """A step of `_BODIES`, made again around functions that stand for its jaxprs."""
+    settings, first = step.params, bodies[0]
+    match step.primitive.name:
+        case "jit":
+            return first(*operands)
+        case "cond":
+            return lax.switch(operands[0], bodies, *operands[1:])
+        case "while":
+            a, b = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
+            return lax.while_loop(
+                lambda state: first(*operands[:a], *state)[0],
+                lambda state: bodies[1](*operands[a:b], *state),
+                operands[b:],
+            )
+    a, size = settings["num_consts"], settings["num_carry"]
+
+    def turn(state: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
+        found = first(*operands[:a], *state, *items)
+        return found[:size], found[size:]
+
+    state, outputs = lax.scan(
+        turn, operands[a : a + size], operands[a + size :], settings["length"], settings["reverse"]
+    )
+    return [*state, *outputs]
+
+
+def evaluate(closed: Any, numbers: Mapping[Place, Any], place: Place, *inputs: Any) -> list[Any]:
+    """The outputs of a jaxpr, with `numbers` in their places, and with roots that have a slope at zero."""
+    jaxpr, constants = _parts(closed)
+    held = [numbers.get((*place, -2, i), value) for i, value in enumerate(constants)]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *inputs], strict=True))
+    changed = {where[len(place)] for where in numbers if where[: len(place)] == place}
+
+    def read(atoms: Sequence[Any], at: int) -> list[Any]:
+        return [
+            numbers.get((*place, at, i), a.val) if _is_literal(a) else values[a] for i, a in enumerate(atoms)
+        ]
+
+    def body(inner: Any, *where: int) -> Callable[..., list[Any]]:
+        return lambda *inputs: evaluate(inner, numbers, place + where, *inputs)
+
+    for at, step in enumerate(jaxpr.eqns):
+        operands, bodies = read(step.invars, at), _bodies(step)
+        if _is_root(step):
+            found: Sequence[Any] = _root(step, *operands)
+        elif bodies and (at in changed or any(map(_has_root, bodies))):
+            found = _entered(step, operands, [body(inner, at, -1 - k) for k, inner in enumerate(bodies)])
+        else:
+            found = _bind(step, operands)
+        values.update(zip(step.outvars, found, strict=True))
+    return read(jaxpr.outvars, -1)
+
+
+class _Open(NamedTuple):
+    constvars: tuple[()]
+    invars: list[Any]
+    eqns: list[Any]
+    outvars: list[Any]
+
+
+def opened(closed: Any) -> tuple[_Open, Sequence[Any]]:
+    """A jaxpr that takes the arrays that `closed` holds as its first inputs, and those arrays."""
+    jaxpr, constants = _parts(closed)
+    return _Open((), [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars), constants
