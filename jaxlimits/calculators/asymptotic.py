@@ -37,9 +37,6 @@ from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
 from jaxlimits.statistics.definitions import Form, Statistic
 
-# At the null value the tilde forms are 0/0, and are taken this many σ above it.
-_NUDGE = 1e-7
-
 
 @dataclass(frozen=True, kw_only=True)
 class Asymptotic(Calculator, Static):
@@ -139,8 +136,8 @@ def _expected_log_cls(span: Value, statistic: Statistic) -> Value:
 @staged
 def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
     observed, spread, blind = curves_of(settings, problem, statistic)
-    nudge = _NUDGE * xp.nan_to_num(spread.curve.reach(1.0), posinf=0.0)
-    at = mu + detached(xp.maximum(problem.null + nudge - mu, 0.0))
+    # At the null value the tilde forms are 0/0, so they are taken just above it.
+    at = mu + detached(xp.maximum(problem.null + spread.curve.resolution - mu, 0.0))
     spread_fit = spread.curve.walk_to(at)
     found = observed.walk_to(at, hint=spread_fit)
     observed = observed.deepened(found)[0]

@@ -84,6 +84,7 @@ def _conclude(crossing: Crossing, origin: Value, direction: Value, fits: Any, fa
     # The likelihood may end below zero signal for any reason, but above it only by being zero.
     failure = failure_of_search(outcome, failure, (direction < 0) & (failure.status == Status.NOT_FINITE))
     mu = origin + direction * xp.where(outcome == Outcome.NEVER, np.inf, crossing.distance)
+    mu = xp.where(outcome == Outcome.ALWAYS, -np.inf, mu)
     return Found(mu, outcome == Outcome.CROSSED, fits, failure)
 
 
@@ -218,7 +219,9 @@ def _search_exclusion(
     )
     end = xp.where(direction > 0, observed.box.upper[observed.poi] - origin, np.inf)
     memory = Trail.at(observed.best), Trail.at(spread.best), no_minimum(observed.likelihood, observed.start)
-    crossing = find_crossing(evaluate, memory, guess, scale, end, end > 0)
+    # A rate in g² or in √μ cannot be continued below no signal, where a classical limit may lie.
+    least = xp.where(~criterion.ratio & (spread.best.power > 0), spread.resolution, 0.0)
+    crossing = find_crossing(evaluate, memory, guess, scale, end, end > 0, least)
     data_trail, spread_trail, deepest = crossing.memory
     fits, failure = (data_trail.near, spread_trail.near), data_trail.failure.then(spread_trail.failure)
     return _conclude(crossing, origin, direction, fits, failure), data_trail.lead(deepest)

@@ -33,6 +33,8 @@ class WorkspaceLikelihood:
     datum: Value  # see `Constraints`
 
     has_expectation = True
+    # At zero and at the bounds, each rate is linear in each parameter.
+    has_flat_spots = False
 
     @property
     def wall_count(self) -> int:

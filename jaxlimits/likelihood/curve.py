@@ -74,6 +74,14 @@ class Curve(NamedTuple):
         slope, curvature = xp.abs(self.best.slope), xp.maximum(self.best.curvature, 0.0)
         return t / (slope + xp.sqrt(slope**2 + xp.nan_to_num(curvature) * t))
 
+    @property
+    def resolution(self) -> Value:
+        """The least distance from the best fit at which t stands out of the rounding."""
+        unit, power = self.best.unit, self.best.power
+        # Slopes give a parabola's t more precisely than a difference of values does.
+        regular = 1e-7 * xp.nan_to_num(self.reach(1.0), posinf=0.0)
+        return xp.where(power > 0, unit * 1e-8 ** (1 / xp.maximum(power, 0.1)), regular)
+
     def undercut_by(self, found: Minimum) -> Value:
         mu = found.x[self.poi]
         inside = (self.box.lower[self.poi] <= mu) & (mu <= self.box.upper[self.poi])

@@ -27,6 +27,7 @@ class Outcome(enum.IntEnum):
     NEVER = 1  # the function levels off below zero, or stays there up to `end`
     EDGE = 2  # it is below zero up to where it is not defined
     LOST = 3
+    ALWAYS = 4  # it is above zero down to `least`
 
 
 class Effort(NamedTuple):
@@ -54,6 +55,7 @@ class _State(NamedTuple):
     rechecked: Value
     careful: Value
     last_size: Value
+    last_gain: Value  # the slope by the logarithm of the distance
     steps: Value
     outcome: Value
     memory: Any
@@ -79,8 +81,9 @@ def find_crossing(
     scale: Value,
     end: Value,
     wanted: Value = np.True_,
+    least: Value = 0.0,
 ) -> Crossing:
-    """Search (0, `end`], starting at `guess`. `scale` is about where the function rises by one.
+    """Search (`least`, `end`], starting at `guess`. `scale` is about where the function rises by one.
 
     `evaluate(d, effort, memory)` returns a sample and its new memory. Only a careful sample
     ends the search; it may be lower than a quick one, and the search then goes on outwards.
@@ -100,17 +103,25 @@ def find_crossing(
         correction = xp.where(sample.slope > 0, -sample.height / sample.slope, 0.0)
         small = (size < _TOLERANCE) & (xp.abs(correction) < 1e-5 * xp.maximum(d, 1e-3 * scale))
         closed = (above - below < 1e-10 * below) | (above < 1e-13 * scale)
-        level = sample.risen & (size > 100 * sample.slope * d) & (d > _LEVEL_REACH * scale)
+        gain = sample.slope * d
+        # A power of the distance may be small yet, but its gain grows.
+        level = (
+            sample.risen
+            & (size > 100 * gain)
+            & (gain <= 1.5 * xp.abs(state.last_gain))
+            & (d > _LEVEL_REACH * scale)
+        )
         outcome = code(
             (state.careful & small, Outcome.CROSSED),
             (is_below & ((d >= end) | level | (d > _REACH * scale)), Outcome.NEVER),
+            ((d <= least) & (sample.height > 0), Outcome.ALWAYS),
             (closed & ~defined_above, Outcome.EDGE),
             # A jump that careful samples confirm, with nothing between its sides.
             (closed & state.careful & (size < 1e-4), Outcome.CROSSED),
             (state.steps >= MAX_STEPS, Outcome.LOST),
             otherwise=RUNNING,
         )
-        onward = xp.minimum(_next_distance(state, sample, below, above, scale), end)
+        onward = xp.minimum(xp.maximum(_next_distance(state, sample, below, above, scale), least), end)
         # If the function heads past the bracket's upper end, that end may belong to another branch.
         doubtful = troubled & is_below & defined_above & (d + correction > above + 0.5 * (above - d))
         onward = xp.where(small, d, xp.where(closed | (doubtful & (above != state.rechecked)), above, onward))
@@ -123,6 +134,7 @@ def find_crossing(
             rechecked=xp.where(d >= state.above, d, state.rechecked),
             careful=(size < _NEAR) | closed | (troubled & (above < np.inf)),
             last_size=size,
+            last_gain=gain,
             steps=state.steps + 1,
             outcome=outcome,
             memory=memory,
@@ -131,6 +143,8 @@ def find_crossing(
     zero, infinity = np.float64(0), np.float64(np.inf)
     outcome = code((wanted, RUNNING), otherwise=Outcome.NEVER)
     first = xp.minimum(guess, end)
-    start = _State(first, zero, infinity, np.True_, zero, np.False_, infinity, np.int32(0), outcome, memory)
+    start = _State(
+        first, zero, infinity, np.True_, zero, np.False_, infinity, zero, np.int32(0), outcome, memory
+    )
     state = while_loop(lambda state: state.outcome == RUNNING, advance, start)
     return Crossing(state.distance, state.outcome, state.memory)

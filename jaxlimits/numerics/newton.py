@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.numerics.backend import select
+from jaxlimits.numerics.flat_spots import Moves
 from jaxlimits.numerics.objective import Box, Expansion, Objective, Penalty, Walls
 from jaxlimits.numerics.status import REJOINED, RUNNING, Status, code
 from jaxlimits.numerics.step import Step, leave_saddle, newton_step
@@ -54,6 +55,9 @@ class Minimum(NamedTuple):
     steps: Value
     breaches: Value  # of open walls, each of which makes the value infinite
     relaxed: Value  # the value without those infinities, if the steps converged; else inf
+    power: Value = np.float64(
+        0
+    )  # of the profile's rise in `unit`s, where `slope` and `curvature` say nothing
     rivalled: Value = np.False_  # whether other starts ended about as deep, and not in a mirror image
     hiding: Value = np.False_  # whether a factor at zero hides coordinates from the other starts
     poor: Value = np.False_  # whether, as the best fit, it lies too high for the model to be right
@@ -103,6 +107,7 @@ class _State(NamedTuple):
     status: Value
     steps: Value
     detour: _Detour
+    moves: Moves | None  # for a function that may have flat spots
 
 
 def _along(gradient: Value, move: Value) -> Value:
@@ -166,13 +171,41 @@ def _iterate(
     objective: Objective, box: Box, probe: Value, known: Value | None, max_steps: Value, state: _State
 ) -> _State:
     old, penalty = state.point, state.penalty
-    # Inside `vmap` a finished member keeps running; it must not prolong the inner loops.
-    running = state.status == RUNNING
-    afresh = state.length == 0
     partial = box.clip(old.x + state.length * (old.step.target - old.x))
     on_detour = state.detour.steps > 0
     trial = jnp.where(on_detour, state.detour.target, jnp.where(state.length == 1, old.step.target, partial))
+    if state.moves is None:
+        return _stepped(objective.expand(trial, penalty), trial, box, probe, known, max_steps, state)
+    looking = state.moves.are_pending
+    trial = jnp.where(looking, box.clip(old.x + state.moves.lengths), trial)
     local = objective.expand(trial, penalty)
+    moves, is_lower = state.moves.after(local, old.x, old.value, old.step.unit, box, probe)
+    # A point that is lower is taken at once, as a new start.
+    is_lower &= looking
+    looking &= ~is_lower
+    entered = state._replace(
+        length=jnp.where(is_lower, 0.0, state.length),
+        status=code((looking, Status.OK), otherwise=state.status),
+    )
+    onward = _stepped(local, trial, box, probe, known, max_steps, entered)
+    point, ended = onward.point, (onward.status == Status.OK) & ~jnp.any(onward.point.walls.breached)
+    fresh = select(ended, Moves.about(point.x, point.gradient, point.step.unit, box), Moves.none(len(trial)))
+    state = select(looking, state._replace(moves=moves, status=code()), onward._replace(moves=fresh))
+    return state._replace(status=code((state.moves.are_pending, RUNNING), otherwise=state.status))
+
+
+def _stepped(
+    local: Expansion,
+    trial: Value,
+    box: Box,
+    probe: Value,
+    known: Value | None,
+    max_steps: Value,
+    state: _State,
+) -> _State:
+    old, penalty, afresh, on_detour = state.point, state.penalty, state.length == 0, state.detour.steps > 0
+    # Inside `vmap` a finished member keeps running; it must not prolong the inner loops.
+    running = state.status == RUNNING
     finite = _is_finite(local, box)
     better, shorter = _judge(old, state.length, local, on_detour)
     accepted = running & finite & (afresh | better)
@@ -220,7 +253,7 @@ def _iterate(
         tighten | push | undamp, 0.0, jnp.where(accepted, 1.0, jnp.where(astray, state.length, shorter))
     )
     penalty = select(tighten, tighter, select(push, penalty.pushed_off(point.walls), penalty))
-    return _State(point, length, penalty, status, state.steps + 1, detour)
+    return _State(point, length, penalty, status, state.steps + 1, detour, state.moves)
 
 
 def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
@@ -251,7 +284,7 @@ def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
     )
     distance = jnp.abs(step.target - point.x) / step.unit
     suspect = jnp.where(jnp.isfinite(point.gradient), distance, jnp.inf)
-    return Minimum(
+    found = Minimum(
         x=x,
         value=jnp.where((status == Status.OK) | attained, value, jnp.inf),
         status=status,
@@ -266,6 +299,11 @@ def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
         breaches=jnp.sum(point.walls.breached, dtype=jnp.int32),
         relaxed=jnp.where(state.status == Status.OK, value, jnp.inf),
     )
+    if state.moves is None:
+        return found
+    unit, power = state.moves[2:]
+    measured = found._replace(slope=0.0, curvature=0.0, tangent=1.0 * is_probe, unit=unit, power=power)
+    return select(power > 0, measured, found)
 
 
 def newton(
@@ -287,7 +325,8 @@ def newton(
     point = _Point(x, zero, Walls(heights, heights > 0), zeros, zeros, step, zero, zero)
     penalty = Penalty(heights, heights, zero + _FIRST_STIFFNESS)
     none = jnp.zeros((), jnp.int32)
-    state = _State(point, zero, penalty, code(otherwise=RUNNING), none, _Detour(none, x, zero))
+    moves = Moves.none(len(x)) if getattr(objective, "has_flat_spots", True) else None
+    state = _State(point, zero, penalty, code(otherwise=RUNNING), none, _Detour(none, x, zero), moves)
     state = jax.lax.while_loop(
         lambda state: state.status == RUNNING,
         lambda state: _iterate(objective, box, probe, known, max_steps, state),

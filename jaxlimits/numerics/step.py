@@ -110,7 +110,9 @@ def leave_saddle(local: Expansion, step: Step, box: Box, wanted: Value) -> Value
         free = ~step.pinned & jnp.isfinite(target)
         value, vector = scaled_block(local.hessian, step.unit, free).lowest()
         direction = jnp.where(free, step.unit * vector, 0.0)
-        uphill = jnp.sum(jnp.where(free, direction * local.gradient, 0.0)) > 0
+        slope = jnp.sum(jnp.where(free, direction * local.gradient, 0.0))
+        # Between two mirror images, the positive one is taken.
+        uphill = jnp.where(slope == 0, jnp.sum(vector) < 0, slope > 0)
         length = jnp.where(value < 0, 0.5 * lax.rsqrt(jnp.maximum(-value, 1e-2)), 0.0)
         shift = jnp.where(uphill, -length, length) * direction
         clipped = box.clip(target + shift)
