@@ -16,7 +16,7 @@ from jaxlimits.likelihood.model import Model, Poi
 from jaxlimits.likelihood.parameter import Parameter
 from jaxlimits.likelihood.problem import Bound
 from jaxlimits.likelihood.recording import Datum
-from jaxlimits.likelihood.staging import Held
+from jaxlimits.numerics.pytrees import Held
 from jaxlimits.numerics.trees import Value, flatten, known, namespace
 
 

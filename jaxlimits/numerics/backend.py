@@ -14,6 +14,8 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.numerics.threads import one_blas_thread
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -72,7 +74,8 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if not is_eager():
             return nested(*args, **kwargs)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[()], outermost()(*args, **kwargs))
+        with one_blas_thread:
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], outermost()(*args, **kwargs))
 
     return call
 
@@ -86,7 +89,7 @@ def staged(function: Callable[P, T]) -> Callable[P, T]:
         if not is_eager():
             return jitted(*args, **kwargs)
         # Both branches of a `where` are computed, and the unused one may overflow.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_blas_thread:
             return function(*args, **kwargs)
 
     return call

@@ -16,11 +16,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import threadpoolctl
 from jax import lax
 
 from jaxlimits.numerics import progress
 from jaxlimits.numerics.backend import is_eager
+from jaxlimits.numerics.threads import one_blas_thread
 from jaxlimits.numerics.trees import Value
 
 # Rows with more numbers than this hardly ever repeat.
@@ -95,8 +95,7 @@ def _in_threads(task: Callable[[int], Any], turns: int, workers: int) -> Iterato
         return
     pool = ThreadPoolExecutor(workers)
     waiting: deque[Future[Any]] = deque()
-    # The threads of LAPACK would fight with ours, and more than halve the speed.
-    with threadpoolctl.threadpool_limits(1, "blas"):
+    with one_blas_thread:
         try:
             for turn in range(1, turns):
                 waiting.append(pool.submit(task, turn))

@@ -43,7 +43,7 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.value is self.value
 
 
-def hashable(value: Any) -> Hashable:
+def hashable(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:

@@ -15,6 +15,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxlimits.errors import InputError
 from jaxlimits.numerics.backend import is_eager, xp
+from jaxlimits.numerics.threads import one_blas_thread
 from jaxlimits.numerics.trees import Value
 
 # The most rows of a matrix that is written out in full.
@@ -43,6 +44,7 @@ def _solve_unrolled(matrix: Value, rhs: Value) -> Value:
 def _solve_positive(matrix: Value, rhs: Value) -> Value:
     if len(matrix) <= _UNROLLED_SIZE:
         return _solve_unrolled(matrix, rhs)
+    one_blas_thread.for_program(len(matrix))
     # The transpose of a symmetric matrix is free, and has the layout that LAPACK wants.
     factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     half = lax.linalg.triangular_solve(factor, rhs, left_side=True, lower=True)

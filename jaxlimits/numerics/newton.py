@@ -190,8 +190,8 @@ def _iterate(
     onward = _stepped(local, trial, box, probe, known, max_steps, entered)
     point, ended = onward.point, (onward.status == Status.OK) & ~jnp.any(onward.point.walls.breached)
     fresh = select(ended, Moves.about(point.x, point.gradient, point.step.unit, box), Moves.none(len(trial)))
-    state = select(looking, state._replace(moves=moves, status=code()), onward._replace(moves=fresh))
-    return state._replace(status=code((state.moves.are_pending, RUNNING), otherwise=state.status))
+    state, moves = select(looking, (state._replace(status=code()), moves), (onward, fresh))
+    return state._replace(status=code((moves.are_pending, RUNNING), otherwise=state.status), moves=moves)
 
 
 def _stepped(
