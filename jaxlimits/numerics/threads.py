@@ -1,4 +1,4 @@
-"""Keep BLAS to one thread. Its threads spin as they wait, which on a busy machine stalls each small matrix."""
+"""Keep BLAS to one thread. Its threads spin as they wait, which on a busy machine stalls a fit."""
 
 import functools
 import os
