@@ -21,6 +21,7 @@ class _Terms(NamedTuple):
     counts: Value
     rates: Value
     sigmas: Value
+    floors: Value
 
 
 class _Observation(NamedTuple):
@@ -45,6 +46,7 @@ class FunctionLikelihood:
     expected: Program | None
     is_nuisance: Value
     wall_count: int = field(metadata={"static": True})
+    floor_count: int = field(metadata={"static": True})  # the last walls, which are no Poisson terms
     poor_value = np.inf
 
     @property
@@ -55,7 +57,7 @@ class FunctionLikelihood:
         data, tilt, anchor, variances = self.observation
         terms = self.terms(x, data)
         value = terms.value - jnp.sum(tilt * (x - anchor)) + 0.5 * jnp.sum(variances / terms.sigmas**2)
-        return value, poisson.walls(terms.counts, terms.rates)
+        return value, poisson.walls(*_with_floors(terms, terms.floors))
 
     def expand(self, x: Value, penalty: Penalty) -> Expansion:
         return expand_by_autodiff(self, x, penalty)
@@ -64,7 +66,8 @@ class FunctionLikelihood:
         return jnp.zeros(())
 
     def counts(self, x: Value) -> tuple[Value, Value]:
-        return self.terms(x, self.observation.data)[1:3]
+        terms = self.terms(x, self.observation.data)
+        return _with_floors(terms, jnp.minimum(terms.floors, 0.0))
 
     def observe(self, data: Any) -> _Observation:
         return self.observation._replace(data=data, variances=np.zeros(self.observation.variances.shape))
@@ -77,9 +80,17 @@ class FunctionLikelihood:
         def balanced(x: Value) -> Value:
             # An empty bin rightly pulls its rate against the wall at zero.
             value, walls = replace(self, observation=level).evaluate(x)
-            return value - jnp.sum(jnp.where(walls.height > poisson.EMPTY, 0.0, walls.height))
+            rates = walls.height[: self.wall_count - self.floor_count]
+            return value - jnp.sum(jnp.where(rates > poisson.EMPTY, 0.0, rates))
 
         return level._replace(tilt=jnp.where(self.is_nuisance, jax.grad(balanced)(x), 0.0))
+
+
+def _with_floors(terms: _Terms, floors: Value) -> tuple[Value, Value]:
+    """The counts and the rates, with `floors` as further empty bins."""
+    if not floors.size:
+        return terms.counts, terms.rates
+    return jnp.pad(terms.counts, (0, floors.size)), jnp.append(terms.rates, floors)
 
 
 def _joined(parts: list[Value]) -> Value:
@@ -106,18 +117,18 @@ def stage_likelihood(
         if value.dtype != float:
             raise InputError(f"the log-likelihood must be a 64-bit float, but is {value.dtype}.")
         namers.extend(zip(map(len, record.counts), record.namers, strict=True))
-        return _Terms(
-            -value.reshape(()), _joined(record.counts), _joined(record.rates), _joined(record.sigmas)
-        )
+        parts = record.counts, record.rates, record.sigmas, record.floors
+        return _Terms(-value.reshape(()), *map(_joined, parts))
 
     def name(index: int) -> str:
         for size, namer in namers:
             if index < size:
                 return namer(index)
             index -= size
-        raise IndexError(index)
+        return "the intensity where it is lowest"
 
     zeros = np.zeros(len(is_nuisance))
     program, shapes = stage(terms, owner, zeros, data)
     observation = _Observation(data, zeros, zeros, np.zeros(shapes.sigmas.shape))
-    return FunctionLikelihood(observation, program, expected, is_nuisance, shapes.counts.size), name
+    walls, floors = shapes.counts.size + shapes.floors.size, shapes.floors.size
+    return FunctionLikelihood(observation, program, expected, is_nuisance, walls, floors), name

@@ -23,16 +23,19 @@ from jaxlimits.likelihood.distributions import (
     poisson_terms,
 )
 from jaxlimits.likelihood.function import stage_likelihood
+from jaxlimits.likelihood.integrals import Integrals, known_tree
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.problem import Bound, Names, Problem, counts_at
 from jaxlimits.likelihood.recording import Namer, current_record, poisson_means
-from jaxlimits.likelihood.staging import called, stage
-from jaxlimits.likelihood.unbinned import Events
+from jaxlimits.likelihood.staging import stage
+from jaxlimits.likelihood.unbinned import Events, Rules, has_rules, using
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.pytrees import Held, Pytree
 from jaxlimits.numerics.trees import Value, known, namespace
 
 Poi = str | tuple[str, ...] | None
+# With a rule that is too coarse, a fit may stop short of the width that the data ask for.
+_PILOT_FITS = 3
 
 
 def _traceable(function: Any, role: str) -> Any:
@@ -111,11 +114,11 @@ class Model(Pytree):
 
     def logpdf(self, params: Any, data: Any) -> Value:
         """The log-likelihood, without the priors of the parameters."""
-        return self._content["logpdf"](params, inputs.data_as_given(data))
+        return self._integrated(lambda p: self._content["logpdf"](p, inputs.data_as_given(data)), params)
 
     def expected(self, params: Any) -> Any:
         """The mean of the data."""
-        return self._optional("expected")(params)
+        return self._integrated(self._optional("expected"), params)
 
     def sample(self, key: Value, params: Any) -> Any:
         """One random data set."""
@@ -182,19 +185,71 @@ class Model(Pytree):
         return jax.tree.map(jnp.asarray, inputs.data_as_given(self.expected(self._layout.unpack(x))))
 
     def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> Bound:
-        expected = None
+        bound, is_unbinned = self._staged(None, data, start, is_nuisance)
+        if is_unbinned:
+            bound = self._with_rules(bound, start, is_nuisance)
+        if bound.likelihood.wall_count:
+            counts = counts_at(bound.likelihood, start)[0]
+            bound = bound._replace(valid=bound.valid & require_counts(counts, bound.term))
+        return bound
+
+    def _staged(self, rules: Rules | None, data: Any, start: Value, is_nuisance: Value) -> tuple[Bound, bool]:
+        """The likelihood with these `rules` for its integrals, and whether it has any."""
+        is_unbinned, expected = [], None
+
+        def log_density(model: Model, x: Value, data: Any) -> Value:
+            with using(rules) as terms:
+                value = model._log_density(x, data)
+            is_unbinned.append(bool(terms))
+            return value
+
+        def means(model: Model, x: Value) -> Any:
+            with using(rules):
+                return model._expected_data(x)
+
         if self._offers("expected"):
-            expected, template = stage(type(self)._expected_data, self, start)
+            expected, template = stage(means, self, start)
             data = inputs.data_like(template, data)
-            if any(map(is_events, jax.tree.leaves(template, is_events))):
-                _require_resolved(called(expected, start))
+            if [a.shape for a in jax.tree.leaves(data)] != [a.shape for a in jax.tree.leaves(template)]:
+                expected = stage(lambda model, x: inputs.data_like(data, means(model, x)), self, start)[0]
         else:
             data = self._data_without_template(data)
         valid = inputs.require_finite(data)
-        likelihood, name = stage_likelihood(type(self)._log_density, self, data, expected, is_nuisance)
-        if likelihood.wall_count:
-            valid &= require_counts(counts_at(likelihood, start)[0], name)
-        return Bound(likelihood, data, name, valid)
+        likelihood, name = stage_likelihood(log_density, self, data, expected, is_nuisance)
+        return Bound(likelihood, data, name, valid), any(is_unbinned)
+
+    def _with_rules(self, bound: Bound, start: Value, is_nuisance: Value) -> Bound:
+        """`bound` with rules that resolve its intensities at the start, and where a first fit ends."""
+        box, data = self._ranges()[1], bound.data
+        integrals = Integrals.of(partial(self._log_density, data=data), start)
+        finer = integrals.refined(start, box, is_final=known_tree(bound.likelihood) is None)
+        for fits in range(_PILOT_FITS + 1):
+            if finer is not integrals:
+                integrals, bound = finer, self._staged(finer.rules, data, start, is_nuisance)[0]
+            elif fits:
+                break
+            if fits < _PILOT_FITS:
+                finer = integrals.about_fit(bound.likelihood, box, starts_from(self, start, box))
+        return bound._replace(integrals=integrals)
+
+    def _integrated(self, function: Callable[[Any], Any], params: Any) -> Any:
+        """`function(params)` outside a fit. Its unbinned terms get rules that serve there, or it is NaN."""
+        if has_rules() or current_record():
+            return function(params)
+        with using(None) as terms:
+            result = function(params)
+        if all(term._is_resolved for term in terms):
+            return result
+        start, box = self._ranges()
+        x = self._layout.assign(start, params, "params", finite=False)[0]
+        integrals = Integrals.of(lambda x: function(self._layout.unpack(x)), start)
+        integrals = integrals.refined(start, box, is_final=known(x) is None)
+        fails = integrals.fail_at(x[None], box)[0]
+        if known(fails):
+            integrals = integrals.refined(x, box)
+            fails = integrals.fail_at(x[None], box)[0]
+        with using(integrals.rules):
+            return jax.tree.map(lambda leaf: leaf * jnp.where(fails, np.nan, 1.0), function(params))
 
     def _data_without_template(self, data: Any) -> Any:
         return inputs.data_as_given(data)
@@ -251,14 +306,6 @@ def is_events(node: Any) -> bool:
     return isinstance(node, Events)
 
 
-def _require_resolved(expected: Any) -> None:
-    for events in filter(is_events, jax.tree.leaves(expected, is_events)):
-        inputs.require(
-            events.weight >= 0,
-            "the intensity of Unbinned is not finite, or too narrow for its nodes. Raise nodes.",
-        )
-
-
 class _DistributionModel(Model):
     def _distributions(self, params: Any) -> tuple[list[Any], Any]:
         found, structure = jax.tree.flatten_with_path(self._content(params), is_leaf=is_distribution)
@@ -270,9 +317,13 @@ class _DistributionModel(Model):
         return found, structure
 
     def logpdf(self, params: Any, data: Any) -> Value:
+        return self._integrated(partial(self._logpdf, data=data), params)
+
+    def _logpdf(self, params: Any, data: Any) -> Value:
         found, structure = self._distributions(params)
         if current_record() is None:
-            data = inputs.data_like(self.expected(params), data)
+            with using(None):
+                data = inputs.data_like(self._means(params), data)
         total: Value = jnp.zeros(())
         for (path, distribution), value in zip(found, structure.flatten_up_to(data), strict=True):
             if (rate := poisson_rate(distribution)) is not None:
@@ -285,6 +336,9 @@ class _DistributionModel(Model):
         return total
 
     def expected(self, params: Any) -> Any:
+        return self._integrated(self._means, params)
+
+    def _means(self, params: Any) -> Any:
         found, structure = self._distributions(params)
         return structure.unflatten(mean_of(distribution) for _, distribution in found)
 
@@ -346,7 +400,7 @@ def bind(model: Model, data: Any, needs_poi: int | None = 1) -> tuple[Problem, N
         name = quoted(layout.label(int(index)))
         valid &= inputs.require(movable[index], f"the parameter of interest {name} is fixed. Set it free.")
     is_nuisance = movable & ~np.isin(np.arange(layout.size), interest)
-    likelihood, data, count_name, valid_data = model._likelihood(data, start, is_nuisance)
+    likelihood, data, count_name, valid_data, integrals = model._likelihood(data, start, is_nuisance)
     poi = interest[0] if len(interest) else np.int32(0)
     problem = Problem(likelihood, box, start, poi, model._null(box.lower[poi]), valid & valid_data, data)
-    return problem, Names(layout, count_name)
+    return problem._replace(integrals=integrals), Names(layout, count_name)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.likelihood.integrals import Integrals
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.objective import Box, Objective
@@ -51,7 +52,8 @@ def given(likelihood: L, observation: Any) -> L:
 def log_likelihood(likelihood: Likelihood, x: Value) -> Value:
     """Up to a constant. A negative rate counts as none, as it does in a draw."""
     value, walls = likelihood.evaluate(x)
-    below = jnp.sum(jnp.where(walls.height < 0, walls.height, 0.0))
+    rates = walls.height[: len(walls.height) - getattr(likelihood, "floor_count", 0)]
+    below = jnp.sum(jnp.where(rates < 0, rates, 0.0))
     return jnp.where(jnp.any(walls.breached), -jnp.inf, below - value)
 
 
@@ -81,6 +83,7 @@ class Bound(NamedTuple):
     data: Any
     term: Callable[[int], str]  # names a Poisson term
     valid: Value
+    integrals: Integrals | None = None
 
 
 class Problem(NamedTuple):
@@ -92,6 +95,7 @@ class Problem(NamedTuple):
     valid: Value  # false for bad input that only shows under `jit`
     data: Any  # as the model takes them
     jointly: Value = None  # which coordinates are tested at once, if there are several
+    integrals: Integrals | None = None  # of unbinned terms
 
     @property
     def data_size(self) -> int:

@@ -29,6 +29,8 @@ class Record:
     namers: list[Namer] = field(default_factory=list)
     # Of measurements that the data hold, as opposed to constraints.
     sigmas: list[Value] = field(default_factory=list)
+    # The lowest values of intensities. They must not go negative, but are no terms of the likelihood.
+    floors: list[Value] = field(default_factory=list)
     trace: Any = field(default_factory=jax.extend.core.get_opaque_trace_state)
 
     def add_counts(self, count: Value, rate: Value, namer: Namer | None) -> None:

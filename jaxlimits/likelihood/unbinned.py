@@ -1,10 +1,13 @@
 """Events of one observable, whose number is itself random: the extended unbinned likelihood."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,12 +15,12 @@ from jaxlimits.errors import InputError
 from jaxlimits.likelihood.distributions import poisson_terms
 from jaxlimits.likelihood.inputs import floats, require, scalar, whole_number
 from jaxlimits.likelihood.recording import current_record
+from jaxlimits.numerics import panels
 from jaxlimits.numerics.poisson_draws import draw
-from jaxlimits.numerics.trees import Value, is_traced, namespace
+from jaxlimits.numerics.trees import Value, is_traced, known, namespace
 
-_PANEL = 8
-# Events are drawn from a histogram with this many bins for each node of the quadrature.
-_BINS_A_NODE = 16
+# Events are drawn from a histogram with this many bins in each panel of the quadrature.
+_BINS_A_PANEL = 128
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +43,9 @@ class Events:
         if x.ndim != 1 or weight.shape != x.shape:
             raise InputError(f"{name} must be one row of events, but has shape {x.shape}.")
         (lower, upper), size = self.ends, self.x.shape[0] if pad else len(x)
+        if isinstance(data, Mapping):
+            # Asimov data have an entry for each node of the rule that made them.
+            size = max(size, len(x))
         if len(x) > size:
             raise InputError(
                 f"{name} has {len(x)} events, but the model has room for {size}. Raise its max_events."
@@ -57,13 +63,83 @@ class Events:
         )
 
 
+class Domain(NamedTuple):
+    """A range, and the least rule for it. The terms of a model that have the same domain share a rule."""
+
+    lower: float
+    upper: float
+    panels: int
+
+    @property
+    def edges(self) -> np.ndarray:
+        return np.linspace(self.lower, self.upper, self.panels + 1)
+
+    def budget(self, max_events: int) -> int:
+        """The panels of a rule whose size cannot follow the intensity. It costs about what the events do."""
+        return max(self.panels, 64, min(max_events // panels.NODES, 2048))
+
+
+Rules = dict[Domain, Value]  # the edges of the panels
+
+
+@dataclass
+class _Setting:
+    rules: Rules | None
+    terms: list["Unbinned"] = field(default_factory=list)
+    trace: Any = field(default_factory=jax.extend.core.get_opaque_trace_state)
+
+
+_SETTING: ContextVar[_Setting | None] = ContextVar("rules", default=None)
+
+
+@contextmanager
+def using(rules: Rules | None) -> Iterator[list["Unbinned"]]:
+    """Integrate with `rules`, or for None with the least ones. Yields the terms that are used meanwhile.
+
+    One inside a further `jit`, `vmap` or `scan` cannot be seen from outside, and chooses its own rule.
+    """
+    token = _SETTING.set(setting := _Setting(rules))
+    try:
+        yield setting.terms
+    finally:
+        _SETTING.reset(token)
+
+
+def has_rules() -> bool:
+    return _SETTING.get() is not None
+
+
+def tolerance(events: float) -> float:
+    """For the relative error of a panel: far below 10⁻³ in ln L, even if a feature holds all the `events`."""
+    return max(2e-5 / max(events, 100), 1e-13)
+
+
+def allowed_error(total: Value, max_events: int) -> Value:
+    """In ln L. Far more events than there is room for are so unlikely that fewer digits serve."""
+    return 1e-3 + 1e-6 * jnp.maximum(total - 2 * max_events, 0.0)
+
+
 class Unbinned:
     """Events between `lower` and `upper`, with `intensity(x)` expected for a unit of x.
 
-    The intensity takes an array. It is integrated with `nodes` points, which must resolve its narrowest
-    peak, and which also make the Asimov data. Data and toys are padded to `max_events`; a toy with more
-    counts as failed.
+    ln L = Σ ln intensity(xᵢ) − ∫ intensity. The rule for the integral is chosen from the intensity and its
+    derivatives by the parameters, and its nodes, with weights, are the Asimov data. A result fails with
+    `Status.UNRESOLVED_INTEGRAL` if the rule errs by more than 10⁻³ in ln L at a fit that decides it.
+
+    Args:
+        intensity: A function of an array of x. Fits keep it from going negative.
+        lower: The lower end of the range, a plain number.
+        upper: The upper end.
+        max_events: Data and toys are padded to this size. A toy with more events counts as failed.
+        nodes: The least number of points of the rule.
+
+    Example:
+        >>> print(f"{jl.Unbinned(lambda x: 6 * x, 0.0, 1.0, max_events=8).log_prob([0.5]):.4f}")
+        -1.9014
     """
+
+    # Whether the least rule was made for this intensity, so that it only needs checking.
+    _is_resolved = False
 
     def __init__(
         self,
@@ -75,39 +151,51 @@ class Unbinned:
     ) -> None:
         if not callable(intensity) or is_traced(lower, upper):
             raise InputError("Unbinned takes a function of x, and a range of two plain numbers.")
-        self._intensity, self._ends = (
-            intensity,
-            (float(scalar(lower, "lower")), float(scalar(upper, "upper"))),
-        )
+        self._ends = float(scalar(lower, "lower")), float(scalar(upper, "upper"))
         if not -np.inf < lower < upper < np.inf:
             raise InputError("the range of Unbinned must be finite, with lower < upper.")
-        panels = -(-whole_number(nodes, "nodes", 1, 10**5) // _PANEL)
-        points, weights = np.polynomial.legendre.leggauss(_PANEL)
-        width = (self._ends[1] - self._ends[0]) / panels
-        self._nodes = (self._ends[0] + width * (np.arange(panels)[:, None] + (points + 1) / 2)).ravel()
-        self._widths = np.tile(width * weights / 2, panels)
-        self._size = max(whole_number(max_events, "max_events", 1, 10**8), len(self._nodes))
+        self._function, self._max_events = intensity, whole_number(max_events, "max_events", 1, 10**8)
+        self._domain = Domain(*self._ends, -(-whole_number(nodes, "nodes", 1, 10**6) // panels.NODES))
+        self._size = max(self._max_events, panels.NODES * self._domain.panels)
 
-    def _rates(self) -> Value:
-        return self._widths * self._intensity(jnp.asarray(self._nodes))
+    def _intensity(self, x: Value) -> jax.Array:
+        return jnp.broadcast_to(self._function(jnp.asarray(x)), x.shape).astype(float)
 
-    def _histogram(self) -> tuple[np.ndarray, Value]:
-        """Its edges, and the events below each."""
-        edges = np.linspace(*self._ends, _BINS_A_NODE * len(self._nodes) + 1)
-        rates = np.diff(edges) * jnp.maximum(self._intensity(jnp.asarray(edges[1:] + edges[:-1]) / 2), 0.0)
-        return edges, jnp.pad(jnp.cumsum(rates), (1, 0))
+    def _values(self, x: Value) -> Value:
+        """As an integrand to choose a rule from."""
+        values = jax.lax.stop_gradient(self._intensity(x))[None]
+        return values if (seen := known(values)) is None else seen
+
+    def _given_edges(self) -> Value | None:
+        setting, rules = _SETTING.get(), {}
+        if setting and setting.trace == jax.extend.core.get_opaque_trace_state():
+            setting.terms.append(self)
+            rules = {self._domain: self._domain.edges} if setting.rules is None else setting.rules
+        return self._domain.edges if self._is_resolved else rules.get(self._domain)
+
+    def _own_edges(self, budget: int) -> Value:
+        """A rule from the values of the intensity alone. If those are traced, it has `budget` panels."""
+        base, limit = self._domain.edges, tolerance(self._max_events)
+        gauge = panels.Gauge.of(self._values, base)
+        if is_traced(gauge.below):
+            return panels.refined_to_size(gauge, base, limit, budget)
+        return panels.refined(gauge, base, limit)
+
+    def _rule(self, budget: int) -> tuple[Value, Value]:
+        """Nodes and weights. Nothing checks a rule of the term's own later, so a bad one has NaN weights."""
+        if (edges := self._given_edges()) is not None:
+            return panels.nodes_and_weights(edges)
+        nodes, weights = panels.nodes_and_weights(edges := self._own_edges(budget))
+        error, total = panels.errors(self._values, edges, panels.fine_grid(self._domain.edges))
+        return nodes, jnp.where(error[0] > allowed_error(total[0], self._max_events), np.nan, weights)
 
     @property
     def mean(self) -> Events:
-        """NaN if the nodes do not resolve the intensity."""
-        rates, padding = self._rates(), (0, self._size - len(self._nodes))
-        panels = jnp.sum(jnp.maximum(rates, 0.0).reshape(-1, _PANEL), axis=1)
-        finer = jnp.diff(self._histogram()[1][:: _PANEL * _BINS_A_NODE])
-        resolved = jnp.max(jnp.abs(panels - finer)) <= 1e-3 * jnp.max(finer)
-        weight = jnp.pad(jnp.where(resolved, jnp.maximum(rates, 0.0), np.nan), padding)
-        return Events(
-            jnp.asarray(np.pad(self._nodes, padding, constant_values=self._ends[0])), weight, self._ends
-        )
+        """The nodes of the rule, weighted with the events that each stands for."""
+        nodes, weights = self._rule(self._size // panels.NODES)
+        rates, padding = weights * self._intensity(nodes), (0, max(self._size - len(nodes), 0))
+        x = jnp.pad(nodes, padding, constant_values=self._ends[0])
+        return Events(x, jnp.pad(jnp.maximum(rates, 0.0), padding), self._ends)
 
     def log_prob(self, value: Any) -> Value:
         """Σ ln intensity − ∫ intensity: one number for the whole data set."""
@@ -116,23 +204,50 @@ class Unbinned:
             if isinstance(value, Events)
             else Events(None, None, self._ends).conform(value, "the data", False)
         )
-        intensity, is_event = self._intensity(jnp.asarray(events.x)), events.weight > 0
+        nodes, weights = self._rule(self._domain.budget(self._max_events))
+        intensity, at_nodes, is_event = self._intensity(events.x), self._intensity(nodes), events.weight > 0
         logs = jnp.log(jnp.where(is_event & (intensity > 0), intensity, 1.0))
         total, least = jnp.sum(events.weight * logs), jnp.min(intensity, where=is_event, initial=np.inf)
         if record := current_record():
-            # Between the nodes too, a fit must keep the intensity positive where there is an event.
-            rate = jnp.where(jnp.any(is_event), least, 1.0) * self._widths.mean()
+            span = self._ends[1] - self._ends[0]
+            rate = jnp.where(jnp.any(is_event), least, 1.0) * span / len(nodes)
             record.add_counts(jnp.ones(()), rate, lambda _: "the intensity at an event")
+            # Also between the nodes. In these units the slack that a fit leaves a wall is as small in ln L.
+            dip = panels.lowest(self._intensity, self._ends, nodes, at_nodes)
+            record.floors.append(span * dip[None])
         else:
             total += jnp.where(least > 0, 0.0, -jnp.inf)
+        places = known(nodes)
+
+        def name(index: int) -> str:
+            return "the intensity" if places is None else f"the intensity at {places[index]:.6g}"
+
         # As empty bins, the nodes give the integral, and keep a fit from making the intensity negative.
-        name = lambda index: f"the intensity at {self._nodes[index]:.6g}"  # noqa: E731
-        return total + jnp.sum(poisson_terms(np.zeros(len(self._nodes)), self._rates(), name))
+        return total + jnp.sum(poisson_terms(np.zeros(len(nodes)), weights * at_nodes, name))
+
+    def _histogram(self, edges: Value) -> tuple[Value, Value, Value]:
+        """The edges of its bins, the events below each, and the events in each panel by the rule."""
+        bins, (nodes, weights) = panels.subdivided(edges, _BINS_A_PANEL), panels.nodes_and_weights(edges)
+        rates = (bins[1:] - bins[:-1]) * jnp.maximum(self._intensity((bins[1:] + bins[:-1]) / 2), 0.0)
+        by_rule = jnp.maximum(weights * self._intensity(nodes), 0.0).reshape(-1, panels.NODES).sum(axis=1)
+        return bins, jnp.pad(jnp.cumsum(rates), (1, 0)), by_rule
 
     def sample(self, key: Value) -> Events:
-        (count_key, place_key), (edges, below) = jax.random.split(key), self._histogram()
-        count = draw(count_key, jnp.sum(jnp.maximum(self._rates(), 0.0)))
+        """One random data set."""
+        (count_key, place_key), base = jax.random.split(key), self._domain.edges
+        shares = jax.random.uniform(place_key, (self._size,))
+        bins, below, rates = self._histogram(base)
+        x, total = jnp.interp(below[-1] * shares, below, bins), jnp.sum(rates)
+        if (edges := self._given_edges()) is None:
+            edges = self._own_edges(self._domain.panels + 64)
+        if len(edges) > len(base):
+            bins, below, finer = self._histogram(edges)
+            # The least rule is kept wherever it serves, so that a seed's draws do not depend on the other.
+            right = jnp.diff(jnp.interp(base, edges, jnp.pad(jnp.cumsum(finer), (1, 0))))
+            serves = jnp.sum(jnp.abs(right - rates)) < 1e-3 * jnp.sqrt(total)
+            x = jnp.where(serves, x, jnp.interp(below[-1] * shares, below, bins))
+            total = jnp.where(serves, total, jnp.sum(finer))
+        count = draw(count_key, total)
         is_event = np.arange(self._size) < count
-        x = jnp.interp(below[-1] * jax.random.uniform(place_key, (self._size,)), below, edges)
         weight = jnp.where(count <= self._size, is_event, np.nan)
         return Events(jnp.where(is_event, jnp.clip(x, *self._ends), self._ends[0]), weight, self._ends)

@@ -27,13 +27,18 @@ def _mean_exponential(u: Value) -> Value:
     return jnp.where(small, 1 + u * (1 / 2 + u * (1 / 6 + u / 24)), jnp.expm1(u) / jnp.where(small, 1.0, u))
 
 
+class _Resolved(Unbinned):
+    _is_resolved = True
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Spectrum:
     nominal: dict[str, Value]
     window: tuple[float, float] = field(metadata={"static": True})
     bins: int | None = field(metadata={"static": True})
-    sizes: tuple[int, int] = field(metadata={"static": True})
+    max_events: int = field(metadata={"static": True})
+    nodes: int | None = field(metadata={"static": True})  # None if the shape was traced
 
     def __call__(self, p: dict[str, Value]) -> Poisson | Unbinned:
         p, (lower, upper) = self.nominal | p, self.window
@@ -46,7 +51,8 @@ class _Spectrum:
             return signal * peak + background * jnp.exp(slope * (x - lower))
 
         if self.bins is None:
-            return Unbinned(intensity, lower, upper, *self.sizes)
+            kind = Unbinned if self.nodes is None else _Resolved
+            return kind(intensity, lower, upper, self.max_events, self.nodes or 128)
         edges, width = np.linspace(lower, upper, self.bins + 1), (upper - lower) / self.bins
         flat = jnp.exp(slope * (edges[:-1] - lower)) * width * _mean_exponential(slope * width)
         return Poisson(signal * jnp.diff(ndtr((edges - mass) / resolution)) + background * flat)
@@ -94,12 +100,16 @@ def mass_peak(
                 resolution, lower=resolution / 3, prior=Normal(resolution, resolution / 11)
             ),
         }
-    events, width = known(b), known(resolution)
+    events, width, fall = known(b), known(resolution), known(slope)
     if max_events is None and bins is None:
         # A traced background gives no size; that of the paper's is used.
         most = (30.0 if events is None else float(events)) * (3 if systematics else 1)
         max_events = 32 * int(np.ceil((most + 14 * np.sqrt(most) + 40) / 32))
-    nodes = 128 if width is None else max(32, 8 * int(np.ceil((ends[1] - ends[0]) / (1.5 * width))))
+    nodes = None
+    if width is not None:
+        # A panel of eight nodes spans up to 1.5 σ of the peak, and six e-folds of the background.
+        density = max(1 / (1.5 * float(width)), 0.0 if fall is None else abs(float(fall)) / 6)
+        nodes = max(32, 8 * int(np.ceil((ends[1] - ends[0]) * density)))
     bins = None if bins is None else whole_number(bins, "bins", 1, 10**6)
-    spectrum = _Spectrum(nominal, (float(ends[0]), float(ends[1])), bins, (max_events or 1, nodes))
+    spectrum = _Spectrum(nominal, (float(ends[0]), float(ends[1])), bins, max_events or 1, nodes)
     return Model.from_distributions(spectrum, parameters, poi="s")

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     IMPROPER = 13
     BAD_PRIOR = 14
     DEEPER_MINIMUM = 15
+    UNRESOLVED_INTEGRAL = 16
 
 
 # These never leave a search.
