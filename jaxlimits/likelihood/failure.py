@@ -150,6 +150,11 @@ def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
             return InputError("the prior must be a density: nowhere negative or NaN, and somewhere positive.")
         case Status.DEEPER_MINIMUM:
             message = f"the likelihood is higher{where} than at the best fit. Start the parameters there."
+        case Status.UNRESOLVED_INTEGRAL:
+            message = (
+                f"the integral of an unbinned intensity is too coarse{where}: it errs by more than 0.001 in "
+                "ln L. Raise the nodes of jl.Unbinned, or bound a width that shrinks towards zero."
+            )
         case _:
             message = (
                 f"the search for a limit or an edge found no crossing, and ended{where}. "
@@ -178,8 +183,21 @@ def warn(message: str) -> None:
     warnings.warn(message, ReliabilityWarning, stacklevel=level)
 
 
+def _with_integrals_checked(failure: Failure, problem: Problem) -> Failure:
+    """A rule that is too coarse where a fit failed is the likely cause of that, too."""
+    if problem.integrals is None:
+        return failure
+    points = detached(failure.x)[None]
+    if failure.points is not None:
+        points = xp.vstack([xp.where(failure.status == Status.OK, np.nan, points), failure.points])
+    fails = problem.integrals.fail_at(points, problem.box)
+    status = code((xp.any(fails), Status.UNRESOLVED_INTEGRAL), otherwise=failure.status)
+    return failure._replace(status=status, x=xp.where(xp.any(fails), points[xp.argmax(fails)], failure.x))
+
+
 def guarded(values: Any, failure: Failure, problem: Problem, names: Names) -> tuple[Any, Value]:
     """`values` as JAX arrays, and the status. A failure raises if it can, and else makes them NaN."""
+    failure = _with_integrals_checked(failure, problem)
     status = code((~problem.valid, Status.INVALID_INPUT), otherwise=failure.status)
     if known(status) not in (None, Status.OK):
         raise _explain(failure._replace(status=status), problem, names)

@@ -111,7 +111,7 @@ def _probes(x: np.ndarray, box: Box, coordinates: np.ndarray, factors: tuple[flo
 
 def _narrowest_missed(gauge: panels.Gauge, own: np.ndarray, other: np.ndarray, limit: float) -> float:
     """The narrowest of the `own` panels where the `other` rule fails. A steep end does not count."""
-    fails = gauge.errors(other[:-1], other[1:]) > 10 * limit
+    fails = gauge.errors(other[:-1], other[1:]) > 3 * limit
     middle, width = (own[1:] + own[:-1]) / 2, np.diff(own)
     is_inside = np.minimum(middle - own[0], own[-1] - middle) > 4 * width
     return np.min(width, where=is_inside & fails[np.searchsorted(other, middle) - 1], initial=np.inf)
@@ -131,9 +131,11 @@ def _choose(intensities: _Intensities, x: np.ndarray, box: Box, is_final: bool) 
     terms = len(here.scale) // (1 + len(free))
     limit = tolerance(max(intensities.max_events, here.scale[:terms].max()))
     active = free[here.scale[terms:].reshape(-1, terms).max(axis=1, initial=0.0) > 1e-299]
-    rules = [central := panels.refined(here, base, limit)]
+    # The surroundings are less likely to decide a result, and may use up more of the allowed error.
+    rules, limit = [panels.refined(here, base, limit)], 10 * limit
+    central = panels.refined(here, base, limit)
     # Where no fit can show how narrow a peak becomes, it is allowed for as far as that costs little.
-    reaches = [((0.5, 1.5), panels.MOST_PANELS), ((1 / 8, 1 / 64), domain.budget(intensities.max_events))]
+    reaches = [((2 / 3, 3 / 2), panels.MOST_PANELS), ((1 / 8, 1 / 64), domain.budget(intensities.max_events))]
     for factors, most in reaches[: 1 + is_final]:
         for probe in _probes(x, box, active, factors):
             there = _gauge(intensities, probe, active)
@@ -179,12 +181,9 @@ def _refined(intensities: _Intensities, edges: Value, x: Value, box: Box, is_fin
     leaves, structure = jax.tree.flatten(given)
     request = _Request(structure, tuple((a.dtype, a.shape, a.tobytes()) for a in leaves))
     finer = _merged(edges, _chosen(request, is_final))
-    # Few sizes, so that other data or yields seldom compile anew.
-    return (
-        edges
-        if len(finer) == len(edges)
-        else panels.filled(finer, 2 ** int(np.ceil(np.log2(len(finer) - 1))))
-    )
+    # Four sizes in an octave, so that other data or yields seldom compile anew.
+    step = 2 ** max(3, int(np.log2(len(finer))) - 2)
+    return edges if len(finer) == len(edges) else panels.filled(finer, -(-(len(finer) - 1) // step) * step)
 
 
 def _excess(intensities: _Intensities, edges: Value, free: Value, cells: int, x: Value) -> jax.Array:

@@ -205,7 +205,9 @@ class Unbinned:
             else Events(None, None, self._ends).conform(value, "the data", False)
         )
         nodes, weights = self._rule(self._domain.budget(self._max_events))
-        intensity, at_nodes, is_event = self._intensity(events.x), self._intensity(nodes), events.weight > 0
+        is_event, at_nodes = events.weight > 0, self._intensity(nodes)
+        # Padding lies at the lower end, where the intensity may be infinite.
+        intensity = self._intensity(jnp.where(is_event, events.x, nodes[0]))
         logs = jnp.log(jnp.where(is_event & (intensity > 0), intensity, 1.0))
         total, least = jnp.sum(events.weight * logs), jnp.min(intensity, where=is_event, initial=np.inf)
         if record := current_record():

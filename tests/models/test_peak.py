@@ -76,14 +76,8 @@ def test_bad_events_are_explained(data, message):
         jl.fit(MODEL, data)
 
 
-def test_a_peak_that_the_nodes_miss_is_refused():
-    def events(p):
-        return jl.Unbinned(
-            lambda x: 5 + p["s"] * jax.scipy.stats.norm.pdf(x, 0.5, 0.002), 0, 1, max_events=64
-        )
-
-    with pytest.raises(jl.InputError, match="Raise nodes"):
-        jl.fit(jl.Model.from_distributions(events, {"s": jl.Parameter(1.0, 0.0)}), [0.5])
+def test_a_steep_background_is_resolved():
+    assert_allclose(jl.models.mass_peak(slope=-1.0).expected({"s": 4.0}).weight.sum(), 34)
 
 
 @pytest.mark.slow
