@@ -251,7 +251,7 @@ class Integrals:
         if given is None or all(part.is_resolved for part in self.intensities):
             return self
         with jax.core.eval_context():
-            best = minimise(*given, 0).x
+            best = minimise(given[0], given[1], given[2], 0).x
         return self.refined(best, box) if np.isfinite(best).all() else self
 
     def fail_at(self, points: Value, box: Box) -> Value:

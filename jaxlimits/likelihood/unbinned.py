@@ -167,7 +167,7 @@ class Unbinned:
         return values if (seen := known(values)) is None else seen
 
     def _given_edges(self) -> Value | None:
-        setting, rules = _SETTING.get(), {}
+        setting, rules = _SETTING.get(), Rules()
         if setting and setting.trace == jax.extend.core.get_opaque_trace_state():
             setting.terms.append(self)
             rules = {self._domain: self._domain.edges} if setting.rules is None else setting.rules

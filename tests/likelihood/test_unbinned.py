@@ -42,7 +42,8 @@ def least(function, start):
 BEST = least(lambda p: twice_nll(*p), [25.0])
 
 
-@pytest.mark.parametrize(("width", "start"), [(8.0, 1.0), pytest.param(0.11, 0.0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("width", "start"), [(8.0, 1.0), (0.11, 0.0)])
 def test_a_narrow_peak_on_a_large_background_has_its_yield(width, start):
     rng = np.random.default_rng(1)
     x = np.append(rng.uniform(4900, 6000, 20_000), rng.normal(5279.6, width, 100))
