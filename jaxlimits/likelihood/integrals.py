@@ -259,7 +259,7 @@ class Integrals:
         arguments = detached((self, box.lower < box.upper))
         if is_eager():
             return np.array([not np.isnan(x).any() and _fails_eagerly(*arguments, x) for x in points])
-        return jax.lax.map(partial(_fails, _COMPILED_CELLS, *arguments), detached(points))
+        return _fail_in_compiled_code(*arguments, detached(points))
 
 
 def _fails(cells: int, integrals: Integrals, free: Value, x: Value) -> jax.Array:
@@ -268,3 +268,8 @@ def _fails(cells: int, integrals: Integrals, free: Value, x: Value) -> jax.Array
 
 
 _fails_eagerly = compiled(partial(_fails, _EAGER_CELLS))
+
+
+@compiled
+def _fail_in_compiled_code(integrals: Integrals, free: Value, points: Value) -> jax.Array:
+    return jax.lax.map(partial(_fails, _COMPILED_CELLS, integrals, free), points)
