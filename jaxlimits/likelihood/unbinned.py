@@ -173,21 +173,24 @@ class Unbinned:
             rules = {self._domain: self._domain.edges} if setting.rules is None else setting.rules
         return self._domain.edges if self._is_resolved else rules.get(self._domain)
 
-    def _own_edges(self, budget: int) -> Value:
-        """A rule from the values of the intensity alone. If those are traced, it has `budget` panels."""
+    def _own_edges(self, budget: int) -> tuple[Value, Value]:
+        """A rule from the intensity alone, and its error. If that is traced, the rule has `budget` panels."""
         base, limit = self._domain.edges, tolerance(self._max_events)
         gauge = panels.Gauge.of(self._values, base)
         if is_traced(gauge.below):
-            return panels.refined_to_size(gauge, base, limit, budget)
-        return panels.refined(gauge, base, limit)
+            edges: Value = panels.refined_to_size(gauge, base, limit, budget)
+        else:
+            edges = panels.refined(gauge, base, limit)
+        return edges, gauge.errors(edges[:-1], edges[1:]).sum() * gauge.scale[0, 0]
 
     def _rule(self, budget: int) -> tuple[Value, Value]:
         """Nodes and weights. Nothing checks a rule of the term's own later, so a bad one has NaN weights."""
         if (edges := self._given_edges()) is not None:
             return panels.nodes_and_weights(edges)
-        nodes, weights = panels.nodes_and_weights(edges := self._own_edges(budget))
-        error, total = panels.errors(self._values, edges, panels.fine_grid(self._domain.edges))
-        return nodes, jnp.where(error[0] > allowed_error(total[0], self._max_events), np.nan, weights)
+        edges, error = self._own_edges(budget)
+        nodes, weights = panels.nodes_and_weights(edges)
+        allowed = allowed_error(jnp.sum(weights * self._values(nodes)), self._max_events)
+        return nodes, jnp.where(error > allowed, np.nan, weights)
 
     @property
     def mean(self) -> Events:
@@ -240,8 +243,8 @@ class Unbinned:
         shares = jax.random.uniform(place_key, (self._size,))
         bins, below, rates = self._histogram(base)
         x, total = jnp.interp(below[-1] * shares, below, bins), jnp.sum(rates)
-        if (edges := self._given_edges()) is None:
-            edges = self._own_edges(self._domain.panels + 64)
+        given = self._given_edges()
+        edges, error = self._own_edges(self._domain.panels + 64) if given is None else (given, 0.0)
         if len(edges) > len(base):
             bins, below, finer = self._histogram(edges)
             # The least rule is kept wherever it serves, so that a seed's draws do not depend on the other.
@@ -251,5 +254,5 @@ class Unbinned:
             total = jnp.where(serves, total, jnp.sum(finer))
         count = draw(count_key, total)
         is_event = np.arange(self._size) < count
-        weight = jnp.where(count <= self._size, is_event, np.nan)
+        weight = jnp.where((count <= self._size) & (error <= 0.03 * jnp.sqrt(total)), is_event, np.nan)
         return Events(jnp.where(is_event, jnp.clip(x, *self._ends), self._ends[0]), weight, self._ends)

@@ -188,3 +188,31 @@ def test_a_negative_yield_ends_where_the_intensity_reaches_zero(level, mass, wid
 def test_a_slope_ends_where_the_intensity_reaches_zero_at_the_end_of_the_range():
     model = model_of(lambda x, s: 10 + s * x, {"s": jl.Parameter(0.0)}, room=64)
     assert_allclose(jl.fit(model, [0.1, 0.2]).params["s"], -10, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_dip_may_move_while_it_touches_zero():
+    share = 0.05 * np.sqrt(2 * np.pi)
+
+    def on_the_wall(p):
+        return p[1] * (1 - share) - np.log(p[1] * (1 - share * stats.norm.pdf(GAPPED, p[0], 0.05))).sum()
+
+    mass, level = least(on_the_wall, [0.5, 15.0]).x
+    parameters = {"s": jl.Parameter(1.0), "m": jl.Parameter(0.47, 0.4, 0.6), "b": jl.Parameter(15.0, 0.0)}
+    found = jl.fit(model_of(lambda x, s, m, b: b + s * pdf(x, m, 0.05), parameters, room=64), GAPPED).params
+    assert_allclose([found[name] for name in "smb"], [-level * share, mass, level], rtol=1e-6)
+
+
+def test_a_term_on_its_own_is_resolved():
+    def log_prob(s):
+        return jl.Unbinned(lambda x: spectrum(x, s), 0.0, 1.0, 400).log_prob(EVENTS)
+
+    assert_allclose(jax.jit(log_prob)(7.0), -300 - twice_nll(7.0) / 2, atol=1e-5)
+
+
+def test_a_written_likelihood_has_its_slope_at_no_signal():
+    def logpdf(p, data):
+        return jl.Unbinned(lambda x: spectrum(x, **p), 0.0, 1.0, 400).log_prob(data)
+
+    slope = jax.jit(jax.grad(jl.Model(logpdf, {"s": YIELD}).logpdf))({"s": 0.0}, EVENTS)["s"]
+    assert_allclose(slope, stats.norm.pdf(EVENTS, MASS, WIDTH).sum() / 300 - 1, rtol=1e-6)
