@@ -1,5 +1,6 @@
 """The confidence levels of one count."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jaxlimits.calculators.levels import Domain, Level, domain_of
 from jaxlimits.likelihood.curve import anchor
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.numerics.backend import compiled, detached, staged
+from jaxlimits.numerics.backend import compiled, detached, staged, take
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
 
@@ -42,12 +43,14 @@ def _level(count: Count, s: Value) -> Level:
         n = whole(count.observed)
 
         def logs(s: Value) -> tuple[Value, Value, Value]:
-            below, above = count.log_tails(n, s)
-            return below, count.log_tails(n, count.null)[0], jnp.exp(above)
+            (below, above), (log_clb, _) = jax.lax.map(
+                partial(count.log_tails, n), jnp.stack([s, count.null])
+            )
+            return below, log_clb, jnp.exp(above)
 
         return Level.of(logs, s)
 
-    level, rough = of(count, s), of(count.roughly(), jax.lax.stop_gradient(s))
+    level, rough = take(count.both(of, jnp.atleast_1d(s), jnp.atleast_1d(s)), 0)
     ratios = jnp.exp(jnp.stack([rough.log_clsb - level.log_clsb, rough.log_cls - level.log_cls]))
     errors = jnp.append(ratios - 1, ratios * rough.clsb_slope - level.clsb_slope)
     return level._replace(errors=jax.lax.stop_gradient(jnp.abs(errors)))

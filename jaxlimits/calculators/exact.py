@@ -13,6 +13,7 @@ from jaxlimits.calculators.base import Criterion, Discovery, Judge, Limits, Repo
 from jaxlimits.calculators.count_levels import count_levels
 from jaxlimits.calculators.levels import Levels
 from jaxlimits.calculators.outcomes import NODE_BLOCK, Budget, Outcomes
+from jaxlimits.calculators.panels import Panels
 from jaxlimits.calculators.population import Share
 from jaxlimits.calculators.sampling import Sampling
 from jaxlimits.errors import InputError, quoted
@@ -22,7 +23,7 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.recording import Datum
 from jaxlimits.likelihood.staging import Program, called, stage
-from jaxlimits.numerics.backend import detached, xp
+from jaxlimits.numerics.backend import detached, is_eager, xp
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.pytrees import Static
 from jaxlimits.numerics.trees import Value, is_traced, known
@@ -31,6 +32,8 @@ from jaxlimits.statistics.definitions import Statistic
 # Quadrature nodes in each coordinate, by the number of coordinates with a prior.
 _NODES = (1, 256, 64, 32)
 _MAX_NODES = 2**20
+# The same in each of the five panels for one count with wide priors.
+_PANEL_NODES = (1, 32, 16, 10)
 _OUTCOMES, _TRACED_OUTCOMES = 2_000_000, 2**16
 # More data than this, counts or not, are refused before anything is traced.
 _MAX_DATA = 1000
@@ -118,9 +121,9 @@ class Exact(Sampling, Static):
         return source, problem._replace(valid=problem.valid & valid)
 
     def _single(
-        self, model: Model, problem: Problem, statistic: Statistic | None = None
+        self, model: Model, problem: Problem, statistic: Statistic | None = None, mu: Value | None = None
     ) -> count.Count | None:
-        """The one count, if the data are that and the statistic orders it."""
+        """The one count, if the data are that and the statistic orders it. `mu` is the highest signal."""
         if problem.data_size != 1 or (statistic is not None and statistic.counts_excess):
             return None
         source, problem = self._source(model, problem)
@@ -131,14 +134,20 @@ class Exact(Sampling, Static):
         valid &= require(small, f"an exact sum takes a count of up to {MAX_COUNT:g}. Use jl.Asymptotic().")
         rules, end = source.rules, problem.box.upper[problem.poi]
         fields = problem.data, problem.start, problem.poi, problem.null, end, problem.valid & valid
-        return count.Count(source.rates, rules[0], rules[-1], *fields)
+        single = count.Count(source.rates, rules[0], rules[-1], *fields)
+        # Panels take longer to compile, so they are left out where that is known to do no harm.
+        with np.errstate(all="ignore"):
+            if not single.has_priors or (is_eager() and single.is_resolved(single.rule, mu)):
+                return single
+        size = max(self.nodes // 4, 3) if self.nodes else _PANEL_NODES[len(single.rule.coordinates)]
+        return single._replace(panels=Panels.of(model, problem.box, size))
 
     def _test(self, model: Model, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
-        single = self._single(model, problem, statistic)
+        single = self._single(model, problem, statistic, mu)
         return count.test(single, mu) if single else super()._test(model, problem, statistic, mu)
 
     def _discovery(self, model: Model, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
-        single = self._single(model, problem)
+        single = self._single(model, problem, mu=mu)
         return count.discovery(single, mu) if single else super()._discovery(model, problem, mu)
 
     def _limits(
@@ -154,7 +163,7 @@ class Exact(Sampling, Static):
     def _power(
         self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
     ) -> tuple[Share, Report]:
-        single = self._single(model, problem, statistic)
+        single = self._single(model, problem, statistic, xp.max(mu))
         return (
             count.power(single, criterion, mu)
             if single

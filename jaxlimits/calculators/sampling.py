@@ -73,7 +73,7 @@ def test_from(tally: Tally, statistic: Statistic) -> Test:
 
 def precision_doubts(is_random: bool, error: Value, value: Value, is_bound: Value = np.False_) -> Value:
     """Toys state their error, and are doubted only if it is large. A sum should have next to none."""
-    imprecise = ~is_bound & (error > (0.3 if is_random else 1e-3) * value)
+    imprecise = ~is_bound & xp.any(error > (0.3 if is_random else 1e-3) * value)
     return doubt_if(is_bound, Doubt.BEYOND_REACH) | doubt_if(imprecise, Doubt.IMPRECISE)
 
 

@@ -97,11 +97,15 @@ class _Side(NamedTuple):
 
     def tails(self, distance: Value, run: Value) -> Value:
         """The chance of the observed count or one past it, and that of the counts past the run."""
-        rates, log_weights = self.counted.mixture(self.mu(distance))
+        count, mu = self.counted, self.mu(distance)
         is_upper, is_central = self.side > 0, self.test.kind is Kind.TAILS
         edges = jnp.where(is_upper, self.n + jnp.array([0.0, run]), self.n - 1 - jnp.array([0.0, run]))
-        logs = jax.vmap(log_tails, (0, None))(jnp.maximum(jnp.nan_to_num(edges), 0.0), rates + self.more)
-        chances = jnp.where(edges[:, None] < 0, np.array([0.0, 1.0]), jnp.exp(logs) @ jnp.exp(log_weights))
+        counts = jnp.maximum(jnp.nan_to_num(edges), 0.0)
+        if count.has_priors:
+            logs = jax.vmap(count.log_tails, (0, None))(counts, mu)
+        else:
+            logs = jax.vmap(log_tails, (0, None))(counts, count.mixture(mu)[0] + self.more)[..., 0]
+        chances = jnp.where(edges[:, None] < 0, np.array([0.0, 1.0]), jnp.exp(logs))
         near, far = jnp.where(is_upper, jnp.diagonal(chances), jnp.diagonal(chances[:, ::-1]))
         return jnp.stack([near, 0.0 if is_central else far])
 
@@ -237,7 +241,9 @@ class CountConstruction(NamedTuple):
     def side(self, n: Value, bounds: Value, side: Value, more: Value = 0.0) -> tuple[_Side, Value, Value]:
         """Also how far the signal may go, and the signals that give no events and n."""
         least = jnp.maximum(n - more, _rate(self.counted, bounds[0]))
-        rates = jnp.stack([2 * LEAST_RATE, jnp.maximum(n - more, 0.0), least + jnp.sqrt(least + 1)])
+        count = self.counted
+        extra = 0.0 if count.panels is None else count.variance(count.null) - count.mean(count.null)
+        rates = jnp.stack([2 * LEAST_RATE, jnp.maximum(n - more, 0.0), least + jnp.sqrt(least + 1 + extra)])
         marks = jax.vmap(_signal_for, (None, 0))(self.counted, lax.stop_gradient(rates))
         (lowest, fitted, further), (low, high) = lax.stop_gradient((marks, bounds))
         # A classical interval is followed past the lower bound.
@@ -253,15 +259,19 @@ class CountConstruction(NamedTuple):
         fixed, miss = lax.stop_gradient(side), 0.0
         outer, inner, is_open = _outermost(fixed, end)
         mu = fixed.mu(outer.distance) + 0 * outer.run
-        if len(self.counted.rule.coordinates):
-            rough = fixed._replace(counted=fixed.counted.roughly())
-            miss = jnp.abs(rough.surplus(*inner) - fixed.surplus(*inner)) / fixed.test.size(direction)
+        if self.counted.has_priors:
+            fine, rough = fixed.counted.both(
+                lambda count, _: fixed._replace(counted=count).surplus(*inner), np.zeros(1), np.zeros(1)
+            )
+            # A p-value changes by more than itself on the way out from the origin.
+            miss = jnp.abs(rough - fine)[0] / fixed.test.size(direction)
+            miss *= jnp.maximum(fixed.scale, inner.distance)
         if self.ranking is None:
             mu = implicit.root(_residual, mu, (side, inner.run, outer.run > inner.run))
         # Without background the rate ends on the bound, which is then the edge itself.
         lowest = jnp.where(lowest > bounds[0] + fixed.precision, lowest, bounds[0])
         mu = jnp.where(is_open, jnp.where(direction > 0, bounds[1], lowest), mu)
-        error = jnp.where(is_open, 0.0, miss * side.scale + side.precision)
+        error = jnp.where(is_open, 0.0, miss + fixed.precision)
         return _Edge(mu, inner.run, error, _has_gap(fixed, inner), jnp.clip(fitted, *bounds))
 
     def highest(self, n: Value, bounds: Value, plain: _Edge) -> Value:
@@ -317,4 +327,5 @@ def _threshold(construction: CountConstruction, _: Value, bounds: Value) -> tupl
 
     n = update_if(test.constrains, lambda _: first_count(has_power) - 1, np.float64(0))
     edge = construction.edge(jnp.maximum(n, 0.0), bounds, 1.0)
-    return edge.mu, edge.error, construction.report(edge.mu, np.int32(0))
+    doubts = precision_doubts(False, edge.error, jnp.abs(edge.mu - edge.best))
+    return edge.mu, edge.error, construction.report(edge.mu, doubts)

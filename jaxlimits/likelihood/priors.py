@@ -83,26 +83,36 @@ class Rule(NamedTuple):
 
     def points(self, x: Value) -> Value:
         """[Q, len(x)]: `x` with each node in place."""
-        return jnp.tile(x, (len(self.nodes), 1)).at[:, self.coordinates].set(self.nodes)
+        points = jnp.tile(x, (len(self.nodes), 1))
+        for k in range(len(self.coordinates)):
+            points = jnp.where(np.arange(len(x)) == self.coordinates[k], self.nodes[:, k, None], points)
+        return points
+
+
+def centres(model: Model) -> Value:
+    """A point near the peak of each prior, at `drawn_coordinates`."""
+    layout, start, means = model._layout, jnp.asarray(model._ranges()[0]), {}
+    for name, prior in model._priors().items():
+        if _is_joint(prior, layout.places[name].shape):
+            raise InputError(f"the prior of {quoted(name)} ties its elements together. Use jl.Toys(...).")
+        mean = mean_of(prior)
+        means[name] = jnp.where(jnp.isfinite(mean), mean, start[layout.places[name]])
+    return layout.assign(start, means, "a prior")[0][drawn_coordinates(model)]
+
+
+def log_densities(model: Model, values: Value) -> Value:
+    """Of the prior of each of `drawn_coordinates`, at its own element of `values`."""
+    layout, start, coordinates = model._layout, jnp.asarray(model._ranges()[0]), drawn_coordinates(model)
+    x = values[np.minimum(np.searchsorted(coordinates, np.arange(layout.size)), len(coordinates) - 1)]
+    x = jnp.where(np.isin(np.arange(layout.size), coordinates), x, start)
+    terms = {name: prior.log_prob(x[layout.places[name]]) for name, prior in model._priors().items()}
+    return layout.assign(start, terms, "a prior", finite=False)[0][coordinates]
 
 
 def rule(model: Model, size: int, box: Box) -> Rule:
     """The product of rules with `size` nodes in each coordinate."""
-    layout, priors, coordinates = model._layout, model._priors(), drawn_coordinates(model)
-    start, centres = jnp.asarray(model._ranges()[0]), {}
-    for name, prior in priors.items():
-        if _is_joint(prior, layout.places[name].shape):
-            raise InputError(f"the prior of {quoted(name)} ties its elements together. Use jl.Toys(...).")
-        mean = mean_of(prior)
-        centres[name] = jnp.where(jnp.isfinite(mean), mean, start[layout.places[name]])
-
-    def log_density(values: Value) -> Value:
-        x = start.at[coordinates].set(values)
-        terms = {name: prior.log_prob(x[layout.places[name]]) for name, prior in priors.items()}
-        return layout.assign(start, terms, "a prior", finite=False)[0][coordinates]
-
-    centre = layout.assign(start, centres, "a prior")[0][coordinates]
-    batched = jnp.vectorize(log_density, signature="(p)->(p)")
+    coordinates, centre = drawn_coordinates(model), centres(model)
+    batched = jnp.vectorize(lambda values: log_densities(model, values), signature="(p)->(p)")
     nodes, *logs = density_rule(batched, centre, box.lower[coordinates], box.upper[coordinates], size)
     grid = np.indices((size,) * len(coordinates)).reshape(len(coordinates), -1).T
     columns = np.arange(len(coordinates))

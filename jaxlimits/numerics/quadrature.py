@@ -20,6 +20,29 @@ def _extent(falls: Callable[[Value], Value], shape: tuple[int, ...]) -> Value:
     return jnp.where(far < _OCTAVES, jnp.exp2(near), jnp.inf)
 
 
+def contours(
+    log_density: Callable[[Value], Value], centre: Value, lower: Value, upper: Value, depths: np.ndarray
+) -> tuple[Value, Value]:
+    """The peaks of P densities, and the offsets [2, depths, P] down and up from them at which the
+    logarithm has fallen by depth²/2, or the bounds are met. Only the bounds are differentiated.
+    """
+    centre, sides = lax.stop_gradient(jnp.clip(centre, lower, upper)), np.array([-1.0, 1.0])[:, None, None]
+
+    def reach(peak: Value, depths: np.ndarray) -> Value:
+        level = log_density(peak) - depths[:, None] ** 2 / 2
+        shape = (2, len(depths), len(peak))
+        far = _extent(lambda d: lax.stop_gradient(~(log_density(peak + sides * d) > level)), shape)
+        far, room = jnp.minimum(far, 1e30), jnp.stack([peak - lower, upper - peak])[:, None]
+        return sides * jnp.where(room < far, room, far)
+
+    low, high = lax.stop_gradient(centre + reach(centre, np.ones(1))[:, 0])
+    step = 1e-7 * (high - low)
+    # A flat density keeps its centre.
+    peak = bisect(lambda x: lax.stop_gradient(log_density(x + step) > log_density(x)), low, high)[0]
+    peak = lax.stop_gradient(jnp.where(log_density(peak) > log_density(centre) + 1e-9, peak, centre))
+    return peak, reach(peak, depths) * (depths > 0)[:, None]
+
+
 def density_rule(
     log_density: Callable[[Value], Value], centre: Value, lower: Value, upper: Value, size: int
 ) -> tuple[Value, Value, Value]:
