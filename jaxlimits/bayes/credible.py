@@ -16,7 +16,7 @@ from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.count import Count
 from jaxlimits.intervals.construction import Edges
 from jaxlimits.likelihood.curve import free_curve
-from jaxlimits.likelihood.failure import Failure, doubt_if
+from jaxlimits.likelihood.failure import doubt_if
 from jaxlimits.likelihood.problem import Problem, with_data
 from jaxlimits.likelihood.result import Doubt
 from jaxlimits.numerics import tails
@@ -86,7 +86,11 @@ def _shifted(estimate: Estimate, shift: Value, request: Request) -> tuple[Value,
     return jnp.where(posterior.tails[0][1] > 1e-3, jnp.inf, found.ends[1]), found.errors[1]
 
 
-_quantile_of = compiled(lambda count, chance: count.quantile(chance, count.null))
+@compiled
+def _quantile_of(count: Count, chance: Value) -> tuple[Value, Value]:
+    """The count, and its error in units of its spread."""
+    (n,), (rough,) = count.quantiles(chance[None], count.null)
+    return n, jnp.where(n == rough, 0.0, jnp.abs(n - rough) / jnp.sqrt(count.variance(count.null)))
 
 
 class BayesianConstruction(NamedTuple):
@@ -103,6 +107,12 @@ class BayesianConstruction(NamedTuple):
     def edges(self, problem: Problem) -> tuple[Edges, Report]:
         estimate, report = self.estimate(problem)
         edges, doubts = credible(estimate, self.request)
+        if (count := self.integration.prior.count) is not None and count.panels is not None:
+            # The reference prior is summed over fixed nodes, and is only a rough guess if they are too few.
+            ends = detached(edges.ends)
+            is_rough = ~count.is_resolved(count.rule, ends[1])
+            edges = edges._replace(errors=edges.errors + xp.where(is_rough, (ends[1] - ends[0]) / 2, 0.0))
+            doubts |= doubt_if(is_rough, Doubt.IMPRECISE)
         return edges._replace(r_hat=estimate.r_hat), report._replace(doubts=report.doubts | doubts)
 
     def expected(self, problem: Problem, shifts: Value) -> tuple[Value, Value, Report]:
@@ -146,13 +156,18 @@ def _expected(
             Report(failure, report.doubts | spread.report.doubts),
         )
 
-    def at(shift: Value) -> tuple[Value, Value, Failure]:
-        n = _quantile_of(detached(count), xp.exp(tails.log_cdf(shift)))
+    def at(shift: Value) -> tuple[Value, Value, Report]:
+        n, misplaced = _quantile_of(detached(count), xp.exp(tails.log_cdf(shift)))
         data = jax.tree.map(lambda leaf: xp.full(leaf.shape, n), problem.data)
         edges, report = construction.edges(with_data(problem, data))
         is_improper = report.failure.status == Status.IMPROPER
         failure = report.failure._replace(status=report.failure.status * ~is_improper)
-        return xp.where(is_improper, np.inf, edges.ends[1]), edges.errors[1], failure
+        # A limit moves by less than itself when the count moves by its spread.
+        error = edges.errors[1] + misplaced * detached(xp.abs(edges.ends[1] - count.null))
+        doubts = (report.doubts & np.int32(Doubt.IMPRECISE)) | doubt_if(
+            misplaced > _IMPRECISE, Doubt.IMPRECISE
+        )
+        return xp.where(is_improper, np.inf, edges.ends[1]), error, Report(failure, doubts * ~is_improper)
 
-    values, errors, failures = each(at, shifts)
-    return values, errors, Report(Failure.among(failures), np.int32(0))
+    values, errors, reports = each(at, shifts)
+    return values, errors, Report.among(reports)

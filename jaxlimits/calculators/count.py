@@ -72,6 +72,11 @@ class Count(NamedTuple):
         mean = self.mean(mu)
         return mean + jnp.sum((rates - mean) ** 2 * jnp.exp(log_weights))
 
+    def log_chances(self, counts: Value, mu: Value) -> Value:
+        """ln P(N = n) for each of `counts`, by the fixed nodes."""
+        rates, log_weights = self.mixture(mu)
+        return jax.nn.logsumexp(poisson.log_probability(counts[:, None], rates) + log_weights, axis=1)
+
     def log_tails(self, n: Value, mu: Value) -> Value:
         """ln P(N ≤ n) and ln P(N > n)."""
         if self.panels is not None:
@@ -293,8 +298,7 @@ def _counts_for_mean(count: Count, low: Value, high: Value, bands: Value) -> tup
 def _mean(count: Count, counts: Value, used: Value, values: Value) -> tuple[Value, Value]:
     """The mean without signal of a smooth function with `values` at `counts`, and its error."""
     if count.panels is None:
-        rates, log_weights = count.mixture(count.null)
-        logs = jax.nn.logsumexp(poisson.log_probability(counts[:, None], rates) + log_weights, axis=1)
+        logs = count.log_chances(counts, count.null)
         return jnp.sum(jax.nn.softmax(logs, where=used) * values), np.float64(0)
     below = jnp.exp(lax.map(lambda n: count.log_tails(n, count.null)[0], counts))
 

@@ -114,7 +114,13 @@ def _probabilities(table: _Table, mixture: Mixture, varies: Value) -> Value:
 class _ExactTally(Tally):
     def __init__(self, table: _Table, order: Value, chances: Value, tolerance: float, status: Value) -> None:
         """`chances` has a column for each hypothesis, and two more from a coarser quadrature."""
-        self._keys, self._sums = -table.values[order], running_sums(chances[order])
+        # Outcome by outcome, since the sums of two rules that are both too coarse can agree by chance.
+        misses = xp.abs(detached(chances[:, :2] - chances[:, -2:]))
+        self._keys, self._sums = (
+            -table.values[order],
+            running_sums(xp.hstack([chances[:, :2], misses])[order]),
+        )
+        self.misweighed = self._sums[-1, 2 + BACKGROUND]
         lost = xp.max(xp.sum(xp.where(xp.isnan(table.values)[:, None], detached(chances), 0.0), axis=0))
         end = xp.sum(table.origin == BACKGROUND) + 1 if is_eager() else len(order)
         self.observed, self.members = table.values[0], table.values[:end]
@@ -127,7 +133,7 @@ class _ExactTally(Tally):
 
     def tails(self, value: Value) -> Tails:
         sums = self._sums[count_at_least(self._keys, value)]
-        chance, error = sums[..., :2], xp.abs(detached(sums[..., :2] - sums[..., -2:])) + self.weights.slack
+        chance, error = sums[..., :2], detached(sums[..., 2:]) + self.weights.slack
         relative = xp.sum(error / detached(chance), axis=-1)
         return Tails(
             chance[..., SIGNAL], chance[..., BACKGROUND], error[..., SIGNAL], error[..., BACKGROUND], relative

@@ -29,6 +29,9 @@ from jaxlimits.numerics.trees import Value
 from jaxlimits.statistics.definitions import STATISTICS, Statistic
 from jaxlimits.statistics.evaluation import SIGNAL
 
+# With fewer toys than this in a tail, its error is itself not known.
+_LEAST_IN_TAIL = 5
+
 
 def report_of(is_random: bool, failure: Failure, failed: Value, doubts: Value = 0) -> Report:
     """An exact sum has its failed fits in its error instead."""
@@ -77,6 +80,11 @@ def precision_doubts(is_random: bool, error: Value, value: Value, is_bound: Valu
     return doubt_if(is_bound, Doubt.BEYOND_REACH) | doubt_if(imprecise, Doubt.IMPRECISE)
 
 
+def few_toys(source: Source, alpha: Value = 0.25) -> Value:
+    """A doubt if a tail of the size `alpha` holds hardly a toy."""
+    return doubt_if(source.is_random & (source.capacity * alpha < _LEAST_IN_TAIL), Doubt.IMPRECISE)
+
+
 def test_doubts(is_random: bool, test: Test) -> Value:
     return precision_doubts(is_random, test.cls_error, xp.exp(test.log_cls), test.is_bound)
 
@@ -85,7 +93,11 @@ def test_doubts(is_random: bool, test: Test) -> Value:
 def _test(source: Source, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
     tally, failure = tally_at(source, statistic, Hypotheses.of(problem, source), mu)
     test = test_from(tally, statistic)
-    return test, report_of(source.is_random, failure, tally.failed, test_doubts(source.is_random, test))
+    doubts = test_doubts(source.is_random, test) | few_toys(source)
+    if not source.is_random:
+        bands = tally.tails(tally.quantile(xp.exp(tails.log_cdf(BANDS))))
+        doubts |= precision_doubts(False, xp.where(bands.signal > 1e-6, bands.ratio_error, 0.0), 1.0)
+    return test, report_of(source.is_random, failure, tally.failed, doubts)
 
 
 @staged
@@ -97,7 +109,10 @@ def _discovery(source: Source, problem: Problem, mu: Value) -> tuple[Discovery, 
     z = xp.where(p < 0.5, -tails.quantile(xp.minimum(p, 0.5)), 0.0)
     error = xp.where(is_bound[0], p[0], found.background_error[0])
     discovery = Discovery(z[0], p[0], z[1], error, is_bound[0], is_bound[1])
-    doubts = precision_doubts(source.is_random, error, p[0], is_bound[0])
+    doubts = precision_doubts(source.is_random, error, p[0], is_bound[0]) | few_toys(source)
+    if not source.is_random:
+        relative = xp.where(p[1] > 1e-6, found.background_error[1] / p[1], 0.0)
+        doubts |= precision_doubts(False, relative, 1 + z[1] ** 2)
     return discovery, report_of(source.is_random, failure, tally.failed, doubts)
 
 
@@ -121,10 +136,12 @@ def _limits(
     limits, failed, failure = sweep(
         probe, span, criterion, fits.failure, source.capacity, not source.is_random
     )
-    size = xp.maximum(xp.abs(limits.observed - span.null), span.scale)
-    doubts = precision_doubts(source.is_random, limits.observed_error, size)
-    # With hardly a toy in the tail, the error itself is not known.
-    doubts |= doubt_if(source.is_random & (source.capacity * criterion.alpha < 5), Doubt.IMPRECISE)
+    values = xp.append(limits.observed, limits.expected)
+    errors = xp.append(limits.observed_error, limits.expected_error)
+    if limits.threshold is not None:
+        errors = xp.where(criterion.constrains & (values < limits.threshold), limits.threshold_error, errors)
+    doubts = precision_doubts(source.is_random, errors, xp.maximum(xp.abs(values - span.null), span.scale))
+    doubts |= few_toys(source, criterion.alpha)
     return limits, report_of(source.is_random, fits.deciding(failure, failure.x), failed, doubts)
 
 
@@ -142,10 +159,12 @@ def _power(
 
     def at(mu: Value) -> tuple[Share, Value, Failure]:
         tally, failure = tally_at(source, statistic, fits, testable(span, mu))
-        return tally.weights.share(*tally.verdict(tally.members, criterion)), tally.failed, failure
+        value, error = tally.weights.share(*tally.verdict(tally.members, criterion))
+        return Share(value, error + tally.misweighed), tally.failed, failure
 
     share, failed, failures = each(at, mu)
-    return share, report_of(source.is_random, Failure.among(failures), xp.sum(failed))
+    doubts = few_toys(source, criterion.alpha) | precision_doubts(source.is_random, share.error, 1.0)
+    return share, report_of(source.is_random, Failure.among(failures), xp.sum(failed), doubts)
 
 
 def run(function: Callable[..., Any], source: Source, *inputs: Any, is_smooth: bool = False) -> Any:
@@ -198,7 +217,7 @@ class Sampling(Calculator):
     def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
         source, problem = self._source(model, problem)
         levels, failed, failure = reweighted_levels(source, problem, statistic)
-        return levels, report_of(source.is_random, failure, failed)
+        return levels, report_of(source.is_random, failure, failed, few_toys(source))
 
     @property
     def _has_errors(self) -> bool:

@@ -42,6 +42,8 @@ class Tally(abc.ABC):
     bound: Value
     failed: Value
     status: Value
+    # How much of the probability without signal a quadrature may have put on the wrong data sets.
+    misweighed: Value = 0.0
 
     @abc.abstractmethod
     def tails(self, value: Value) -> Tails: ...
@@ -63,6 +65,8 @@ class Tally(abc.ABC):
         """The same for the outcome at a quantile without signal, whose place is itself uncertain."""
         height, error = self.exclusion(self.quantile(chance), criterion)
         step = xp.sqrt(chance * (1 - chance) / self.weights.toys)
+        misplaced = xp.where(self.misweighed > 0, self.tails(self.quantile(chance)).background_error, 0.0)
+        step += xp.minimum(misplaced, 0.9 * xp.minimum(chance, 1 - chance))
         above, below = (self.exclusion(self.quantile(chance + s), criterion)[0] for s in (-step, step))
         return height, xp.hypot(error, xp.where(xp.isfinite(above - below), (above - below) / 2, 0.0))
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlimits.calculators.base import Criterion, Limits, Report
 from jaxlimits.calculators.draws import Draws, Generator, Plan
 from jaxlimits.calculators.sampling import Sampling
 from jaxlimits.errors import InputError, quoted
@@ -17,11 +18,15 @@ from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.staging import stage
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.pytrees import Pytree
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, known
+from jaxlimits.statistics.definitions import Statistic
 
 MAX_TOYS = 10**9
 # Toys are numbered in 32 bits.
 _LAST_NUMBER = 2**32
+# Fewer toys often miss quite ordinary data, so their failure says nothing about the data.
+_ENOUGH = 100
 
 
 def _key_from(key: Any) -> Value:
@@ -85,6 +90,17 @@ class Toys(Sampling, Pytree):
             self.nuisance == "prior"
         )
         return f"{self.n} toys{''.join(options)}"
+
+    def _limits(
+        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion
+    ) -> tuple[Limits, Report]:
+        limits, report = super()._limits(model, problem, statistic, criterion)
+        if self.n < _ENOUGH and known(report.failure.status) in (Status.BEYOND_REACH, Status.SEARCH_FAILED):
+            raise InputError(
+                f"the number of toys, {self.n}, is too small to find a limit. Use more toys, "
+                "such as jl.Toys(1000)."
+            )
+        return limits, report
 
     def _averaged(self, model: Model) -> np.ndarray:
         return priors.drawn_coordinates(model, self.nuisance == "prior")

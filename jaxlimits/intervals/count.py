@@ -18,6 +18,7 @@ from jaxlimits.calculators.count import Count, first_count, whole
 from jaxlimits.calculators.sampling import precision_doubts
 from jaxlimits.intervals.construction import SIDES, Edges, Kind, Test, bounds_of
 from jaxlimits.likelihood.failure import Failure
+from jaxlimits.likelihood.hybrid import Averaged
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit, poisson
 from jaxlimits.numerics.backend import compiled, select, update_if
@@ -108,6 +109,17 @@ class _Side(NamedTuple):
         chances = jnp.where(edges[:, None] < 0, np.array([0.0, 1.0]), jnp.exp(logs))
         near, far = jnp.where(is_upper, jnp.diagonal(chances), jnp.diagonal(chances[:, ::-1]))
         return jnp.stack([near, 0.0 if is_central else far])
+
+    def ranking_error(self, point: _Point) -> Value:
+        """Of the log-likelihoods that end the run, if they are averaged over fixed nodes of their own."""
+        if self.ranking is None or not isinstance(self.ranking.likelihood, Averaged):
+            return 0.0
+        counts = jnp.maximum(self.n + self.side * jnp.array([0.0, point.run, point.run + 1]), 0.0)
+        own, *others = (
+            self.counted._replace(rule=rule).log_chances(counts, self.mu(point.distance))
+            for rule in (self.ranking.likelihood.rule, self.counted.rule, self.counted.coarse)
+        )
+        return jnp.minimum(jnp.max(jnp.abs(jnp.stack(others) - own)), 2.0)
 
     def surplus(self, distance: Value, run: Value) -> Value:
         """Positive where the signal is accepted."""
@@ -265,6 +277,7 @@ class CountConstruction(NamedTuple):
             )
             # A p-value changes by more than itself on the way out from the origin.
             miss = jnp.abs(rough - fine)[0] / fixed.test.size(direction)
+            miss += fixed.ranking_error(inner)
             miss *= jnp.maximum(fixed.scale, inner.distance)
         if self.ranking is None:
             mu = implicit.root(_residual, mu, (side, inner.run, outer.run > inner.run))
@@ -327,5 +340,5 @@ def _threshold(construction: CountConstruction, _: Value, bounds: Value) -> tupl
 
     n = update_if(test.constrains, lambda _: first_count(has_power) - 1, np.float64(0))
     edge = construction.edge(jnp.maximum(n, 0.0), bounds, 1.0)
-    doubts = precision_doubts(False, edge.error, jnp.abs(edge.mu - edge.best))
+    doubts = precision_doubts(False, edge.error * test.constrains, jnp.abs(edge.mu - edge.best))
     return edge.mu, edge.error, construction.report(edge.mu, doubts)
