@@ -32,8 +32,8 @@ from jaxlimits.numerics.trees import Value, put, safe_sqrt
 # a smooth one is just as exact.
 _MEAN_POINTS, _MEAN_TAIL = 128, 1e-10
 _LARGEST = 2.0**52
-# With wide priors each limit costs more, and the steps grow towards the tails.
-_WIDE_MEAN_POINTS = 65
+# With wide priors each limit costs more, and the steps grow towards the tails: for up to two, and for more.
+_WIDE_MEAN_POINTS = 65, 33
 # Fixed nodes resolve a Poisson step if there are this many for each of its widths in the priors' σ.
 _NODES_PER_WIDTH = 20
 
@@ -120,7 +120,18 @@ class Count(NamedTuple):
     def quantile(self, chance: Value, mu: Value) -> Value:
         """The least count whose distribution function reaches `chance`."""
         fixed, chance, mu = lax.stop_gradient((self, chance, mu))
-        return first_count(lambda n: ~(fixed.log_tails(n, mu)[0] < jnp.log(chance)))
+        if fixed.panels is None:
+            return first_count(lambda n: ~(fixed.log_tails(n, mu)[0] < jnp.log(chance)))
+
+        def pull(logs: Value) -> Value:
+            """About linear in the count."""
+            return jnp.diff(safe_sqrt(-2 * logs))[0]
+
+        # A flat prior can give the chance exactly, up to rounding.
+        aim, sigma = pull(jnp.log(jnp.stack([chance, 1 - chance]))) - 1e-12, jnp.sqrt(fixed.variance(mu))
+        return _rising_count(
+            lambda n: pull(fixed.log_tails(n, mu)) - aim, fixed.mean(mu) + sigma * aim, sigma
+        )
 
     def roughly(self, is_coarse: Value = np.True_) -> "Count":
         """With the coarser quadrature, if `is_coarse`. It is padded, so one program serves both."""
@@ -200,6 +211,31 @@ def first_count(holds: Callable[[Value], Value]) -> Value:
         return jnp.where(found, low, n), jnp.where(found, n, high)
 
     return lax.while_loop(lambda ends: ends[1] - ends[0] > 1, narrow, (np.float64(-1), np.float64(np.inf)))[1]
+
+
+def _rising_count(height: Callable[[Value], Value], guess: Value, run: Value) -> Value:
+    """`first_count` of height ≥ 0 in fewer steps, by secants. The height rises by about one over `run`."""
+
+    def narrow(state: tuple[Value, ...]) -> tuple[Value, ...]:
+        low, high, n, last, last_value, turn = state
+        value = height(n)
+        found = ~(value < 0) | (n > _LARGEST)
+        low, high = jnp.where(found, low, n), jnp.where(found, n, high)
+        secant = n - value * jnp.where(turn == 0, run, (n - last) / (value - last_value))
+        is_trusted = (low <= secant) & (secant <= jnp.minimum(high, 4 * (n + run))) & (turn < 12)
+        halfway = jnp.where(high < jnp.inf, jnp.floor((low + high) / 2), 2 * low + 2)
+        return (
+            low,
+            high,
+            jnp.where(is_trusted, jnp.clip(jnp.ceil(secant), low + 1, high - 1), halfway),
+            n,
+            value,
+            turn + 1,
+        )
+
+    first = jnp.where(guess > 0, jnp.round(jnp.minimum(guess, _LARGEST)), 0.0)
+    start = np.float64(-1), np.float64(np.inf), first, first, first, np.int32(0)
+    return lax.while_loop(lambda state: state[1] - state[0] > 1, narrow, start)[1]
 
 
 def whole(n: Value) -> Value:
@@ -287,12 +323,15 @@ def _counts_for_mean(count: Count, low: Value, high: Value, bands: Value) -> tup
         stride = 2 * jnp.ceil(((high - low + 1) / _MEAN_POINTS - 1) / 2) + 1
         counts = low + (stride - 1) / 2 + stride * np.arange(_MEAN_POINTS)
         return counts, counts - stride / 2 <= high
-    sigma, steps = (bands[3] - bands[1] + 1) / 2, np.arange(_WIDE_MEAN_POINTS)
+    sigma, steps = (
+        (bands[3] - bands[1] + 1) / 2,
+        np.arange(_WIDE_MEAN_POINTS[len(count.rule.coordinates) > 2]),
+    )
     first, last = jnp.arcsinh((jnp.stack([low, high]) - bands[2]) / sigma)
     stretched = jnp.round(bands[2] + sigma * jnp.sinh(first + (last - first) * steps / steps[-1]))
-    counts = jnp.maximum(stretched, low + steps)
+    counts = jnp.clip(stretched, low + steps, high - steps[::-1])
     counts = jnp.where(high - low < len(steps), low + steps, counts)
-    return counts, np.ones(len(steps), bool)
+    return counts, counts <= high
 
 
 def _mean(count: Count, counts: Value, used: Value, values: Value) -> tuple[Value, Value]:

@@ -24,12 +24,12 @@ def cut_normal(mean, sigma):
     return lambda x: np.maximum(special.ndtr((x - mean) / sigma) - lost, 0) / (1 - lost)
 
 
-def below(cdf, n, s, error=0.0):
+def below(cdf, n, s, error=0.0, least=0.0):
     """P(N ≤ n) is the chance that the mean lies below a gamma variable. `error` is the efficiency's."""
     low, high = max(n + 1 - 9 * np.sqrt(n + 1), 0), n + 30 + 9 * np.sqrt(n + 1)
 
     def given(signal):
-        start = max(low, signal)
+        start = max(low, signal + least)
         g = start + max(high - start, 0) * (PLACES + 1) / 2
         log_density = n * np.log(g / (n + 1)) - (g - n - 1)
         return max(high - start, 0) * WEIGHTS @ (np.exp(log_density) * cdf(g - signal))
@@ -51,7 +51,7 @@ def count_at(tail, chance, most):
     low, high = -1, most
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if tail(middle, 0) < chance else (low, middle)
+        low, high = (middle, high) if tail(middle, 0) < chance - 1e-11 else (low, middle)
     return high
 
 
@@ -122,7 +122,7 @@ class Flat:
 def test_limits_with_other_wide_priors(prior, bounds, cdf):
     parameters = {"s": jl.Parameter(1.0, 0.0), "b": jl.Parameter(1e6, *bounds, prior=prior)}
     model = jl.Model.from_distributions(lambda p: jl.Poisson(p["s"] + p["b"]), parameters, "s")
-    check_limits(model, 950_000, partial(below, cdf), 3 * 10**7)
+    check_limits(model, 950_000, partial(below, cdf, least=bounds[0]), 3 * 10**7)
 
 
 @pytest.mark.slow
