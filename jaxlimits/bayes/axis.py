@@ -56,10 +56,9 @@ class Axis(NamedTuple):
 
 
 @compiled
-def pilot_points(axis: Axis) -> tuple[Value, Value]:
-    """v and the parameter, each [2, pilots]: from the best fit down, and from there up."""
-    v = axis.ends[:, None] * np.linspace(0, 1, _PILOTS + 1)[1:]
-    return v, axis.at(v)
+def pilot_points(axis: Axis) -> Value:
+    """v [2, pilots]: from the best fit down, and from there up."""
+    return axis.ends[:, None] * np.linspace(0, 1, _PILOTS + 1)[1:]
 
 
 @jax.tree_util.register_static

@@ -33,6 +33,8 @@ from jaxlimits.numerics.trees import Value, put, safe_sqrt
 
 # Of √t: where the pilot stops, where a failed fit no longer matters, and a plateau that is worth a warning.
 _LAST_ROOT, _HARMLESS_ROOT, _PLATEAU_ROOT = 60.0, 7.0, 14.0
+# A rise of √t from below the first of these, to more than the second times as much, is a cliff.
+_CLIFF_ROOT, _CLIFF_RATIO = 8.0, 6.0
 # More probability than this past the ends of the axis, and the posterior counts as improper.
 _MOST_LEFT_OUT = 1e-3
 # A tail that falls more slowly than this, in a unit of v, is level.
@@ -69,24 +71,35 @@ def _axis(curve: Curve, has_nuisance: bool) -> Axis:
     return Axis(best, scale, xp.stack([lower, upper]))
 
 
-@staged
-def _pilot(curve: Curve, mu: Value) -> tuple[Value, Minimum, Failure]:
-    """√t and the fits, on two rows of signals that lead away from the best fit."""
+_signal_at = compiled(Axis.at)
 
-    def advance(
-        state: tuple[Value, Minimum], mu: Value
-    ) -> tuple[tuple[Value, Minimum], tuple[Value, Minimum, Failure]]:
-        last, near = state
+
+@staged
+def _pilot(curve: Curve, axis: Axis) -> tuple[Value, Value, Minimum, Failure]:
+    """v, √t and the fits, on two rows of signals that lead away from the best fit.
+
+    The likelihood falls off a cliff where a wide prior meets its bound. The rest of a row looks for that.
+    """
+
+    def advance(state: tuple[Value, Minimum, Value, Value], planned: Value) -> tuple[tuple, tuple]:
+        last, near, before, past = state
+        is_planned = xp.isnan(past)
+        v = xp.where(is_planned, planned, (before + past) / 2)
+        mu = _signal_at(axis, v)
         found = curve.fit_at(mu, near, np.False_, last < _LAST_ROOT)
         # Past a failure the density is taken to die out.
         root = xp.where(found.ok, safe_sqrt(curve.t(mu, found)), last + 9.0)
         failure = Failure.of(found, (last > _HARMLESS_ROOT) | (found.status == Status.ZERO_LIKELIHOOD))
         near = select(found.ok, found, near)
-        return (root, near), (root, near, failure)
+        is_cliff = (last < _CLIFF_ROOT) & (root > xp.maximum(_PLATEAU_ROOT, _CLIFF_RATIO * last))
+        is_past = xp.where(is_planned, is_cliff, root > _CLIFF_ROOT)
+        return select(is_past, (*state[:3], v), (root, near, v, past)), (v, root, near, failure)
 
-    outputs = each(lambda row: scan(advance, (np.float64(0), curve.best), row)[1], mu)
-    roots, fits, failures = jax.tree.map(lambda leaf: leaf.reshape(mu.size, *leaf.shape[2:]), outputs)
-    return roots.reshape(mu.shape), fits, Failure.among(failures)
+    planned, start = pilot_points(axis), (np.float64(0), curve.best, np.float64(0), np.float64(np.nan))
+    v, roots, *rest = each(lambda row: scan(advance, start, row)[1], planned)
+    fits, failures = jax.tree.map(lambda leaf: leaf.reshape(v.size, *leaf.shape[2:]), rest)
+    order = np.arange(2)[:, None], xp.argsort(xp.abs(v), axis=1)
+    return v[order], roots[order], fits, Failure.among(failures)
 
 
 @compiled
@@ -130,8 +143,7 @@ def integrate(integration: Integration, curve: Curve) -> tuple[Estimate, Report]
     axis, resolution = _axis(curve, len(coordinates) > 0), FINE if sampler is None else COARSE
     integrand = Integrand(curve.likelihood, prior, curve.box, curve.poi, coordinates)
     fixed, fixed_axis, fixed_integrand = detached((curve, axis, integrand))
-    v, pilots = pilot_points(fixed_axis)
-    roots, fits, failure = _pilot(fixed, pilots)
+    v, roots, fits, failure = _pilot(fixed, fixed_axis)
     edges, mu, rough, is_density, is_level = _panels(fixed_axis, fixed_integrand.prior, v, roots, resolution)
 
     def fit(item: tuple[Value, Value]) -> tuple[Frame, Value, Failure]:

@@ -61,7 +61,8 @@ class Exact(Sampling, Static):
 
     The outcomes that are left out hold a probability of less than `tolerance`. More than
     `max_outcomes` is an error (default: 2,000,000, and 65,536 under `jit`, where it sets the size of
-    the arrays). `nodes` is the size of the quadrature in each parameter with a prior.
+    the arrays). `nodes` is the size of the quadrature in each parameter with a prior. For one count
+    with wide priors, each of five panels about the Poisson step gets a quarter of that.
 
     >>> print(f"{jl.upper_limit(jl.models.counting(0.0), 0, calculator=jl.Exact()).observed:.5f}")
     2.99573

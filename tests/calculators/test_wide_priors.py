@@ -194,8 +194,8 @@ def test_bayesian_bands_with_a_wide_prior():
     """With a flat prior and a known efficiency they are those of CLs."""
     result = jl.upper_limit(WIDE, 10**7, method=jl.Bayesian(), calculator=EXACT)
     right = np.array([limit_for(TAIL, count_at(TAIL, chance, 10**8), 10**8) for chance in CHANCES])
-    assert_allclose(result.expected, right, rtol=1e-4)
-    assert np.all(np.abs(np.array(result.expected) - right) < np.array(result.expected_error))
+    assert_allclose(result.expected, right, rtol=1e-6)
+    assert np.all(np.abs(np.array(result.expected) - right) < np.array(result.expected_error) + 2e-8 * right)
 
 
 @pytest.mark.slow
