@@ -110,7 +110,7 @@ class BayesianConstruction(NamedTuple):
         if (count := self.integration.prior.count) is not None and count.panels is not None:
             # The reference prior is summed over fixed nodes, and is only a rough guess if they are too few.
             ends = detached(edges.ends)
-            is_rough = ~count.is_resolved(count.rule, ends[1])
+            is_rough = ~count.is_resolved(ends[1])
             edges = edges._replace(errors=edges.errors + xp.where(is_rough, (ends[1] - ends[0]) / 2, 0.0))
             doubts |= doubt_if(is_rough, Doubt.IMPRECISE)
         return edges._replace(r_hat=estimate.r_hat), report._replace(doubts=report.doubts | doubts)

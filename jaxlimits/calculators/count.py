@@ -34,8 +34,8 @@ _MEAN_POINTS, _MEAN_TAIL = 128, 1e-10
 _LARGEST = 2.0**52
 # With wide priors each limit costs more, and the steps grow towards the tails: for up to two, and for more.
 _WIDE_MEAN_POINTS = 65, 33
-# Fixed nodes resolve a Poisson step if there are this many for each of its widths in the priors' σ.
-_NODES_PER_WIDTH = 20
+# Fixed nodes for each Poisson width in the priors' σ: enough, and so few that two rules can agree by chance.
+_PLENTY, _SCARCE = 20, 4
 
 
 class Count(NamedTuple):
@@ -84,30 +84,45 @@ class Count(NamedTuple):
         rates, log_weights = self.mixture(mu)
         return jax.nn.logsumexp(log_tails(n, rates) + log_weights, axis=1)
 
-    def is_resolved(self, rule: Rule, mu: Value | None = None) -> Value:
-        """Whether the fixed nodes of `rule` are close enough for Poisson steps, up to the signal `mu`.
+    def is_resolved(self, mu: Value | None = None) -> Value:
+        """Whether the fixed nodes are close enough for Poisson steps, up to the signal `mu`.
 
         By default that is about the highest limit that the observed count or a band can have.
         """
-        count, rule, mu = detached((self, rule, mu))
+        count, mu = detached((self, mu))
         far = xp.minimum(count.null + 1, count.end) if mu is None else mu
-        (rates, log_weights), (later, _) = (
-            mixture_at(count.rates, rule, put(count.start, count.poi, at), count.data)
-            for at in (count.null, far)
+        (rates, later), (rough, rough_later) = (
+            [
+                mixture_at(count.rates, rule, put(count.start, count.poi, at), count.data)[0][:, 0]
+                for at in (count.null, far)
+            ]
+            for rule in (count.rule, count.coarse)
         )
-        rates, later, weights = rates[:, 0], later[:, 0], xp.exp(log_weights)
+        weights, reach = xp.exp(count.rule.log_weights), 1.0
 
         def spread(rates: Value) -> Value:
             return xp.sqrt(weights @ (rates - weights @ rates) ** 2)
 
         top = xp.maximum(sum(map(xp.sum, jax.tree.leaves(count.data))), weights @ rates + 2 * spread(rates))
-        top += 4 * xp.sqrt(top + 1)
+        top += 2 * xp.sqrt(top + 1)
         if mu is None:
-            rises = xp.maximum(later - rates, 1e-100)
-            order = xp.argsort(needed := (top - rates) / rises)
-            later = rates + rises * needed[order[xp.argmax(xp.cumsum(weights[order]) > 0.975)]]
-        widths = xp.maximum(spread(rates) / xp.sqrt(weights @ rates + 1), spread(later) / xp.sqrt(top))
-        return _NODES_PER_WIDTH * widths < len(rates) ** (1 / len(rule.coordinates))
+            order = xp.argsort(needed := (top - rates) / xp.maximum(later - rates, 1e-100))
+            reach = needed[order[xp.argmax(xp.cumsum(weights[order]) > 0.975)]]
+
+        def chances(rule: Rule, rates: Value, later: Value) -> Value:
+            """About √(2πn) P(n), for some signals and counts."""
+            means = positive(rates + reach * np.array([0, 0.1, 0.3, 1])[:, None, None] * (later - rates))
+            n = 0.5 + top * np.linspace(0, 1, 12)[:, None]
+            return xp.exp(n * xp.log(means / n) + n - means) @ xp.exp(rule.log_weights)
+
+        fine, coarse = chances(count.rule, rates, later), chances(count.coarse, rough, rough_later)
+        agrees = xp.all(xp.abs(fine - coarse) < 3e-4 * (fine + 1e-2))
+        widths = xp.maximum(
+            spread(rates) / xp.sqrt(weights @ rates + 1),
+            spread(rates + reach * (later - rates)) / xp.sqrt(top),
+        )
+        size = len(rates) ** (1 / len(count.rule.coordinates))
+        return (_PLENTY * widths < size) | ((_SCARCE * widths < size) & agrees)
 
     def log_p(self, n: Value, mu: Value, ratio: Value) -> Value:
         log_clsb, log_clb = self.log_levels(n, mu)

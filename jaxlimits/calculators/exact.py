@@ -138,7 +138,7 @@ class Exact(Sampling, Static):
         single = count.Count(source.rates, rules[0], rules[-1], *fields)
         # Panels take longer to compile, so they are left out where that is known to do no harm.
         with np.errstate(all="ignore"):
-            if not single.has_priors or (is_eager() and single.is_resolved(single.rule, mu)):
+            if not single.has_priors or (is_eager() and single.is_resolved(mu)):
                 return single
         size = max(self.nodes // 4, 3) if self.nodes else _PANEL_NODES[len(single.rule.coordinates)]
         return single._replace(panels=Panels.of(model, problem.box, size))
