@@ -186,7 +186,8 @@ class Count(NamedTuple):
             return jnp.zeros(found.shape)
         steps = lax.stop_gradient(jnp.stack([found, *jnp.split(rough, 2)]))
         errors = jnp.where(steps[1:] == steps[:-1], 0.0, jnp.abs(jnp.diff(steps, axis=0)))
-        return jnp.nan_to_num(jnp.sum(errors, axis=0), nan=jnp.inf, posinf=jnp.inf)
+        rounding = 1e-10 * jnp.nan_to_num(jnp.abs(steps[0]), posinf=0.0)
+        return jnp.nan_to_num(jnp.sum(errors, axis=0) + rounding, nan=jnp.inf, posinf=jnp.inf)
 
     def report(self, mu: Value, doubts: Value, *later: Failure) -> Report:
         """The count must rise from no signal to `mu`."""

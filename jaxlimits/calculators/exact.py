@@ -62,7 +62,7 @@ class Exact(Sampling, Static):
     The outcomes that are left out hold a probability of less than `tolerance`. More than
     `max_outcomes` is an error (default: 2,000,000, and 65,536 under `jit`, where it sets the size of
     the arrays). `nodes` is the size of the quadrature in each parameter with a prior. For one count
-    with wide priors, each of five panels about the Poisson step gets a quarter of that.
+    with wide priors, each of five panels about the Poisson step gets a third of that.
 
     >>> print(f"{jl.upper_limit(jl.models.counting(0.0), 0, calculator=jl.Exact()).observed:.5f}")
     2.99573
@@ -136,11 +136,12 @@ class Exact(Sampling, Static):
         rules, end = source.rules, problem.box.upper[problem.poi]
         fields = problem.data, problem.start, problem.poi, problem.null, end, problem.valid & valid
         single = count.Count(source.rates, rules[0], rules[-1], *fields)
+        dimensions = len(single.rule.coordinates)
         # Panels take longer to compile, so they are left out where that is known to do no harm.
         with np.errstate(all="ignore"):
-            if not single.has_priors or (is_eager() and single.is_resolved(mu)):
+            if not 0 < dimensions < len(_PANEL_NODES) or (is_eager() and single.is_resolved(mu)):
                 return single
-        size = max(self.nodes // 4, 3) if self.nodes else _PANEL_NODES[len(single.rule.coordinates)]
+        size = max(self.nodes // 3, 3) if self.nodes else _PANEL_NODES[dimensions]
         return single._replace(panels=Panels.of(model, problem.box, size))
 
     def _test(self, model: Model, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:

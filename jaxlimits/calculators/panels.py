@@ -102,7 +102,7 @@ class Panels:
             origins = lax.stop_gradient(points)[:, None] + jnp.where(ranks > level, corners, 0.0)
             aims = targets if level == columns[-1] else n + 1
             cuts = _crossings(means, origins, along, aims, effects[k] >= 0, lax.stop_gradient(span))
-            edges = _sorted_with_zero(*cuts.T, span)
+            edges = _sorted_with_zero(cuts, span)
             widths = jnp.diff(edges)[..., None]
             growth = jnp.exp(edges[:, :-1, None] + widths * places).reshape(len(cuts), -1)
             volumes = (jnp.where(is_free[k], widths, 1.0) * weights).reshape(growth.shape)
@@ -118,8 +118,9 @@ class Panels:
         return points, log_weights
 
 
-def _sorted_with_zero(a: jax.Array, b: jax.Array, c: jax.Array, span: jax.Array) -> jax.Array:
+def _sorted_with_zero(cuts: jax.Array, span: jax.Array) -> jax.Array:
     """The edges [Q, 6] of the panels. This compiles sooner than a sort."""
+    a, b, c = cuts.T
     low, high = jnp.minimum(a, b), jnp.maximum(a, b)
     a, b, c = jnp.minimum(low, c), jnp.clip(c, low, high), jnp.maximum(high, c)
     inner = jnp.minimum(a, 0.0), jnp.clip(0.0, a, b), jnp.clip(0.0, b, c), jnp.maximum(c, 0.0)

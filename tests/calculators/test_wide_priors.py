@@ -84,7 +84,7 @@ def test_the_expansion_for_large_counts_gives_the_poisson_tails(n):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("b", "spread", "error", "n"),
-    [(1e6, 0.05, 0.1, 10**6), (1e9, 0.5, 0.5, 7 * 10**8), (1e4, 0.01, 0.3, 13_000), (10, 0.5, 0.5, 4)],
+    [(1e6, 0.05, 0.1, 10**6), (1e9, 0.5, 0.5, 7 * 10**8), (1e4, 0.01, 0.3, 13_000), (100, 0.5, 0.3, 40)],
 )
 def test_limits_with_wide_priors_on_background_and_efficiency(b, spread, error, n):
     model = counting(b, background_error=spread * b, efficiency_error=error)
