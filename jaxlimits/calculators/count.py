@@ -180,14 +180,17 @@ class Count(NamedTuple):
         found, rough = self.both(function, counts, jnp.append(counts, others))
         return found, self.error(found, rough)
 
-    def error(self, found: Value, rough: Value) -> Value:
-        """That of the quadrature plus that of the counts, so that they cannot cancel."""
+    def error(self, found: Value, rough: Value, unit: Value = 1.0) -> Value:
+        """That of the quadrature plus that of the counts, so that they cannot cancel.
+
+        Two rules can agree by chance, so the precision to be expected, in the `unit` of the values, is added.
+        """
         if not self.has_priors:
             return jnp.zeros(found.shape)
         steps = lax.stop_gradient(jnp.stack([found, *jnp.split(rough, 2)]))
         errors = jnp.where(steps[1:] == steps[:-1], 0.0, jnp.abs(jnp.diff(steps, axis=0)))
-        rounding = 1e-10 * jnp.nan_to_num(jnp.abs(steps[0]), posinf=0.0)
-        return jnp.nan_to_num(jnp.sum(errors, axis=0) + rounding, nan=jnp.inf, posinf=jnp.inf)
+        least = (1e-10 + (0.0 if self.panels is None else self.panels.precision)) * unit
+        return jnp.nan_to_num(jnp.sum(errors, axis=0) + least, nan=jnp.inf, posinf=jnp.inf)
 
     def report(self, mu: Value, doubts: Value, *later: Failure) -> Report:
         """The count must rise from no signal to `mu`."""
@@ -384,7 +387,8 @@ def limits(count: Count, criterion: Criterion) -> tuple[Limits, Report]:
     again = jnp.concatenate([counts[:7], counts[:1], rough_marked[:6]]), np.ones(14, bool)
     fixed, search = lax.stop_gradient(count), partial(_search, lax.stop_gradient(criterion))
     (found, outcomes), (rough, _) = fixed.both(search, (counts, wanted), again)
-    errors = count.error(found[:7], rough)
+    distances = jnp.nan_to_num(jnp.abs(found[:7] - fixed.null), posinf=0.0)
+    errors = count.error(found[:7], rough, jnp.maximum(distances, distances[3]) * jnp.isfinite(found[:7]))
     crossed = outcomes == Outcome.CROSSED
     inputs = count, criterion, jnp.where(crossed, counts, 0.0)
     found = jnp.where(crossed, implicit.root(_residual, jnp.where(crossed, found, count.null), inputs), found)

@@ -51,6 +51,11 @@ class Panels:
         peak, offsets = called(stage(outline, model, box)[0], box)
         return cls(stage(log_densities, model, peak)[0], peak, offsets, size)
 
+    @property
+    def precision(self) -> float:
+        """The relative error of a tail of normal priors, which each node divides by about three."""
+        return 3 * 10 ** (-self.size / 2)
+
     def _rule(self) -> jax.Array:
         """Gauss-Legendre nodes from 0 to 1, and weights. The coarse one is padded, to share the program."""
         spare = max(self.size // 5, 1)
