@@ -7,6 +7,7 @@ so that the command line can answer `--help` at once.
 import importlib
 import os
 import sys
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
@@ -21,25 +22,36 @@ if TYPE_CHECKING:
     from jaxlimits.batch.grid import read_scan
     from jaxlimits.batch.scanning import scan
     from jaxlimits.batch.toy_studies import merge_toys, toy_study
-    from jaxlimits.calculators.asymptotic import Asymptotic
-    from jaxlimits.calculators.exact import Exact
-    from jaxlimits.calculators.formulae import AsymptoticDistribution
-    from jaxlimits.calculators.toys import Toys
+    from jaxlimits.bayes.inference import posterior
+    from jaxlimits.calculators.asymptotic.calculator import Asymptotic
+    from jaxlimits.calculators.asymptotic.formulae import AsymptoticDistribution
+    from jaxlimits.calculators.exact.calculator import Exact
+    from jaxlimits.calculators.toys.calculator import Toys
     from jaxlimits.checks.goodness import goodness_of_fit
     from jaxlimits.checks.impacts import impacts
     from jaxlimits.checks.pulls import pulls
-    from jaxlimits.curves.combination import combine_densities
-    from jaxlimits.curves.published import curve_densities
+    from jaxlimits.densities.combination import combine_densities
+    from jaxlimits.densities.of_model import densities
+    from jaxlimits.densities.published import curve_densities
     from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning
-    from jaxlimits.inference.bayesian import posterior
-    from jaxlimits.inference.belts import belt
-    from jaxlimits.inference.coverage import coverage
-    from jaxlimits.inference.densities import densities
-    from jaxlimits.inference.discovery import significance
-    from jaxlimits.inference.hypothesis import hypotest
-    from jaxlimits.inference.intervals import interval
-    from jaxlimits.inference.limits import upper_limit
-    from jaxlimits.inference.methods import (
+    from jaxlimits.intervals.belt import belt
+    from jaxlimits.intervals.interval import interval
+    from jaxlimits.intervals.region import region
+    from jaxlimits.likelihood.combination import combine
+    from jaxlimits.likelihood.distributions import Normal, Poisson, SplitNormal
+    from jaxlimits.likelihood.fitting import fit
+    from jaxlimits.likelihood.information import asimov, fisher
+    from jaxlimits.likelihood.model import Model
+    from jaxlimits.likelihood.parameter import Parameter
+    from jaxlimits.likelihood.profiling import profile
+    from jaxlimits.likelihood.unbinned import Unbinned
+    from jaxlimits.limits.coverage import coverage
+    from jaxlimits.limits.hypotest import hypotest
+    from jaxlimits.limits.power import power
+    from jaxlimits.limits.significance import significance
+    from jaxlimits.limits.toy_statistics import toy_statistics
+    from jaxlimits.limits.upper_limit import upper_limit
+    from jaxlimits.methods import (
         Bayesian,
         Central,
         CLs,
@@ -49,17 +61,6 @@ if TYPE_CHECKING:
         PowerConstrained,
         Wilks,
     )
-    from jaxlimits.inference.power import power
-    from jaxlimits.inference.regions import region
-    from jaxlimits.inference.toy_statistics import toy_statistics
-    from jaxlimits.likelihood.combination import combine
-    from jaxlimits.likelihood.distributions import Normal, Poisson, SplitNormal
-    from jaxlimits.likelihood.fitting import fit
-    from jaxlimits.likelihood.information import asimov, fisher
-    from jaxlimits.likelihood.model import Model
-    from jaxlimits.likelihood.parameter import Parameter
-    from jaxlimits.likelihood.profiling import profile
-    from jaxlimits.likelihood.unbinned import Unbinned
     from jaxlimits.numerics.status import Status
 
 _PACKAGES = ("histfactory", "models", "planning", "plot")
@@ -67,22 +68,22 @@ _HOMES = {
     "batch.grid": ("read_scan",),
     "batch.scanning": ("scan",),
     "batch.toy_studies": ("merge_toys", "toy_study"),
-    "calculators.asymptotic": ("Asymptotic",),
-    "calculators.exact": ("Exact",),
-    "calculators.formulae": ("AsymptoticDistribution",),
-    "calculators.toys": ("Toys",),
+    "calculators.asymptotic.calculator": ("Asymptotic",),
+    "calculators.exact.calculator": ("Exact",),
+    "calculators.asymptotic.formulae": ("AsymptoticDistribution",),
+    "calculators.toys.calculator": ("Toys",),
     "checks.goodness": ("goodness_of_fit",),
     "checks.impacts": ("impacts",),
     "checks.pulls": ("pulls",),
-    "curves.combination": ("combine_densities",),
-    "curves.published": ("curve_densities",),
+    "densities.combination": ("combine_densities",),
+    "densities.published": ("curve_densities",),
     "errors": ("ComputationError", "InputError", "ReliabilityWarning"),
-    "inference.coverage": ("coverage",),
-    "inference.densities": ("densities",),
-    "inference.discovery": ("significance",),
-    "inference.hypothesis": ("hypotest",),
-    "inference.limits": ("upper_limit",),
-    "inference.methods": (
+    "limits.coverage": ("coverage",),
+    "densities.of_model": ("densities",),
+    "limits.significance": ("significance",),
+    "limits.hypotest": ("hypotest",),
+    "limits.upper_limit": ("upper_limit",),
+    "methods": (
         "Bayesian",
         "Central",
         "CLs",
@@ -92,12 +93,12 @@ _HOMES = {
         "PowerConstrained",
         "Wilks",
     ),
-    "inference.bayesian": ("posterior",),
-    "inference.belts": ("belt",),
-    "inference.intervals": ("interval",),
-    "inference.regions": ("region",),
-    "inference.power": ("power",),
-    "inference.toy_statistics": ("toy_statistics",),
+    "bayes.inference": ("posterior",),
+    "intervals.belt": ("belt",),
+    "intervals.interval": ("interval",),
+    "intervals.region": ("region",),
+    "limits.power": ("power",),
+    "limits.toy_statistics": ("toy_statistics",),
     "likelihood.combination": ("combine",),
     "likelihood.distributions": ("Normal", "Poisson", "SplitNormal"),
     "likelihood.fitting": ("fit",),
@@ -162,6 +163,16 @@ __all__ = [
     "toy_study",
     "upper_limit",
 ]
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the folder `densities` must not hide the function of that name.
+        if not (name == "densities" and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package
 
 
 def __getattr__(name: str) -> Any:

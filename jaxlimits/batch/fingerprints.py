@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from jaxlimits.calculators.base import Calculator
-from jaxlimits.inference.methods import Bayesian, PowerConstrained
 from jaxlimits.likelihood.model import Model, bind
 from jaxlimits.likelihood.problem import Likelihood
-from jaxlimits.likelihood.result import for_json
+from jaxlimits.methods import Bayesian, PowerConstrained
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.trees import Value, put
+from jaxlimits.results.result import for_json
 
 # The signal's unit is unknown, so it is tried at many sizes.
 _SIGNALS = (0.0, 1e-9, 1e-6, 1e-3, 1.0, 1e3, 1e6, 1e9)

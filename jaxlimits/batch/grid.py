@@ -15,8 +15,8 @@ from jaxlimits.batch.fingerprints import is_same
 from jaxlimits.batch.storage import Record
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.failure import warn
-from jaxlimits.likelihood.result import Bands, Row, html_table, table
 from jaxlimits.planning import p_to_z
+from jaxlimits.results.result import Bands, Row, html_table, table
 
 _Five = msgspec.Meta(min_length=5, max_length=5)
 _Level = Annotated[float, msgspec.Meta(ge=0)]

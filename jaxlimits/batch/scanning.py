@@ -7,25 +7,25 @@ from typing import Any
 
 import jax
 
+from jaxlimits.arguments import calculator_from, criterion_from, limit_statistic, signal_from
 from jaxlimits.batch import executors
 from jaxlimits.batch.fingerprints import described, fingerprint, first_difference, is_same
 from jaxlimits.batch.grid import FORMAT, ScanResult
 from jaxlimits.batch.storage import Record, Store
-from jaxlimits.calculators.asymptotic import Asymptotic
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.errors import ComputationError, InputError, printable, quoted
-from jaxlimits.inference.arguments import calculator_from, criterion_from, limit_statistic, signal_from
-from jaxlimits.inference.hypothesis import hypotest, with_pyhf_keys
-from jaxlimits.inference.limits import upper_limit
-from jaxlimits.inference.methods import Bayesian, CLs, unconstrained
 from jaxlimits.likelihood.failure import warn
 from jaxlimits.likelihood.family import Family, Point, family_of
 from jaxlimits.likelihood.model import Model, bind
-from jaxlimits.likelihood.result import for_json
+from jaxlimits.limits.hypotest import hypotest, with_pyhf_keys
+from jaxlimits.limits.upper_limit import upper_limit
+from jaxlimits.methods import Bayesian, CLs, unconstrained
 from jaxlimits.models.simple import gaussian
 from jaxlimits.numerics.backend import is_eager
 from jaxlimits.numerics.batches import cores
 from jaxlimits.numerics.progress import counted
+from jaxlimits.results.result import for_json
 
 
 def _cause(error: BaseException) -> str:

@@ -9,20 +9,20 @@ import jax
 import msgspec
 import numpy as np
 
+from jaxlimits.arguments import signal_from
 from jaxlimits.batch import executors, storage
 from jaxlimits.batch.fingerprints import fingerprint, first_difference, is_same
 from jaxlimits.batch.storage import Record, Store
-from jaxlimits.calculators.toys import Toys
+from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import ComputationError, InputError, printable
-from jaxlimits.inference.arguments import signal_from
-from jaxlimits.inference.toy_statistics import ToyStatistics, require_plain_toys, toy_statistics
 from jaxlimits.likelihood.failure import warn_of
 from jaxlimits.likelihood.inputs import whole_number
 from jaxlimits.likelihood.model import Model, bind
-from jaxlimits.likelihood.result import Doubt
+from jaxlimits.limits.toy_statistics import ToyStatistics, require_plain_toys, toy_statistics
 from jaxlimits.numerics.backend import is_eager
 from jaxlimits.numerics.progress import counted
 from jaxlimits.numerics.status import Status
+from jaxlimits.results.result import Doubt
 from jaxlimits.statistics.definitions import STATISTICS, statistic_named
 
 _Word = Annotated[int, msgspec.Meta(ge=0, le=2**32)]

@@ -16,7 +16,7 @@ from jax import lax
 from jaxlimits.bayes.nuisance import Frame, Integrand
 from jaxlimits.numerics.backend import compiled, select, xp
 from jaxlimits.numerics.batches import Batching, in_chunks
-from jaxlimits.numerics.objective import Penalty
+from jaxlimits.numerics.solver.objective import Penalty
 from jaxlimits.numerics.trees import Value
 
 CHAINS = 8

@@ -11,19 +11,19 @@ import numpy as np
 
 from jaxlimits.bayes.integration import Estimate, Integration, integrate
 from jaxlimits.bayes.posterior import Posterior
-from jaxlimits.calculators.asymptotic import Asymptotic, curves_of
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic, curves_of
 from jaxlimits.calculators.base import Report
-from jaxlimits.calculators.count import Count
+from jaxlimits.calculators.exact.count import Count
 from jaxlimits.intervals.construction import Edges
 from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.failure import doubt_if
 from jaxlimits.likelihood.problem import Problem, with_data
-from jaxlimits.likelihood.result import Doubt
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled, detached, each, staged, xp
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
+from jaxlimits.results.result import Doubt
 from jaxlimits.statistics.definitions import STATISTICS
 
 # A larger error, relative to the width of the posterior, is worth a warning.

@@ -20,16 +20,16 @@ from jaxlimits.bayes.chains import Sampler, sample_shares
 from jaxlimits.bayes.nuisance import Frame, Integrand, frame_at, log_marginals
 from jaxlimits.bayes.posterior import Posterior
 from jaxlimits.bayes.priors import Prior
+from jaxlimits.calculators.asymptotic.crossings import span_crossings
 from jaxlimits.calculators.base import Report
-from jaxlimits.calculators.crossings import span_crossings
-from jaxlimits.calculators.levels import rate_edge
+from jaxlimits.densities.levels import rate_edge
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure, doubt_if
-from jaxlimits.likelihood.result import Doubt
 from jaxlimits.numerics.backend import compiled, detached, each, scan, select, staged, take, xp
-from jaxlimits.numerics.newton import Minimum
+from jaxlimits.numerics.solver.newton import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put, safe_sqrt
+from jaxlimits.results.result import Doubt
 
 # Of √t: where the pilot stops, where a failed fit no longer matters, and a plateau that is worth a warning.
 _LAST_ROOT, _HARMLESS_ROOT, _PLATEAU_ROOT = 60.0, 7.0, 14.0

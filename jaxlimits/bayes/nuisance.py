@@ -13,7 +13,7 @@ import numpy as np
 from jaxlimits.bayes.priors import Prior
 from jaxlimits.likelihood.problem import Likelihood
 from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.objective import Box, Penalty
+from jaxlimits.numerics.solver.objective import Box, Penalty
 from jaxlimits.numerics.trees import Value, put
 
 # By the number of parameters: the nodes in each, and how many σ they reach.

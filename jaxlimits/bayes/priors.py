@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.calculators.count import Count
+from jaxlimits.calculators.exact.count import Count
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.distributions import is_distribution
 from jaxlimits.likelihood.problem import Likelihood, given

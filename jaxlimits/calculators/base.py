@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxlimits.calculators.population import Population, Share
+from jaxlimits.calculators.sampling.population import Population, Share
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
@@ -15,7 +15,7 @@ from jaxlimits.numerics.trees import Value
 from jaxlimits.statistics.definitions import Statistic
 
 if TYPE_CHECKING:
-    from jaxlimits.calculators.levels import Levels
+    from jaxlimits.densities.levels import Levels
 
 # The expected bands, in standard deviations.
 BANDS = np.arange(-2.0, 3.0)

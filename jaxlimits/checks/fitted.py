@@ -12,13 +12,13 @@ from jaxlimits.likelihood.failure import Failure, doubt_if
 from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.model import Model, starts_from
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.result import Doubt
 from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import compiled, xp
-from jaxlimits.numerics.covariance import Covariance
-from jaxlimits.numerics.newton import Minimum
+from jaxlimits.numerics.solver.covariance import Covariance
+from jaxlimits.numerics.solver.newton import Minimum
 from jaxlimits.numerics.trees import Value
+from jaxlimits.results.result import Doubt
 
 _MODE_STEPS = 40
 

@@ -14,11 +14,11 @@ from jaxlimits.likelihood.failure import conclude, doubt_if
 from jaxlimits.likelihood.inputs import require
 from jaxlimits.likelihood.model import Model, bind, is_events
 from jaxlimits.likelihood.recording import Datum
-from jaxlimits.likelihood.result import Doubt, Result, Row, result_class, static, text
 from jaxlimits.likelihood.staging import called, stage
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
+from jaxlimits.results.result import Doubt, Result, Row, result_class, static, text
 
 _NOT_SUPPORTED = "the saturated model is known only for jl.Poisson counts and normal measurements."
 

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.calculators.asymptotic import Asymptotic
+from jaxlimits.arguments import criterion_from, limit_statistic
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.checks.fitted import Fitted, labels_of, prefit
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.inference.arguments import criterion_from, limit_statistic
-from jaxlimits.inference.methods import CLs
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.model import Model, bind, free_coordinates
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
-from jaxlimits.likelihood.result import Result, Row, columns, result_class, static, text
+from jaxlimits.methods import CLs
 from jaxlimits.numerics.backend import compiled, xp
-from jaxlimits.numerics.objective import Expansion, Penalty, Walls
+from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
 from jaxlimits.numerics.trees import Value
+from jaxlimits.results.result import Result, Row, columns, result_class, static, text
 
 _QUANTITIES = {"best_fit": "best fit", "limit": "observed CLs limit"}
 

@@ -8,8 +8,8 @@ from jaxlimits.checks.fitted import Fitted, constrained_coordinates, labels_of, 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.model import Model, bind, free_coordinates
-from jaxlimits.likelihood.result import Result, Row, columns, result_class, static
 from jaxlimits.numerics.trees import Value
+from jaxlimits.results.result import Result, Row, columns, result_class, static
 
 
 @result_class

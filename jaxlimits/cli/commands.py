@@ -13,11 +13,11 @@ from jaxlimits.cli.arguments import BATCH_COMMANDS, with_options
 from jaxlimits.cli.options import calculator_of, load, method_of
 from jaxlimits.cli.output import show
 from jaxlimits.cli.runtime import mend_cache
-from jaxlimits.curves.result import DensityResult
+from jaxlimits.densities.result import DensityResult
 from jaxlimits.errors import printable
 from jaxlimits.histfactory.loading import read_workspace
-from jaxlimits.inference.hypothesis import HypotestResult, with_pyhf_keys
-from jaxlimits.likelihood.result import Result, for_json
+from jaxlimits.limits.hypotest import HypotestResult, with_pyhf_keys
+from jaxlimits.results.result import Result, for_json
 
 
 def _from_curve(arguments: Namespace) -> Result:

@@ -8,11 +8,11 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 import jaxlimits as jl
+from jaxlimits.arguments import with_interest
 from jaxlimits.batch import storage
 from jaxlimits.cli.batches import held_values
 from jaxlimits.cli.options import calculator_of
 from jaxlimits.errors import quoted, suggestion
-from jaxlimits.inference.arguments import with_interest
 
 _CHECKS = {"pulls": "pulls", "goodness": "data", "impacts": "impacts", "limit-impacts": "impacts"}
 

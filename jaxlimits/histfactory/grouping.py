@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.numerics.matrices import MAX_DENSE, Groups
+from jaxlimits.numerics.solver.matrices import MAX_DENSE, Groups
 from jaxlimits.numerics.trees import Value
 
 # With fewer per-bin parameters a dense matrix is as fast, and compiles sooner.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlimits.histfactory.rates import Sensitivity, rates
 from jaxlimits.histfactory.tables import Yields
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.objective import Expansion, Penalty, Walls
+from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
 from jaxlimits.numerics.trees import Value, namespace
 
 

@@ -1,7 +1,5 @@
 """The largest input that is accepted. docs/histfactory.md states these."""
 
-MAX_BYTES = 512 << 20
-MAX_DEPTH = 64
 MAX_BINS = 20_000
 MAX_PARAMETERS = 50_000
 # Samples in the largest channel × bins × parameters that act on a bin.

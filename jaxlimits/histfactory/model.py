@@ -21,9 +21,9 @@ from jaxlimits.likelihood.parameter import Parameter
 from jaxlimits.likelihood.problem import Bound
 from jaxlimits.likelihood.recording import Datum
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.poisson_draws import draw
 from jaxlimits.numerics.pytrees import Held
+from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.trees import Value, is_traced, known, namespace
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxlimits.histfactory import interpolation
 from jaxlimits.histfactory.tables import Yields
-from jaxlimits.numerics.matrices import Arrow, Dense, Matrix, identity
+from jaxlimits.numerics.solver.matrices import Arrow, Dense, Matrix, identity
 from jaxlimits.numerics.trees import Value
 
 # Stands in for a factor of zero, so that dividing a product by it leaves the other factors.

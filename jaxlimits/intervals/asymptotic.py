@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlimits.calculators.asymptotic import Asymptotic, spread_at
-from jaxlimits.calculators.base import Report
-from jaxlimits.calculators.crossings import (
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic, spread_at
+from jaxlimits.calculators.asymptotic.crossings import (
     MAX_ROUNDS,
     Found,
     Trail,
@@ -17,7 +16,8 @@ from jaxlimits.calculators.crossings import (
     span_of,
     tied,
 )
-from jaxlimits.calculators.spread import Spread, few_events, observed_spread
+from jaxlimits.calculators.asymptotic.spread import Spread, few_events, observed_spread
+from jaxlimits.calculators.base import Report
 from jaxlimits.intervals import normal
 from jaxlimits.intervals.construction import SIDES, Edges, Kind, Test, bounds_of
 from jaxlimits.likelihood.curve import Curve, free_curve, signal_box
@@ -27,7 +27,7 @@ from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.backend import detached, each, scan, select, staged, while_loop, xp
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
-from jaxlimits.numerics.newton import Minimum, no_minimum
+from jaxlimits.numerics.solver.newton import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
 

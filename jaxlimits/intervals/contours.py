@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxlimits.calculators.asymptotic.crossings import Found, failure_of_search, tied
 from jaxlimits.calculators.base import Report
-from jaxlimits.calculators.crossings import Found, failure_of_search, tied
-from jaxlimits.calculators.hypotheses import failure_of
+from jaxlimits.calculators.sampling.hypotheses import failure_of
 from jaxlimits.intervals.sampled import Probe, SampledConstruction, rejection, sampling_report, search
 from jaxlimits.likelihood.curve import Curve, free_curve
 from jaxlimits.likelihood.failure import Failure
@@ -17,10 +17,10 @@ from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import compiled, detached, each, select, staged, xp
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
-from jaxlimits.numerics.exploration import signed_coordinates
-from jaxlimits.numerics.minimise import minimise
-from jaxlimits.numerics.newton import SAME_DEPTH, Minimum
-from jaxlimits.numerics.objective import Box, penalised
+from jaxlimits.numerics.solver.exploration import signed_coordinates
+from jaxlimits.numerics.solver.minimise import minimise
+from jaxlimits.numerics.solver.newton import SAME_DEPTH, Minimum
+from jaxlimits.numerics.solver.objective import Box, penalised
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 
 from jaxlimits.calculators.base import Report
-from jaxlimits.calculators.count import Count, first_count, whole
-from jaxlimits.calculators.sampling import precision_doubts
+from jaxlimits.calculators.exact.count import Count, first_count, whole
+from jaxlimits.calculators.sampling.calculator import precision_doubts
 from jaxlimits.intervals.construction import SIDES, Edges, Kind, Test, bounds_of
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.hybrid import Averaged

@@ -9,27 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlimits.calculators.asymptotic.crossings import signal_scale
 from jaxlimits.calculators.base import Criterion, Report, Verdicts
-from jaxlimits.calculators.crossings import signal_scale
-from jaxlimits.calculators.hypotheses import Hypotheses, failure_of
-from jaxlimits.calculators.judging import judge
-from jaxlimits.calculators.population import Population
-from jaxlimits.calculators.sampling import precision_doubts, report_of, run
-from jaxlimits.calculators.source import Source
-from jaxlimits.calculators.sweep import NEAREST
-from jaxlimits.calculators.tally import Tally
+from jaxlimits.calculators.sampling.calculator import precision_doubts, report_of, run
+from jaxlimits.calculators.sampling.hypotheses import Hypotheses, failure_of
+from jaxlimits.calculators.sampling.judging import judge
+from jaxlimits.calculators.sampling.population import Population
+from jaxlimits.calculators.sampling.source import Source
+from jaxlimits.calculators.sampling.sweep import NEAREST
+from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.intervals.construction import SIDES, Edges, Kind, Test, bounds_of
 from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.failure import Failure, doubt_if
 from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Problem, given
-from jaxlimits.likelihood.result import Doubt
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import each, select, staged, take, xp
 from jaxlimits.numerics.inward import JAGGED, SMOOTH, Outermost, outermost
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.results.result import Doubt
 from jaxlimits.statistics.definitions import RANK, SIGNED, TIE, Statistic
 from jaxlimits.statistics.evaluation import SIGNAL
 

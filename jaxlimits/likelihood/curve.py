@@ -7,10 +7,10 @@ import numpy as np
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, scan, select, staged, xp
-from jaxlimits.numerics.exploration import signed_coordinates
-from jaxlimits.numerics.minimise import better_of, minimise
-from jaxlimits.numerics.newton import SAME_DEPTH, Minimum, no_minimum
-from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.solver.exploration import signed_coordinates
+from jaxlimits.numerics.solver.minimise import better_of, minimise
+from jaxlimits.numerics.solver.newton import SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.trees import Value, put
 
 # Below this, a difference of two minima is mostly rounding.

@@ -12,14 +12,14 @@ import jax
 import numpy as np
 
 from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning, quoted
-from jaxlimits.likelihood.bounds import active_bounds
 from jaxlimits.likelihood.problem import Names, Problem, counts_at
-from jaxlimits.likelihood.result import Doubt, Result
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.backend import detached, is_eager, select, xp
-from jaxlimits.numerics.newton import Minimum
+from jaxlimits.numerics.solver.newton import Minimum
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.numerics.trees import Value, known
+from jaxlimits.results.bounds import active_bounds
+from jaxlimits.results.result import Doubt, Result
 
 R = TypeVar("R", bound=Result)
 _PACKAGE = str(Path(__file__).parents[1])
@@ -217,7 +217,7 @@ def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
         # The null value is part of the question, even where a bound sets it.
         is_null = (np.arange(len(problem.start)) == problem.poi) & (failure.points == problem.null)
         bounds = active_bounds(
-            failure.points, failure.held | is_null, problem.box, problem.start, names.layout
+            failure.points, failure.held | is_null, problem.box, problem.start, names.layout.label
         )
         doubts |= doubt_if(bounds.total > 0, Doubt.AT_BOUND)
         object.__setattr__(result, "_bounds", bounds)

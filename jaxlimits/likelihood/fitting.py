@@ -13,14 +13,14 @@ from jaxlimits.likelihood.inputs import require
 from jaxlimits.likelihood.model import Model, bind, starts_from
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.problem import Likelihood, Problem, constant_of
-from jaxlimits.likelihood.result import Doubt, Result, Row, result_class, rounded, static, text
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, xp
-from jaxlimits.numerics.covariance import Covariance, invert
-from jaxlimits.numerics.descent import Optimizer, descend
-from jaxlimits.numerics.matrices import Matrix
-from jaxlimits.numerics.objective import Box, Penalty
+from jaxlimits.numerics.solver.covariance import Covariance, invert
+from jaxlimits.numerics.solver.descent import Optimizer, descend
+from jaxlimits.numerics.solver.matrices import Matrix
+from jaxlimits.numerics.solver.objective import Box, Penalty
 from jaxlimits.numerics.trees import Value, known
+from jaxlimits.results.result import Doubt, Result, Row, result_class, rounded, static, text
 
 
 @result_class

@@ -12,7 +12,7 @@ from jaxlimits.errors import InputError
 from jaxlimits.likelihood.recording import Namer, recording
 from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.objective import Expansion, Penalty, Walls, expand_by_autodiff
+from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff
 from jaxlimits.numerics.trees import Value
 
 

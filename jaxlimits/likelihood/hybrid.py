@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.priors import Rule, draw_from
 from jaxlimits.likelihood.problem import Likelihood, given, log_likelihood
-from jaxlimits.numerics.objective import Expansion, Penalty, Walls, expand_by_autodiff
+from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff
 from jaxlimits.numerics.trees import Value
 
 

@@ -15,12 +15,12 @@ from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.inputs import require, scalar
 from jaxlimits.likelihood.model import Model, bind
 from jaxlimits.likelihood.problem import Names, Problem, asimov_at, counts_at
-from jaxlimits.likelihood.result import Doubt, Result, Row, result_class, static, text
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, xp
-from jaxlimits.numerics.newton import Minimum
+from jaxlimits.numerics.solver.newton import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
+from jaxlimits.results.result import Doubt, Result, Row, result_class, static, text
 
 NUISANCE_CHOICES = ("fitted", "prefit")
 

@@ -19,8 +19,8 @@ from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.likelihood.unbinned import Domain, Rules, allowed_error, tolerance, using
 from jaxlimits.numerics import panels
 from jaxlimits.numerics.backend import compiled, detached, is_eager
-from jaxlimits.numerics.minimise import minimise
-from jaxlimits.numerics.objective import Box, Objective
+from jaxlimits.numerics.solver.minimise import minimise
+from jaxlimits.numerics.solver.objective import Box, Objective
 from jaxlimits.numerics.trees import Value, flatten, known
 
 # Intensities are evaluated at so many points, and along so many parameters, at a time.

@@ -29,8 +29,8 @@ from jaxlimits.likelihood.problem import Bound, Names, Problem, counts_at
 from jaxlimits.likelihood.recording import Namer, current_record, poisson_means
 from jaxlimits.likelihood.staging import stage
 from jaxlimits.likelihood.unbinned import Events, Rules, has_rules, using
-from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.pytrees import Held, Pytree
+from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.trees import Value, known, namespace
 
 Poi = str | tuple[str, ...] | None

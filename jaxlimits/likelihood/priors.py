@@ -9,8 +9,8 @@ import numpy as np
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.distributions import mean_of
 from jaxlimits.likelihood.model import Model
-from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.quadrature import density_rule
+from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.trees import Value
 
 _MAX_DRAWS = 10_000

@@ -11,7 +11,7 @@ import numpy as np
 from jaxlimits.likelihood.integrals import Integrals
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.objective import Box, Objective
+from jaxlimits.numerics.solver.objective import Box, Objective
 from jaxlimits.numerics.trees import Value
 
 

@@ -10,15 +10,15 @@ from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.model import Model, bind, starts_from
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.result import Result, Row, result_class, static, text
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, each, scan, select, staged, xp
-from jaxlimits.numerics.exploration import signed_coordinates
-from jaxlimits.numerics.minimise import minimise
-from jaxlimits.numerics.newton import SAME_DEPTH, Minimum
-from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.solver.exploration import signed_coordinates
+from jaxlimits.numerics.solver.minimise import minimise
+from jaxlimits.numerics.solver.newton import SAME_DEPTH, Minimum
+from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
+from jaxlimits.results.result import Result, Row, result_class, static, text
 
 
 @result_class

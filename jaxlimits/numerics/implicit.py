@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlimits.numerics.backend import compiled, detached
-from jaxlimits.numerics.matrices import Matrix
-from jaxlimits.numerics.newton import Minimum
-from jaxlimits.numerics.objective import Box, Objective, Penalty, penalised
 from jaxlimits.numerics.rules import Along, with_derivative
-from jaxlimits.numerics.step import natural_units, scaled_block
+from jaxlimits.numerics.solver.matrices import Matrix
+from jaxlimits.numerics.solver.newton import Minimum
+from jaxlimits.numerics.solver.objective import Box, Objective, Penalty, penalised
+from jaxlimits.numerics.solver.step import natural_units, scaled_block
 from jaxlimits.numerics.trees import Value
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from jaxlimits.numerics.objective import Walls
+from jaxlimits.numerics.solver.objective import Walls
 from jaxlimits.numerics.trees import Value
 
 # A count below this is fitted as zero. Its logarithm is a barrier too thin to follow, and

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.inference.belts import Belt
-from jaxlimits.likelihood.result import percent
+from jaxlimits.intervals.belt import Belt
 from jaxlimits.plot.axes import axes_or_new, single
+from jaxlimits.results.result import percent
 
 
 def belt(result: Belt, ax: Any = None) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.inference.power import ChanceResult
+from jaxlimits.limits.power import ChanceResult
 from jaxlimits.plot.axes import SIGNAL, axes_or_new, finish, single
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.calculators.formulae import AsymptoticDistribution
-from jaxlimits.inference.toy_statistics import ToyStatistics
+from jaxlimits.calculators.asymptotic.formulae import AsymptoticDistribution
+from jaxlimits.limits.toy_statistics import ToyStatistics
 from jaxlimits.plot.axes import axes_or_new, finish, single
 
 _SYMBOLS = {

@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxlimits.batch.grid import ScanResult
 from jaxlimits.errors import InputError
-from jaxlimits.inference.discovery import SignificanceResult
-from jaxlimits.inference.hypothesis import HypotestResult
-from jaxlimits.inference.limits import LimitResult
-from jaxlimits.likelihood.result import Bands, percent
+from jaxlimits.limits.hypotest import HypotestResult
+from jaxlimits.limits.significance import SignificanceResult
+from jaxlimits.limits.upper_limit import LimitResult
 from jaxlimits.planning import z_to_p
 from jaxlimits.plot.axes import GREEN, SIGNAL, YELLOW, axes_or_new, draw_bands, finish, literal, series
+from jaxlimits.results.result import Bands, percent
 
 
 def cls(results: Any, ax: Any = None, *, cl: float = 0.95) -> Any:

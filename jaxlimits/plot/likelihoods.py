@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.curves.result import DensityResult
+from jaxlimits.bayes.inference import PosteriorResult
+from jaxlimits.densities.result import DensityResult
 from jaxlimits.errors import InputError
-from jaxlimits.inference.bayesian import PosteriorResult
-from jaxlimits.inference.regions import RegionResult
+from jaxlimits.intervals.region import RegionResult
 from jaxlimits.likelihood.profiling import ProfileResult
 from jaxlimits.planning import chi2_quantile
 from jaxlimits.plot.axes import axes_or_new, finish, literal, single
+from jaxlimits.results.result import percent
 
 _DEPTH = r"$-2\,\ln\lambda$"
 
@@ -57,7 +58,7 @@ def region(result: RegionResult, ax: Any = None) -> Any:
         raise InputError(f"this draws a region of two parameters, not of {len(found.names)}.")
     ax, closed = axes_or_new(ax), np.concatenate([found.contour, found.contour[:1]])
     along = found.at_bound & np.roll(found.at_bound, -1, axis=0) & (closed[:-1] == closed[1:])
-    ax.plot(*_stretches(closed, ~along.any(axis=1)).T, label=f"{100 * found.cl:.4g}% CL, {found.method}")
+    ax.plot(*_stretches(closed, ~along.any(axis=1)).T, label=f"{percent(found.cl, 4)} CL, {found.method}")
     if along.any():
         names = " and ".join(literal(found.names[i]) for i in np.flatnonzero(along.any(axis=0)))
         ax.plot(*_stretches(closed, along.any(axis=1)).T, "--", color="grey", label=f"bound of {names}")

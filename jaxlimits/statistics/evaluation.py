@@ -15,9 +15,9 @@ from jaxlimits.likelihood.hybrid import Averaged
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.numerics.backend import compiled, select, xp
 from jaxlimits.numerics.batches import Batching, map_used
-from jaxlimits.numerics.minimise import better_of, minimise
-from jaxlimits.numerics.newton import SAME_DEPTH, Minimum, no_minimum
-from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.solver.minimise import better_of, minimise
+from jaxlimits.numerics.solver.newton import SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
 from jaxlimits.statistics.definitions import Form, Statistic

@@ -5,7 +5,7 @@ import pytest
 import threadpoolctl
 
 from jaxlimits.numerics.backend import staged
-from jaxlimits.numerics.matrices import Dense
+from jaxlimits.numerics.solver.matrices import Dense
 
 
 def threads():

@@ -1,0 +1,89 @@
+"""Checks of the arguments that the inference functions share."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic
+from jaxlimits.calculators.base import Calculator, Criterion
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.inputs import floats, require, scalar
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.methods import CLs, CLsb, IntervalMethod, PowerConstrained, name_of, unconstrained
+from jaxlimits.numerics.trees import Value
+from jaxlimits.statistics.definitions import Statistic, statistic_named
+
+Method = CLs | CLsb | PowerConstrained
+
+
+def calculator_from(calculator: Any) -> Calculator:
+    if calculator is None:
+        return Asymptotic()
+    if not isinstance(calculator, Calculator):
+        raise InputError(f"calculator must be an object such as jl.Asymptotic(), not {quoted(calculator)}.")
+    return calculator
+
+
+def signal_from(mu: Any, problem: Problem) -> tuple[Value, Problem]:
+    return signals_from(scalar(mu, "mu"), problem)
+
+
+def signals_from(mu: Any, problem: Problem, least: Value = None) -> tuple[Value, Problem]:
+    mu = floats(mu, "mu")
+    if not mu.size:
+        raise InputError("mu is empty.")
+    least = problem.null if least is None else least
+    inside = (least <= mu) & (mu <= problem.box.upper[problem.poi]) & (abs(mu) < np.inf)
+    valid = require(
+        inside, "mu must be finite, not negative, and within the bounds of the parameter of interest."
+    )
+    return mu, problem._replace(valid=problem.valid & valid)
+
+
+def limit_statistic(name: Any) -> Statistic:
+    statistic = statistic_named(name)
+    if statistic.counts_excess:
+        raise InputError(
+            f'{name} counts an excess against a signal, so it gives no upper limit. Use "qtilde".'
+        )
+    return statistic
+
+
+def min_power_from(method: Any, problem: Problem) -> tuple[Value, Problem]:
+    if not isinstance(method, PowerConstrained):
+        return None, problem
+    min_power = scalar(method.min_power, "min_power")
+    valid = require((min_power >= 0) & (min_power < 1), "min_power must be at least 0 and below 1.")
+    return min_power, problem._replace(valid=problem.valid & valid)
+
+
+def level_from(cl: Any, problem: Problem) -> tuple[Value, Problem]:
+    cl = scalar(cl, "cl")
+    valid = require((cl > 0) & (cl < 1), "cl must lie between 0 and 1, such as 0.9.")
+    return cl, problem._replace(valid=problem.valid & valid)
+
+
+def with_interest(model: Any, names: Any) -> Any:
+    """The model, with `names` as its parameters of interest if they are given."""
+    if names is None or not isinstance(model, Model):
+        return model
+    for name in names if isinstance(names, list | tuple) else [names]:
+        model._layout.locate(name)
+    return model._about(names)
+
+
+def criterion_from(cl: Any, method: Any, problem: Problem) -> tuple[Criterion, Problem]:
+    cl = scalar(cl, "cl")
+    if isinstance(unconstrained(method), IntervalMethod):
+        raise InputError(f"{name_of(method)} is a method for jl.interval, not for this call.")
+    if not isinstance(method, Method):
+        raise InputError(f"method must be an object such as jl.CLs(), not {quoted(method)}.")
+    valid = require((cl >= 0.5) & (cl < 1), "cl must be at least 0.5 and below 1, such as 0.95.")
+    min_power, problem = min_power_from(method, problem)
+    valid &= require(
+        problem.box.upper[problem.poi] > problem.null,
+        "an upper limit needs a parameter of interest that can be positive.",
+    )
+    criterion = Criterion(1 - cl, np.bool_(isinstance(method, CLs)), min_power)
+    return criterion, problem._replace(valid=problem.valid & valid)

@@ -1,0 +1,1 @@
+"""The large-sample distributions of the statistics."""

@@ -1,0 +1,272 @@
+"""p-values and limits from the large-sample distributions of the statistics."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.calculators.asymptotic import formulae
+from jaxlimits.calculators.asymptotic.crossings import observed_crossing, span_crossings
+from jaxlimits.calculators.asymptotic.spread import (
+    Spread,
+    asimov_spread,
+    few_events,
+    fisher_spread,
+    observed_spread,
+)
+from jaxlimits.calculators.base import (
+    BANDS,
+    Calculator,
+    Criterion,
+    Discovery,
+    Judge,
+    Limits,
+    Report,
+    Test,
+    Verdicts,
+)
+from jaxlimits.calculators.sampling.population import Share
+from jaxlimits.densities.asymptotic_levels import BestFitLevels, ProfileLevels
+from jaxlimits.densities.levels import Levels, domain_of
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.curve import Curve, anchor, free_curve, signal_box
+from jaxlimits.likelihood.failure import Failure
+from jaxlimits.likelihood.information import check_nuisance, fitted_truth, prefit_truth
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.problem import Problem, given
+from jaxlimits.numerics import tails
+from jaxlimits.numerics.backend import compiled, detached, each, select, staged, xp
+from jaxlimits.numerics.batches import Batching, map_used
+from jaxlimits.numerics.pytrees import Static
+from jaxlimits.numerics.solver.newton import Minimum
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.statistics.definitions import Form, Statistic
+
+
+@dataclass(frozen=True, kw_only=True)
+class Asymptotic(Calculator, Static):
+    """The formulae of Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554.
+
+    `sigma` is "asimov", from the statistic of the Asimov data at each tested signal, or "fisher",
+    from the Fisher matrix (Wald's approximation). `nuisance` says whether expected results use
+    nuisance parameters "fitted" to the data, or their "prefit" values, for a blinded analysis.
+    """
+
+    sigma: str = "asimov"
+    nuisance: str = "fitted"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.sigma, str) or self.sigma not in ("asimov", "fisher"):
+            raise InputError(f'sigma must be "asimov" or "fisher", not {quoted(self.sigma)}.')
+        check_nuisance(self.nuisance)
+
+    def _describe(self, model: Model, problem: Problem) -> str:
+        if not problem.likelihood.has_expectation:
+            if self.nuisance == "prefit":
+                raise InputError('nuisance="prefit" needs a model with expected=..., for its Asimov data.')
+            return "asymptotic, sigma from the Hessian on the observed data"
+        source = "Asimov data" if self.sigma == "asimov" else "the Fisher matrix"
+        return f"asymptotic, sigma from {source}" + ", pre-fit expectation" * (self.nuisance == "prefit")
+
+    def _test(self, model: Model, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
+        return _test(self, problem, formulae.with_formulae(statistic), mu)
+
+    def _limits(
+        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion
+    ) -> tuple[Limits, Report]:
+        return _limits(self, problem, formulae.with_formulae(statistic), criterion)
+
+    def _discovery(self, model: Model, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
+        return _discovery(self, problem, mu)
+
+    def _power(
+        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
+    ) -> tuple[Share, Report]:
+        return _power(self, problem, formulae.with_formulae(statistic), criterion, mu)
+
+    def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
+        if statistic.form is Form.BEST_FIT and (
+            self.sigma != "asimov" or not problem.likelihood.has_expectation
+        ):
+            raise InputError('asymptotically, "best_fit" needs sigma="asimov", and a model with expected=...')
+        return _levels(self, problem, statistic)
+
+    def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
+        batching = Batching.for_fits(len(problem.start), problem.data_size)
+        shared = self, problem, formulae.with_formulae(statistic), criterion, batching
+        sound = Failure.when(np.False_, Status.OK, problem.start)
+        return lambda mu, population: Verdicts(population.map(_margins, (*shared, mu)), np.float64(0), sound)
+
+
+def spread_at(settings: Asymptotic, problem: Problem, x: Value, failure: Failure) -> Spread:
+    curve, report = (asimov_spread if settings.sigma == "asimov" else fisher_spread)(problem, x)
+    return Spread(curve, report._replace(failure=failure.then(report.failure)))
+
+
+def curves_of(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Curve, Spread, Spread]:
+    """The curve of the data, and the spreads without signal for observed and for expected results."""
+    if not problem.likelihood.has_expectation:
+        observed = free_curve(problem, signal_box(problem, statistic.bounded))
+        spread = observed_spread(problem, observed, problem.null)
+        return observed, spread, spread
+    observed, null = anchor(problem, statistic.bounded)
+    spread = spread_at(settings, problem, *fitted_truth(problem, problem.null, null))
+    if settings.nuisance == "fitted":
+        return observed, spread, spread
+    return observed, spread, spread_at(settings, problem, *prefit_truth(problem, problem.null))
+
+
+def _t_at(curve: Curve, mu: Value, found: Minimum) -> tuple[Value, Value, Failure]:
+    """t, whether the likelihood is zero so that t is really infinite, and any other failure."""
+    zero = found.status == Status.ZERO_LIKELIHOOD
+    t = curve.t(*select(zero, (curve.best_value, curve.best), (mu, found)))
+    return t, zero, Failure.of(found, excused=zero)
+
+
+def _span_at(spread: Spread, mu: Value, found: Minimum | None = None) -> tuple[Value, Failure]:
+    found = spread.curve.walk_to(mu) if found is None else found
+    t, zero, failure = _t_at(spread.curve, mu, found)
+    failure = failure.at(found.x, held=spread.curve.poi)
+    return xp.where(zero, np.inf, safe_sqrt(t)), spread.report.failure.then(failure)
+
+
+def _expected_log_cls(span: Value, statistic: Statistic) -> Value:
+    log_clb = tails.log_cdf(BANDS)
+    if not statistic.counts_excess:
+        return tails.log_cdf(BANDS - span) - log_clb
+    t = formulae.quantile(-xp.expm1(log_clb), span, span, statistic)
+    return xp.sort(formulae.log_tail(t, span, 0.0, statistic) - log_clb)
+
+
+@staged
+def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
+    observed, spread, blind = curves_of(settings, problem, statistic)
+    # At the null value the tilde forms are 0/0, so they are taken just above it.
+    at = mu + detached(xp.maximum(problem.null + spread.curve.resolution - mu, 0.0))
+    spread_fit = spread.curve.walk_to(at)
+    found = observed.walk_to(at, hint=spread_fit)
+    observed = observed.deepened(found)[0]
+    t, impossible, failure = _t_at(observed, at, found)
+    t = statistic.value(t, at, observed.best_value)
+    span, span_failure = _span_at(spread, at, spread_fit)
+    blind_span, blind_failure = (span, span_failure) if blind is spread else _span_at(blind, at)
+
+    # With no sensitivity at all, both hypotheses give the same tail.
+    finite_span = xp.clip(span, 1e-100, 1e100)
+    log_clsb, log_clb = (formulae.log_tail(t, finite_span, shift, statistic) for shift in (0.0, finite_span))
+    log_cls = log_clsb - log_clb
+    if not statistic.counts_excess:
+        log_cls = formulae.log_cls(formulae.deficit_root(t, finite_span, statistic), finite_span)
+    is_null = mu == problem.null
+    test = Test(
+        statistic=xp.where(impossible, np.inf, xp.where(is_null & (not statistic.counts_excess), 0.0, t)),
+        log_cls=xp.where(impossible, -np.inf, log_cls - detached(xp.where(is_null, log_cls, 0.0))),
+        log_clsb=xp.where(impossible, -np.inf, log_clsb),
+        log_clb=xp.where(impossible, 0.0, log_clb),
+        expected_log_cls=_expected_log_cls(xp.where(is_null, 0.0, xp.minimum(blind_span, 1e100)), statistic),
+        sigma=(at - problem.null) / span,
+    )
+    # With no signal to test, CLs is 1 for any number of events.
+    few = xp.where(is_null & (not statistic.counts_excess), 0, few_events(problem, spread.curve.best.x, at))
+    doubts = spread.report.doubts | blind.report.doubts | few.astype(np.int32)
+    failure = Failure.of(observed.best).then(failure, span_failure, blind_failure)
+    failure = failure.at(observed.best.x).at(found.x, spread.curve.best.x, held=problem.poi)
+    return test, Report(failure, doubts)
+
+
+@staged
+def _limits(
+    settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion
+) -> tuple[Limits, Report]:
+    observed, spread, blind = curves_of(settings, problem, statistic)
+    alpha, ratio, min_power = criterion
+    spans = BANDS - tails.quantile(alpha * xp.where(ratio, xp.exp(tails.log_cdf(BANDS)), 1.0))
+    if min_power is not None:
+        # Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", eq. 14.
+        threshold = tails.quantile(xp.maximum(min_power, alpha)) - tails.quantile(alpha)
+        spans = xp.append(spans, threshold)
+    failure = Failure.of(observed.best).then(spread.report.failure, blind.report.failure)
+    # After a failure there is nothing to search for.
+    crossings, expected_failure = span_crossings(
+        blind.curve, problem.null, spans * (failure.status == Status.OK)
+    )
+    limit, observed_failure = observed_crossing(
+        statistic, criterion, observed, spread.curve, problem.null, crossings[2]
+    )
+
+    typical = xp.where(crossings[2] < np.inf, crossings[2], problem.null + 2 * spread.curve.reach(1.0))
+    doubts = spread.report.doubts | blind.report.doubts | few_events(problem, spread.curve.best.x, typical)
+    limits = Limits(limit, crossings[: len(BANDS)], None if min_power is None else crossings[-1])
+    failure = failure.then(expected_failure, observed_failure).at(spread.curve.best.x, held=problem.poi)
+    return limits, Report(failure, doubts)
+
+
+@staged
+def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
+    observed, null = anchor(problem)
+    t, impossible, failure = _t_at(observed, problem.null, null)
+    z = xp.where(observed.best_value > problem.null, safe_sqrt(t), 0.0)
+    p_value = xp.where(impossible, 0.0, xp.exp(tails.log_cdf(-z)))
+
+    if not problem.likelihood.has_expectation:
+        spread = observed_spread(problem, observed, mu)
+    elif settings.nuisance == "prefit":
+        spread = spread_at(settings, problem, *prefit_truth(problem, mu))
+    else:
+        spread = spread_at(settings, problem, *fitted_truth(problem, mu, observed.walk_to(mu)))
+    expected_z, expected_failure = _span_at(spread, problem.null)
+    doubts = spread.report.doubts | few_events(problem, null.x, xp.maximum(mu, observed.best_value))
+    discovery = Discovery(xp.where(impossible, np.inf, z), p_value, expected_z)
+    failure = Failure.of(observed.best).then(failure, expected_failure).at(observed.best.x)
+    return discovery, Report(failure.at(null.x, spread.curve.best.x, held=problem.poi), doubts)
+
+
+@staged
+def _power(
+    settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
+) -> tuple[Share, Report]:
+    observed, _, spread = curves_of(settings, problem, statistic)
+    spans, failures = each(lambda mu: _span_at(spread, mu), mu)
+    value = formulae.power(spans, criterion.alpha, criterion.ratio)
+    if criterion.min_power is not None:
+        value = xp.where(criterion.constrains & (value < criterion.min_power), 0.0, value)
+    doubts = spread.report.doubts | few_events(problem, spread.curve.best.x, xp.max(mu))
+    return Share(value, np.zeros(len(mu))), Report(
+        Failure.of(observed.best).then(Failure.among(failures)), doubts
+    )
+
+
+@compiled
+def _margins(
+    shared: tuple[Asymptotic, Problem, Statistic, Criterion, Batching, Value], rows: Any, used: Value
+) -> Value:
+    settings, problem, statistic, criterion, batching, mu = shared
+
+    def margin(data: Any) -> Value:
+        likelihood = given(problem.likelihood, problem.likelihood.observe(data))
+        test, report = _test(settings, problem._replace(likelihood=likelihood), statistic, mu)
+        margin = xp.log(criterion.alpha) - xp.where(criterion.ratio, test.log_cls, test.log_clsb)
+        if criterion.min_power is not None:
+            span = -tails.quantile(0.5 * xp.exp(test.expected_log_cls[2]))
+            is_weak = formulae.power(span, criterion.alpha, np.False_) < criterion.min_power
+            margin = xp.where(criterion.constrains & is_weak, -1.0, margin)
+        return xp.where(report.failure.status == Status.OK, margin, np.nan)
+
+    return map_used(margin, rows, used, batching.width)
+
+
+@staged
+def _levels(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
+    observed, spread, _ = curves_of(settings, problem, statistic)
+    background, failure = spread.curve.best.x, Failure.of(observed.best).then(spread.report.failure)
+    failure = failure.at(observed.best.x).at(background, held=problem.poi)
+    domain, t_at_null = domain_of(problem, observed, background), np.float64(0)
+    doubts = spread.report.doubts | few_events(problem, background, domain.best + 2 * domain.scale)
+    if statistic.form is not Form.PROFILE:
+        null = observed.walk_to(problem.null)
+        t_at_null, failure = observed.t(problem.null, null), failure.then(Failure.of(null))
+    if statistic.form is Form.BEST_FIT:
+        root = xp.sign(observed.best_value - problem.null) * safe_sqrt(t_at_null)
+        return BestFitLevels(domain, observed, root), Report(failure, doubts)
+    return ProfileLevels(domain, statistic, observed, spread.curve, t_at_null), Report(failure, doubts)

@@ -1,0 +1,106 @@
+"""The standard deviation σ of the fitted signal, as a profile curve of its own.
+
+That curve's statistic is ((μ − μ′)/σ)². For Asimov data it defines σ anew at each μ. For a σ
+from a Hessian it is a parabola, so the same searches serve both.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.calculators.base import Report
+from jaxlimits.likelihood.curve import Curve, curve_about, signal_box
+from jaxlimits.likelihood.failure import Failure, doubt_if
+from jaxlimits.likelihood.fitting import covariance_at
+from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at, counts_at
+from jaxlimits.numerics import implicit
+from jaxlimits.numerics.backend import detached, xp
+from jaxlimits.numerics.poisson_tails import window
+from jaxlimits.numerics.solver.objective import Box, Expansion, Penalty, Walls, expand_by_autodiff
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, put
+from jaxlimits.results.result import Doubt
+
+# Of effective events. docs/asymptotics.md gives the measure and the reason for this value.
+ENOUGH_EVENTS = 8.0
+# A limit needs several times the outcomes of its median signal.
+_FEW_OUTCOMES = 3e5
+
+
+class Spread(NamedTuple):
+    curve: Curve
+    report: Report
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Parabola:
+    centre: Value
+    precision: Value
+    wall_count, has_flat_spots = 0, False
+
+    def evaluate(self, x: Value) -> tuple[Value, Walls]:
+        return 0.5 * jnp.sum(((x - self.centre) * self.precision) ** 2), Walls(
+            jnp.zeros(0), jnp.zeros(0, bool)
+        )
+
+    def expand(self, x: Value, penalty: Penalty) -> Expansion:
+        return expand_by_autodiff(self, x, penalty)
+
+
+def _from_hessian(problem: Problem, likelihood: Likelihood, x: Value, pinned: Value, truth: Value) -> Spread:
+    poi, box = problem.poi, signal_box(problem, bounded=True)
+    sigma = covariance_at(likelihood, box, x, pinned)[1].errors[poi]
+    curved = (sigma > 0) & (sigma < np.inf)
+    centre = put(detached(x), poi, truth)
+    parabola = _Parabola(centre, put(np.zeros(len(x)), poi, 1 / xp.where(curved, sigma, 1.0)))
+    along = Box(put(centre, poi, box.lower[poi]), put(centre, poi, box.upper[poi]))
+    curve = curve_about(parabola, along, poi, centre)  # type: ignore[arg-type]
+    return Spread(curve, Report(Failure.when(~curved, Status.NO_CURVATURE, detached(x)), np.int32(0)))
+
+
+def observed_spread(problem: Problem, observed: Curve, truth: Value) -> Spread:
+    """For a model without Asimov data: σ from the Hessian at the best fit."""
+    x = implicit.location(observed.likelihood, observed.box, observed.best)
+    return _from_hessian(problem, observed.likelihood, x, observed.best.pinned, truth)
+
+
+def fisher_spread(problem: Problem, x: Value) -> Spread:
+    return _from_hessian(problem, asimov_at(problem.likelihood, x), x, np.zeros(len(x), bool), x[problem.poi])
+
+
+def asimov_spread(problem: Problem, x: Value) -> Spread:
+    box = signal_box(problem, bounded=True)
+    curve = curve_about(asimov_at(problem.likelihood, x), box, problem.poi, x)
+    # The data are made for their fit to end at x. If it does not, the model's `expected` is off.
+    offset = xp.abs(curve.best_value - detached(x)[problem.poi]) / curve.reach(1.0)
+    report = Report(Failure.of(curve.best), doubt_if(offset > 0.01, Doubt.BIASED_ASIMOV))
+    return Spread(curve._replace(start=problem.start), report)
+
+
+def few_events(problem: Problem, x: Value, mu: Value) -> Value:
+    """A doubt if the bins that tell the signal `mu` from none hold few events, at the parameters `x`."""
+    problem, x, mu = detached((problem, x, mu))
+    if not problem.likelihood.wall_count:
+        return np.int32(0)
+    background, total = (
+        xp.maximum(counts_at(problem.likelihood, put(x, problem.poi, value))[1], 1e-30)
+        for value in (problem.null, mu)
+    )
+    excess = total / background - 1
+    weight = background * xp.where(xp.abs(excess) < 1e-4, excess**2 / 2, excess - xp.log(total / background))
+    weight = weight / xp.sum(weight)
+    events = 1 / xp.sum(weight**2 / (background + xp.minimum(xp.abs(total - background), 1.0)))
+    is_few, can_sum = events < ENOUGH_EVENTS, _can_sum(problem, total)
+    return doubt_if(is_few & can_sum, Doubt.FEW_COUNTS) | doubt_if(is_few & ~can_sum, Doubt.FEW_EVENTS)
+
+
+def _can_sum(problem: Problem, rates: Value) -> Value:
+    """Whether the data are so few Poisson counts that `Exact` can sum over their outcomes."""
+    if problem.data_size != len(rates):
+        return np.False_
+    low, high = window(rates, 1e-13)
+    return (xp.sum(problem.is_nuisance) <= 3) & (xp.prod(high - low + 1) < _FEW_OUTCOMES)

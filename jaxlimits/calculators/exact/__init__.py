@@ -1,0 +1,1 @@
+"""Sums over the outcomes of a few counts."""

@@ -1,0 +1,190 @@
+"""p-values and limits from a sum over all the outcomes of a few counts."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxlimits.calculators.base import Criterion, Discovery, Judge, Limits, Report, Test, Verdicts
+from jaxlimits.calculators.exact import count
+from jaxlimits.calculators.exact.outcomes import NODE_BLOCK, Budget, Outcomes
+from jaxlimits.calculators.exact.panels import Panels
+from jaxlimits.calculators.sampling.calculator import Sampling
+from jaxlimits.calculators.sampling.population import Share
+from jaxlimits.densities.count_levels import count_levels
+from jaxlimits.densities.levels import Levels
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood import priors
+from jaxlimits.likelihood.inputs import require, whole_number
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.likelihood.recording import Datum
+from jaxlimits.likelihood.staging import Program, called, stage
+from jaxlimits.numerics.backend import detached, is_eager, xp
+from jaxlimits.numerics.batches import Batching
+from jaxlimits.numerics.pytrees import Static
+from jaxlimits.numerics.trees import Value, is_traced, known
+from jaxlimits.statistics.definitions import Statistic
+
+# Quadrature nodes in each coordinate, by the number of coordinates with a prior.
+_NODES = (1, 256, 64, 32)
+_MAX_NODES = 2**20
+# The same in each of the five panels for one count with wide priors.
+_PANEL_NODES = (1, 32, 16, 10)
+_OUTCOMES, _TRACED_OUTCOMES = 2_000_000, 2**16
+# More data than this, counts or not, are refused before anything is traced.
+_MAX_DATA = 1000
+MAX_COUNT = 1e9
+
+
+def _means(model: Model, x: Value, data: Any) -> tuple[Value, Value]:
+    means, kinds = model._count_means(model._layout.unpack(x), data)
+    return ravel_pytree(means)[0], ravel_pytree(kinds)[0]
+
+
+def _kinds(rates: Program, problem: Problem) -> Value:
+    """They do not depend on the data, so under `jit` too they are known unless the model is traced."""
+    if is_traced((rates, problem.start)):
+        return called(*detached((rates, problem.start, problem.data)))[1]
+    with jax.core.eval_context():
+        return called(
+            rates, problem.start, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), problem.data)
+        )[1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exact(Sampling, Static):
+    """A sum over the outcomes of one or a few Poisson counts. Parameters with a prior are averaged over.
+
+    The outcomes that are left out hold a probability of less than `tolerance`. More than
+    `max_outcomes` is an error (default: 2,000,000, and 65,536 under `jit`, where it sets the size of
+    the arrays). `nodes` is the size of the quadrature in each parameter with a prior. For one count
+    with wide priors, each of five panels about the Poisson step gets a third of that.
+
+    >>> print(f"{jl.upper_limit(jl.models.counting(0.0), 0, calculator=jl.Exact()).observed:.5f}")
+    2.99573
+    """
+
+    tolerance: float = 1e-12
+    max_outcomes: int | None = None
+    nodes: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.tolerance, numbers.Real) or not 1e-250 <= self.tolerance <= 1e-3:
+            raise InputError(f"tolerance must lie between 1e-250 and 1e-3, not {quoted(self.tolerance)}.")
+        for name, least, most in (("max_outcomes", 2, 10**8), ("nodes", 8, 4096)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, whole_number(getattr(self, name), name, least, most))
+
+    def _describe(self, model: Model, problem: Problem) -> str:
+        return "exact" + ", averaged over priors" * bool(len(priors.drawn_coordinates(model)))
+
+    def _rules(self, model: Model, problem: Problem) -> tuple[priors.Rule, ...]:
+        """A quadrature, and if there are priors a coarser one that tells its error."""
+        dimensions = len(priors.drawn_coordinates(model))
+        if not dimensions:
+            return (priors.Rule(np.zeros(0, int), np.zeros((1, 0)), np.zeros(1), np.zeros(1), np.float64(0)),)
+        size = self.nodes or (_NODES[dimensions] if dimensions < len(_NODES) else _MAX_NODES)
+        if size**dimensions > _MAX_NODES:
+            raise InputError(
+                f"{dimensions} parameters with a prior are too many for quadrature. Use jl.Toys(...)."
+            )
+        sizes = [NODE_BLOCK * -(-size // NODE_BLOCK), NODE_BLOCK * (3 * size // (4 * NODE_BLOCK))]
+        program = stage(
+            lambda model, box: tuple(priors.rule(model, n, box) for n in sizes), model, problem.box
+        )[0]
+        return called(program, problem.box)
+
+    def _source(self, model: Model, problem: Problem, searching: bool = False) -> tuple[Outcomes, Problem]:
+        if not 0 < problem.data_size <= _MAX_DATA:
+            raise InputError(
+                f"an exact sum is for a few counts, not {problem.data_size} data. Use jl.Toys(...)."
+            )
+        rates, rules = stage(_means, model, problem.start, problem.data)[0], self._rules(model, problem)
+        kinds = _kinds(rates, problem)
+        valid = require(
+            kinds != Datum.OTHER,
+            "an exact sum needs data that are all Poisson counts (jl.Poisson, or a workspace with no "
+            "normal constraint), but these are not. Use jl.Toys(...).",
+        )
+        valid &= require(
+            ~xp.isnan(rules[0].log_weights), "a prior cannot be normalised. Give its parameter finite bounds."
+        )
+        box, size = problem.box, len(problem.start)
+        averaged = np.isin(np.arange(size), priors.drawn_coordinates(model)) & (box.lower < box.upper)
+        most = self.max_outcomes
+        batching = Batching.for_fits(size, problem.data_size)
+        budget = Budget(float(self.tolerance), most or _OUTCOMES, most or _TRACED_OUTCOMES, batching)
+        source = Outcomes(rates, kinds == Datum.COUNT, rules, averaged, budget)
+        return source, problem._replace(valid=problem.valid & valid)
+
+    def _single(
+        self, model: Model, problem: Problem, statistic: Statistic | None = None, mu: Value | None = None
+    ) -> count.Count | None:
+        """The one count, if the data are that and the statistic orders it. `mu` is the highest signal."""
+        if problem.data_size != 1 or (statistic is not None and statistic.counts_excess):
+            return None
+        source, problem = self._source(model, problem)
+        is_free = problem.is_nuisance & ~source.averaged
+        name = quoted(model._layout.label(0 if (free := known(is_free)) is None else int(np.argmax(free))))
+        valid = require(~is_free, f"one count cannot also measure {name}. Give it a prior, or fix it.")
+        small = sum(xp.sum(d) for d in jax.tree.leaves(problem.data)) <= MAX_COUNT
+        valid &= require(small, f"an exact sum takes a count of up to {MAX_COUNT:g}. Use jl.Asymptotic().")
+        rules, end = source.rules, problem.box.upper[problem.poi]
+        fields = problem.data, problem.start, problem.poi, problem.null, end, problem.valid & valid
+        single = count.Count(source.rates, rules[0], rules[-1], *fields)
+        dimensions = len(single.rule.coordinates)
+        # Panels take longer to compile, so they are left out where that is known to do no harm.
+        with np.errstate(all="ignore"):
+            if not 0 < dimensions < len(_PANEL_NODES) or (is_eager() and single.is_resolved(mu)):
+                return single
+        size = max(self.nodes // 3, 3) if self.nodes else _PANEL_NODES[dimensions]
+        return single._replace(panels=Panels.of(model, problem.box, size))
+
+    def _test(self, model: Model, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
+        single = self._single(model, problem, statistic, mu)
+        return count.test(single, mu) if single else super()._test(model, problem, statistic, mu)
+
+    def _discovery(self, model: Model, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
+        single = self._single(model, problem, mu=mu)
+        return count.discovery(single, mu) if single else super()._discovery(model, problem, mu)
+
+    def _limits(
+        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion
+    ) -> tuple[Limits, Report]:
+        single = self._single(model, problem, statistic)
+        return (
+            count.limits(single, criterion)
+            if single
+            else super()._limits(model, problem, statistic, criterion)
+        )
+
+    def _power(
+        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
+    ) -> tuple[Share, Report]:
+        single = self._single(model, problem, statistic, xp.max(mu))
+        return (
+            count.power(single, criterion, mu)
+            if single
+            else super()._power(model, problem, statistic, criterion, mu)
+        )
+
+    def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
+        single = self._single(model, problem, statistic)
+        if single is None:
+            return super()._judge(model, problem, statistic, criterion)
+        return lambda mu, population: Verdicts(
+            population.map(count.margins, (single, criterion, mu)),
+            np.float64(0),
+            count.check(single, mu).failure,
+        )
+
+    def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
+        single = self._single(model, problem, statistic)
+        return count_levels(single, problem) if single else super()._levels(model, problem, statistic)
+
+    def _is_smooth(self, problem: Problem) -> bool:
+        return problem.data_size == 1

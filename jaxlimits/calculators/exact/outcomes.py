@@ -1,0 +1,303 @@
+"""All the outcomes of a few counts as a source of data sets, and their tally.
+
+A hypothesis gets a box of outcomes that leaves out less than the tolerance. The box also reaches
+as far around the observed counts, so that a small tail is right in relative terms too.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxlimits.calculators.sampling.population import Population, RowProgram, Weights
+from jaxlimits.calculators.sampling.tally import Tails, Tally, count_at_least, running_sums
+from jaxlimits.errors import InputError
+from jaxlimits.likelihood.priors import Rule
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.likelihood.staging import Program
+from jaxlimits.numerics.backend import compiled, detached, is_eager, scan, xp
+from jaxlimits.numerics.batches import Batching, in_chunks
+from jaxlimits.numerics.poisson_tails import positive, window
+from jaxlimits.numerics.status import Status, code
+from jaxlimits.numerics.trees import Value
+from jaxlimits.statistics.definitions import Form, Statistic
+from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, Trial, evaluate, trial_of
+
+# The most probability that failed fits may hold.
+_MOST_FAILED = 1e-3
+# Quadrature nodes are summed in blocks of this size, which divides the size of every rule.
+NODE_BLOCK = 4
+# The origin of the observed data, and of the rows past the end.
+_NEITHER = -1
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Budget:
+    tolerance: float
+    eager: int  # outcomes
+    traced: int
+    batching: Batching
+
+
+class Mixture(NamedTuple):
+    """Q sets of rates for the D counts, with their weights."""
+
+    rates: Value
+    log_weights: Value
+
+
+@compiled
+def mixture_at(rates: Program, rule: Rule, x: Value, data: Any) -> Mixture:
+    return Mixture(positive(jax.vmap(lambda x: rates(x, data)[0])(rule.points(x))), rule.log_weights)
+
+
+class _Grids(NamedTuple):
+    """Row 0 is the observed data, and then come two boxes of outcomes: without signal, and with."""
+
+    data: Any
+    varies: Value  # [D]
+    lowest: Value  # [2, D]
+    widths: Value
+    sizes: Value  # [2]
+
+
+class _Table(NamedTuple):
+    values: Value
+    counts: Value  # zero where a datum does not vary
+    log_factorials: Value
+    origin: Value  # the hypothesis whose box holds the row
+
+
+@compiled
+def _enumerate(grids: _Grids, indices: Value) -> tuple[Any, Value, Value, Value]:
+    observed, unravel = ravel_pytree(grids.data)
+
+    def row(index: Value) -> tuple[Any, Value, Value, Value]:
+        box = (index > grids.sizes[0]).astype(int)
+        widths = grids.widths[box]
+        digits = (index - 1 - box * grids.sizes[0]) // (jnp.cumprod(widths) // widths) % widths
+        is_outcome = (index > 0) & (index <= jnp.sum(grids.sizes))
+        counts = jnp.where(grids.varies & is_outcome, grids.lowest[box] + digits, 0.0)
+        origin = jnp.where(is_outcome, jnp.where(box == 0, BACKGROUND, SIGNAL), _NEITHER)
+        data = unravel(jnp.where(grids.varies & is_outcome, counts, observed))
+        return data, counts, jnp.sum(jax.scipy.special.gammaln(counts + 1)), origin
+
+    return jax.vmap(row)(indices)
+
+
+def _table_rows(shared: tuple[_Grids, Trial | None], indices: Value, used: Value) -> _Table:
+    grids, trial = shared
+    data, counts, log_factorials, origin = _enumerate(grids, indices)
+    signed = log_factorials if trial is None else evaluate(trial, (data, indices == 0), used).signed
+    return _Table(signed, counts, log_factorials, origin)
+
+
+def _probabilities(table: _Table, mixture: Mixture, varies: Value) -> Value:
+    logs = xp.log(xp.where(varies, mixture.rates, 1.0))
+    offsets = mixture.log_weights - xp.sum(xp.where(varies, mixture.rates, 0.0), axis=1)
+    block = min(NODE_BLOCK, len(logs))
+
+    def add(total: Value, nodes: tuple[Value, Value]) -> tuple[Value, None]:
+        return total + xp.sum(
+            xp.exp(nodes[0] @ table.counts.T + nodes[1] - table.log_factorials), axis=0
+        ), None
+
+    blocks = logs.reshape(-1, block, len(varies)), offsets.reshape(-1, block, 1)
+    return scan(add, xp.zeros(len(table.counts)), blocks)[0]
+
+
+class _ExactTally(Tally):
+    def __init__(self, table: _Table, order: Value, chances: Value, tolerance: float, status: Value) -> None:
+        """`chances` has a column for each hypothesis, and two more from a coarser quadrature."""
+        # Outcome by outcome, since the sums of two rules that are both too coarse can agree by chance.
+        misses = xp.abs(detached(chances[:, :2] - chances[:, -2:]))
+        self._keys, self._sums = (
+            -table.values[order],
+            running_sums(xp.hstack([chances[:, :2], misses])[order]),
+        )
+        self.misweighed = self._sums[-1, 2 + BACKGROUND]
+        lost = xp.max(xp.sum(xp.where(xp.isnan(table.values)[:, None], detached(chances), 0.0), axis=0))
+        end = xp.sum(table.origin == BACKGROUND) + 1 if is_eager() else len(order)
+        self.observed, self.members = table.values[0], table.values[:end]
+        self.weights = Weights(chances[:end, BACKGROUND], np.float64(np.inf), tolerance + lost)
+        self.resolution, self.bound, self.failed = self.weights.slack, 2 * self.weights.slack, np.int64(0)
+        failed = xp.isnan(self.observed) | (lost > _MOST_FAILED)
+        self.status = code(
+            (status != Status.OK, Status.TOO_MANY_OUTCOMES), (failed, Status.TOO_MANY_FAILURES)
+        )
+
+    def tails(self, value: Value) -> Tails:
+        sums = self._sums[count_at_least(self._keys, value)]
+        chance, error = sums[..., :2], detached(sums[..., 2:]) + self.weights.slack
+        relative = xp.sum(error / detached(chance), axis=-1)
+        return Tails(
+            chance[..., SIGNAL], chance[..., BACKGROUND], error[..., SIGNAL], error[..., BACKGROUND], relative
+        )
+
+    def quantile(self, chance: Value, hypothesis: int = BACKGROUND) -> Value:
+        return -self._keys[
+            xp.minimum(xp.searchsorted(detached(self._sums[1:, hypothesis]), chance), len(self._keys) - 1)
+        ]
+
+
+class _OutcomeFamily(NamedTuple):
+    source: "Outcomes"
+    table: _Table
+    data: Any
+
+    def weights(self, truth: Value) -> Value:
+        mixture = mixture_at(self.source.rates, self.source.rules[0], truth, self.data)
+        return xp.where(
+            self.table.origin == BACKGROUND, _probabilities(self.table, mixture, self.source.varies), 0.0
+        )
+
+    def errors(self, influence: Value) -> Value:
+        return xp.zeros(len(influence))
+
+    def effective_size(self, weights: Value) -> Value:
+        """Beyond the box, the sum cannot tell."""
+        return xp.where(xp.sum(weights) > 1e3 * self.source.budget.tolerance, np.inf, 0.0)
+
+    def losses(self, is_lost: Value, weights: Value) -> tuple[Value, Value]:
+        return np.int64(0), xp.sum(xp.where(is_lost, weights, 0.0)) > 1e-6
+
+
+class Outcomes(NamedTuple):
+    rates: Program  # (x, data) -> the mean of each datum, and its kind
+    varies: Value
+    rules: tuple[Rule, ...]  # with priors, a coarser one follows
+    averaged: Value
+    budget: Budget
+
+    @property
+    def is_random(self) -> bool:
+        return False
+
+    @property
+    def wants_best_fit(self) -> bool:
+        return False
+
+    @property
+    def batching(self) -> Batching:
+        return self.budget.batching
+
+    @property
+    def capacity(self) -> int:
+        return self.budget.traced
+
+    def for_signal_alone(self) -> "Outcomes":
+        return self
+
+    def _window(self, data: Any, truth: Value) -> tuple[Value, Value]:
+        """Half of the tolerance goes to the tails of the counts, and half to nodes of little weight."""
+        rates, log_weights = detached(mixture_at(self.rates, self.rules[0], truth, data))
+        tolerance, observed = (
+            self.budget.tolerance,
+            xp.concatenate([xp.ravel(d) for d in jax.tree.leaves(data)]),
+        )
+        matters = xp.append(log_weights > np.log(0.5 * tolerance / len(rates)), True)[:, None]
+        low, high = window(xp.vstack([rates, detached(observed)]), 0.25 * tolerance / len(observed))
+        return xp.min(xp.where(matters, low, np.inf), axis=0), xp.max(xp.where(matters, high, 0.0), axis=0)
+
+    def _hull(self, problem: Problem, others: Value, used: Value) -> tuple[Value, Value]:
+        ends = scan(lambda _, truth: (None, self._window(problem.data, truth)), None, others)[1]
+        return (
+            xp.min(xp.where(used[:, None], ends[0], np.inf), 0),
+            xp.max(xp.where(used[:, None], ends[1], 0.0), 0),
+        )
+
+    def _table(
+        self, data: Any, windows: list[tuple[Value, Value]], trial: Trial | None
+    ) -> tuple[_Table, _Grids, Value]:
+        lowest, highest = (xp.stack([w[end] for w in (windows[0], windows[-1])]) for end in (0, 1))
+        widths = xp.where(self.varies, highest - lowest + 1, 1.0)
+        sizes = xp.prod(widths, axis=1) * np.array([1, len(windows) - 1])
+        budget, total = self.budget, xp.sum(sizes)
+        if is_eager() and total >= budget.eager:
+            raise InputError(
+                f"an exact sum needs {total:.3g} outcomes here, more than max_outcomes={budget.eager}. "
+                "Use calculator=jl.Toys(...)."
+            )
+        fits = total < (budget.eager if is_eager() else budget.traced)
+        widths, sizes = xp.where(fits, widths, 1).astype(int), xp.where(fits, sizes, 0).astype(int)
+        grids = _Grids(detached(data), self.varies, lowest, widths, sizes)
+        table = in_chunks(
+            _table_rows, (grids, detached(trial)), 1 + xp.sum(sizes), budget.traced, budget.batching
+        )
+        return table, grids, code((~fits, Status.TOO_MANY_OUTCOMES))
+
+    def _chances(self, table: _Table, data: Any, truths: Value, homes: tuple[int, int]) -> Value:
+        """`homes` are the boxes of the two hypotheses."""
+        columns = [
+            xp.where(
+                table.origin == home,
+                _probabilities(table, mixture_at(self.rates, rule, truth, data), self.varies),
+                0.0,
+            )
+            for rule in self.rules
+            for truth, home in zip((truths[SIGNAL], truths[BACKGROUND]), homes, strict=True)
+        ]
+        return xp.stack(columns, axis=1)
+
+    def _sorted(
+        self, problem: Problem, statistic: Statistic, truths: Value, windows: list[tuple[Value, Value]]
+    ) -> tuple[_Table, Value, Value]:
+        table, _, status = self._table(
+            problem.data, windows, trial_of(problem, statistic, truths, self.budget.batching)
+        )
+        is_row = (table.origin != _NEITHER) | (np.arange(len(table.origin)) == 0)
+        table = table._replace(values=xp.where(is_row, statistic.of_signed(table.values), np.nan))
+        return table, xp.argsort(-table.values), status
+
+    def tally(self, problem: Problem, statistic: Statistic, truths: Value) -> Tally:
+        windows = [self._window(problem.data, truths[h]) for h in (BACKGROUND, SIGNAL)]
+        table, order, status = self._sorted(problem, statistic, truths, windows)
+        chances = self._chances(table, problem.data, truths, (SIGNAL, BACKGROUND))
+        return _ExactTally(table, order, chances, self.budget.tolerance, status)
+
+    def population(self, problem: Problem, truth: Value) -> Population:
+        data, budget = problem.data, self.budget
+        table, grids, status = self._table(data, [self._window(data, truth)], None)
+        chances = self._chances(table, data, xp.stack([truth, truth]), (BACKGROUND, BACKGROUND))
+        slack, count = budget.tolerance + xp.sum(xp.abs(chances[:, 0] - chances[:, -1])), 1 + grids.sizes[0]
+
+        def map_rows(program: RowProgram, shared: Any) -> Any:
+            def rows(inputs: Any, indices: Value, used: Value) -> Any:
+                return program(inputs[1], _enumerate(inputs[0], indices)[0], used)
+
+            return in_chunks(rows, (grids, shared), count, budget.traced, budget.batching)
+
+        return Population(map_rows, count, Weights(chances[:, 0], np.float64(np.inf), slack), status)
+
+    def retally(
+        self, problem: Problem, statistic: Statistic, truths: Value, others: Value, used: Value
+    ) -> Callable[[Problem, Value, Value], Tally]:
+        if statistic.form is Form.SIMPLE_RATIO:
+            return lambda other, truths, _: self.tally(other, statistic, truths)
+        # The other statistics do not depend on the observed data, so one table serves all.
+        hull = self._hull(problem, others, used)
+        table, order, status = self._sorted(problem, statistic, truths, [hull])
+
+        def tally(other: Problem, truths: Value, value: Value) -> Tally:
+            chances = self._chances(table, problem.data, truths, (BACKGROUND, BACKGROUND))
+            made = _ExactTally(table, order, chances, self.budget.tolerance, status)
+            made.observed = value
+            return made
+
+        return tally
+
+    def family(
+        self, problem: Problem, statistic: Statistic, truths: Value
+    ) -> tuple[_OutcomeFamily, Callable[[Value], Value], Value]:
+        hull = self._hull(problem, truths, np.ones(len(truths), bool))
+        table, _, status = self._table(problem.data, [hull], None)
+        return (
+            _OutcomeFamily(self, table, problem.data),
+            lambda at: self._sorted(problem, statistic, at, [hull])[0].values,
+            status,
+        )

@@ -1,0 +1,227 @@
+"""Tests, limits and power from a source of data sets: toys, or all the outcomes of a few counts."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.calculators.base import BANDS, Calculator, Criterion, Discovery, Judge, Limits, Report, Test
+from jaxlimits.calculators.sampling.hypotheses import Hypotheses, failure_of
+from jaxlimits.calculators.sampling.judging import judge
+from jaxlimits.calculators.sampling.population import Share
+from jaxlimits.calculators.sampling.source import Source
+from jaxlimits.calculators.sampling.sweep import NEAREST, Probe, Range, sweep
+from jaxlimits.calculators.sampling.tally import Tally
+from jaxlimits.densities.levels import Levels
+from jaxlimits.densities.reweighted_levels import reweighted_levels
+from jaxlimits.likelihood.failure import Failure, doubt_if
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.priors import drawn_coordinates
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.numerics import tails
+from jaxlimits.numerics.backend import each, staged, xp
+from jaxlimits.numerics.progress import progress
+from jaxlimits.numerics.rules import without_derivative
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value
+from jaxlimits.results.result import Doubt
+from jaxlimits.statistics.definitions import STATISTICS, Statistic
+from jaxlimits.statistics.evaluation import SIGNAL
+
+# With fewer toys than this in a tail, its error is itself not known.
+_LEAST_IN_TAIL = 5
+
+
+def report_of(is_random: bool, failure: Failure, failed: Value, doubts: Value = 0) -> Report:
+    """An exact sum has its failed fits in its error instead."""
+    if not is_random:
+        return Report(failure, np.int32(0) | doubts)
+    return Report(failure, doubt_if(failed > 0, Doubt.FAILED_TOYS) | doubts, failed)
+
+
+def tally_at(source: Source, statistic: Statistic, fits: Hypotheses, mu: Value) -> tuple[Tally, Failure]:
+    truths, failure = fits.at(mu)
+    tally = source.tally(fits.problem, statistic, truths)
+    return tally, fits.deciding(fits.failure.then(failure, failure_of(tally, truths)), truths[SIGNAL])
+
+
+def _reached(tally: Tally, chance: Value) -> tuple[Value, Value]:
+    """The chance or its bound, and whether it is the latter."""
+    is_bound = chance <= tally.resolution
+    return xp.where(is_bound, tally.bound, xp.minimum(chance, 1.0)), is_bound
+
+
+def test_from(tally: Tally, statistic: Statistic) -> Test:
+    values = xp.append(tally.observed, tally.quantile(xp.exp(tails.log_cdf(BANDS))))
+    found = tally.tails(statistic.threshold(values))
+    (clsb, clsb_bound), (clb, clb_bound) = _reached(tally, found.signal), _reached(tally, found.background)
+    log_cls, is_bound = xp.log(clsb) - xp.log(clb), clsb_bound | clb_bound
+    log_cls = xp.where(clb_bound | (clsb_bound & (log_cls > 0)), 0.0, log_cls)
+    # CLs rises along the bands, so each is also a bound on those below it.
+    ceiling = xp.min(xp.where(np.triu(np.ones((5, 5), bool)), log_cls[1:], 0.0), axis=1)
+    return Test(
+        statistic=statistic.reported(tally.observed),
+        log_cls=log_cls[0],
+        log_clsb=xp.log(clsb[0]),
+        log_clb=xp.log(clb[0]),
+        expected_log_cls=xp.sort(xp.where(is_bound[1:], ceiling, log_cls[1:])),
+        cls_error=xp.exp(log_cls[0]) * xp.where(is_bound[0], 1.0, found.ratio_error[0]),
+        clsb_error=xp.where(clsb_bound[0], clsb[0], found.signal_error[0]),
+        clb_error=xp.where(clb_bound[0], clb[0], found.background_error[0]),
+        is_bound=is_bound[0],
+        expected_is_bound=is_bound[1:],
+    )
+
+
+def precision_doubts(is_random: bool, error: Value, value: Value, is_bound: Value = np.False_) -> Value:
+    """Toys state their error, and are doubted only if it is large. A sum should have next to none."""
+    imprecise = ~is_bound & xp.any(error > (0.3 if is_random else 1e-3) * value)
+    return doubt_if(is_bound, Doubt.BEYOND_REACH) | doubt_if(imprecise, Doubt.IMPRECISE)
+
+
+def few_toys(source: Source, alpha: Value = 0.25) -> Value:
+    """A doubt if a tail of the size `alpha` holds hardly a toy."""
+    return doubt_if(source.is_random & (source.capacity * alpha < _LEAST_IN_TAIL), Doubt.IMPRECISE)
+
+
+def test_doubts(is_random: bool, test: Test) -> Value:
+    return precision_doubts(is_random, test.cls_error, xp.exp(test.log_cls), test.is_bound)
+
+
+@staged
+def _test(source: Source, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
+    tally, failure = tally_at(source, statistic, Hypotheses.of(problem, source), mu)
+    test = test_from(tally, statistic)
+    doubts = test_doubts(source.is_random, test) | few_toys(source)
+    if not source.is_random:
+        bands = tally.tails(tally.quantile(xp.exp(tails.log_cdf(BANDS))))
+        doubts |= precision_doubts(False, xp.where(bands.signal > 1e-6, bands.ratio_error, 0.0), 1.0)
+    return test, report_of(source.is_random, failure, tally.failed, doubts)
+
+
+@staged
+def _discovery(source: Source, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
+    statistic = STATISTICS["q0"]
+    tally, failure = tally_at(source, statistic, Hypotheses.of(problem, source), mu)
+    found = tally.tails(statistic.threshold(xp.append(tally.observed, tally.quantile(0.5, SIGNAL))))
+    p, is_bound = _reached(tally, found.background)
+    z = xp.where(p < 0.5, -tails.quantile(xp.minimum(p, 0.5)), 0.0)
+    error = xp.where(is_bound[0], p[0], found.background_error[0])
+    discovery = Discovery(z[0], p[0], z[1], error, is_bound[0], is_bound[1])
+    doubts = precision_doubts(source.is_random, error, p[0], is_bound[0]) | few_toys(source)
+    if not source.is_random:
+        relative = xp.where(p[1] > 1e-6, found.background_error[1] / p[1], 0.0)
+        doubts |= precision_doubts(False, relative, 1 + z[1] ** 2)
+    return discovery, report_of(source.is_random, failure, tally.failed, doubts)
+
+
+@staged
+def _limits(
+    source: Source, problem: Problem, statistic: Statistic, criterion: Criterion
+) -> tuple[Limits, Report]:
+    fits = Hypotheses.of(problem, source)
+    span = fits.span()
+
+    def probe(mu: Value) -> Probe:
+        truths, failure = fits.at(mu)
+        # Below zero signal the likelihood may end for any reason, above it only by being zero.
+        impossible = xp.where(
+            mu > span.null, failure.status == Status.ZERO_LIKELIHOOD, failure.status != Status.OK
+        )
+        tally = source.tally(problem, statistic, truths)
+        failure = failure.then(failure_of(tally, truths))
+        return Probe(tally, impossible, failure._replace(status=failure.status * ~impossible))
+
+    limits, failed, failure = sweep(
+        probe, span, criterion, fits.failure, source.capacity, not source.is_random
+    )
+    values = xp.append(limits.observed, limits.expected)
+    errors = xp.append(limits.observed_error, limits.expected_error)
+    if limits.threshold is not None:
+        errors = xp.where(criterion.constrains & (values < limits.threshold), limits.threshold_error, errors)
+    doubts = precision_doubts(source.is_random, errors, xp.maximum(xp.abs(values - span.null), span.scale))
+    doubts |= few_toys(source, criterion.alpha)
+    return limits, report_of(source.is_random, fits.deciding(failure, failure.x), failed, doubts)
+
+
+def testable(span: Range, mu: Value) -> Value:
+    """At the null value itself all outcomes tie, so the test is made just above it."""
+    return xp.maximum(mu, span.null + NEAREST * span.scale)
+
+
+@staged
+def _power(
+    source: Source, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
+) -> tuple[Share, Report]:
+    fits = Hypotheses.of(problem, source)
+    span = fits.span()
+
+    def at(mu: Value) -> tuple[Share, Value, Failure]:
+        tally, failure = tally_at(source, statistic, fits, testable(span, mu))
+        value, error = tally.weights.share(*tally.verdict(tally.members, criterion))
+        return Share(value, error + tally.misweighed), tally.failed, failure
+
+    share, failed, failures = each(at, mu)
+    doubts = few_toys(source, criterion.alpha) | precision_doubts(source.is_random, share.error, 1.0)
+    return share, report_of(source.is_random, Failure.among(failures), xp.sum(failed), doubts)
+
+
+def run(function: Callable[..., Any], source: Source, *inputs: Any, is_smooth: bool = False) -> Any:
+    """`function(source, *inputs)` with a progress bar. Only an exact sum can be smooth in its inputs."""
+    with progress():
+        if is_smooth and not source.is_random:
+            return function(source, *inputs)
+        what = "a result from toys" if source.is_random else "this sum over several counts"
+        return without_derivative(function, what, source, *inputs)
+
+
+class Sampling(Calculator):
+    @abc.abstractmethod
+    def _source(self, model: Model, problem: Problem, searching: bool = False) -> tuple[Source, Problem]:
+        """Also the problem, marked invalid if it does not suit. `searching` is for limits and power."""
+
+    def _averaged(self, model: Model) -> np.ndarray:
+        """The coordinates that are averaged over, unless they are fixed."""
+        return drawn_coordinates(model)
+
+    def _test(self, model: Model, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
+        return run(_test, *self._source(model, problem), statistic, mu, is_smooth=True)
+
+    def _discovery(self, model: Model, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
+        return run(_discovery, *self._source(model, problem), mu, is_smooth=True)
+
+    def _limits(
+        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion
+    ) -> tuple[Limits, Report]:
+        return run(_limits, *self._source(model, problem, searching=True), statistic, criterion)
+
+    def _power(
+        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
+    ) -> tuple[Share, Report]:
+        return run(_power, *self._source(model, problem, searching=True), statistic, criterion, mu)
+
+    def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
+        source, problem = self._source(model, problem, searching=True)
+        fits = Hypotheses.of(problem, source)
+        span = fits.span()
+        return lambda mu, population: judge(
+            source,
+            fits,
+            statistic,
+            lambda tally, value: tally.verdict(value, criterion),
+            testable(span, mu),
+            population,
+        )
+
+    def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
+        source, problem = self._source(model, problem)
+        levels, failed, failure = reweighted_levels(source, problem, statistic)
+        return levels, report_of(source.is_random, failure, failed, few_toys(source))
+
+    @property
+    def _has_errors(self) -> bool:
+        return True
+
+    def _is_smooth(self, problem: Problem) -> bool:
+        return False

@@ -1,0 +1,80 @@
+"""The distribution of a statistic with and without signal, as weighted data sets, and its tails."""
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlimits.calculators.base import Criterion
+from jaxlimits.calculators.sampling.population import Weights
+from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.statistics.definitions import TIE
+from jaxlimits.statistics.evaluation import BACKGROUND
+
+
+class Tails(NamedTuple):
+    """The chances of a statistic at least as large as some value, with their errors."""
+
+    signal: Value
+    background: Value
+    signal_error: Value
+    background_error: Value
+    ratio_error: Value  # relative, of signal / background
+
+
+def count_at_least(keys: Value, value: Value) -> Value:
+    """How many statistics reach `value`. `keys` are their negatives, sorted."""
+    return xp.searchsorted(keys, TIE * (1 + 1e-3 * xp.minimum(xp.abs(value), 1e9)) - value, side="right")
+
+
+def running_sums(columns: Value) -> Value:
+    return xp.concatenate([xp.zeros((1, columns.shape[1])), xp.cumsum(columns, axis=0)])
+
+
+class Tally(abc.ABC):
+    observed: Value
+    # The statistics of the data sets without signal, in an order that no tested signal changes.
+    members: Value
+    weights: Weights
+    # A tail of at most `resolution` is beyond reach, and is reported as below `bound`.
+    resolution: Value
+    bound: Value
+    failed: Value
+    status: Value
+    # How much of the probability without signal a quadrature may have put on the wrong data sets.
+    misweighed: Value = 0.0
+
+    @abc.abstractmethod
+    def tails(self, value: Value) -> Tails: ...
+
+    @abc.abstractmethod
+    def quantile(self, chance: Value, hypothesis: int = BACKGROUND) -> Value:
+        """The largest statistic whose tail holds at least `chance`."""
+
+    def exclusion(self, value: Value, criterion: Criterion) -> tuple[Value, Value]:
+        """About how many standard deviations past exclusion a statistic lies, and the error of that."""
+        tails = self.tails(value)
+        p = tails.signal / xp.where(criterion.ratio, tails.background, 1.0)
+        depth = xp.where(tails.signal > 0, safe_sqrt(-2 * xp.log(p)), np.inf)
+        relative = xp.where(criterion.ratio, tails.ratio_error, tails.signal_error / tails.signal)
+        error = xp.where(relative < np.inf, relative / xp.maximum(depth, 1.0), 0.0)
+        return xp.where(xp.isnan(value), np.nan, depth - criterion.depth), error
+
+    def exclusion_at_quantile(self, chance: Value, criterion: Criterion) -> tuple[Value, Value]:
+        """The same for the outcome at a quantile without signal, whose place is itself uncertain."""
+        height, error = self.exclusion(self.quantile(chance), criterion)
+        step = xp.sqrt(chance * (1 - chance) / self.weights.toys)
+        misplaced = xp.where(self.misweighed > 0, self.tails(self.quantile(chance)).background_error, 0.0)
+        step += xp.minimum(misplaced, 0.9 * xp.minimum(chance, 1 - chance))
+        above, below = (self.exclusion(self.quantile(chance + s), criterion)[0] for s in (-step, step))
+        return height, xp.hypot(error, xp.where(xp.isfinite(above - below), (above - below) / 2, 0.0))
+
+    def verdict(self, value: Value, criterion: Criterion) -> tuple[Value, Value]:
+        """`exclusion`, but negative also where the test lacks the power that the criterion asks for."""
+        height, error = self.exclusion(value, criterion)
+        if criterion.min_power is None:
+            return height, error
+        power, power_error = self.exclusion_at_quantile(criterion.min_power, criterion)
+        binds = criterion.constrains & (power < height)
+        return xp.where(binds, power, height), xp.where(binds, power_error, error)

@@ -1,0 +1,135 @@
+"""p-values and limits from pseudo-experiments."""
+
+import numbers
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlimits.calculators.base import Criterion, Limits, Report
+from jaxlimits.calculators.sampling.calculator import Sampling
+from jaxlimits.calculators.toys.draws import Draws, Generator, Plan
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood import inputs, priors
+from jaxlimits.likelihood.inputs import whole_number
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.likelihood.staging import stage
+from jaxlimits.numerics.batches import Batching
+from jaxlimits.numerics.pytrees import Pytree
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, known
+from jaxlimits.statistics.definitions import Statistic
+
+MAX_TOYS = 10**9
+# Toys are numbered in 32 bits.
+_LAST_NUMBER = 2**32
+# Fewer toys often miss quite ordinary data, so their failure says nothing about the data.
+_ENOUGH = 100
+
+
+def _key_from(key: Any) -> Value:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return key
+    elif dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    elif isinstance(key, jax.core.Tracer) and shape == () and np.issubdtype(key.dtype, np.integer):
+        return jax.random.key(key)
+    elif isinstance(key, numbers.Integral) or shape == ():
+        return jax.random.key(whole_number(key, "a seed", 0, 2**63 - 1024))
+    raise InputError("key must be one JAX random key, such as jax.random.key(0), or a whole number.")
+
+
+def _toy(model: Model, holds_auxiliary: bool, key: Value, x: Value, data: Any) -> Any:
+    toy = inputs.data_like(
+        data, model.sample(key, model._layout.unpack(x)), "what the model's sample() gives"
+    )
+    return model._with_auxiliary(toy, data) if holds_auxiliary else toy
+
+
+class Toys(Sampling, Pytree):
+    """`n` pseudo-experiments for each hypothesis. Toy i depends only on `key` and on `first` + i.
+
+    `nuisance` is "fitted": each hypothesis is drawn at its fit to the data, auxiliary data included;
+    or "prior": constrained parameters are drawn from their constraints, and auxiliary data stay as
+    observed (Cousins-Highland). A parameter with a `prior` is drawn from it in both cases.
+
+    With `importance`, `n` more toys are drawn at the best fit and all are reweighted, which reaches
+    p-values far below 1/n.
+
+    >>> result = jl.significance(jl.models.counting(0.5), 5, calculator=jl.Toys(20_000, importance=True))
+    >>> print(f"{result.z:.1f}")
+    3.6
+    """
+
+    _children = ("key",)
+
+    def __init__(
+        self,
+        n: int = 10_000,
+        key: Any = 0,
+        *,
+        nuisance: str = "fitted",
+        importance: bool = False,
+        first: int = 0,
+    ) -> None:
+        self.n = whole_number(n, "the number of toys", 1, MAX_TOYS)
+        self.first = whole_number(first, "first", 0, _LAST_NUMBER - self.n)
+        if not isinstance(nuisance, str) or nuisance not in ("fitted", "prior"):
+            raise InputError(f'for toys, nuisance must be "fitted" or "prior", not {quoted(nuisance)}.')
+        self.key, self.nuisance, self.importance = _key_from(key), nuisance, bool(importance)
+
+    def __repr__(self) -> str:
+        return f"Toys({self.n}, nuisance={self.nuisance!r}, importance={self.importance}, first={self.first})"
+
+    def _describe(self, model: Model, problem: Problem) -> str:
+        options = [", importance sampling"] * self.importance + [", Cousins-Highland"] * (
+            self.nuisance == "prior"
+        )
+        return f"{self.n} toys{''.join(options)}"
+
+    def _limits(
+        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion
+    ) -> tuple[Limits, Report]:
+        limits, report = super()._limits(model, problem, statistic, criterion)
+        if self.n < _ENOUGH and known(report.failure.status) in (Status.BEYOND_REACH, Status.SEARCH_FAILED):
+            raise InputError(
+                f"the number of toys, {self.n}, is too small to find a limit. Use more toys, "
+                "such as jl.Toys(1000)."
+            )
+        return limits, report
+
+    def _averaged(self, model: Model) -> np.ndarray:
+        return priors.drawn_coordinates(model, self.nuisance == "prior")
+
+    def _source(self, model: Model, problem: Problem, searching: bool = False) -> tuple[Draws, Problem]:
+        if not model._offers("sample"):
+            raise InputError("toys need a model with sample=..., or one made by Model.from_distributions.")
+        from_constraints, box = self.nuisance == "prior", problem.box
+        drawn = np.isin(np.arange(len(box.lower)), self._averaged(model))
+        if from_constraints and not drawn.any():
+            raise InputError(
+                'nuisance="prior" needs a parameter with a prior, or a workspace with constraints.'
+            )
+        averaged = drawn & (box.lower < box.upper)
+        draw = partial(priors.draw_parameters, from_constraints=from_constraints)
+        generator = Generator(
+            key=self.key,
+            first=np.int64(self.first),
+            parameters=stage(draw, model, self.key, box, problem.data)[0],
+            data=stage(
+                lambda m, *a: _toy(m, from_constraints, *a), model, self.key, problem.start, problem.data
+            )[0],
+            averaged=averaged,
+        )
+        sizes = [self.n, self.n]
+        if self.importance:
+            sizes.append(self.n)
+        elif searching and model._is_generative():
+            # These make sure that the observed data are within reach, however unlikely they are.
+            sizes.append(-(-self.n // 8))
+        batching = Batching.for_fits(len(problem.start), problem.data_size)
+        return Draws(generator, Plan(tuple(sizes), batching)), problem

@@ -1,0 +1,248 @@
+"""Toys as a source of data sets, and their tally.
+
+Where the model's sampler is known to match its density, a toy counts for both hypotheses, with the
+weight p(x) / Σₖ nₖ pₖ(x) over the pools k (the balance heuristic of multiple importance sampling).
+No weight then exceeds that of a plain toy, and a tail that one pool never reaches is filled by another.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.calculators.sampling.population import Population, RowProgram, Weights
+from jaxlimits.calculators.sampling.tally import Tails, Tally, count_at_least, running_sums
+from jaxlimits.calculators.toys.families import MOST_FAILED, ToyFamily, log_density
+from jaxlimits.likelihood.problem import Likelihood, Problem
+from jaxlimits.likelihood.staging import Program
+from jaxlimits.numerics.backend import compiled, select, xp
+from jaxlimits.numerics.batches import Batching, in_chunks, map_used, once_each
+from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.status import Status, code
+from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.statistics.definitions import Statistic
+from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, Trial, evaluate, trial_of
+
+# No toy in a tail: its chance is below 3/n at 95% confidence.
+_UNSEEN = 3.0
+# The random stream of a population is apart from those of the pools that judge it.
+_POPULATION_STREAM, _FAMILY_STREAM = 4, 8
+
+
+class _Pool(NamedTuple):
+    keys: Value  # minus the statistics, sorted, with the failed ones last
+    size: Value  # without the failed ones
+    sums: Value | None  # running sums of `_moments`, unless the toys are plain
+    hypothesis: int
+
+    def moments(self, value: Value) -> Value:
+        reached = count_at_least(self.keys, value)
+        if self.sums is not None:
+            return self.sums[reached]
+        return reached[..., None] * _moments(np.eye(2)[self.hypothesis] / self.size)
+
+
+def _moments(weights: Value) -> Value:
+    signal, background = weights[..., SIGNAL], weights[..., BACKGROUND]
+    return xp.stack([signal, background, signal**2, background**2, signal * background], axis=-1)
+
+
+def _pool(values: Value, weights: Value | None, hypothesis: int) -> _Pool:
+    size = xp.sum(~xp.isnan(values))
+    if weights is None:
+        return _Pool(xp.sort(-values), size, None, hypothesis)
+    order = xp.argsort(-values)
+    return _Pool(
+        -values[order], size, running_sums(_moments(weights[order] * len(values) / size)), hypothesis
+    )
+
+
+class ToyTally(Tally):
+    def __init__(self, observed: Value, values: list[Value], weights: list[Value] | None = None) -> None:
+        self._pools = [_pool(v, weights and weights[k], k) for k, v in enumerate(values)]
+        self.values, self.observed, self.members = values, observed, values[BACKGROUND]
+        size, total = self._pools[BACKGROUND].size, sum(map(len, values))
+        self.weights = Weights(xp.broadcast_to(1 / size, self.members.shape), size * 1.0, np.float64(0))
+        self.resolution, self.bound = 0.0, xp.minimum(_UNSEEN / size, 1.0)
+        self.failed = total - sum(pool.size for pool in self._pools)
+        self.status = code(
+            (xp.isnan(observed) | (self.failed > MOST_FAILED * total), Status.TOO_MANY_FAILURES)
+        )
+
+    def tails(self, value: Value) -> Tails:
+        signal = background = by_signal = by_background = shared = 0.0
+        for pool in self._pools:
+            s, b, ss, bb, sb = xp.moveaxis(pool.moments(value), -1, 0)
+            signal, background, shared = signal + s, background + b, shared + sb - s * b / pool.size
+            by_signal, by_background = (
+                by_signal + ss - s**2 / pool.size,
+                by_background + bb - b**2 / pool.size,
+            )
+        relative = by_signal / signal**2 + by_background / background**2 - 2 * shared / (signal * background)
+        return Tails(signal, background, safe_sqrt(by_signal), safe_sqrt(by_background), safe_sqrt(relative))
+
+    def quantile(self, chance: Value, hypothesis: int = BACKGROUND) -> Value:
+        keys, size = self._pools[hypothesis][:2]
+        return -keys[xp.clip(xp.ceil(chance * size) - 1, 0, xp.maximum(size - 1, 0)).astype(int)]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Plan:
+    """The toys of each pool: with signal, without, and if they are reweighted at the best fit."""
+
+    sizes: tuple[int, ...]
+    batching: Batching
+
+    @property
+    def reweighted(self) -> bool:
+        return len(self.sizes) > 2
+
+
+class Generator(NamedTuple):
+    key: Value
+    first: Value
+    parameters: Program  # (key, box, data) -> draws from the priors
+    data: Program  # (key, x, data) -> a data set
+    averaged: Value
+
+
+class _Order(NamedTuple):
+    """Row 0 is the observed data, and the pools follow."""
+
+    generator: Generator
+    box: Box
+    data: Any
+    truths: Value
+    sizes: Value
+    stream: Value
+    likelihood: Likelihood | None  # to reweight with
+
+
+class _Toy(NamedTuple):
+    data: Any
+    is_observed: Value
+    draws: Value  # from the priors
+    weights: Value | None
+
+
+def _draw_one(order: _Order, index: Value) -> _Toy:
+    generator, ends = order.generator, jnp.cumsum(order.sizes)
+    pool = jnp.minimum(jnp.sum(index > ends), len(ends) - 1)
+    number = generator.first + index - 1 - (ends - order.sizes)[pool]
+    key = jax.random.fold_in(jax.random.fold_in(generator.key, order.stream + pool), number)
+    parameter_key, data_key = jax.random.split(key)
+    draws = generator.parameters(parameter_key, order.box, order.data)
+    truths = jnp.where(generator.averaged, draws, order.truths)
+    data = select(index == 0, order.data, generator.data(data_key, truths[pool], order.data))
+    if order.likelihood is None:
+        return _Toy(data, index == 0, draws, None)
+    logs = jax.vmap(partial(log_density, order.likelihood, data))(truths)
+    return _Toy(data, index == 0, draws, jnp.exp(logs - jax.nn.logsumexp(logs, b=order.sizes))[:2])
+
+
+@compiled
+def _draw(order: _Order, indices: Value, used: Value) -> _Toy:
+    # Side by side, all draws wait for the last one to be accepted.
+    width = len(indices) if jax.default_backend() != "cpu" else min(len(indices), 128)
+    return map_used(partial(_draw_one, order), indices, used, width)
+
+
+def _toy_rows(shared: tuple[_Order, Trial], indices: Value, used: Value) -> tuple[Value, Value | None]:
+    order, trial = shared
+    data, is_observed, _, weights = _draw(order, indices, used)
+    return once_each(
+        lambda rows, used: evaluate(trial, rows, used).signed, (data, is_observed), used
+    ), weights
+
+
+def _statistic_rows(shared: tuple[Trial, Any], indices: Value, used: Value) -> Value:
+    trial, data = shared
+    taken = xp.minimum(indices, len(jax.tree.leaves(data)[0]) - 1)
+    rows = jax.tree.map(lambda leaf: xp.asarray(leaf)[taken], data), indices == 0
+    return once_each(lambda rows, used: evaluate(trial, rows, used).signed, rows, used)
+
+
+class Draws(NamedTuple):
+    generator: Generator
+    plan: Plan
+
+    @property
+    def is_random(self) -> bool:
+        return True
+
+    @property
+    def averaged(self) -> Value:
+        return self.generator.averaged
+
+    @property
+    def batching(self) -> Batching:
+        return self.plan.batching
+
+    @property
+    def capacity(self) -> int:
+        return self.plan.sizes[BACKGROUND]
+
+    @property
+    def wants_best_fit(self) -> bool:
+        return self.plan.reweighted
+
+    def for_signal_alone(self) -> "Draws":
+        sizes = self.plan.sizes
+        return self._replace(plan=Plan((sizes[SIGNAL], 1, *sizes[2:]), self.plan.batching))
+
+    def tally(self, problem: Problem, statistic: Statistic, truths: Value) -> ToyTally:
+        sizes, batching = self.plan.sizes, self.plan.batching
+        likelihood = problem.likelihood if self.plan.reweighted else None
+        order = _Order(
+            self.generator, problem.box, problem.data, truths, np.array(sizes), np.int64(0), likelihood
+        )
+        shared, count = (order, trial_of(problem, statistic, truths, batching)), 1 + sum(sizes)
+        signed, weights = in_chunks(_toy_rows, shared, count, count, batching)
+        values, cuts = statistic.of_signed(signed), np.cumsum(sizes)[:-1]
+        if weights is None:
+            return ToyTally(values[0], xp.split(values[1:], cuts))
+        values = xp.where(xp.isnan(weights[:, 0]) & (np.arange(count) > 0), np.nan, values)
+        return ToyTally(values[0], xp.split(values[1:], cuts), xp.split(weights[1:], cuts))
+
+    def population(self, problem: Problem, truth: Value) -> Population:
+        size, stream = self.plan.sizes[SIGNAL], np.int64(_POPULATION_STREAM)
+        order = _Order(self.generator, problem.box, problem.data, truth[None], np.array([size]), stream, None)
+
+        def map_rows(program: RowProgram, shared: Any) -> Any:
+            def rows(inputs: Any, indices: Value, used: Value) -> Any:
+                return once_each(partial(program, inputs[1]), _draw(inputs[0], indices + 1, used)[0], used)
+
+            return in_chunks(rows, (order, shared), size, size, self.plan.batching)
+
+        weights = Weights(np.broadcast_to(1 / size, (size,)), np.float64(size), np.float64(0))
+        return Population(map_rows, size, weights, code())
+
+    def retally(
+        self, problem: Problem, statistic: Statistic, truths: Value, others: Value, used: Value
+    ) -> Callable[[Problem, Value, Value], Tally]:
+        return lambda other, truths, _: self.tally(other, statistic, truths)
+
+    def family(
+        self, problem: Problem, statistic: Statistic, truths: Value
+    ) -> tuple[ToyFamily, Callable[[Value], Value], Value]:
+        total, batching = self.plan.sizes[SIGNAL], self.plan.batching
+        sizes = np.diff(np.linspace(0, total, len(truths) + 1).round()).astype(int)
+        order = _Order(
+            self.generator, problem.box, problem.data, truths, sizes, np.int64(_FAMILY_STREAM), None
+        )
+        toys = in_chunks(_draw, order, total + 1, total + 1, batching)
+        family = ToyFamily(problem.likelihood, toys.data, toys.draws, self.averaged, None, None)
+
+        def statistics(truths: Value) -> Value:
+            shared = trial_of(problem, statistic, truths, batching), toys.data
+            return statistic.of_signed(in_chunks(_statistic_rows, shared, total + 1, total + 1, batching))
+
+        return _calibrated(family, truths, sizes), statistics, code()
+
+
+_calibrated = compiled(ToyFamily.calibrated)

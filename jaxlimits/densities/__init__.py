@@ -1,0 +1,1 @@
+"""The densities δ(s) and φ(s), of a model or of a published curve."""

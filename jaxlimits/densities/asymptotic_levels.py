@@ -1,0 +1,126 @@
+"""Asymptotic confidence levels from a signed root r, with CL_s+b = Φ(−r).
+
+The capped statistics would hold CL_s+b at ½ below the best fit, where δ would then be zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxlimits.densities.levels import Domain, Level
+from jaxlimits.likelihood.curve import Curve
+from jaxlimits.likelihood.failure import Failure
+from jaxlimits.likelihood.problem import asimov_at
+from jaxlimits.numerics import implicit, tails
+from jaxlimits.numerics.backend import compiled, detached, xp
+from jaxlimits.numerics.solver.exploration import signed_coordinates
+from jaxlimits.numerics.solver.minimise import minimise
+from jaxlimits.numerics.solver.newton import Minimum
+from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.statistics.definitions import Form, Statistic
+
+Fits = tuple[Minimum, Minimum]
+
+
+def _level(r: Value, span: Value) -> tuple[Value, Value, Value]:
+    return tails.log_cdf(-r), tails.log_cdf(span - r), jnp.exp(tails.log_cdf(r))
+
+
+def _off_singularities(s: Value, singular: Value, scale: Value) -> Value:
+    """Such points are mended from their neighbours later; here they only have to be finite."""
+    for point in singular:
+        s = xp.where(xp.abs(s - point) < 1e-6 * scale, point + 1e-6 * scale, s)
+    return s
+
+
+class ProfileLevels(NamedTuple):
+    """For the profile statistics and for Q, from the curves of the data and of the Asimov data."""
+
+    domain: Domain
+    statistic: Statistic
+    observed: Curve
+    spread: Curve
+    t_at_null: Value
+
+    @property
+    def start(self) -> Fits:
+        return self.observed.best, self.spread.best
+
+    @property
+    def singular(self) -> Value:
+        return detached(xp.stack([self.domain.null, self.observed.best_value]))
+
+    def locate(self, s: Value, near: Fits, careful: Value, wanted: Value) -> tuple[Fits, Failure]:
+        s = _off_singularities(s, self.singular, self.domain.scale)
+        data, asimov = (
+            c.fit_at(s, n, careful, wanted) for c, n in zip((self.observed, self.spread), near, strict=True)
+        )
+        return (data, asimov), Failure.of(data).then(Failure.of(asimov))
+
+    def at(self, s: Value, fits: Fits) -> Level:
+        return _profile_level(self, s, fits)
+
+
+@compiled
+def _profile_level(levels: ProfileLevels, s: Value, fits: Fits) -> Level:
+    observed, statistic, null = levels.observed, levels.statistic, levels.domain.null
+
+    def logs(s: Value) -> tuple[Value, Value, Value]:
+        t, span = observed.t(s, fits[0]), jnp.sign(s - null) * safe_sqrt(levels.spread.t(s, fits[1]))
+        # For Q, and for q̃ with a best fit at the boundary, the statistic is linear in r.
+        is_linear = statistic.bounded & (
+            (observed.best_value <= null) | ((s > observed.best_value) & (t > span**2))
+        )
+        if statistic.form is not Form.PROFILE:
+            t, is_linear = t - levels.t_at_null, True
+        linear = (t + span**2) / (2 * jnp.where(span == 0, 1.0, span))
+        return _level(
+            jnp.where(is_linear & (span != 0), linear, jnp.sign(s - observed.best_value) * safe_sqrt(t)), span
+        )
+
+    return Level.of(logs, s + detached(_off_singularities(s, levels.singular, levels.domain.scale) - s))
+
+
+class BestFitLevels(NamedTuple):
+    """For R: its signed root is normal, about that of the Asimov data with the signal s."""
+
+    domain: Domain
+    observed: Curve
+    root: Value  # of the observed data
+
+    @property
+    def start(self) -> Fits:
+        return self.observed.best, self.observed.best
+
+    @property
+    def singular(self) -> Value:
+        return xp.stack([self.domain.null, self.domain.null])
+
+    def locate(self, s: Value, near: Fits, careful: Value, wanted: Value) -> tuple[Fits, Failure]:
+        curve, null = self.observed, self.domain.null
+        truth = curve.fit_at(
+            _off_singularities(s, self.singular, self.domain.scale), near[0], careful, wanted
+        )
+        asimov, starts = asimov_at(curve.likelihood, truth.x), xp.stack([near[1].x, truth.x, curve.start])
+        tries = xp.where(wanted & truth.ok, 1 + careful, 0)
+        box = curve.box.fix(curve.poi, null)
+        signed = signed_coordinates(box, curve.start) & careful
+        without = minimise(asimov, box, starts, curve.poi, tries, signed=signed, warm=True)
+        return (truth, without), Failure.of(truth).then(Failure.of(without))
+
+    def at(self, s: Value, fits: Fits) -> Level:
+        return _best_fit_level(self, s, fits)
+
+
+@compiled
+def _best_fit_level(levels: BestFitLevels, s: Value, fits: Fits) -> Level:
+    curve, null = levels.observed, levels.domain.null
+
+    def logs(s: Value) -> tuple[Value, Value, Value]:
+        truth = implicit.location(curve.likelihood, curve.box.fix(curve.poi, s), fits[0])
+        asimov = asimov_at(curve.likelihood, truth)
+        t = 2 * (implicit.depth(asimov, curve.box.fix(curve.poi, null), fits[1]) - asimov.evaluate(truth)[0])
+        span = jnp.sign(s - null) * safe_sqrt(t)
+        return _level(span - levels.root, span)
+
+    return Level.of(logs, s + detached(_off_singularities(s, levels.singular, levels.domain.scale) - s))

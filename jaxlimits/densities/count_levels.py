@@ -1,0 +1,64 @@
+"""The confidence levels of one count."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.calculators.base import Report
+from jaxlimits.calculators.exact.count import Count, check, whole
+from jaxlimits.densities.levels import Domain, Level, domain_of
+from jaxlimits.likelihood.curve import anchor
+from jaxlimits.likelihood.failure import Failure
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.numerics.backend import compiled, detached, staged, take
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, put
+
+
+class CountLevels(NamedTuple):
+    domain: Domain
+    single: Count
+
+    @property
+    def start(self) -> tuple[()]:
+        return ()
+
+    @property
+    def singular(self) -> None:
+        return None
+
+    def locate(self, s: Value, near: tuple[()], careful: Value, wanted: Value) -> tuple[tuple[()], Failure]:
+        return (), Failure.when(np.False_, Status.OK, self.single.start)
+
+    def at(self, s: Value, fits: tuple[()]) -> Level:
+        return _level(self.single, s)
+
+
+@compiled
+def _level(count: Count, s: Value) -> Level:
+    def of(count: Count, s: Value) -> Level:
+        n = whole(count.observed)
+
+        def logs(s: Value) -> tuple[Value, Value, Value]:
+            (below, above), (log_clb, _) = jax.lax.map(
+                partial(count.log_tails, n), jnp.stack([s, count.null])
+            )
+            return below, log_clb, jnp.exp(above)
+
+        return Level.of(logs, s)
+
+    level, rough = take(count.both(of, jnp.atleast_1d(s), jnp.atleast_1d(s)), 0)
+    ratios = jnp.exp(jnp.stack([rough.log_clsb - level.log_clsb, rough.log_cls - level.log_cls]))
+    errors = jnp.append(ratios - 1, ratios * rough.clsb_slope - level.clsb_slope)
+    return level._replace(errors=jax.lax.stop_gradient(jnp.abs(errors)))
+
+
+@staged
+def count_levels(count: Count, problem: Problem) -> tuple[CountLevels, Report]:
+    observed = anchor(detached(problem))[0]
+    domain = domain_of(problem, observed, put(problem.start, problem.poi, problem.null))
+    report = check(count, domain.best + domain.scale)
+    return CountLevels(domain, count), report._replace(failure=report.failure.then(Failure.of(observed.best)))

@@ -1,0 +1,1 @@
+"""From bytes to text: encodings, compression and limits on size."""

@@ -1,0 +1,177 @@
+"""Neyman's confidence belt."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.arguments import signals_from
+from jaxlimits.calculators.asymptotic.crossings import span_crossings
+from jaxlimits.calculators.base import Calculator, Report
+from jaxlimits.calculators.sampling.calculator import Sampling, report_of
+from jaxlimits.calculators.sampling.hypotheses import failure_of
+from jaxlimits.calculators.sampling.judging import fit_rows
+from jaxlimits.errors import InputError
+from jaxlimits.intervals import normal
+from jaxlimits.intervals.asymptotic import AsymptoticConstruction
+from jaxlimits.intervals.choice import construct
+from jaxlimits.intervals.count import CountConstruction
+from jaxlimits.intervals.interval import ONE_SIGMA, IntervalResult, interval
+from jaxlimits.intervals.sampled import SampledConstruction, testable, verdict
+from jaxlimits.likelihood.curve import free_curve
+from jaxlimits.likelihood.failure import Failure, conclude
+from jaxlimits.likelihood.inputs import data_as_given, scalar
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.methods import Central, FeldmanCousins, OneSided, Wilks, name_of
+from jaxlimits.numerics.backend import each, staged, xp
+from jaxlimits.numerics.progress import progress
+from jaxlimits.numerics.rules import without_derivative
+from jaxlimits.numerics.trees import Value, put
+from jaxlimits.results.result import Result, Row, percent, result_class, static, text
+from jaxlimits.statistics.definitions import STATISTICS
+from jaxlimits.statistics.evaluation import SIGNAL, trial_of
+
+
+@result_class
+class Belt(Result):
+    """For each signal `mu`, the least and the greatest `observable` that accept it.
+
+    That is the "datum" if the data are one number, and else the "best fit", free to go below zero.
+    """
+
+    mu: Value
+    lower: Value
+    upper: Value
+    failed_toys: Value | None
+    cl: Value
+    observable: str = static()
+    method: str = static()
+    calculator: str = static()
+    _inputs: tuple[Model, Any, Calculator]
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return f"Belt at {percent(self.cl)} CL ({self.method}; {self.calculator})"
+
+    def _rows(self) -> list[Row]:
+        points = zip(*(np.atleast_1d(column).T for column in (self.mu, self.lower, self.upper)), strict=True)
+        return [("mu", f"{self.observable} from", "to"), *(tuple(map(text, row)) for row in points)]
+
+    def invert(self, observations: Any) -> IntervalResult:
+        """The interval of each data set along the first axis. Its edges are not tied to the points `mu`."""
+        (model, method, calculator), observations = self._inputs, data_as_given(observations)
+        if len({leaf.shape[:1] for leaf in jax.tree.leaves(observations)} - {(), (0,)}) != 1:
+            raise InputError("the observations need a first axis of the same length throughout.")
+        found = each(
+            lambda data: interval(model, data, self.cl, method=method, calculator=calculator), observations
+        )
+        return jax.tree.map(jnp.asarray, found)
+
+
+def _datum(data: Any) -> Value:
+    return sum(leaf.reshape(len(leaf), -1).sum(axis=1) for leaf in jax.tree.leaves(data))
+
+
+def _sampled(construction: SampledConstruction, problem: Problem, mu: Value) -> tuple[Value, Report]:
+    fits, source = construction.hypotheses(problem), construction.source
+
+    def at(mu: Value) -> tuple[Value, Report]:
+        truths, failure = fits.at(testable(fits, mu))
+        tally, population = construction.tally(fits, truths), source.population(problem, truths[SIGNAL])
+        values = population.map(
+            fit_rows, trial_of(fits.problem, construction.statistic, truths, source.batching)
+        )
+        if problem.data_size == 1:
+            estimates = population.map(lambda _, data, used: _datum(data), None)
+        else:
+            estimates = population.map(
+                fit_rows, trial_of(problem, STATISTICS["best_fit"], truths, source.batching)
+            ).best
+        accepted = (verdict(construction.test, tally, values.signed)[0] < 0) & (population.weights.each > 0)
+        ends = xp.min(xp.where(accepted, estimates, np.inf)), xp.max(xp.where(accepted, estimates, -np.inf))
+        failure = fits.failure.then(failure, failure_of(tally, truths))
+        return xp.stack(ends), report_of(source.is_random, failure, tally.failed)
+
+    ends, reports = each(at, mu)
+    return ends, Report.among(reports)
+
+
+@staged
+def _asymptotic(
+    construction: AsymptoticConstruction, problem: Problem, mu: Value
+) -> tuple[Value, Value, Report]:
+    """Also the parameters of the Asimov data."""
+    ruler, report = construction.ruler(problem, free_curve(problem, problem.box))
+    fits = each(ruler.curve.walk_to, mu)
+    spans = normal.accepted(
+        construction.test, each(lambda at: ruler.at(*at), (mu, fits)), ruler.bounds
+    ).ravel()
+    is_open = xp.abs(spans) > normal.FAR / 2
+    ends, failure = span_crossings(ruler.curve, ruler.origin, xp.where(is_open, 0.0, spans))
+    failure = report.failure.then(Failure.among(Failure.of(fits)), failure)
+    ends = xp.where(is_open, xp.where(spans > 0, np.inf, -np.inf), ends)
+    return ends, ruler.curve.best.x, report._replace(failure=failure)
+
+
+def belt(
+    model: Model,
+    data: Any,
+    mu: Any,
+    cl: Any = ONE_SIGMA,
+    *,
+    method: Any = None,
+    calculator: Calculator | None = None,
+) -> Belt:
+    """The acceptance regions of `method` (default: Central) at the signals `mu`.
+
+    `data` gives the shape of the observations, and the fit of any nuisance parameters.
+
+    >>> model = jl.models.counting(3.0)
+    >>> made = jl.belt(model, 0, [0.5], 0.9, method=jl.FeldmanCousins(), calculator=jl.Exact())
+    >>> print(made.lower, made.upper, made.invert([0, 10]).upper.round(2))
+    [0.] [6.] [ 0.95 13.5 ]
+    """
+    method = Central() if method is None else method
+    is_projected = isinstance(method, FeldmanCousins) and (method.ordering == "full" or method.monotone)
+    if is_projected or not isinstance(method, Central | OneSided | FeldmanCousins | Wilks):
+        raise InputError(
+            "a belt takes jl.Central(), jl.OneSided(), jl.Wilks() or a plain jl.FeldmanCousins()."
+        )
+    model, problem, names, calculator, description, construction = construct(
+        model, data, cl, method, calculator
+    )
+    mu, problem = signals_from(mu, problem, problem.box.lower[problem.poi])
+    has_datum = problem.data_size == 1 and (
+        isinstance(calculator, Sampling) or problem.likelihood.has_expectation
+    )
+    if isinstance(construction, CountConstruction):
+        assert isinstance(calculator, Sampling)
+        source = calculator._source(model, problem)[0]
+        construction = SampledConstruction(construction.test, source, construction.ranking or problem)
+    with progress(), np.errstate(all="ignore"):
+        if isinstance(construction, AsymptoticConstruction):
+            ends, x, report = _asymptotic(construction, problem, mu.ravel())
+            if has_datum:
+                finite = xp.where(xp.isinf(ends), x[problem.poi], ends)
+                data = jax.vmap(model._expected_data)(each(lambda mu: put(x, problem.poi, mu), finite))
+                ends = xp.sort(xp.where(xp.isinf(ends), ends, _datum(data)).reshape(-1, 2), axis=1)
+        else:
+            ends, report = without_derivative(_sampled, "this belt", construction, problem, mu.ravel())
+    ends = ends.reshape(*mu.shape, 2)
+    result = Belt(
+        mu=mu,
+        lower=ends[..., 0],
+        upper=ends[..., 1],
+        cl=scalar(cl, "cl"),
+        observable="datum" if has_datum else "best fit",
+        method=name_of(method),
+        calculator=description,
+        _inputs=None,  # type: ignore[arg-type]
+        **report.fields(),
+    )
+    return dataclasses.replace(
+        conclude(result, report.failure, problem, names), _inputs=(model, method, calculator)
+    )

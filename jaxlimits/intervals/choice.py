@@ -1,0 +1,154 @@
+"""Choose the construction of an interval for a method and a calculator, or say why there is none."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlimits.arguments import calculator_from, level_from, min_power_from
+from jaxlimits.bayes.credible import Shape
+from jaxlimits.bayes.inference import bayesian_construction
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic
+from jaxlimits.calculators.base import Calculator
+from jaxlimits.calculators.exact.calculator import Exact
+from jaxlimits.calculators.sampling.calculator import Sampling
+from jaxlimits.calculators.toys.calculator import Toys
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.intervals.asymptotic import AsymptoticConstruction
+from jaxlimits.intervals.construction import Construction, Kind, Test
+from jaxlimits.intervals.count import CountConstruction
+from jaxlimits.intervals.sampled import SampledConstruction
+from jaxlimits.likelihood.hybrid import Averaged, with_measured_priors
+from jaxlimits.likelihood.inputs import require
+from jaxlimits.likelihood.model import Model, bind, nuisance_coordinates
+from jaxlimits.likelihood.priors import drawn_coordinates
+from jaxlimits.likelihood.problem import Names, Problem
+from jaxlimits.methods import (
+    Bayesian,
+    CLs,
+    CLsb,
+    FeldmanCousins,
+    IntervalMethod,
+    OneSided,
+    Wilks,
+    unconstrained,
+)
+from jaxlimits.numerics import tails
+from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.trees import Value
+
+_MOST_IN_PLANE = 3
+# Quadrature nodes in each coordinate for the ranking, by the number of coordinates with a prior.
+_RANKING_NODES = {1: 64, 2: 32, 3: 20}
+
+
+class Made(NamedTuple):
+    model: Model
+    problem: Problem
+    names: Names
+    calculator: Calculator
+    description: str
+    construction: Construction
+
+
+def _test(method: Any, cl: Value, min_power: Value) -> Test:
+    if isinstance(method, OneSided):
+        return Test(Kind.TAILS, 1 - cl, (0.0, 1.0) if method.side == "upper" else (1.0, 0.0), min_power)
+    if isinstance(method, FeldmanCousins):
+        return Test(Kind.UNIFIED, 1 - cl, min_power=min_power)
+    return Test(Kind.WILKS if isinstance(method, Wilks) else Kind.TAILS, 1 - cl, min_power=min_power)
+
+
+def _asymptotic(problem: Problem, method: Any, test: Test, settings: Asymptotic) -> Construction:
+    if isinstance(method, FeldmanCousins):
+        if method.ordering in ("hill", "conrad") or method.monotone or not method.normalise:
+            raise InputError(f"{method} has no asymptotic form. Use jl.Exact() or jl.Toys(...).")
+        if method.ordering == "full":
+            level = tails.chi2_quantile(1 - test.alpha, 1.0 + xp.sum(problem.is_nuisance))
+            test = Test(Kind.WILKS, 2 * xp.exp(tails.log_cdf(-xp.sqrt(level))), min_power=test.min_power)
+    return AsymptoticConstruction(test, settings)
+
+
+def _sampled(
+    model: Model, problem: Problem, method: Any, test: Test, calculator: Sampling
+) -> tuple[Construction, Problem]:
+    if isinstance(method, Wilks):
+        raise InputError("Wilks's theorem is asymptotic. With toys or a sum, use method=jl.FeldmanCousins().")
+    options = method if isinstance(method, FeldmanCousins) else FeldmanCousins()
+    ranking, plane, priors = problem, None, len(drawn_coordinates(model))
+    is_hybrid = priors and options.ordering in ("hill", "conrad")
+    if is_hybrid or (priors and not options.normalise):
+        exact = Exact(nodes=getattr(calculator, "nodes", None) or _RANKING_NODES.get(priors))
+        if priors not in _RANKING_NODES:
+            raise InputError(
+                f'{priors} parameters with a prior are too many to average. Use ordering="profile".'
+            )
+        rule, likelihood = exact._rules(model, problem)[0], problem.likelihood
+        if is_hybrid:
+            ranking = problem._replace(
+                likelihood=Averaged(likelihood.observation, likelihood, rule, options.ordering == "hill")
+            )
+        if not options.normalise:
+            test = Test(test.kind, 1 - (1 - test.alpha) * xp.exp(-rule.log_mass), min_power=test.min_power)
+            valid = require(
+                test.alpha > 0, "the bounds leave less than cl of the priors. Use normalise=True."
+            )
+            problem = problem._replace(valid=problem.valid & valid)
+    if options.ordering == "full" and len(nuisance := nuisance_coordinates(model, problem)):
+        if len(nuisance) > _MOST_IN_PLANE:
+            raise InputError(
+                f'ordering="full" takes up to {_MOST_IN_PLANE} nuisance parameters, not {len(nuisance)}.'
+            )
+        ranking, plane = problem._replace(jointly=problem.is_nuisance), nuisance
+    count = (
+        calculator._single(model, problem)
+        if isinstance(calculator, Exact) and problem.jointly is None
+        else None
+    )
+    if options.monotone and (count is None or priors):
+        raise InputError("monotone=True is for one count with a known background, and jl.Exact().")
+    if count is not None:
+        fitted = ranking if priors and test.kind is Kind.UNIFIED else None
+        return CountConstruction(test, count, fitted, () if options.monotone else None), problem
+    source, problem = calculator._source(model, problem)
+    return SampledConstruction(test, source, ranking, plane), problem
+
+
+def construct(model: Model, data: Any, cl: Any, method: Any, calculator: Any, jointly: bool = False) -> Made:
+    """With `jointly`, all the parameters of interest are tested at once."""
+    inner = unconstrained(method) or Wilks()
+    if isinstance(inner, CLs | CLsb):
+        raise InputError(f"{inner} is a method for jl.upper_limit. For an interval use jl.OneSided().")
+    if not isinstance(inner, IntervalMethod):
+        raise InputError(f"method must be an object such as jl.FeldmanCousins(), not {quoted(method)}.")
+    if isinstance(inner, FeldmanCousins) and isinstance(model, Model):
+        if calculator is None and not inner._is_plain:
+            calculator = Toys() if inner.ordering == "full" else Exact()
+        if (jointly or inner.ordering == "full") and isinstance(calculator, Sampling):
+            model, data = with_measured_priors(model, data, model._interest() if jointly else None)
+    calculator = calculator_from(calculator)
+    problem, names = bind(model, data, None if jointly else 1)
+    if jointly:
+        problem = problem._replace(jointly=np.isin(np.arange(len(problem.start)), model._interest()))
+    cl, problem = level_from(cl, problem)
+    min_power, problem = min_power_from(method, problem)
+    if isinstance(inner, Bayesian):
+        construction, description = bayesian_construction(
+            model, problem, inner, cl, Shape(inner.interval), calculator
+        )
+        return Made(
+            model, problem, names, calculator, description, construction._replace(min_power=min_power)
+        )
+    if isinstance(inner, OneSided):
+        valid = require(cl >= 0.5, "a one-sided interval needs a cl of at least 0.5.")
+        problem = problem._replace(valid=problem.valid & valid)
+    test = _test(inner, cl, min_power)
+    if min_power is not None and getattr(inner, "ordering", None) == "full":
+        raise InputError('the power constraint does not go with ordering="full".')
+    if isinstance(calculator, Asymptotic):
+        description = calculator._describe(model, problem) if test.kind is Kind.UNIFIED else "asymptotic"
+        return Made(
+            model, problem, names, calculator, description, _asymptotic(problem, inner, test, calculator)
+        )
+    assert isinstance(calculator, Sampling)
+    made, problem = _sampled(model, problem, inner, test, calculator)
+    return Made(model, problem, names, calculator, calculator._describe(model, problem), made)

@@ -1,0 +1,219 @@
+"""Confidence and credible intervals."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlimits.arguments import with_interest
+from jaxlimits.bayes.credible import BayesianConstruction
+from jaxlimits.calculators.base import Calculator, Judge, Report, Verdicts
+from jaxlimits.intervals.choice import construct
+from jaxlimits.intervals.construction import Construction, Edges
+from jaxlimits.intervals.sampled import SampledConstruction
+from jaxlimits.likelihood.failure import Failure, conclude
+from jaxlimits.likelihood.inputs import scalar
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.problem import Problem, with_data
+from jaxlimits.methods import Wilks, name_of
+from jaxlimits.numerics.backend import compiled, is_eager, take, xp
+from jaxlimits.numerics.batches import map_used
+from jaxlimits.numerics.progress import progress
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value
+from jaxlimits.results.result import Result, Row, percent, result_class, rounded, static, text, with_error
+
+ONE_SIGMA = 0.6827
+# With more data than this, data sets hardly ever repeat.
+_MOST_REPEATING = 2
+
+
+@result_class
+class IntervalResult(Result):
+    """From the least to the greatest accepted value. With `has_gaps`, some between them are rejected.
+
+    `minus` and `plus` are the distances from `best_fit`, and `lower_error` and `upper_error` are numerical.
+    An `empty` interval rejects every allowed value.
+    """
+
+    lower: Value
+    upper: Value
+    best_fit: Value
+    minus: Value
+    plus: Value
+    lower_error: Value | None
+    upper_error: Value | None
+    has_gaps: Value
+    empty: Value
+    failed_toys: Value | None
+    r_hat: Value | None
+    unconstrained_lower: Value | None = None
+    unconstrained_upper: Value | None = None
+    threshold: Value | None = None
+    constrained: Value | None = None
+    cl: Value
+    parameter: str = static()
+    method: str = static()
+    calculator: str = static()
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return f"Interval at {percent(self.cl)} CL ({self.method}; {self.calculator})"
+
+    def _rounded_rows(self) -> list[Row]:
+        """The numerical errors, if there are any, still set the digits of the edges."""
+        if self.status.ndim or self.lower_error is not None or self.empty:
+            return self._rows()
+        best, minus, plus = rounded(self.best_fit, self.minus, self.plus)
+        lower, upper = (rounded(edge, self.minus, self.plus)[0] for edge in (self.lower, self.upper))
+        others = [row for row in self._rows() if row[0] not in ("parameter", "best fit", "lower", "upper")]
+        return [(self.parameter, f"{best} +{plus} −{minus}"), ("lower", lower), ("upper", upper), *others]
+
+    def _rows(self) -> list[Row]:
+        others = {
+            "has gaps": self.has_gaps if np.any(self.has_gaps) else None,
+            "empty": self.empty if np.any(self.empty) else None,
+            "unconstrained lower": self.unconstrained_lower,
+            "unconstrained upper": self.unconstrained_upper,
+            "threshold": self.threshold,
+            "constrained": self.constrained,
+            "failed toys": self.failed_toys,
+            "R-hat": self.r_hat,
+        }
+        return [
+            ("parameter", self.parameter),
+            ("lower", with_error(self.lower, self.lower_error)),
+            ("upper", with_error(self.upper, self.upper_error)),
+            ("best fit", text(self.best_fit)),
+            *((label, text(value)) for label, value in others.items() if value is not None),
+        ]
+
+
+def _constrained(construction: Any, problem: Problem) -> tuple[Edges, Edges, Value, Report]:
+    """The edges with and without the power constraint, and its threshold, which is None without it."""
+    edges, report = construction.edges(problem)
+    if isinstance(construction, BayesianConstruction):
+        min_power = construction.min_power
+        constrains = None if min_power is None else min_power > 0
+    else:
+        constrains = None if construction.test.min_power is None else construction.test.constrains
+    if constrains is None:
+        return edges, edges, None, report
+    threshold, error, other = construction.threshold(problem)
+    threshold = xp.where(constrains, threshold, -np.inf)
+    (lower, upper), acts = edges.ends, threshold > problem.null
+    joined = edges._replace(
+        ends=xp.stack([xp.where(acts, xp.minimum(lower, problem.null), lower), xp.maximum(upper, threshold)]),
+        has_gaps=(edges.has_gaps & (upper > threshold)) | (acts & (lower > threshold)),
+        empty=edges.empty & ~acts,
+        errors=None
+        if error is None
+        else xp.where(np.array([False, True]) & (upper < threshold), error, edges.errors),
+    )
+    return joined, edges, threshold, report.then(other)
+
+
+def interval_of(
+    construction: Construction, problem: Problem, **labels: Any
+) -> tuple[IntervalResult, Failure]:
+    with progress(), np.errstate(all="ignore"):
+        edges, plain, threshold, report = _constrained(construction, problem)
+    constraint = {}
+    if threshold is not None:
+        constraint = {"unconstrained_lower": plain.ends[0], "unconstrained_upper": plain.ends[1]}
+        constraint |= {"threshold": threshold, "constrained": xp.any(edges.ends != plain.ends)}
+    (lower, upper), errors = edges.ends, (None, None) if edges.errors is None else edges.errors
+    result = IntervalResult(
+        lower=lower,
+        upper=upper,
+        best_fit=edges.best,
+        minus=edges.best - lower,
+        plus=upper - edges.best,
+        lower_error=errors[0],
+        upper_error=errors[1],
+        has_gaps=edges.has_gaps,
+        empty=edges.empty,
+        r_hat=edges.r_hat,
+        **report.fields(),
+        **constraint,
+        **labels,
+    )
+    is_tested = np.arange(len(problem.start)) == problem.poi
+    ends = xp.where(is_tested & xp.isfinite(edges.ends[:, None]), edges.ends[:, None], problem.start)
+    return result, report.failure.at(ends, held=~is_tested)
+
+
+def interval(
+    model: Model,
+    data: Any,
+    cl: Any = ONE_SIGMA,
+    *,
+    method: Any = None,
+    calculator: Calculator | None = None,
+    parameter: str | None = None,
+) -> IntervalResult:
+    """The values that `method` (default: Wilks) accepts, of the parameter of interest or of `parameter`.
+
+    >>> method, model = jl.FeldmanCousins(), jl.models.counting(background=3.0)
+    >>> result = jl.interval(model, 10, 0.9, method=method, calculator=jl.Exact())
+    >>> print(f"{result.lower:.2f} {result.upper:.2f}")
+    2.63 13.50
+    """
+    method = Wilks() if method is None else method
+    model, problem, names, _, description, construction = construct(
+        with_interest(model, parameter), data, cl, method, calculator
+    )
+    name = names.layout.label(int(model._interest()[0]))
+    result, failure = interval_of(
+        construction,
+        problem,
+        cl=scalar(cl, "cl"),
+        parameter=name,
+        method=name_of(method),
+        calculator=description,
+    )
+    return conclude(result, failure, problem, names)
+
+
+def _accepted(shared: tuple[Construction, Problem], data: Any) -> Value:
+    """The edges, and the end of what the power constraint adds; NaN after a failure."""
+    construction, problem = shared
+    _, edges, threshold, report = _constrained(construction, with_data(problem, data))
+    lower, upper = edges.ends
+    found = xp.stack(
+        [xp.where(edges.empty, np.inf, lower), upper, -np.inf if threshold is None else threshold]
+    )
+    return xp.where(report.failure.status == Status.OK, found, np.nan)
+
+
+@compiled
+def _accepted_rows(shared: tuple[Construction, Problem], rows: Any, used: Value) -> Value:
+    return map_used(lambda data: _accepted(shared, data), rows, used, 1)
+
+
+def interval_judge(construction: Construction, model: Model, problem: Problem) -> Judge:
+    """A data set rejects what its interval leaves out. With nested toys or sums, the test itself is made."""
+    if isinstance(construction, SampledConstruction):
+        return lambda mu, population: construction.verdicts(problem, mu, population)
+    remembered: dict[bytes, Value] = {}
+
+    def rows(shared: tuple[Construction, Problem], data: Any, used: Value) -> Value:
+        if not is_eager() or problem.data_size > _MOST_REPEATING or not problem.likelihood.wall_count:
+            return _accepted_rows(shared, data, used)
+        # The same few counts come up for every signal.
+        found = np.zeros((len(jax.tree.leaves(data)[0]), 3))
+        for index in range(used):
+            row = take(data, index)
+            key = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(row))
+            if key not in remembered:
+                remembered[key] = _accepted(shared, row)
+            found[index] = remembered[key]
+        return found
+
+    def judge(mu: Value, population: Any) -> Verdicts:
+        lower, upper, threshold = population.map(rows, (construction, problem)).T
+        is_covered = ((lower <= mu) & (mu <= upper)) | ((problem.null <= mu) & (mu <= threshold))
+        margins = xp.where(xp.isnan(lower), np.nan, xp.where(is_covered, -1.0, 1.0))
+        return Verdicts(margins, np.float64(0), Failure.when(np.False_, Status.OK, problem.start))
+
+    return judge

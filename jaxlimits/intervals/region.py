@@ -1,0 +1,116 @@
+"""Confidence regions of several parameters."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.arguments import with_interest
+from jaxlimits.calculators.base import Calculator
+from jaxlimits.calculators.sampling.calculator import Sampling
+from jaxlimits.errors import InputError
+from jaxlimits.intervals.choice import construct
+from jaxlimits.intervals.contours import directions, sampled_contour, wilks_contour
+from jaxlimits.intervals.interval import ONE_SIGMA
+from jaxlimits.likelihood.failure import conclude
+from jaxlimits.likelihood.inputs import scalar, whole_number
+from jaxlimits.likelihood.model import Model
+from jaxlimits.methods import FeldmanCousins, Wilks, name_of
+from jaxlimits.numerics import tails
+from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.progress import progress
+from jaxlimits.numerics.rules import without_derivative
+from jaxlimits.numerics.trees import Value
+from jaxlimits.results.result import Result, Row, percent, result_class, static, text
+
+
+@result_class
+class RegionResult(Result):
+    """`contour` has a row for each point of the boundary and a column for each of `names`.
+
+    For two parameters the points go round the best fit in order. `lower` and `upper` are their extremes.
+    `at_bound` marks the entries of `contour` that are a parameter's bound, and not where the test rejects.
+    `threshold` is the χ² quantile, and `error` that of each point's distance from the best fit, relative.
+    """
+
+    contour: Value
+    at_bound: Value
+    best_fit: Value
+    lower: Value
+    upper: Value
+    threshold: Value | None
+    error: Value | None
+    failed_toys: Value | None
+    cl: Value
+    names: tuple[str, ...] = static()
+    method: str = static()
+    calculator: str = static()
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return f"Region at {percent(self.cl)} CL ({self.method}; {self.calculator})"
+
+    def _rows(self) -> list[Row]:
+        columns = (np.asarray(column).T for column in (self.best_fit, self.lower, self.upper))
+        rows = [(name, *map(text, values)) for name, *values in zip(self.names, *columns, strict=True)]
+        return [("parameter", "best fit", "from", "to"), *rows]
+
+
+def region(
+    model: Model,
+    data: Any,
+    cl: Any = ONE_SIGMA,
+    *,
+    method: Wilks | FeldmanCousins | None = None,
+    calculator: Calculator | None = None,
+    parameters: tuple[str, ...] | None = None,
+    points: int = 64,
+) -> RegionResult:
+    """The boundary of the joint region of the parameters of interest, or of `parameters`.
+
+    It is found on `points` rays from the best fit, so a part that they cannot reach directly is missed.
+
+    >>> result = jl.region(jl.models.on_off(1.0), {"n": 50, "m": 20}, 0.95, parameters=("s", "b"))
+    >>> print(f"{result.threshold:.2f}", result.contour.shape)
+    5.99 (64, 2)
+    """
+    method, is_sampled = Wilks() if method is None else method, isinstance(calculator, Sampling)
+    if not (
+        isinstance(method, FeldmanCousins) and method._is_plain if is_sampled else isinstance(method, Wilks)
+    ):
+        raise InputError("a region takes jl.Wilks(), or jl.FeldmanCousins() with jl.Exact() or jl.Toys(...).")
+    model, problem, names, _, description, construction = construct(
+        with_interest(model, parameters), data, cl, method, calculator, jointly=True
+    )
+    interest, cl = model._interest(), scalar(cl, "cl")
+    if len(interest) < 2:
+        raise InputError(
+            'a region needs several parameters. Name them with parameters=("a", "b"), or use jl.interval.'
+        )
+    units = directions(len(interest), whole_number(points, "points", 2 * len(interest), 100_000))
+    inputs = problem, interest, units, tails.chi2_quantile(cl, np.float64(len(interest)))
+    with progress():
+        if is_sampled:
+            contour, report = without_derivative(sampled_contour, "this region", construction, *inputs)
+        else:
+            contour, report = wilks_contour(*inputs)
+    lower, upper = (end[interest] for end in problem.box)
+    is_tested = np.isin(np.arange(len(problem.start)), interest)
+    column = np.argmax(interest[:, None] == np.arange(len(is_tested)), axis=0)
+    reached = xp.where(
+        is_tested & xp.isfinite(contour.points[:, column]), contour.points[:, column], problem.start
+    )
+    result = RegionResult(
+        contour=contour.points,
+        at_bound=xp.isfinite(contour.points) & ((contour.points <= lower) | (contour.points >= upper)),
+        best_fit=contour.best,
+        lower=xp.min(contour.points, axis=0),
+        upper=xp.max(contour.points, axis=0),
+        threshold=None if is_sampled else inputs[-1],
+        error=contour.errors,
+        cl=cl,
+        names=tuple(names.layout.label(int(index)) for index in interest),
+        method=name_of(method),
+        calculator=description,
+        **report.fields(),
+    )
+    return conclude(result, report.failure.at(reached, held=~is_tested), problem, names)

@@ -1,0 +1,1 @@
+"""Tests of a signal: p-values, limits, significances, power and coverage."""

@@ -1,0 +1,161 @@
+"""How often a limit or an interval covers the true signal."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxlimits.arguments import (
+    calculator_from,
+    criterion_from,
+    limit_statistic,
+    signals_from,
+)
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic
+from jaxlimits.calculators.base import Calculator, Criterion, Judge, Report
+from jaxlimits.calculators.exact.calculator import Exact
+from jaxlimits.calculators.sampling.calculator import Sampling, report_of
+from jaxlimits.calculators.sampling.population import Share
+from jaxlimits.calculators.toys.calculator import Toys
+from jaxlimits.calculators.toys.families import MOST_FAILED
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.intervals.choice import construct
+from jaxlimits.intervals.interval import interval_judge
+from jaxlimits.likelihood.curve import free_curve
+from jaxlimits.likelihood.failure import Failure, conclude
+from jaxlimits.likelihood.information import prefit_truth
+from jaxlimits.likelihood.inputs import scalar
+from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.limits.power import ChanceResult
+from jaxlimits.methods import Bayesian, CLs, IntervalMethod, name_of, unconstrained
+from jaxlimits.numerics.backend import each, xp
+from jaxlimits.numerics.progress import progress
+from jaxlimits.numerics.rules import without_derivative
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value, known, put
+from jaxlimits.statistics.definitions import Statistic
+
+_DEFAULT_TOYS = 10_000
+# Analysing each toy with toys of its own costs the product of their numbers.
+_NESTED_TOYS = 500
+
+
+def _default_ensemble(model: Model, problem: Problem, calculator: Calculator) -> Sampling:
+    """All outcomes where the data are few counts, and else toys."""
+    if isinstance(calculator, Exact):
+        return calculator
+    toys = calculator if isinstance(calculator, Toys) else Toys(_DEFAULT_TOYS)
+    is_fitted = ~np.isin(np.arange(len(problem.start)), toys._averaged(model)) & problem.is_nuisance
+    if toys is calculator and (known(is_fitted) is None or is_fitted.any()):
+        return Toys(min(toys.n, _NESTED_TOYS), toys.key, nuisance=toys.nuisance)
+    counts = known(sum(xp.sum(leaf) for leaf in problem.likelihood.counts(problem.start)[:1]))
+    few = problem.data_size == problem.likelihood.wall_count and len(toys._averaged(model)) <= 3
+    if few and (problem.data_size == 1 or (problem.data_size == 2 and (counts is None or counts < 1000))):
+        return Exact(tolerance=1e-9)
+    return toys
+
+
+def _limit_judge(
+    calculator: Calculator, statistic: Statistic, criterion: Criterion, model: Model, problem: Problem
+) -> Judge:
+    return calculator._judge(model, problem, statistic, criterion)
+
+
+def _coverage(
+    model: Model,
+    problem: Problem,
+    make_judge: Callable[[Model, Problem], Judge],
+    mu: Value,
+    ensemble: Sampling,
+    chosen: tuple[Value, Value],
+) -> tuple[Share, Report]:
+    best, (values, is_chosen) = free_curve(problem, problem.box).best, chosen
+    box = problem.box.hold(is_chosen, values)
+    source, world = ensemble._source(model, problem._replace(box=box))
+    truth = xp.where(is_chosen, values, xp.where(source.averaged, problem.start, best.x))
+    judge = make_judge(model, problem)
+
+    def at(mu: Value) -> tuple[Share, Report]:
+        population = source.population(world, put(truth, problem.poi, mu))
+        margins, errors, failure = judge(mu, population)
+        weights = population.weights
+        lost = xp.sum(xp.where(xp.isnan(margins), weights.each, 0.0))
+        excluded = weights.share(margins, errors)
+        failure = Failure.when(~world.valid, Status.INVALID_INPUT, truth).then(
+            Failure.of(best),
+            prefit_truth(problem._replace(start=truth), mu)[1],
+            Failure(population.status, truth, np.int32(0)),
+            failure,
+            Failure.when(lost > MOST_FAILED, Status.TOO_MANY_FAILURES, truth),
+        )
+        share = Share(1 - excluded.value, excluded.error + (0.0 if source.is_random else lost))
+        return share, report_of(source.is_random, failure, xp.sum(xp.isnan(margins)))
+
+    shares, reports = each(at, mu)
+    return shares, Report.among(reports)
+
+
+def coverage(
+    model: Model,
+    data: Any,
+    mu: Any,
+    cl: Any = 0.95,
+    *,
+    method: Any = None,
+    statistic: str = "qtilde",
+    calculator: Calculator | None = None,
+    ensemble: Sampling | None = None,
+    params: Any = None,
+) -> ChanceResult:
+    """The chance that the limit or the interval holds the signal, for each true signal in `mu`.
+
+    `method`, `statistic` and `calculator` are as in `upper_limit` or `interval`. `ensemble`
+    is where the data sets come from, jl.Exact() or jl.Toys(...); by default the former for one or
+    two counts. The true nuisance parameters are those in the dict `params`; the others are drawn
+    from their prior if they have one, and else are at their best fit to `data`.
+
+    >>> result = jl.coverage(jl.models.counting(0.0), 0, [2.9, 3.0], calculator=jl.Exact())
+    >>> print(result.value.round(4))
+    [1.     0.9502]
+    """
+    chosen, method = limit_statistic(statistic), CLs() if method is None else method
+    if isinstance(unconstrained(method), IntervalMethod):
+        made = construct(model, data, cl, method, calculator)
+        model, problem, names, calculator, description, construction = made
+        make_judge, statistic = Partial(interval_judge, construction), "interval"
+        mu, problem = signals_from(mu, problem, problem.box.lower[problem.poi])
+        if isinstance(unconstrained(method), Bayesian):
+            calculator = Asymptotic()
+    else:
+        (problem, names), calculator = bind(model, data), calculator_from(calculator)
+        criterion, problem = criterion_from(cl, method, problem)
+        make_judge, description = (
+            Partial(_limit_judge, calculator, chosen, criterion),
+            calculator._describe(model, problem),
+        )
+        mu, problem = signals_from(mu, problem)
+    ensemble = _default_ensemble(model, problem, calculator) if ensemble is None else ensemble
+    if not isinstance(ensemble, Sampling):
+        raise InputError(f"ensemble must be jl.Exact() or jl.Toys(...), not {quoted(ensemble)}.")
+    given = names.layout.assign(problem.start, {} if params is None else params, "params")
+    if given[1][model._interest()].any():
+        raise InputError("params is for nuisance parameters. The true signal is mu.")
+    description = f"{description}; data sets: {ensemble._describe(model, problem)}"
+    with progress(), np.errstate(all="ignore"):
+        share, report = without_derivative(
+            _coverage, "coverage", model, problem, make_judge, mu.ravel(), ensemble, given
+        )
+    result = ChanceResult(
+        mu=mu,
+        value=share.value.reshape(mu.shape),
+        error=share.error.reshape(mu.shape),
+        cl=scalar(cl, "cl"),
+        method=name_of(method),
+        statistic=statistic,
+        calculator=description,
+        _quantity="Coverage",
+        **report.fields(),
+    )
+    return conclude(result, report.failure, problem, names)

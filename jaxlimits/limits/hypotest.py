@@ -1,0 +1,119 @@
+"""The test of one signal strength."""
+
+from typing import Any
+
+from jaxlimits.arguments import calculator_from, signal_from
+from jaxlimits.calculators.base import Calculator, Test
+from jaxlimits.errors import InputError
+from jaxlimits.likelihood.failure import conclude
+from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.trees import Value
+from jaxlimits.results.result import (
+    BAND_LABELS,
+    Bands,
+    Result,
+    Row,
+    result_class,
+    static,
+    text,
+    with_error,
+)
+from jaxlimits.statistics.definitions import statistic_named
+
+
+@result_class
+class HypotestResult(Result):
+    """`expected` is CLs without signal. `q` is the observed statistic, and `sigma` the σ at `mu`.
+
+    Exact sums and toys have numerical errors in place of σ. Where a value is too small for them to
+    measure, it is an upper bound, and `is_bound` or `expected_is_bound` says so.
+    """
+
+    cls: Value
+    clsb: Value
+    clb: Value
+    expected: Bands
+    mu: Value
+    q: Value
+    sigma: Value | None
+    cls_error: Value | None
+    clsb_error: Value | None
+    clb_error: Value | None
+    is_bound: Value | None
+    expected_is_bound: Bands | None
+    failed_toys: Value | None
+    statistic: str = static()
+    calculator: str = static()
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return f"Test of a signal ({self.statistic}; {self.calculator})"
+
+    def _rows(self) -> list[Row]:
+        observed = [
+            ("CLs", self.cls, self.cls_error),
+            ("CLs+b", self.clsb, self.clsb_error),
+            ("CLb", self.clb, self.clb_error),
+        ]
+        rows: list[Row] = [("mu", text(self.mu))]
+        # A bound is its own error.
+        rows += [
+            (
+                label,
+                with_error(p, error, self.is_bound is not None and self.is_bound & (error > 0.999999 * p)),
+            )
+            for label, p, error in observed
+        ]
+        bands = zip(BAND_LABELS, self.expected, self.expected_is_bound or [None] * 5, strict=True)
+        rows += [
+            (f"expected CLs {label}", with_error(value, None, is_bound)) for label, value, is_bound in bands
+        ]
+        return rows if self.failed_toys is None else [*rows, ("failed toys", text(self.failed_toys))]
+
+
+def hypotest_result(
+    test: Test, mu: Value, statistic: str, calculator: str, fields: dict[str, Any]
+) -> HypotestResult:
+    return HypotestResult(
+        cls=xp.exp(test.log_cls),
+        clsb=xp.exp(test.log_clsb),
+        clb=xp.exp(test.log_clb),
+        expected=Bands(*xp.exp(test.expected_log_cls)),
+        mu=mu,
+        q=test.statistic,
+        sigma=test.sigma,
+        cls_error=test.cls_error,
+        clsb_error=test.clsb_error,
+        clb_error=test.clb_error,
+        is_bound=test.is_bound,
+        expected_is_bound=None if test.expected_is_bound is None else Bands(*test.expected_is_bound),
+        statistic=statistic,
+        calculator=calculator,
+        **fields,
+    )
+
+
+def with_pyhf_keys(result: HypotestResult) -> dict[str, Any]:
+    fields = result.to_dict()
+    return fields | {"CLs_obs": fields["cls"], "CLs_exp": fields["expected"]}
+
+
+def hypotest(
+    model: Model, data: Any, mu: Any = 1.0, *, statistic: str = "qtilde", calculator: Calculator | None = None
+) -> HypotestResult:
+    """CL_s+b and CL_b, the chances of a statistic as large as the observed one with and without `mu`.
+
+    >>> print(f"{jl.hypotest(jl.models.gaussian(1.0), 0.0, mu=1.959964).cls:.4f}")
+    0.0500
+    """
+    chosen, calculator = statistic_named(statistic), calculator_from(calculator)
+    if not chosen.counts_deficit:
+        raise InputError("q0 tests the absence of a signal, so it has no CLs. Use jl.significance.")
+    problem, names = bind(model, data)
+    mu, problem = signal_from(mu, problem)
+    description = calculator._describe(model, problem)
+    test, report = calculator._test(model, problem, chosen, mu)
+    return conclude(
+        hypotest_result(test, mu, statistic, description, report.fields()), report.failure, problem, names
+    )

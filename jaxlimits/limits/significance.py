@@ -1,0 +1,67 @@
+"""The significance of an excess."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.arguments import calculator_from, signal_from
+from jaxlimits.calculators.base import Calculator
+from jaxlimits.likelihood.failure import conclude
+from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.numerics.trees import Value
+from jaxlimits.results.result import Result, Row, result_class, static, text, with_error
+
+
+@result_class
+class SignificanceResult(Result):
+    """`p_value` is one-sided. `expected_z` is the median significance if the signal is `mu`.
+
+    Where a p-value is too small for toys or an exact sum, it is an upper bound and its Z a lower one.
+    """
+
+    z: Value
+    p_value: Value
+    expected_z: Value
+    p_value_error: Value | None
+    is_bound: Value | None
+    expected_is_bound: Value | None
+    failed_toys: Value | None
+    mu: Value
+    calculator: str = static()
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return f"Significance (q0; {self.calculator})"
+
+    def _rows(self) -> list[Row]:
+        def z(value: Value, is_bound: Value) -> str:
+            return f"> {float(value):.3g}" if np.ndim(value) == 0 and is_bound else text(value)
+
+        rows: list[Row] = [
+            ("Z", z(self.z, self.is_bound)),
+            ("p-value", with_error(self.p_value, self.p_value_error, self.is_bound)),
+            (f"expected Z for a signal of {text(self.mu)}", z(self.expected_z, self.expected_is_bound)),
+        ]
+        return rows if self.failed_toys is None else [*rows, ("failed toys", text(self.failed_toys))]
+
+
+def significance(
+    model: Model, data: Any, *, mu: Any = 1.0, calculator: Calculator | None = None
+) -> SignificanceResult:
+    """How strongly the data reject the absence of a signal, by q0. A deficit gives Z = 0.
+
+    >>> print(f"{jl.significance(jl.models.on_off(tau=1.0), {'n': 20, 'm': 10}).z:.6f}")
+    1.843361
+    """
+    calculator = calculator_from(calculator)
+    problem, names = bind(model, data)
+    mu, problem = signal_from(mu, problem)
+    description = calculator._describe(model, problem)
+    discovery, report = calculator._discovery(model, problem, mu)
+    result = SignificanceResult(
+        **discovery._asdict(),
+        mu=mu,
+        calculator=description,
+        **report.fields(),
+    )
+    return conclude(result, report.failure, problem, names)

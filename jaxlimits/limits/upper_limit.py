@@ -1,0 +1,131 @@
+"""Upper limits."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.arguments import Method, calculator_from, criterion_from, limit_statistic
+from jaxlimits.bayes.inference import bayesian_limits
+from jaxlimits.calculators.base import Calculator
+from jaxlimits.likelihood.failure import conclude, doubt_if
+from jaxlimits.likelihood.inputs import scalar
+from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.methods import Bayesian, CLs, name_of, unconstrained
+from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.trees import Value, put
+from jaxlimits.results.result import (
+    BAND_LABELS,
+    Bands,
+    Doubt,
+    Result,
+    Row,
+    percent,
+    result_class,
+    static,
+    text,
+    with_error,
+)
+
+
+@result_class
+class LimitResult(Result):
+    """A limit that does not exist is inf. One below the physical boundary is marked `empty`.
+
+    `unconstrained`, `threshold` and `constrained` are None except for a power-constrained limit.
+    The mean and the numerical errors come with exact sums and toys; `r_hat` with Markov chains.
+    """
+
+    observed: Value
+    expected: Bands
+    expected_mean: Value | None
+    observed_error: Value | None
+    expected_error: Bands | None
+    failed_toys: Value | None
+    r_hat: Value | None
+    empty: Value
+    unconstrained: Value | None = None
+    threshold: Value | None = None
+    constrained: Value | None = None
+    cl: Value
+    method: str = static()
+    statistic: str = static()
+    calculator: str = static()
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return f"Upper limit at {percent(self.cl)} CL ({self.method}; {self.statistic}; {self.calculator})"
+
+    def _rows(self) -> list[Row]:
+        rows: list[Row] = [("observed", with_error(self.observed, self.observed_error))]
+        bands = zip(BAND_LABELS, self.expected, self.expected_error or [None] * 5, strict=True)
+        rows += [(f"expected {label}", with_error(value, error)) for label, value, error in bands]
+        others = {
+            "expected mean": self.expected_mean,
+            "unconstrained": self.unconstrained,
+            "threshold": self.threshold,
+            "constrained": self.constrained,
+            "empty": self.empty if np.any(self.empty) else None,
+            "failed toys": self.failed_toys,
+            "R-hat": self.r_hat,
+        }
+        return rows + [(label, text(value)) for label, value in others.items() if value is not None]
+
+
+def upper_limit(
+    model: Model,
+    data: Any,
+    cl: Any = 0.95,
+    *,
+    method: Method | Bayesian | None = None,
+    statistic: str = "qtilde",
+    calculator: Calculator | None = None,
+) -> LimitResult:
+    """The signal above which `method` (default: CLs) excludes, and the limits expected without signal.
+
+    >>> print(f"{jl.upper_limit(jl.models.gaussian(1.0), 0.0).observed:.5f}")
+    1.95996
+    """
+    chosen, calculator = limit_statistic(statistic), calculator_from(calculator)
+    method = CLs() if method is None else method
+    problem, names = bind(model, data)
+    if isinstance(unconstrained(method), Bayesian):
+        limits, report, criterion, problem, description = bayesian_limits(
+            model, problem, cl, method, calculator
+        )
+        statistic = "posterior"
+    else:
+        criterion, problem = criterion_from(cl, method, problem)
+        description = calculator._describe(model, problem)
+        limits, report = calculator._limits(model, problem, chosen, criterion)
+
+    values, errors, constraint = xp.append(limits.observed, limits.expected), None, {}
+    if limits.observed_error is not None:
+        errors = xp.append(limits.observed_error, limits.expected_error)
+    if limits.threshold is not None:
+        threshold = xp.where(criterion.constrains, limits.threshold, -np.inf)
+        constraint = {
+            "unconstrained": values[0],
+            "threshold": threshold,
+            "constrained": values[0] < threshold,
+        }
+        errors = None if errors is None else xp.where(values < threshold, limits.threshold_error, errors)
+        values = xp.maximum(values, threshold)
+    cut_short = (problem.box.upper[problem.poi] < np.inf) & xp.any(values == np.inf)
+    end = put(problem.start, problem.poi, xp.where(cut_short, problem.box.upper[problem.poi], problem.null))
+    failure = report.failure.at(end, held=np.arange(len(end)) != problem.poi)
+    result = LimitResult(
+        observed=values[0],
+        expected=Bands(*values[1:]),
+        expected_mean=limits.mean,
+        observed_error=None if errors is None else errors[0],
+        expected_error=None if errors is None else Bands(*errors[1:]),
+        empty=values[0] < problem.null,
+        cl=scalar(cl, "cl"),
+        r_hat=limits.r_hat,
+        method=name_of(method),
+        statistic=statistic,
+        calculator=description,
+        **report._replace(doubts=report.doubts | doubt_if(cut_short, Doubt.UPPER_BOUND)).fields(),
+        **constraint,
+    )
+    return conclude(result, failure, problem, names)

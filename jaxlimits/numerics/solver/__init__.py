@@ -1,0 +1,1 @@
+"""Newton's method in a box, from several starts."""

@@ -1,0 +1,1 @@
+"""What all results share: a status, warnings, text and HTML."""
