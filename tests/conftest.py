@@ -42,8 +42,8 @@ def release_programs():
 
 
 @pytest.fixture(autouse=True)
-def quiet_doubts():
-    """Tests of a doubt ask for it with `pytest.warns`, or read the result's `warnings`."""
+def quiet_warnings():
+    """Tests of a warning ask for it with `pytest.warns`, or read the result's `warnings`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.ReliabilityWarning)
         yield

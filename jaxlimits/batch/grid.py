@@ -16,7 +16,8 @@ from jaxlimits.batch.storage import Record
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.failure import warn
 from jaxlimits.planning import p_to_z
-from jaxlimits.results.result import Bands, Row, html_table, table
+from jaxlimits.results.display import Row, html_table, table
+from jaxlimits.results.result import Bands
 
 _Five = msgspec.Meta(min_length=5, max_length=5)
 _Level = Annotated[float, msgspec.Meta(ge=0)]
@@ -116,8 +117,8 @@ class ScanResult:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        size, doubts = len(self.points), Counter(w for point in self.points for w in _warnings(point))
-        notes = [f"At {count} of {size} points: {message}" for message, count in doubts.items()]
+        size, counts = len(self.points), Counter(w for point in self.points for w in _warnings(point))
+        notes = [f"At {count} of {size} points: {message}" for message, count in counts.items()]
         first = [
             f"{len(self.failed)} of {size} points failed. {quoted(n)}: {e}" for n, e in self.failed.items()
         ]

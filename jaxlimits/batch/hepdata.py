@@ -11,8 +11,9 @@ import numpy as np
 from jaxlimits.batch import storage
 from jaxlimits.batch.storage import Record
 from jaxlimits.errors import InputError
-from jaxlimits.files import reading
-from jaxlimits.results.result import BAND_LABELS, Bands, percent
+from jaxlimits.files.text import read_plain_text
+from jaxlimits.results.display import percent
+from jaxlimits.results.result import BAND_LABELS, Bands
 
 _TITLES = {"observed": "observed"} | {
     field: f"expected {label}" for field, label in zip(Bands._fields, BAND_LABELS, strict=True)
@@ -93,7 +94,7 @@ def _earlier_contours(submission: Path) -> set[str]:
     import yaml
 
     try:
-        text = reading.read_plain_text(submission, "", 16 << 20) if submission.is_file() else ""
+        text = read_plain_text(submission, "", 16 << 20) if submission.is_file() else ""
         entries = [entry for entry in yaml.load_all(text, yaml.BaseLoader) if isinstance(entry, dict)]
     except (InputError, yaml.YAMLError, RecursionError):
         return set()

@@ -13,7 +13,8 @@ from typing import Any, BinaryIO, NamedTuple
 import msgspec
 
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.files import reading
+from jaxlimits.files import json_text
+from jaxlimits.files.text import describe, is_path
 
 Record = dict[str, Any]
 MAX_BYTES = 4 << 30
@@ -81,15 +82,15 @@ def _parse(content: bytes, kind: Format, label: str) -> tuple[list[Record], int]
 
 def read(path: Any, kind: Format) -> list[Record]:
     """All complete records. The file may be compressed, or still growing."""
-    label = reading.describe(as_path(path), "file")
-    records = _parse(reading.read_utf8(path, label, MAX_BYTES), kind, label)[0]
+    label = describe(as_path(path), "file")
+    records = _parse(json_text.read_utf8(path, label, MAX_BYTES), kind, label)[0]
     if not records:
         raise InputError(f"{label}: holds no results.")
     return records
 
 
 def as_path(path: Any) -> Path:
-    if not reading.is_path(path):
+    if not is_path(path):
         raise InputError(f"a file must be given by its path, not as {quoted(path)}.")
     return Path(path).expanduser()
 
@@ -100,9 +101,9 @@ def writing(path: Any) -> Iterator[None]:
     try:
         yield
     except FileExistsError:
-        raise InputError(f"{reading.describe(path, '')}: exists already, and is left as it is.") from None
+        raise InputError(f"{describe(path, '')}: exists already, and is left as it is.") from None
     except OSError as error:
-        raise InputError(f"{reading.describe(path, '')}: cannot be written: {error.strerror}.") from None
+        raise InputError(f"{describe(path, '')}: cannot be written: {error.strerror}.") from None
 
 
 def _lock(stream: BinaryIO, label: str) -> None:
@@ -126,7 +127,7 @@ class Store:
         self.label, self._stream = "the results", None
         if path is None:
             return
-        self._path, self.label = as_path(path), reading.describe(path, "")
+        self._path, self.label = as_path(path), describe(path, "")
         if self._path.exists() and not self._path.is_file():
             raise InputError(f"{self.label}: the output must be a plain file.")
         with writing(path):

@@ -22,7 +22,7 @@ from jaxlimits.limits.toy_statistics import ToyStatistics, require_plain_toys, t
 from jaxlimits.numerics.backend import is_eager
 from jaxlimits.numerics.progress import counted
 from jaxlimits.numerics.status import Status
-from jaxlimits.results.result import Doubt
+from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import STATISTICS, statistic_named
 
 _Word = Annotated[int, msgspec.Meta(ge=0, le=2**32)]
@@ -51,9 +51,9 @@ class _Line(msgspec.Struct):
         if sizes != (8, 8 * self.count, 8 * self.count, 0) or not self.truths:
             raise ValueError("its arrays have the wrong length")
         if self.settings.statistic not in STATISTICS or not {d.upper() for d in self.doubts} <= {
-            *Doubt.__members__
+            *WarningCode.__members__
         }:
-            raise ValueError("its statistic or a doubt is unknown")
+            raise ValueError("its statistic or a warning is unknown")
 
 
 FORMAT = storage.Format("jaxlimits-toys", 1, _Line)
@@ -82,7 +82,7 @@ def _statistics(record: Record, first: int = 0, stop: int = 2**32) -> ToyStatist
         failed_toys=np.isnan(signal).sum() + np.isnan(background).sum(),
         statistic=settings["statistic"],
         status=np.int32(Status.OK),
-        _doubts=np.int32(sum({Doubt[name.upper()] for name in record["doubts"]})),
+        _warning_codes=np.int32(sum({WarningCode[name.upper()] for name in record["doubts"]})),
         _truths=_decoded(record["truths"]),
         _nuisance=settings["nuisance"],
         _runs=np.array([[*record["key"], first, stop]]),
@@ -104,7 +104,7 @@ class _Job:
         return {
             "first": numbers.start,
             "count": len(numbers),
-            "doubts": [str(doubt.name).lower() for doubt in Doubt if int(found._doubts) & doubt],
+            "doubts": [str(code.name).lower() for code in WarningCode if int(found._warning_codes) & code],
             **{name: _encoded(values) for name, values in ({"truths": found._truths} | arrays).items()},
         }
 

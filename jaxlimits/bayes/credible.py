@@ -16,14 +16,14 @@ from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.exact.count import Count
 from jaxlimits.intervals.construction import Edges
 from jaxlimits.likelihood.curve import free_curve
-from jaxlimits.likelihood.failure import doubt_if
+from jaxlimits.likelihood.failure import warning_if
 from jaxlimits.likelihood.problem import Problem, with_data
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled, detached, each, staged, xp
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Doubt
+from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import STATISTICS
 
 # A larger error, relative to the width of the posterior, is worth a warning.
@@ -53,7 +53,7 @@ class Request:
 
 @compiled
 def credible(estimate: Estimate, request: Request) -> tuple[Edges, Value]:
-    """Also the doubts."""
+    """Also the warning codes."""
     posterior = estimate.posterior
     ends = request.ends(posterior)
     fixed, replicas, request, at = jax.lax.stop_gradient((posterior, estimate.replicas, request, ends))
@@ -65,8 +65,8 @@ def credible(estimate: Estimate, request: Request) -> tuple[Edges, Value]:
     misplaced = jnp.where(at == fixed.axis.bounds, 0.0, (estimate.left_out + fixed.unresolved) / densities)
     errors = jnp.sqrt(scatter + misplaced**2)
     width = jnp.diff(jax.vmap(fixed.quantile)(np.array([0.05, 0.95])))[0]
-    return Edges(ends, posterior.mode, errors), doubt_if(
-        ~(jnp.max(errors) < _IMPRECISE * width), Doubt.IMPRECISE
+    return Edges(ends, posterior.mode, errors), warning_if(
+        ~(jnp.max(errors) < _IMPRECISE * width), WarningCode.IMPRECISE
     )
 
 
@@ -106,14 +106,16 @@ class BayesianConstruction(NamedTuple):
 
     def edges(self, problem: Problem) -> tuple[Edges, Report]:
         estimate, report = self.estimate(problem)
-        edges, doubts = credible(estimate, self.request)
+        edges, warning_codes = credible(estimate, self.request)
         if (count := self.integration.prior.count) is not None and count.panels is not None:
             # The reference prior is summed over fixed nodes, and is only a rough guess if they are too few.
             ends = detached(edges.ends)
             is_rough = ~count.is_resolved(ends[1])
             edges = edges._replace(errors=edges.errors + xp.where(is_rough, (ends[1] - ends[0]) / 2, 0.0))
-            doubts |= doubt_if(is_rough, Doubt.IMPRECISE)
-        return edges._replace(r_hat=estimate.r_hat), report._replace(doubts=report.doubts | doubts)
+            warning_codes |= warning_if(is_rough, WarningCode.IMPRECISE)
+        return edges._replace(r_hat=estimate.r_hat), report._replace(
+            warning_codes=report.warning_codes | warning_codes
+        )
 
     def expected(self, problem: Problem, shifts: Value) -> tuple[Value, Value, Report]:
         """The quantiles of the upper edge without signal at `shifts` σ, and their errors."""
@@ -153,7 +155,7 @@ def _expected(
         return (
             xp.where(is_improper, np.inf, values),
             errors,
-            Report(failure, report.doubts | spread.report.doubts),
+            Report(failure, report.warning_codes | spread.report.warning_codes),
         )
 
     def at(shift: Value) -> tuple[Value, Value, Report]:
@@ -164,10 +166,14 @@ def _expected(
         failure = report.failure._replace(status=report.failure.status * ~is_improper)
         # A limit moves by less than itself when the count moves by its spread.
         error = edges.errors[1] + misplaced * detached(xp.abs(edges.ends[1] - count.null))
-        doubts = (report.doubts & np.int32(Doubt.IMPRECISE)) | doubt_if(
-            misplaced > _IMPRECISE, Doubt.IMPRECISE
+        warning_codes = (report.warning_codes & np.int32(WarningCode.IMPRECISE)) | warning_if(
+            misplaced > _IMPRECISE, WarningCode.IMPRECISE
         )
-        return xp.where(is_improper, np.inf, edges.ends[1]), error, Report(failure, doubts * ~is_improper)
+        return (
+            xp.where(is_improper, np.inf, edges.ends[1]),
+            error,
+            Report(failure, warning_codes * ~is_improper),
+        )
 
     values, errors, reports = each(at, shifts)
     return values, errors, Report.among(reports)

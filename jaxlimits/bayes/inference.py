@@ -31,7 +31,8 @@ from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Result, Row, result_class, static, text, with_error
+from jaxlimits.results.display import Row, text, with_error
+from jaxlimits.results.result import Result, result_class, static
 
 _DRAWS, _LEAST_DRAWS = 12_000, 400
 
@@ -189,7 +190,7 @@ def posterior(
     )
     with progress(), np.errstate(all="ignore"):
         estimate, report = construction.estimate(problem)
-        edges, doubts = credible(estimate, construction.request)
+        edges, warning_codes = credible(estimate, construction.request)
     result = PosteriorResult(
         **_on_points(estimate.posterior, s),
         mode=edges.best,
@@ -199,6 +200,6 @@ def posterior(
         parameter=names.layout.label(int(model._interest()[0])),
         method=name_of(method),
         calculator=description,
-        **report._replace(doubts=report.doubts | doubts).fields(),
+        **report._replace(warning_codes=report.warning_codes | warning_codes).fields(),
     )
     return conclude(result, report.failure, problem, names)

@@ -24,12 +24,12 @@ from jaxlimits.calculators.asymptotic.crossings import span_crossings
 from jaxlimits.calculators.base import Report
 from jaxlimits.densities.levels import rate_edge
 from jaxlimits.likelihood.curve import Curve
-from jaxlimits.likelihood.failure import Failure, doubt_if
+from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.numerics.backend import compiled, detached, each, scan, select, staged, take, xp
 from jaxlimits.numerics.solver.newton import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put, safe_sqrt
-from jaxlimits.results.result import Doubt
+from jaxlimits.results.warning_codes import WarningCode
 
 # Of √t: where the pilot stops, where a failed fit no longer matters, and a plateau that is worth a warning.
 _LAST_ROOT, _HARMLESS_ROOT, _PLATEAU_ROOT = 60.0, 7.0, 14.0
@@ -176,7 +176,7 @@ def integrate(integration: Integration, curve: Curve) -> tuple[Estimate, Report]
         )
         .at(x)
     )
-    doubts = doubt_if(has_level_tail | is_level, Doubt.LEVEL_TAIL)
+    warning_codes = warning_if(has_level_tail | is_level, WarningCode.LEVEL_TAIL)
     if r_hat is not None:
-        doubts |= doubt_if(~(r_hat < _MOST_R_HAT), Doubt.NOT_CONVERGED)
-    return Estimate(posterior, replicas, beyond, node_roots, r_hat), Report(failure, doubts)
+        warning_codes |= warning_if(~(r_hat < _MOST_R_HAT), WarningCode.NOT_CONVERGED)
+    return Estimate(posterior, replicas, beyond, node_roots, r_hat), Report(failure, warning_codes)

@@ -23,21 +23,25 @@ BANDS = np.arange(-2.0, 3.0)
 
 class Report(NamedTuple):
     failure: Failure
-    doubts: Value
+    warning_codes: Value
     failed_toys: Value | None = None
 
     @classmethod
     def among(cls, stacked: "Report") -> "Report":
         failed = None if stacked.failed_toys is None else xp.sum(stacked.failed_toys)
-        return cls(Failure.among(stacked.failure), xp.bitwise_or.reduce(stacked.doubts), failed)
+        return cls(Failure.among(stacked.failure), xp.bitwise_or.reduce(stacked.warning_codes), failed)
 
     def then(self, later: "Report") -> "Report":
         failed = None if self.failed_toys is None else self.failed_toys + later.failed_toys
-        return Report(self.failure.then(later.failure), self.doubts | later.doubts, failed)
+        return Report(self.failure.then(later.failure), self.warning_codes | later.warning_codes, failed)
 
     def fields(self) -> dict[str, Any]:
         """As a result takes them."""
-        return {"status": self.failure.status, "_doubts": self.doubts, "failed_toys": self.failed_toys}
+        return {
+            "status": self.failure.status,
+            "_warning_codes": self.warning_codes,
+            "failed_toys": self.failed_toys,
+        }
 
 
 class Test(NamedTuple):

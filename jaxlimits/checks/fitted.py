@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.likelihood.curve import lowest_fit
-from jaxlimits.likelihood.failure import Failure, doubt_if
+from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.model import Model, starts_from
 from jaxlimits.likelihood.problem import Problem
@@ -18,7 +18,7 @@ from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.solver.covariance import Covariance
 from jaxlimits.numerics.solver.newton import Minimum
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Doubt
+from jaxlimits.results.warning_codes import WarningCode
 
 _MODE_STEPS = 40
 
@@ -39,9 +39,9 @@ class Fitted(NamedTuple):
         return Failure.of(self.found).at(self.found.x)
 
     def covariance(self) -> tuple[Covariance, Value]:
-        """Also the doubts that it raises."""
+        """Also the warning codes that it raises."""
         made = covariance_at(self.problem.likelihood, self.problem.box, self.x, self.found.pinned)[1]
-        return made, doubt_if(xp.any(made.undetermined), Doubt.UNDETERMINED)
+        return made, warning_if(xp.any(made.undetermined), WarningCode.UNDETERMINED)
 
 
 class Prefit(NamedTuple):

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaincc
 
 from jaxlimits.checks.fitted import Fitted, coordinates_of, log_priors, prefit
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.failure import conclude, doubt_if
+from jaxlimits.likelihood.failure import conclude, warning_if
 from jaxlimits.likelihood.inputs import require
 from jaxlimits.likelihood.model import Model, bind, is_events
 from jaxlimits.likelihood.recording import Datum
@@ -18,7 +18,9 @@ from jaxlimits.likelihood.staging import called, stage
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Doubt, Result, Row, result_class, static, text
+from jaxlimits.results.display import Row, text
+from jaxlimits.results.result import Result, result_class, static
+from jaxlimits.results.warning_codes import WarningCode
 
 _NOT_SUPPORTED = "the saturated model is known only for jl.Poisson counts and normal measurements."
 
@@ -120,7 +122,7 @@ def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
         names=tuple(label for label in labels if label is not None),
         _is_count=found["is_count"][shown],
         status=fitted.found.status,
-        _doubts=doubt_if(found["is_sparse"] & (dof > 0), Doubt.SPARSE_BINS)
-        | doubt_if(dof < 1, Doubt.NO_FREEDOM),
+        _warning_codes=warning_if(found["is_sparse"] & (dof > 0), WarningCode.SPARSE_BINS)
+        | warning_if(dof < 1, WarningCode.NO_FREEDOM),
     )
     return conclude(result, fitted.failure, problem._replace(poi=np.int32(-1)), names)

@@ -18,7 +18,8 @@ from jaxlimits.methods import CLs
 from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Result, Row, columns, result_class, static, text
+from jaxlimits.results.display import Row, columns, text
+from jaxlimits.results.result import Result, result_class, static
 
 _QUANTITIES = {"best_fit": "best fit", "limit": "observed CLs limit"}
 
@@ -123,13 +124,13 @@ def impacts(model: Model, data: Any, *, on: str = "best_fit", cl: Any = 0.95) ->
     if not len(chosen := chosen[chosen != problem.poi]):
         raise InputError("the model has no free nuisance parameter.")
     fitted = Fitted.of(model, problem)
-    (covariance, doubts), failure = fitted.covariance(), fitted.failure
+    (covariance, warning_codes), failure = fitted.covariance(), fitted.failure
     # A force of 1/σ moves a parameter by σ, and the best fit by its covariance with it over σ.
     value, response = fitted.x[problem.poi], covariance.matrix[problem.poi]
     if on == "limit":
         criterion, problem = criterion_from(cl, CLs(), problem)
         (value, report), response = _limit_and_response(problem, criterion)
-        failure, doubts = failure.then(report.failure), doubts | report.doubts
+        failure, warning_codes = failure.then(report.failure), warning_codes | report.warning_codes
     errors = covariance.errors[chosen]
     errors = xp.where((errors < np.inf) & (value < np.inf), xp.where(errors == 0, 1.0, errors), np.nan)
     result = ImpactResult(
@@ -140,6 +141,6 @@ def impacts(model: Model, data: Any, *, on: str = "best_fit", cl: Any = 0.95) ->
         on=on,
         parameter=names.layout.label(int(problem.poi)),
         status=fitted.found.status,
-        _doubts=doubts,
+        _warning_codes=warning_codes,
     )
     return conclude(result, failure, problem, names)

@@ -9,7 +9,8 @@ from jaxlimits.errors import InputError
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.model import Model, bind, free_coordinates
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Result, Row, columns, result_class, static
+from jaxlimits.results.display import Row, columns
+from jaxlimits.results.result import Result, result_class, static
 
 
 @result_class
@@ -45,12 +46,12 @@ def pulls(model: Model, data: Any) -> PullResult:
             "no parameter has a pull. Give the constrained ones a prior, as in jl.Parameter(prior=...)."
         )
     fitted = Fitted.of(model, problem)
-    (centre, width), (covariance, doubts) = prefit(model, fitted), fitted.covariance()
+    (centre, width), (covariance, warning_codes) = prefit(model, fitted), fitted.covariance()
     result = PullResult(
         pull=((fitted.x - centre) / width)[chosen],
         constraint=(covariance.errors / width)[chosen],
         names=labels_of(model, chosen),
         status=fitted.found.status,
-        _doubts=doubts,
+        _warning_codes=warning_codes,
     )
     return conclude(result, fitted.failure, problem._replace(poi=np.int32(-1)), names)

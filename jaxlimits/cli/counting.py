@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxlimits as jl
 from jaxlimits.errors import printable
-from jaxlimits.results.result import Row, percent, table, with_error
+from jaxlimits.results.display import Row, percent, table, with_error
 
 _LABELS = {
     "cls": "CLs",

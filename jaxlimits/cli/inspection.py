@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxlimits.histfactory.loading import Workspace
 from jaxlimits.histfactory.parameters import ParameterSet
-from jaxlimits.results.result import Row, table
+from jaxlimits.results.display import Row, table
 
 
 def _parameter(parameter: ParameterSet) -> dict[str, Any]:

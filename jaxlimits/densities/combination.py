@@ -9,11 +9,11 @@ import numpy as np
 from jaxlimits.densities.result import DensityResult, confidence_from, from_tables
 from jaxlimits.densities.table import Table, look_up, tabulate
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.failure import doubt_if, warn_of
+from jaxlimits.likelihood.failure import warn_of, warning_if
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Doubt
+from jaxlimits.results.warning_codes import WarningCode
 
 _NODES = 257
 # The product must have fallen by this much, in its logarithm, where a table stops.
@@ -74,9 +74,11 @@ def combine_densities(*results: Any, s: Any = None, cl: Any = 0.95) -> DensityRe
         has_delta = all(part._delta is not None for part in parts)
         main = delta if has_delta else phi
         s = xp.linspace(main.start, main.stop, 101) if s is None else floats(s, "s")
-        doubts = doubt_if(short_below | short_above, Doubt.CUT_SHORT)
+        warning_codes = warning_if(short_below | short_above, WarningCode.CUT_SHORT)
         for part in parts:
-            doubts |= part._doubts & ~np.int32(Doubt.CUT_SHORT)
+            warning_codes |= part._warning_codes & ~np.int32(WarningCode.CUT_SHORT)
         source = f"the product of {len(parts)}"
-        result = from_tables(delta if has_delta else None, phi, s, confidence_from(cl), source, doubts=doubts)
+        result = from_tables(
+            delta if has_delta else None, phi, s, confidence_from(cl), source, warning_codes=warning_codes
+        )
     return warn_of(jax.device_put(result))

@@ -9,7 +9,7 @@ from jaxlimits.calculators.base import Calculator, Report
 from jaxlimits.densities.result import DensityResult, columns_of, confidence_from, summary_of
 from jaxlimits.densities.tracing import ENOUGH_TOYS, trace
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.failure import Failure, conclude, doubt_if
+from jaxlimits.likelihood.failure import Failure, conclude, warning_if
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.model import Model, bind
 from jaxlimits.likelihood.problem import Problem
@@ -18,7 +18,7 @@ from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Doubt
+from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import Statistic, statistic_named
 
 
@@ -38,9 +38,13 @@ def _fields(
             columns[f"{name}_error"] = xp.where(scales[k] > 0, scales[k] * level.errors[:, k], 0.0)
     if report.failed_toys is not None:
         columns["effective_toys"] = xp.where(defined, level.effective_toys, 0.0)
-    summary, doubts = summary_of(found.delta, found.phi, cl)
-    doubts |= doubt_if(xp.any(defined & (level.effective_toys < ENOUGH_TOYS)), Doubt.FEW_EFFECTIVE_TOYS)
-    doubts |= doubt_if(xp.any(columns["phi"] < -0.02 * xp.exp(found.phi.log_peak)), Doubt.NOT_MONOTONE)
+    summary, warning_codes = summary_of(found.delta, found.phi, cl)
+    warning_codes |= warning_if(
+        xp.any(defined & (level.effective_toys < ENOUGH_TOYS)), WarningCode.FEW_EFFECTIVE_TOYS
+    )
+    warning_codes |= warning_if(
+        xp.any(columns["phi"] < -0.02 * xp.exp(found.phi.log_peak)), WarningCode.NOT_MONOTONE
+    )
 
     # A level that never falls to α, however far it is followed, has no limit.
     domain = levels.domain
@@ -50,7 +54,9 @@ def _fields(
         xp.isnan(found.phi.log_peak + found.delta.log_peak), Status.NO_DENSITY, report.failure.x
     )
     shaped = {name: value.reshape(value.shape if s is None else s.shape) for name, value in columns.items()}
-    report = report._replace(failure=report.failure.then(found.failure, flat), doubts=report.doubts | doubts)
+    report = report._replace(
+        failure=report.failure.then(found.failure, flat), warning_codes=report.warning_codes | warning_codes
+    )
     return shaped | summary | {"p_value": found.rest_at_null}, report
 
 

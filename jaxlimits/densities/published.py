@@ -10,11 +10,11 @@ from jaxlimits.densities.result import DensityResult, confidence_from, from_tabl
 from jaxlimits.densities.smoothing import smooth
 from jaxlimits.densities.table import look_up, tabulate
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.files import reading
-from jaxlimits.likelihood.failure import doubt_if, warn_of
+from jaxlimits.files.text import describe, is_path
+from jaxlimits.likelihood.failure import warn_of, warning_if
 from jaxlimits.likelihood.inputs import floats, require_double_precision
 from jaxlimits.numerics.trees import is_traced
-from jaxlimits.results.result import Doubt
+from jaxlimits.results.warning_codes import WarningCode
 
 _FEWEST_ROWS = 5
 _KINDS = {"cls": "CLs", "clsb": "CLs+b"}
@@ -86,8 +86,8 @@ def curve_densities(
     2.9957
     """
     require_double_precision()
-    label = reading.describe(table, "table")
-    columns = read_curve(table, column) if reading.is_path(table) else _from_arrays(table)
+    label = describe(table, "table")
+    columns = read_curve(table, column) if is_path(table) else _from_arrays(table)
     kind = kind or columns.kind or "cls"
     if not isinstance(kind, str) or kind not in _KINDS:
         raise InputError(f'kind must be "cls" or "clsb", not {quoted(kind)}.')
@@ -111,6 +111,6 @@ def curve_densities(
             f"a table of {_KINDS[kind]}",
             smoothing=np.sqrt(np.mean(curve.changes**2)),
             largest_smoothing=largest,
-            doubts=doubt_if(largest > _ROUGH, Doubt.NOT_MONOTONE),
+            warning_codes=warning_if(largest > _ROUGH, WarningCode.NOT_MONOTONE),
         )
     return warn_of(jax.device_put(result))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.files import reading
+from jaxlimits.files.text import describe, read_plain_text
 
 MAX_BYTES, MAX_ROWS, _MAX_DEPTH = 2 << 20, 10_000, 32
 # HEPData's mark for a point that a curve lacks, and what editors make of it.
@@ -362,8 +362,8 @@ def _from_hepdata(text: str, column: str | int | None, label: str) -> Columns:
 
 
 def read_curve(path: Any, column: str | int | None) -> Columns:
-    label = reading.describe(path, "curve")
-    text = reading.read_plain_text(path, label, MAX_BYTES)
+    label = describe(path, "curve")
+    text = read_plain_text(path, label, MAX_BYTES)
     try:
         is_structured = "independent_variables" in text or '"x_count"' in text
         return (_from_hepdata if is_structured else _from_text)(text, column, label)

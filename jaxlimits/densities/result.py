@@ -13,13 +13,15 @@ from jax.tree_util import Partial
 from jaxlimits.densities import table as tables
 from jaxlimits.densities.table import Table, TabulatedDistribution
 from jaxlimits.errors import ComputationError, InputError, quoted
-from jaxlimits.likelihood.failure import doubt_if
+from jaxlimits.likelihood.failure import warning_if
 from jaxlimits.likelihood.inputs import floats, require, scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Parameter
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value, known
-from jaxlimits.results.result import Doubt, Result, Row, percent, result_class, static, table, text
+from jaxlimits.results.display import Row, percent, table, text
+from jaxlimits.results.result import Result, result_class, static
+from jaxlimits.results.warning_codes import WarningCode
 
 ONE_SIGMA = 0.6826894921370859
 # A curve that starts below 1 by more than this, or stops above it, is cut short.
@@ -146,7 +148,7 @@ def _within(table: Table, found: Any) -> Any:
 
 
 def summary_of(delta: Table | None, phi: Table | None, cl: Value) -> tuple[dict[str, Any], Value]:
-    """The fields of a result that come from its tables, and the doubt if those are cut short."""
+    """The fields of a result that come from its tables, and the warning if those are cut short."""
     main, peaked = phi or delta, delta or phi
     assert main is not None
     assert peaked is not None
@@ -154,7 +156,7 @@ def summary_of(delta: Table | None, phi: Table | None, cl: Value) -> tuple[dict[
     lower, upper = tables.shortest_interval(main, np.float64(ONE_SIGMA))
     fields = {"best_fit": peaked.mode, "limit": tables.upper_limit(main, cl), "lower": lower, "upper": upper}
     fields |= {"cl": cl, "probability": first - last, "_delta": delta, "_phi": phi}
-    return fields, doubt_if(~((first > 1 - _COMPLETE) & (last < _COMPLETE)), Doubt.CUT_SHORT)
+    return fields, warning_if(~((first > 1 - _COMPLETE) & (last < _COMPLETE)), WarningCode.CUT_SHORT)
 
 
 def columns_of(delta: tuple[Value, ...] | None, phi: tuple[Value, ...] | None) -> dict[str, Value]:
@@ -187,12 +189,12 @@ def from_tables(
         log_level, log_density = tables.look_up(table, s)
         return log_level, xp.exp(log_density - log_level), table.log_peak
 
-    summary, doubts = summary_of(delta, phi, cl)
+    summary, warning_codes = summary_of(delta, phi, cl)
     columns = columns_of(column(delta), column(phi))
     if delta is not None and phi is not None:
         log_clb = tables.look_up(delta, phi.floor)[0]
         columns |= {"clb": xp.exp(log_clb) + 0 * s, "p_value": -xp.expm1(log_clb)}
-    doubts |= fields.pop("doubts", np.int32(0))
+    warning_codes |= fields.pop("warning_codes", np.int32(0))
     return DensityResult(
-        s=s, source=source, status=np.int32(0), _doubts=doubts, **columns, **summary, **fields
+        s=s, source=source, status=np.int32(0), _warning_codes=warning_codes, **columns, **summary, **fields
     )

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.files import reading
+from jaxlimits.files import json_text
+from jaxlimits.files.text import describe, is_path
 from jaxlimits.histfactory.loading import as_patches, model_and_data, read_workspace
 from jaxlimits.histfactory.patches import apply_patch, read_patchset
 from jaxlimits.histfactory.workspace import Memo, check_outline
@@ -29,7 +30,7 @@ def _digest(*documents: Any) -> str:
 def _parsed(patch: Any, label: str) -> Any:
     if isinstance(patch, InputError):
         raise patch
-    return reading.parse(patch, label) if isinstance(patch, bytes) else patch
+    return json_text.parse(patch, label) if isinstance(patch, bytes) else patch
 
 
 @dataclass(frozen=True)
@@ -63,13 +64,13 @@ class _Patching:
 
 
 def _file_points(patches: list[Any]) -> list[Point]:
-    paths = [os.fsdecode(p) if reading.is_path(p) else f"patch_{number}" for number, p in enumerate(patches)]
+    paths = [os.fsdecode(p) if is_path(p) else f"patch_{number}" for number, p in enumerate(patches)]
     stems = [Path(path).name.removesuffix(".gz").removesuffix(".json") for path in paths]
     points = []
     for name, source in zip(stems if len(set(stems)) == len(stems) else paths, patches, strict=True):
-        label = reading.describe(source, "patch")
+        label = describe(source, "patch")
         try:
-            content = reading.read_text(source, label) if reading.is_path(source) else source
+            content = json_text.read_text(source, label) if is_path(source) else source
         except InputError as error:
             # It fails its own point, and no other.
             content = error
@@ -87,9 +88,9 @@ def family(
     """
     patches = as_patches(patches, workspace, patchset)
     background = (
-        reading.read_json(workspace, "workspace") if reading.is_path(workspace) else copy.deepcopy(workspace)
+        json_text.read_json(workspace, "workspace") if is_path(workspace) else copy.deepcopy(workspace)
     )
-    check_outline(background, reading.describe(workspace, "workspace"))
+    check_outline(background, describe(workspace, "workspace"))
     if patchset is None:
         if not patches:
             raise InputError("a scan needs a patch set, or one patch for each point.")
@@ -103,6 +104,6 @@ def family(
             points.append(Point(name, plain_values(values, label), (offered.unparsed(name), label)))
         if not labels and points:
             labels = [f"x{index}" for index in range(len(points[0].values))]
-    common = [(reading.read_json(patch, "patch"), reading.describe(patch, "patch")) for patch in patches]
+    common = [(json_text.read_json(patch, "patch"), describe(patch, "patch")) for patch in patches]
     digest = _digest(background, [patch for patch, _ in common], measurement)
     return with_labels(_Patching(background, common, measurement, digest), points, labels)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxlimits.errors import InputError
-from jaxlimits.files import reading
+from jaxlimits.files import json_text
+from jaxlimits.files.text import describe
 from jaxlimits.histfactory import tables
 from jaxlimits.histfactory.model import WorkspaceModel
 from jaxlimits.histfactory.parameters import Measurement, ParameterSet, collect_parameters, read_measurement
@@ -48,7 +49,7 @@ def read_workspace(
     patches = as_patches(patches, source, patchset)
     if name is not None and patchset is None:
         raise InputError("the name of a patch needs a patch set.")
-    document, label = reading.read_json(source, "workspace"), reading.describe(source, "workspace")
+    document, label = json_text.read_json(source, "workspace"), describe(source, "workspace")
     check_outline(document, label)
     offered = None if patchset is None else read_patchset(patchset)
     if offered is not None:
@@ -57,7 +58,7 @@ def read_workspace(
             document = apply_patch(document, offered.patch(name), offered.label)
     for number, patch in enumerate(patches):
         role = f"patch {number}" if len(patches) > 1 else "patch"
-        document = apply_patch(document, reading.read_json(patch, role), reading.describe(patch, role))
+        document = apply_patch(document, json_text.read_json(patch, role), describe(patch, role))
     check_outline(document, label)
     channels, chosen = read_channels(document, memo or {}), read_measurement(document, measurement)
     names = [entry["name"] for entry in document["measurements"]]

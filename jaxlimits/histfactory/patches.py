@@ -11,7 +11,8 @@ import jsonpointer
 import msgspec
 
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.files import reading
+from jaxlimits.files import json_text
+from jaxlimits.files.text import describe, is_path
 from jaxlimits.histfactory import limits
 
 _OPERATIONS = ("add", "remove", "replace", "move", "copy", "test")
@@ -141,7 +142,7 @@ class PatchSet:
                 f"{self.label}: no patch is named {quoted(name)}. {suggestion(name, self._patches)}"
             )
         patch = self.unparsed(name)
-        return reading.parse(patch, self.label) if isinstance(patch, bytes) else patch
+        return json_text.parse(patch, self.label) if isinstance(patch, bytes) else patch
 
     def unparsed(self, name: str) -> Any:
         """The patch's text, unless it came parsed."""
@@ -169,18 +170,18 @@ class PatchSet:
 
 
 def _read_outline(source: Any, label: str) -> Any:
-    if not reading.is_path(source):
+    if not is_path(source):
         return source
-    content = reading.read_text(source, label)
+    content = json_text.read_text(source, label)
     try:
         outline = msgspec.json.decode(content, type=_Outline)
     except msgspec.DecodeError:
-        return reading.parse(content, label)
+        return json_text.parse(content, label)
     return {"metadata": outline.metadata, "patches": [msgspec.structs.asdict(e) for e in outline.patches]}
 
 
 def read_patchset(source: Any) -> PatchSet:
-    label = reading.describe(source, "patch set")
+    label = describe(source, "patch set")
     match _read_outline(source, label):
         case {"metadata": {"digests": dict(digests)} as metadata, "patches": list(entries)}:
             pass

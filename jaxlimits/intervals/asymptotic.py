@@ -169,10 +169,10 @@ def _edges(construction: AsymptoticConstruction, problem: Problem) -> tuple[Edge
     ends = xp.where(found.mu == bounds, bounds, ends)
     value = xp.clip(implicit.location(problem.likelihood, observed.box, best)[poi], *bounds)
     far = xp.where(found.crossed[1], found.mu[1], value + first_scale(observed))
-    doubts = few_events(problem._replace(null=value), put(best.x, poi, value), far)
+    warning_codes = few_events(problem._replace(null=value), put(best.x, poi, value), far)
     edges = Edges(ends, value, empty=ends[1] < bounds[0])
     failure = failure.then(report.failure).at(best.x).at(found.fits[0].x, held=poi)
-    return edges, Report(failure, report.doubts | doubts)
+    return edges, Report(failure, report.warning_codes | warning_codes)
 
 
 @staged

@@ -30,7 +30,8 @@ from jaxlimits.numerics.backend import each, staged, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.trees import Value, put
-from jaxlimits.results.result import Result, Row, percent, result_class, static, text
+from jaxlimits.results.display import Row, percent, text
+from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.statistics.definitions import STATISTICS
 from jaxlimits.statistics.evaluation import SIGNAL, trial_of
 

@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.exact.count import Count, first_count, whole
-from jaxlimits.calculators.sampling.calculator import precision_doubts
+from jaxlimits.calculators.sampling.calculator import precision_warnings
 from jaxlimits.intervals.construction import SIDES, Edges, Kind, Test, bounds_of
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.hybrid import Averaged
@@ -300,11 +300,11 @@ class CountConstruction(NamedTuple):
 
         return jnp.maximum(plain.mu, jnp.max(lax.map(at_tooth, plain.run + np.array([1.0, 2.0]))))
 
-    def report(self, mu: Value, doubts: Value) -> Report:
+    def report(self, mu: Value, warning_codes: Value) -> Report:
         count = self.counted
         lost = Failure.when(jnp.any(jnp.isnan(mu)), Status.TOO_MANY_FAILURES, count.start)
         reached = jnp.max(jnp.where(jnp.isfinite(mu), mu, -jnp.inf), initial=-jnp.inf)
-        return count.report(jnp.maximum(reached, jnp.minimum(count.null + 1, count.end)), doubts, lost)
+        return count.report(jnp.maximum(reached, jnp.minimum(count.null + 1, count.end)), warning_codes, lost)
 
 
 @compiled
@@ -313,9 +313,9 @@ def _edges(construction: CountConstruction, n: Value, bounds: Value) -> tuple[Ed
     ends = jnp.maximum(found.mu, jnp.array([bounds[0], -jnp.inf]))
     if construction.monotone is not None:
         ends = ends.at[1].set(construction.highest(n, bounds, jax.tree.map(lambda leaf: leaf[1], found)))
-    doubts = precision_doubts(False, jnp.max(found.error), jnp.abs(ends[1] - ends[0]))
+    warning_codes = precision_warnings(False, jnp.max(found.error), jnp.abs(ends[1] - ends[0]))
     edges = Edges(ends, found.best[0], found.error, jnp.any(found.has_gap), ends[1] < bounds[0])
-    return edges, construction.report(ends, doubts)
+    return edges, construction.report(ends, warning_codes)
 
 
 @compiled
@@ -340,5 +340,5 @@ def _threshold(construction: CountConstruction, _: Value, bounds: Value) -> tupl
 
     n = update_if(test.constrains, lambda _: first_count(has_power) - 1, np.float64(0))
     edge = construction.edge(jnp.maximum(n, 0.0), bounds, 1.0)
-    doubts = precision_doubts(False, edge.error * test.constrains, jnp.abs(edge.mu - edge.best))
-    return edge.mu, edge.error, construction.report(edge.mu, doubts)
+    warning_codes = precision_warnings(False, edge.error * test.constrains, jnp.abs(edge.mu - edge.best))
+    return edge.mu, edge.error, construction.report(edge.mu, warning_codes)

@@ -21,7 +21,8 @@ from jaxlimits.numerics.batches import map_used
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Result, Row, percent, result_class, rounded, static, text, with_error
+from jaxlimits.results.display import Row, percent, rounded, text, with_error
+from jaxlimits.results.result import Result, result_class, static
 
 ONE_SIGMA = 0.6827
 # With more data than this, data sets hardly ever repeat.

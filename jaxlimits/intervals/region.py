@@ -20,7 +20,8 @@ from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Result, Row, percent, result_class, static, text
+from jaxlimits.results.display import Row, percent, text
+from jaxlimits.results.result import Result, result_class, static
 
 
 @result_class

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxlimits.calculators.asymptotic.crossings import signal_scale
 from jaxlimits.calculators.base import Criterion, Report, Verdicts
-from jaxlimits.calculators.sampling.calculator import precision_doubts, report_of, run
+from jaxlimits.calculators.sampling.calculator import precision_warnings, report_of, run
 from jaxlimits.calculators.sampling.hypotheses import Hypotheses, failure_of
 from jaxlimits.calculators.sampling.judging import judge
 from jaxlimits.calculators.sampling.population import Population
@@ -20,7 +20,7 @@ from jaxlimits.calculators.sampling.sweep import NEAREST
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.intervals.construction import SIDES, Edges, Kind, Test, bounds_of
 from jaxlimits.likelihood.curve import free_curve
-from jaxlimits.likelihood.failure import Failure, doubt_if
+from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Problem, given
@@ -29,7 +29,7 @@ from jaxlimits.numerics.backend import each, select, staged, take, xp
 from jaxlimits.numerics.inward import JAGGED, SMOOTH, Outermost, outermost
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
-from jaxlimits.results.result import Doubt
+from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import RANK, SIGNED, TIE, Statistic
 from jaxlimits.statistics.evaluation import SIGNAL
 
@@ -171,10 +171,10 @@ def testable(fits: Hypotheses, mu: Value) -> Value:
 def sampling_report(
     source: Source, test: Test, failure: Failure, failed: Value, error: Value, size: Value
 ) -> Report:
-    doubts = precision_doubts(source.is_random, error, size)
+    warning_codes = precision_warnings(source.is_random, error, size)
     # With hardly a toy in the tail, the error itself is not known.
-    doubts |= doubt_if(source.is_random & (source.capacity * test.alpha < 10), Doubt.IMPRECISE)
-    return report_of(source.is_random, failure, failed, doubts)
+    warning_codes |= warning_if(source.is_random & (source.capacity * test.alpha < 10), WarningCode.IMPRECISE)
+    return report_of(source.is_random, failure, failed, warning_codes)
 
 
 @staged

@@ -19,7 +19,8 @@ from jaxlimits.numerics.solver.newton import Minimum
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.numerics.trees import Value, known
 from jaxlimits.results.bounds import active_bounds
-from jaxlimits.results.result import Doubt, Result
+from jaxlimits.results.result import Result
+from jaxlimits.results.warning_codes import WarningCode
 
 R = TypeVar("R", bound=Result)
 _PACKAGE = str(Path(__file__).parents[1])
@@ -30,16 +31,18 @@ class Failure(NamedTuple):
     status: Value
     x: Value
     culprit: Value
-    doubts: Value = np.int32(0)  # that the fits so far are the lowest; they hold without a failure too
+    warning_codes: Value = np.int32(0)  # that the fits so far are the lowest; they hold without a failure too
     # [k, n]: the fits that decide the result, and which coordinates were held. They are added outside loops.
     points: Value = None
     held: Value = None
 
     @classmethod
     def of(cls, found: Minimum, excused: Value = np.False_) -> "Failure":
-        doubts = doubt_if(found.rivalled, Doubt.SEVERAL_MINIMA) | doubt_if(found.hiding, Doubt.ZERO_FACTOR)
-        doubts |= doubt_if(found.poor, Doubt.POOR_FIT)
-        return cls(code((excused, Status.OK), otherwise=found.status), found.x, found.culprit, doubts)
+        warning_codes = warning_if(found.rivalled, WarningCode.SEVERAL_MINIMA) | warning_if(
+            found.hiding, WarningCode.ZERO_FACTOR
+        )
+        warning_codes |= warning_if(found.poor, WarningCode.POOR_FIT)
+        return cls(code((excused, Status.OK), otherwise=found.status), found.x, found.culprit, warning_codes)
 
     @classmethod
     def when(cls, condition: Value, status: Status, x: Value) -> "Failure":
@@ -48,9 +51,9 @@ class Failure(NamedTuple):
     @classmethod
     def among(cls, stacked: "Failure") -> "Failure":
         index = xp.argmax(stacked.status != Status.OK)
-        doubts = xp.bitwise_or.reduce(xp.ravel(stacked.doubts))
+        warning_codes = xp.bitwise_or.reduce(xp.ravel(stacked.warning_codes))
         rows = (None if a is None else a.reshape(-1, a.shape[-1]) for a in (stacked.points, stacked.held))
-        return cls(stacked.status[index], stacked.x[index], stacked.culprit[index], doubts, *rows)
+        return cls(stacked.status[index], stacked.x[index], stacked.culprit[index], warning_codes, *rows)
 
     def at(self, *points: Value, held: Value = -1) -> "Failure":
         """With more deciding fits, or stacks of them. `held` is a coordinate that they fix, or a mask."""
@@ -59,9 +62,9 @@ class Failure(NamedTuple):
         return self.noting(self._replace(points=rows, held=xp.broadcast_to(mask, rows.shape)))
 
     def noting(self, other: "Failure") -> "Failure":
-        doubts, pairs = self.doubts | other.doubts, zip(self[4:], other[4:], strict=True)
+        warning_codes, pairs = self.warning_codes | other.warning_codes, zip(self[4:], other[4:], strict=True)
         rows = (b if a is None else a if b is None else xp.vstack([a, b]) for a, b in pairs)
-        return Failure(*self[:3], doubts, *rows)
+        return Failure(*self[:3], warning_codes, *rows)
 
     def then(self, *later: "Failure") -> "Failure":
         """The first of these that is a failure."""
@@ -76,8 +79,8 @@ class Failure(NamedTuple):
         return select(found.ok, self.noting(later), later.noting(self))
 
 
-def doubt_if(condition: Value, doubt: Doubt) -> Value:
-    return xp.where(condition, np.int32(doubt), np.int32(0))
+def warning_if(condition: Value, warning: WarningCode) -> Value:
+    return xp.where(condition, np.int32(warning), np.int32(0))
 
 
 def _zero_likelihood(problem: Problem, names: Names, x: np.ndarray, where: str) -> Exception:
@@ -212,23 +215,23 @@ def guarded(values: Any, failure: Failure, problem: Problem, names: Names) -> tu
 
 def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
     """`result` as its caller may see it."""
-    doubts = result._doubts | failure.doubts
+    warning_codes = result._warning_codes | failure.warning_codes
     if failure.points is not None:
         # The null value is part of the question, even where a bound sets it.
         is_null = (np.arange(len(problem.start)) == problem.poi) & (failure.points == problem.null)
         bounds = active_bounds(
             failure.points, failure.held | is_null, problem.box, problem.start, names.layout.label
         )
-        doubts |= doubt_if(bounds.total > 0, Doubt.AT_BOUND)
+        warning_codes |= warning_if(bounds.total > 0, WarningCode.AT_BOUND)
         object.__setattr__(result, "_bounds", bounds)
-    object.__setattr__(result, "_doubts", doubts)
+    object.__setattr__(result, "_warning_codes", warning_codes)
     result, status = guarded(result, failure, problem, names)
     object.__setattr__(result, "status", status)
     return warn_of(result)
 
 
 def warn_of(result: R) -> R:
-    if known(result._doubts) is not None:
+    if known(result._warning_codes) is not None:
         for message in result.warnings:
             warn(message)
     return result

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.curve import lowest_fit
-from jaxlimits.likelihood.failure import Failure, conclude, doubt_if
+from jaxlimits.likelihood.failure import Failure, conclude, warning_if
 from jaxlimits.likelihood.inputs import require
 from jaxlimits.likelihood.model import Model, bind, starts_from
 from jaxlimits.likelihood.parameter import Layout
@@ -20,7 +20,9 @@ from jaxlimits.numerics.solver.descent import Optimizer, descend
 from jaxlimits.numerics.solver.matrices import Matrix
 from jaxlimits.numerics.solver.objective import Box, Penalty
 from jaxlimits.numerics.trees import Value, known
-from jaxlimits.results.result import Doubt, Result, Row, result_class, rounded, static, text
+from jaxlimits.results.display import Row, rounded, text
+from jaxlimits.results.result import Result, result_class, static
+from jaxlimits.results.warning_codes import WarningCode
 
 
 @result_class
@@ -124,6 +126,6 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
         names=layout.labels,
         _layout=layout,
         status=found.status,
-        _doubts=doubt_if(xp.any(covariance.undetermined), Doubt.UNDETERMINED),
+        _warning_codes=warning_if(xp.any(covariance.undetermined), WarningCode.UNDETERMINED),
     )
     return conclude(result, Failure.of(found).at(found.x), problem._replace(poi=np.int32(-1)), names)

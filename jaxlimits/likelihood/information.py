@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.curve import lowest_fit
-from jaxlimits.likelihood.failure import Failure, conclude, doubt_if, guarded
+from jaxlimits.likelihood.failure import Failure, conclude, guarded, warning_if
 from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.inputs import require, scalar
 from jaxlimits.likelihood.model import Model, bind
@@ -20,7 +20,9 @@ from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.solver.newton import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
-from jaxlimits.results.result import Doubt, Result, Row, result_class, static, text
+from jaxlimits.results.display import Row, text
+from jaxlimits.results.result import Result, result_class, static
+from jaxlimits.results.warning_codes import WarningCode
 
 NUISANCE_CHOICES = ("fitted", "prefit")
 
@@ -108,6 +110,6 @@ def fisher(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") 
         sigma=covariance.errors[problem.poi],
         names=names.layout.labels,
         status=failure.status,
-        _doubts=doubt_if(xp.any(covariance.undetermined), Doubt.UNDETERMINED),
+        _warning_codes=warning_if(xp.any(covariance.undetermined), WarningCode.UNDETERMINED),
     )
     return conclude(result, failure, problem, names)

@@ -18,7 +18,8 @@ from jaxlimits.numerics.solver.newton import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Result, Row, result_class, static, text
+from jaxlimits.results.display import Row, text
+from jaxlimits.results.result import Result, result_class, static
 
 
 @result_class
@@ -117,6 +118,6 @@ def profile(model: Model, data: Any, values: Any) -> ProfileResult:
         params=params,
         names=tuple(names.layout.label(int(index)) for index in interest),
         status=best.status,
-        _doubts=np.int32(0),
+        _warning_codes=np.int32(0),
     )
     return conclude(result, failure, problem, names)

@@ -9,16 +9,8 @@ from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.model import Model, bind
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import (
-    BAND_LABELS,
-    Bands,
-    Result,
-    Row,
-    result_class,
-    static,
-    text,
-    with_error,
-)
+from jaxlimits.results.display import Row, text, with_error
+from jaxlimits.results.result import BAND_LABELS, Bands, Result, result_class, static
 from jaxlimits.statistics.definitions import statistic_named
 
 

@@ -28,7 +28,8 @@ from jaxlimits.methods import CLsb
 from jaxlimits.numerics.backend import each, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.trees import Value, put
-from jaxlimits.results.result import Result, Row, percent, result_class, static, text, with_error
+from jaxlimits.results.display import Row, percent, text, with_error
+from jaxlimits.results.result import Result, result_class, static
 
 # Points across each range of a nuisance parameter, by the number of ranges.
 _RANGE_POINTS = (1, 9, 5, 3, 2, 2, 2, 2, 2)

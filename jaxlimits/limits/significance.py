@@ -9,7 +9,8 @@ from jaxlimits.calculators.base import Calculator
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.model import Model, bind
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Result, Row, result_class, static, text, with_error
+from jaxlimits.results.display import Row, text, with_error
+from jaxlimits.results.result import Result, result_class, static
 
 
 @result_class

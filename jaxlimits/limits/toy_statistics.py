@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlimits.arguments import signal_from
 from jaxlimits.calculators.base import Report
-from jaxlimits.calculators.sampling.calculator import report_of, run, test_doubts, test_from
+from jaxlimits.calculators.sampling.calculator import report_of, run, test_from, test_warnings
 from jaxlimits.calculators.sampling.hypotheses import Hypotheses, failure_of
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.draws import Draws, ToyTally
@@ -19,7 +19,8 @@ from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.hypotest import HypotestResult, hypotest_result
 from jaxlimits.numerics.backend import staged, xp
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Result, Row, result_class, static, text
+from jaxlimits.results.display import Row, text
+from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.statistics.definitions import STATISTICS, Statistic, statistic_named
 
 
@@ -79,9 +80,9 @@ class ToyStatistics(Result):
             name: np.concatenate([getattr(p, name) for p in parts]) for name in ("signal", "background")
         }
         failed = np.sum([part.failed_toys for part in parts])
-        doubts = np.bitwise_or.reduce([part._doubts for part in parts])
+        warning_codes = np.bitwise_or.reduce([part._warning_codes for part in parts])
         return jax.device_put(
-            dataclasses.replace(self, **joined, failed_toys=failed, _runs=runs, _doubts=doubts)
+            dataclasses.replace(self, **joined, failed_toys=failed, _runs=runs, _warning_codes=warning_codes)
         )
 
     def hypotest(self) -> HypotestResult:
@@ -91,7 +92,7 @@ class ToyStatistics(Result):
             test = test_from(ToyTally(xp.asarray(self.observed), values), STATISTICS[self.statistic])
         fields = {
             "status": self.status,
-            "_doubts": self._doubts | test_doubts(True, test),
+            "_warning_codes": self._warning_codes | test_warnings(True, test),
             "failed_toys": self.failed_toys,
         }
         result = hypotest_result(test, self.mu, self.statistic, f"{len(self.signal)} toys", fields)

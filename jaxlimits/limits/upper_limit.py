@@ -7,24 +7,15 @@ import numpy as np
 from jaxlimits.arguments import Method, calculator_from, criterion_from, limit_statistic
 from jaxlimits.bayes.inference import bayesian_limits
 from jaxlimits.calculators.base import Calculator
-from jaxlimits.likelihood.failure import conclude, doubt_if
+from jaxlimits.likelihood.failure import conclude, warning_if
 from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model, bind
 from jaxlimits.methods import Bayesian, CLs, name_of, unconstrained
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value, put
-from jaxlimits.results.result import (
-    BAND_LABELS,
-    Bands,
-    Doubt,
-    Result,
-    Row,
-    percent,
-    result_class,
-    static,
-    text,
-    with_error,
-)
+from jaxlimits.results.display import Row, percent, text, with_error
+from jaxlimits.results.result import BAND_LABELS, Bands, Result, result_class, static
+from jaxlimits.results.warning_codes import WarningCode
 
 
 @result_class
@@ -125,7 +116,9 @@ def upper_limit(
         method=name_of(method),
         statistic=statistic,
         calculator=description,
-        **report._replace(doubts=report.doubts | doubt_if(cut_short, Doubt.UPPER_BOUND)).fields(),
+        **report._replace(
+            warning_codes=report.warning_codes | warning_if(cut_short, WarningCode.UPPER_BOUND)
+        ).fields(),
         **constraint,
     )
     return conclude(result, failure, problem, names)

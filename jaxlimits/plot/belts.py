@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlimits.intervals.belt import Belt
 from jaxlimits.plot.axes import axes_or_new, single
-from jaxlimits.results.result import percent
+from jaxlimits.results.display import percent
 
 
 def belt(result: Belt, ax: Any = None) -> Any:

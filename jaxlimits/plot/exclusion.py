@@ -11,7 +11,8 @@ from jaxlimits.limits.significance import SignificanceResult
 from jaxlimits.limits.upper_limit import LimitResult
 from jaxlimits.planning import z_to_p
 from jaxlimits.plot.axes import GREEN, SIGNAL, YELLOW, axes_or_new, draw_bands, finish, literal, series
-from jaxlimits.results.result import Bands, percent
+from jaxlimits.results.display import percent
+from jaxlimits.results.result import Bands
 
 
 def cls(results: Any, ax: Any = None, *, cl: float = 0.95) -> Any:

@@ -11,7 +11,7 @@ from jaxlimits.intervals.region import RegionResult
 from jaxlimits.likelihood.profiling import ProfileResult
 from jaxlimits.planning import chi2_quantile
 from jaxlimits.plot.axes import axes_or_new, finish, literal, single
-from jaxlimits.results.result import percent
+from jaxlimits.results.display import percent
 
 _DEPTH = r"$-2\,\ln\lambda$"
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.files import reading
+from jaxlimits.files import json_text
 from jaxlimits.histfactory import limits
 from tests.support.files import CASES, published
 from tests.support.workspaces import modifier, sample, signal, two_bins, workspace
@@ -117,7 +117,7 @@ def test_a_bad_patch_or_name_is_explained(options, message):
 
 
 def test_decompression_stops_at_the_size_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(reading, "MAX_BYTES", 1 << 20)
+    monkeypatch.setattr(json_text, "MAX_BYTES", 1 << 20)
     (tmp_path / "w.gz").write_bytes(gzip.compress(b" " * (2 << 20)))
     with pytest.raises(jl.InputError, match="limit of 1 MiB"):
         jl.histfactory.load(tmp_path / "w.gz")

@@ -169,10 +169,10 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Valu
     )
     # With no signal to test, CLs is 1 for any number of events.
     few = xp.where(is_null & (not statistic.counts_excess), 0, few_events(problem, spread.curve.best.x, at))
-    doubts = spread.report.doubts | blind.report.doubts | few.astype(np.int32)
+    warning_codes = spread.report.warning_codes | blind.report.warning_codes | few.astype(np.int32)
     failure = Failure.of(observed.best).then(failure, span_failure, blind_failure)
     failure = failure.at(observed.best.x).at(found.x, spread.curve.best.x, held=problem.poi)
-    return test, Report(failure, doubts)
+    return test, Report(failure, warning_codes)
 
 
 @staged
@@ -196,10 +196,14 @@ def _limits(
     )
 
     typical = xp.where(crossings[2] < np.inf, crossings[2], problem.null + 2 * spread.curve.reach(1.0))
-    doubts = spread.report.doubts | blind.report.doubts | few_events(problem, spread.curve.best.x, typical)
+    warning_codes = (
+        spread.report.warning_codes
+        | blind.report.warning_codes
+        | few_events(problem, spread.curve.best.x, typical)
+    )
     limits = Limits(limit, crossings[: len(BANDS)], None if min_power is None else crossings[-1])
     failure = failure.then(expected_failure, observed_failure).at(spread.curve.best.x, held=problem.poi)
-    return limits, Report(failure, doubts)
+    return limits, Report(failure, warning_codes)
 
 
 @staged
@@ -216,10 +220,12 @@ def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Disco
     else:
         spread = spread_at(settings, problem, *fitted_truth(problem, mu, observed.walk_to(mu)))
     expected_z, expected_failure = _span_at(spread, problem.null)
-    doubts = spread.report.doubts | few_events(problem, null.x, xp.maximum(mu, observed.best_value))
+    warning_codes = spread.report.warning_codes | few_events(
+        problem, null.x, xp.maximum(mu, observed.best_value)
+    )
     discovery = Discovery(xp.where(impossible, np.inf, z), p_value, expected_z)
     failure = Failure.of(observed.best).then(failure, expected_failure).at(observed.best.x)
-    return discovery, Report(failure.at(null.x, spread.curve.best.x, held=problem.poi), doubts)
+    return discovery, Report(failure.at(null.x, spread.curve.best.x, held=problem.poi), warning_codes)
 
 
 @staged
@@ -231,9 +237,9 @@ def _power(
     value = formulae.power(spans, criterion.alpha, criterion.ratio)
     if criterion.min_power is not None:
         value = xp.where(criterion.constrains & (value < criterion.min_power), 0.0, value)
-    doubts = spread.report.doubts | few_events(problem, spread.curve.best.x, xp.max(mu))
+    warning_codes = spread.report.warning_codes | few_events(problem, spread.curve.best.x, xp.max(mu))
     return Share(value, np.zeros(len(mu))), Report(
-        Failure.of(observed.best).then(Failure.among(failures)), doubts
+        Failure.of(observed.best).then(Failure.among(failures)), warning_codes
     )
 
 
@@ -262,11 +268,13 @@ def _levels(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tup
     background, failure = spread.curve.best.x, Failure.of(observed.best).then(spread.report.failure)
     failure = failure.at(observed.best.x).at(background, held=problem.poi)
     domain, t_at_null = domain_of(problem, observed, background), np.float64(0)
-    doubts = spread.report.doubts | few_events(problem, background, domain.best + 2 * domain.scale)
+    warning_codes = spread.report.warning_codes | few_events(
+        problem, background, domain.best + 2 * domain.scale
+    )
     if statistic.form is not Form.PROFILE:
         null = observed.walk_to(problem.null)
         t_at_null, failure = observed.t(problem.null, null), failure.then(Failure.of(null))
     if statistic.form is Form.BEST_FIT:
         root = xp.sign(observed.best_value - problem.null) * safe_sqrt(t_at_null)
-        return BestFitLevels(domain, observed, root), Report(failure, doubts)
-    return ProfileLevels(domain, statistic, observed, spread.curve, t_at_null), Report(failure, doubts)
+        return BestFitLevels(domain, observed, root), Report(failure, warning_codes)
+    return ProfileLevels(domain, statistic, observed, spread.curve, t_at_null), Report(failure, warning_codes)

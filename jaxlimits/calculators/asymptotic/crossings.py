@@ -20,7 +20,7 @@ from jaxlimits.numerics.crossing import Crossing, Effort, Outcome, Sample, find_
 from jaxlimits.numerics.solver.newton import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
-from jaxlimits.results.result import Doubt
+from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import Statistic
 
 # A search is redone at most this often when a deeper minimum shows.
@@ -138,7 +138,7 @@ def _search_spans(curve: Curve, null: Value, spans: Value) -> Found:
         outer = take(earlier.fits, np.minimum(np.arange(len(spans)) + 1, len(spans) - 1))
         found = scan(search, (np.float64(0), null, curve.best), (spans, earlier, outer))[1]
         moved = xp.any(found.crossed & (found.mu != earlier.mu))
-        rivalled = xp.any(found.failure.doubts & np.int32(Doubt.SEVERAL_MINIMA))
+        rivalled = xp.any(found.failure.warning_codes & np.int32(WarningCode.SEVERAL_MINIMA))
         return rounds + 1, moved & rivalled & (len(spans) > 1), found
 
     nothing = Found(np.float64(np.nan), np.False_, curve.best, Failure.of(curve.best))

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxlimits.calculators.base import Report
 from jaxlimits.likelihood.curve import Curve, curve_about, signal_box
-from jaxlimits.likelihood.failure import Failure, doubt_if
+from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at, counts_at
 from jaxlimits.numerics import implicit
@@ -22,7 +22,7 @@ from jaxlimits.numerics.poisson_tails import window
 from jaxlimits.numerics.solver.objective import Box, Expansion, Penalty, Walls, expand_by_autodiff
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
-from jaxlimits.results.result import Doubt
+from jaxlimits.results.warning_codes import WarningCode
 
 # Of effective events. docs/asymptotics.md gives the measure and the reason for this value.
 ENOUGH_EVENTS = 8.0
@@ -77,12 +77,12 @@ def asimov_spread(problem: Problem, x: Value) -> Spread:
     curve = curve_about(asimov_at(problem.likelihood, x), box, problem.poi, x)
     # The data are made for their fit to end at x. If it does not, the model's `expected` is off.
     offset = xp.abs(curve.best_value - detached(x)[problem.poi]) / curve.reach(1.0)
-    report = Report(Failure.of(curve.best), doubt_if(offset > 0.01, Doubt.BIASED_ASIMOV))
+    report = Report(Failure.of(curve.best), warning_if(offset > 0.01, WarningCode.BIASED_ASIMOV))
     return Spread(curve._replace(start=problem.start), report)
 
 
 def few_events(problem: Problem, x: Value, mu: Value) -> Value:
-    """A doubt if the bins that tell the signal `mu` from none hold few events, at the parameters `x`."""
+    """A warning if the bins that tell the signal `mu` from none hold few events, at the parameters `x`."""
     problem, x, mu = detached((problem, x, mu))
     if not problem.likelihood.wall_count:
         return np.int32(0)
@@ -95,7 +95,9 @@ def few_events(problem: Problem, x: Value, mu: Value) -> Value:
     weight = weight / xp.sum(weight)
     events = 1 / xp.sum(weight**2 / (background + xp.minimum(xp.abs(total - background), 1.0)))
     is_few, can_sum = events < ENOUGH_EVENTS, _can_sum(problem, total)
-    return doubt_if(is_few & can_sum, Doubt.FEW_COUNTS) | doubt_if(is_few & ~can_sum, Doubt.FEW_EVENTS)
+    return warning_if(is_few & can_sum, WarningCode.FEW_COUNTS) | warning_if(
+        is_few & ~can_sum, WarningCode.FEW_EVENTS
+    )
 
 
 def _can_sum(problem: Problem, rates: Value) -> Value:

@@ -16,7 +16,7 @@ from jax import lax
 from jaxlimits.calculators.base import BANDS, Criterion, Discovery, Limits, Report, Test
 from jaxlimits.calculators.exact.outcomes import mixture_at
 from jaxlimits.calculators.exact.panels import Panels
-from jaxlimits.calculators.sampling.calculator import precision_doubts
+from jaxlimits.calculators.sampling.calculator import precision_warnings
 from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.priors import Rule
@@ -192,7 +192,7 @@ class Count(NamedTuple):
         least = (1e-10 + (0.0 if self.panels is None else self.panels.precision)) * unit
         return jnp.nan_to_num(jnp.sum(errors, axis=0) + least, nan=jnp.inf, posinf=jnp.inf)
 
-    def report(self, mu: Value, doubts: Value, *later: Failure) -> Report:
+    def report(self, mu: Value, warning_codes: Value, *later: Failure) -> Report:
         """The count must rise from no signal to `mu`."""
         x, means = put(self.start, self.poi, lax.stop_gradient(mu)), (self.mean(self.null), self.mean(mu))
         failure = Failure.when(~self.valid, Status.INVALID_INPUT, x).then(
@@ -200,7 +200,7 @@ class Count(NamedTuple):
             Failure.when(means[1] < means[0] * (1 - 1e-12), Status.FALLING_COUNT, x),
             *later,
         )
-        return Report(failure, doubts)
+        return Report(failure, warning_codes)
 
 
 @jax.jit
@@ -279,7 +279,7 @@ def test(count: Count, mu: Value) -> tuple[Test, Report]:
     )
     # A band far below any level in use need not have all its digits.
     worst = jnp.maximum(jnp.max(relative[0]), jnp.max(relative[1:, 0], where=found[1:, 0] > -20, initial=0.0))
-    return result, count.report(mu, precision_doubts(False, worst, 1.0))
+    return result, count.report(mu, precision_warnings(False, worst, 1.0))
 
 
 def _error_of(log_p: Value, log_error: Value) -> Value:
@@ -301,7 +301,7 @@ def discovery(count: Count, mu: Value) -> tuple[Discovery, Report]:
     relative = jnp.where(impossible, 0.0, relative)
     result = Discovery(z[0], p, z[1], _error_of(logs[0], relative[0]), np.False_, np.False_)
     # The expected result is a Z alone, whose relative error is that of p over Z².
-    return result, count.report(mu, precision_doubts(False, relative, jnp.stack([1.0, 1 + z[1] ** 2])))
+    return result, count.report(mu, precision_warnings(False, relative, jnp.stack([1.0, 1 + z[1] ** 2])))
 
 
 def _search(criterion: Criterion, count: Count, item: tuple[Value, Value]) -> tuple[Value, Value]:
@@ -405,7 +405,7 @@ def limits(count: Count, criterion: Criterion) -> tuple[Limits, Report]:
     failure = Failure.when(jnp.any(lost), Status.SEARCH_FAILED, count.start)
     sizes = jnp.maximum(jnp.abs(jnp.append(at, mean) - count.null), jnp.abs(at[5] - at[3]))
     shown = errors.at[6].multiply(criterion.min_power is not None)
-    doubts = precision_doubts(False, jnp.append(shown, mean_error), sizes)
+    warning_codes = precision_warnings(False, jnp.append(shown, mean_error), sizes)
     result = Limits(
         observed,
         expected,
@@ -418,7 +418,7 @@ def limits(count: Count, criterion: Criterion) -> tuple[Limits, Report]:
     reached = jnp.where(
         jnp.isfinite(observed), jnp.maximum(observed, count.null), jnp.minimum(count.null + 1, count.end)
     )
-    return result, count.report(reached, doubts, failure)
+    return result, count.report(reached, warning_codes, failure)
 
 
 def most_excluding(count: Count, criterion: Criterion, mu: Value) -> Value:
@@ -441,7 +441,7 @@ def power(count: Count, criterion: Criterion, mu: Value) -> tuple[Share, Report]
         return Share(value[0], error[0])
 
     share = lax.map(at, mu)
-    return share, count.report(jnp.max(mu), precision_doubts(False, share.error, 1.0))
+    return share, count.report(jnp.max(mu), precision_warnings(False, share.error, 1.0))
 
 
 @compiled

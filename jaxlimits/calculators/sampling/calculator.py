@@ -15,7 +15,7 @@ from jaxlimits.calculators.sampling.sweep import NEAREST, Probe, Range, sweep
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.densities.levels import Levels
 from jaxlimits.densities.reweighted_levels import reweighted_levels
-from jaxlimits.likelihood.failure import Failure, doubt_if
+from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.priors import drawn_coordinates
 from jaxlimits.likelihood.problem import Problem
@@ -25,7 +25,7 @@ from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
-from jaxlimits.results.result import Doubt
+from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import STATISTICS, Statistic
 from jaxlimits.statistics.evaluation import SIGNAL
 
@@ -33,11 +33,11 @@ from jaxlimits.statistics.evaluation import SIGNAL
 _LEAST_IN_TAIL = 5
 
 
-def report_of(is_random: bool, failure: Failure, failed: Value, doubts: Value = 0) -> Report:
+def report_of(is_random: bool, failure: Failure, failed: Value, warning_codes: Value = 0) -> Report:
     """An exact sum has its failed fits in its error instead."""
     if not is_random:
-        return Report(failure, np.int32(0) | doubts)
-    return Report(failure, doubt_if(failed > 0, Doubt.FAILED_TOYS) | doubts, failed)
+        return Report(failure, np.int32(0) | warning_codes)
+    return Report(failure, warning_if(failed > 0, WarningCode.FAILED_TOYS) | warning_codes, failed)
 
 
 def tally_at(source: Source, statistic: Statistic, fits: Hypotheses, mu: Value) -> tuple[Tally, Failure]:
@@ -74,30 +74,30 @@ def test_from(tally: Tally, statistic: Statistic) -> Test:
     )
 
 
-def precision_doubts(is_random: bool, error: Value, value: Value, is_bound: Value = np.False_) -> Value:
+def precision_warnings(is_random: bool, error: Value, value: Value, is_bound: Value = np.False_) -> Value:
     """Toys state their error, and are doubted only if it is large. A sum should have next to none."""
     imprecise = ~is_bound & xp.any(error > (0.3 if is_random else 1e-3) * value)
-    return doubt_if(is_bound, Doubt.BEYOND_REACH) | doubt_if(imprecise, Doubt.IMPRECISE)
+    return warning_if(is_bound, WarningCode.BEYOND_REACH) | warning_if(imprecise, WarningCode.IMPRECISE)
 
 
 def few_toys(source: Source, alpha: Value = 0.25) -> Value:
-    """A doubt if a tail of the size `alpha` holds hardly a toy."""
-    return doubt_if(source.is_random & (source.capacity * alpha < _LEAST_IN_TAIL), Doubt.IMPRECISE)
+    """A warning if a tail of the size `alpha` holds hardly a toy."""
+    return warning_if(source.is_random & (source.capacity * alpha < _LEAST_IN_TAIL), WarningCode.IMPRECISE)
 
 
-def test_doubts(is_random: bool, test: Test) -> Value:
-    return precision_doubts(is_random, test.cls_error, xp.exp(test.log_cls), test.is_bound)
+def test_warnings(is_random: bool, test: Test) -> Value:
+    return precision_warnings(is_random, test.cls_error, xp.exp(test.log_cls), test.is_bound)
 
 
 @staged
 def _test(source: Source, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
     tally, failure = tally_at(source, statistic, Hypotheses.of(problem, source), mu)
     test = test_from(tally, statistic)
-    doubts = test_doubts(source.is_random, test) | few_toys(source)
+    warning_codes = test_warnings(source.is_random, test) | few_toys(source)
     if not source.is_random:
         bands = tally.tails(tally.quantile(xp.exp(tails.log_cdf(BANDS))))
-        doubts |= precision_doubts(False, xp.where(bands.signal > 1e-6, bands.ratio_error, 0.0), 1.0)
-    return test, report_of(source.is_random, failure, tally.failed, doubts)
+        warning_codes |= precision_warnings(False, xp.where(bands.signal > 1e-6, bands.ratio_error, 0.0), 1.0)
+    return test, report_of(source.is_random, failure, tally.failed, warning_codes)
 
 
 @staged
@@ -109,11 +109,11 @@ def _discovery(source: Source, problem: Problem, mu: Value) -> tuple[Discovery, 
     z = xp.where(p < 0.5, -tails.quantile(xp.minimum(p, 0.5)), 0.0)
     error = xp.where(is_bound[0], p[0], found.background_error[0])
     discovery = Discovery(z[0], p[0], z[1], error, is_bound[0], is_bound[1])
-    doubts = precision_doubts(source.is_random, error, p[0], is_bound[0]) | few_toys(source)
+    warning_codes = precision_warnings(source.is_random, error, p[0], is_bound[0]) | few_toys(source)
     if not source.is_random:
         relative = xp.where(p[1] > 1e-6, found.background_error[1] / p[1], 0.0)
-        doubts |= precision_doubts(False, relative, 1 + z[1] ** 2)
-    return discovery, report_of(source.is_random, failure, tally.failed, doubts)
+        warning_codes |= precision_warnings(False, relative, 1 + z[1] ** 2)
+    return discovery, report_of(source.is_random, failure, tally.failed, warning_codes)
 
 
 @staged
@@ -140,9 +140,11 @@ def _limits(
     errors = xp.append(limits.observed_error, limits.expected_error)
     if limits.threshold is not None:
         errors = xp.where(criterion.constrains & (values < limits.threshold), limits.threshold_error, errors)
-    doubts = precision_doubts(source.is_random, errors, xp.maximum(xp.abs(values - span.null), span.scale))
-    doubts |= few_toys(source, criterion.alpha)
-    return limits, report_of(source.is_random, fits.deciding(failure, failure.x), failed, doubts)
+    warning_codes = precision_warnings(
+        source.is_random, errors, xp.maximum(xp.abs(values - span.null), span.scale)
+    )
+    warning_codes |= few_toys(source, criterion.alpha)
+    return limits, report_of(source.is_random, fits.deciding(failure, failure.x), failed, warning_codes)
 
 
 def testable(span: Range, mu: Value) -> Value:
@@ -163,8 +165,8 @@ def _power(
         return Share(value, error + tally.misweighed), tally.failed, failure
 
     share, failed, failures = each(at, mu)
-    doubts = few_toys(source, criterion.alpha) | precision_doubts(source.is_random, share.error, 1.0)
-    return share, report_of(source.is_random, Failure.among(failures), xp.sum(failed), doubts)
+    warning_codes = few_toys(source, criterion.alpha) | precision_warnings(source.is_random, share.error, 1.0)
+    return share, report_of(source.is_random, Failure.among(failures), xp.sum(failed), warning_codes)
 
 
 def run(function: Callable[..., Any], source: Source, *inputs: Any, is_smooth: bool = False) -> Any:

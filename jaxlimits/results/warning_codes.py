@@ -1,0 +1,90 @@
+"""The warnings that a result can carry, as bits that survive `jit`, and their texts."""
+
+import enum
+
+
+class WarningCode(enum.IntFlag):
+    """Files of toys hold these names, in lower case."""
+
+    FEW_EVENTS = 1
+    BIASED_ASIMOV = 2
+    UNDETERMINED = 4
+    UPPER_BOUND = 8
+    BEYOND_REACH = 16
+    FAILED_TOYS = 32
+    IMPRECISE = 64
+    CUT_SHORT = 128
+    FEW_EFFECTIVE_TOYS = 256
+    NOT_MONOTONE = 512
+    LEVEL_TAIL = 1024
+    NOT_CONVERGED = 2048
+    SPARSE_BINS = 4096
+    NO_FREEDOM = 8192
+    SEVERAL_MINIMA = 16384
+    ZERO_FACTOR = 32768
+    POOR_FIT = 65536
+    AT_BOUND = 131072
+    FEW_COUNTS = 262144  # as FEW_EVENTS, where an exact sum can be made
+
+
+_TOO_FEW = "Too few events carry the signal for the asymptotic formulae to be trusted. "
+MESSAGES = {
+    WarningCode.FEW_EVENTS: _TOO_FEW + "Use calculator=jl.Toys(...).",
+    WarningCode.FEW_COUNTS: _TOO_FEW + "Use calculator=jl.Exact() for a few counts, or jl.Toys(...).",
+    WarningCode.AT_BOUND: "This result is changed by {bounds}. Widen a bound that is not physical.",
+    WarningCode.BIASED_ASIMOV: (
+        "A fit to the Asimov data does not return the signal that they were made with, so σ may be wrong. "
+        "Check the model's expected(), and any prior on the parameter of interest."
+    ),
+    WarningCode.UNDETERMINED: (
+        "The likelihood is not curved along some parameters, so their errors are infinite."
+    ),
+    WarningCode.UPPER_BOUND: (
+        "No value up to the upper bound of the parameter of interest is excluded, so a limit is infinite. "
+        "Remove the bound if it is not physical."
+    ),
+    WarningCode.BEYOND_REACH: (
+        "A p-value is too small to be measured, so it is reported as an upper bound. "
+        "Use more toys or jl.Toys(..., importance=True), or for an exact sum a lower tolerance."
+    ),
+    WarningCode.FAILED_TOYS: (
+        "The fits of some toys failed from every start. They are left out, and counted in failed_toys."
+    ),
+    WarningCode.CUT_SHORT: (
+        "The curve does not reach from 1 to 0, so part of the density lies outside it. Nothing is "
+        "extrapolated: what would need that is NaN, and a product of densities is normalised without it."
+    ),
+    WarningCode.FEW_EFFECTIVE_TOYS: (
+        "At some signals few toys carry the weight, so values and errors there are unreliable. "
+        "See effective_toys, and use more toys."
+    ),
+    WarningCode.NOT_MONOTONE: "The confidence level does not fall smoothly, so it gives no true density.",
+    WarningCode.LEVEL_TAIL: (
+        "The likelihood levels off at large signals, as with an efficiency that can reach zero, so the "
+        "posterior is improper or nearly so. It was cut off at 10⁷σ; what that does is in the error."
+    ),
+    WarningCode.NOT_CONVERGED: (
+        "The Markov chains disagree (see r_hat). Draw more with calculator=jl.Toys(...)."
+    ),
+    WarningCode.SPARSE_BINS: (
+        "Many bins expect fewer than five events, so the χ² p-value is only a rough guide."
+    ),
+    WarningCode.NO_FREEDOM: (
+        "The model has as many free parameters as there are data, so there is no p-value."
+    ),
+    WarningCode.SEVERAL_MINIMA: (
+        "The likelihood has several maxima. The highest that was found is used, but a higher one may exist. "
+        "Look for very large or one-sided variations, and for free factors that the data cannot tell apart."
+    ),
+    WarningCode.ZERO_FACTOR: (
+        "A free factor is fitted to zero, which hides the other parameters of its sample, so a higher "
+        "maximum of the likelihood may exist. Constrain the factor, as with a control region."
+    ),
+    WarningCode.POOR_FIT: (
+        "Even the best fit is far from the data, so the result rests on a wrong model, and a higher maximum "
+        "of the likelihood may exist. Check the data and the yields, as with jl.goodness_of_fit and jl.pulls."
+    ),
+    WarningCode.IMPRECISE: (
+        "The numerical error is large. Use more toys, or for an exact sum a lower tolerance or more nodes."
+    ),
+}
