@@ -12,9 +12,8 @@ import numpy as np
 from jaxlimits.bayes.integration import Estimate, Integration, integrate
 from jaxlimits.bayes.posterior import Posterior
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic, curves_of
-from jaxlimits.calculators.base import Report
+from jaxlimits.calculators.base import Edges, Report
 from jaxlimits.calculators.exact.count import Count
-from jaxlimits.intervals.construction import Edges
 from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.failure import warning_if
 from jaxlimits.likelihood.problem import Problem, with_data

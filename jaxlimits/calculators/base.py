@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,6 @@ from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
 from jaxlimits.statistics.definitions import Statistic
-
-if TYPE_CHECKING:
-    from jaxlimits.densities.levels import Levels
 
 # The expected bands, in standard deviations.
 BANDS = np.arange(-2.0, 3.0)
@@ -90,6 +87,15 @@ class Limits(NamedTuple):
     r_hat: Value = None
 
 
+class Edges(NamedTuple):
+    ends: Value  # the lower and the upper one
+    best: Value
+    errors: Value = None
+    has_gaps: Value = np.False_
+    empty: Value = np.False_
+    r_hat: Value = None
+
+
 class Discovery(NamedTuple):
     z: Value
     p_value: Value
@@ -138,15 +144,3 @@ class Calculator(abc.ABC):
     @abc.abstractmethod
     def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
         """A function that tests a signal on each data set of a population, as if that were observed."""
-
-    @abc.abstractmethod
-    def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple["Levels", Report]:
-        """The confidence levels as smooth functions of the signal."""
-
-    @property
-    def _has_errors(self) -> bool:
-        return False
-
-    def _is_smooth(self, problem: Problem) -> bool:
-        """Whether the levels have derivatives by the model too."""
-        return True

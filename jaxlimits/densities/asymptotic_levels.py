@@ -6,13 +6,17 @@ The capped statistics would hold CL_s+b at ½ below the best fit, where δ would
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxlimits.densities.levels import Domain, Level
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic, curves_of
+from jaxlimits.calculators.asymptotic.spread import few_events
+from jaxlimits.calculators.base import Report
+from jaxlimits.densities.levels import Domain, Level, Levels, domain_of
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.problem import asimov_at
+from jaxlimits.likelihood.problem import Problem, asimov_at
 from jaxlimits.numerics import implicit, tails
-from jaxlimits.numerics.backend import compiled, detached, xp
+from jaxlimits.numerics.backend import compiled, detached, staged, xp
 from jaxlimits.numerics.solver.exploration import signed_coordinates
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.newton import Minimum
@@ -124,3 +128,21 @@ def _best_fit_level(levels: BestFitLevels, s: Value, fits: Fits) -> Level:
         return _level(span - levels.root, span)
 
     return Level.of(logs, s + detached(_off_singularities(s, levels.singular, levels.domain.scale) - s))
+
+
+@staged
+def asymptotic_levels(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
+    observed, spread, _ = curves_of(settings, problem, statistic)
+    background, failure = spread.curve.best.x, Failure.of(observed.best).then(spread.report.failure)
+    failure = failure.at(observed.best.x).at(background, held=problem.poi)
+    domain, t_at_null = domain_of(problem, observed, background), np.float64(0)
+    warning_codes = spread.report.warning_codes | few_events(
+        problem, background, domain.best + 2 * domain.scale
+    )
+    if statistic.form is not Form.PROFILE:
+        null = observed.walk_to(problem.null)
+        t_at_null, failure = observed.t(problem.null, null), failure.then(Failure.of(null))
+    if statistic.form is Form.BEST_FIT:
+        root = xp.sign(observed.best_value - problem.null) * safe_sqrt(t_at_null)
+        return BestFitLevels(domain, observed, root), Report(failure, warning_codes)
+    return ProfileLevels(domain, statistic, observed, spread.curve, t_at_null), Report(failure, warning_codes)

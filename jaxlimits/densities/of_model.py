@@ -6,7 +6,13 @@ import numpy as np
 
 from jaxlimits.arguments import calculator_from
 from jaxlimits.calculators.base import Calculator, Report
+from jaxlimits.calculators.exact.calculator import Exact
+from jaxlimits.calculators.sampling.calculator import Sampling, few_toys, report_of
+from jaxlimits.densities.asymptotic_levels import asymptotic_levels
+from jaxlimits.densities.count_levels import count_levels
+from jaxlimits.densities.levels import Levels
 from jaxlimits.densities.result import DensityResult, columns_of, confidence_from, summary_of
+from jaxlimits.densities.reweighted_levels import reweighted_levels
 from jaxlimits.densities.tracing import ENOUGH_TOYS, trace
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.failure import Failure, conclude, warning_if
@@ -19,20 +25,34 @@ from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
 from jaxlimits.results.warning_codes import WarningCode
-from jaxlimits.statistics.definitions import Statistic, statistic_named
+from jaxlimits.statistics.definitions import Form, Statistic, statistic_named
+
+
+def _levels(model: Model, problem: Problem, statistic: Statistic, calculator: Any) -> tuple[Levels, Report]:
+    if not isinstance(calculator, Sampling):
+        if statistic.form is Form.BEST_FIT and (
+            calculator.sigma != "asimov" or not problem.likelihood.has_expectation
+        ):
+            raise InputError('asymptotically, "best_fit" needs sigma="asimov", and a model with expected=...')
+        return asymptotic_levels(calculator, problem, statistic)
+    if isinstance(calculator, Exact) and (count := calculator._single(model, problem, statistic)):
+        return count_levels(count, problem)
+    source, problem = calculator._source(model, problem)
+    levels, failed, failure = reweighted_levels(source, problem, statistic)
+    return levels, report_of(source.is_random, failure, failed, few_toys(source))
 
 
 def _fields(
     model: Model, problem: Problem, statistic: Statistic, calculator: Calculator, s: Value | None, cl: Value
 ) -> tuple[dict[str, Any], Report]:
-    levels, report = calculator._levels(model, problem, statistic)
+    levels, report = _levels(model, problem, statistic, calculator)
     found = trace(levels, None if s is None else s.ravel())
     level, defined, positive = found.level, found.defined, found.defined & (found.s >= problem.null)
     log_clsb, log_cls = xp.where(defined, level.log_clsb, np.nan), xp.where(positive, level.log_cls, 0.0)
     delta = log_clsb, xp.where(defined, -level.clsb_slope, 0.0), found.delta.log_peak
     columns = columns_of(delta, (log_cls, xp.where(positive, -level.cls_slope, 0.0), found.phi.log_peak))
     columns |= {"s": found.s, "clb": xp.where(defined, xp.exp(level.log_clsb - level.log_cls), np.nan)}
-    if calculator._has_errors:
+    if isinstance(calculator, Sampling):
         scales = [xp.where(defined, columns["clsb"], 0.0), xp.where(positive, columns["cls"], 0.0)] * 2
         for k, name in enumerate(("clsb", "cls", "delta", "phi")):
             columns[f"{name}_error"] = xp.where(scales[k] > 0, scales[k] * level.errors[:, k], 0.0)
@@ -94,7 +114,7 @@ def densities(
         problem = problem._replace(valid=problem.valid & valid)
     inputs = model, problem, chosen, calculator, s, cl
     with progress(), np.errstate(all="ignore"):
-        if calculator._is_smooth(problem):
+        if not isinstance(calculator, Sampling) or (isinstance(calculator, Exact) and problem.data_size == 1):
             fields, report = _fields(*inputs)
         else:
             fields, report = without_derivative(

@@ -2,12 +2,12 @@
 
 import enum
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
 
-from jaxlimits.calculators.base import Report
+from jaxlimits.calculators.base import Edges, Report
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
@@ -39,15 +39,6 @@ class Test:
     def constrains(self) -> Value:
         """A power of α or less asks for nothing. 1 − cl is α only up to rounding."""
         return self.min_power > self.alpha * (1 + 1e-9)
-
-
-class Edges(NamedTuple):
-    ends: Value  # the lower and the upper one
-    best: Value
-    errors: Value = None
-    has_gaps: Value = np.False_
-    empty: Value = np.False_
-    r_hat: Value = None
 
 
 class Construction(Protocol):

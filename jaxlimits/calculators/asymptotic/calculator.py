@@ -26,8 +26,6 @@ from jaxlimits.calculators.base import (
     Verdicts,
 )
 from jaxlimits.calculators.sampling.population import Share
-from jaxlimits.densities.asymptotic_levels import BestFitLevels, ProfileLevels
-from jaxlimits.densities.levels import Levels, domain_of
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.curve import Curve, anchor, free_curve, signal_box
 from jaxlimits.likelihood.failure import Failure
@@ -41,7 +39,7 @@ from jaxlimits.numerics.pytrees import Static
 from jaxlimits.numerics.solver.newton import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
-from jaxlimits.statistics.definitions import Form, Statistic
+from jaxlimits.statistics.definitions import Statistic
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,13 +82,6 @@ class Asymptotic(Calculator, Static):
         self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
     ) -> tuple[Share, Report]:
         return _power(self, problem, formulae.with_formulae(statistic), criterion, mu)
-
-    def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
-        if statistic.form is Form.BEST_FIT and (
-            self.sigma != "asimov" or not problem.likelihood.has_expectation
-        ):
-            raise InputError('asymptotically, "best_fit" needs sigma="asimov", and a model with expected=...')
-        return _levels(self, problem, statistic)
 
     def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
         batching = Batching.for_fits(len(problem.start), problem.data_size)
@@ -260,21 +251,3 @@ def _margins(
         return xp.where(report.failure.status == Status.OK, margin, np.nan)
 
     return map_used(margin, rows, used, batching.width)
-
-
-@staged
-def _levels(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
-    observed, spread, _ = curves_of(settings, problem, statistic)
-    background, failure = spread.curve.best.x, Failure.of(observed.best).then(spread.report.failure)
-    failure = failure.at(observed.best.x).at(background, held=problem.poi)
-    domain, t_at_null = domain_of(problem, observed, background), np.float64(0)
-    warning_codes = spread.report.warning_codes | few_events(
-        problem, background, domain.best + 2 * domain.scale
-    )
-    if statistic.form is not Form.PROFILE:
-        null = observed.walk_to(problem.null)
-        t_at_null, failure = observed.t(problem.null, null), failure.then(Failure.of(null))
-    if statistic.form is Form.BEST_FIT:
-        root = xp.sign(observed.best_value - problem.null) * safe_sqrt(t_at_null)
-        return BestFitLevels(domain, observed, root), Report(failure, warning_codes)
-    return ProfileLevels(domain, statistic, observed, spread.curve, t_at_null), Report(failure, warning_codes)

@@ -14,8 +14,6 @@ from jaxlimits.calculators.exact.outcomes import NODE_BLOCK, Budget, Outcomes
 from jaxlimits.calculators.exact.panels import Panels
 from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.calculators.sampling.population import Share
-from jaxlimits.densities.count_levels import count_levels
-from jaxlimits.densities.levels import Levels
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood import priors
 from jaxlimits.likelihood.inputs import require, whole_number
@@ -181,10 +179,3 @@ class Exact(Sampling, Static):
             np.float64(0),
             count.check(single, mu).failure,
         )
-
-    def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
-        single = self._single(model, problem, statistic)
-        return count_levels(single, problem) if single else super()._levels(model, problem, statistic)
-
-    def _is_smooth(self, problem: Problem) -> bool:
-        return problem.data_size == 1

@@ -13,8 +13,6 @@ from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.sweep import NEAREST, Probe, Range, sweep
 from jaxlimits.calculators.sampling.tally import Tally
-from jaxlimits.densities.levels import Levels
-from jaxlimits.densities.reweighted_levels import reweighted_levels
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.priors import drawn_coordinates
@@ -215,15 +213,3 @@ class Sampling(Calculator):
             testable(span, mu),
             population,
         )
-
-    def _levels(self, model: Model, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
-        source, problem = self._source(model, problem)
-        levels, failed, failure = reweighted_levels(source, problem, statistic)
-        return levels, report_of(source.is_random, failure, failed, few_toys(source))
-
-    @property
-    def _has_errors(self) -> bool:
-        return True
-
-    def _is_smooth(self, problem: Problem) -> bool:
-        return False
