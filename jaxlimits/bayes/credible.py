@@ -18,7 +18,7 @@ from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.failure import warning_if
 from jaxlimits.likelihood.problem import Problem, with_data
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import compiled, detached, each, staged, xp
+from jaxlimits.numerics.backend import compiled, detached, each, with_searches, xp
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
@@ -130,12 +130,12 @@ class BayesianConstruction(NamedTuple):
         return without_derivative(function, "a posterior from Markov chains", self, *inputs)
 
 
-@staged
+@with_searches
 def _estimate(construction: BayesianConstruction, problem: Problem) -> tuple[Estimate, Report]:
     return integrate(construction.integration, free_curve(problem, problem.box))
 
 
-@staged
+@with_searches
 def _expected(
     construction: BayesianConstruction, problem: Problem, shifts: Value
 ) -> tuple[Value, Value, Report]:

@@ -26,7 +26,7 @@ from jaxlimits.densities.levels import rate_edge
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.numerics.backend import compiled, detached, each, scan, select, staged, take, xp
-from jaxlimits.numerics.solver.newton import Minimum
+from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put, safe_sqrt
 from jaxlimits.results.warning_codes import WarningCode

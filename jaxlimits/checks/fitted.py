@@ -16,7 +16,7 @@ from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.solver.covariance import Covariance
-from jaxlimits.numerics.solver.newton import Minimum
+from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.trees import Value
 from jaxlimits.results.warning_codes import WarningCode
 

@@ -16,10 +16,10 @@ from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem, asimov_at
 from jaxlimits.numerics import implicit, tails
-from jaxlimits.numerics.backend import compiled, detached, staged, xp
+from jaxlimits.numerics.backend import compiled, detached, with_searches, xp
 from jaxlimits.numerics.solver.exploration import signed_coordinates
 from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.solver.newton import Minimum
+from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.trees import Value, safe_sqrt
 from jaxlimits.statistics.definitions import Form, Statistic
 
@@ -109,7 +109,7 @@ class BestFitLevels(NamedTuple):
         tries = xp.where(wanted & truth.ok, 1 + careful, 0)
         box = curve.box.fix(curve.poi, null)
         signed = signed_coordinates(box, curve.start) & careful
-        without = minimise(asimov, box, starts, curve.poi, tries, signed=signed, warm=True)
+        without = minimise(asimov, box, starts, curve.poi, tries, signed=signed)
         return (truth, without), Failure.of(truth).then(Failure.of(without))
 
     def at(self, s: Value, fits: Fits) -> Level:
@@ -130,7 +130,7 @@ def _best_fit_level(levels: BestFitLevels, s: Value, fits: Fits) -> Level:
     return Level.of(logs, s + detached(_off_singularities(s, levels.singular, levels.domain.scale) - s))
 
 
-@staged
+@with_searches
 def asymptotic_levels(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
     observed, spread, _ = curves_of(settings, problem, statistic)
     background, failure = spread.curve.best.x, Failure.of(observed.best).then(spread.report.failure)

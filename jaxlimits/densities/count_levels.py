@@ -13,7 +13,7 @@ from jaxlimits.densities.levels import Domain, Level, domain_of
 from jaxlimits.likelihood.curve import anchor
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.numerics.backend import compiled, detached, staged, take
+from jaxlimits.numerics.backend import compiled, detached, take, with_searches
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
 
@@ -56,7 +56,7 @@ def _level(count: Count, s: Value) -> Level:
     return level._replace(errors=jax.lax.stop_gradient(jnp.abs(errors)))
 
 
-@staged
+@with_searches
 def count_levels(count: Count, problem: Problem) -> tuple[CountLevels, Report]:
     observed = anchor(detached(problem))[0]
     domain = domain_of(problem, observed, put(problem.start, problem.poi, problem.null))

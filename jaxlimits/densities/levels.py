@@ -11,7 +11,7 @@ from jaxlimits.calculators.asymptotic.crossings import signal_scale
 from jaxlimits.likelihood.curve import Curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Likelihood, Problem
-from jaxlimits.numerics.backend import compiled, detached, staged, xp
+from jaxlimits.numerics.backend import compiled, detached, search, xp
 from jaxlimits.numerics.bisection import rising_root
 from jaxlimits.numerics.trees import Value, put
 
@@ -76,7 +76,7 @@ def rate_edge(likelihood: Likelihood, x: Value, poi: Value, lowest: Value) -> Va
     return rising_root(least_rate, lowest, x[poi], None)
 
 
-@staged
+@search
 def domain_of(problem: Problem, observed: Curve, background: Value) -> Domain:
     """`background` are the parameters without signal."""
     problem, observed, background = detached((problem, observed, background))

@@ -21,7 +21,7 @@ from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import compiled, each, staged, xp
 from jaxlimits.numerics.interpolation import Nodes
-from jaxlimits.numerics.solver.newton import Minimum
+from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put, safe_sqrt
 from jaxlimits.statistics.definitions import TIE, Form, Statistic

@@ -9,7 +9,18 @@ import numpy as np
 from jaxlimits.densities.levels import Domain, Level, Levels
 from jaxlimits.densities.table import Table, peak, tabulate
 from jaxlimits.likelihood.failure import Failure
-from jaxlimits.numerics.backend import compiled, detached, each, is_eager, scan, select, staged, take, xp
+from jaxlimits.numerics.backend import (
+    compiled,
+    detached,
+    each,
+    is_eager,
+    scan,
+    search,
+    select,
+    take,
+    with_searches,
+    xp,
+)
 from jaxlimits.numerics.interpolation import STENCIL, Nodes, lagrange
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
@@ -47,6 +58,7 @@ def _next_step(level: Level, step: Value, scale: Value) -> Value:
     )
 
 
+@search
 def _walk(levels: Levels) -> _Nodes:
     """Ascending nodes: the downward leg reversed, then the upward one, which begins at the best fit."""
     domain = levels.domain
@@ -158,7 +170,7 @@ class Trace(NamedTuple):
     failure: Failure
 
 
-@staged
+@with_searches
 def trace(levels: Levels, s: Value | None) -> Trace:
     fixed = detached(levels)
     domain, nodes = fixed.domain, _walk(fixed)

@@ -25,9 +25,18 @@ from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import fitted_truth, prefit_truth
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit, tails
-from jaxlimits.numerics.backend import detached, each, scan, select, staged, while_loop, xp
+from jaxlimits.numerics.backend import (
+    detached,
+    each,
+    scan,
+    search,
+    select,
+    while_loop,
+    with_searches,
+    xp,
+)
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
-from jaxlimits.numerics.solver.newton import Minimum, no_minimum
+from jaxlimits.numerics.solver.minimum import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
 
@@ -100,7 +109,7 @@ def _deepen(state: tuple[Curve, Value], lead: Minimum) -> tuple[tuple[Curve, Val
     return (curve, deeper | state[1]), None
 
 
-@staged
+@search
 def _search(
     test: Test, observed: Curve, ruler: Ruler | None, bounds: Value
 ) -> tuple[Minimum, Found, Failure]:
@@ -156,7 +165,7 @@ class AsymptoticConstruction(NamedTuple):
         return ruler_of(problem, spread, x[problem.poi]), spread.report
 
 
-@staged
+@with_searches
 def _edges(construction: AsymptoticConstruction, problem: Problem) -> tuple[Edges, Report]:
     test, bounds, poi = construction.test, bounds_of(problem), problem.poi
     observed = free_curve(problem, signal_box(problem, False) if test.kind is Kind.TAILS else problem.box)
@@ -175,7 +184,7 @@ def _edges(construction: AsymptoticConstruction, problem: Problem) -> tuple[Edge
     return edges, Report(failure, report.warning_codes | warning_codes)
 
 
-@staged
+@with_searches
 def _threshold(construction: AsymptoticConstruction, problem: Problem) -> tuple[Value, Value, Report]:
     ruler, report = construction.ruler(problem, free_curve(problem, problem.box), blind=True)
     span = normal.threshold(construction.test, ruler.bounds)

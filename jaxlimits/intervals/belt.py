@@ -26,7 +26,7 @@ from jaxlimits.likelihood.inputs import data_as_given, scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import Central, FeldmanCousins, OneSided, Wilks, name_of
-from jaxlimits.numerics.backend import each, staged, xp
+from jaxlimits.numerics.backend import each, with_searches, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.trees import Value, put
@@ -100,7 +100,7 @@ def _sampled(construction: SampledConstruction, problem: Problem, mu: Value) -> 
     return ends, Report.among(reports)
 
 
-@staged
+@with_searches
 def _asymptotic(
     construction: AsymptoticConstruction, problem: Problem, mu: Value
 ) -> tuple[Value, Value, Report]:

@@ -14,12 +14,12 @@ from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Likelihood, Problem
-from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import compiled, detached, each, select, staged, xp
+from jaxlimits.numerics import backend, implicit
+from jaxlimits.numerics.backend import compiled, detached, each, select, staged, with_searches, xp
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.solver.exploration import signed_coordinates
 from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.solver.newton import SAME_DEPTH, Minimum
+from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box, penalised
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
@@ -64,7 +64,7 @@ class _Ray(NamedTuple):
     def fit(self, distance: Value, near: Value, careful: Value) -> Minimum:
         (likelihood, _, poi, start, _), box = self.curve, self.box(distance)
         signed = signed_coordinates(box, start) & careful
-        return minimise(likelihood, box, xp.stack([near, start]), poi, 1 + careful, signed=signed, warm=True)
+        return minimise(likelihood, box, xp.stack([near, start]), poi, 1 + careful, signed=signed)
 
     def t(self, distance: Value, found: Minimum) -> Value:
         likelihood, box, _, _, best = self.curve
@@ -88,6 +88,7 @@ def _gradient(likelihood: Likelihood, found: Minimum) -> Value:
     return jax.grad(penalised, 1)(likelihood, found.x, found.penalty)
 
 
+@backend.search
 def _cross(ray: _Ray, root: Value) -> Found:
     def evaluate(distance: Value, effort: Effort, memory: tuple[Minimum, Failure]) -> tuple[Sample, tuple]:
         found, (lower, upper) = ray.fit(distance, memory[0].x, effort.careful), ray.curve.box
@@ -113,7 +114,7 @@ def _cross(ray: _Ray, root: Value) -> Found:
     )
 
 
-@staged
+@with_searches
 def wilks_contour(problem: Problem, interest: Value, units: Value, level: Value) -> tuple[Contour, Report]:
     """Where t is `level`."""
     curve = free_curve(problem, problem.box)

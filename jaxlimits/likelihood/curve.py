@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import detached, scan, select, staged, xp
+from jaxlimits.numerics.backend import detached, scan, search, select, xp
 from jaxlimits.numerics.solver.exploration import signed_coordinates
 from jaxlimits.numerics.solver.minimise import better_of, minimise
-from jaxlimits.numerics.solver.newton import SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.trees import Value, put
 
@@ -51,7 +51,7 @@ class Curve(NamedTuple):
         starts, box = xp.array([predicted, self.start, last]), self.box.fix(self.poi, mu)
         tries = wanted * (1 + careful * (1 + hinted))
         signed = signed_coordinates(box, self.start) & careful
-        return minimise(self.likelihood, box, starts, self.poi, tries, signed=signed, warm=True)
+        return minimise(self.likelihood, box, starts, self.poi, tries, signed=signed)
 
     def walk_to(self, mu: Value, hint: Minimum | None = None) -> Minimum:
         """The fit with μ fixed, reached in stages, which keeps to the valley of the best fit."""
@@ -85,7 +85,9 @@ class Curve(NamedTuple):
     def undercut_by(self, found: Minimum) -> Value:
         mu = found.x[self.poi]
         inside = (self.box.lower[self.poi] <= mu) & (mu <= self.box.upper[self.poi])
-        return inside & (found.value < self.best.value - SAME_DEPTH)
+        # A fit may pass a wall by 10⁻⁸, and gains that times the wall's force.
+        slack = 2e-8 * xp.sum(self.best.penalty.multiplier)
+        return inside & (found.value < self.best.value - SAME_DEPTH - slack)
 
     def deepest_undercut(self, so_far: Minimum, found: Minimum) -> Minimum:
         return select(self.undercut_by(found) & (found.value < so_far.value), found, so_far)
@@ -97,19 +99,26 @@ class Curve(NamedTuple):
         valley.
         """
         undercut = self.undercut_by(found)
-        doubtful = found.ok & (found.rivalled | found.hiding | self.best.rivalled | self.best.hiding)
+        doubtful = found.ok & (
+            found.has_second_minimum
+            | found.has_zero_factor
+            | self.best.has_second_minimum
+            | self.best.has_zero_factor
+        )
         tries = xp.where(undercut | doubtful, 1, 0)
-        again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries, warm=True)
-        again = again._replace(rivalled=self.best.rivalled, hiding=self.best.hiding)
+        again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries)
+        again = again.marked(
+            has_second_minimum=self.best.has_second_minimum, has_zero_factor=self.best.has_zero_factor
+        )
         deeper = undercut | (again.ok & (again.value < self.best.value - _CLEARLY_DEEPER))
         return self._replace(best=select(deeper, _as_best(self.likelihood, again), self.best)), deeper
 
 
 def _as_best(likelihood: Likelihood, found: Minimum) -> Minimum:
-    return found._replace(poor=found.ok & (found.value > likelihood.poor_value))
+    return found.marked(is_poor=found.ok & (found.value > likelihood.poor_value))
 
 
-@staged
+@search
 def _walk(curve: Curve, mu: Value, hint: Minimum | None) -> Minimum:
     def stage(near: Minimum, share: Value) -> tuple[Minimum, None]:
         last, distance = share == 1, share * (mu - curve.best_value)
@@ -133,7 +142,7 @@ def lowest_fit(problem: Problem, box: Box, starts: Value, tries: Value = None) -
     return minimise(problem.likelihood, box, starts, problem.poi, tries, signed=signed)
 
 
-@staged
+@search
 def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
     null_box = box.fix(problem.poi, problem.null)
 
@@ -168,4 +177,4 @@ def free_curve(problem: Problem, box: Box) -> Curve:
 
 def curve_about(likelihood: Likelihood, box: Box, poi: Value, truth: Value) -> Curve:
     """For a likelihood that was made to have its best fit at `truth`."""
-    return Curve(likelihood, box, poi, truth, minimise(likelihood, box, truth[None], poi, warm=True))
+    return Curve(likelihood, box, poi, truth, minimise(likelihood, box, truth[None], poi))

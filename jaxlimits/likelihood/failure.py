@@ -15,7 +15,7 @@ from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning, q
 from jaxlimits.likelihood.problem import Names, Problem, counts_at
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.backend import detached, is_eager, select, xp
-from jaxlimits.numerics.solver.newton import Minimum
+from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.numerics.trees import Value, known
 from jaxlimits.results.bounds import active_bounds
@@ -38,10 +38,10 @@ class Failure(NamedTuple):
 
     @classmethod
     def of(cls, found: Minimum, excused: Value = np.False_) -> "Failure":
-        warning_codes = warning_if(found.rivalled, WarningCode.SEVERAL_MINIMA) | warning_if(
-            found.hiding, WarningCode.ZERO_FACTOR
+        warning_codes = warning_if(found.has_second_minimum, WarningCode.SEVERAL_MINIMA) | warning_if(
+            found.has_zero_factor, WarningCode.ZERO_FACTOR
         )
-        warning_codes |= warning_if(found.poor, WarningCode.POOR_FIT)
+        warning_codes |= warning_if(found.is_poor, WarningCode.POOR_FIT)
         return cls(code((excused, Status.OK), otherwise=found.status), found.x, found.culprit, warning_codes)
 
     @classmethod

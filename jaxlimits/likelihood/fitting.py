@@ -14,10 +14,11 @@ from jaxlimits.likelihood.model import Model, bind, starts_from
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.problem import Likelihood, Problem, constant_of
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import detached, xp
+from jaxlimits.numerics.backend import detached, with_searches, xp
 from jaxlimits.numerics.solver.covariance import Covariance, invert
 from jaxlimits.numerics.solver.descent import Optimizer, descend
 from jaxlimits.numerics.solver.matrices import Matrix
+from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box, Penalty
 from jaxlimits.numerics.trees import Value, known
 from jaxlimits.results.display import Row, rounded, text
@@ -92,6 +93,16 @@ def _restrict(problem: Problem, layout: Layout, fixed: Any, init: Any) -> Proble
     return problem._replace(start=start, box=box.hold(held, start), valid=valid)
 
 
+@with_searches
+def best_fit(problem: Problem, starts: Value) -> tuple[Minimum, Value, Value, Covariance]:
+    """The fit; and with their derivatives its parameters, −2 ln L and the covariance."""
+    likelihood, box = problem[:2]
+    found = lowest_fit(problem, box, starts)
+    x = implicit.location(likelihood, box, found)
+    twice_nll = 2 * (implicit.depth(likelihood, box, found) + constant_of(likelihood))
+    return found, x, twice_nll, covariance_at(likelihood, box, x, found.pinned)[1]
+
+
 def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimizer: Any = None) -> FitResult:
     """Maximise the likelihood within the bounds. Errors come from the Hessian.
 
@@ -112,16 +123,13 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
                 f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {quoted(optimizer)}."
             )
         start = descend(*detached((likelihood, box, start)), Optimizer(optimizer))
-    found = lowest_fit(problem, box, starts_from(model, start, box))
-
-    x = implicit.location(likelihood, box, found)
-    covariance = covariance_at(likelihood, box, x, found.pinned)[1]
+    found, x, twice_nll, covariance = best_fit(problem, starts_from(model, start, box))
     order = layout.order
     result = FitResult(
         params=layout.unpack(x),
         errors=layout.unpack(covariance.errors),
         covariance=covariance.matrix[order][:, order],
-        twice_nll=2 * (implicit.depth(likelihood, box, found) + constant_of(likelihood)),
+        twice_nll=twice_nll,
         at_bound=((box.lower < box.upper) & ((found.x <= box.lower) | (found.x >= box.upper)))[order],
         names=layout.labels,
         _layout=layout,

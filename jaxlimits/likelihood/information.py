@@ -16,8 +16,9 @@ from jaxlimits.likelihood.inputs import require, scalar
 from jaxlimits.likelihood.model import Model, bind
 from jaxlimits.likelihood.problem import Names, Problem, asimov_at, counts_at
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import detached, xp
-from jaxlimits.numerics.solver.newton import Minimum
+from jaxlimits.numerics.backend import detached, staged, with_searches, xp
+from jaxlimits.numerics.solver.covariance import Covariance
+from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
 from jaxlimits.results.display import Row, text
@@ -76,9 +77,22 @@ def _truth(model: Model, data: Any, mu: Any, nuisance: str) -> tuple[Value, Fail
     if nuisance == "prefit":
         x, failure = prefit_truth(problem, mu)
         return x, failure.at(x, held=np.ones(len(x), bool)), problem, names
+    return *_fitted_at(problem, mu), problem, names
+
+
+@with_searches
+def _fitted_at(problem: Problem, mu: Value) -> tuple[Value, Failure]:
     found = lowest_fit(problem, problem.box.fix(problem.poi, mu), problem.start[None])
     x, failure = fitted_truth(problem, mu, found)
-    return x, failure.at(x, held=problem.poi), problem, names
+    return x, failure.at(x, held=problem.poi)
+
+
+@staged
+def _information(problem: Problem, x: Value) -> tuple[Value, Covariance]:
+    matrix, covariance = covariance_at(
+        asimov_at(problem.likelihood, x), problem.box, x, np.zeros(len(x), bool)
+    )
+    return matrix.dense(), covariance
 
 
 def asimov(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") -> Any:
@@ -102,10 +116,10 @@ def fisher(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") 
     """
     x, failure, problem, names = _truth(model, data, mu, nuisance)
     box, order = problem.box, names.layout.order
-    matrix, covariance = covariance_at(asimov_at(problem.likelihood, x), box, x, np.zeros(len(x), bool))
+    matrix, covariance = _information(problem, x)
     movable = box.lower < box.upper
     result = FisherResult(
-        matrix=xp.where(movable[:, None] & movable, matrix.dense(), 0.0)[order][:, order],
+        matrix=xp.where(movable[:, None] & movable, matrix, 0.0)[order][:, order],
         covariance=covariance.matrix[order][:, order],
         sigma=covariance.errors[problem.poi],
         names=names.layout.labels,

@@ -11,10 +11,10 @@ from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.model import Model, bind, starts_from
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import detached, each, scan, select, staged, xp
+from jaxlimits.numerics.backend import detached, each, scan, search, select, staged, xp
 from jaxlimits.numerics.solver.exploration import signed_coordinates
 from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.solver.newton import SAME_DEPTH, Minimum
+from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
@@ -45,7 +45,7 @@ def _fixed_at(box: Box, interest: Value, point: Value) -> Box:
     return box
 
 
-@staged
+@search
 def _search(problem: Problem, interest: Value, points: Value, starts: Value) -> tuple[Minimum, Minimum]:
     likelihood, box, start, poi = problem[:4]
     best = lowest_fit(problem, box, starts)
@@ -53,16 +53,14 @@ def _search(problem: Problem, interest: Value, points: Value, starts: Value) -> 
     def fit_next(previous: Value, point: Value) -> tuple[Value, Minimum]:
         held = _fixed_at(box, interest, point)
         signed = signed_coordinates(held, start)
-        found = minimise(likelihood, held, xp.stack([previous, start]), poi, signed=signed, warm=True)
+        found = minimise(likelihood, held, xp.stack([previous, start]), poi, signed=signed)
         return xp.where(found.ok, found.x, best.x), found
 
     fits = scan(fit_next, best.x, points)[1]
     inside = xp.all((box.lower[interest] <= points) & (points <= box.upper[interest]), axis=1)
     values = xp.where(inside, fits.value, np.inf)
     undercut = xp.min(values) < best.value - SAME_DEPTH
-    again = minimise(
-        likelihood, box, fits.x[xp.argmin(values)][None], poi, xp.where(undercut, 1, 0), warm=True
-    )
+    again = minimise(likelihood, box, fits.x[xp.argmin(values)][None], poi, xp.where(undercut, 1, 0))
     return select(undercut, again, best), fits
 
 

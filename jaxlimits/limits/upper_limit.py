@@ -105,8 +105,9 @@ def upper_limit(
     end = put(problem.start, problem.poi, xp.where(cut_short, problem.box.upper[problem.poi], problem.null))
     failure = report.failure.at(end, held=np.arange(len(end)) != problem.poi)
     result = LimitResult(
-        observed=values[0],
-        expected=Bands(*values[1:]),
+        # Apart, so that the gradient of one does not compile that of the other.
+        observed=values[0] if constraint else limits.observed,
+        expected=Bands(*(values[1:] if constraint else limits.expected)),
         expected_mean=limits.mean,
         observed_error=None if errors is None else errors[0],
         expected_error=None if errors is None else Bands(*errors[1:]),

@@ -1,33 +1,37 @@
 """Write a search once, and run it in Python when called eagerly or in XLA when transformed.
 
 Eagerly, the loops around the solver are Python loops on NumPy values. Only the solver is then
-compiled, once for all the calls on a model, and Ctrl-C works. Under `jit`, `vmap` or `grad` the
-same code becomes `lax` loops on JAX values.
+compiled, once for all the calls on a model, and Ctrl-C works. Under `jit` or `vmap` the same code
+becomes `lax` loops on JAX values.
+
+No search is ever differentiated. A transformed call runs twice: first without derivatives, to record
+what its searches find, and then with them, taking those answers from the record.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.numerics.call_sites import with_one_call_site
+from jaxlimits.numerics.internals import concrete, is_eager, untransformed
+from jaxlimits.numerics.programs import program
 from jaxlimits.numerics.threads import one_blas_thread
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-with jax.core.eval_context():
-    _UNTRANSFORMED = jax.extend.core.get_opaque_trace_state()
-
-
-def is_eager() -> bool:
-    """Whether no JAX transformation is tracing the caller."""
-    return jax.extend.core.get_opaque_trace_state() == _UNTRANSFORMED
-
-
+# The name of the compiled function whose calls are merged.
+SOLVER = "solve"
+_SEARCHING = "searching"
+# A list while the answers of searches are recorded, an iterator while they are replayed, `_SEARCHING`
+# within a recorded search, and else None.
+_ANSWERS: ContextVar[Any] = ContextVar("answers", default=None)
 _FLOATS = {float, np.float64}
 
 
@@ -53,41 +57,42 @@ class _Arrays:
 xp: Any = _Arrays()
 
 
-@functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """XLA's older code generator for CPUs compiles these programs sooner. Not every release has it."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+@contextmanager
+def _answers(answers: Any) -> Iterator[Any]:
+    token = _ANSWERS.set(answers)
     try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        yield answers
+    finally:
+        _ANSWERS.reset(token)
+
+
+def _apart(function: Callable[P, T]) -> Callable[P, T]:
+    """JAX keeps the trace of a compiled function, so that must not depend on its caller's record."""
+    return functools.wraps(function)(_answers(None)(function))
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`jax.jit`, handing NumPy values back to eager callers."""
-    nested = jax.jit(function)
-    # Only the outermost program may have options.
-    outermost = functools.cache(lambda: jax.jit(function, compiler_options=_compiler_options()))
+    traced = _apart(function)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if not is_eager():
-            return nested(*args, **kwargs)
+            return program(traced)(*args, **kwargs)
         with one_blas_thread:
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], outermost()(*args, **kwargs))
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], program(traced, True)(*args, **kwargs))
 
     return call
 
 
 def staged(function: Callable[P, T]) -> Callable[P, T]:
-    """Mark a search that is written with this module. Its arguments must be pytrees of arrays."""
-    jitted = jax.jit(function)
+    """Mark a function that is written with this module. Its arguments must be pytrees of arrays."""
+    traced = _apart(function)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if not is_eager():
-            return jitted(*args, **kwargs)
+            return (program(traced) if _ANSWERS.get() is None else function)(*args, **kwargs)
         # Both branches of a `where` are computed, and the unused one may overflow.
         with np.errstate(all="ignore"), one_blas_thread:
             return function(*args, **kwargs)
@@ -95,8 +100,67 @@ def staged(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def _answered(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, as one entry of the record if there is one."""
+    answers = _ANSWERS.get()
+    if answers is None or answers is _SEARCHING:
+        return function(*args)
+    if not isinstance(answers, list):
+        return next(answers)
+    with _answers(_SEARCHING):
+        answers.append(function(*args))
+    return answers[-1]
+
+
+def with_searches(function: Callable[P, T]) -> Callable[P, T]:
+    """`staged`, for a function that is light but for its fits.
+
+    Under `jit` and `vmap` all its fits share one call site of the solver. Under a bare `grad` the values
+    are known, so it searches as in a plain call, with the solver that is already compiled.
+    """
+    direct = staged(function)
+
+    def record(*args: Any) -> list[Any]:
+        with _answers([]) as answers:
+            direct(*args)  # type: ignore[call-arg]
+        return answers
+
+    @functools.wraps(function)
+    def replay(answers: list[Any], *args: Any) -> T:
+        with _answers(iter(answers)):
+            return direct(*args)  # type: ignore[call-arg]
+
+    def searches(*args: Any) -> list[Any]:
+        return with_one_call_site(SOLVER, record, *args)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        if is_eager() or _ANSWERS.get() is not None:
+            return direct(*args)  # type: ignore[call-arg]
+        leaves, structure = jax.tree.flatten(args)
+        values = [concrete(leaf) for leaf in leaves]
+        if any(value is None for value in values):
+            return program(replay)(program(searches)(*jax.lax.stop_gradient(args)), *args)
+        with untransformed():
+            answers = record(*structure.unflatten(map(_on_host, values)))  # type: ignore[attr-defined]
+        return program(replay)(jax.tree.map(np.asarray, answers), *args)
+
+    return call  # type: ignore[return-value]
+
+
+def _on_host(value: Any) -> Any:
+    return (
+        value if jax.dtypes.issubdtype(jnp.result_type(value), jax.dtypes.prng_key) else np.asarray(value)[()]
+    )
+
+
+def search(function: Callable[P, T]) -> Callable[P, T]:
+    """`with_searches`, for a function whose answer has no derivative."""
+    return with_searches(functools.wraps(function)(lambda *args: _answered(function, *args)))  # type: ignore[return-value,arg-type]
+
+
 def detached(tree: T) -> T:
-    return tree if is_eager() else jax.lax.stop_gradient(tree)
+    return tree if is_eager() or _ANSWERS.get() is _SEARCHING else jax.lax.stop_gradient(tree)
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
@@ -114,6 +178,11 @@ def take(tree: T, index: Any) -> T:
 
 
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    """Not differentiable."""
+    return _answered(_while_loop, condition, body, state)
+
+
+def _while_loop(condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
     if not is_eager():
         return jax.lax.while_loop(condition, body, state)
     while condition(state):
@@ -122,6 +191,28 @@ def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], state: T) 
 
 
 def scan(body: Callable[[T, Any], tuple[T, Any]], carry: T, items: Any) -> tuple[T, Any]:
+    """Each turn has a record of its own, and these are stacked like its outputs."""
+    answers = _ANSWERS.get()
+    if answers is None or answers is _SEARCHING:
+        return _scan(body, carry, items)
+
+    def recorded(carry: T, item: Any) -> tuple[T, Any]:
+        with _answers([]) as own:
+            carry, output = body(carry, item)
+        return carry, (output, own)
+
+    def replayed(carry: T, item: Any) -> tuple[T, Any]:
+        with _answers(iter(item[1])):
+            return body(carry, item[0])
+
+    if not isinstance(answers, list):
+        return _scan(replayed, carry, (items, next(answers)))
+    carry, (outputs, own) = _scan(recorded, carry, items)
+    answers.append(own)
+    return carry, outputs
+
+
+def _scan(body: Callable[[T, Any], tuple[T, Any]], carry: T, items: Any) -> tuple[T, Any]:
     if not is_eager():
         return jax.lax.scan(body, carry, items)
     outputs = []

@@ -9,6 +9,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.interpreters import ad, batching, mlir
 
 # Where a number stands in a jaxpr: the steps and their operands, from the outside in.
 Place = tuple[int, ...]
@@ -28,8 +29,67 @@ _ORDERS = 4
 _FIXED_RULES = tuple(
     str(Path(jax.__file__).parent / "_src" / part) for part in ("nn", "scipy", "numpy", "lax/other")
 )
+# Nor do our jitted formulae, of which JAX keeps one trace for each shape.
+_OURS = str(Path(__file__).with_name("poisson.py"))
 # A root has an infinite slope at zero. It is given the slope that it has here.
 _ROOT_OFFSET = 1e-40
+
+
+# The context in which values are computed, whatever transformation traces the caller.
+untransformed = jax.core.eval_context
+trace_state = jax.extend.core.get_opaque_trace_state
+
+with untransformed():
+    _UNTRANSFORMED = trace_state()
+
+
+def is_eager() -> bool:
+    """Whether no JAX transformation is tracing the caller."""
+    return trace_state() == _UNTRANSFORMED
+
+
+def is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def concrete(value: Any) -> Any:
+    """The numbers in `value`, which `grad` alone does not hide, or None under `jit` and `vmap`."""
+    return value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
+
+
+_tie = jax.extend.core.Primitive("with_derivative")
+_tie.def_impl(lambda value, *_, rule: value)
+_tie.def_abstract_eval(lambda value, *_, rule: value)
+mlir.register_lowering(_tie, lambda context, value, *_, rule: [value])
+
+
+def tied(rule: Callable[[list[Any], dict[int, Any]], Any], value: Any, *inputs: Any) -> Any:
+    """`value`, whose change is `rule([value, *inputs], {index: change})` for the inputs that change."""
+    return _tie.bind(value, *inputs, rule=rule)
+
+
+def _differentiate(primals: Any, tangents: Any, *, rule: Any) -> tuple[Any, Any]:
+    # Only the perturbed leaves take part: 0 × ∞ from the others would spoil the sum.
+    moving = {
+        i: t for i, t in enumerate(tangents) if i and type(t) is not ad.Zero and t.dtype != jax.dtypes.float0
+    }
+    value = tied(rule, *primals)
+    return value, rule([value, *primals[1:]], moving) if moving else jnp.zeros_like(value)
+
+
+def _batch(mapped: Any, operands: Any, axes: Any, *, rule: Any) -> tuple[Any, int | None]:
+    if all(axis is None for axis in axes):
+        return tied(rule, *operands), None
+    value, axes = batching.bdim_at_front(operands[0], axes[0], mapped.size), [0, *axes[1:]]
+
+    def batched(primals: list[Any], moving: dict[int, Any]) -> Any:
+        return jax.vmap(rule, (axes, {i: axes[i] for i in moving}))(primals, moving)
+
+    return tied(batched, value, *operands[1:]), 0
+
+
+ad.primitive_jvps[_tie] = _differentiate
+batching.fancy_primitive_batchers[_tie] = _batch
 
 
 class _ByIdentity:
@@ -51,7 +111,7 @@ def hashable(value: Any) -> Any:
     return type(value), value
 
 
-def _is_literal(atom: Any) -> bool:
+def is_literal(atom: Any) -> bool:
     return isinstance(atom, jax.extend.core.Literal)
 
 
@@ -66,19 +126,31 @@ def _is_plain(value: Any) -> bool:
     )
 
 
-def _parts(closed: Any) -> tuple[Any, Sequence[Any]]:
+def parts_of(closed: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
 
 
-def _bodies(step: Any) -> list[Any]:
+def bodies_of(step: Any) -> list[Any]:
     found = [step.params[name] for name in _BODIES.get(step.primitive.name, ())]
     return list(found[0]) if step.primitive.name == "cond" else found
 
 
-def _bind(step: Any, operands: Sequence[Any]) -> list[Any]:
+def run(step: Any, operands: Sequence[Any]) -> list[Any]:
     with step.ctx.manager:
         found = step.primitive.bind(*operands, **step.primitive.get_bind_params(step.params))
     return found if step.primitive.multiple_results else [found]
+
+
+def loop_sizes(step: Any) -> tuple[int, int]:
+    """The lengths of the first two groups of operands: of a `while` the constants of its test and of its
+    body, and of a `scan` its constants and its state."""
+    settings = step.params
+    if step.primitive.name == "while":
+        return settings["cond_nconsts"], settings["body_nconsts"]
+    if "ft_in" in settings:
+        constants, state, _ = settings["ft_in"].unpack()
+        return len(constants), len(state)
+    return settings["num_consts"], settings["num_carry"]
 
 
 def _setting(value: Any, orders: int) -> Hashable:
@@ -105,7 +177,7 @@ def _rule(step: Any, orders: int) -> Hashable:
 
     def derivative(*operands: Any) -> Any:
         def call(values: dict[int, Any]) -> list[Any]:
-            found = _bind(step, [values.get(i, operand) for i, operand in enumerate(operands)])
+            found = run(step, [values.get(i, operand) for i, operand in enumerate(operands)])
             return [value for value in found if jnp.issubdtype(value.dtype, jnp.inexact)]
 
         at = {i: operands[i] for i in moving}
@@ -133,7 +205,7 @@ def describe(
 
     Given `numbers`, those that `evaluate` can replace are put there, and left out of the description.
     """
-    jaxpr, constants = _parts(closed)
+    jaxpr, constants = parts_of(closed)
     index: dict[Any, int] = {}
 
     def define(variables: Sequence[Any]) -> Hashable:
@@ -152,16 +224,18 @@ def describe(
 
     def use(atoms: Sequence[Any], at: int) -> Hashable:
         return tuple(
-            number(a.val, a.aval.dtype, at, i) if _is_literal(a) else index[a] for i, a in enumerate(atoms)
+            number(a.val, a.aval.dtype, at, i) if is_literal(a) else index[a] for i, a in enumerate(atoms)
         )
 
     def one(at: int, step: Any) -> Hashable:
+        if step.primitive.name == "jit" and _OURS in step.params["jaxpr"].jaxpr.debug_info.func_src_info:
+            return _ByIdentity(step.params["jaxpr"]), use(step.invars, at), define(step.outvars)
         skipped = _BODIES.get(step.primitive.name, ())
         settings = [
             (k, _setting(v, orders)) for k, v in step.params.items() if k not in skipped and k not in _RULES
         ]
         inner = [
-            describe(body, numbers, (*place, at, -1 - k), orders) for k, body in enumerate(_bodies(step))
+            describe(body, numbers, (*place, at, -1 - k), orders) for k, body in enumerate(bodies_of(step))
         ]
         rule = None if _RULES.isdisjoint(step.params) else _rule(step, orders)
         return step.primitive, use(step.invars, at), *settings, *inner, rule, define(step.outvars)
@@ -176,13 +250,13 @@ def _is_root(step: Any) -> bool:
 
 
 def _has_root(closed: Any) -> bool:
-    return any(_is_root(step) or any(map(_has_root, _bodies(step))) for step in _parts(closed)[0].eqns)
+    return any(_is_root(step) or any(map(_has_root, bodies_of(step))) for step in parts_of(closed)[0].eqns)
 
 
 def _root(step: Any, base: Any, *exponent: Any) -> list[Any]:
     """The same value. At zero its derivatives are very large, where 0 · ∞ would spoil all others."""
     is_zero = (base == 0) & ((exponent[0] > 0) & (exponent[0] < 2) if exponent else True)
-    (value,) = _bind(step, [base + jnp.where(is_zero, _ROOT_OFFSET, 0.0), *exponent])
+    (value,) = run(step, [base + jnp.where(is_zero, _ROOT_OFFSET, 0.0), *exponent])
     return [value - jnp.where(is_zero, lax.stop_gradient(value), 0.0)]
 
 
@@ -195,13 +269,13 @@ def _entered(step: Any, operands: list[Any], bodies: list[Callable[..., list[Any
         case "cond":
             return lax.switch(operands[0], bodies, *operands[1:])
         case "while":
-            a, b = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
+            a, b = np.cumsum(loop_sizes(step))
             return lax.while_loop(
                 lambda state: first(*operands[:a], *state)[0],
                 lambda state: bodies[1](*operands[a:b], *state),
                 operands[b:],
             )
-    a, size = settings["num_consts"], settings["num_carry"]
+    a, size = loop_sizes(step)
 
     def turn(state: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
         found = first(*operands[:a], *state, *items)
@@ -215,27 +289,27 @@ def _entered(step: Any, operands: list[Any], bodies: list[Callable[..., list[Any
 
 def evaluate(closed: Any, numbers: Mapping[Place, Any], place: Place, *inputs: Any) -> list[Any]:
     """The outputs of a jaxpr, with `numbers` in their places, and with roots that have a slope at zero."""
-    jaxpr, constants = _parts(closed)
+    jaxpr, constants = parts_of(closed)
     held = [numbers.get((*place, -2, i), value) for i, value in enumerate(constants)]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *inputs], strict=True))
     changed = {where[len(place)] for where in numbers if where[: len(place)] == place}
 
     def read(atoms: Sequence[Any], at: int) -> list[Any]:
         return [
-            numbers.get((*place, at, i), a.val) if _is_literal(a) else values[a] for i, a in enumerate(atoms)
+            numbers.get((*place, at, i), a.val) if is_literal(a) else values[a] for i, a in enumerate(atoms)
         ]
 
     def body(inner: Any, *where: int) -> Callable[..., list[Any]]:
         return lambda *inputs: evaluate(inner, numbers, place + where, *inputs)
 
     for at, step in enumerate(jaxpr.eqns):
-        operands, bodies = read(step.invars, at), _bodies(step)
+        operands, bodies = read(step.invars, at), bodies_of(step)
         if _is_root(step):
             found: Sequence[Any] = _root(step, *operands)
         elif bodies and (at in changed or any(map(_has_root, bodies))):
             found = _entered(step, operands, [body(inner, at, -1 - k) for k, inner in enumerate(bodies)])
         else:
-            found = _bind(step, operands)
+            found = run(step, operands)
         values.update(zip(step.outvars, found, strict=True))
     return read(jaxpr.outvars, -1)
 
@@ -249,5 +323,9 @@ class _Open(NamedTuple):
 
 def opened(closed: Any) -> tuple[_Open, Sequence[Any]]:
     """A jaxpr that takes the arrays that `closed` holds as its first inputs, and those arrays."""
-    jaxpr, constants = _parts(closed)
+    jaxpr, constants = parts_of(closed)
     return _Open((), [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars), constants
+
+
+def run_whole(closed: Any, *inputs: Any) -> list[Any]:
+    return jax.extend.core.jaxpr_as_fun(closed)(*inputs)

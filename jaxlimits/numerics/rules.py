@@ -8,44 +8,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
-from jax.interpreters import ad, batching, mlir
+import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.numerics.backend import is_eager
+from jaxlimits.numerics.internals import is_eager, tied
 from jaxlimits.numerics.trees import Value, flatten, is_traced
 
 # Takes a function of the inputs, and gives its derivative along their perturbation.
 Along = Callable[[Callable[..., Value]], Value]
-
-_tie = jax.extend.core.Primitive("with_derivative")
-_tie.def_impl(lambda value, *_, rule: value)
-_tie.def_abstract_eval(lambda value, *_, rule: value)
-mlir.register_lowering(_tie, lambda context, value, *_, rule: [value])
-
-
-def _differentiate(primals: Any, tangents: Any, *, rule: Any) -> tuple[Value, Value]:
-    # Only the perturbed leaves take part: 0 × ∞ from the others would spoil the sum.
-    moving = {
-        i: t for i, t in enumerate(tangents) if i and type(t) is not ad.Zero and t.dtype != jax.dtypes.float0
-    }
-    value = _tie.bind(*primals, rule=rule)
-    return value, rule([value, *primals[1:]], moving) if moving else jnp.zeros_like(value)
-
-
-def _batch(operands: Any, axes: Any, *, rule: Any) -> tuple[Value, int]:
-    size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
-    value, axes = batching.bdim_at_front(operands[0], axes[0], size), [0, *axes[1:]]
-
-    def batched(primals: list[Value], moving: dict[int, Value]) -> Value:
-        return jax.vmap(rule, (axes, {i: axes[i] for i in moving}))(primals, moving)
-
-    return _tie.bind(value, *operands[1:], rule=batched), 0
-
-
-ad.primitive_jvps[_tie] = _differentiate
-batching.primitive_batchers[_tie] = _batch
 
 
 def with_derivative(value: Value, rule: Callable[..., Value], *inputs: Any) -> Value:
@@ -67,7 +38,7 @@ def with_derivative(value: Value, rule: Callable[..., Value], *inputs: Any) -> V
 
         return rule(along, primals[0], *inputs_with({}))
 
-    return _tie.bind(*map(jnp.asarray, (value, *leaves)), rule=flat_rule)
+    return tied(flat_rule, *map(jnp.asarray, (value, *leaves)))
 
 
 def without_derivative(function: Callable[..., Any], what: str, *inputs: Any) -> Any:
@@ -87,4 +58,6 @@ def without_derivative(function: Callable[..., Any], what: str, *inputs: Any) ->
     # Values that are known stay so: the function may look at them.
     traced = [leaf for leaf in jax.tree.leaves(inputs) if is_traced(leaf)]
     held = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, inputs)
+    # Under `grad` this refuses at once, before anything is compiled.
+    tie(np.float64(0))
     return jax.tree.map(tie, function(*held))

@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.numerics.backend import compiled, is_eager
@@ -33,12 +34,30 @@ def _quantile(p: float) -> float:
 
 
 def _elementwise(function: Callable[[float], float], values: Value) -> Value:
+    if isinstance(values, float):
+        return np.float64(function(values))
     return np.reshape([function(value) for value in np.ravel(values).tolist()], np.shape(values))
 
 
 def log_cdf(z: Value) -> Value:
     """ln Φ(z)."""
-    return _elementwise(_log_cdf, z) if is_eager() else jax.scipy.special.log_ndtr(z, series_order=5)
+    return _elementwise(_log_cdf, z) if is_eager() else _traced_log_cdf(jnp.asarray(z, float))
+
+
+@jax.custom_jvp
+def _traced_log_cdf(z: Value) -> Value:
+    """As `_log_cdf`. JAX's own holds three error functions, and each is slow to compile."""
+    tail, far = 0.5 * jax.lax.erfc(jnp.clip(jnp.abs(z), 0.0, 38.0) / math.sqrt(2)), jnp.minimum(z, -30.0)
+    u = 1 / far**2
+    series = (1 - u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u * (1 - 9 * u))))) / (-far * math.sqrt(2 * math.pi))
+    return jnp.where(
+        z > 0,
+        jnp.log1p(-tail),
+        jnp.log(jnp.where(z > -30, tail, series)) - jnp.where(z > -30, 0.0, far**2 / 2),
+    )
+
+
+_traced_log_cdf.defjvps(lambda change, value, z: change * jnp.exp(log_pdf(z) - value))
 
 
 def log_pdf(z: Value) -> Value:
@@ -52,11 +71,11 @@ def quantile(p: Value) -> Value:
 
 def significance(log_p: Value) -> Value:
     """Φ⁻¹(1 − p), but at least 0, also where p is too small for a float. For compiled code."""
-    log_p = jax.numpy.minimum(log_p, math.log(0.5))
-    z = jax.numpy.sqrt(-2 * log_p)
+    log_p = jnp.minimum(log_p, math.log(0.5))
+    z = jnp.sqrt(-2 * log_p)
     for _ in range(7):
-        z += (log_cdf(-z) - log_p) * jax.numpy.exp(log_cdf(-z) - log_pdf(z))
-    return jax.numpy.where(log_p < math.log(0.5), z, 0.0)
+        z += (log_cdf(-z) - log_p) * jnp.exp(log_cdf(-z) - log_pdf(z))
+    return jnp.where(log_p < math.log(0.5), z, 0.0)
 
 
 @compiled
@@ -65,7 +84,7 @@ def chi2_quantile(p: Value, dof: Value) -> Value:
         return 1 - at[0] - jax.scipy.special.gammaincc(at[1] / 2, root**2 / 2)
 
     def one(p: Value, dof: Value) -> Value:
-        root = rising_root(residual, 0.0, jax.numpy.sqrt(dof) + 10, (p, dof))
-        return jax.numpy.where(p == 1, math.inf, root**2 + 0 * (p + dof))
+        root = rising_root(residual, 0.0, jnp.sqrt(dof) + 10, (p, dof))
+        return jnp.where(p == 1, math.inf, root**2 + 0 * (p + dof))
 
-    return jax.numpy.vectorize(one)(p, dof)
+    return jnp.vectorize(one)(p, dof)

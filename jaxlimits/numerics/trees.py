@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.internals import concrete, is_tracer
 
 # A NumPy or a JAX array, or a scalar: searches run on either.
 Value = Any
@@ -19,7 +20,7 @@ def flatten(tree: Any) -> tuple[list[Any], Any]:
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(map(is_tracer, jax.tree.leaves(trees)))
 
 
 def namespace(*trees: Any) -> ModuleType:
@@ -29,8 +30,7 @@ def namespace(*trees: Any) -> ModuleType:
 
 def known(value: Value) -> np.ndarray | None:
     """The numbers in `value`, which `grad` alone does not hide, or None under `jit` and `vmap`."""
-    if isinstance(value, jax.core.Tracer):
-        value = value.to_concrete_value()
+    value = concrete(value)
     return None if value is None else np.asarray(value)
 
 

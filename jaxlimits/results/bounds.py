@@ -76,5 +76,5 @@ def active_bounds(
     else:
         names = jnp.asarray(_encoded(label, np.arange(len(start))))[coordinate]
     xp = namespace(ends, total)
-    values = xp.where(is_used, ends[side, coordinate], 0.0)
+    values = xp.where(is_used, xp.asarray(ends)[side, coordinate], 0.0)
     return ActiveBounds(total, names * is_used[:, None], values, is_used & (side == 1))

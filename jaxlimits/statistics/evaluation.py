@@ -15,8 +15,8 @@ from jaxlimits.likelihood.hybrid import Averaged
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.numerics.backend import compiled, select, xp
 from jaxlimits.numerics.batches import Batching, map_used
-from jaxlimits.numerics.solver.minimise import better_of, minimise
-from jaxlimits.numerics.solver.newton import SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.solver.minimise import better_of, lowest_minimum
+from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
@@ -101,7 +101,7 @@ def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum
             if trial.rival is None
             else select(turn == 1, likelihood, given(trial.rival, likelihood.observation))
         )
-        found = minimise(own, box, starts, poi, tries, warm=True)
+        found = lowest_minimum(own, box, starts, len(starts), tries, poi)
         best = select(turn == 1, best, better_of(best, found))
         held = select(turn == 1, found, held)
         undercut = nested & held.ok & ((held.value < best.value - SAME_DEPTH) | ~best.ok)

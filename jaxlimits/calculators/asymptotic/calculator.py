@@ -33,10 +33,10 @@ from jaxlimits.likelihood.information import check_nuisance, fitted_truth, prefi
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem, given
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import compiled, detached, each, select, staged, xp
+from jaxlimits.numerics.backend import compiled, detached, each, select, with_searches, xp
 from jaxlimits.numerics.batches import Batching, map_used
 from jaxlimits.numerics.pytrees import Static
-from jaxlimits.numerics.solver.newton import Minimum
+from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
 from jaxlimits.statistics.definitions import Statistic
@@ -130,7 +130,7 @@ def _expected_log_cls(span: Value, statistic: Statistic) -> Value:
     return xp.sort(formulae.log_tail(t, span, 0.0, statistic) - log_clb)
 
 
-@staged
+@with_searches
 def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
     observed, spread, blind = curves_of(settings, problem, statistic)
     # At the null value the tilde forms are 0/0, so they are taken just above it.
@@ -148,7 +148,7 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Valu
     log_clsb, log_clb = (formulae.log_tail(t, finite_span, shift, statistic) for shift in (0.0, finite_span))
     log_cls = log_clsb - log_clb
     if not statistic.counts_excess:
-        log_cls = formulae.log_cls(formulae.deficit_root(t, finite_span, statistic), finite_span)
+        log_cls = formulae.log_levels(formulae.deficit_root(t, finite_span, statistic), finite_span)[2]
     is_null = mu == problem.null
     test = Test(
         statistic=xp.where(impossible, np.inf, xp.where(is_null & (not statistic.counts_excess), 0.0, t)),
@@ -166,7 +166,7 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Valu
     return test, Report(failure, warning_codes)
 
 
-@staged
+@with_searches
 def _limits(
     settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion
 ) -> tuple[Limits, Report]:
@@ -197,7 +197,7 @@ def _limits(
     return limits, Report(failure, warning_codes)
 
 
-@staged
+@with_searches
 def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
     observed, null = anchor(problem)
     t, impossible, failure = _t_at(observed, problem.null, null)
@@ -219,7 +219,7 @@ def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Disco
     return discovery, Report(failure.at(null.x, spread.curve.best.x, held=problem.poi), warning_codes)
 
 
-@staged
+@with_searches
 def _power(
     settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
 ) -> tuple[Share, Report]:

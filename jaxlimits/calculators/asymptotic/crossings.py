@@ -10,14 +10,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlimits.calculators.asymptotic.formulae import beyond_null, deficit_root, log_cls
+from jaxlimits.calculators.asymptotic.formulae import beyond_null, deficit_root, log_levels
 from jaxlimits.calculators.base import Criterion
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.numerics import implicit, tails
-from jaxlimits.numerics.backend import detached, each, is_eager, scan, select, staged, take, while_loop, xp
+from jaxlimits.numerics.backend import (
+    detached,
+    each,
+    is_eager,
+    scan,
+    search,
+    select,
+    take,
+    while_loop,
+    xp,
+)
 from jaxlimits.numerics.crossing import Crossing, Effort, Outcome, Sample, find_crossing
-from jaxlimits.numerics.solver.newton import Minimum, no_minimum
+from jaxlimits.numerics.solver.minimum import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
 from jaxlimits.results.warning_codes import WarningCode
@@ -96,11 +106,11 @@ def tied(residual: Any, found: Found, inputs: Any, stand_in: Value) -> Value:
     return xp.where(found.crossed, mu, found.mu)
 
 
-@staged
+@search
 def _search_spans(curve: Curve, null: Value, spans: Value) -> Found:
     scale, end = first_scale(curve), curve.box.upper[curve.poi] - null
 
-    def search(
+    def next_crossing(
         previous: tuple[Value, Value, Minimum], item: tuple[Value, Found, Minimum]
     ) -> tuple[Any, Found]:
         target, earlier, outer = item
@@ -136,10 +146,10 @@ def _search_spans(curve: Curve, null: Value, spans: Value) -> Found:
         """Among several minima, each crossing is tried again from the next one's, which may be deeper."""
         rounds, _, earlier = state
         outer = take(earlier.fits, np.minimum(np.arange(len(spans)) + 1, len(spans) - 1))
-        found = scan(search, (np.float64(0), null, curve.best), (spans, earlier, outer))[1]
+        found = scan(next_crossing, (np.float64(0), null, curve.best), (spans, earlier, outer))[1]
         moved = xp.any(found.crossed & (found.mu != earlier.mu))
-        rivalled = xp.any(found.failure.warning_codes & np.int32(WarningCode.SEVERAL_MINIMA))
-        return rounds + 1, moved & rivalled & (len(spans) > 1), found
+        has_second_minimum = xp.any(found.failure.warning_codes & np.int32(WarningCode.SEVERAL_MINIMA))
+        return rounds + 1, moved & has_second_minimum & (len(spans) > 1), found
 
     nothing = Found(np.float64(np.nan), np.False_, curve.best, Failure.of(curve.best))
     start = np.int32(0), np.True_, each(lambda _: nothing, spans)
@@ -158,7 +168,7 @@ def span_crossings(curve: Curve, null: Value, spans: Value) -> tuple[Value, Fail
     return mu, Failure.among(found.failure).at(found.fits.x, held=curve.poi)
 
 
-@staged
+@search
 def signal_scale(curve: Curve) -> Value:
     """The distance above the best fit at which t is 1; if it never is, a guess from the curvature."""
     found = _search_spans(curve, curve.best_value, np.ones(1))
@@ -173,8 +183,8 @@ def _exclusion(
     r = xp.where(r < np.inf, r, 0.0)
     beyond = beyond_null(t, span, statistic)
     r_by_t, r_by_span = 0.5 / xp.where(beyond, span, r), xp.where(beyond, 1 - r / span, 0.0)
-    log_clsb, log_clb = tails.log_cdf(-r), tails.log_cdf(span - r)
-    depth = safe_sqrt(-2 * log_cls(r, span))
+    log_clsb, log_clb, log_cls = log_levels(r, span)
+    depth = safe_sqrt(-2 * log_cls)
     upper, lower = xp.exp(tails.log_pdf(r) - log_clsb), xp.exp(tails.log_pdf(span - r) - log_clb)
     by_r, by_span = (xp.where(criterion.ratio, a / depth, b) for a, b in ((upper - lower, 1.0), (lower, 0.0)))
     height = xp.where(criterion.ratio, depth - criterion.depth, r + tails.quantile(criterion.alpha))
@@ -227,7 +237,7 @@ def _search_exclusion(
     return _conclude(crossing, origin, direction, fits, failure), data_trail.lead(deepest)
 
 
-@staged
+@search
 def _search_observed(
     statistic: Statistic, criterion: Criterion, observed: Curve, spread: Curve, null: Value, median: Value
 ) -> tuple[Minimum, Found]:

@@ -54,11 +54,12 @@ def log_tail(t: Value, span: Value, shift: Value, statistic: Statistic) -> Value
     return xp.logaddexp(deficit, excess) if statistic.counts_excess else deficit
 
 
-def log_cls(r: Value, span: Value) -> Value:
-    """ln(Φ(−r)/Φ(span − r)), also where both logarithms are too large to subtract."""
+def log_levels(r: Value, span: Value) -> tuple[Value, Value, Value]:
+    """ln CL_s+b = ln Φ(−r), ln CL_b = ln Φ(span − r), and ln CLs even where those would cancel."""
     far = r - span > 1e3
     expansion = span * (span / 2 - r) + xp.log1p(-span / xp.where(far, r, np.inf))
-    return xp.where(far, expansion, tails.log_cdf(-r) - tails.log_cdf(span - r))
+    log_clsb, log_clb = tails.log_cdf(xp.array([-r, span - r]))
+    return log_clsb, log_clb, xp.where(far, expansion, log_clsb - log_clb)
 
 
 def power(span: Value, alpha: Value, ratio: Value) -> Value:

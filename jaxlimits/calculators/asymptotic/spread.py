@@ -19,6 +19,7 @@ from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at, counts_
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.poisson_tails import window
+from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box, Expansion, Penalty, Walls, expand_by_autodiff
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
@@ -40,7 +41,7 @@ class Spread(NamedTuple):
 class _Parabola:
     centre: Value
     precision: Value
-    wall_count, has_flat_spots = 0, False
+    wall_count = 0
 
     def evaluate(self, x: Value) -> tuple[Value, Walls]:
         return 0.5 * jnp.sum(((x - self.centre) * self.precision) ** 2), Walls(
@@ -49,6 +50,13 @@ class _Parabola:
 
     def expand(self, x: Value, penalty: Penalty) -> Expansion:
         return expand_by_autodiff(self, x, penalty)
+
+    def minimum(self, box: Box, probe: Value) -> Minimum:
+        x, precision, none = box.clip(self.centre), self.precision[probe], np.zeros(0)
+        pull, is_probe = (x - self.centre)[probe] * precision, np.arange(len(x)) == probe
+        pinned, value = (x <= box.lower) | (x >= box.upper), pull**2 / 2
+        shape = {"slope": pull * precision, "curvature": precision**2, "unit": 1 / precision}
+        return Minimum.of(x, is_probe, pinned, Penalty(none, none, 1.0), value=value, relaxed=value, **shape)
 
 
 def _from_hessian(problem: Problem, likelihood: Likelihood, x: Value, pinned: Value, truth: Value) -> Spread:

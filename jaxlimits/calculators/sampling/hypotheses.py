@@ -36,7 +36,7 @@ class Hypotheses(NamedTuple):
         best = detached(observed.best.x)
         if source.wants_best_fit or with_best_fit:
             box, start = signal_box(problem, bounded=False), observed.best.x[None]
-            found = minimise(problem.likelihood, box, start, problem.poi, warm=True)
+            found = minimise(problem.likelihood, box, start, problem.poi)
             best = xp.where(found.ok, found.x, observed.best.x)
         invalid = Failure.when(~problem.valid, Status.INVALID_INPUT, detached(problem.start))
         failure = invalid.then(Failure.of(observed.best), failure)

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.numerics.backend import detached, select
-from jaxlimits.numerics.solver.newton import SAME_DEPTH, Minimum
+from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import REJOINED
 from jaxlimits.numerics.trees import Value
 
-_MAX_MIRRORS, _MAX_REVIVALS, _MAX_UNVEILINGS = 6, 4, 12
+_MAX_MIRRORS, _MAX_REVIVALS, _MAX_RESTARTS_FROM_ZERO = 6, 4, 12
 # A signed coordinate that nothing pulls stays this close to zero, as a share of its bound.
 _UNPULLED = 1e-6
 # One round of scattered starts shows whether there are several minima. If so, all rounds are made.
@@ -82,10 +82,10 @@ class Exploration(NamedTuple):
     idle: Value  # revived to no effect, as in a product with another zero; they are held again with the next
     held: Value  # the end of a fit with a factor held, if that was the last; else NaN
     mirrors: Value
-    unveilings: Value
+    restarts_from_zero: Value
     scatters: Value
     budget: Value  # of scattered starts
-    rivalled: Value = np.False_
+    has_second_minimum: Value = np.False_
 
     @classmethod
     def of(cls, box: Box, signed: Value, probe: Value) -> "Exploration":
@@ -105,7 +105,9 @@ class Exploration(NamedTuple):
     def _hidden(self, x: Value, box: Box) -> Value:
         """The coordinates to scatter alone, if a factor is at zero and such starts are left."""
         unpulled = self.signed & (jnp.abs(x) < _UNPULLED * box.upper) & (box.upper < np.inf)
-        return unpulled & (self.factors & (x == 0)).any() & (self.unveilings < _MAX_UNVEILINGS)
+        return (
+            unpulled & (self.factors & (x == 0)).any() & (self.restarts_from_zero < _MAX_RESTARTS_FROM_ZERO)
+        )
 
     @property
     def _is_holding(self) -> Value:
@@ -117,7 +119,9 @@ class Exploration(NamedTuple):
 
     def annotated(self, best: Minimum) -> Minimum:
         """With the signs that a deeper minimum may have been missed."""
-        return best._replace(rivalled=self.rivalled, hiding=(self.factors & (best.x == 0)).any())
+        return best.marked(
+            has_second_minimum=self.has_second_minimum, has_zero_factor=(self.factors & (best.x == 0)).any()
+        )
 
     def unfinished(self, x: Value, box: Box) -> Value:
         behind_zero = self._is_holding | self._dead(x).any() | self._hidden(x, box).any()
@@ -130,7 +134,7 @@ class Exploration(NamedTuple):
     def start(self, x: Value, box: Box) -> tuple[Value, Box]:
         """The next fit, given the best minimum so far."""
         dead, hidden = self._dead(x), self._hidden(x, box)
-        alone = hidden, np.zeros(len(x), bool), self.unveilings, _REACH_ALONE
+        alone = hidden, np.zeros(len(x), bool), self.restarts_from_zero, _REACH_ALONE
         whole = self.signed, self.factors, self.scatters, _REACH
         far = jnp.where(dead.any(), x, _scattered(x, box, *select(hidden.any(), alone, whole)))
         start = jnp.where(self._is_holding, self.held, far)
@@ -153,7 +157,7 @@ class Exploration(NamedTuple):
             | (dead & ~_differ(old, new, SAME_DEPTH) & (new.converged | (new.status == REJOINED))),
             held=jnp.where(dead.any(), new.x, np.nan),
             mirrors=self.mirrors + mirrored,
-            unveilings=self.unveilings + (scattered & alone),
+            restarts_from_zero=self.restarts_from_zero + (scattered & alone),
             scatters=self.scatters + (scattered & ~alone),
         )
         return onward, dead.any()
@@ -163,4 +167,4 @@ class Exploration(NamedTuple):
         budget = jnp.where(several, np.int32(len(_SHARES)), self.budget)
         # Twins are common, and mirroring finds them. Any other rival hints at more that may be missed.
         rival = several & ~_differ(old, new, _RIVAL_DEPTH) & ~_opposite(old, new, self.signed).any()
-        return self._replace(budget=budget, rivalled=self.rivalled | rival)
+        return self._replace(budget=budget, has_second_minimum=self.has_second_minimum | rival)

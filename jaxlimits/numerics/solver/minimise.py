@@ -1,21 +1,21 @@
-"""The lowest minimum from several starts, with optax as the last resort."""
+"""The lowest minimum from several starts. In a plain call, optax is the last resort."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlimits.numerics.backend import compiled, detached, is_eager, select, update_if, xp
+from jaxlimits.numerics.backend import compiled, is_eager, search, select, xp
 from jaxlimits.numerics.solver.descent import Optimizer, descend
 from jaxlimits.numerics.solver.exploration import Exploration
-from jaxlimits.numerics.solver.newton import SAME_DEPTH, USUAL_STEPS, Minimum, newton, no_minimum
+from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.solver.newton import USUAL_STEPS, newton
 from jaxlimits.numerics.solver.objective import Box, Objective
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
 
-_USUAL_STARTS = 3
+MOST_STARTS = 3
 # For a last attempt, from where the best one ran out of steps: it may be in a long, curved valley.
 _PATIENT_STEPS = 4000
 
@@ -24,7 +24,7 @@ class _State(NamedTuple):
     best: Minimum
     attempts: Value
     starting: Value  # whether one of the given starts is next
-    search: Exploration | None
+    others: Exploration | None
 
 
 def better_of(old: Minimum, new: Minimum) -> Minimum:
@@ -35,102 +35,92 @@ def better_of(old: Minimum, new: Minimum) -> Minimum:
     deeper = (new.breaches == old.breaches) & (new.relaxed < old.relaxed - SAME_DEPTH)
     less_impossible = old.converged & ~old.ok & new.converged & ((new.breaches < old.breaches) | deeper)
     best = select((new.value < old.value - margin) | uninformed | less_impossible, new, old)
-    return best._replace(rivalled=old.rivalled | new.rivalled)
+    return best.marked(has_second_minimum=old.has_second_minimum | new.has_second_minimum)
 
 
-class _Starts(NamedTuple):
-    points: Value
-    size: Value  # further points are padding
-    tries: Value
-
-
-@compiled
-def _minimise(
-    objective: Objective,
-    box: Box,
-    starts: _Starts,
-    probe: Value,
-    signed: Value | None,
-    rescuer: Optimizer | None,
-) -> Minimum:
-    points, size, tries = starts
-    most = size + (rescuer is not None)
-
-    def explored(
-        old: Minimum, search: Exploration, start: Value, starting: Value, resuming: Value
-    ) -> tuple[Minimum, Exploration]:
-        start, within = select(starting, (start, box), search.start(old.x, box))
-        start, steps = select(resuming, (old.x, _PATIENT_STEPS), (start, USUAL_STEPS))
-        new = newton(objective, within, start, probe, jnp.where(old.ok, old.x, np.nan), steps)
-        onward, was_held = search.advanced(old, new, box)
-        new = select(was_held & ~starting, old, new)
-        best = better_of(old, new)
-        return best, select(starting, search.restarted(best), onward).widened_by(old, new)
-
-    def attempt(state: _State) -> _State:
-        old, attempts, starting, search = state
-        start = points[jnp.minimum(attempts, size - 1)]
-        if rescuer is not None:
-            start = update_if(starting & (attempts == size), partial(_rescue, objective, box, old), start)
-        if search is None:
-            best = better_of(old, newton(objective, box, start, probe, None))
-        else:
-            best, search = explored(old, search, start, starting, starting & (attempts == most))
-        attempts += starting
-        hopeless = (attempts >= size) & (best.status == Status.ZERO_LIKELIHOOD.value)
-        starting = (attempts < tries) | (~best.ok & ~hopeless & (attempts < most))
-        if search is not None:
-            starting |= (best.status == Status.TOO_MANY_STEPS.value) & (attempts == most)
-        return _State(best, attempts, starting, search)
-
-    def unfinished(state: _State) -> Value:
-        if state.search is None:
-            return state.starting
-        return state.starting | (state.best.converged & state.search.unfinished(state.best.x, box))
-
-    search = None if signed is None else Exploration.of(box, signed, probe)
-    state = _State(no_minimum(objective, points[0]), np.int32(0), tries > 0, search)
-    best, _, _, search = lax.while_loop(unfinished, attempt, state)
-    return best if search is None else search.annotated(best)
-
-
-def _rescue(objective: Objective, box: Box, failed: Minimum, start: Value) -> Value:
-    return descend(objective, box, xp.where(failed.value < np.inf, failed.x, start), Optimizer())
-
-
-def _eagerly(objective: Objective, box: Box, starts: _Starts, probe: Value, signed: Value | None) -> Minimum:
-    """All the fits of a model share one program, and optax is compiled only once it is needed."""
-    points, size, tries = starts
-    if not tries:
-        return no_minimum(objective, points[0])
-    signed = np.zeros(points.shape[1], bool) if signed is None else signed
-    padded = np.resize(points, (max(size, _USUAL_STARTS), points.shape[1]))
-    found = _minimise(objective, box, _Starts(padded, size, tries), probe, signed, None)
-    if found.ok or found.status == Status.ZERO_LIKELIHOOD:
-        return found
-    one, padded[0] = np.int32(1), _rescue(objective, box, found, points[-1])
-    return better_of(found, _minimise(objective, box, _Starts(padded, one, one), probe, signed, None))
-
-
-def minimise(
+def lowest_minimum(
     objective: Objective,
     box: Box,
     starts: Value,
+    size: Value,
+    tries: Value,
     probe: Value,
-    tries: Value = None,
-    *,
-    signed: Value = None,
-    warm: bool = False,
+    signed: Value | None = None,
+) -> Minimum:
+    """For compiled code. Of the first `size` starts, `tries` are used, and the rest if those fail."""
+
+    def explored(
+        old: Minimum, others: Exploration, start: Value, starting: Value, resuming: Value
+    ) -> tuple[Minimum, Exploration]:
+        start, within = select(starting, (start, box), others.start(old.x, box))
+        start, steps = select(resuming, (old.x, _PATIENT_STEPS), (start, USUAL_STEPS))
+        new = newton(objective, within, start, probe, jnp.where(old.ok, old.x, np.nan), steps)
+        onward, was_held = others.advanced(old, new, box)
+        new = select(was_held & ~starting, old, new)
+        best = better_of(old, new)
+        return best, select(starting, others.restarted(best), onward).widened_by(old, new)
+
+    def attempt(state: _State) -> _State:
+        old, attempts, starting, others = state
+        start = starts[jnp.minimum(attempts, size - 1)]
+        if others is None:
+            best = better_of(old, newton(objective, box, start, probe, None))
+        else:
+            best, others = explored(old, others, start, starting, starting & (attempts == size))
+        attempts += starting
+        starting = (attempts < tries) | (~best.ok & (attempts < size))
+        if others is not None:
+            starting |= (best.status == Status.TOO_MANY_STEPS.value) & (attempts == size)
+        return _State(best, attempts, starting, others)
+
+    def unfinished(state: _State) -> Value:
+        if state.others is None:
+            return state.starting
+        return state.starting | (state.best.converged & state.others.unfinished(state.best.x, box))
+
+    others = None if signed is None else Exploration.of(box, signed, probe)
+    state = _State(no_minimum(objective, starts[0]), np.int32(0), tries > 0, others)
+    best, _, _, others = lax.while_loop(unfinished, attempt, state)
+    return best if others is None else others.annotated(best)
+
+
+@compiled
+def solve(objective: Objective, request: Value) -> Minimum:
+    """The one program for all the fits of a model. Its request is one array, as `Minimum` is."""
+    (size, tries, probe), rows = request[:3].astype(np.int32), request[3:].reshape(3 + MOST_STARTS, -1)
+    return lowest_minimum(objective, Box(rows[0], rows[1]), rows[3:], size, tries, probe, rows[2] != 0)
+
+
+@search
+def _minimise(
+    objective: Objective, box: Box, starts: Value, probe: Value, tries: Value, signed: Value
+) -> Minimum:
+    def solved(starts: Value, tries: Value) -> Minimum:
+        padding = np.zeros((MOST_STARTS - len(starts)) * len(signed))
+        head = xp.array([len(starts), tries, probe], float)
+        return solve(objective, xp.concatenate([head, *box, signed, starts.ravel(), padding]))
+
+    if (closed_form := getattr(objective, "minimum", None)) is not None:
+        return select(tries > 0, closed_form(box, probe), no_minimum(objective, starts[0]))
+    if not is_eager():
+        return solved(starts, tries)
+    if not tries:
+        return no_minimum(objective, starts[0])
+    found = solved(starts, tries)
+    if found.ok or found.status == Status.ZERO_LIKELIHOOD:
+        return found
+    # optax is compiled only now that it is needed.
+    start = descend(objective, box, found.x if found.value < np.inf else starts[-1], Optimizer())
+    return better_of(found, solved(start[None], 1))
+
+
+def minimise(
+    objective: Objective, box: Box, starts: Value, probe: Value, tries: Value = None, *, signed: Value = None
 ) -> Minimum:
     """Newton's method from the first `tries` starts (default: all), and from the rest if those fail.
 
     Other minima are looked for in the `signed` coordinates, if any are given. With `tries` = 0 nothing is
-    computed. For derivatives, see `implicit`. A `warm` fit starts next to a known minimum and hardly ever
-    needs optax, so compiled code goes without it.
+    computed. For derivatives, see `implicit`.
     """
-    size = np.int32(len(starts))
-    tries, probe = (xp.asarray(n, np.int32)[()] for n in (size if tries is None else tries, probe))
-    objective, box, given = detached((objective, box, _Starts(starts, size, tries)))
-    if is_eager():
-        return _eagerly(objective, box, given, probe, signed)
-    return _minimise(objective, box, given, probe, signed, None if warm else Optimizer())
+    signed = np.zeros(starts.shape[1], bool) if signed is None else signed
+    return _minimise(objective, box, starts, probe, np.int32(len(starts)) if tries is None else tries, signed)

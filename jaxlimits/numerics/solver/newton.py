@@ -14,18 +14,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxlimits.numerics.backend import select
 from jaxlimits.numerics.solver.flat_spots import Moves
+from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box, Expansion, Objective, Penalty, Walls
 from jaxlimits.numerics.solver.step import Step, leave_saddle, newton_step
 from jaxlimits.numerics.status import REJOINED, RUNNING, Status, code
 from jaxlimits.numerics.trees import Value
 
 USUAL_STEPS = 500
-# Two values closer than this belong to one minimum.
-SAME_DEPTH = 1e-7
 # In natural units: a step that ends this close to a known minimum leads there.
 _CATCHMENT = 0.1
 # On the squared decrement. The last step is still taken, which squares the error once more.
@@ -37,46 +35,6 @@ _ROUNDING_ZONE = 1e-3
 _MAX_DETOUR = 4
 # Keeps a detour's steps across the valley, not along it.
 _DETOUR_DAMPING = 1e-4
-
-
-class Minimum(NamedTuple):
-    """The end of a minimisation, and how it moves with the coordinate `probe`."""
-
-    x: Value
-    value: Value  # after a failure, an upper bound on the minimum
-    status: Value
-    pinned: Value  # fixed, or held by a bound
-    penalty: Penalty  # holds the walls that are touched, for derivatives
-    slope: Value  # d(value)/d(x[probe]) along the profile
-    curvature: Value
-    tangent: Value  # dx/d(x[probe]) along the profile
-    unit: Value  # of x[probe], with all other coordinates held fixed
-    culprit: Value  # the coordinate furthest from convergence
-    steps: Value
-    breaches: Value  # of open walls, each of which makes the value infinite
-    relaxed: Value  # the value without those infinities, if the steps converged; else inf
-    power: Value = np.float64(
-        0
-    )  # of the profile's rise in `unit`s, where `slope` and `curvature` say nothing
-    rivalled: Value = np.False_  # whether other starts ended about as deep, and not in a mirror image
-    hiding: Value = np.False_  # whether a factor at zero hides coordinates from the other starts
-    poor: Value = np.False_  # whether, as the best fit, it lies too high for the model to be right
-
-    @property
-    def ok(self) -> Value:
-        return self.status == Status.OK.value
-
-    @property
-    def converged(self) -> Value:
-        return self.relaxed < np.inf
-
-
-def no_minimum(objective: Objective, x: Value) -> Minimum:
-    """A placeholder for the carry of a loop. Any real attempt is better."""
-    zero, zeros, walls, count = np.float64(0), np.zeros(len(x)), np.zeros(objective.wall_count), np.int32(0)
-    status, penalty = code(otherwise=Status.NOT_FINITE), Penalty(walls, walls, zero + 1)
-    inf, one = zero + np.inf, zero + 1
-    return Minimum(x, inf, status, zeros > 0, penalty, zero, zero, zeros, one, count, count, count, inf)
 
 
 class _Point(NamedTuple):
@@ -284,26 +242,26 @@ def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
     )
     distance = jnp.abs(step.target - point.x) / step.unit
     suspect = jnp.where(jnp.isfinite(point.gradient), distance, jnp.inf)
-    found = Minimum(
-        x=x,
-        value=jnp.where((status == Status.OK) | attained, value, jnp.inf),
-        status=status,
-        pinned=step.pinned,
-        penalty=holding._replace(origin=jnp.where(point.walls.is_open, 0.0, holding.origin)),
-        slope=jnp.where(held, point.gradient[probe] + _along(point.probe_row, move), 0.0),
-        curvature=curvature,
-        tangent=jnp.where(jnp.isfinite(tangent), tangent, 0.0),
-        unit=step.unit[probe],
-        culprit=jnp.argmax(jnp.where(box.lower < box.upper, suspect, -1.0)).astype(jnp.int32),
-        steps=state.steps,
-        breaches=jnp.sum(point.walls.breached, dtype=jnp.int32),
-        relaxed=jnp.where(state.status == Status.OK, value, jnp.inf),
-    )
+    found = {
+        "x": x,
+        "value": jnp.where((status == Status.OK) | attained, value, jnp.inf),
+        "status": status,
+        "pinned": step.pinned,
+        "penalty": holding._replace(origin=jnp.where(point.walls.is_open, 0.0, holding.origin)),
+        "slope": jnp.where(held, point.gradient[probe] + _along(point.probe_row, move), 0.0),
+        "curvature": curvature,
+        "tangent": jnp.where(jnp.isfinite(tangent), tangent, 0.0),
+        "unit": step.unit[probe],
+        "culprit": jnp.argmax(jnp.where(box.lower < box.upper, suspect, -1.0)).astype(jnp.int32),
+        "breaches": jnp.sum(point.walls.breached, dtype=jnp.int32),
+        "relaxed": jnp.where(state.status == Status.OK, value, jnp.inf),
+    }
     if state.moves is None:
-        return found
+        return Minimum.of(**found)
     unit, power = state.moves[2:]
-    measured = found._replace(slope=0.0, curvature=0.0, tangent=1.0 * is_probe, unit=unit, power=power)
-    return select(power > 0, measured, found)
+    measured = {"slope": 0.0, "curvature": 0.0, "tangent": 1.0 * is_probe, "unit": unit}
+    measured = select(power > 0, measured, {name: found[name] for name in measured})
+    return Minimum.of(**found | measured, power=power)
 
 
 def newton(

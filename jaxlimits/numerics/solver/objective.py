@@ -105,7 +105,18 @@ class Objective(Protocol):
 
 def penalised(objective: Objective, x: Value, penalty: Penalty) -> Value:
     value, walls = objective.evaluate(x)
-    return value + jnp.sum(penalty.terms(walls)[0])
+    return value + _total(penalty, walls)
+
+
+@jax.custom_jvp
+def _total(penalty: Penalty, walls: Walls) -> Value:
+    return jnp.sum(penalty.terms(walls)[0])
+
+
+@_total.defjvp
+def _(primals: tuple[Penalty, Walls], tangents: tuple[Penalty, Walls]) -> tuple[Value, Value]:
+    """The penalty itself is the solver's state, and never changes with the inputs."""
+    return _total(*primals), jnp.sum(primals[0].terms(primals[1])[1] * tangents[1].height)
 
 
 def expand_by_autodiff(objective: Objective, x: Value, penalty: Penalty) -> Expansion:
@@ -113,7 +124,7 @@ def expand_by_autodiff(objective: Objective, x: Value, penalty: Penalty) -> Expa
 
     def value(x: Value) -> tuple[Value, Walls]:
         bare, walls = objective.evaluate(x)
-        return bare + jnp.sum(penalty.terms(walls)[0]), walls
+        return bare + _total(penalty, walls), walls
 
     def gradient(x: Value) -> tuple[Value, tuple[Value, Value, Walls]]:
         (f, walls), g = jax.value_and_grad(value, has_aux=True)(x)

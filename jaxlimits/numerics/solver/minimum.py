@@ -1,0 +1,115 @@
+"""What a minimisation gives.
+
+It is one array. Searches choose between whole fits all the time, and XLA compiles each array of a choice
+by itself. In a plain call, each array that a program returns costs as much as a small fit.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.solver.objective import Objective, Penalty
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Value
+
+# Two values closer than this belong to one minimum.
+SAME_DEPTH = 1e-7
+
+
+class _Number:
+    """A field of `Minimum`. Its place in the array is its place in the class."""
+
+    names: list[str] = []  # noqa: RUF012
+
+    def __init__(self, kind: type = np.float64) -> None:
+        self.kind = kind
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self.index = len(self.names)
+        self.names.append(name)
+
+    def __get__(self, found: "Minimum", _: type) -> Value:
+        numbers = found.numbers
+        value = numbers[self.index] if numbers.ndim == 1 else numbers[..., self.index]
+        if self.kind is np.float64:
+            return value
+        return value != 0 if self.kind is bool else value.astype(self.kind)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Minimum:
+    """The end of a minimisation, and how it moves with the coordinate `probe`. Leading axes are batches."""
+
+    numbers: Value
+    size: int = field(metadata={"static": True})
+
+    value = _Number()  # after a failure, an upper bound on the minimum
+    status = _Number(np.int32)
+    slope = _Number()  # d(value)/d(x[probe]) along the profile
+    curvature = _Number()
+    unit = _Number()  # of x[probe], with all other coordinates held fixed
+    power = _Number()  # of the profile's rise in `unit`s, if `slope` and `curvature` say nothing; else 0
+    culprit = _Number(np.int32)  # the coordinate furthest from convergence
+    breaches = _Number()  # of open walls, each of which makes the value infinite
+    relaxed = _Number()  # the value without those infinities, if the steps converged; else inf
+    stiffness = _Number()
+    has_second_minimum = _Number(bool)  # other starts ended about as deep, and not in a mirror image
+    has_zero_factor = _Number(bool)  # which hides coordinates from the other starts
+    is_poor = _Number(bool)  # as the best fit, it lies too high for the model to be right
+
+    @classmethod
+    def of(cls, x: Value, tangent: Value, pinned: Value, penalty: Penalty, **numbers: Value) -> "Minimum":
+        numbers["stiffness"] = penalty.stiffness
+        head = [xp.asarray(numbers.get(name, 0.0), float).reshape(1) for name in _Number.names]
+        return cls(xp.concatenate([*head, x, tangent, pinned, penalty.multiplier, penalty.origin]), len(x))
+
+    def _vector(self, index: int) -> Value:
+        start = len(_Number.names) + index * self.size
+        return self.numbers[..., start : start + self.size]
+
+    @property
+    def x(self) -> Value:
+        return self._vector(0)
+
+    @property
+    def tangent(self) -> Value:
+        """dx/d(x[probe]) along the profile."""
+        return self._vector(1)
+
+    @property
+    def pinned(self) -> Value:
+        """Which coordinates are fixed, or held by a bound."""
+        return self._vector(2) != 0
+
+    @property
+    def penalty(self) -> Penalty:
+        """Holds the walls that are touched, for derivatives."""
+        walls = self.numbers[..., len(_Number.names) + 3 * self.size :]
+        count = walls.shape[-1] // 2
+        return Penalty(walls[..., :count], walls[..., count:], self.stiffness)
+
+    @property
+    def ok(self) -> Value:
+        return self.status == Status.OK.value
+
+    @property
+    def converged(self) -> Value:
+        return self.relaxed < np.inf
+
+    def marked(self, **flags: Any) -> "Minimum":
+        numbers, places = self.numbers, np.arange(len(self.numbers))
+        for name, flag in flags.items():
+            numbers = xp.where(places == _Number.names.index(name), flag, numbers)
+        return Minimum(numbers, self.size)
+
+
+def no_minimum(objective: Objective, x: Value) -> Minimum:
+    """A placeholder for the carry of a loop. Any real attempt is better."""
+    zeros, walls, failed = np.zeros(len(x)), np.zeros(objective.wall_count), Status.NOT_FINITE.value
+    return Minimum.of(
+        x, zeros, zeros, Penalty(walls, walls, 1.0), value=np.inf, relaxed=np.inf, status=failed, unit=1.0
+    )
