@@ -34,6 +34,14 @@ def test_the_reference_lists_every_public_name():
     assert all(hasattr(jl, name) for name in jl.__all__)
 
 
+def test_names_are_imported_on_first_use_and_no_folder_hides_one():
+    program = (
+        "import sys, jaxlimits as jl; assert 'jax' not in sys.modules; "
+        "import jaxlimits.densities.table; assert callable(jl.densities)"
+    )
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)
+
+
 @pytest.mark.slow
 def test_docstring_examples():
     outcomes = [doctest.testmod(importlib.import_module(name), extraglobs={"jl": jl}) for name in MODULES]

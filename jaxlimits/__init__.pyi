@@ -1,0 +1,55 @@
+# The public names. Type checkers read this file, and so does `__init__.py`, to import each on first use.
+
+from . import histfactory as histfactory
+from . import models as models
+from . import planning as planning
+from . import plot as plot
+from .batch.grid import read_scan as read_scan
+from .batch.scanning import scan as scan
+from .batch.toy_studies import merge_toys as merge_toys
+from .batch.toy_studies import toy_study as toy_study
+from .bayes.inference import posterior as posterior
+from .calculators.asymptotic.calculator import Asymptotic as Asymptotic
+from .calculators.asymptotic.formulae import AsymptoticDistribution as AsymptoticDistribution
+from .calculators.exact.calculator import Exact as Exact
+from .calculators.toys.calculator import Toys as Toys
+from .checks.goodness import goodness_of_fit as goodness_of_fit
+from .checks.impacts import impacts as impacts
+from .checks.pulls import pulls as pulls
+from .densities.combination import combine_densities as combine_densities
+from .densities.of_model import densities as densities
+from .densities.published import curve_densities as curve_densities
+from .errors import ComputationError as ComputationError
+from .errors import InputError as InputError
+from .errors import ReliabilityWarning as ReliabilityWarning
+from .intervals.belt import belt as belt
+from .intervals.interval import interval as interval
+from .intervals.region import region as region
+from .likelihood.combination import combine as combine
+from .likelihood.distributions import Normal as Normal
+from .likelihood.distributions import Poisson as Poisson
+from .likelihood.distributions import SplitNormal as SplitNormal
+from .likelihood.fitting import fit as fit
+from .likelihood.information import asimov as asimov
+from .likelihood.information import fisher as fisher
+from .likelihood.model import Model as Model
+from .likelihood.parameter import Parameter as Parameter
+from .likelihood.profiling import profile as profile
+from .likelihood.unbinned import Unbinned as Unbinned
+from .limits.coverage import coverage as coverage
+from .limits.hypotest import hypotest as hypotest
+from .limits.power import power as power
+from .limits.significance import significance as significance
+from .limits.toy_statistics import toy_statistics as toy_statistics
+from .limits.upper_limit import upper_limit as upper_limit
+from .methods import Bayesian as Bayesian
+from .methods import Central as Central
+from .methods import CLs as CLs
+from .methods import CLsb as CLsb
+from .methods import FeldmanCousins as FeldmanCousins
+from .methods import OneSided as OneSided
+from .methods import PowerConstrained as PowerConstrained
+from .methods import Wilks as Wilks
+from .numerics.status import Status as Status
+
+__version__: str
