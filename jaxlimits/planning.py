@@ -1,12 +1,11 @@
 """Closed formulae for planning a search. They take arrays, and can be differentiated.
 
-The significances are those of Cowan, "Statistical Data Analysis", lecture 4.
+A value outside its range is an `InputError`, or gives NaN under `jit` and `vmap`.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxlimits.likelihood.inputs import floats, require, require_double_precision
 from jaxlimits.numerics import tails
@@ -23,7 +22,7 @@ __all__ = [
 ]
 
 
-def _within(value: Any, name: str, least: float = 0.0, most: float = 1e300) -> Value:
+def _within(value: ArrayLike, name: str, least: float = 0.0, most: float = 1e300) -> jax.Array:
     """A traced value outside the range becomes NaN."""
     require_double_precision()
     value = floats(value, name)
@@ -60,26 +59,73 @@ def _asimov(s: Value, b: Value, variance: Value) -> Value:
     return s / total * jnp.sqrt(weights)
 
 
-def asimov_significance(signal: Any, background: Any, background_error: Any = 0.0) -> Value:
-    """The median significance of `signal` events on a background that a control count measures to this error.
+def asimov_significance(
+    signal: ArrayLike, background: ArrayLike, background_error: ArrayLike = 0.0
+) -> jax.Array:
+    """The median significance of a counting experiment, if the signal is there.
 
-    >>> print(f"{jl.planning.asimov_significance(5.0, 10.0, 2.0):.4f}")
-    1.2171
+    On a known background, Z = √(2((s + b) ln(1 + s/b) − s)). With an error σ, the background is taken to be
+    measured by a control count that has b/σ² times as much of it: Cowan, "Statistical Data Analysis",
+    lecture 4.
+
+    Args:
+        signal: The expected signal events, s.
+        background: The expected background events, b. It must be positive.
+        background_error: The error σ of the background, in events.
+
+    Returns:
+        Z, in the broadcast shape of the arguments.
+
+    Example:
+        >>> print(f"{jl.planning.asimov_significance(10.0, 10.0):.2f}")
+        2.78
+        >>> print(f"{jl.planning.asimov_significance(5.0, 10.0, 2.0):.4f}")
+        1.2171
     """
     b, error = _within(background, "background", 1e-300), _within(background_error, "background_error")
     return _asimov(_within(signal, "signal"), b, error**2)
 
 
-def simple_significance(signal: Any, background: Any, background_error: Any = 0.0) -> Value:
-    """s/√(b + σ²), which holds only for s ≪ b."""
+def simple_significance(
+    signal: ArrayLike, background: ArrayLike, background_error: ArrayLike = 0.0
+) -> jax.Array:
+    """Z = s/√(b + σ²), the limit of `asimov_significance` for s ≪ b and σ² ≪ b.
+
+    Elsewhere it overstates the significance: Cowan, "Statistical Data Analysis", lecture 4.
+
+    Args:
+        signal: The expected signal events, s.
+        background: The expected background events, b. It must be positive.
+        background_error: The error σ of the background, in events.
+
+    Returns:
+        Z, in the broadcast shape of the arguments.
+
+    Example:
+        >>> print(f"{jl.planning.simple_significance(10.0, 16.0, 3.0):.2f}")
+        2.00
+    """
     b, error = _within(background, "background", 1e-300), _within(background_error, "background_error")
     return _within(signal, "signal") / jnp.sqrt(b + error**2)
 
 
-def li_ma_significance(on: Any, off: Any, tau: Any = 1.0) -> Value:
-    """Of the counts `on` and `off`, where the latter has `tau` times the background. Negative for a deficit.
+def li_ma_significance(on: ArrayLike, off: ArrayLike, tau: ArrayLike = 1.0) -> jax.Array:
+    """The observed significance of an on/off measurement.
 
-    Li and Ma, Astrophys. J. 272 (1983) 317. Their α is 1/τ.
+    Z² = 2(n ln(n/b) + m ln(m/(τb))) with b = (n + m)/(1 + τ): Li and Ma, Astrophys. J. 272 (1983) 317.
+    Their α is 1/τ.
+
+    Args:
+        on: The count n in the signal region.
+        off: The count m in the control region.
+        tau: How many times the background of the signal region the control region has.
+
+    Returns:
+        Z, in the broadcast shape of the arguments. It is negative for a deficit.
+
+    Example:
+        >>> print(f"{jl.planning.li_ma_significance(20, 10):.3f}")
+        1.843
     """
     n, m, tau = _within(on, "on"), _within(off, "off"), _within(tau, "tau", 1e-300)
     b = jnp.where(n + m == 0, 1.0, n + m) / (1 + tau)
@@ -87,22 +133,70 @@ def li_ma_significance(on: Any, off: Any, tau: Any = 1.0) -> Value:
     return excess * safe_sqrt((_bend(excess / b) + _bend(-excess / (tau * b)) / tau) / b)
 
 
-def p_to_z(p: Any) -> Value:
-    """The one-sided significance Φ⁻¹(1 − p)."""
+def p_to_z(p: ArrayLike) -> jax.Array:
+    """The one-sided significance Z = Φ⁻¹(1 − p) of a p-value.
+
+    Args:
+        p: The p-value, from 0 to 1.
+
+    Returns:
+        Z, in the shape of `p`. It is negative for p above one half.
+
+    Example:
+        >>> print(f"{jl.planning.p_to_z(0.05):.3f}")
+        1.645
+    """
     return 0.0 - jax.scipy.special.ndtri(_within(p, "p", most=1.0))
 
 
-def z_to_p(z: Any) -> Value:
-    """The one-sided p-value 1 − Φ(z)."""
+def z_to_p(z: ArrayLike) -> jax.Array:
+    """The one-sided p-value 1 − Φ(Z) of a significance.
+
+    Args:
+        z: The significance, in standard deviations.
+
+    Returns:
+        The p-value, in the shape of `z`.
+
+    Example:
+        >>> print(f"{jl.planning.z_to_p(5.0):.3g}")
+        2.87e-07
+    """
     require_double_precision()
     return jax.scipy.special.ndtr(-jnp.asarray(floats(z, "z")))
 
 
-def chi2_level(t: Any, dof: Any = 1) -> Value:
-    """The confidence level of the region where −2 ln λ < t, for `dof` parameters."""
+def chi2_level(t: ArrayLike, dof: ArrayLike = 1) -> jax.Array:
+    """The confidence level of the region where −2 ln λ < t.
+
+    By Wilks's theorem it is the distribution function of χ² at t.
+
+    Args:
+        t: The value of −2 ln λ on the region's boundary.
+        dof: The number of parameters of the region.
+
+    Returns:
+        The level, in the broadcast shape of the arguments.
+
+    Example:
+        >>> print(f"{jl.planning.chi2_level(1.0):.4f} {jl.planning.chi2_level(1.0, dof=2):.4f}")
+        0.6827 0.3935
+    """
     return jax.scipy.special.gammainc(_within(dof, "dof", 1e-300) / 2, _within(t, "t") / 2)
 
 
-def chi2_quantile(cl: Any, dof: Any = 1) -> Value:
-    """The −2 ln λ that bounds the region of `dof` parameters at the level `cl`."""
+def chi2_quantile(cl: ArrayLike, dof: ArrayLike = 1) -> jax.Array:
+    """The −2 ln λ that bounds a region at a confidence level: the inverse of `chi2_level`.
+
+    Args:
+        cl: The confidence level, from 0 to 1.
+        dof: The number of parameters of the region.
+
+    Returns:
+        The quantile of χ², in the broadcast shape of the arguments.
+
+    Example:
+        >>> print(f"{jl.planning.chi2_quantile(0.95, dof=2):.2f}")
+        5.99
+    """
     return jnp.asarray(tails.chi2_quantile(_within(cl, "cl", most=1.0), _within(dof, "dof", 1e-300)))

@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import pytest
+from matplotlib import pyplot
 
 import jaxlimits as jl
 from tests.support.files import ROOT
@@ -44,7 +45,10 @@ def test_names_are_imported_on_first_use_and_no_folder_hides_one():
 
 @pytest.mark.slow
 def test_docstring_examples():
-    outcomes = [doctest.testmod(importlib.import_module(name), extraglobs={"jl": jl}) for name in MODULES]
+    outcomes = []
+    for name in MODULES:
+        outcomes.append(doctest.testmod(importlib.import_module(name), extraglobs={"jl": jl}))
+        pyplot.close("all")
     assert sum(outcome.attempted for outcome in outcomes) > 10
     assert not any(outcome.failed for outcome in outcomes)
 

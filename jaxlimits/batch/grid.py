@@ -3,6 +3,7 @@
 import csv
 import io
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -14,6 +15,7 @@ from jaxlimits.batch.contours import zero_lines
 from jaxlimits.batch.fingerprints import is_same
 from jaxlimits.batch.storage import Record
 from jaxlimits.errors import InputError, quoted, suggestion
+from jaxlimits.files.text import FilePath
 from jaxlimits.likelihood.failure import warn
 from jaxlimits.planning import p_to_z
 from jaxlimits.results.display import Row, html_table, table
@@ -98,12 +100,23 @@ def _as_text(cell: Any) -> Any:
 
 @dataclass(frozen=True, repr=False)
 class ScanResult:
-    """`points` has one dict for each point, as in a line of the stored file."""
+    """The limits and tests of the points of a scan. It prints as a table, and is no pytree.
+
+    Attributes:
+        points: A dict for each point, as in a line of the stored file: its `name` and `values`, the
+            `limit` and the `hypotest` as dicts, and the `error` if it failed.
+
+    Example:
+        >>> result = jl.scan(lambda sigma: (jl.models.gaussian(sigma), 0.0), [0.4, 0.5, 0.6])
+        >>> print(result.ok, result.contours()["observed"][0].round(2))
+        True [[0.51]]
+    """
 
     points: list[Record]
 
     @property
     def labels(self) -> list[str]:
+        """The name of each value of a point, such as its masses."""
         return self.points[0]["labels"]
 
     @property
@@ -113,10 +126,12 @@ class ScanResult:
 
     @property
     def ok(self) -> bool:
+        """Whether no point failed."""
         return not self.failed
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """The first failure, and each warning with the number of points that have it."""
         size, counts = len(self.points), Counter(w for point in self.points for w in _warnings(point))
         notes = [f"At {count} of {size} points: {message}" for message, count in counts.items()]
         first = [
@@ -125,6 +140,11 @@ class ScanResult:
         return (*first[:1], *notes)
 
     def to_dict(self) -> dict[str, Any]:
+        """The scan as plain Python values.
+
+        Returns:
+            `points`, `ok` and `warnings`.
+        """
         return {"points": self.points, "ok": self.ok, "warnings": list(self.warnings)}
 
     def _values(self) -> dict[str, np.ndarray]:
@@ -140,7 +160,13 @@ class ScanResult:
         return limits.T, np.array([_curves(point["hypotest"], "cls") for point in self.points], float).T
 
     def table(self) -> dict[str, np.ndarray]:
-        """Columns by name, as `pandas.DataFrame` takes them. What failed is NaN."""
+        """The results as columns, with a row for each point, as `pandas.DataFrame` takes them.
+
+        Returns:
+            `name`, a column for each label, `limit` and `cls` with their bands from `limit_minus2` to
+            `cls_plus2`, `error` and `warnings`. Where they apply, also `limit_error`, `cls_error`,
+            `limit_unconstrained` and `limit_threshold`. What failed is NaN.
+        """
         columns: dict[str, np.ndarray] = {}
         for stem, rows in zip(("limit", "cls"), self._levels(), strict=True):
             columns |= {stem: rows[0]} | {
@@ -160,8 +186,13 @@ class ScanResult:
             head[label] = column
         return head | columns
 
-    def to_csv(self, path: Any, *, overwrite: bool = False) -> None:
-        """`table()`, with full precision."""
+    def to_csv(self, path: FilePath, *, overwrite: bool = False) -> None:
+        """Write `table()` with full precision. Text that a spreadsheet would run gets a leading `'`.
+
+        Args:
+            path: The file to write.
+            overwrite: Whether a file that exists may be replaced.
+        """
         columns, text = self.table() | {"format_version": np.ones(len(self.points), int)}, io.StringIO()
         rows = [list(columns), *zip(*(column.tolist() for column in columns.values()), strict=True)]
         csv.writer(text).writerows(map(_as_text, row) for row in rows)
@@ -205,22 +236,39 @@ class ScanResult:
         return labels, places, heights
 
     def contours(
-        self, axes: Any = None, *, where: dict[str, Any] | None = None
+        self, axes: str | Sequence[str] | None = None, *, where: dict[str, Any] | None = None
     ) -> dict[str, list[np.ndarray]]:
-        """For "observed" and each band, the lines on which `mu` is just excluded, as arrays of points.
+        """The lines on which the scan's `mu` is just excluded.
 
-        `axes` names two labels, by default those that vary among the points that have the values `where`.
-        With one label, each line is a single point.
+        Between the points they are linear in Φ⁻¹(1 − CLs), or for another method than CLs in the logarithm
+        of the limit. They end where the points do.
+
+        Args:
+            axes: One or two labels. By default, those that vary among the points.
+            where: Values of other labels, such as `{"m_n1": 60}`. Only the points that have them are used.
+
+        Returns:
+            For "observed" and each band from "minus2" to "plus2", a list of lines, each of the shape
+            [points, axes]. With one axis, each line is a single point.
         """
         _, places, heights = self._exclusion(axes, where)
         return {name: zero_lines(places, height) for name, height in zip(CURVES, heights, strict=True)}
 
     def to_hepdata(
-        self, folder: Any, axes: Any = None, *, where: dict[str, Any] | None = None, overwrite: bool = False
+        self,
+        folder: FilePath,
+        axes: str | Sequence[str] | None = None,
+        *,
+        where: dict[str, Any] | None = None,
+        overwrite: bool = False,
     ) -> None:
-        """A submission with the limits and CLs of all points, and the contours if they lie in a plane.
+        """Write a HEPData submission with the limits and CLs, and the contours if the points lie in a plane.
 
-        `overwrite` replaces an earlier export, and removes those of its contours that no longer exist.
+        Args:
+            folder: The folder to write. It must be new or empty, unless `overwrite` is set.
+            axes: As for `contours`.
+            where: As for `contours`. The tables of limits and CLs still hold all points.
+            overwrite: Whether to replace an earlier export. Its contours that no longer exist are removed.
         """
         try:
             axes, lines = self._plane(axes, where)[0], self.contours(axes, where=where)
@@ -255,8 +303,23 @@ class ScanResult:
         return html_table(self._title, self._rows(), [f"Warning: {message}" for message in self.warnings])
 
 
-def read_scan(path: Any) -> ScanResult:
-    """The points in the `output` of a scan, which may still be running, in the order of their values."""
+def read_scan(path: FilePath) -> ScanResult:
+    """Read the file of a scan, which may still be running.
+
+    Args:
+        path: The `output` of `jl.scan` or of the command `jaxlimits scan`.
+
+    Returns:
+        The points that have finished, in the order of their values.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = f"{folder}/scan.jsonl"
+        ...     _ = jl.scan(lambda sigma: (jl.models.gaussian(sigma), 0.0), [2, 1], output=path)
+        ...     print(jl.read_scan(path).table()["limit"].round(2))
+        [1.96 3.92]
+    """
     points = storage.read(path, FORMAT)
     if len({point["name"] for point in points}) < len(points):
         raise InputError("the file holds a point twice.")

@@ -1,9 +1,10 @@
 """The limit and the test of every point of a family."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
@@ -15,17 +16,21 @@ from jaxlimits.batch.storage import Record, Store
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.errors import ComputationError, InputError, printable, quoted
+from jaxlimits.files.text import FilePath
 from jaxlimits.likelihood.failure import warn
 from jaxlimits.likelihood.family import Family, Point, family_of
 from jaxlimits.likelihood.model import Model, bind
 from jaxlimits.limits.hypotest import hypotest, with_pyhf_keys
 from jaxlimits.limits.upper_limit import upper_limit
-from jaxlimits.methods import Bayesian, CLs, unconstrained
+from jaxlimits.methods import Bayesian, CLs, CLsb, PowerConstrained, unconstrained
 from jaxlimits.models.simple import gaussian
 from jaxlimits.numerics.backend import is_eager
 from jaxlimits.numerics.batches import cores
 from jaxlimits.numerics.progress import counted
 from jaxlimits.results.result import for_json
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def _cause(error: BaseException) -> str:
@@ -106,27 +111,44 @@ def _require_ours(store: Store, family: Family, job: _Job, settings: Record) -> 
 
 
 def scan(
-    family: Any,
-    points: Any = None,
+    family: Callable[..., tuple[Model, Any]] | Family,
+    points: Iterable[Any] | Mapping[str, Any] | None = None,
     *,
-    cl: Any = 0.95,
-    mu: Any = 1.0,
-    method: Any = None,
+    cl: float = 0.95,
+    mu: float = 1.0,
+    method: CLs | CLsb | Bayesian | PowerConstrained | None = None,
     statistic: str = "qtilde",
     calculator: Calculator | None = None,
-    labels: Any = None,
-    output: Any = None,
-    executor: Any = None,
+    labels: Sequence[str] | None = None,
+    output: FilePath | None = None,
+    executor: "Executor | Client | None" = None,
 ) -> ScanResult:
-    """`upper_limit`, and `hypotest` at `mu`, for each point. A point that fails does not stop the others.
+    """The upper limit, and the test of one signal strength, at each point of a family of models.
 
-    `family` is a function that gives (model, data). `points` lists its arguments, or is a dict of them by
-    name. Or `family` comes from `jl.histfactory.family`, and `points` may name some of its points.
-    Results go to the file `output` as they finish, and the same call resumes from it.
+    A point that fails is kept with its cause, and does not stop the others. A scan runs outside `jit`, `vmap`
+    and `grad`.
 
-    >>> result = jl.scan(lambda sigma: (jl.models.gaussian(sigma), 0.0), [1, 2])
-    >>> print(result.table()["limit"].round(2))
-    [1.96 3.92]
+    Args:
+        family: A function that gives a model and its data, or the result of `jl.histfactory.family`.
+        points: The function's arguments at each point: a list of numbers, texts or tuples of them, or a dict
+            of those by the point's name. For a workspace, the names of the points to do; by default all.
+        cl: The confidence level of the limits.
+        mu: The signal strength that `jl.hypotest` tests, and that the contours exclude.
+        method: As for `jl.upper_limit`; by default CLs.
+        statistic: As for `jl.upper_limit`.
+        calculator: By default `jl.Asymptotic()`. With toys, all points use the same seed.
+        labels: A name for each value of a point. By default, those of the function's arguments.
+        output: A file that gets each result as it finishes. The same call resumes from it, and tries
+            failed points again. A file with other inputs or settings is refused.
+        executor: A `concurrent.futures.Executor` or a Dask client. By default, threads of this process.
+
+    Returns:
+        The results of all points, with their table, contours and exports.
+
+    Example:
+        >>> result = jl.scan(lambda sigma: (jl.models.gaussian(sigma), 0.0), [1, 2])
+        >>> print(result.labels, result.table()["limit"].round(2))
+        ['sigma'] [1.96 3.92]
     """
     if not isinstance(family, Family):
         family, points = family_of(family, points, labels), None

@@ -2,12 +2,14 @@
 
 import base64
 import dataclasses
+from concurrent.futures import Executor
 from contextlib import closing
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import jax
 import msgspec
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxlimits.arguments import signal_from
 from jaxlimits.batch import executors, storage
@@ -15,6 +17,7 @@ from jaxlimits.batch.fingerprints import fingerprint, first_difference, is_same
 from jaxlimits.batch.storage import Record, Store
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import ComputationError, InputError, printable
+from jaxlimits.files.text import FilePath
 from jaxlimits.likelihood.failure import warn_of
 from jaxlimits.likelihood.inputs import whole_number
 from jaxlimits.likelihood.model import Model, bind
@@ -24,6 +27,9 @@ from jaxlimits.numerics.progress import counted
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import STATISTICS, statistic_named
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _Word = Annotated[int, msgspec.Meta(ge=0, le=2**32)]
 
@@ -136,21 +142,37 @@ def _merged(parts: list[ToyStatistics]) -> ToyStatistics:
 def toy_study(
     model: Model,
     data: Any,
-    mu: Any = 1.0,
+    mu: ArrayLike = 1.0,
     *,
     statistic: str = "qtilde",
     calculator: Toys,
-    output: Any = None,
-    executor: Any = None,
+    output: FilePath | None = None,
+    executor: "Executor | Client | None" = None,
     batch_size: int | None = None,
 ) -> ToyStatistics:
-    """What `toy_statistics` gives, computed in batches of `batch_size` toys of each hypothesis.
+    """The toys of `jl.toy_statistics`, in batches that can be stored, resumed and shared among machines.
 
-    Batches go to the file `output` as they finish. The same call resumes from it, and one with more toys
-    adds to it. By default there are 100 batches, of 200 to 100,000 toys.
+    The toys depend only on the seed and on their numbers, not on the batches or the executor. A study runs
+    outside `jit`, `vmap` and `grad`.
 
-    >>> jl.toy_study(jl.models.counting(3.0), 2, mu=4.0, calculator=jl.Toys(1000)).signal.shape
-    (1000,)
+    Args:
+        model: The model.
+        data: The observed data.
+        mu: The signal strength that is tested, and that the toys with signal are drawn at.
+        statistic: The name of the test statistic, as for `jl.toy_statistics`.
+        calculator: A `jl.Toys` without importance sampling. It sets the seed and the number of toys.
+        output: A file that gets each batch as it finishes. The same call resumes from it, and one with more
+            toys adds to it. A file of another test or seed is refused.
+        executor: A `concurrent.futures.Executor` or a Dask client. By default, this process.
+        batch_size: The toys of each hypothesis in a batch. By default there are 100 batches, of 200 to
+            100,000 toys.
+
+    Returns:
+        The statistic of the data, and of each toy with and without signal.
+
+    Example:
+        >>> jl.toy_study(jl.models.counting(3.0), 2, mu=4.0, calculator=jl.Toys(1000)).signal.shape
+        (1000,)
     """
     if not is_eager():
         raise InputError("a toy study cannot be traced. Use jl.toy_statistics instead.")
@@ -190,10 +212,27 @@ def toy_study(
     return warn_of(_merged([_statistics(record, wanted.start, wanted.stop) for record in used]))
 
 
-def merge_toys(*paths: Any, output: Any = None) -> ToyStatistics:
-    """All the toys in the files of `toy_study`. A toy that would count twice is refused.
+def merge_toys(*paths: FilePath, output: FilePath | None = None) -> ToyStatistics:
+    """Read the files of toy studies as one. Toys of another test, or that would count twice, are refused.
 
-    With `output` they are also written to one new file.
+    It runs outside `jit`, `vmap` and `grad`.
+
+    Args:
+        *paths: One or more files, each the `output` of `jl.toy_study` or of the command `jaxlimits toys`.
+        output: A new file that gets all the toys.
+
+    Returns:
+        The statistic of the data, and of each toy with and without signal.
+
+    Example:
+        >>> import tempfile
+        >>> model = jl.models.counting(3.0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     paths = [f"{folder}/{seed}.jsonl" for seed in (0, 1)]
+        ...     for seed, path in enumerate(paths):
+        ...         _ = jl.toy_study(model, 2, mu=4.0, calculator=jl.Toys(1000, seed), output=path)
+        ...     jl.merge_toys(*paths).signal.shape
+        (2000,)
     """
     if not paths:
         raise InputError("name at least one file of toys.")

@@ -1,10 +1,12 @@
 """One density from those of several independent experiments."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxlimits.densities.result import DensityResult, confidence_from, from_tables
 from jaxlimits.densities.table import Table, look_up, tabulate
@@ -53,16 +55,31 @@ def _product(tables: list[Table], null: Value) -> tuple[Table, Table, Value, Val
     return whole, positive, ~at_floor & (values[0] > jnp.max(values) - _FALLEN), values[-1] > top - _FALLEN
 
 
-def combine_densities(*results: Any, s: Any = None, cl: Any = 0.95) -> DensityResult:
-    """The normalised product of each experiment's δ, or of its φ if that is all it has.
+def combine_densities(
+    *results: DensityResult | Sequence[DensityResult],
+    s: ArrayLike | Sequence[float] | None = None,
+    cl: ArrayLike = 0.95,
+) -> DensityResult:
+    """One density from several independent experiments: the normalised product of theirs.
 
-    It is known where all are. A background p-value needs every δ, down to negative signals.
+    Each gives its δ, or its φ if that is all it has. The product is known where all of them are. Experiments
+    that share systematics need `jl.combine` on their models instead.
 
-    >>> a, b = (jl.densities(jl.models.counting(1.0), n, calculator=jl.Exact()) for n in (2, 4))
-    >>> print(f"{jl.combine_densities(a, b).best_fit:.3f}")
-    2.000
+    Args:
+        *results: Results of `jl.densities` or `jl.curve_densities` in the same units, or one list of them.
+        s: The signals to give the densities at. By default, 101 across the range that all have in common.
+        cl: The confidence level of `limit`.
+
+    Returns:
+        The combined φ, and δ if every experiment has one. A background p-value needs every δ, down to
+        negative signals.
+
+    Example:
+        >>> a, b = (jl.densities(jl.models.counting(1.0), n, calculator=jl.Exact()) for n in (2, 4))
+        >>> print(f"{jl.combine_densities(a, b).best_fit:.3f}")
+        2.000
     """
-    parts = list(results[0]) if len(results) == 1 and isinstance(results[0], list | tuple) else list(results)
+    parts: Any = results[0] if len(results) == 1 and isinstance(results[0], list | tuple) else results
     if not parts or not all(isinstance(part, DensityResult) for part in parts):
         raise InputError("combine_densities takes results of jl.densities or jl.curve_densities.")
     tables = [part._table_of(None, "delta") for part in parts]

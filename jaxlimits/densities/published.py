@@ -1,16 +1,18 @@
 """Densities from a published table of CLs or CL_s+b."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxlimits.densities.reading import MAX_ROWS, Columns, read_curve
 from jaxlimits.densities.result import DensityResult, confidence_from, from_tables
 from jaxlimits.densities.smoothing import smooth
 from jaxlimits.densities.table import look_up, tabulate
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.files.text import describe, is_path
+from jaxlimits.files.text import FilePath, describe, is_path
 from jaxlimits.likelihood.failure import warn_of, warning_if
 from jaxlimits.likelihood.inputs import floats, require_double_precision
 from jaxlimits.numerics.trees import is_traced
@@ -71,19 +73,35 @@ def _ordered(columns: Columns, label: str, kind: str) -> tuple[np.ndarray, np.nd
 
 
 def curve_densities(
-    table: Any, s: Any = None, *, kind: str | None = None, column: str | int | None = None, cl: Any = 0.95
+    table: FilePath | ArrayLike | Sequence[ArrayLike | Sequence[float]],
+    s: ArrayLike | Sequence[float] | None = None,
+    *,
+    kind: str | None = None,
+    column: str | int | None = None,
+    cl: ArrayLike = 0.95,
 ) -> DensityResult:
-    """The densities of a published curve, on the signals `s` or else on those of the table.
+    """δ = −dCL_s+b/ds and φ = −dCLs/ds from a published curve of CL_s+b or CLs.
 
-    `table` is a pair of arrays (signals, levels), or the path of a CSV file or a table of HEPData.
-    `kind` is "cls" or "clsb"; by default the heading tells, or else it is CLs. `column` picks the level
-    among several, by heading, by a qualifier such as "Expected", or by number from 1; the default is the
-    observed one. Points marked "-" are left out. Noise is smoothed, and nothing is extrapolated.
+    Lucio Martínez, Martínez Santos and Dettori, "Properties of frequentist confidence levels derivatives",
+    eqs. 1 and 3. The curve is smoothed by a falling spline, and nothing is extrapolated.
 
-    >>> signals = [0.5 * k for k in range(17)]
-    >>> result = jl.curve_densities((signals, [2.718282**-s for s in signals]))
-    >>> print(f"{result.limit:.4f}")
-    2.9957
+    Args:
+        table: A pair of arrays (signals, levels), or the path of a CSV file or of a table of HEPData. It
+            needs 5 points; those marked "-" are left out. It cannot be traced, but the result can.
+        s: The signals to give the densities at. By default, those of the table.
+        kind: "cls" or "clsb". By default the heading tells, or else it is CLs.
+        column: The level among several: a heading, a qualifier such as "Expected", or a number from 1.
+            By default, the observed one.
+        cl: The confidence level of `limit`.
+
+    Returns:
+        φ alone from CLs. From CL_s+b, δ, and φ on the assumption that CL_b does not depend on the signal.
+
+    Example:
+        >>> signals = [0.5 * k for k in range(17)]
+        >>> result = jl.curve_densities((signals, [2.718282**-s for s in signals]))
+        >>> print(f"{result.limit:.4f}")
+        2.9957
     """
     require_double_precision()
     label = describe(table, "table")

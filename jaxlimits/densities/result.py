@@ -3,12 +3,14 @@
 Lucio Martínez, Martínez Santos and Dettori, "Properties of frequentist confidence levels derivatives".
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxlimits.densities import table as tables
 from jaxlimits.densities.table import Table, TabulatedDistribution
@@ -41,39 +43,70 @@ def _log_density(table: Table, name: str, params: dict[str, Value], _: Any) -> V
 
 @result_class
 class DensityResult(Result):
-    """On the points `s`: δ = −dCL_s+b/ds, φ = −dCLs/ds, ε = φ/δ, and −2 ln of each density over its peak.
+    """The densities of confidence levels, on the points `s` and in summary.
 
-    `best_fit` is the peak of δ, or of φ if only CLs is known. `p_value` is 1 − ∫δ over positive
-    signals. `limit` is φ's credible limit at `cl`, and `lower` and `upper` are its shortest interval
-    of 68.27%. The methods interpolate a table of the curve, and never extrapolate.
+    The equations are those of Lucio Martínez, Martínez Santos and Dettori, "Properties of frequentist
+    confidence levels derivatives". The methods interpolate a table of the curve, and never extrapolate.
+    A curve of CLs alone has no δ, and none of the fields that need it.
+
+    Attributes:
+        s: The signals. The fields from `clsb` to `chi2_phi`, and the errors, have their shape.
+        clsb: CL_s+b.
+        clb: CL_b.
+        cls: CLs.
+        delta: δ = −dCL_s+b/ds, eq. 1.
+        phi: φ = −dCLs/ds, eq. 3.
+        epsilon: ε = φ/δ, eq. 9.
+        chi2_delta: −2 ln(δ / max δ), eq. 11.
+        chi2_phi: −2 ln(φ / max φ), eq. 12.
+        best_fit: The peak of δ, or of φ if only CLs is known.
+        p_value: The background p-value, 1 − ∫δ over positive signals, eq. 10.
+        limit: The credible limit of φ, which is the CLs limit. Without φ, that of δ.
+        lower: The lower end of the same density's shortest interval of 68.27%.
+        upper: Its upper end.
+        cl: The confidence level of `limit`.
+        clsb_error: The numerical error of `clsb`, from exact sums and toys.
+        cls_error: That of `cls`.
+        delta_error: That of `delta`.
+        phi_error: That of `phi`.
+        effective_toys: From toys, how many carry the weight at each signal.
+        failed_toys: From toys, how many were left out because their fits failed.
+        smoothing: From a published table, the root mean square of the changes to its values.
+        largest_smoothing: The largest of those changes.
+        probability: What φ, or else δ, integrates to within the table.
+        source: Where the levels come from, in words.
+
+    Example:
+        >>> signals = [0.5 * k for k in range(17)]
+        >>> result = jl.curve_densities((signals, [2.718282**-s for s in signals]))
+        >>> print(f"{result.chi2(1.0):.3f} {result.credible_limit(0.9):.3f}")
+        2.000 2.303
     """
 
-    s: Value
-    clsb: Value | None = None
-    clb: Value | None = None
-    cls: Value | None = None
-    delta: Value | None = None
-    phi: Value | None = None
-    epsilon: Value | None = None
-    chi2_delta: Value | None = None
-    chi2_phi: Value | None = None
-    best_fit: Value
-    p_value: Value | None = None
-    limit: Value
-    lower: Value
-    upper: Value
-    cl: Value
-    clsb_error: Value | None = None
-    cls_error: Value | None = None
-    delta_error: Value | None = None
-    phi_error: Value | None = None
-    effective_toys: Value | None = None
-    failed_toys: Value | None = None
-    # For a published table: the root mean square and the largest change of its values.
-    smoothing: Value | None = None
-    largest_smoothing: Value | None = None
-    # What φ, or else δ, integrates to within the table.
-    probability: Value
+    s: jax.Array
+    clsb: jax.Array | None = None
+    clb: jax.Array | None = None
+    cls: jax.Array | None = None
+    delta: jax.Array | None = None
+    phi: jax.Array | None = None
+    epsilon: jax.Array | None = None
+    chi2_delta: jax.Array | None = None
+    chi2_phi: jax.Array | None = None
+    best_fit: jax.Array
+    p_value: jax.Array | None = None
+    limit: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+    cl: jax.Array
+    clsb_error: jax.Array | None = None
+    cls_error: jax.Array | None = None
+    delta_error: jax.Array | None = None
+    phi_error: jax.Array | None = None
+    effective_toys: jax.Array | None = None
+    failed_toys: jax.Array | None = None
+    smoothing: jax.Array | None = None
+    largest_smoothing: jax.Array | None = None
+    probability: jax.Array
     source: str = static()
     _delta: Table | None
     _phi: Table | None
@@ -109,27 +142,74 @@ class DensityResult(Result):
             raise InputError(f"density must be {' or '.join(map(quoted, offered))} here, not {quoted(name)}.")
         return offered[name]
 
-    def chi2(self, s: Any, density: str | None = None) -> Value:
-        """χ² of "phi" (the default) or "delta": inf where the density is zero, NaN beyond the table."""
+    def chi2(self, s: ArrayLike | Sequence[float], density: str | None = None) -> jax.Array:
+        """−2 ln of a density over its peak: a term for a global fit, which works under `jit` and `grad`.
+
+        Args:
+            s: The signals.
+            density: "phi" or "delta". By default φ, if there is one.
+
+        Returns:
+            χ² in the shape of `s`: infinite where the density is zero, and NaN beyond the table.
+        """
         table = self._table_of(density, "phi")
         return jax.device_put(2 * (table.log_peak - tables.look_up(table, floats(s, "s"))[1]))
 
-    def credible_limit(self, cl: Any = 0.95, density: str | None = None) -> Value:
-        """From "phi" (the default) it is the CLs limit, and from "delta" the classical one."""
+    def credible_limit(self, cl: ArrayLike = 0.95, density: str | None = None) -> jax.Array:
+        """The signal below which a density has the probability `cl`.
+
+        Args:
+            cl: The confidence level.
+            density: "phi" or "delta". By default φ, if there is one.
+
+        Returns:
+            The CLs limit from φ, or the classical one from δ.
+
+        Raises:
+            ComputationError: If the limit lies beyond the table. Under `jit` and `vmap` it is NaN.
+        """
         table = self._table_of(density, "phi")
         return _within(table, tables.upper_limit(table, confidence_from(cl)))
 
-    def credible_interval(self, cl: Any = ONE_SIGMA, density: str | None = None) -> tuple[Value, Value]:
-        """The shortest interval that holds `cl` of "phi" (the default) or "delta"."""
+    def credible_interval(
+        self, cl: ArrayLike = ONE_SIGMA, density: str | None = None
+    ) -> tuple[jax.Array, jax.Array]:
+        """The shortest interval in which a density with one peak has the probability `cl`.
+
+        Args:
+            cl: The confidence level; by default 68.27%.
+            density: "phi" or "delta". By default φ, if there is one.
+
+        Returns:
+            The lower and the upper end.
+
+        Raises:
+            ComputationError: If an end lies beyond the table. Under `jit` and `vmap` both are NaN.
+        """
         table = self._table_of(density, "phi")
         return _within(table, tables.shortest_interval(table, confidence_from(cl)))
 
     def distribution(self, density: str | None = None) -> TabulatedDistribution:
-        """ "phi" (the default) or "delta" as a distribution, such as for a prior. It ends with the table."""
+        """A density as a distribution, such as for a `prior`.
+
+        Args:
+            density: "phi" or "delta". By default φ, if there is one.
+
+        Returns:
+            A distribution with `log_prob`, `sample` and `mean`, normalised within the table and zero outside.
+        """
         return TabulatedDistribution(self._table_of(density, "phi"))
 
     def model(self, name: str = "s", density: str | None = None) -> Model:
-        """A model whose likelihood is "delta" (the default) or "phi", within the table. Its data are None."""
+        """A density as the likelihood of a model, such as for `jl.combine`.
+
+        Args:
+            name: The name of the model's one parameter.
+            density: "delta" or "phi". By default δ, if there is one.
+
+        Returns:
+            A model whose parameter is bounded by the table. Its data are `None`.
+        """
         table = self._table_of(density, "delta")
         lower = xp.maximum(table.start, (self._phi or table).start)
         parameter = Parameter(xp.maximum(table.mode, lower), lower, table.stop)

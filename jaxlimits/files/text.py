@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 
 from jaxlimits.errors import InputError, printable
 
+FilePath = str | os.PathLike[str]
 _CHUNK = 1 << 22
 
 

@@ -9,7 +9,34 @@ from jaxlimits.numerics.trees import Value
 
 
 class Status(enum.IntEnum):
-    """Why a result is NaN. Compare it with a result's `status`."""
+    """Why a result is NaN. Compare it with a result's `status`.
+
+    A plain call raises an error instead, so only a result of `jit` or `vmap` has another status than `OK`.
+
+    Attributes:
+        OK: Nothing failed. There may still be `warnings`.
+        INVALID_INPUT: Bad input that showed only when the program ran.
+        NOT_FINITE: The likelihood or its derivatives are not finite where a fit starts.
+        ZERO_LIKELIHOOD: The model cannot produce the data.
+        STALLED: No step improves a fit, yet it has not converged.
+        TOO_MANY_STEPS: A fit did not converge.
+        SEARCH_FAILED: The search for a limit did not converge.
+        NO_CURVATURE: The Hessian gives no σ.
+        TOO_MANY_OUTCOMES: An exact sum needs more than `max_outcomes`.
+        TOO_MANY_FAILURES: The fits of too many toys or outcomes failed.
+        BEYOND_REACH: No toy is as unlikely as the data, so a CLs limit cannot be set.
+        FALLING_COUNT: The mean of a single count falls with the signal.
+        NO_DENSITY: A confidence level does not fall with the signal.
+        IMPROPER: A posterior has no finite integral.
+        BAD_PRIOR: A prior is negative, not finite, or zero throughout.
+        DEEPER_MINIMUM: A fit on a contour ended below the best fit.
+        UNRESOLVED_INTEGRAL: The rule for an unbinned integral is too coarse at a fit; raise `nodes`.
+
+    Example:
+        >>> result = jl.upper_limit(jl.models.gaussian(1.0), 0.0)
+        >>> print(result.status == jl.Status.OK, jl.Status(int(result.status)).name)
+        True OK
+    """
 
     OK = 0
     INVALID_INPUT = 1

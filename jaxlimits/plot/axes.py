@@ -1,12 +1,17 @@
 """What all figures share."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
 
 from jaxlimits.errors import InputError, printable
 from jaxlimits.likelihood.inputs import floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 GREEN, YELLOW = "#2fbf3f", "#ffdf2b"
 SIGNAL = r"signal $\mu$"
@@ -17,7 +22,7 @@ def literal(text: str) -> str:
     return printable(text if len(text) <= 60 else f"{text[:57]}...").replace("$", r"\$")
 
 
-def axes_or_new(ax: Any, rows: int = 0) -> Any:
+def axes_or_new(ax: Axes | None, rows: int = 0) -> Axes:
     """New axes are tall enough for this many labelled rows."""
     if ax is not None:
         return ax
@@ -61,7 +66,7 @@ def series(results: Any, kind: type, call: str, x: Any = None) -> tuple[Any, np.
     return jax.tree.map(lambda leaf: leaf[order], batch), x[order]
 
 
-def draw_bands(ax: Any, x: np.ndarray, bands: Any) -> None:
+def draw_bands(ax: Axes, x: np.ndarray, bands: Any) -> None:
     """An infinite edge runs off the axes."""
     bands = np.asarray(bands)
     top = np.max(bands, where=np.isfinite(bands), initial=1e-300)
@@ -71,7 +76,9 @@ def draw_bands(ax: Any, x: np.ndarray, bands: Any) -> None:
     ax.plot(x, median, "--", color="black", label="expected median")
 
 
-def finish(ax: Any, legend: str | None = "best", **settings: Any) -> Any:
+def finish(
+    ax: Axes, legend: Literal["best", "upper right", "lower right"] | None = "best", **settings: Any
+) -> Axes:
     ax.set(**settings)
     if legend:
         ax.legend(frameon=False, loc=legend, fontsize="small")

@@ -1,16 +1,33 @@
 """Confidence belts."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxlimits.intervals.belt import Belt
-from jaxlimits.plot.axes import axes_or_new, single
+from jaxlimits.plot.axes import SIGNAL, axes_or_new, finish, single
 from jaxlimits.results.display import percent
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def belt(result: Belt, ax: Any = None) -> Any:
-    """The accepted observations along x, for each signal along y. Returns the axes."""
+
+def belt(result: Belt, ax: Axes | None = None) -> Axes:
+    """A confidence belt: the accepted observations along x, for each signal along y.
+
+    Args:
+        result: A result of `jl.belt`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> model, method = jl.models.counting(3.0), jl.FeldmanCousins()
+        >>> ax = jl.plot.belt(jl.belt(model, 0, [0.5, 1.0, 1.5], 0.9, method=method, calculator=jl.Exact()))
+    """
     result, ax = single(result, Belt, "belt"), axes_or_new(ax)
     order = np.argsort(np.ravel(result.mu))
     mu, *ends = (np.ravel(column)[order] for column in (result.mu, result.lower, result.upper))
@@ -21,10 +38,6 @@ def belt(result: Belt, ax: Any = None) -> Any:
     lower, upper = np.clip([ends[0] - half, ends[1] + half], low, high)
     label = f"{percent(result.cl, 4)} CL, {result.method}"
     ax.fill_betweenx(mu, lower, upper, step="mid" if half else None, alpha=0.6, label=label)
-    ax.set(
-        xlabel="observation" if result.observable == "datum" else r"best fit $\hat\mu$",
-        ylabel=r"signal $\mu$",
-    )
     ax.margins(y=0)
-    ax.legend(frameon=False, loc="lower right", fontsize="small")
-    return ax
+    observable = "observation" if result.observable == "datum" else r"best fit $\hat\mu$"
+    return finish(ax, "lower right", xlabel=observable, ylabel=SIGNAL)

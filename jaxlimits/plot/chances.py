@@ -1,6 +1,8 @@
 """Power and coverage."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,8 +10,11 @@ from jaxlimits.errors import InputError
 from jaxlimits.limits.power import ChanceResult
 from jaxlimits.plot.axes import SIGNAL, axes_or_new, finish, single
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _chance(result: ChanceResult, ax: Any, call: str) -> Any:
+
+def _chance(result: ChanceResult, ax: Axes | None, call: str) -> Axes:
     found = single(result, ChanceResult, call)
     if found._quantity.lower() != call:
         raise InputError(f"this plots a result of jl.{call}. Use jl.plot.{found._quantity.lower()}.")
@@ -21,11 +26,33 @@ def _chance(result: ChanceResult, ax: Any, call: str) -> Any:
     return finish(ax, xlabel=SIGNAL, ylabel=r"power $M_0(\mu)$" if call == "power" else "coverage")
 
 
-def power(result: ChanceResult, ax: Any = None) -> Any:
-    """The power against the signal, with a line at the size of the test. Returns the axes."""
+def power(result: ChanceResult, ax: Axes | None = None) -> Axes:
+    """The power against the signal, with a line at the size 1 − cl of the test.
+
+    Args:
+        result: A result of `jl.power` at several signals.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jl.plot.power(jl.power(jl.models.gaussian(1.0), 0.0, [0.0, 2.0]))
+    """
     return _chance(result, ax, "power")
 
 
-def coverage(result: ChanceResult, ax: Any = None) -> Any:
-    """The coverage against the true signal, with a line at the nominal level. Returns the axes."""
+def coverage(result: ChanceResult, ax: Axes | None = None) -> Axes:
+    """The coverage against the true signal, with a line at the nominal level.
+
+    Args:
+        result: A result of `jl.coverage` at several signals.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jl.plot.coverage(jl.coverage(jl.models.counting(0.0), 0, [2.9, 3.0], calculator=jl.Exact()))
+    """
     return _chance(result, ax, "coverage")

@@ -1,6 +1,8 @@
 """The checks of a fit."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +13,9 @@ from jaxlimits.likelihood.fitting import FitResult
 from jaxlimits.likelihood.inputs import whole_number
 from jaxlimits.plot.axes import GREEN, YELLOW, axes_or_new, finish, literal, single
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 # With more data than this, their names do not fit under the axis.
 _MOST_NAMED = 45
 
@@ -19,14 +24,26 @@ def _largest(sizes: np.ndarray, most: int) -> np.ndarray:
     return np.argsort(-np.nan_to_num(sizes), kind="stable")[: whole_number(most, "most", 1, 1000)]
 
 
-def _name_rows(ax: Any, names: tuple[str, ...], rows: np.ndarray) -> None:
+def _name_rows(ax: Axes, names: tuple[str, ...], rows: np.ndarray) -> None:
     ax.set_yticks(range(len(rows)), [literal(names[row]) for row in rows], fontsize="x-small")
     ax.tick_params(axis="y", which="minor", left=False, right=False)
     ax.set_ylim(len(rows) - 0.5, -0.5)
 
 
-def pulls(result: PullResult, ax: Any = None, *, most: int = 30) -> Any:
-    """The `most` parameters that the fit pulls or narrows furthest. Returns the axes."""
+def pulls(result: PullResult, ax: Axes | None = None, *, most: int = 30) -> Axes:
+    """The pull and the fitted error of each constrained parameter, in units of its error before the fit.
+
+    Args:
+        result: A result of `jl.pulls`.
+        ax: The axes to draw on. By default, those of a new figure.
+        most: How many parameters to show: those that the fit pulls or narrows furthest.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jl.plot.pulls(jl.pulls(jl.models.counting(100.0, background_error=10.0), 80))
+    """
     found = single(result, PullResult, "pulls")
     rows = _largest(np.hypot(found.pull, 2 * (1 - np.minimum(found.constraint, 1))), most)
     ax = axes_or_new(ax, len(rows))
@@ -41,8 +58,20 @@ def pulls(result: PullResult, ax: Any = None, *, most: int = 30) -> Any:
     )
 
 
-def impacts(result: ImpactResult, ax: Any = None, *, most: int = 20) -> Any:
-    """The `most` parameters with the largest impact. Returns the axes."""
+def impacts(result: ImpactResult, ax: Axes | None = None, *, most: int = 20) -> Axes:
+    """How far each parameter moves the result, for its error after the fit and before.
+
+    Args:
+        result: A result of `jl.impacts`.
+        ax: The axes to draw on. By default, those of a new figure.
+        most: How many parameters to show: those with the largest impact.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jl.plot.impacts(jl.impacts(jl.models.on_off(tau=1.0), {"n": 25, "m": 16}))
+    """
     found = single(result, ImpactResult, "impacts")
     rows = _largest(np.abs(found.impact), most)
     ax, places = axes_or_new(ax, len(rows) + 3), np.arange(len(rows))
@@ -62,8 +91,20 @@ def impacts(result: ImpactResult, ax: Any = None, *, most: int = 20) -> Any:
     return finish(ax, None, xlabel=label, ylabel="parameter")
 
 
-def correlations(result: FitResult, ax: Any = None, *, most: int = 20) -> Any:
-    """The correlations of the `most` parameters that have the strongest ones. Returns the axes."""
+def correlations(result: FitResult, ax: Axes | None = None, *, most: int = 20) -> Axes:
+    """The correlation matrix of a fit.
+
+    Args:
+        result: A result of `jl.fit`.
+        ax: The axes to draw on. By default, those of a new figure.
+        most: How many parameters to show: those with the strongest correlations.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jl.plot.correlations(jl.fit(jl.models.on_off(tau=1.0), {"n": 25, "m": 16}))
+    """
     found = single(result, FitResult, "fit")
     matrix = np.asarray(found.correlation)
     strength = np.where(
@@ -81,8 +122,21 @@ def correlations(result: FitResult, ax: Any = None, *, most: int = 20) -> Any:
     return finish(ax, None, xlabel="parameter", ylabel="parameter")
 
 
-def data(result: GoodnessResult, ax: Any = None) -> Any:
-    """The data against the fitted model, from `goodness_of_fit`. Counts have bars of ±√n."""
+def data(result: GoodnessResult, ax: Axes | None = None) -> Axes:
+    """The data against the fitted model and its background. Counts have bars of ±√n.
+
+    Args:
+        result: A result of `jl.goodness_of_fit`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> parameters = {"m": jl.Parameter(0.0)}
+        >>> model = jl.Model.from_distributions(lambda p: jl.Normal(p["m"], [1.0] * 3), parameters)
+        >>> ax = jl.plot.data(jl.goodness_of_fit(model, [1.0, 2.0, 4.0]))
+    """
     found, ax = single(result, GoodnessResult, "goodness_of_fit"), axes_or_new(ax)
     places, edges = np.arange(len(found.names)), np.arange(len(found.names) + 1) - 0.5
     ax.stairs(found.background, edges, fill=True, color="lightsteelblue", label="fitted background")

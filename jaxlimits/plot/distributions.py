@@ -1,12 +1,18 @@
 """The distributions of a test statistic."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxlimits.calculators.asymptotic.formulae import AsymptoticDistribution
 from jaxlimits.limits.toy_statistics import ToyStatistics
 from jaxlimits.plot.axes import axes_or_new, finish, single
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SYMBOLS = {
     "qtilde": r"$\tilde{q}_\mu$",
@@ -29,10 +35,24 @@ def _asymptotic(result: ToyStatistics, true_mu: float, sigma: Any, edges: np.nda
     return -np.diff(np.where(edges > 0, shape.sf(edges), 1.0)) / np.diff(edges)
 
 
-def toys(result: ToyStatistics, ax: Any = None, *, bins: int = 50, sigma: Any = None) -> Any:
-    """Histograms of the toys with and without signal, and a line at the observed value. Returns the axes.
+def toys(
+    result: ToyStatistics, ax: Axes | None = None, *, bins: int = 50, sigma: ArrayLike | None = None
+) -> Axes:
+    """Histograms of a statistic in toys with and without signal, and a line at its observed value.
 
-    `sigma`, as `hypotest` gives it, adds the asymptotic curves. Those that need no σ are always drawn.
+    Args:
+        result: A result of `jl.toy_statistics`, `jl.toy_study` or `jl.merge_toys`.
+        ax: The axes to draw on. By default, those of a new figure.
+        bins: The number of bins.
+        sigma: The σ of an asymptotic `jl.hypotest`, which adds the asymptotic curves. Those that need no σ
+            are always drawn.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> toys = jl.toy_statistics(jl.models.counting(3.0), 2, mu=4.0, calculator=jl.Toys(1000))
+        >>> ax = jl.plot.toys(toys, bins=20)
     """
     result, ax = single(result, ToyStatistics, "toy_statistics"), axes_or_new(ax)
     everything = np.concatenate([result.signal, result.background, [result.observed]])

@@ -1,8 +1,12 @@
 """Exclusion and discovery along a signal strength, a mass or a plane."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxlimits.batch.grid import ScanResult
 from jaxlimits.errors import InputError
@@ -14,9 +18,26 @@ from jaxlimits.plot.axes import GREEN, SIGNAL, YELLOW, axes_or_new, draw_bands, 
 from jaxlimits.results.display import percent
 from jaxlimits.results.result import Bands
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def cls(results: Any, ax: Any = None, *, cl: float = 0.95) -> Any:
-    """CLs against the signal, from a list or a batch of `hypotest` results. Returns the axes."""
+
+def cls(
+    results: HypotestResult | Sequence[HypotestResult], ax: Axes | None = None, *, cl: float = 0.95
+) -> Axes:
+    """CLs against the signal, with its expected bands.
+
+    Args:
+        results: Results of `jl.hypotest` at two or more signals: a list, or a batch from `jax.vmap`.
+        ax: The axes to draw on. By default, those of a new figure.
+        cl: The confidence level. A line is drawn at 1 − cl.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jl.plot.cls([jl.hypotest(jl.models.gaussian(1.0), 0.0, mu) for mu in (1.0, 2.0, 3.0)])
+    """
     (found, mu), ax = series(results, HypotestResult, "hypotest"), axes_or_new(ax)
     draw_bands(ax, mu, found.expected)
     ax.errorbar(mu, found.cls, found.cls_error, color="black", marker="o", markersize=3, label="observed")
@@ -45,11 +66,30 @@ def _along_scan(scan: ScanResult, label: Any, where: Any) -> tuple[dict[str, Any
     return curves, places[order, 0], literal(axes[0])
 
 
-def limits(results: Any, ax: Any = None, *, x: Any = None, where: Any = None) -> Any:
-    """Limits against a mass: of a scan, or of a list or a batch of `upper_limit` results at the places `x`.
+def limits(
+    results: ScanResult | LimitResult | Sequence[LimitResult],
+    ax: Axes | None = None,
+    *,
+    x: ArrayLike | Sequence[float] | str | None = None,
+    where: dict[str, Any] | None = None,
+) -> Axes:
+    """Upper limits against a mass, with their expected bands.
 
     With the power constraint, the unconstrained limit is dotted and the excluded side of the final one is
-    shaded, as in figure 4 of arXiv:1105.3166. Returns the axes.
+    shaded, as in figure 4 of Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", arXiv:1105.3166.
+
+    Args:
+        results: A scan, or results of `jl.upper_limit`: a list, or a batch from `jax.vmap`.
+        ax: The axes to draw on. By default, those of a new figure.
+        x: The place of each limit. For a scan, a label; by default the one that varies.
+        where: For a scan, values of other labels, such as `{"m_n1": 60}`. Only those points are drawn.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> limits = [jl.upper_limit(jl.models.gaussian(sigma), 0.0) for sigma in (1.0, 2.0)]
+        >>> ax = jl.plot.limits(limits, x=[300, 400])
     """
     if isinstance(results, ScanResult):
         found, x, label = _along_scan(results, x, where)
@@ -81,8 +121,28 @@ def limits(results: Any, ax: Any = None, *, x: Any = None, where: Any = None) ->
     return finish(ax, xlabel=label, ylabel=rf"{level} CL upper limit on $\mu$", xmargin=0)
 
 
-def contours(result: ScanResult, ax: Any = None, *, axes: Any = None, where: Any = None) -> Any:
-    """The exclusion contours of a scan, over its points. `axes` and `where` are as for its `contours`."""
+def contours(
+    result: ScanResult,
+    ax: Axes | None = None,
+    *,
+    axes: Sequence[str] | None = None,
+    where: dict[str, Any] | None = None,
+) -> Axes:
+    """The observed and expected exclusion contours of a scan in a plane, over its points.
+
+    Args:
+        result: A result of `jl.scan` or `jl.read_scan`.
+        ax: The axes to draw on. By default, those of a new figure.
+        axes: The two labels along x and y. By default, those that vary among the points.
+        where: Values of other labels, such as `{"m_n1": 60}`. Only the points that have them are used.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> grid = [(x, y) for x in (0.1, 0.4) for y in (0.1, 0.4)]
+        >>> ax = jl.plot.contours(jl.scan(lambda x, y: (jl.models.gaussian(x + y), 0.0), grid))
+    """
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -124,8 +184,26 @@ def contours(result: ScanResult, ax: Any = None, *, axes: Any = None, where: Any
     )
 
 
-def local_p0(results: Any, ax: Any = None, *, x: Any) -> Any:
-    """The p-value of no signal at the places `x`, from a list or a batch of `significance` results."""
+def local_p0(
+    results: SignificanceResult | Sequence[SignificanceResult],
+    ax: Axes | None = None,
+    *,
+    x: ArrayLike | Sequence[float],
+) -> Axes:
+    """The local p-value of no signal against a mass, observed and expected, with lines at whole σ.
+
+    Args:
+        results: Results of `jl.significance`: a list, or a batch from `jax.vmap`.
+        ax: The axes to draw on. By default, those of a new figure.
+        x: The place of each result.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> found = [jl.significance(jl.models.gaussian(1.0), excess) for excess in (1.0, 3.0, 0.5)]
+        >>> ax = jl.plot.local_p0(found, x=[120, 125, 130])
+    """
     (found, x), ax = series(results, SignificanceResult, "significance", x), axes_or_new(ax)
     expected = np.asarray(z_to_p(found.expected_z))
     ax.plot(x, expected, "--", color="black", label="expected with signal")

@@ -1,6 +1,8 @@
 """Profiles, regions, posteriors and the densities of confidence levels."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,11 +15,25 @@ from jaxlimits.planning import chi2_quantile
 from jaxlimits.plot.axes import axes_or_new, finish, literal, single
 from jaxlimits.results.display import percent
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _DEPTH = r"$-2\,\ln\lambda$"
 
 
-def profile(result: ProfileResult, ax: Any = None) -> Any:
-    """−2 ln λ of one parameter, or its 68% and 95% contours for two. Returns the axes."""
+def profile(result: ProfileResult, ax: Axes | None = None) -> Axes:
+    """−2 ln λ of one parameter, or its 68% and 95% contours for two.
+
+    Args:
+        result: A result of `jl.profile`, on at least three points.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jl.plot.profile(jl.profile(jl.models.gaussian(1.0), 1.0, [0.0, 1.0, 3.0]))
+    """
     found = single(result, ProfileResult, "profile")
     names, t = [literal(name) for name in found.names], found.t.ravel()
     if len(names) > 2 or t.size < 3:
@@ -48,10 +64,21 @@ def _stretches(points: np.ndarray, is_drawn: np.ndarray) -> np.ndarray:
     return np.insert(points, np.flatnonzero(~is_drawn) + 1, np.nan, axis=0)
 
 
-def region(result: RegionResult, ax: Any = None) -> Any:
-    """The boundary of a region of two parameters, and their best fit. Returns the axes.
+def region(result: RegionResult, ax: Axes | None = None) -> Axes:
+    """The boundary of a region of two parameters, and their best fit.
 
     Where a parameter's bound ends the region, and not the data, the line is grey and dashed.
+
+    Args:
+        result: A result of `jl.region`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> found = jl.region(jl.models.on_off(1.0), {"n": 50, "m": 20}, 0.95, parameters=("s", "b"))
+        >>> ax = jl.plot.region(found)
     """
     found = single(result, RegionResult, "region")
     if len(found.names) != 2:
@@ -66,8 +93,19 @@ def region(result: RegionResult, ax: Any = None) -> Any:
     return finish(ax, xlabel=literal(found.names[0]), ylabel=literal(found.names[1]))
 
 
-def posterior(result: PosteriorResult, ax: Any = None) -> Any:
-    """The posterior density. Returns the axes."""
+def posterior(result: PosteriorResult, ax: Axes | None = None) -> Axes:
+    """The posterior density of a parameter.
+
+    Args:
+        result: A result of `jl.posterior`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jl.plot.posterior(jl.posterior(jl.models.counting(3.0), 0, [0.0, 1.0]))
+    """
     found, ax = single(result, PosteriorResult, "posterior"), axes_or_new(ax)
     order = np.argsort(np.ravel(found.s))
     ax.plot(np.ravel(found.s)[order], np.ravel(found.density)[order], label=found.method)
@@ -76,7 +114,7 @@ def posterior(result: PosteriorResult, ax: Any = None) -> Any:
     return finish(ax, xlabel=literal(found.parameter), ylabel="posterior density", ylim=(0, None))
 
 
-def _curve(ax: Any, found: DensityResult, name: str, label: str) -> None:
+def _curve(ax: Axes, found: DensityResult, name: str, label: str) -> None:
     order = np.argsort(np.ravel(found.s))
     s, values = (np.ravel(column)[order] for column in (found.s, getattr(found, name)))
     (line,) = ax.plot(s, values, label=label)
@@ -86,8 +124,20 @@ def _curve(ax: Any, found: DensityResult, name: str, label: str) -> None:
     ax.margins(x=0)
 
 
-def densities(result: DensityResult, ax: Any = None) -> Any:
-    """δ(s) and φ(s), with their errors. Returns the axes."""
+def densities(result: DensityResult, ax: Axes | None = None) -> Axes:
+    """δ(s) and φ(s), with their numerical errors.
+
+    Args:
+        result: A result of `jl.densities`, `jl.curve_densities` or `jl.combine_densities`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jl.densities(jl.models.counting(1.0), 2, calculator=jl.Exact())
+        >>> ax = jl.plot.densities(result)
+    """
     found, ax = single(result, DensityResult, "densities"), axes_or_new(ax)
     for name in ("delta", "phi"):
         if getattr(found, name) is not None:
@@ -96,8 +146,20 @@ def densities(result: DensityResult, ax: Any = None) -> Any:
     return finish(ax, xlabel="signal $s$", ylabel="density", ylim=(0, None))
 
 
-def epsilon(result: DensityResult, ax: Any = None) -> Any:
-    """ε(s) = φ/δ. Returns the axes."""
+def epsilon(result: DensityResult, ax: Axes | None = None) -> Axes:
+    """ε(s) = φ/δ.
+
+    Args:
+        result: A result of `jl.densities`, `jl.curve_densities` or `jl.combine_densities` that has both.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jl.densities(jl.models.counting(1.0), 2, calculator=jl.Exact())
+        >>> ax = jl.plot.epsilon(result)
+    """
     found = single(result, DensityResult, "densities")
     if found.epsilon is None:
         raise InputError("this result has φ alone, and so no ε.")

@@ -18,13 +18,28 @@ R = TypeVar("R")
 
 
 class Bands(NamedTuple):
-    """The median of a quantity without signal, and its quantiles at ±1σ and ±2σ, in ascending order."""
+    """The median of a quantity without signal, and its quantiles at ±1σ and ±2σ, in ascending order.
 
-    minus2: Value
-    minus1: Value
-    median: Value
-    plus1: Value
-    plus2: Value
+    It is a named tuple, and the `expected` of a limit or a test.
+
+    Attributes:
+        minus2: The quantile at 2.3%.
+        minus1: The quantile at 15.9%.
+        median: The median.
+        plus1: The quantile at 84.1%.
+        plus2: The quantile at 97.7%.
+
+    Example:
+        >>> expected = jl.upper_limit(jl.models.gaussian(1.0), 0.0).expected
+        >>> print(f"{expected.minus1:.2f} {expected.median:.2f} {expected.plus1:.2f}")
+        1.41 1.96 2.73
+    """
+
+    minus2: jax.Array
+    minus1: jax.Array
+    median: jax.Array
+    plus1: jax.Array
+    plus2: jax.Array
 
 
 BAND_LABELS = ("-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
@@ -62,24 +77,44 @@ def for_json(value: Any) -> Any:
 
 @result_class
 class Result:
+    """What every result has, beside its own fields.
+
+    A result is an immutable pytree, so it can leave `jit` and `vmap`. It prints as a table, and shows as HTML
+    in a notebook. A field that does not apply is `None`.
+
+    Attributes:
+        status: A code of `jl.Status`, as an integer array. Unless it is `OK`, the values are NaN.
+
+    Example:
+        >>> result = jl.upper_limit(jl.models.gaussian(1.0), 0.0)
+        >>> print(result.ok, result.warnings, result.to_dict()["status"])
+        True () ok
+    """
+
     status: Value
     _warning_codes: Value
     _bounds: ActiveBounds = dataclasses.field(default_factory=ActiveBounds.none)
     _title: ClassVar[str] = ""
 
     @property
-    def ok(self) -> Value:
+    def ok(self) -> jax.Array:
+        """Whether `status` is `Status.OK`, for each result of a batch. There may still be `warnings`."""
         return self.status == Status.OK
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The reasons to doubt this result, or any result of a batch."""
+        """The reasons to doubt this result, or any result of a batch. Read them outside `jit` and `vmap`."""
         codes = int(np.bitwise_or.reduce(np.ravel(self._warning_codes), initial=0))
         bounds = (codes & WarningCode.AT_BOUND and self._bounds.described()) or "a parameter's bound"
         return tuple(message.format(bounds=bounds) for code, message in MESSAGES.items() if codes & code)
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as plain Python values, with `status` by name."""
+        """The result as plain Python values, outside `jit` and `vmap`.
+
+        Returns:
+            The fields that are not `None`, with `ok`, `warnings`, and `status` by its name in lower case.
+            Arrays and `expected` become lists.
+        """
         fields = {name: value for name, value in vars(self).items() if name[0] != "_" and value is not None}
         del fields["status"]
         return _plain({**fields, "status": self._status_names(), "ok": self.ok, "warnings": self.warnings})
