@@ -37,15 +37,16 @@ _ROOT_OFFSET = 1e-40
 
 # The context in which values are computed, whatever transformation traces the caller.
 untransformed = jax.core.eval_context
+# Equal for two callers if the same transformation, or none, traces both.
 trace_state = jax.extend.core.get_opaque_trace_state
 
 with untransformed():
-    _UNTRANSFORMED = trace_state()
+    _UNTRANSFORMED = jax.extend.core.find_top_trace(())
 
 
 def is_eager() -> bool:
     """Whether no JAX transformation is tracing the caller."""
-    return trace_state() == _UNTRANSFORMED
+    return jax.extend.core.find_top_trace(()) is _UNTRANSFORMED
 
 
 def is_tracer(value: Any) -> bool:

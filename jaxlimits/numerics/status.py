@@ -64,6 +64,8 @@ RUNNING, REJOINED = -1, -2
 def code(*cases: tuple[Value, int], otherwise: Value = Status.OK) -> Value:
     """The code of the first case whose condition holds."""
     result = np.int32(int(otherwise)) if isinstance(otherwise, int) else otherwise
+    if type(result) is np.int32 and all(type(condition) is np.bool_ for condition, _ in cases):
+        return next((np.int32(int(value)) for condition, value in cases if condition), result)
     for condition, value in reversed(cases):
         result = xp.where(condition, np.int32(int(value)), result)
     return result
