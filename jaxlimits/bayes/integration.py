@@ -20,9 +20,9 @@ from jaxlimits.bayes.chains import Sampler, sample_shares
 from jaxlimits.bayes.nuisance import Frame, Integrand, frame_at, log_marginals
 from jaxlimits.bayes.posterior import Posterior
 from jaxlimits.bayes.priors import Prior
-from jaxlimits.calculators.asymptotic.crossings import span_crossings
 from jaxlimits.calculators.base import Report
 from jaxlimits.densities.levels import rate_edge
+from jaxlimits.likelihood.crossings import signals_at
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.numerics.backend import compiled, detached, each, scan, select, staged, take, xp
@@ -61,7 +61,7 @@ def _axis(curve: Curve, has_nuisance: bool) -> Axis:
     best, poi = curve.best_value, curve.poi
     lower, upper = curve.box.lower[poi], curve.box.upper[poi]
     fixed = detached(curve)
-    reached = span_crossings(fixed, best, np.ones(1))[0][0] - best
+    reached = signals_at(fixed, best, np.ones(1))[0][0] - best
     guess = xp.where((fixed.reach(1.0) > 0) & (fixed.reach(1.0) < np.inf), fixed.reach(1.0), fixed.best.unit)
     scale = xp.minimum(xp.where((reached > 0) & (reached < np.inf), reached, guess), detached(upper - lower))
     if not has_nuisance and curve.likelihood.wall_count:

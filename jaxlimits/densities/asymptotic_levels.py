@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.calculators.asymptotic.asimov import few_events
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic, curves_of
-from jaxlimits.calculators.asymptotic.spread import few_events
+from jaxlimits.calculators.asymptotic.formulae import log_levels, root_past_bound
 from jaxlimits.calculators.base import Report
 from jaxlimits.densities.levels import Domain, Level, Levels, domain_of
 from jaxlimits.likelihood.curve import Curve
@@ -27,7 +28,7 @@ Fits = tuple[Minimum, Minimum]
 
 
 def _level(r: Value, span: Value) -> tuple[Value, Value, Value]:
-    return tails.log_cdf(-r), tails.log_cdf(span - r), jnp.exp(tails.log_cdf(r))
+    return *log_levels(r, span)[:2], jnp.exp(tails.log_cdf(r))
 
 
 def _off_singularities(s: Value, singular: Value, scale: Value) -> Value:
@@ -77,7 +78,7 @@ def _profile_level(levels: ProfileLevels, s: Value, fits: Fits) -> Level:
         )
         if statistic.form is not Form.PROFILE:
             t, is_linear = t - levels.t_at_null, True
-        linear = (t + span**2) / (2 * jnp.where(span == 0, 1.0, span))
+        linear = root_past_bound(t, span)
         return _level(
             jnp.where(is_linear & (span != 0), linear, jnp.sign(s - observed.best_value) * safe_sqrt(t)), span
         )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.exact.count import Count, check, whole
 from jaxlimits.densities.levels import Domain, Level, domain_of
-from jaxlimits.likelihood.curve import anchor
+from jaxlimits.likelihood.curve import observed_curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.backend import compiled, detached, take, with_searches
@@ -58,7 +58,7 @@ def _level(count: Count, s: Value) -> Level:
 
 @with_searches
 def count_levels(count: Count, problem: Problem) -> tuple[CountLevels, Report]:
-    observed = anchor(detached(problem))[0]
+    observed = observed_curve(detached(problem))[0]
     domain = domain_of(problem, observed, put(problem.start, problem.poi, problem.null))
     report = check(count, domain.best + domain.scale)
     return CountLevels(domain, count), report._replace(failure=report.failure.then(Failure.of(observed.best)))

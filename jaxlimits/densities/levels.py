@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.calculators.asymptotic.crossings import signal_scale
+from jaxlimits.likelihood.crossings import signal_scale
 from jaxlimits.likelihood.curve import Curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Likelihood, Problem

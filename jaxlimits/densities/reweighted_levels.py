@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.calculators.asymptotic.crossings import span_crossings
 from jaxlimits.calculators.sampling.hypotheses import Hypotheses
 from jaxlimits.calculators.sampling.source import Family, Source
 from jaxlimits.densities.levels import Domain, Level, domain_of
+from jaxlimits.likelihood.crossings import signals_at
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem
@@ -108,7 +108,7 @@ def _level(levels: ReweightedLevels, s: Value, found: Minimum) -> Level:
 
 def _anchors(fits: Hypotheses, domain: Domain) -> Value:
     """Evenly spaced in the root of the signal, as suits a count."""
-    far = span_crossings(fits.observed, domain.best, np.array([_REACH]))[0][0]
+    far = signals_at(fits.observed, domain.best, np.array([_REACH]))[0][0]
     reach = xp.where(far < np.inf, far - domain.best, 4 * _REACH * domain.scale)
     lowest = xp.maximum(domain.lowest, xp.minimum(fits.best[fits.problem.poi], domain.best) - 0.9 * reach)
     highest = xp.minimum(domain.best + reach, domain.highest)

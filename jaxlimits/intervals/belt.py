@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.arguments import signals_from
-from jaxlimits.calculators.asymptotic.crossings import span_crossings
 from jaxlimits.calculators.base import Calculator, Report
 from jaxlimits.calculators.sampling.calculator import Sampling, report_of
 from jaxlimits.calculators.sampling.hypotheses import failure_of
@@ -20,6 +19,7 @@ from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.count import CountConstruction
 from jaxlimits.intervals.interval import ONE_SIGMA, IntervalResult, interval
 from jaxlimits.intervals.sampled import SampledConstruction, testable, verdict
+from jaxlimits.likelihood.crossings import signals_at
 from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import data_as_given, scalar
@@ -111,7 +111,7 @@ def _asymptotic(
         construction.test, each(lambda at: ruler.at(*at), (mu, fits)), ruler.bounds
     ).ravel()
     is_open = xp.abs(spans) > normal.FAR / 2
-    ends, failure = span_crossings(ruler.curve, ruler.origin, xp.where(is_open, 0.0, spans))
+    ends, failure = signals_at(ruler.curve, ruler.origin, xp.where(is_open, 0.0, spans))
     failure = report.failure.then(Failure.among(Failure.of(fits)), failure)
     ends = xp.where(is_open, xp.where(spans > 0, np.inf, -np.inf), ends)
     return ends, ruler.curve.best.x, report._replace(failure=failure)

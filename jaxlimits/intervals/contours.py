@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxlimits.calculators.asymptotic.crossings import Found, failure_of_search, tied
 from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.sampling.hypotheses import failure_of
 from jaxlimits.intervals.sampled import Probe, SampledConstruction, rejection, sampling_report, search
+from jaxlimits.likelihood.crossings import Found, failure_of_search
 from jaxlimits.likelihood.curve import Curve, free_curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.fitting import covariance_at
@@ -123,7 +123,7 @@ def wilks_contour(problem: Problem, interest: Value, units: Value, level: Value)
     def along(step: Value) -> tuple[Value, Failure]:
         ray = _Ray(curve, is_tested, step)
         found = _cross(*detached((ray, xp.sqrt(level))))
-        distance = tied(lambda d, at: at[1].t(d, at[0]) - at[2], found, (ray, level), np.float64(0))
+        distance = found.tied(lambda d, at: at[1].t(d, at[0]) - at[2], (ray, level), np.float64(0))
         return ray.point(distance)[interest], found.failure.at(found.fits.x, held=is_tested)
 
     points, failures = each(along, _steps(detached(curve), interest, units))

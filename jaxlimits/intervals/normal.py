@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.calculators.asymptotic.formulae import log_outside, root_past_bound
 from jaxlimits.intervals.construction import SIDES, Kind, Test
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled
@@ -21,14 +22,14 @@ _POWER_GRID = np.linspace(0.0, 16.0, 321)
 def _reaches(t: Value, tested: Value, bounds: Value) -> Value:
     """How far below and above the tested value an estimate must lie to give the statistic t."""
     room = jnp.clip(SIDES * (bounds - tested), 1e-30, FAR)
-    return jnp.minimum(jnp.where(t > room**2, (t + room**2) / (2 * room), safe_sqrt(t)), FAR)
+    return jnp.minimum(jnp.where(t > room**2, root_past_bound(t, room), safe_sqrt(t)), FAR)
 
 
 def height(test: Test, side: Value, t: Value, tested: Value, bounds: Value) -> Value:
     """About how many σ the tested value lies beyond the edge on this side."""
     if test.kind is not Kind.UNIFIED:
         return safe_sqrt(t) + tails.quantile(test.size(side))
-    log_p = jax.nn.logsumexp(tails.log_cdf(-_reaches(t, tested, bounds)))
+    log_p = log_outside(_reaches(t, tested, bounds))
     return safe_sqrt(-2 * log_p) - jnp.sqrt(-2 * jnp.log(test.alpha))
 
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.calculators.asymptotic.crossings import signal_scale
 from jaxlimits.calculators.base import Criterion, Report, Verdicts
 from jaxlimits.calculators.sampling.calculator import precision_warnings, report_of, run
 from jaxlimits.calculators.sampling.hypotheses import Hypotheses, failure_of
@@ -19,6 +18,7 @@ from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.sweep import NEAREST
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.intervals.construction import SIDES, Edges, Kind, Test, bounds_of
+from jaxlimits.likelihood.crossings import signal_scale
 from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.fitting import covariance_at

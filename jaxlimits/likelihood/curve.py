@@ -1,4 +1,4 @@
-"""The profile likelihood along the parameter of interest, and the fits that anchor it."""
+"""The profile likelihood along the parameter of interest, and the best fit that it is measured from."""
 
 from typing import NamedTuple
 
@@ -73,6 +73,12 @@ class Curve(NamedTuple):
         """How far from the best fit its expansion puts the value `t`; NaN or inf if it is flat."""
         slope, curvature = xp.abs(self.best.slope), xp.maximum(self.best.curvature, 0.0)
         return t / (slope + xp.sqrt(slope**2 + xp.nan_to_num(curvature) * t))
+
+    @property
+    def first_scale(self) -> Value:
+        """About σ, but modest where other parameters absorb a small signal whole."""
+        reach, unit = self.reach(1.0), self.best.unit
+        return xp.where((reach > 0) & (reach < 1e4 * unit), reach, unit)
 
     @property
     def resolution(self) -> Value:
@@ -160,7 +166,7 @@ def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
     return scan(improve, (nothing, nothing), np.arange(4))[0]
 
 
-def anchor(problem: Problem, bounded: bool = True) -> tuple[Curve, Minimum]:
+def observed_curve(problem: Problem, bounded: bool = True) -> tuple[Curve, Minimum]:
     """The curve of the observed data, and their fit with no signal."""
     box = signal_box(problem, bounded)
     null, best = _null_and_free(*detached((problem, box)))

@@ -70,7 +70,7 @@ class Failure(NamedTuple):
         """The first of these that is a failure."""
         first = self
         for other in later:
-            first = select(first.status == Status.OK, other.noting(first), first.noting(other))
+            first = select(first.status == Status.OK.value, other.noting(first), first.noting(other))
         return first
 
     def or_else(self, found: Minimum) -> "Failure":

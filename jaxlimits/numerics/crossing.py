@@ -125,7 +125,7 @@ def find_crossing(
         # If the function heads past the bracket's upper end, that end may belong to another branch.
         doubtful = troubled & is_below & defined_above & (d + correction > above + 0.5 * (above - d))
         onward = xp.where(small, d, xp.where(closed | (doubtful & (above != state.rechecked)), above, onward))
-        final = xp.where(outcome == Outcome.EDGE, below, d + xp.where(small, correction, 0.0))
+        final = xp.where(outcome == Outcome.EDGE.value, below, d + xp.where(small, correction, 0.0))
         return _State(
             distance=xp.where(outcome == RUNNING, onward, final),
             below=below,

@@ -12,6 +12,9 @@ from jaxlimits.numerics.internals import concrete, is_tracer
 
 # A NumPy or a JAX array, or a scalar: searches run on either.
 Value = Any
+Array = jax.Array | np.ndarray
+Scalar = Array | np.float64
+Flag = Array | np.bool_
 
 
 def flatten(tree: Any) -> tuple[list[Any], Any]:

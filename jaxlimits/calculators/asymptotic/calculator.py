@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.calculators.asymptotic import formulae
-from jaxlimits.calculators.asymptotic.crossings import observed_crossing, span_crossings
-from jaxlimits.calculators.asymptotic.spread import (
-    Spread,
-    asimov_spread,
+from jaxlimits.calculators.asymptotic.asimov import (
+    AsimovProfile,
     few_events,
-    fisher_spread,
-    observed_spread,
+    from_asimov_data,
+    from_fisher_matrix,
+    from_observed_hessian,
 )
+from jaxlimits.calculators.asymptotic.exclusion import observed_limit
 from jaxlimits.calculators.base import (
     BANDS,
     Calculator,
@@ -27,7 +27,8 @@ from jaxlimits.calculators.base import (
 )
 from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.curve import Curve, anchor, free_curve, signal_box
+from jaxlimits.likelihood.crossings import signals_at
+from jaxlimits.likelihood.curve import Curve, free_curve, observed_curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import check_nuisance, fitted_truth, prefit_truth
 from jaxlimits.likelihood.model import Model
@@ -90,22 +91,24 @@ class Asymptotic(Calculator, Static):
         return lambda mu, population: Verdicts(population.map(_margins, (*shared, mu)), np.float64(0), sound)
 
 
-def spread_at(settings: Asymptotic, problem: Problem, x: Value, failure: Failure) -> Spread:
-    curve, report = (asimov_spread if settings.sigma == "asimov" else fisher_spread)(problem, x)
-    return Spread(curve, report._replace(failure=failure.then(report.failure)))
+def asimov_profile(settings: Asymptotic, problem: Problem, x: Value, failure: Failure) -> AsimovProfile:
+    curve, report = (from_asimov_data if settings.sigma == "asimov" else from_fisher_matrix)(problem, x)
+    return AsimovProfile(curve, report._replace(failure=failure.then(report.failure)))
 
 
-def curves_of(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Curve, Spread, Spread]:
-    """The curve of the data, and the spreads without signal for observed and for expected results."""
+def curves_of(
+    settings: Asymptotic, problem: Problem, statistic: Statistic
+) -> tuple[Curve, AsimovProfile, AsimovProfile]:
+    """The curve of the data, and the Asimov profiles without signal for observed and for expected results."""
     if not problem.likelihood.has_expectation:
         observed = free_curve(problem, signal_box(problem, statistic.bounded))
-        spread = observed_spread(problem, observed, problem.null)
-        return observed, spread, spread
-    observed, null = anchor(problem, statistic.bounded)
-    spread = spread_at(settings, problem, *fitted_truth(problem, problem.null, null))
+        asimov = from_observed_hessian(problem, observed, problem.null)
+        return observed, asimov, asimov
+    observed, null = observed_curve(problem, statistic.bounded)
+    asimov = asimov_profile(settings, problem, *fitted_truth(problem, problem.null, null))
     if settings.nuisance == "fitted":
-        return observed, spread, spread
-    return observed, spread, spread_at(settings, problem, *prefit_truth(problem, problem.null))
+        return observed, asimov, asimov
+    return observed, asimov, asimov_profile(settings, problem, *prefit_truth(problem, problem.null))
 
 
 def _t_at(curve: Curve, mu: Value, found: Minimum) -> tuple[Value, Value, Failure]:
@@ -115,54 +118,58 @@ def _t_at(curve: Curve, mu: Value, found: Minimum) -> tuple[Value, Value, Failur
     return t, zero, Failure.of(found, excused=zero)
 
 
-def _span_at(spread: Spread, mu: Value, found: Minimum | None = None) -> tuple[Value, Failure]:
-    found = spread.curve.walk_to(mu) if found is None else found
-    t, zero, failure = _t_at(spread.curve, mu, found)
-    failure = failure.at(found.x, held=spread.curve.poi)
-    return xp.where(zero, np.inf, safe_sqrt(t)), spread.report.failure.then(failure)
+def _sqrt_q_at(asimov: AsimovProfile, mu: Value, found: Minimum | None = None) -> tuple[Value, Failure]:
+    found = asimov.curve.walk_to(mu) if found is None else found
+    t, zero, failure = _t_at(asimov.curve, mu, found)
+    failure = failure.at(found.x, held=asimov.curve.poi)
+    return xp.where(zero, np.inf, safe_sqrt(t)), asimov.report.failure.then(failure)
 
 
-def _expected_log_cls(span: Value, statistic: Statistic) -> Value:
+def _expected_log_cls(sqrt_q: Value, statistic: Statistic) -> Value:
     log_clb = tails.log_cdf(BANDS)
     if not statistic.counts_excess:
-        return tails.log_cdf(BANDS - span) - log_clb
-    t = formulae.quantile(-xp.expm1(log_clb), span, span, statistic)
-    return xp.sort(formulae.log_tail(t, span, 0.0, statistic) - log_clb)
+        return tails.log_cdf(BANDS - sqrt_q) - log_clb
+    t = formulae.quantile(-xp.expm1(log_clb), sqrt_q, sqrt_q, statistic)
+    return xp.sort(formulae.log_tail(t, sqrt_q, 0.0, statistic) - log_clb)
 
 
 @with_searches
 def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
-    observed, spread, blind = curves_of(settings, problem, statistic)
+    observed, asimov, blind = curves_of(settings, problem, statistic)
     # At the null value the tilde forms are 0/0, so they are taken just above it.
-    at = mu + detached(xp.maximum(problem.null + spread.curve.resolution - mu, 0.0))
-    spread_fit = spread.curve.walk_to(at)
-    found = observed.walk_to(at, hint=spread_fit)
+    at = mu + detached(xp.maximum(problem.null + asimov.curve.resolution - mu, 0.0))
+    asimov_fit = asimov.curve.walk_to(at)
+    found = observed.walk_to(at, hint=asimov_fit)
     observed = observed.deepened(found)[0]
     t, impossible, failure = _t_at(observed, at, found)
     t = statistic.value(t, at, observed.best_value)
-    span, span_failure = _span_at(spread, at, spread_fit)
-    blind_span, blind_failure = (span, span_failure) if blind is spread else _span_at(blind, at)
+    sqrt_q, sqrt_q_failure = _sqrt_q_at(asimov, at, asimov_fit)
+    blind_sqrt_q, blind_failure = (sqrt_q, sqrt_q_failure) if blind is asimov else _sqrt_q_at(blind, at)
 
     # With no sensitivity at all, both hypotheses give the same tail.
-    finite_span = xp.clip(span, 1e-100, 1e100)
-    log_clsb, log_clb = (formulae.log_tail(t, finite_span, shift, statistic) for shift in (0.0, finite_span))
+    finite_sqrt_q = xp.clip(sqrt_q, 1e-100, 1e100)
+    log_clsb, log_clb = (
+        formulae.log_tail(t, finite_sqrt_q, shift, statistic) for shift in (0.0, finite_sqrt_q)
+    )
     log_cls = log_clsb - log_clb
     if not statistic.counts_excess:
-        log_cls = formulae.log_levels(formulae.deficit_root(t, finite_span, statistic), finite_span)[2]
+        log_cls = formulae.log_levels(formulae.deficit_root(t, finite_sqrt_q, statistic), finite_sqrt_q)[2]
     is_null = mu == problem.null
     test = Test(
         statistic=xp.where(impossible, np.inf, xp.where(is_null & (not statistic.counts_excess), 0.0, t)),
         log_cls=xp.where(impossible, -np.inf, log_cls - detached(xp.where(is_null, log_cls, 0.0))),
         log_clsb=xp.where(impossible, -np.inf, log_clsb),
         log_clb=xp.where(impossible, 0.0, log_clb),
-        expected_log_cls=_expected_log_cls(xp.where(is_null, 0.0, xp.minimum(blind_span, 1e100)), statistic),
-        sigma=(at - problem.null) / span,
+        expected_log_cls=_expected_log_cls(
+            xp.where(is_null, 0.0, xp.minimum(blind_sqrt_q, 1e100)), statistic
+        ),
+        sigma=(at - problem.null) / sqrt_q,
     )
     # With no signal to test, CLs is 1 for any number of events.
-    few = xp.where(is_null & (not statistic.counts_excess), 0, few_events(problem, spread.curve.best.x, at))
-    warning_codes = spread.report.warning_codes | blind.report.warning_codes | few.astype(np.int32)
-    failure = Failure.of(observed.best).then(failure, span_failure, blind_failure)
-    failure = failure.at(observed.best.x).at(found.x, spread.curve.best.x, held=problem.poi)
+    few = xp.where(is_null & (not statistic.counts_excess), 0, few_events(problem, asimov.curve.best.x, at))
+    warning_codes = asimov.report.warning_codes | blind.report.warning_codes | few.astype(np.int32)
+    failure = Failure.of(observed.best).then(failure, sqrt_q_failure, blind_failure)
+    failure = failure.at(observed.best.x).at(found.x, asimov.curve.best.x, held=problem.poi)
     return test, Report(failure, warning_codes)
 
 
@@ -170,65 +177,63 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Valu
 def _limits(
     settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion
 ) -> tuple[Limits, Report]:
-    observed, spread, blind = curves_of(settings, problem, statistic)
+    observed, asimov, blind = curves_of(settings, problem, statistic)
     alpha, ratio, min_power = criterion
-    spans = BANDS - tails.quantile(alpha * xp.where(ratio, xp.exp(tails.log_cdf(BANDS)), 1.0))
+    roots = BANDS - tails.quantile(alpha * xp.where(ratio, xp.exp(tails.log_cdf(BANDS)), 1.0))
     if min_power is not None:
         # Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", eq. 14.
         threshold = tails.quantile(xp.maximum(min_power, alpha)) - tails.quantile(alpha)
-        spans = xp.append(spans, threshold)
-    failure = Failure.of(observed.best).then(spread.report.failure, blind.report.failure)
+        roots = xp.append(roots, threshold)
+    failure = Failure.of(observed.best).then(asimov.report.failure, blind.report.failure)
     # After a failure there is nothing to search for.
-    crossings, expected_failure = span_crossings(
-        blind.curve, problem.null, spans * (failure.status == Status.OK)
-    )
-    limit, observed_failure = observed_crossing(
-        statistic, criterion, observed, spread.curve, problem.null, crossings[2]
+    crossings, expected_failure = signals_at(blind.curve, problem.null, roots * (failure.status == Status.OK))
+    limit, observed_failure = observed_limit(
+        statistic, criterion, observed, asimov.curve, problem.null, crossings[2]
     )
 
-    typical = xp.where(crossings[2] < np.inf, crossings[2], problem.null + 2 * spread.curve.reach(1.0))
+    typical = xp.where(crossings[2] < np.inf, crossings[2], problem.null + 2 * asimov.curve.reach(1.0))
     warning_codes = (
-        spread.report.warning_codes
+        asimov.report.warning_codes
         | blind.report.warning_codes
-        | few_events(problem, spread.curve.best.x, typical)
+        | few_events(problem, asimov.curve.best.x, typical)
     )
     limits = Limits(limit, crossings[: len(BANDS)], None if min_power is None else crossings[-1])
-    failure = failure.then(expected_failure, observed_failure).at(spread.curve.best.x, held=problem.poi)
+    failure = failure.then(expected_failure, observed_failure).at(asimov.curve.best.x, held=problem.poi)
     return limits, Report(failure, warning_codes)
 
 
 @with_searches
 def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
-    observed, null = anchor(problem)
+    observed, null = observed_curve(problem)
     t, impossible, failure = _t_at(observed, problem.null, null)
     z = xp.where(observed.best_value > problem.null, safe_sqrt(t), 0.0)
     p_value = xp.where(impossible, 0.0, xp.exp(tails.log_cdf(-z)))
 
     if not problem.likelihood.has_expectation:
-        spread = observed_spread(problem, observed, mu)
+        asimov = from_observed_hessian(problem, observed, mu)
     elif settings.nuisance == "prefit":
-        spread = spread_at(settings, problem, *prefit_truth(problem, mu))
+        asimov = asimov_profile(settings, problem, *prefit_truth(problem, mu))
     else:
-        spread = spread_at(settings, problem, *fitted_truth(problem, mu, observed.walk_to(mu)))
-    expected_z, expected_failure = _span_at(spread, problem.null)
-    warning_codes = spread.report.warning_codes | few_events(
+        asimov = asimov_profile(settings, problem, *fitted_truth(problem, mu, observed.walk_to(mu)))
+    expected_z, expected_failure = _sqrt_q_at(asimov, problem.null)
+    warning_codes = asimov.report.warning_codes | few_events(
         problem, null.x, xp.maximum(mu, observed.best_value)
     )
     discovery = Discovery(xp.where(impossible, np.inf, z), p_value, expected_z)
     failure = Failure.of(observed.best).then(failure, expected_failure).at(observed.best.x)
-    return discovery, Report(failure.at(null.x, spread.curve.best.x, held=problem.poi), warning_codes)
+    return discovery, Report(failure.at(null.x, asimov.curve.best.x, held=problem.poi), warning_codes)
 
 
 @with_searches
 def _power(
     settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
 ) -> tuple[Share, Report]:
-    observed, _, spread = curves_of(settings, problem, statistic)
-    spans, failures = each(lambda mu: _span_at(spread, mu), mu)
-    value = formulae.power(spans, criterion.alpha, criterion.ratio)
+    observed, _, asimov = curves_of(settings, problem, statistic)
+    roots, failures = each(lambda mu: _sqrt_q_at(asimov, mu), mu)
+    value = formulae.power(roots, criterion.alpha, criterion.ratio)
     if criterion.min_power is not None:
         value = xp.where(criterion.constrains & (value < criterion.min_power), 0.0, value)
-    warning_codes = spread.report.warning_codes | few_events(problem, spread.curve.best.x, xp.max(mu))
+    warning_codes = asimov.report.warning_codes | few_events(problem, asimov.curve.best.x, xp.max(mu))
     return Share(value, np.zeros(len(mu))), Report(
         Failure.of(observed.best).then(Failure.among(failures)), warning_codes
     )
@@ -245,8 +250,8 @@ def _margins(
         test, report = _test(settings, problem._replace(likelihood=likelihood), statistic, mu)
         margin = xp.log(criterion.alpha) - xp.where(criterion.ratio, test.log_cls, test.log_clsb)
         if criterion.min_power is not None:
-            span = -tails.quantile(0.5 * xp.exp(test.expected_log_cls[2]))
-            is_weak = formulae.power(span, criterion.alpha, np.False_) < criterion.min_power
+            sqrt_q = -tails.quantile(0.5 * xp.exp(test.expected_log_cls[2]))
+            is_weak = formulae.power(sqrt_q, criterion.alpha, np.False_) < criterion.min_power
             margin = xp.where(criterion.constrains & is_weak, -1.0, margin)
         return xp.where(report.failure.status == Status.OK, margin, np.nan)
 

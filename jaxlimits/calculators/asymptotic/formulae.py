@@ -1,8 +1,9 @@
 """The asymptotic distributions of the statistics.
 
 Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554, section 3. All follow from one
-normal variable, r = (μ − μ̂)/σ, whose mean is (μ − μ′)/σ when the true signal is μ′. Below, `span`
-is the distance from the null value to μ in units of σ, and `shift` is the mean of r.
+normal variable, r = (μ − μ̂)/σ, whose mean is (μ − μ′)/σ when the true signal is μ′. Below, `sqrt_q` is
+the root of the statistic of the Asimov data, which is the distance from the null value to μ in units
+of σ, and `shift` is the mean of r.
 """
 
 from collections.abc import Callable
@@ -28,41 +29,49 @@ def with_formulae(statistic: Statistic) -> Statistic:
     return statistic
 
 
-def beyond_null(t: Value, span: Value, statistic: Statistic) -> Value:
+def beyond_null(t: Value, sqrt_q: Value, statistic: Statistic) -> Value:
     """Whether a deficit with this t means a best fit below the null value."""
-    return statistic.bounded & ((t > span**2) | (span < 0))
+    return statistic.bounded & ((t > sqrt_q**2) | (sqrt_q < 0))
 
 
-def deficit_root(t: Value, span: Value, statistic: Statistic) -> Value:
-    """The r ≥ 0 at which the statistic is t (eqs. 42 and 62), continued to μ below the null value."""
-    beyond = beyond_null(t, span, statistic)
-    linear = xp.where(span == 0, np.inf, (t + span**2) / xp.where(span == 0, 1.0, 2 * span))
-    return xp.where(beyond, linear, safe_sqrt(t))
+def root_past_bound(t: Value, room: Value) -> Value:
+    """The r of an estimate past a bound that lies `room` σ from μ: eqs. 42 and 62."""
+    return xp.where(room == 0, np.inf, (t + room**2) / xp.where(room == 0, 1.0, 2 * room))
 
 
-def _of_deficit(r: Value, span: Value, statistic: Statistic) -> Value:
-    return xp.where(statistic.bounded & (r > span), span * (2 * r - span), r**2)
+def deficit_root(t: Value, sqrt_q: Value, statistic: Statistic) -> Value:
+    """The r ≥ 0 at which the statistic is t, continued to μ below the null value."""
+    return xp.where(beyond_null(t, sqrt_q, statistic), root_past_bound(t, sqrt_q), safe_sqrt(t))
 
 
-def log_tail(t: Value, span: Value, shift: Value, statistic: Statistic) -> Value:
+def _of_deficit(r: Value, sqrt_q: Value, statistic: Statistic) -> Value:
+    return xp.where(statistic.bounded & (r > sqrt_q), sqrt_q * (2 * r - sqrt_q), r**2)
+
+
+def log_outside(reaches: Value) -> Value:
+    """ln P that an estimate lies further from its mean than `reaches` σ: below it, or above it."""
+    return xp.logaddexp(*tails.log_cdf(-reaches))
+
+
+def log_tail(t: Value, sqrt_q: Value, shift: Value, statistic: Statistic) -> Value:
     """ln P(statistic > t), for t ≥ 0."""
     excess = tails.log_cdf(-safe_sqrt(t) - shift)
     if not statistic.counts_deficit:
         return excess
-    r = xp.where(statistic.bounded & (span == 0), np.inf, deficit_root(t, span, statistic))
+    r = xp.where(statistic.bounded & (sqrt_q == 0), np.inf, deficit_root(t, sqrt_q, statistic))
     deficit = xp.where(r < np.inf, tails.log_cdf(shift - xp.where(r < np.inf, r, 0.0)), -np.inf)
     return xp.logaddexp(deficit, excess) if statistic.counts_excess else deficit
 
 
-def log_levels(r: Value, span: Value) -> tuple[Value, Value, Value]:
-    """ln CL_s+b = ln Φ(−r), ln CL_b = ln Φ(span − r), and ln CLs even where those would cancel."""
-    far = r - span > 1e3
-    expansion = span * (span / 2 - r) + xp.log1p(-span / xp.where(far, r, np.inf))
-    log_clsb, log_clb = tails.log_cdf(xp.array([-r, span - r]))
+def log_levels(r: Value, sqrt_q: Value) -> tuple[Value, Value, Value]:
+    """ln CL_s+b = ln Φ(−r), ln CL_b = ln Φ(sqrt_q − r), and ln CLs even where those would cancel."""
+    far = r - sqrt_q > 1e3
+    expansion = sqrt_q * (sqrt_q / 2 - r) + xp.log1p(-sqrt_q / xp.where(far, r, np.inf))
+    log_clsb, log_clb = tails.log_cdf(xp.array([-r, sqrt_q - r]))
     return log_clsb, log_clb, xp.where(far, expansion, log_clsb - log_clb)
 
 
-def power(span: Value, alpha: Value, ratio: Value) -> Value:
+def power(sqrt_q: Value, alpha: Value, ratio: Value) -> Value:
     """The chance without signal that CL_s+b, or with `ratio` CLs, is below `alpha`.
 
     Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", eq. 12.
@@ -73,11 +82,11 @@ def power(span: Value, alpha: Value, ratio: Value) -> Value:
         return tails.log_cdf(z - inputs[0]) - tails.log_cdf(z) - xp.log(inputs[1])
 
     # Outside this range the power is 0 or 1 in double precision.
-    inputs, classical = (xp.clip(span, 0.05, 50.0), alpha), span + tails.quantile(alpha)
+    inputs, classical = (xp.clip(sqrt_q, 0.05, 50.0), alpha), sqrt_q + tails.quantile(alpha)
     low = detached(0 * inputs[0]) - 1e3
     z = _root(residual, low, low + 1100, inputs)
     return xp.exp(
-        tails.log_cdf(xp.clip(xp.where(ratio, xp.where(span > 0.05, z, -50.0), classical), -50.0, 50.0))
+        tails.log_cdf(xp.clip(xp.where(ratio, xp.where(sqrt_q > 0.05, z, -50.0), classical), -50.0, 50.0))
     )
 
 
@@ -85,28 +94,28 @@ def _root(residual: Callable[[Value, Any], Value], low: Value, high: Value, inpu
     return implicit.root(residual, bisect(lambda x: residual(x, detached(inputs)) < 0, low, high)[0], inputs)
 
 
-def _density(t: Value, span: Value, shift: Value, statistic: Statistic) -> Value:
-    root, r = safe_sqrt(t), deficit_root(t, span, statistic)
+def _density(t: Value, sqrt_q: Value, shift: Value, statistic: Statistic) -> Value:
+    root, r = safe_sqrt(t), deficit_root(t, sqrt_q, statistic)
     density = xp.exp(tails.log_pdf(root + shift)) / (2 * root) if statistic.counts_excess else 0.0
     if statistic.counts_deficit:
-        stretch = 2 * xp.where(beyond_null(t, span, statistic) & (span > 0), span, root)
+        stretch = 2 * xp.where(beyond_null(t, sqrt_q, statistic) & (sqrt_q > 0), sqrt_q, root)
         density += xp.exp(tails.log_pdf(r - shift)) / stretch
     return density
 
 
-def quantile(p: Value, span: Value, shift: Value, statistic: Statistic) -> Value:
+def quantile(p: Value, sqrt_q: Value, shift: Value, statistic: Statistic) -> Value:
     z = tails.quantile(p)
     if not statistic.counts_deficit:
         return xp.maximum(z - shift, 0.0) ** 2
     if not statistic.counts_excess:
-        return _of_deficit(xp.maximum(z + shift, 0.0), span, statistic)
+        return _of_deficit(xp.maximum(z + shift, 0.0), sqrt_q, statistic)
 
     def residual(root: Value, inputs: tuple[Value, Value, Value]) -> Value:
-        p, span, shift = inputs
-        return xp.log1p(-p) - log_tail(root**2, span, shift, statistic)
+        p, sqrt_q, shift = inputs
+        return xp.log1p(-p) - log_tail(root**2, sqrt_q, shift, statistic)
 
     inner = (p > 0) & (p < 1)
-    inputs = tuple(xp.broadcast_arrays(xp.where(inner, p, 0.5), span, shift))
+    inputs = tuple(xp.broadcast_arrays(xp.where(inner, p, 0.5), sqrt_q, shift))
     high = detached(xp.abs(inputs[2])) + 10.0
     root = _root(residual, 0 * high, high, inputs)
     return xp.where(inner, root**2, xp.maximum(z, 0.0))
@@ -114,7 +123,7 @@ def quantile(p: Value, span: Value, shift: Value, statistic: Statistic) -> Value
 
 @staged
 def _evaluate(distribution: "AsymptoticDistribution", t: Value) -> tuple[Value, Value]:
-    inputs = distribution._span, distribution._shift, distribution._statistic
+    inputs = distribution._sqrt_q, distribution._shift, distribution._statistic
     inside = (t > 0) & (t < np.inf)
     density = xp.where(inside, _density(xp.where(inside, t, 1.0), *inputs), 0.0)
     log_sf = xp.where(t == np.inf, -np.inf, xp.where(t < 0, 0.0, log_tail(xp.where(inside, t, 0.0), *inputs)))
@@ -124,7 +133,7 @@ def _evaluate(distribution: "AsymptoticDistribution", t: Value) -> tuple[Value, 
 
 @staged
 def _quantile(distribution: "AsymptoticDistribution", p: Value) -> Value:
-    return quantile(p, distribution._span, distribution._shift, distribution._statistic)
+    return quantile(p, distribution._sqrt_q, distribution._shift, distribution._statistic)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -148,7 +157,7 @@ class AsymptoticDistribution:
             valid &= require(mu == 0, "q0 tests mu = 0. Pass the signal as true_mu.")
         elif self._statistic.bounded:
             valid &= require(mu >= 0, f"{statistic} tests only mu ≥ 0.")
-        self._span, self._shift = mu / sigma, (mu - true_mu) / sigma * xp.where(valid, 1.0, np.nan)
+        self._sqrt_q, self._shift = mu / sigma, (mu - true_mu) / sigma * xp.where(valid, 1.0, np.nan)
 
     def pdf(self, t: Any) -> Value:
         return jax.device_put(_evaluate(self, floats(t, "t"))[0])
@@ -166,10 +175,10 @@ class AsymptoticDistribution:
         return jax.device_put(_quantile(self, p))
 
     def tree_flatten(self) -> tuple[tuple[Value, Value], Statistic]:
-        return (self._span, self._shift), self._statistic
+        return (self._sqrt_q, self._shift), self._statistic
 
     @classmethod
     def tree_unflatten(cls, statistic: Statistic, children: Any) -> "AsymptoticDistribution":
         made = object.__new__(cls)
-        made._statistic, (made._span, made._shift) = statistic, children
+        made._statistic, (made._sqrt_q, made._shift) = statistic, children
         return made

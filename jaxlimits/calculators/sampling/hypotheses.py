@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.calculators.asymptotic.crossings import signal_scale
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.sweep import Range
 from jaxlimits.calculators.sampling.tally import Tally
-from jaxlimits.likelihood.curve import Curve, anchor, signal_box
+from jaxlimits.likelihood.crossings import signal_scale
+from jaxlimits.likelihood.curve import Curve, observed_curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Problem
@@ -31,7 +31,7 @@ class Hypotheses(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, source: Source, with_best_fit: bool = False) -> "Hypotheses":
-        observed, null = anchor(problem)
+        observed, null = observed_curve(problem)
         background, failure = fitted_truth(problem, problem.null, null)
         best = detached(observed.best.x)
         if source.wants_best_fit or with_best_fit:

@@ -31,7 +31,7 @@ ENOUGH_EVENTS = 8.0
 _FEW_OUTCOMES = 3e5
 
 
-class Spread(NamedTuple):
+class AsimovProfile(NamedTuple):
     curve: Curve
     report: Report
 
@@ -59,7 +59,9 @@ class _Parabola:
         return Minimum.of(x, is_probe, pinned, Penalty(none, none, 1.0), value=value, relaxed=value, **shape)
 
 
-def _from_hessian(problem: Problem, likelihood: Likelihood, x: Value, pinned: Value, truth: Value) -> Spread:
+def _from_hessian(
+    problem: Problem, likelihood: Likelihood, x: Value, pinned: Value, truth: Value
+) -> AsimovProfile:
     poi, box = problem.poi, signal_box(problem, bounded=True)
     sigma = covariance_at(likelihood, box, x, pinned)[1].errors[poi]
     curved = (sigma > 0) & (sigma < np.inf)
@@ -67,26 +69,26 @@ def _from_hessian(problem: Problem, likelihood: Likelihood, x: Value, pinned: Va
     parabola = _Parabola(centre, put(np.zeros(len(x)), poi, 1 / xp.where(curved, sigma, 1.0)))
     along = Box(put(centre, poi, box.lower[poi]), put(centre, poi, box.upper[poi]))
     curve = curve_about(parabola, along, poi, centre)  # type: ignore[arg-type]
-    return Spread(curve, Report(Failure.when(~curved, Status.NO_CURVATURE, detached(x)), np.int32(0)))
+    return AsimovProfile(curve, Report(Failure.when(~curved, Status.NO_CURVATURE, detached(x)), np.int32(0)))
 
 
-def observed_spread(problem: Problem, observed: Curve, truth: Value) -> Spread:
+def from_observed_hessian(problem: Problem, observed: Curve, truth: Value) -> AsimovProfile:
     """For a model without Asimov data: σ from the Hessian at the best fit."""
     x = implicit.location(observed.likelihood, observed.box, observed.best)
     return _from_hessian(problem, observed.likelihood, x, observed.best.pinned, truth)
 
 
-def fisher_spread(problem: Problem, x: Value) -> Spread:
+def from_fisher_matrix(problem: Problem, x: Value) -> AsimovProfile:
     return _from_hessian(problem, asimov_at(problem.likelihood, x), x, np.zeros(len(x), bool), x[problem.poi])
 
 
-def asimov_spread(problem: Problem, x: Value) -> Spread:
+def from_asimov_data(problem: Problem, x: Value) -> AsimovProfile:
     box = signal_box(problem, bounded=True)
     curve = curve_about(asimov_at(problem.likelihood, x), box, problem.poi, x)
     # The data are made for their fit to end at x. If it does not, the model's `expected` is off.
     offset = xp.abs(curve.best_value - detached(x)[problem.poi]) / curve.reach(1.0)
     report = Report(Failure.of(curve.best), warning_if(offset > 0.01, WarningCode.BIASED_ASIMOV))
-    return Spread(curve._replace(start=problem.start), report)
+    return AsimovProfile(curve._replace(start=problem.start), report)
 
 
 def few_events(problem: Problem, x: Value, mu: Value) -> Value:

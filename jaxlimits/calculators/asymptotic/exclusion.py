@@ -1,0 +1,99 @@
+"""The observed asymptotic limit: where the profiles of the data and of the Asimov data exclude a signal."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.calculators.asymptotic.formulae import beyond_null, deficit_root, log_levels
+from jaxlimits.calculators.base import Criterion
+from jaxlimits.likelihood.crossings import Fits, Found, Path, follow, from_the_deepest_fit, signed_root
+from jaxlimits.likelihood.curve import Curve
+from jaxlimits.likelihood.failure import Failure
+from jaxlimits.numerics import tails
+from jaxlimits.numerics.backend import search, xp
+from jaxlimits.numerics.crossing import Sample
+from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.trees import Array, Scalar, safe_sqrt
+from jaxlimits.statistics.definitions import Statistic
+
+
+def _exclusion(
+    statistic: Statistic, criterion: Criterion, t: Array, sqrt_q: Array
+) -> tuple[Array, Array, Array]:
+    """About how many standard deviations μ lies beyond the limit, with the slopes by t and by √q_A."""
+    r = deficit_root(t, sqrt_q, statistic)
+    r = xp.where(r < np.inf, r, 0.0)
+    beyond = beyond_null(t, sqrt_q, statistic)
+    r_by_t, r_by_root = 0.5 / xp.where(beyond, sqrt_q, r), xp.where(beyond, 1 - r / sqrt_q, 0.0)
+
+    log_clsb, log_clb, log_cls = log_levels(r, sqrt_q)
+    depth = safe_sqrt(-2 * log_cls)
+    upper, lower = xp.exp(tails.log_pdf(r) - log_clsb), xp.exp(tails.log_pdf(sqrt_q - r) - log_clb)
+    by_r, by_root = (xp.where(criterion.ratio, a / depth, b) for a, b in ((upper - lower, 1.0), (lower, 0.0)))
+    height = xp.where(criterion.ratio, depth - criterion.depth, r + tails.quantile(criterion.alpha))
+    return height, by_r * r_by_t, by_r * r_by_root + by_root
+
+
+def _path(
+    statistic: Statistic, criterion: Criterion, observed: Curve, asimov: Curve, null: Scalar, median: Array
+) -> Path:
+    best, z, scale = observed.best_value, -tails.quantile(criterion.alpha), asimov.first_scale
+    # At the null value r is the slope of the profile times σ, unless σ is zero there.
+    is_regular = statistic.bounded & (xp.abs(asimov.best.slope) * scale < 1e-6) & (best <= null)
+    deficit = observed.best.slope * asimov.reach(1.0)
+    deficit = xp.where(is_regular & xp.isfinite(deficit), deficit, 0.0)
+    is_below = ~criterion.ratio & (deficit > z)
+    typical = xp.where((median > null) & (median < np.inf), median - null, 2 * scale)
+    classical = scale * xp.clip(xp.abs(z - deficit), 1e-3, 5.0)
+    return Path(
+        origin=xp.where(criterion.ratio, xp.maximum(best, null), best),
+        direction=xp.where(is_below, -1.0, 1.0),
+        end=xp.where(is_below, -np.inf, observed.box.upper[observed.poi]),
+        guess=xp.where(criterion.ratio, typical / (1 + 0.3 * deficit), classical),
+        scale=scale,
+        wanted=np.True_,
+        # A rate in g² or in √μ cannot be continued below no signal, where a classical limit may lie.
+        least=xp.where(~criterion.ratio & (asimov.best.power > 0), asimov.resolution, 0.0),
+    )
+
+
+@search
+def _search(
+    statistic: Statistic, criterion: Criterion, observed: Curve, asimov: Curve, null: Scalar, median: Array
+) -> tuple[Minimum, Found, Failure]:
+    def crossing(observed: Curve) -> tuple[Found, list[Minimum]]:
+        path = _path(statistic, criterion, observed, asimov, null, median)
+
+        def judge(mu: Array, fits: Fits) -> Sample:
+            found, second = fits
+            assert second is not None
+            sqrt_q = signed_root(asimov.t(mu, second), mu, null)
+            height, by_t, by_root = _exclusion(statistic, criterion, observed.t(mu, found), sqrt_q)
+            slope = 2 * by_t * found.slope + xp.where(by_root == 0, 0.0, by_root * second.slope / sqrt_q)
+            # An unfinished fit bounds t from above, which can be enough to say "not excluded".
+            is_allowed = (path.direction > 0) & (height < -0.01) & (found.value + second.value < np.inf)
+            height = xp.where((found.ok & second.ok) | is_allowed, path.direction * height, np.nan)
+            return Sample(height, slope, xp.abs(sqrt_q) > 1e-3)
+
+        needed = criterion.ratio | statistic.bounded
+        found, lead = follow(observed, path, judge, asimov, needs_asimov=needed, may_end=path.direction < 0)
+        return found, [lead]
+
+    return from_the_deepest_fit(observed, crossing, Found.not_yet(observed, asimov), asimov.best.ok)
+
+
+def _residual(statistic: Statistic, mu: Array, inputs: Any) -> Array:
+    (found, second), observed, asimov, null, criterion = inputs
+    sqrt_q = signed_root(asimov.t(mu, second), mu, null)
+    return _exclusion(statistic, criterion, observed.t(mu, found), sqrt_q)[0]
+
+
+def observed_limit(
+    statistic: Statistic, criterion: Criterion, observed: Curve, asimov: Curve, null: Scalar, median: Array
+) -> tuple[Array, Failure]:
+    """`median` is the expected limit, as a first guess."""
+    best, found, failure = _search(statistic, criterion, observed, asimov, null, median)
+    inputs = observed._replace(best=best), asimov, null, criterion
+    mu = found.tied(partial(_residual, statistic), inputs, found.fits[0].x[observed.poi])
+    return mu, failure.at(best.x).at(*(fit.x for fit in found.fits), held=observed.poi)
