@@ -10,9 +10,10 @@ from importlib.metadata import version
 from pathlib import Path
 
 from harness import CASES, Case, command, median, print_row, print_table, worker
+from transformations import compare_transformations
 from whole import compare_scan, compare_sizes
 
-JOBS = ("limits", "toys", "densities", "intervals", "gradient", "model", "scan", "bins")
+JOBS = ("limits", "toys", "densities", "intervals", "gradient", "model", "scan", "bins", "transformations")
 
 
 # The toys of each hypothesis, for NextStat and for jaxlimits.
@@ -155,6 +156,7 @@ def main() -> None:
         "model": compare_hand_written,
         "scan": compare_scan,
         "bins": compare_sizes,
+        "transformations": compare_transformations,
     }
     for job, compare in others.items():
         if job in jobs and not options.case:
