@@ -1,10 +1,12 @@
 """Carry a failure out of a search, and turn it into an error or into NaN."""
 
+import dataclasses
 import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,11 +16,11 @@ import numpy as np
 from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning, quoted
 from jaxlimits.likelihood.problem import Names, Problem, counts_at
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.backend import detached, is_eager, select, xp
+from jaxlimits.numerics.backend import detached, plainly, select, to_device, xp
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.numerics.trees import Value, known
-from jaxlimits.results.bounds import active_bounds
+from jaxlimits.results.bounds import ActiveBounds, active_bounds
 from jaxlimits.results.result import Result
 from jaxlimits.results.warning_codes import WarningCode
 
@@ -198,36 +200,43 @@ def _with_integrals_checked(failure: Failure, problem: Problem) -> Failure:
     return failure._replace(status=status, x=xp.where(xp.any(fails), points[xp.argmax(fails)], failure.x))
 
 
-def guarded(values: Any, failure: Failure, problem: Problem, names: Names) -> tuple[Any, Value]:
-    """`values` as JAX arrays, and the status. A failure raises if it can, and else makes them NaN."""
+def _judged(
+    names: Names, failure: Failure, problem: Problem, codes: Value
+) -> tuple[Value, Value, ActiveBounds]:
+    """The status, the warning codes, and the bounds that act. A failure raises if it can."""
     failure = _with_integrals_checked(failure, problem)
     status = code((~problem.valid, Status.INVALID_INPUT), otherwise=failure.status)
     if known(status) not in (None, Status.OK):
         raise _explain(failure._replace(status=status), problem, names)
-    if is_eager():
-        return jax.device_put((jax.tree.map(np.asarray, values), status))
-    # A product, unlike `where`, makes the derivatives NaN as well.
-    factor = xp.where(status == Status.OK, 1.0, np.nan)
-    return jax.tree.map(
-        lambda v: v * factor if xp.asarray(v).dtype == float else xp.asarray(v), values
-    ), status
-
-
-def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
-    """`result` as its caller may see it."""
-    warning_codes = result._warning_codes | failure.warning_codes
+    bounds = ActiveBounds.none()
     if failure.points is not None:
         # The null value is part of the question, even where a bound sets it.
         is_null = (np.arange(len(problem.start)) == problem.poi) & (failure.points == problem.null)
         bounds = active_bounds(
             failure.points, failure.held | is_null, problem.box, problem.start, names.layout.label
         )
-        warning_codes |= warning_if(bounds.total > 0, WarningCode.AT_BOUND)
-        object.__setattr__(result, "_bounds", bounds)
-    object.__setattr__(result, "_warning_codes", warning_codes)
-    result, status = guarded(result, failure, problem, names)
-    object.__setattr__(result, "status", status)
-    return warn_of(result)
+    return status, codes | failure.warning_codes | warning_if(bounds.total > 0, WarningCode.AT_BOUND), bounds
+
+
+def _unless_failed(values: Any, status: Value) -> Any:
+    """`values` as JAX arrays, and NaN after a failure."""
+    if known(status) is not None:
+        return to_device(values)
+    # A product, unlike `where`, makes the derivatives NaN as well.
+    factor = xp.where(status == Status.OK, 1.0, np.nan)
+    return jax.tree.map(lambda v: v * factor if xp.asarray(v).dtype == float else xp.asarray(v), values)
+
+
+def guarded(values: Any, failure: Failure, problem: Problem, names: Names) -> Any:
+    """For values that are no result, and so have no status."""
+    return _unless_failed(values, plainly(partial(_judged, names), failure, problem, np.int32(0))[0])
+
+
+def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
+    """`result` as its caller may see it."""
+    status, codes, bounds = plainly(partial(_judged, names), failure, problem, result._warning_codes)
+    result = dataclasses.replace(result, status=status, _warning_codes=codes, _bounds=bounds)
+    return warn_of(_unless_failed(result, status))
 
 
 def warn_of(result: R) -> R:

@@ -28,7 +28,16 @@ from jaxlimits.results.warning_codes import WarningCode
 
 @result_class
 class FitResult(Result):
-    """`params` and `errors` are by name; `covariance` and `at_bound` follow the order of `names`."""
+    """What `fit` gives.
+
+    Attributes:
+        params: The best fit, in the structure of the model's parameters.
+        errors: The standard deviations, likewise: 0 if fixed, and inf if the likelihood is flat there.
+        covariance: The inverse Hessian of −ln L, in the order of `names`.
+        twice_nll: −2 ln L at the best fit, with its constants and priors.
+        at_bound: For each of `names`, whether it is free and has ended on a bound.
+        names: The parameters, with one name for each element of an array.
+    """
 
     params: Any
     errors: Any
@@ -106,12 +115,20 @@ def best_fit(problem: Problem, starts: Value) -> tuple[Minimum, Value, Value, Co
 def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimizer: Any = None) -> FitResult:
     """Maximise the likelihood within the bounds. Errors come from the Hessian.
 
-    `fixed` holds parameters at the values in a dict, or those in a list of names at their start.
-    `init` is a dict of start values. An optax `optimizer` runs first, and Newton's method finishes.
+    Args:
+        model: The model. It needs no parameter of interest.
+        data: The observed data.
+        fixed: A dict of values to hold parameters at, or a list of names to hold at their start.
+        init: A dict of start values, in place of the model's.
+        optimizer: An optax optimiser to run first. Newton's method finishes from where it ends.
 
-    >>> result = jl.fit(jl.models.on_off(tau=1.0), {"n": 25, "m": 16})
-    >>> print(f"{result.params['s']:.3f} +- {result.errors['s']:.3f}")
-    9.000 +- 6.403
+    Returns:
+        The best fit, with its errors and covariance.
+
+    Example:
+        >>> result = jl.fit(jl.models.on_off(tau=1.0), {"n": 25, "m": 16})
+        >>> print(f"{result.params['s']:.3f} +- {result.errors['s']:.3f}")
+        9.000 +- 6.403
     """
     problem, names = bind(model, data, needs_poi=0)
     layout = names.layout

@@ -30,7 +30,14 @@ NUISANCE_CHOICES = ("fitted", "prefit")
 
 @result_class
 class FisherResult(Result):
-    """`matrix` and its inverse `covariance` follow `names`; `sigma` is for the parameter of interest."""
+    """What `fisher` gives.
+
+    Attributes:
+        matrix: The Fisher matrix, in the order of `names`. Fixed parameters have zeros.
+        covariance: Its inverse.
+        sigma: The standard deviation of the parameter of interest.
+        names: The parameters, with one name for each element of an array.
+    """
 
     matrix: Value
     covariance: Value
@@ -96,23 +103,43 @@ def _information(problem: Problem, x: Value) -> tuple[Value, Covariance]:
 
 
 def asimov(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") -> Any:
-    """The expected data for the signal `mu`, in the structure of `data`.
+    """The Asimov data of a signal: the data set in which every datum equals its mean.
 
-    Nuisance parameters are fitted to `data` at that signal, or with "prefit" left at their start.
+    Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554, section 3.2.
 
-    >>> expected = jl.asimov(jl.models.on_off(tau=1.0), {"n": 18, "m": 10})
-    >>> print(f"{expected['n']:.1f} {expected['m']:.1f}")
-    14.0 14.0
+    Args:
+        model: A model that knows its expected data.
+        data: The observed data, to which the nuisance parameters are fitted.
+        mu: The value of the parameter of interest.
+        nuisance: "fitted" to `data` at that signal, or "prefit" to leave them at their start.
+
+    Returns:
+        The expected data, in the structure of `data`.
+
+    Example:
+        >>> expected = jl.asimov(jl.models.on_off(tau=1.0), {"n": 18, "m": 10})
+        >>> print(f"{expected['n']:.1f} {expected['m']:.1f}")
+        14.0 14.0
     """
     x, failure, problem, names = _truth(model, data, mu, nuisance)
-    return guarded(model._expected_data(x), failure, problem, names)[0]
+    return guarded(model._expected_data(x), failure, problem, names)
 
 
 def fisher(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") -> FisherResult:
-    """The Hessian of −ln L for the Asimov data of `asimov`, and the σ that follows from it.
+    """The Fisher matrix, which is the Hessian of −ln L for Asimov data, and the σ that follows from it.
 
-    >>> print(f"{jl.fisher(jl.models.counting(background=100.0, signal=5.0), 100).sigma:.3f}")
-    2.000
+    Args:
+        model: A model that knows its expected data.
+        data: The observed data, to which the nuisance parameters are fitted.
+        mu: The signal of the Asimov data.
+        nuisance: "fitted" to `data` at that signal, or "prefit" to leave them at their start.
+
+    Returns:
+        The matrix, its inverse, and the σ of the parameter of interest.
+
+    Example:
+        >>> print(f"{jl.fisher(jl.models.counting(background=100.0, signal=5.0), 100).sigma:.3f}")
+        2.000
     """
     x, failure, problem, names = _truth(model, data, mu, nuisance)
     box, order = problem.box, names.layout.order

@@ -24,7 +24,14 @@ from jaxlimits.results.result import Result, result_class, static
 
 @result_class
 class ProfileResult(Result):
-    """`t` is −2 ln λ at `values`, and `params` holds the fit at each."""
+    """What `profile` gives.
+
+    Attributes:
+        values: The points, as they were given.
+        t: −2 ln λ at each, and inf where the likelihood is zero.
+        params: The fit at each, in the structure of the model's parameters.
+        names: The parameters of interest.
+    """
 
     values: Value
     t: Value
@@ -85,11 +92,18 @@ def _ratios(
 def profile(model: Model, data: Any, values: Any) -> ProfileResult:
     """t = −2 ln λ with the parameter of interest fixed at each of `values`, and the rest fitted.
 
-    For several parameters of interest, the last axis of `values` runs over them. Where the
-    likelihood is zero, t is inf. A value outside the bounds is used as it is, so t can be negative.
+    Args:
+        model: A model with one or more parameters of interest.
+        data: The observed data.
+        values: An array of any shape. For several parameters of interest, its last axis runs over them.
+            A value outside the bounds is used as it is, so t can be negative there.
 
-    >>> print(jl.profile(jl.models.gaussian(1.0), 1.0, [0.0, 1.0, 3.0]).t.round(6))
-    [1. 0. 4.]
+    Returns:
+        t and the fitted parameters, in the shape of the points.
+
+    Example:
+        >>> print(jl.profile(jl.models.gaussian(1.0), 1.0, [0.0, 1.0, 3.0]).t.round(6))
+        [1. 0. 4.]
     """
     problem, names = bind(model, data, needs_poi=None)
     interest, values = model._interest(), floats(values, "values")

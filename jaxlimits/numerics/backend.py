@@ -137,21 +137,46 @@ def with_searches(function: Callable[P, T]) -> Callable[P, T]:
     def call(*args: Any) -> T:
         if is_eager() or _ANSWERS.get() is not None:
             return direct(*args)  # type: ignore[call-arg]
-        leaves, structure = jax.tree.flatten(args)
-        values = [concrete(leaf) for leaf in leaves]
-        if any(value is None for value in values):
+        if (values := known_tree(args)) is None:
             return program(replay)(program(searches)(*jax.lax.stop_gradient(args)), *args)
         with untransformed():
-            answers = record(*structure.unflatten(map(_on_host, values)))  # type: ignore[attr-defined]
+            answers = record(*values)
         return program(replay)(jax.tree.map(np.asarray, answers), *args)
 
     return call  # type: ignore[return-value]
 
 
-def _on_host(value: Any) -> Any:
-    return (
-        value if jax.dtypes.issubdtype(jnp.result_type(value), jax.dtypes.prng_key) else np.asarray(value)[()]
+def known_tree(tree: T) -> T | None:
+    """`tree` with NumPy leaves and no derivatives, or None if `jit` or `vmap` hides any of them."""
+
+    def on_host(value: Any) -> Any:
+        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        return value if is_key else np.asarray(value)[()]
+
+    values = list(map(concrete, jax.tree.leaves(tree)))
+    if any(value is None for value in values):
+        return None
+    return jax.tree.unflatten(jax.tree.structure(tree), map(on_host, values))
+
+
+def to_device(tree: T) -> T:
+    """`tree` with JAX arrays, all placed in one call. Traced leaves stay as they are."""
+    leaves, structure = jax.tree.flatten(tree)
+    with untransformed():
+        placed = iter(
+            jax.device_put([np.asarray(leaf) for leaf in leaves if not isinstance(leaf, jax.Array)])
+        )
+    return jax.tree.unflatten(
+        structure, [leaf if isinstance(leaf, jax.Array) else next(placed) for leaf in leaves]
     )
+
+
+def plainly(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)` without derivatives. Under a bare `grad` it runs on NumPy, and compiles nothing."""
+    if is_eager() or (values := known_tree(args)) is None:
+        return function(*detached(args))
+    with untransformed():
+        return function(*values)
 
 
 def search(function: Callable[P, T]) -> Callable[P, T]:

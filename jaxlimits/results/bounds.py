@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import quoted
-from jaxlimits.numerics.backend import detached
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.trees import Value, known, namespace
 
@@ -66,7 +65,7 @@ def active_bounds(
     matters &= xp.isfinite(xp.stack(box))
     if (seen := known(matters)) is not None and not seen.any():
         return ActiveBounds.none()
-    xp, ends = namespace(points, held, matters), detached(xp.stack(box))
+    xp, ends = namespace(points, held, matters), xp.stack(box)
     is_active = (matters & xp.any((points[:, None] == ends) & ~held[:, None], axis=0)).T.ravel()
     first = xp.argsort(~xp.pad(is_active, (0, _MOST_NAMED)), stable=True)[:_MOST_NAMED]
     total, first = xp.sum(is_active, dtype=np.int32), xp.minimum(first, len(is_active) - 1)

@@ -47,9 +47,19 @@ from jaxlimits.statistics.definitions import Statistic
 class Asymptotic(Calculator, Static):
     """The formulae of Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554.
 
-    `sigma` is "asimov", from the statistic of the Asimov data at each tested signal, or "fisher",
-    from the Fisher matrix (Wald's approximation). `nuisance` says whether expected results use
-    nuisance parameters "fitted" to the data, or their "prefit" values, for a blinded analysis.
+    This is the default calculator. It needs many events in the bins that carry the signal, and warns if
+    there are few.
+
+    Args:
+        sigma: "asimov", from the statistic of the Asimov data at each tested signal, or "fisher", from
+            the Fisher matrix (Wald's approximation).
+        nuisance: Whether expected results use nuisance parameters "fitted" to the data, or their
+            "prefit" values, for a blinded analysis.
+
+    Example:
+        >>> limit = jl.upper_limit(jl.models.gaussian(1.0), 0.0, calculator=jl.Asymptotic(sigma="fisher"))
+        >>> print(f"{limit.observed:.4f}")
+        1.9600
     """
 
     sigma: str = "asimov"

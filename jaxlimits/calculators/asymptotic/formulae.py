@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats, require
@@ -138,13 +139,20 @@ def _quantile(distribution: "AsymptoticDistribution", p: Value) -> Value:
 
 @jax.tree_util.register_pytree_node_class
 class AsymptoticDistribution:
-    """How a statistic that tests `mu` is distributed if the signal is `true_mu` (default: `mu`).
+    """The large-sample distribution of a statistic, under any true signal.
 
-    `sigma` is the standard deviation of the fitted signal, as `hypotest` or `fisher` reports it.
-    The one-sided statistics have a lump of probability at zero: `cdf(0)` gives it, `pdf` does not.
+    Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554, section 3. The one-sided statistics
+    have a lump of probability at zero: `cdf(0)` gives it, `pdf` does not.
 
-    >>> print(f"{jl.AsymptoticDistribution('q0').quantile(0.95):.4f}")
-    2.7055
+    Args:
+        statistic: "qtilde", "q", "q0", "ttilde" or "t".
+        mu: The signal that is tested.
+        true_mu: The signal of the data. The default is `mu`.
+        sigma: The standard deviation of the fitted signal, as `hypotest` or `fisher` reports it.
+
+    Example:
+        >>> print(f"{jl.AsymptoticDistribution('q0').quantile(0.95):.4f}")
+        2.7055
     """
 
     def __init__(self, statistic: str, mu: Any = 0.0, true_mu: Any = None, sigma: Any = 1.0) -> None:
@@ -159,17 +167,48 @@ class AsymptoticDistribution:
             valid &= require(mu >= 0, f"{statistic} tests only mu ≥ 0.")
         self._sqrt_q, self._shift = mu / sigma, (mu - true_mu) / sigma * xp.where(valid, 1.0, np.nan)
 
-    def pdf(self, t: Any) -> Value:
+    def pdf(self, t: ArrayLike) -> jax.Array:
+        """The density, without the lump at zero.
+
+        Args:
+            t: Values of the statistic.
+
+        Returns:
+            The density at each.
+        """
         return jax.device_put(_evaluate(self, floats(t, "t"))[0])
 
-    def cdf(self, t: Any) -> Value:
+    def cdf(self, t: ArrayLike) -> jax.Array:
+        """The distribution function.
+
+        Args:
+            t: Values of the statistic.
+
+        Returns:
+            The chance of a statistic of at most each.
+        """
         return jax.device_put(0.0 - xp.expm1(_evaluate(self, floats(t, "t"))[1]))
 
-    def sf(self, t: Any) -> Value:
-        """1 − cdf, accurate far into the tail."""
+    def sf(self, t: ArrayLike) -> jax.Array:
+        """1 − cdf, accurate far into the tail.
+
+        Args:
+            t: Values of the statistic.
+
+        Returns:
+            The chance of a statistic above each.
+        """
         return jax.device_put(xp.exp(_evaluate(self, floats(t, "t"))[1]))
 
-    def quantile(self, p: Any) -> Value:
+    def quantile(self, p: Any) -> jax.Array:
+        """The inverse of `cdf`.
+
+        Args:
+            p: Probabilities from 0 to 1.
+
+        Returns:
+            The least statistic at which `cdf` reaches each.
+        """
         p = floats(p, "p")
         require((p >= 0) & (p <= 1), "p must lie between 0 and 1.")
         return jax.device_put(_quantile(self, p))

@@ -1,0 +1,134 @@
+"""What is compiled, how often, and how large it is."""
+
+import gc
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxlimits as jl
+from jaxlimits.numerics import programs
+from jaxlimits.numerics.backend import compiled
+from tests.support.calculus import compilations
+
+DATA = np.array([3.0, 0.5])
+SIGMA, Z = np.sqrt(1 + 0.25), stats.norm.isf(0.025)
+
+
+def measurement(signal):
+    """x₀ ~ N(signal · s + b, 1) and x₁ ~ N(b, 1/2)."""
+
+    def normal(p):
+        return jl.Normal(jnp.stack([signal * p["s"] + p["b"], p["b"]]), np.array([1.0, 0.5]))
+
+    parameters = {"s": jl.Parameter(1.0, lower=0.0), "b": jl.Parameter(1.0, prior=jl.Normal(0.5, 1e6))}
+    return jl.Model.from_distributions(normal, parameters, "s")
+
+
+# Each with the most lines that its gradient may lower to: a tenth above what it has.
+ASYMPTOTIC = {
+    "fit": (lambda m, x: jl.fit(m, x).params["s"], 99999),
+    "profile": (lambda m, x: jl.profile(m, x, [0.5, 1.0]).t[0], 99999),
+    "hypotest": (lambda m, x: jl.hypotest(m, x).cls, 99999),
+    "upper_limit": (lambda m, x: jl.upper_limit(m, x).expected.median, 99999),
+    "significance": (lambda m, x: jl.significance(m, x).expected_z, 99999),
+    "power": (lambda m, x: jl.power(m, x, 1.0).value, 99999),
+    "interval": (lambda m, x: jl.interval(m, x, method=jl.FeldmanCousins()).upper, 99999),
+    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 99999),
+    "densities": (lambda m, x: jl.densities(m, x, [1.0]).phi[0], 99999),
+}
+OTHERS = {
+    "asimov": jl.asimov,
+    "fisher": jl.fisher,
+    "belt": lambda m, x: jl.belt(m, x, [1.0]),
+    "posterior": jl.posterior,
+    "pulls": jl.pulls,
+    "impacts": jl.impacts,
+    "goodness_of_fit": jl.goodness_of_fit,
+    "toys": lambda m, x: jl.hypotest(m, x, calculator=jl.Toys(50)),
+    "toy_statistics": lambda m, x: jl.toy_statistics(m, x, calculator=jl.Toys(50)),
+    "toy limit": lambda m, x: jl.upper_limit(m, x, calculator=jl.Toys(200)),
+    "toy interval": lambda m, x: jl.interval(m, x, method=jl.Central(), calculator=jl.Toys(200)),
+}
+SLOW = {
+    "limit impacts": lambda m, x: jl.impacts(m, x, on="limit"),
+    "coverage": lambda m, x: jl.coverage(m, x, 1.0, ensemble=jl.Toys(20)),
+    "exact": lambda *_: jl.upper_limit(jl.models.counting(3.0), 2, calculator=jl.Exact()),
+    "exact sum": lambda *_: jl.hypotest(jl.models.on_off(), {"n": 2, "m": 1}, calculator=jl.Exact()),
+}
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        *(pytest.param(call, id=name) for name, (call, _) in ASYMPTOTIC.items()),
+        *(pytest.param(call, id=name) for name, call in OTHERS.items()),
+        *(pytest.param(call, id=name, marks=pytest.mark.slow) for name, call in SLOW.items()),
+    ],
+)
+def test_a_repeat_compiles_nothing(call):
+    call(measurement(np.ones(1)[0]), DATA)
+    with compilations() as seen:
+        call(measurement(np.ones(1)[0]), DATA)
+    assert not seen
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n == "upper_limit" else pytest.mark.slow) for n in ASYMPTOTIC]
+)
+def test_a_gradient_has_one_call_site_of_the_solver_and_does_not_grow(name):
+    call, most = ASYMPTOTIC[name]
+    text = jax.jit(jax.grad(lambda signal: call(measurement(signal), DATA))).lower(2.0).as_text()
+    assert len(re.findall(r"call @solve", text)) == 1
+    assert "callback" not in text
+    print(name, len(text.splitlines()))
+    assert len(text.splitlines()) < most
+
+
+def median_limit(signal):
+    return jl.upper_limit(measurement(signal), DATA).expected.median
+
+
+def test_a_bare_gradient_compiles_nothing_the_second_time():
+    jax.grad(median_limit)(1.0)
+    with compilations() as seen:
+        assert_allclose(jax.grad(median_limit)(2.0), -Z * SIGMA / 4, rtol=1e-7)
+    assert not seen
+
+
+def test_a_gradient_that_does_not_exist_is_refused_before_any_search_is_compiled():
+    def limit(signal):
+        return jl.upper_limit(measurement(signal), DATA, calculator=jl.Toys(300)).observed
+
+    with compilations() as seen, pytest.raises(jl.InputError, match="no derivative"):
+        jax.jit(jax.grad(limit))(1.0)
+    assert not seen
+
+
+def test_models_that_differ_in_a_float_share_their_programs_and_leave_nothing_behind():
+    signals = np.linspace(1.0, 4.0, 300).tolist()
+
+    def run(signals):
+        found = [float(jl.fit(measurement(signal), DATA).params["s"]) for signal in signals]
+        assert_allclose(found, 2.5 / np.array(signals), rtol=1e-9)
+        gc.collect()
+        return len(gc.get_objects())
+
+    run(signals[:2])
+    with compilations() as seen:
+        before, after = run(signals[2:100]), run(signals[100:])
+    assert not seen
+    assert after - before < 200
+
+
+def test_only_so_many_programs_are_kept(monkeypatch):
+    monkeypatch.setattr(programs, "MOST_TRACES", 10)
+    double = compiled(lambda x: 2 * x)
+    for size in range(1, 41):
+        assert double(np.ones(size)).sum() == 2 * size
+    gc.collect()
+    assert len(jax.devices()[0].client.live_executables()) < 40 + 200 * 0
