@@ -96,10 +96,15 @@ def _advice_on_mistakes(owner: Any) -> Iterator[None]:
 
 def stage(function: Callable[..., Any], owner: Any, *args: Any) -> tuple[Program, Any]:
     """`function(owner, ·)` for arguments shaped like `args`, and the shapes of its result."""
-    specs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), a.dtype), (owner, *args))
-    # The lambda is new each time, which defeats JAX's own cache of traces.
+    leaves, structure = jax.tree.flatten((owner, *args))
+
+    # New each time, which defeats JAX's cache of traces; and flat, since its other caches keep the structure.
+    def flat(*leaves: Any) -> Any:
+        return function(*jax.tree.unflatten(structure, leaves))
+
     with _advice_on_mistakes(owner):
-        closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*specs)
+        specs = (jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype) for leaf in leaves)
+        closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*specs)
     jaxpr, constants = internals.opened(closed)
     numbers: dict[Place, np.ndarray] = {}
     operations = _operations(internals.describe(jaxpr, numbers))

@@ -20,14 +20,14 @@ import numpy as np
 
 from jaxlimits.numerics.call_sites import with_one_call_site
 from jaxlimits.numerics.internals import concrete, is_eager, untransformed
-from jaxlimits.numerics.programs import program
+from jaxlimits.numerics.programs import run_jitted
 from jaxlimits.numerics.threads import one_blas_thread
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 # The name of the compiled function whose calls are merged.
-SOLVER = "solve"
+SOLVER = "run_solver"
 _SEARCHING = "searching"
 # A list while the answers of searches are recorded, an iterator while they are replayed, `_SEARCHING`
 # within a recorded search, and else None.
@@ -77,10 +77,11 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        assert not kwargs
         if not is_eager():
-            return program(traced)(*args, **kwargs)
+            return run_jitted(traced, *args)
         with one_blas_thread:
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], program(traced, True)(*args, **kwargs))
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], run_jitted(traced, *args))
 
     return call
 
@@ -91,8 +92,9 @@ def staged(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        assert not kwargs
         if not is_eager():
-            return (program(traced) if _ANSWERS.get() is None else function)(*args, **kwargs)
+            return run_jitted(traced, *args) if _ANSWERS.get() is None else function(*args, **kwargs)
         # Both branches of a `where` are computed, and the unused one may overflow.
         with np.errstate(all="ignore"), one_blas_thread:
             return function(*args, **kwargs)
@@ -138,10 +140,10 @@ def with_searches(function: Callable[P, T]) -> Callable[P, T]:
         if is_eager() or _ANSWERS.get() is not None:
             return direct(*args)  # type: ignore[call-arg]
         if (values := known_tree(args)) is None:
-            return program(replay)(program(searches)(*jax.lax.stop_gradient(args)), *args)
+            return run_jitted(replay, run_jitted(searches, *jax.lax.stop_gradient(args)), *args)
         with untransformed():
             answers = record(*values)
-        return program(replay)(jax.tree.map(np.asarray, answers), *args)
+        return run_jitted(replay, jax.tree.map(np.asarray, answers), *args)
 
     return call  # type: ignore[return-value]
 

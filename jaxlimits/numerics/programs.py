@@ -6,15 +6,10 @@ from typing import Any
 
 import jax
 
-# After this many traces of any function, all programs are dropped. Those still in use compile again.
-MOST_TRACES = 400
+from jaxlimits.numerics.internals import is_eager
 
-
-class _Programs(dict[tuple[Callable[..., Any], bool], Callable[..., Any]]):
-    traces = 0
-
-
-_PROGRAMS = _Programs()
+# Those that were used longest ago are dropped.
+MOST_PROGRAMS = 256
 
 
 @functools.cache
@@ -28,19 +23,20 @@ def _compiler_options() -> dict[str, Any]:
     return options
 
 
-def program(function: Callable[..., Any], is_outermost: bool = False) -> Callable[..., Any]:
-    """`jax.jit(function)`. Only the outermost program may have options for the compiler."""
-    if is_outermost and _PROGRAMS.traces > MOST_TRACES:
-        _PROGRAMS.clear()
-        _PROGRAMS.traces = 0
-    if (found := _PROGRAMS.get((function, is_outermost))) is not None:
-        return found
+@functools.lru_cache(MOST_PROGRAMS)
+def _program(function: Callable[..., Any], is_outermost: bool, structure: Any, _shapes: Any) -> Any:
+    """JAX keeps what it compiles for as long as the function lives, so each shape gets its own."""
 
-    # JAX keeps what it compiles for as long as this function lives.
-    @functools.wraps(function)
-    def counted(*args: Any, **kwargs: Any) -> Any:
-        _PROGRAMS.traces += 1
-        return function(*args, **kwargs)
+    def flat(*leaves: Any) -> Any:
+        return function(*structure.unflatten(leaves))
 
-    made = jax.jit(counted, compiler_options=_compiler_options() if is_outermost else None)
-    return _PROGRAMS.setdefault((function, is_outermost), made)
+    flat.__name__ = flat.__qualname__ = function.__name__
+    return jax.jit(flat, compiler_options=_compiler_options() if is_outermost else None)
+
+
+def run_jitted(function: Callable[..., Any], *args: Any) -> Any:
+    """`jax.jit(function)(*args)`."""
+    leaves, structure = jax.tree.flatten(args)
+    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+    # Only the outermost program may have options for the compiler.
+    return _program(function, is_eager(), structure, shapes)(*leaves)

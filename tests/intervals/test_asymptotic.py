@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxlimits as jl
 from tests.support import on_off
@@ -105,3 +105,20 @@ def test_edges_have_gradients(edges):
 def test_refusals(options, message):
     with pytest.raises(jl.InputError, match=message):
         jl.interval(ON_OFF, {"n": 3, "m": 2}, **options)
+
+
+@pytest.mark.parametrize("width", [0.05, 0.08])
+def test_an_interval_starts_from_a_fit_that_empties_a_bin(width):
+    shape = np.diff(stats.norm.cdf(np.linspace(0, 1, 52), 0.5, width))
+    counts = np.where(shape < 0.01 * shape.max(), 6.0, 0.0)
+    model = jl.Model.from_distributions(
+        lambda p: jl.Poisson(5.0 + p["s"] * shape), {"s": jl.Parameter(1.0)}, "s"
+    )
+
+    def twice_nll(s):
+        return 2 * (s * shape.sum() - counts @ np.log(np.maximum(5 + s * shape, 1e-300)))
+
+    edge = -5 / shape.max()
+    right = optimize.brentq(lambda s: twice_nll(s) - twice_nll(edge) - stats.chi2.ppf(0.9, 1), edge, 9)
+    result = jl.interval(model, counts, 0.9)
+    assert_allclose([result.lower, result.upper], [edge, right], rtol=1e-6)

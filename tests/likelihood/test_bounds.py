@@ -76,6 +76,12 @@ def test_the_name_survives_jit():
     assert 'the upper bound 3 of "k"' in about_bounds(result)[0]
 
 
+def test_each_member_of_a_batch_has_its_own_bound():
+    result = jax.vmap(lambda data: jl.fit(scaled_background(), data))(np.array([[7.0, 6.0], [2.0, 1.0]]))
+    first, second = (jax.tree.map(lambda leaf, i=i: leaf[i], result) for i in range(2))
+    assert 'the upper bound 2 of "k"' in about_bounds(first)[0] and not about_bounds(second)
+
+
 def test_few_events_are_no_concern_without_a_signal():
     assert not jl.hypotest(jl.models.counting(1.0), 1, mu=0.0).warnings
     assert "jl.Exact()" in jl.hypotest(jl.models.counting(1.0), 1, mu=1.0).warnings[0]

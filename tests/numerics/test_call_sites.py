@@ -35,7 +35,7 @@ def in_nested_loops(table, x):
 
 def in_scans(table, x):
     def turn(carry, item):
-        a, b = jax.jit(callee)(table, carry * item)
+        a, b = jax.jit(lambda *args: callee(*args))(table, carry * item)
         return a, (carry, b)
 
     carry, columns = lax.scan(turn, x, table, reverse=True)

@@ -85,7 +85,7 @@ def lowest_minimum(
 
 
 @compiled
-def solve(objective: Objective, request: Value) -> Minimum:
+def run_solver(objective: Objective, request: Value) -> Minimum:
     """The one program for all the fits of a model. Its request is one array, as `Minimum` is."""
     (size, tries, probe), rows = request[:3].astype(np.int32), request[3:].reshape(3 + MOST_STARTS, -1)
     return lowest_minimum(objective, Box(rows[0], rows[1]), rows[3:], size, tries, probe, rows[2] != 0)
@@ -98,7 +98,7 @@ def _minimise(
     def solved(starts: Value, tries: Value) -> Minimum:
         padding = np.zeros((MOST_STARTS - len(starts)) * len(signed))
         head = xp.array([len(starts), tries, probe], float)
-        return solve(objective, xp.concatenate([head, *box, signed, starts.ravel(), padding]))
+        return run_solver(objective, xp.concatenate([head, *box, signed, starts.ravel(), padding]))
 
     if (closed_form := getattr(objective, "minimum", None)) is not None:
         return select(tries > 0, closed_form(box, probe), no_minimum(objective, starts[0]))
