@@ -35,7 +35,7 @@ from .likelihood.information import fisher as fisher
 from .likelihood.model import Model as Model
 from .likelihood.parameter import Parameter as Parameter
 from .likelihood.profiling import profile as profile
-from .likelihood.unbinned import Unbinned as Unbinned
+from .likelihood.unbinned.distribution import Unbinned as Unbinned
 from .limits.coverage import coverage as coverage
 from .limits.hypotest import hypotest as hypotest
 from .limits.power import power as power

@@ -68,9 +68,7 @@ def with_interest(model: Any, names: Any) -> Any:
     """The model, with `names` as its parameters of interest if they are given."""
     if names is None or not isinstance(model, Model):
         return model
-    for name in names if isinstance(names, list | tuple) else [names]:
-        model._layout.locate(name)
-    return model._about(names)
+    return model.with_poi(names)
 
 
 def criterion_from(cl: Any, method: Any, problem: Problem) -> tuple[Criterion, Problem]:

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxlimits.calculators.base import Calculator
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.binding import bind
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Likelihood
 from jaxlimits.methods import Bayesian, PowerConstrained
 from jaxlimits.numerics.backend import compiled

@@ -17,9 +17,10 @@ from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.errors import ComputationError, InputError, printable, quoted
 from jaxlimits.files.text import FilePath
+from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import warn
 from jaxlimits.likelihood.family import Family, Point, family_of
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model
 from jaxlimits.limits.hypotest import hypotest, with_pyhf_keys
 from jaxlimits.limits.upper_limit import upper_limit
 from jaxlimits.methods import Bayesian, CLs, CLsb, PowerConstrained, unconstrained

@@ -18,9 +18,10 @@ from jaxlimits.batch.storage import Record, Store
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import ComputationError, InputError, printable
 from jaxlimits.files.text import FilePath
+from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import warn_of
 from jaxlimits.likelihood.inputs import whole_number
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model
 from jaxlimits.limits.toy_statistics import ToyStatistics, require_plain_toys, toy_statistics
 from jaxlimits.numerics.backend import is_eager
 from jaxlimits.numerics.progress import counted

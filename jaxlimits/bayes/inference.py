@@ -20,10 +20,11 @@ from jaxlimits.calculators.exact.count import Count
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.densities.result import DensityResult
 from jaxlimits.errors import InputError
+from jaxlimits.likelihood.binding import bind, nuisance_coordinates
 from jaxlimits.likelihood.curve import signal_box
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.inputs import floats, require
-from jaxlimits.likelihood.model import Model, bind, nuisance_coordinates
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.priors import drawn_coordinates
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import Bayesian, name_of, unconstrained
@@ -39,7 +40,9 @@ _DRAWS, _LEAST_DRAWS = 12_000, 400
 
 def _count(model: Model, problem: Problem, nuisance: np.ndarray) -> Count | None:
     """The data, if they are one Poisson count whose nuisance parameters all have a prior."""
-    is_count = problem.data_size == problem.likelihood.wall_count == 1 and model._is_generative()
+    is_count = (
+        problem.data_size == problem.likelihood.wall_count == 1 and model.own_capabilities().is_generative
+    )
     if (
         not is_count
         or len(nuisance) > MOST_FOR_QUADRATURE
@@ -197,7 +200,7 @@ def posterior(
         median=edges.ends[1],
         median_error=edges.errors[1],
         r_hat=estimate.r_hat,
-        parameter=names.layout.label(int(model._interest()[0])),
+        parameter=names.layout.label(int(model.poi_coordinates()[0])),
         method=name_of(method),
         calculator=description,
         **report._replace(warning_codes=report.warning_codes | warning_codes).fields(),

@@ -1,23 +1,25 @@
 """The fit that all checks start from, and what the constraints alone say about its parameters."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.likelihood.binding import starts_from
+from jaxlimits.likelihood.constraints import constrained_names
 from jaxlimits.likelihood.curve import lowest_fit
+from jaxlimits.likelihood.distributions import Normal, SplitNormal, has_density_of
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.fitting import covariance_at
-from jaxlimits.likelihood.model import Model, starts_from
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.solver.covariance import Covariance
 from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Value, namespace
 from jaxlimits.results.warning_codes import WarningCode
 
 _MODE_STEPS = 40
@@ -52,24 +54,15 @@ class Prefit(NamedTuple):
 
 
 def log_priors(model: Model, x: Value) -> Value:
-    values = model._layout.by_name(model._layout.unpack(x))
-    return sum(
-        (jnp.sum(prior.log_prob(values[name])) for name, prior in model._priors().items()), jnp.zeros(())
-    )
-
-
-def _log_constraints(model: Model, x: Value, data: Value) -> Value:
-    params, names = model._layout.unpack(x), frozenset(model._constraints())
-    own = model.logpdf(params, data) - model._logpdf_without(names, params, data) if names else 0.0
-    return own + log_priors(model, x)
+    return jnp.asarray(model.parameter_priors.log_prob(model.parameter_layout, x), float)
 
 
 @compiled
-def _peak(log_density: Program, x: Value, data: Value, is_constrained: Value) -> Prefit:
-    """Each coordinate has a term of its own, so Newton's method treats them all at once."""
+def _peak(log_density: Program, x: Value, is_constrained: Value) -> Prefit:
+    """For priors that do not state theirs. Each coordinate has a term of its own, so one search serves."""
 
     def slopes(at: Value) -> tuple[Value, Value]:
-        return jax.jvp(jax.grad(lambda at: log_density(at, data)), (at,), (jnp.ones_like(at),))
+        return jax.jvp(jax.grad(log_density), (at,), (jnp.ones_like(at),))
 
     def step(at: Value, _: None) -> tuple[Value, None]:
         first, second = slopes(at)
@@ -87,19 +80,34 @@ def _peak(log_density: Program, x: Value, data: Value, is_constrained: Value) ->
 
 
 def constrained_coordinates(model: Model) -> np.ndarray:
-    return coordinates_of(model, [*model._constraints(), *model._priors()])
-
-
-def coordinates_of(model: Model, names: Iterable[str]) -> np.ndarray:
     """As a mask."""
-    places = [model._layout.places[name].ravel() for name in names]
-    return np.isin(np.arange(model._layout.size), np.concatenate([np.zeros(0, int), *places]))
+    names = [*constrained_names(model.auxiliary_constraints()), *model.parameter_priors.names]
+    return model.parameter_layout.mask(model.parameter_layout.coordinates(names))
 
 
 def prefit(model: Model, fitted: Fitted) -> Prefit:
-    inputs = fitted.x, fitted.problem.data
-    return _peak(stage(_log_constraints, model, *inputs)[0], *inputs, constrained_coordinates(model))
+    layout, x, peaks, unstated = model.parameter_layout, fitted.x, [], []
+    for name, prior in model.parameter_priors.by_name().items():
+        at = layout.places[name]
+        if has_density_of(Normal, prior):
+            peaks.append((at, prior.mean, prior.sigma))
+        elif has_density_of(SplitNormal, prior):
+            peaks.append((at, prior.mode, xp.where(x[at] < prior.mode, prior.below, prior.above)))
+        else:
+            unstated.append(name)
+    # Of a shared constraint, the first counts.
+    for row in model.auxiliary_constraints()[::-1]:
+        peaks.append((layout.coordinates(row.names), *row.peaks(fitted.problem.data)))
+    found, source = Prefit(*np.full((2, layout.size), np.nan)), np.arange(layout.size)
+    if unstated:
+        found = _peak(stage(log_priors, model, x)[0], x, layout.mask(layout.coordinates(unstated)))
+    columns, end = [[column] for column in found], layout.size
+    for at, *values in peaks:
+        source[at.ravel()], end = end + np.arange(at.size), end + at.size
+        for column, value in zip(columns, values, strict=True):
+            column.append(namespace(value).broadcast_to(value, at.shape).ravel())
+    return Prefit(*(namespace(column).concatenate(column)[source] for column in columns))
 
 
 def labels_of(model: Model, coordinates: np.ndarray) -> tuple[str, ...]:
-    return tuple(map(model._layout.label, coordinates.tolist()))
+    return tuple(map(model.parameter_layout.label, coordinates.tolist()))

@@ -8,15 +8,19 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaincc
 
-from jaxlimits.checks.fitted import Fitted, coordinates_of, log_priors, prefit
+from jaxlimits.checks.fitted import Fitted, log_priors, prefit
 from jaxlimits.errors import InputError
+from jaxlimits.likelihood.binding import bind
+from jaxlimits.likelihood.constraints import with_auxiliary
+from jaxlimits.likelihood.data import Datum, count_means, expected_data, flat
 from jaxlimits.likelihood.failure import conclude, warning_if
 from jaxlimits.likelihood.inputs import require
-from jaxlimits.likelihood.model import Model, bind, is_events
-from jaxlimits.likelihood.recording import Datum
-from jaxlimits.likelihood.staging import called, stage
+from jaxlimits.likelihood.model import Model, is_of_interest
+from jaxlimits.likelihood.problem import Likelihood, given
+from jaxlimits.likelihood.staging import Program, stage
+from jaxlimits.likelihood.unbinned.events import is_events
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.trees import Value
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static
@@ -51,40 +55,48 @@ class GoodnessResult(Result):
         ]
 
 
-def _flat(tree: Any) -> Value:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+def _predictions(model: Model, x: Value, data: Any) -> tuple[Value, ...]:
+    """The means of all data, the rates of counts, the `Datum` of each, and the log-density of the priors."""
+    return flat(expected_data(model, x)), *count_means(model, x, data), log_priors(model, x)
 
 
+@compiled
 def _compare(
-    model: Model, x: Value, null: Value, centre: Value, data: Any, pinned: Value
+    predictions: Program, likelihood: Likelihood, points: Value, data: Any, masks: tuple[Value, ...]
 ) -> dict[str, Value]:
-    params, (observed, unravel) = model._layout.unpack(x), ravel_pytree(data)
-    rates, kinds = map(_flat, model._count_means(params, data))
-    is_count, is_other = kinds == Datum.COUNT.value, kinds == Datum.OTHER.value
-    fitted = jnp.where(is_count, rates, _flat(model._expected_data(x)))
-    counts, rates = jnp.where(is_count, observed, 1.0), jnp.where(is_count, rates, 1.0)
+    """`points` are the best fit, the same with no signal, and the same with the priors at their peaks."""
+    (observed, unravel), (has_peak, pinned, is_shown) = ravel_pytree(data), masks
+    means, rates, kinds, priors = jax.vmap(predictions, (0, None))(points, data)
+    is_count, is_other = kinds[0] == Datum.COUNT.value, kinds[0] == Datum.OTHER.value
+    fitted = jnp.where(is_count, rates[0], means[0])
+    counts, rates = jnp.where(is_count, observed, 1.0), jnp.where(is_count, rates[0], 1.0)
 
-    def drop(share: float) -> Value:
-        """Of the log-likelihood, as the data that are no counts move from their means to where they are."""
-        values = [jnp.where(is_other, fitted + s * (observed - fitted), observed) for s in (0.0, share)]
-        heights = [model.logpdf(params, unravel(value)) for value in values]
-        return heights[0] - heights[1]
+    def height(share: Value) -> Value:
+        """−ln L, as the data that are no counts move from their means to where they are."""
+        moved = unravel(jnp.where(is_other, fitted + share * (observed - fitted), observed))
+        there = given(likelihood, likelihood.observe(moved))
+        return there.evaluate(points[0])[0] + there.constant()
 
+    heights = jax.vmap(height)(np.array([0.0, 0.5, 1.0]))
+    half, whole = heights[1:] - heights[0]
     # A rate that the fit holds at zero is so only up to rounding, and the bin has no say.
     is_live = is_count & (rates > poisson.EMPTY)
     from_counts = jnp.sum(jnp.where(is_live, poisson.relaxed_deviance(counts, rates), 0.0))
-    has_peak, whole = ~jnp.isnan(centre) & coordinates_of(model, model._priors()), drop(1.0)
-    from_priors = log_priors(model, jnp.where(has_peak, centre, x)) - log_priors(model, x)
     from_others = jnp.where(jnp.any(is_other), whole, 0.0)
-    is_bin = is_live & np.array([name is not None for name in model._datum_names(data)])
+    is_bin, dof = (
+        is_live & is_shown,
+        jnp.sum(is_live | is_other) + jnp.sum(has_peak & ~pinned) - jnp.sum(~pinned),
+    )
+    deviance = jnp.maximum(2 * (from_counts + from_others + priors[2] - priors[0]), 0.0)
     return {
-        "deviance": jnp.maximum(2 * (from_counts + from_others + from_priors), 0.0),
-        "dof": jnp.sum(is_live | is_other) + jnp.sum(has_peak & ~pinned) - jnp.sum(~pinned),
-        "is_normal": ~jnp.any(is_other) | (jnp.abs(4 * drop(0.5) - whole) < 1e-6 * (1 + whole)),
+        "deviance": deviance,
+        "dof": dof,
+        "p_value": jnp.where(dof > 0, gammaincc(jnp.maximum(dof, 1) / 2, deviance / 2), np.nan),
+        "is_normal": ~jnp.any(is_other) | (jnp.abs(4 * half - whole) < 1e-6 * (1 + whole)),
         "is_sparse": jnp.sum(is_bin & (rates < 5)) > 0.2 * jnp.sum(is_bin),
         "observed": observed,
         "fitted": fitted,
-        "background": _flat(model._expected_data(null)),
+        "background": means[1],
         "is_count": is_count,
     }
 
@@ -104,22 +116,28 @@ def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
     if any(map(is_events, jax.tree.leaves(data, is_events))):
         raise InputError(f"{_NOT_SUPPORTED} Bin the events.")
     fitted = Fitted.of(model, problem)
-    is_interest = np.isin(np.arange(len(fitted.x)), model._interest_if_any())
-    null = xp.where(is_interest, model._null(problem.box.lower), fitted.x)
-    centre = prefit(model, fitted).centre if model._priors() else np.full(len(null), np.nan)
-    inputs = fitted.x, null, centre, data, fitted.found.pinned
-    found = called(stage(_compare, model, *inputs)[0], *inputs)
+    x, layout, centre = fitted.x, model.parameter_layout, prefit(model, fitted).centre
+    has_peak = ~xp.isnan(centre) & layout.mask(layout.coordinates(model.parameter_priors.names))
+    null = xp.where(is_of_interest(model), model.parameter_roles.null, x)
+    ones, zeros = (
+        jax.tree.map(lambda leaf, value=value: np.full(leaf.shape, value), data) for value in (True, False)
+    )
+    is_shown = np.concatenate(
+        jax.tree.leaves(with_auxiliary(model.auxiliary_constraints(), ones, zeros)), None
+    )
+    points, masks = (
+        xp.stack([x, null, xp.where(has_peak, centre, x)]),
+        (has_peak, fitted.found.pinned, is_shown),
+    )
+    found = _compare(stage(_predictions, model, x, data)[0], problem.likelihood, points, data, masks)
     problem = problem._replace(
         valid=problem.valid & require(found["is_normal"] | ~fitted.found.ok, _NOT_SUPPORTED)
     )
-    labels, dof = model._datum_names(data), found["dof"]
-    shown = np.flatnonzero([label is not None for label in labels])
+    labels, dof, shown = model.datum_names(data), found["dof"], np.flatnonzero(is_shown)
     result = GoodnessResult(
-        deviance=found["deviance"],
-        dof=dof,
-        p_value=jnp.where(dof > 0, gammaincc(jnp.maximum(dof, 1) / 2, found["deviance"] / 2), np.nan),
+        **{name: found[name] for name in ("deviance", "dof", "p_value")},
         **{name: found[name][shown] for name in ("observed", "fitted", "background")},
-        names=tuple(label for label in labels if label is not None),
+        names=tuple(labels[index] for index in shown),
         _is_count=found["is_count"][shown],
         status=fitted.found.status,
         _warning_codes=warning_if(found["is_sparse"] & (dof > 0), WarningCode.SPARSE_BINS)

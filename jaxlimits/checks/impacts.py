@@ -11,8 +11,9 @@ from jaxlimits.arguments import criterion_from, limit_statistic
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.checks.fitted import Fitted, labels_of, prefit
 from jaxlimits.errors import InputError, quoted, suggestion
+from jaxlimits.likelihood.binding import bind, free_coordinates
 from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.model import Model, bind, free_coordinates
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.methods import CLs
 from jaxlimits.numerics.backend import compiled, xp
@@ -74,6 +75,14 @@ class _Pulled:
     @property
     def wall_count(self) -> int:
         return self.base.wall_count
+
+    @property
+    def floor_count(self) -> int:
+        return self.base.floor_count
+
+    @property
+    def has_flat_spots(self) -> bool:
+        return self.base.has_flat_spots
 
     @property
     def has_expectation(self) -> bool:

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxlimits.checks.fitted import Fitted, constrained_coordinates, labels_of, prefit
 from jaxlimits.errors import InputError
+from jaxlimits.likelihood.binding import bind, free_coordinates
 from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.model import Model, bind, free_coordinates
+from jaxlimits.likelihood.model import Model
 from jaxlimits.numerics.trees import Value
 from jaxlimits.results.display import Row, columns
 from jaxlimits.results.result import Result, result_class, static

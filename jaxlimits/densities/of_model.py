@@ -15,9 +15,10 @@ from jaxlimits.densities.result import DensityResult, columns_of, confidence_fro
 from jaxlimits.densities.reweighted_levels import reweighted_levels
 from jaxlimits.densities.tracing import ENOUGH_TOYS, trace
 from jaxlimits.errors import InputError
+from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import Failure, conclude, warning_if
 from jaxlimits.likelihood.inputs import floats, require
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.progress import progress

@@ -30,9 +30,9 @@ class WorkspaceLikelihood:
     yields: Yields
     precision: Value
     tau: Value
-    datum: Value  # see `Constraints`
+    datum: Value  # see `ConstraintTable`
 
-    has_expectation = True
+    has_expectation, floor_count = True, 0
     # At zero and at the bounds, each rate is linear in each parameter.
     has_flat_spots = False
 

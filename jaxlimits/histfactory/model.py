@@ -1,6 +1,8 @@
 """A workspace as a `Model`."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,25 +14,34 @@ from jaxlimits.histfactory import tables
 from jaxlimits.histfactory.likelihood import WorkspaceLikelihood, observation_of
 from jaxlimits.histfactory.parameters import ParameterSet
 from jaxlimits.histfactory.rates import rates
-from jaxlimits.histfactory.tables import Constraints, Yields
+from jaxlimits.histfactory.tables import Yields
 from jaxlimits.histfactory.workspace import Channel
 from jaxlimits.likelihood import inputs
+from jaxlimits.likelihood.constraints import Constraints
 from jaxlimits.likelihood.distributions import poisson_terms
-from jaxlimits.likelihood.model import Model, Poi, require_counts
-from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.likelihood.problem import Bound
-from jaxlimits.likelihood.recording import Datum
+from jaxlimits.likelihood.inputs import Array, require_counts
+from jaxlimits.likelihood.model import Capabilities, Model, Poi, is_of_interest, poi_names
+from jaxlimits.likelihood.parameter import Layout, Roles
+from jaxlimits.likelihood.problem import Binding, given
+from jaxlimits.likelihood.stacked_priors import Priors
 from jaxlimits.numerics import poisson
+from jaxlimits.numerics.devices import on_device
 from jaxlimits.numerics.poisson_draws import draw
 from jaxlimits.numerics.pytrees import Held
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Value, is_traced, known, namespace
+from jaxlimits.numerics.trees import known, namespace
 
 
 @dataclass(frozen=True)
 class _Outline:
     channels: tuple[tuple[str, int], ...]
     constrained: tuple[str, ...]
+    layout: Layout
+
+    @cached_property
+    def coordinates(self) -> np.ndarray:
+        """Of the parameter that each auxiliary datum measures."""
+        return self.layout.coordinates(self.constrained)
 
     def bin_name(self, index: int) -> str:
         for name, bins in self.channels:
@@ -41,16 +52,14 @@ class _Outline:
 
 
 class _Content(NamedTuple):
-    outline: _Outline
-    yields: Yields
-    constraints: Constraints
-    ranges: tuple[Value, Value, Value, Value]  # init, lower, upper, fixed
+    likelihood: WorkspaceLikelihood  # on the device, and without its observation
+    constraints: tables.ConstraintTable
+    nominal: Array  # the auxiliary data
     firm_bounds: Box  # see `ParameterSet`
-    auxiliary: Value
-    is_barren: Value  # no parameter can make the bin's rate positive
+    is_barren: Array  # no parameter can make the bin's rate positive
 
 
-def _barren(yields: Yields) -> Value:
+def _barren(yields: Yields) -> Array:
     xp = namespace(yields)
     shifted = False if yields.shift is None else xp.any(yields.shift != 0, axis=(0, 1, 3))
     return xp.all(yields.nominal == 0, axis=0) & ~xp.asarray(shifted)
@@ -65,117 +74,102 @@ class WorkspaceModel(Model):
             tables.by_coordinate(parameters, layout, field)
             for field in ("init", "lower", "upper", "firm_lower", "firm_upper")
         )
-        content = _Content(
-            outline=_Outline(
-                channels=tuple((channel.name, channel.bins) for channel in channels),
-                constrained=tuple(p.name for p in parameters if p.auxiliary is not None),
-            ),
-            # Placed on the device once, not at each fit.
-            yields=yields if is_traced(yields) else _on_device(yields),
-            constraints=tables.tabulate_constraints(parameters, layout),
-            ranges=(init, lower, upper, tables.by_coordinate(parameters, layout, "fixed", 1.0) > 0),
-            firm_bounds=Box(*firm),
-            auxiliary=tables.by_coordinate(parameters, layout, "auxiliary"),
-            is_barren=_barren(yields),
+        fixed = tables.by_coordinate(parameters, layout, "fixed", 1.0) > 0
+        constraints = tables.tabulate_constraints(parameters, layout)
+        likelihood = on_device(WorkspaceLikelihood(None, yields, *constraints))  # type: ignore[arg-type]
+        nominal = tables.observed_data(channels, parameters)["auxiliary"]
+        self._held = Held.of(_Content(likelihood, constraints, nominal, Box(*firm), _barren(yields)))
+        self._outline = _Outline(
+            channels=tuple((channel.name, channel.bins) for channel in channels),
+            constrained=tuple(p.name for p in parameters if p.auxiliary is not None),
+            layout=layout,
         )
-        self._layout, self._poi, self._held = layout, poi or None, Held.of((None, content))
-        self._lift_default_bounds(self._interest_if_any())
+        self.parameter_layout, self.parameter_priors = layout, Priors.of({})
+        self.parameter_roles = Roles(init, lower, upper, fixed, null=np.zeros(layout.size))
+        self._poi, self._subclassed = poi or None, {}
+        self._lift_default_bounds(is_of_interest(self))
 
-    def _lift_default_bounds(self, coordinates: np.ndarray) -> None:
-        content, is_lifted = self._content, np.isin(np.arange(self._layout.size), coordinates)
-        (init, *bounds, fixed), where = content.ranges, namespace(content.ranges, content.firm_bounds).where
-        lower, upper = (where(is_lifted, *ends) for ends in zip(content.firm_bounds, bounds, strict=True))
-        self._held = Held.of((None, content._replace(ranges=(init, lower, upper, fixed))))
+    def _lift_default_bounds(self, is_lifted: np.ndarray) -> None:
+        roles, firm = self.parameter_roles, self._content.firm_bounds
+        lower, upper = (
+            namespace(ends).where(is_lifted, *ends) for ends in zip(firm, roles[1:3], strict=True)
+        )
+        self.parameter_roles = roles._replace(lower=lower, upper=upper)
 
-    def _about(self, poi: Poi) -> Self:
-        """No default bound may cut a parameter of interest."""
-        model = super()._about(poi)
-        names = [poi] if isinstance(poi, str) else poi or ()
-        places = [self._layout.locate(name).ravel() for name in names]
-        model._lift_default_bounds(np.concatenate([np.zeros(0, int), *places]))
+    def with_poi(self, poi: Poi) -> Self:
+        model, layout = super().with_poi(poi), self.parameter_layout
+        model._lift_default_bounds(
+            layout.mask([i for name in poi_names(poi) for i in layout.locate(name).flat])
+        )
         return model
 
-    @property
-    def parameters(self) -> dict[str, Parameter]:
-        fields = [self._layout.unpack(field) for field in self._content.ranges]
-        return {name: Parameter(*(field[name] for field in fields)) for name in self._layout.names}
-
-    def _ranges(self) -> tuple[Value, Box]:
-        init, lower, upper, fixed = ranges = self._content.ranges
-        where = namespace(ranges).where
-        return init, Box(where(fixed, init, lower), where(fixed, init, upper))
-
-    def _interest(self) -> np.ndarray:
+    def poi_coordinates(self) -> np.ndarray:
+        layout = self.parameter_layout
         if not self._poi:
             raise InputError('the measurement names no parameter of interest. Set its "poi".')
-        if isinstance(self._poi, str) and self._poi not in (*self._layout.places, *self._layout.labels):
+        if isinstance(self._poi, str) and self._poi not in layout.places and self._poi not in layout.labels:
             raise InputError(
                 f"no sample uses the parameter of interest {quoted(self._poi)}, so the signal is missing. "
                 "Add it with a patch or a patch set."
             )
-        return super()._interest()
+        return super().poi_coordinates()
 
-    def _null(self, lower: Value) -> Value:
-        return np.float64(0)
+    def own_capabilities(self) -> Capabilities:
+        return Capabilities(expected=True, sample=True, is_generative=True)
 
-    def _offers(self, role: str) -> bool:
-        return True
-
-    def _pack(self, params: Any) -> Value:
-        x, given = self._layout.assign(self._ranges()[0], params, "params")
-        if not given[self._layout.order].all():
-            missing = self._layout.labels[int(np.argmin(given[self._layout.order]))]
+    def _pack(self, params: Any) -> jax.Array:
+        layout = self.parameter_layout
+        x, is_given = layout.assign(self.parameter_roles.init, params, "params")
+        if not is_given[layout.order].all():
+            missing = layout.labels[int(np.argmin(is_given[layout.order]))]
             raise InputError(f"params: {quoted(missing)} is missing. Start from model.init.")
         return jnp.asarray(x)
 
-    def _read(self, data: Any) -> dict[str, Value]:
-        content = self._content
-        return inputs.data_like(
-            {
-                "counts": np.zeros(len(content.is_barren)),
-                "auxiliary": np.zeros(len(content.constraints.coordinate)),
-            },
-            data,
-        )
+    def _read(self, content: _Content, data: Any) -> dict[str, Array]:
+        template = {"counts": np.zeros(len(content.is_barren)), "auxiliary": np.zeros(len(content.nominal))}
+        return inputs.data_like(template, data)
 
-    def _constraint_terms(self) -> tuple[Value, Value]:
+    def _constraint_terms(self) -> tuple[Array, Array]:
         """By auxiliary datum: 1/σ and τ, of which one is zero."""
-        precision, tau, _, coordinate = self._content.constraints
-        return jnp.asarray(precision)[coordinate], jnp.asarray(tau)[coordinate]
+        (precision, tau, _), at = self._content.constraints, self._outline.coordinates
+        return precision[at], tau[at]
 
-    def logpdf(self, params: Any, data: Any) -> Value:
+    def auxiliary_constraints(self) -> list[Constraints]:
+        names, nominal = self._outline.constrained, self._content.nominal
+        row = Constraints(names, ("auxiliary",), *self._constraint_terms(), nominal, self.parameter_layout)
+        return [row] if names else []
+
+    def without_constraints(self, names: frozenset[str]) -> Self:
+        other, content, layout = copy.copy(self), self._content, self.parameter_layout
+        (precision, tau, datum), is_kept = content.constraints, ~layout.mask(layout.coordinates(names))
+        kept = tables.ConstraintTable(precision * is_kept, tau * is_kept, datum)
+        likelihood = replace(content.likelihood, precision=kept.precision, tau=kept.tau)
+        other._held = Held.of(content._replace(likelihood=likelihood, constraints=kept))
+        return other
+
+    def logpdf(self, params: Any, data: Any) -> jax.Array:
         """The log-likelihood with its constraint terms and all constants."""
-        return self._logpdf_without(frozenset(), params, data)
-
-    def _logpdf_without(self, constraints: frozenset[str], params: Any, data: Any) -> Value:
-        content, x, data = self._content, self._pack(params), self._read(data)
-        main = poisson_terms(data["counts"], rates(content.yields, x), content.outline.bin_name)
-        counted = np.ones(len(x), bool)
-        for name in constraints.intersection(content.outline.constrained):
-            counted[self._layout.places[name]] = False
-        coordinate = content.constraints.coordinate
-        (precision, tau), value, datum = self._constraint_terms(), x[coordinate], data["auxiliary"]
-        is_normal = precision > 0
+        content, x, outline = self._content, self._pack(params), self._outline
+        data, (precision, tau), value = (
+            self._read(content, data),
+            self._constraint_terms(),
+            x[outline.coordinates],
+        )
+        main = poisson_terms(data["counts"], rates(content.likelihood.yields, x), outline.bin_name)
+        datum, is_normal, is_count = data["auxiliary"], precision > 0, tau > 0
         normal = -0.5 * ((value - datum) * precision) ** 2 - 0.5 * np.log(2 * np.pi)
         normal += jnp.log(jnp.where(is_normal, precision, 1.0))
         pseudo = poisson.log_probability(
-            jnp.where(is_normal, 1.0, datum), jnp.where(is_normal, 1.0, value * tau)
+            jnp.where(is_count, datum, 1.0), jnp.where(is_count, value * tau, 1.0)
         )
-        terms = jnp.where(is_normal, normal, pseudo)
-        return jnp.sum(main) + jnp.sum(jnp.where(jnp.asarray(counted)[coordinate], terms, 0.0))
+        return jnp.sum(main) + jnp.sum(jnp.where(is_normal, normal, jnp.where(is_count, pseudo, 0.0)))
 
-    def _constraints(self) -> dict[str, Any]:
-        """In the order of data["auxiliary"], on which `combine` relies."""
-        content = self._content
-        columns = (content.constraints.precision, content.constraints.tau, content.auxiliary)
-        return {name: [c[self._layout.places[name]] for c in columns] for name in content.outline.constrained}
+    def expected(self, params: Any) -> dict[str, jax.Array]:
+        x, yields = self._pack(params), self._content.likelihood.yields
+        tau, value = self._constraint_terms()[1], x[self._outline.coordinates]
+        return {"counts": rates(yields, x), "auxiliary": jnp.where(tau > 0, value * tau, value)}
 
-    def expected(self, params: Any) -> dict[str, Value]:
-        content, x = self._content, self._pack(params)
-        tau, value = self._constraint_terms()[1], x[content.constraints.coordinate]
-        return {"counts": rates(content.yields, x), "auxiliary": jnp.where(tau > 0, value * tau, value)}
-
-    def sample(self, key: Value, params: Any) -> dict[str, Value]:
+    def sample(self, key: jax.Array, params: Any) -> dict[str, jax.Array]:
         means, (precision, tau) = self.expected(params), self._constraint_terms()
         (counts_key, normal_key), mean = jax.random.split(key), means["auxiliary"]
         normal = mean + jax.random.normal(normal_key, mean.shape) / jnp.where(tau > 0, 1.0, precision)
@@ -183,39 +177,13 @@ class WorkspaceModel(Model):
         counts, pseudo = jnp.split(draw(counts_key, all_rates), [len(means["counts"])])
         return {"counts": counts, "auxiliary": jnp.where(tau > 0, pseudo, normal)}
 
-    def _priors(self) -> dict[str, Any]:
-        return {}
+    def poisson_rates(self, params: Any, data: Any) -> tuple[Any, Any]:
+        means, tau = self.expected(params), self._constraint_terms()[1]
+        return means, {"counts": np.ones(len(means["counts"]), bool), "auxiliary": tau > 0}
 
-    def _from_constraints(self, key: Value, data: Any) -> dict[str, Value]:
-        """A constraint, read as a density of its parameter, is a normal or a gamma distribution."""
-        content, (normal_key, gamma_key) = self._content, jax.random.split(key)
-        precision, tau, datum, _ = content.constraints
-        centre = observation_of(data, datum).auxiliary
-        normal = centre + jax.random.normal(normal_key, centre.shape) / jnp.where(
-            precision > 0, precision, 1.0
-        )
-        gamma = jax.random.gamma(gamma_key, jnp.where(tau > 0, centre + 1, 1.0)) / jnp.where(
-            tau > 0, tau, 1.0
-        )
-        draws = self._layout.unpack(jnp.where(tau > 0, gamma, normal))
-        return {name: draws[name] for name in content.outline.constrained}
-
-    def _with_auxiliary(self, toy: Any, data: Any) -> Any:
-        return toy | {"auxiliary": data["auxiliary"]}
-
-    def _is_generative(self) -> bool:
-        return True
-
-    def _count_means(self, params: Any, data: Any) -> tuple[Any, Any]:
-        box, means = self._ranges()[1], self.expected(params)
-        is_free = jnp.asarray(box.lower < box.upper)[self._content.constraints.coordinate]
-        kind = jnp.where(self._constraint_terms()[1] > 0, Datum.COUNT.value, Datum.OTHER.value)
-        counts = np.full(len(means["counts"]), Datum.COUNT.value)
-        return means, {"counts": counts, "auxiliary": jnp.where(is_free, kind, Datum.IDLE.value)}
-
-    def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> Bound:
-        content, data = self._content, self._read(data)
-        (precision, tau, datum, _), name = content.constraints, content.outline.bin_name
+    def own_likelihood(self, data: Any) -> Binding:
+        content, name = self._content, self._outline.bin_name
+        data, (_, tau, datum) = self._read(content, data), content.constraints
         valid = inputs.require_finite(data) & require_counts(data["counts"], name)
         impossible = known(content.is_barren & (data["counts"] > poisson.EMPTY))
         if impossible is not None and impossible.any():
@@ -226,25 +194,12 @@ class WorkspaceModel(Model):
                 f"{name(index)}: {events} observed, but every sample predicts 0 there, "
                 "so the likelihood is zero. Give the bin a small background or remove it."
             )
-        observation = observation_of(data, datum)
+        observation, label = observation_of(data, datum), self.parameter_layout.label
         pseudo_counts = namespace(observation, tau).where(tau > 0, observation.auxiliary, 0.0)
-        valid &= require_counts(pseudo_counts, self._constraint_name)
-        return Bound(
-            WorkspaceLikelihood(observation, content.yields, precision, tau, datum), data, name, valid
-        )
+        valid &= require_counts(pseudo_counts, lambda at: f"the constraint on {quoted(label(at))}")
+        return Binding(given(content.likelihood, observation), data, name, valid)
 
-    def _datum_names(self, data: Any) -> list[str | None]:
-        bins = [
-            f"{name}[{index}]" if size > 1 else name
-            for name, size in self._content.outline.channels
-            for index in range(size)
-        ]
-        return [*[None] * len(data["auxiliary"]), *bins]
-
-    def _constraint_name(self, coordinate: int) -> str:
-        return f"the constraint on {quoted(self._layout.label(coordinate))}"
-
-
-def _on_device(tree: Any) -> Any:
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(tree)
+    def datum_names(self, data: Any) -> list[str]:
+        channels, auxiliary = self._outline.channels, self._outline.coordinates.tolist()
+        bins = [f"{name}[{i}]" if size > 1 else name for name, size in channels for i in range(size)]
+        return [*map(self.parameter_layout.label, auxiliary), *bins]

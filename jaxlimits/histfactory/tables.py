@@ -32,13 +32,12 @@ class Yields(NamedTuple):
     seating: grouping.Seating | None
 
 
-class Constraints(NamedTuple):
+class ConstraintTable(NamedTuple):
     """By coordinate. `precision` is 1/σ; it and `tau` are zero where there is no such term."""
 
     precision: Value
     tau: Value
     datum: Value  # the place in the auxiliary data, or one past their end
-    coordinate: Value  # the inverse: by auxiliary datum
 
 
 def _rounded_up(size: int, exact_below: int, step: int) -> int:
@@ -86,13 +85,12 @@ def by_coordinate(
     return _filled((layout.size,), [entry for entry in entries if entry[1] is not None], background)
 
 
-def tabulate_constraints(parameters: list[ParameterSet], layout: Layout) -> Constraints:
-    places = [layout.places[p.name].ravel() for p in parameters if p.auxiliary is not None]
-    coordinate = np.concatenate([np.zeros(0, int), *places])
+def tabulate_constraints(parameters: list[ParameterSet], layout: Layout) -> ConstraintTable:
+    coordinate = layout.coordinates(p.name for p in parameters if p.auxiliary is not None)
     datum = np.full(layout.size, len(coordinate))
     datum[coordinate] = np.arange(len(coordinate))
     precision = 1 / by_coordinate(parameters, layout, "sigma", np.inf)
-    return Constraints(precision, by_coordinate(parameters, layout, "tau"), datum, coordinate)
+    return ConstraintTable(precision, by_coordinate(parameters, layout, "tau"), datum)
 
 
 def _per_bin_names(channel: Channel) -> list[str]:

@@ -21,6 +21,7 @@ from jaxlimits.intervals.interval import ONE_SIGMA, IntervalResult, interval
 from jaxlimits.intervals.sampled import SampledConstruction, testable, verdict
 from jaxlimits.likelihood.crossings import signals_at
 from jaxlimits.likelihood.curve import free_curve
+from jaxlimits.likelihood.data import expected_data
 from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import data_as_given, scalar
 from jaxlimits.likelihood.model import Model
@@ -157,7 +158,9 @@ def belt(
             ends, x, report = _asymptotic(construction, problem, mu.ravel())
             if has_datum:
                 finite = xp.where(xp.isinf(ends), x[problem.poi], ends)
-                data = jax.vmap(model._expected_data)(each(lambda mu: put(x, problem.poi, mu), finite))
+                data = jax.vmap(lambda x: expected_data(model, x))(
+                    each(lambda mu: put(x, problem.poi, mu), finite)
+                )
                 ends = xp.sort(xp.where(xp.isinf(ends), ends, _datum(data)).reshape(-1, 2), axis=1)
         else:
             ends, report = without_derivative(_sampled, "this belt", construction, problem, mu.ravel())

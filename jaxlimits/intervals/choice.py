@@ -17,9 +17,10 @@ from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.construction import Construction, Kind, Test
 from jaxlimits.intervals.count import CountConstruction
 from jaxlimits.intervals.sampled import SampledConstruction
+from jaxlimits.likelihood.binding import bind, nuisance_coordinates
 from jaxlimits.likelihood.hybrid import Averaged, with_measured_priors
 from jaxlimits.likelihood.inputs import require
-from jaxlimits.likelihood.model import Model, bind, nuisance_coordinates
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.priors import drawn_coordinates
 from jaxlimits.likelihood.problem import Names, Problem
 from jaxlimits.methods import (
@@ -124,11 +125,11 @@ def construct(model: Model, data: Any, cl: Any, method: Any, calculator: Any, jo
         if calculator is None and not inner._is_plain:
             calculator = Toys() if inner.ordering == "full" else Exact()
         if (jointly or inner.ordering == "full") and isinstance(calculator, Sampling):
-            model, data = with_measured_priors(model, data, model._interest() if jointly else None)
+            model, data = with_measured_priors(model, data, model.poi_coordinates() if jointly else None)
     calculator = calculator_from(calculator)
     problem, names = bind(model, data, None if jointly else 1)
     if jointly:
-        problem = problem._replace(jointly=np.isin(np.arange(len(problem.start)), model._interest()))
+        problem = problem._replace(jointly=np.isin(np.arange(len(problem.start)), model.poi_coordinates()))
     cl, problem = level_from(cl, problem)
     min_power, problem = min_power_from(method, problem)
     if isinstance(inner, Bayesian):

@@ -164,7 +164,7 @@ def interval(
     model, problem, names, _, description, construction = construct(
         with_interest(model, parameter), data, cl, method, calculator
     )
-    name = names.layout.label(int(model._interest()[0]))
+    name = names.layout.label(int(model.poi_coordinates()[0]))
     result, failure = interval_of(
         construction,
         problem,

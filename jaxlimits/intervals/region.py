@@ -82,7 +82,7 @@ def region(
     model, problem, names, _, description, construction = construct(
         with_interest(model, parameters), data, cl, method, calculator, jointly=True
     )
-    interest, cl = model._interest(), scalar(cl, "cl")
+    interest, cl = model.poi_coordinates(), scalar(cl, "cl")
     if len(interest) < 2:
         raise InputError(
             'a region needs several parameters. Name them with parameters=("a", "b"), or use jl.interval.'

@@ -30,12 +30,12 @@ class _Distribution:
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
 
 
-def poisson_terms(count: Value, rate: Value, namer: Namer | None = None) -> Value:
+def poisson_terms(count: Value, rate: Value, namer: Namer | None = None, is_plain: bool = True) -> Value:
     """ln P(count | rate). In a fit the rates are kept from going negative, and this is finite."""
     record = current_record()
     if record is None:
         return poisson.log_probability(count, rate)
-    record.add_counts(count, rate, namer)
+    record.add_counts(count, rate, namer, is_plain)
     return -poisson.relaxed_deviance(count, rate) - poisson.saturated(count)
 
 
@@ -54,7 +54,7 @@ class Poisson(_Distribution):
         return self.rate
 
     def log_prob(self, value: Any) -> Value:
-        return poisson_terms(floats(value, "a count"), self.rate)
+        return poisson_terms(floats(value, "a count"), self.rate, is_plain=has_density_of(Poisson, self))
 
     def sample(self, key: Value, sample_shape: tuple[int, ...] = ()) -> Value:
         return draw(key, jnp.broadcast_to(self.rate, (*sample_shape, *self.rate.shape)))

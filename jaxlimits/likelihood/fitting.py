@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.binding import bind, starts_from
 from jaxlimits.likelihood.curve import lowest_fit
 from jaxlimits.likelihood.failure import Failure, conclude, warning_if
 from jaxlimits.likelihood.inputs import require
-from jaxlimits.likelihood.model import Model, bind, starts_from
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.problem import Likelihood, Problem, constant_of
 from jaxlimits.numerics import implicit

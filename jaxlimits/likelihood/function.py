@@ -1,7 +1,8 @@
-"""The likelihood of a model that is given as a function. Its derivatives come from autodiff."""
+"""The likelihood of a model that is given as a function. JAX gives the derivatives that it lacks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.recording import Namer, recording
+from jaxlimits.likelihood.inputs import require_counts
+from jaxlimits.likelihood.problem import Binding, counts_at
+from jaxlimits.likelihood.recording import Namer, name_among, recording
 from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.backend import detached
+from jaxlimits.numerics.solver.matrices import Dense
+from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff, penalised
+from jaxlimits.numerics.trees import Value, known
 
 
 class _Terms(NamedTuple):
@@ -28,13 +33,13 @@ class _Observation(NamedTuple):
     """Data, and what Asimov data need besides to stand for the average over all data sets.
 
     A prior, or a constraint written into the function, has no datum that could move with the fit.
-    The term −tilt·(x − anchor) moves it instead, exactly so for a normal one. `variances` are
+    The term −tilt·(x − truth) moves it instead, exactly so for a normal one. `variances` are
     the scatter of normal measurements, which tells about a σ that depends on the parameters.
     """
 
     data: Any
     tilt: Value
-    anchor: Value
+    truth: Value
     variances: Value
 
 
@@ -44,23 +49,30 @@ class FunctionLikelihood:
     observation: _Observation
     terms: Program
     expected: Program | None
+    hessian: Program | None  # of `terms.value`, if the model has its own
     is_nuisance: Value
     wall_count: int = field(metadata={"static": True})
-    floor_count: int = field(metadata={"static": True})  # the last walls, which are no Poisson terms
-    poor_value = np.inf
+    floor_count: int = field(metadata={"static": True})
+    poor_value, has_flat_spots = np.inf, True
 
     @property
     def has_expectation(self) -> bool:
         return self.expected is not None
 
     def evaluate(self, x: Value) -> tuple[Value, Walls]:
-        data, tilt, anchor, variances = self.observation
+        data, tilt, truth, variances = self.observation
         terms = self.terms(x, data)
-        value = terms.value - jnp.sum(tilt * (x - anchor)) + 0.5 * jnp.sum(variances / terms.sigmas**2)
+        value = terms.value - jnp.sum(tilt * (x - truth)) + 0.5 * jnp.sum(variances / terms.sigmas**2)
         return value, poisson.walls(*_with_floors(terms, terms.floors))
 
     def expand(self, x: Value, penalty: Penalty) -> Expansion:
-        return expand_by_autodiff(self, x, penalty)
+        if self.hessian is None:
+            return expand_by_autodiff(self, x, penalty)
+        hessian = self.hessian(x, self.observation.data)
+        if self.wall_count:
+            hessian += jax.hessian(lambda x: jnp.sum(penalty.terms(self.evaluate(x)[1])[0]))(x)
+        value, gradient = jax.value_and_grad(penalised, 1)(self, x, penalty)
+        return Expansion(value, gradient, Dense(hessian), None, self.evaluate(x)[1])
 
     def constant(self) -> Value:
         return jnp.zeros(())
@@ -103,9 +115,12 @@ def stage_likelihood(
     data: Any,
     expected: Program | None,
     is_nuisance: Value,
-) -> tuple[FunctionLikelihood, Namer]:
-    """The likelihood of `log_density(owner, x, data)`, and the names of its Poisson terms."""
+    hessian: Program | None,
+) -> Binding:
+    """The likelihood of `log_density(owner, x, data)`, with its counts checked."""
     namers: list[tuple[int, Namer]] = []
+    counts: list[Value] = []  # None for those that the model computes
+    leaves = jax.tree.leaves(data)
 
     def terms(owner: Any, x: Value, data: Any) -> _Terms:
         with recording() as record:
@@ -117,18 +132,18 @@ def stage_likelihood(
         if value.dtype != float:
             raise InputError(f"the log-likelihood must be a 64-bit float, but is {value.dtype}.")
         namers.extend(zip(map(len, record.counts), record.namers, strict=True))
+        given = dict(zip(map(id, jax.tree.leaves(data)), leaves, strict=True))
+        counts.extend(known(given.get(id(count), count)) for count in record.given)
         parts = record.counts, record.rates, record.sigmas, record.floors
         return _Terms(-value.reshape(()), *map(_joined, parts))
-
-    def name(index: int) -> str:
-        for size, namer in namers:
-            if index < size:
-                return namer(index)
-            index -= size
-        return "the intensity where it is lowest"
 
     zeros = np.zeros(len(is_nuisance))
     program, shapes = stage(terms, owner, zeros, data)
     observation = _Observation(data, zeros, zeros, np.zeros(shapes.sigmas.shape))
     walls, floors = shapes.counts.size + shapes.floors.size, shapes.floors.size
-    return FunctionLikelihood(observation, program, expected, is_nuisance, walls, floors), name
+    likelihood = FunctionLikelihood(observation, program, expected, hessian, is_nuisance, walls, floors)
+    name, valid = partial(name_among, namers), np.True_
+    # Counts are mostly the data themselves, and then need no program to be seen.
+    if not all(count is not None and np.all(count >= 0) for count in counts):
+        valid = require_counts(counts_at(*detached((likelihood, owner.parameter_roles.init)))[0], name)
+    return Binding(likelihood, data, name, valid)

@@ -4,17 +4,16 @@ Hill, "Comment on 'Including systematic uncertainties in confidence interval con
 statistics'", eqs. 1 and 3.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
-from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.constraints import Constraints
+from jaxlimits.likelihood.model import Capabilities, Model
 from jaxlimits.likelihood.priors import Rule, draw_from
 from jaxlimits.likelihood.problem import Likelihood, given, log_likelihood
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff
@@ -31,7 +30,7 @@ class Averaged:
     rule: Rule
     # Whether the best fit that a hypothesis is compared with has those coordinates at their start.
     has_nominal_rival: bool = field(metadata={"static": True})
-    has_expectation, wall_count, poor_value = False, 0, np.inf
+    has_expectation, has_flat_spots, wall_count, floor_count, poor_value = False, True, 0, 0, np.inf
 
     def evaluate(self, x: Value) -> tuple[Value, Walls]:
         base = given(self.base, self.observation)
@@ -58,24 +57,39 @@ class Averaged:
         return self.base.expectation(x)
 
 
-def _measured(model: Model, names: Iterable[str], params: Any) -> Iterator[tuple[str, Any, Value]]:
-    """The name, the prior, and the parameter plus its start value."""
-    values, parameters = (model._layout.by_name(tree) for tree in (params, model.parameters))
-    return ((name, parameters[name].prior, values[name] + parameters[name].init) for name in names)
+class _Measured(Model):
+    """A model whose priors of `names` are the likelihoods of further data."""
 
+    def __init__(self, model: Model, names: tuple[str, ...]) -> None:
+        layout, self._names = model.parameter_layout, names
+        plain = (
+            replace(p, prior=None) if n in names else p for n, p in layout.by_name(model.parameters).items()
+        )
+        self._set_up(layout.structure.unflatten(plain), model.poi, model)
+        self.parameter_layout, self.parameter_roles = layout, model.parameter_roles
 
-def _logpdf(model: Model, params: Any, data: dict[str, Any]) -> Value:
-    terms = _measured(model, data["measured"], params)
-    total = sum(jnp.sum(prior.log_prob(value - data["measured"][name])) for name, prior, value in terms)
-    return model.logpdf(params, data["data"]) + total
+    def _terms(self, params: Any) -> Iterator[tuple[str, Any, Value]]:
+        """The name, the prior, and the parameter plus its start value."""
+        layout, priors = self.parameter_layout, self._content.parameter_priors.by_name()
+        values, init = layout.by_name(params), self.parameter_roles.init
+        return ((name, priors[name], values[name] + init[layout.places[name]]) for name in self._names)
 
+    def logpdf(self, params: Any, data: Any) -> Value:
+        terms = (prior.log_prob(value - data["measured"][name]) for name, prior, value in self._terms(params))
+        return self._content.logpdf(params, data["data"]) + sum(map(jnp.sum, terms))
 
-def _sample(names: tuple[str, ...], model: Model, key: Value, params: Any) -> dict[str, Any]:
-    measured = {
-        name: value - draw_from(prior, jax.random.fold_in(key, i + 1), value.shape)
-        for i, (name, prior, value) in enumerate(_measured(model, names, params))
-    }
-    return {"data": model.sample(jax.random.fold_in(key, 0), params), "measured": measured}
+    def sample(self, key: jax.Array, params: Any) -> dict[str, Any]:
+        measured = {
+            name: value - draw_from(prior, jax.random.fold_in(key, i + 1), value.shape)
+            for i, (name, prior, value) in enumerate(self._terms(params))
+        }
+        return {"data": self._content.sample(jax.random.fold_in(key, 0), params), "measured": measured}
+
+    def own_capabilities(self) -> Capabilities:
+        return Capabilities(False, self._content.own_capabilities().sample, is_generative=False)
+
+    def auxiliary_constraints(self) -> list[Constraints]:
+        return [row._replace(path=("data", *row.path)) for row in self._content.auxiliary_constraints()]
 
 
 def with_measured_priors(model: Model, data: Any, coordinates: np.ndarray | None) -> tuple[Model, Any]:
@@ -83,16 +97,8 @@ def with_measured_priors(model: Model, data: Any, coordinates: np.ndarray | None
 
     That is done for the parameters at `coordinates`, or with None for all.
     """
-    layout = model._layout
-    names = tuple(
-        n for n in model._priors() if coordinates is None or np.isin(layout.places[n], coordinates).any()
-    )
+    places, init, priors = model.parameter_layout.places, model.parameter_roles.init, model.parameter_priors
+    names = tuple(n for n in priors.names if coordinates is None or np.isin(places[n], coordinates).any())
     if not names:
         return model, data
-    parameters = layout.by_name(model.parameters)
-    plain = layout.structure.unflatten(
-        replace(p, prior=None) if n in names else p for n, p in parameters.items()
-    )
-    sample = Partial(partial(_sample, names), model) if model._offers("sample") else None
-    measured = Model(Partial(_logpdf, model), plain, model.poi, sample=sample)
-    return measured, {"data": data, "measured": {name: parameters[name].init for name in names}}
+    return _Measured(model, names), {"data": data, "measured": {name: init[places[name]] for name in names}}

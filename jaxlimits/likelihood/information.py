@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.curve import lowest_fit
+from jaxlimits.likelihood.data import expected_data
 from jaxlimits.likelihood.failure import Failure, conclude, guarded, warning_if
 from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.inputs import require, scalar
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Names, Problem, asimov_at, counts_at
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, staged, with_searches, xp
@@ -122,7 +124,7 @@ def asimov(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") 
         14.0 14.0
     """
     x, failure, problem, names = _truth(model, data, mu, nuisance)
-    return guarded(model._expected_data(x), failure, problem, names)
+    return guarded(expected_data(model, x), failure, problem, names)
 
 
 def fisher(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") -> FisherResult:

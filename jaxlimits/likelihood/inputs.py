@@ -1,7 +1,7 @@
 """Turn what a caller passes into 64-bit arrays, or say what is wrong with it."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.numerics.trees import Value, flatten, is_traced, known
+
+Array = jax.Array | np.ndarray
 
 
 def require_double_precision() -> None:
@@ -45,7 +47,7 @@ def scalar(value: Any, what: str) -> Value:
 
 def whole_number(value: Any, what: str, least: int, most: int) -> int:
     """Also from a float such as 1e5."""
-    if getattr(value, "shape", None) == () and not isinstance(value, jax.core.Tracer):
+    if getattr(value, "shape", None) == () and not is_traced(value):
         value = value.item()
     if (
         isinstance(value, bool)
@@ -70,6 +72,10 @@ def element(name: str, shape: tuple[int, ...], index: int) -> str:
     return f"{name}[{','.join(map(str, np.unravel_index(index, shape)))}]" if shape else name
 
 
+def dotted(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
 def data_name(path: Any) -> str:
     return f"data{jax.tree_util.keystr(path)}"
 
@@ -91,19 +97,25 @@ def data_as_given(data: Any) -> Any:
     return jax.tree.map_with_path(convert, data, is_leaf=_is_number_list)
 
 
-def data_like(template: Any, data: Any, name: str = "data") -> Any:
-    """The data in the structure and shapes of `template`. Nothing is broadcast."""
-    if hasattr(template, "conform"):
-        return template.conform(data, name)
-    if isinstance(template, dict):
-        if not isinstance(data, Mapping) or set(data) != set(template):
-            given = f"the keys {list(data)}" if isinstance(data, Mapping) else f"type {type(data).__name__}"
-            raise InputError(f"{name} must be a dict with the keys {list(template)}, but has {given}.")
-        return {key: data_like(part, data[key], f"{name}[{key!r}]") for key, part in template.items()}
+def require_like(template: Any, data: Any, name: str) -> None:
+    """That the data have the keys of a dict, or the length of a sequence."""
+    if isinstance(template, dict) and (not isinstance(data, Mapping) or set(data) != set(template)):
+        given = f"the keys {list(data)}" if isinstance(data, Mapping) else f"type {type(data).__name__}"
+        raise InputError(f"{name} must be a dict with the keys {list(template)}, but has {given}.")
     if type(template) in (list, tuple):
         sized = isinstance(data, list | tuple) or getattr(data, "ndim", 0) > 0
         if not sized or len(data) != len(template):
             raise InputError(f"{name} must be a sequence of {len(template)} items.")
+
+
+def data_like(template: Any, data: Any, name: str = "data") -> Any:
+    """The data in the structure and shapes of `template`. Nothing is broadcast."""
+    if hasattr(template, "conform"):
+        return template.conform(data, name)
+    require_like(template, data, name)
+    if isinstance(template, dict):
+        return {key: data_like(part, data[key], f"{name}[{key!r}]") for key, part in template.items()}
+    if type(template) in (list, tuple):
         return type(template)(data_like(part, data[i], f"{name}[{i}]") for i, part in enumerate(template))
     parts, structure = flatten(template)
     if not jax.tree_util.treedef_is_leaf(structure) or template is None:
@@ -132,3 +144,15 @@ def require_finite(data: Any) -> Value:
             place = element(data_name(path), values.shape, index)
             raise InputError(f"{place} is {values.flat[index]}, but data must be finite.")
     return valid
+
+
+def require_counts(counts: Value, name: Callable[[int], str]) -> Value:
+    values = known(counts)
+    if values is None:
+        return jnp.all(counts >= 0)
+    if (values < 0).any():
+        index = int(np.argmax(values < 0))
+        raise InputError(
+            f"{name(index)}: the observed count is {values[index]:g}, but a count cannot be negative."
+        )
+    return np.True_

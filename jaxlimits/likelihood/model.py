@@ -1,44 +1,34 @@
-"""A statistical model: a log-likelihood, its parameters, and which of them are of interest."""
+"""A statistical model, and the one protocol by which it says what it is. See docs/new-models.md."""
 
 import copy
 from collections.abc import Callable
-from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, printable, quoted
 from jaxlimits.likelihood import inputs
-from jaxlimits.likelihood.distributions import (
-    Normal,
-    Poisson,
-    as_floats,
-    has_density_of,
-    is_distribution,
-    is_foreign_poisson,
-    mean_of,
-    poisson_rate,
-    poisson_terms,
-)
-from jaxlimits.likelihood.function import stage_likelihood
-from jaxlimits.likelihood.integrals import Integrals, known_tree
-from jaxlimits.likelihood.parameter import Layout
-from jaxlimits.likelihood.problem import Bound, Names, Problem, counts_at
-from jaxlimits.likelihood.recording import Namer, current_record, poisson_means
-from jaxlimits.likelihood.staging import stage
-from jaxlimits.likelihood.unbinned import Events, Rules, has_rules, using
+from jaxlimits.likelihood.constraints import Constraints, DataPath
+from jaxlimits.likelihood.inputs import Array
+from jaxlimits.likelihood.parameter import Layout, Parameter, Roles
+from jaxlimits.likelihood.problem import Binding
+from jaxlimits.likelihood.recording import recorded_rates
+from jaxlimits.likelihood.stacked_priors import Priors
+from jaxlimits.likelihood.unbinned.integrals import integrated
 from jaxlimits.numerics.pytrees import Held, Pytree
-from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Value, known, namespace
 
 Poi = str | tuple[str, ...] | None
-# With a rule that is too coarse, a fit may stop short of the width that the data ask for.
-_PILOT_FITS = 3
 
 
-def _traceable(function: Any, role: str) -> Any:
+class Capabilities(NamedTuple):
+    expected: bool
+    sample: bool
+    # Whether `sample` is sure to draw from `logpdf`. A user's function may hold further terms.
+    is_generative: bool
+
+
+def traceable(function: Any, role: str) -> Any:
     if function is not None and not callable(function):
         raise InputError(f"{role} must be a function, not {quoted(function)}.")
     # Everything is compiled anyway, and a `jit` of the user's would hide its Poisson terms.
@@ -47,81 +37,154 @@ def _traceable(function: Any, role: str) -> Any:
 
 
 class Model(Pytree):
-    """A log-likelihood `logpdf(params, data)`, where both arguments are pytrees.
+    """A log-likelihood, its parameters, and which of them are of interest.
 
-    `parameters` has the structure of `params`, with a `Parameter` for each leaf. `poi` names the
-    parameter of interest, or several. `expected(params)` gives the mean of the data, for Asimov
-    data, and `sample(key, params)` draws a data set. The functions may close over traced values,
-    or be callable pytrees. A model is itself a pytree.
+    The functions may close over traced values, or be callable pytrees. A model is itself a pytree.
+    A subclass may override any method to say more about itself; all inference goes through these.
 
-    >>> def logpdf(p, n):
-    ...     return jl.Poisson(p["s"] + 3.0).log_prob(n)
-    >>> model = jl.Model(logpdf, {"s": jl.Parameter(1.0, lower=0.0)}, poi="s")
-    >>> round(float(jl.fit(model, 10).params["s"]), 6)
-    7.0
+    Args:
+        logpdf: The log-likelihood `logpdf(params, data)`, of two pytrees. None if a subclass has the method.
+        parameters: A pytree like `params`, with a `Parameter` for each leaf.
+        poi: The name of the parameter of interest, or several names.
+        expected: `expected(params)` gives the mean of the data, for Asimov data.
+        sample: `sample(key, params)` draws one data set, for toys.
+
+    Attributes:
+        parameter_layout: Where each parameter lies in the flat vector of a fit, and its `labels`.
+        parameter_roles: By coordinate of that vector: start, bounds, whether fixed, and "no signal".
+        parameter_priors: The priors of the parameters that have one.
+
+    Example:
+        >>> def logpdf(p, n):
+        ...     return jl.Poisson(p["s"] + 3.0).log_prob(n)
+        >>> model = jl.Model(logpdf, {"s": jl.Parameter(1.0, lower=0.0)}, poi="s")
+        >>> print(f"{jl.fit(model, 10).params['s']:.3f}")
+        7.000
     """
 
-    _children = ("_held",)
-    _held: Held
-    _layout: Layout
-    _poi: Poi
+    # A few packed arrays, however many parameters there are.
+    _children = ("parameter_roles", "parameter_priors", "_held")
+    parameter_layout: Layout
+    parameter_roles: Roles
+    parameter_priors: Priors
 
     def __init__(
         self,
-        logpdf: Callable[[Any, Any], Value],
+        logpdf: Callable[[Any, Any], Array] | None,
         parameters: Any,
         poi: Poi = None,
         *,
         expected: Callable[[Any], Any] | None = None,
-        sample: Callable[[Value, Any], Any] | None = None,
+        sample: Callable[[jax.Array, Any], Any] | None = None,
     ) -> None:
-        if logpdf is None:
+        if logpdf is None and not overrides(self, "logpdf"):
             raise InputError("logpdf must be a function, not None.")
         functions = {"logpdf": logpdf, "expected": expected, "sample": sample}
-        self._set_up(parameters, poi, {role: _traceable(f, role) for role, f in functions.items()})
+        self._set_up(parameters, poi, {role: traceable(f, role) for role, f in functions.items()})
 
     @staticmethod
     def from_distributions(distributions: Callable[[Any], Any], parameters: Any, poi: Poi = None) -> "Model":
-        """A model from `distributions(params)`: a pytree like the data, with a distribution for each leaf."""
-        model = object.__new__(_DistributionModel)
-        model._set_up(parameters, poi, _traceable(distributions, "distributions"))
-        return model
+        """A model from the distribution of each datum. Its likelihood, Asimov data and toys follow.
+
+        Args:
+            distributions: `distributions(params)` gives a pytree like the data, of distributions.
+            parameters: A pytree like `params`, with a `Parameter` for each leaf.
+            poi: The name of the parameter of interest, or several names.
+
+        Returns:
+            The model.
+
+        Example:
+            >>> signal = {"s": jl.Parameter(1.0, lower=0.0)}
+            >>> model = jl.Model.from_distributions(lambda p: jl.Poisson(p["s"] + 3.0), signal, poi="s")
+            >>> print(model.expected({"s": 2.0}))
+            5.0
+        """
+        from jaxlimits.likelihood.distribution_model import DistributionModel
+
+        return DistributionModel(distributions, parameters, poi)
 
     def _set_up(self, parameters: Any, poi: Poi, content: Any) -> None:
         inputs.require_double_precision()
-        self._layout = Layout.of(parameters)
-        self._poi = tuple(poi) if isinstance(poi, list) else poi
-        self._held = Held.of((parameters, content))
+        self.parameter_layout = layout = Layout.of(parameters)
+        named = layout.by_name(parameters)
+        self.parameter_roles, self.parameter_priors = Roles.of(named.values()), Priors.of(named)
+        # The packed arrays do not hold what a subclass of `Parameter` adds.
+        self._subclassed = {name: p for name, p in named.items() if type(p) is not Parameter}
+        self._poi, self._held = tuple(poi) if isinstance(poi, list) else poi, Held.of(content)
         if poi is not None:
-            self._interest()
+            self.poi_coordinates()
 
     @property
     def _content(self) -> Any:
-        return self._held.get()[1]
+        return self._held.get()
 
     @property
     def parameters(self) -> Any:
-        return self._held.get()[0]
+        """A `Parameter` for each leaf of what `logpdf` takes."""
+        layout, priors = self.parameter_layout, self.parameter_priors.by_name()
+        fields = [layout.by_name(layout.unpack(field)) for field in self.parameter_roles[:4]]
+        return layout.structure.unflatten(
+            self._subclassed.get(name) or Parameter(*(field[name] for field in fields), priors.get(name))  # type: ignore[call-arg]
+            for name in layout.names
+        )
 
     @property
     def poi(self) -> Poi:
+        """The name of the parameter of interest, or a tuple of several, or None."""
         return self._poi
 
     @property
     def init(self) -> Any:
         """The start values, in the structure that `logpdf` takes."""
-        return jax.device_put(self._layout.unpack(self._ranges()[0]))
+        return jax.device_put(self.parameter_layout.unpack(self.parameter_roles.init))
 
-    def logpdf(self, params: Any, data: Any) -> Value:
-        """The log-likelihood, without the priors of the parameters."""
+    def logpdf(self, params: Any, data: Any) -> Array:
+        """The log-likelihood, without the priors of the parameters.
+
+        Args:
+            params: A value for each parameter, like `init`.
+            data: One data set.
+
+        Returns:
+            One number.
+
+        Example:
+            >>> print(f"{jl.models.counting(3.0).logpdf({'mu': 2.0}, 0):.1f}")
+            -5.0
+        """
         return self._integrated(lambda p: self._content["logpdf"](p, inputs.data_as_given(data)), params)
 
     def expected(self, params: Any) -> Any:
-        """The mean of the data."""
+        """The mean of the data.
+
+        Args:
+            params: A value for each parameter, like `init`.
+
+        Returns:
+            A pytree like the data.
+
+        Example:
+            >>> print(jl.models.counting(3.0).expected({"mu": 2.0}))
+            5.0
+        """
         return self._integrated(self._optional("expected"), params)
 
-    def sample(self, key: Value, params: Any) -> Any:
-        """One random data set."""
+    def sample(self, key: jax.Array, params: Any) -> Any:
+        """One random data set.
+
+        Args:
+            key: A JAX random key.
+            params: A value for each parameter, like `init`.
+
+        Returns:
+            A pytree like the data.
+
+        Example:
+            >>> import jax
+            >>> jl.models.gaussian(1.0).sample(jax.random.key(0), {"mu": 2.0}).shape
+            ()
+        """
         return self._optional("sample")(key, params)
 
     def _optional(self, role: str) -> Any:
@@ -129,18 +192,37 @@ class Model(Pytree):
             raise InputError(f"this needs a model with {role}=..., or one made by Model.from_distributions.")
         return self._content[role]
 
-    def _offers(self, role: str) -> bool:
-        return self._content[role] is not None or getattr(type(self), role) is not getattr(Model, role)
+    def _integrated(self, function: Callable[[Any], Any], params: Any) -> Any:
+        return integrated(function, params, self.parameter_layout, self.parameter_roles)
 
-    def _interest(self) -> np.ndarray:
-        """The coordinates of the parameters of interest."""
+    def with_poi(self, poi: Poi) -> Self:
+        """The same model with other parameters of interest.
+
+        Args:
+            poi: One name, or several.
+
+        Returns:
+            A new model. In a workspace, no default bound cuts a parameter of interest.
+
+        Example:
+            >>> jl.models.on_off().with_poi("b")
+            Model(parameters: b, s; poi: 'b')
+        """
+        other = copy.copy(self)
+        other._poi = tuple(poi) if isinstance(poi, list) else poi
+        for name in poi_names(poi):
+            self.parameter_layout.locate(name)
+        return other
+
+    def poi_coordinates(self) -> np.ndarray:
+        """Where the parameters of interest lie in the flat vector. An `InputError` if there is none."""
         if not self._poi:
             raise InputError("the model has no parameter of interest. Name one with poi=...")
         coordinates = []
-        for name in self._poi if isinstance(self._poi, tuple) else (self._poi,):
-            place = self._layout.locate(name)
+        for name in poi_names(self._poi):
+            place = self.parameter_layout.locate(name)
             if place.size != 1:
-                first = self._layout.label(int(place.flat[0])) if place.size else name
+                first = self.parameter_layout.label(int(place.flat[0])) if place.size else name
                 raise InputError(
                     f"the parameter of interest {quoted(name)} has {place.size} elements. "
                     f"Name one, such as {quoted(first)}."
@@ -150,257 +232,96 @@ class Model(Pytree):
             raise InputError("a parameter of interest is named twice.")
         return np.array(coordinates, np.int32)
 
-    def _interest_if_any(self) -> np.ndarray:
-        try:
-            return self._interest()
-        except InputError:
-            return np.zeros(0, np.int32)
+    # What a model may say besides. Each default is right for any model.
 
-    def _about(self, poi: Poi) -> Self:
-        """The same model with other parameters of interest."""
-        other = copy.copy(self)
-        other._poi = tuple(poi) if isinstance(poi, list) else poi
-        return other
+    def own_capabilities(self) -> Capabilities:
+        """Whether `expected` and `sample` work, and whether `sample` is sure to draw from `logpdf`."""
+        has = (self._content[role] is not None or overrides(self, role) for role in ("expected", "sample"))
+        return Capabilities(*has, is_generative=False)  # type: ignore[misc]
 
-    def _ranges(self) -> tuple[Value, Box]:
-        parameters = self.parameters
-        start, lower, upper, fixed = (
-            self._layout.flat(parameters, f) for f in ("init", "lower", "upper", "fixed")
-        )
-        where = namespace(start, lower, upper, fixed).where
-        return start, Box(where(fixed, start, lower), where(fixed, start, upper))
+    def logpdf_hessian(self, params: Any, data: Any) -> Array:
+        """The second derivatives of `logpdf`. If a subclass has its own, fits use them.
 
-    def _log_density(self, x: Value, data: Any) -> Value:
-        params, leaves = self._layout.unpack(x), self._layout.structure.flatten_up_to
-        total = jnp.asarray(self.logpdf(params, data))
-        for parameter, value in zip(leaves(self.parameters), leaves(params), strict=True):
-            if parameter.prior is not None:
-                term = parameter.prior.log_prob(value)
-                if term.size > value.size:
-                    raise InputError(f"a prior has shape {term.shape}, but its parameter has {value.shape}.")
-                total = total + jnp.sum(term)
-        return total
+        Args:
+            params: A value for each parameter, like `init`.
+            data: One data set.
 
-    def _expected_data(self, x: Value) -> Any:
-        return jax.tree.map(jnp.asarray, inputs.data_as_given(self.expected(self._layout.unpack(x))))
+        Returns:
+            A square matrix, in the order of `parameter_layout.labels`.
 
-    def _likelihood(self, data: Any, start: Value, is_nuisance: Value) -> Bound:
-        bound, is_unbinned = self._staged(None, data, start, is_nuisance)
-        if is_unbinned:
-            bound = self._with_rules(bound, start, is_nuisance)
-        if bound.likelihood.wall_count:
-            counts = counts_at(bound.likelihood, start)[0]
-            bound = bound._replace(valid=bound.valid & require_counts(counts, bound.term))
-        return bound
+        Example:
+            >>> print(jl.models.gaussian(2.0).logpdf_hessian({"mu": 1.0}, 0.0))
+            [[-0.25]]
+        """
+        layout = self.parameter_layout
+        x = layout.assign(self.parameter_roles.init, params, "params")[0]
+        return jax.hessian(lambda x: self.logpdf(layout.unpack(x), data))(x)[layout.order][:, layout.order]
 
-    def _staged(self, rules: Rules | None, data: Any, start: Value, is_nuisance: Value) -> tuple[Bound, bool]:
-        """The likelihood with these `rules` for its integrals, and whether it has any."""
-        is_unbinned, expected = [], None
+    def poisson_rates(self, params: Any, data: Any) -> tuple[Any, Any]:
+        """Which data are plain Poisson counts, and their rates: for `jl.Exact` and the goodness of fit.
 
-        def log_density(model: Model, x: Value, data: Any) -> Value:
-            with using(rules) as terms:
-                value = model._log_density(x, data)
-            is_unbinned.append(bool(terms))
-            return value
+        Args:
+            params: A value for each parameter, like `init`.
+            data: One data set, of which only the shapes count.
 
-        def means(model: Model, x: Value) -> Any:
-            with using(rules):
-                return model._expected_data(x)
+        Returns:
+            The rate of each datum, and whether it is a count: two pytrees like the data. By default the
+            counts are the data that `logpdf` hands to `jl.Poisson`.
 
-        if self._offers("expected"):
-            expected, template = stage(means, self, start)
-            data = inputs.data_like(template, data)
-            if [a.shape for a in jax.tree.leaves(data)] != [a.shape for a in jax.tree.leaves(template)]:
-                expected = stage(lambda model, x: inputs.data_like(data, means(model, x)), self, start)[0]
-        else:
-            data = self._data_without_template(data)
-        valid = inputs.require_finite(data)
-        likelihood, name = stage_likelihood(log_density, self, data, expected, is_nuisance)
-        return Bound(likelihood, data, name, valid), any(is_unbinned)
+        Example:
+            >>> import numpy as np
+            >>> print(*jl.models.counting(3.0).poisson_rates({"mu": 2.0}, np.zeros(())))
+            5.0 True
+        """
+        return recorded_rates(lambda data: self.logpdf(params, data), data)
 
-    def _with_rules(self, bound: Bound, start: Value, is_nuisance: Value) -> Bound:
-        """`bound` with rules that resolve its intensities at the start, and where a first fit ends."""
-        box, data = self._ranges()[1], bound.data
-        integrals = Integrals.of(partial(self._log_density, data=data), start)
-        finer = integrals.refined(start, box, is_final=known_tree(bound.likelihood) is None)
-        for fits in range(_PILOT_FITS + 1):
-            if finer is not integrals:
-                integrals, bound = finer, self._staged(finer.rules, data, start, is_nuisance)[0]
-            elif fits:
-                break
-            if fits < _PILOT_FITS:
-                finer = integrals.about_fit(bound.likelihood, box, starts_from(self, start, box))
-        return bound._replace(integrals=integrals)
+    def own_likelihood(self, data: Any) -> Binding | None:
+        """`logpdf` on the flat vector, with derivatives of any structure. None leaves them to JAX."""
+        return None
 
-    def _integrated(self, function: Callable[[Any], Any], params: Any) -> Any:
-        """`function(params)` outside a fit. Its unbinned terms get rules that serve there, or it is NaN."""
-        if has_rules() or current_record():
-            return function(params)
-        with using(None) as terms:
-            result = function(params)
-        if all(term._is_resolved for term in terms):
-            return result
-        start, box = self._ranges()
-        x = self._layout.assign(start, params, "params", finite=False)[0]
-        integrals = Integrals.of(lambda x: function(self._layout.unpack(x)), start)
-        integrals = integrals.refined(start, box, is_final=known(x) is None)
-        fails = integrals.fail_at(x[None], box)[0]
-        if known(fails):
-            integrals = integrals.refined(x, box)
-            fails = integrals.fail_at(x[None], box)[0]
-        with using(integrals.rules):
-            return jax.tree.map(lambda leaf: leaf * jnp.where(fails, np.nan, 1.0), function(params))
+    def auxiliary_constraints(self) -> list[Constraints]:
+        """The terms of `logpdf` in which a datum measures one parameter, and gives its centre and width."""
+        return []
 
-    def _data_without_template(self, data: Any) -> Any:
-        return inputs.data_as_given(data)
+    def without_constraints(self, names: frozenset[str]) -> Self:
+        """The model without the `auxiliary_constraints` of these parameters, which another part has."""
+        raise InputError(f"two models constrain {quoted(min(names))}, and the second cannot leave that out.")
 
-    def _null(self, lower: Value) -> Value:
-        return namespace(lower).maximum(lower, 0.0)
+    def summands(self) -> list[tuple[DataPath, "Model"]]:
+        """The models whose `logpdf` add up to this one's, each with the keys that lead to its data."""
+        return [((), self)]
 
-    def _constraints(self) -> dict[str, Any]:
-        """By parameter, the terms that belong to it alone and that `combine` must count once."""
-        return {}
-
-    def _logpdf_without(self, constraints: frozenset[str], params: Any, data: Any) -> Value:
-        return self.logpdf(params, data)
-
-    def _priors(self) -> dict[str, Any]:
-        pairs = zip(self._layout.names, self._layout.structure.flatten_up_to(self.parameters), strict=True)
-        return {name: parameter.prior for name, parameter in pairs if parameter.prior is not None}
-
-    def _from_constraints(self, key: Value, data: Any) -> dict[str, Value]:
-        """A draw of each parameter in `_constraints`, given its auxiliary data."""
-        return {}
-
-    def _with_auxiliary(self, toy: Any, data: Any) -> Any:
-        """`toy`, with the auxiliary data of `data`."""
-        return toy
-
-    def _is_generative(self) -> bool:
-        """Whether `sample` is sure to draw from `logpdf`. A user's function may hold further terms."""
-        return False
-
-    def _count_means(self, params: Any, data: Any) -> tuple[Any, Any]:
-        """The mean of each datum that is a Poisson count, and the `Datum` that each is."""
-        return poisson_means(partial(self.logpdf, params), data)
-
-    def _datum_names(self, data: Any) -> list[str | None]:
-        """For each number in the data, in the order of the leaves; None for that of a constraint."""
+    def datum_names(self, data: Any) -> list[str]:
+        """A name for each number in the data, in the order of the leaves."""
         return [
-            inputs.element(
-                jax.tree_util.keystr(path, simple=True, separator=".") or "data", leaf.shape, index
-            )
+            inputs.element(inputs.dotted(path) or "data", leaf.shape, index)
             for path, leaf in jax.tree.leaves_with_path(data)
             for index in range(leaf.size)
         ]
 
     def __repr__(self) -> str:
-        names = self._layout.names
-        listed = ", ".join(map(printable, names[:8])) + (
-            f", ... ({len(names)} in all)" if len(names) > 8 else ""
-        )
-        return f"Model(parameters: {listed}; poi: {self._poi!r})"
+        names = self.parameter_layout.names
+        more = f", ... ({len(names)} in all)" if len(names) > 8 else ""
+        return f"Model(parameters: {', '.join(map(printable, names[:8]))}{more}; poi: {self._poi!r})"
 
 
-def is_events(node: Any) -> bool:
-    return isinstance(node, Events)
+def overrides(model: Model, method: str) -> bool:
+    return getattr(type(model), method) is not getattr(Model, method)
 
 
-class _DistributionModel(Model):
-    def _distributions(self, params: Any) -> tuple[list[Any], Any]:
-        found, structure = jax.tree.flatten_with_path(self._content(params), is_leaf=is_distribution)
-        for path, leaf in found:
-            if not is_distribution(leaf):
-                raise InputError(
-                    f"the model gives no distribution for {inputs.data_name(path)}, but a number."
-                )
-        return found, structure
-
-    def logpdf(self, params: Any, data: Any) -> Value:
-        return self._integrated(partial(self._logpdf, data=data), params)
-
-    def _logpdf(self, params: Any, data: Any) -> Value:
-        found, structure = self._distributions(params)
-        if current_record() is None:
-            with using(None):
-                data = inputs.data_like(self._means(params), data)
-        total: Value = jnp.zeros(())
-        for (path, distribution), value in zip(found, structure.flatten_up_to(data), strict=True):
-            if (rate := poisson_rate(distribution)) is not None:
-                namer = partial(inputs.element, inputs.data_name(path), value.shape)
-                total += jnp.sum(poisson_terms(value, rate, namer))
-                continue
-            total += jnp.sum(distribution.log_prob(value))
-            if has_density_of(Normal, distribution) and (record := current_record()):
-                record.sigmas.append(jnp.broadcast_to(distribution.sigma, value.shape).ravel())
-        return total
-
-    def expected(self, params: Any) -> Any:
-        return self._integrated(self._means, params)
-
-    def _means(self, params: Any) -> Any:
-        found, structure = self._distributions(params)
-        return structure.unflatten(mean_of(distribution) for _, distribution in found)
-
-    def sample(self, key: Value, params: Any) -> Any:
-        found, structure = self._distributions(params)
-        ours = (Poisson(mean_of(d)) if is_foreign_poisson(d) else d for _, d in found)
-        draws = (distribution.sample(jax.random.fold_in(key, i)) for i, distribution in enumerate(ours))
-        return structure.unflatten(as_floats(draw) for draw in draws)
-
-    def _offers(self, role: str) -> bool:
-        return True
-
-    def _is_generative(self) -> bool:
-        return True
+def poi_names(poi: Any) -> tuple[Any, ...]:
+    return tuple(poi) if isinstance(poi, tuple | list) else () if poi is None else (poi,)
 
 
-def require_counts(counts: Value, name: Namer) -> Value:
-    values = known(counts)
-    if values is None:
-        return jnp.all(counts >= 0)
-    if (values < 0).any():
-        index = int(np.argmax(values < 0))
-        raise InputError(
-            f"{name(index)}: the observed count is {values[index]:g}, but a count cannot be negative."
-        )
-    return np.True_
+def is_of_interest(model: Model) -> np.ndarray:
+    """By coordinate. All false for a model without a valid parameter of interest."""
+    try:
+        return model.parameter_layout.mask(model.poi_coordinates())
+    except InputError:
+        return model.parameter_layout.mask([])
 
 
-def starts_from(model: Model, start: Value, box: Box) -> Value:
-    """`start`, and the same with no signal. From a large signal, a fit can end with no efficiency instead."""
-    if not (is_interest := np.isin(np.arange(len(start)), model._interest_if_any())).any():
-        return start[None]
-    xp = namespace(start, box)
-    return xp.stack([start, xp.where(is_interest & (box.lower < box.upper), model._null(box.lower), start)])
-
-
-def free_coordinates(model: Model, problem: Problem) -> np.ndarray:
-    """In the order of their names. Under `jit`, those that are not known to be fixed are kept."""
-    order, is_free = model._layout.order, known(problem.box.lower < problem.box.upper)
-    return order if is_free is None else order[is_free[order]]
-
-
-def nuisance_coordinates(model: Model, problem: Problem) -> np.ndarray:
-    return np.setdiff1d(free_coordinates(model, problem), model._interest())
-
-
-def bind(model: Model, data: Any, needs_poi: int | None = 1) -> tuple[Problem, Names]:
-    """`needs_poi` is 1 for exactly one free parameter of interest, 0 for none, None for any number."""
-    if not isinstance(model, Model):
-        raise InputError(f"the first argument must be a jl.Model, not {type(model).__name__}.")
-    inputs.require_double_precision()
-    start, box = model._ranges()
-    layout = model._layout
-    interest = model._interest() if needs_poi != 0 else np.zeros(0, np.int32)
-    if needs_poi == 1 and len(interest) > 1:
-        raise InputError(f"this needs one parameter of interest, but the model has {len(interest)}.")
-    movable, valid = box.lower < box.upper, np.True_
-    for index in interest:
-        name = quoted(layout.label(int(index)))
-        valid &= inputs.require(movable[index], f"the parameter of interest {name} is fixed. Set it free.")
-    is_nuisance = movable & ~np.isin(np.arange(layout.size), interest)
-    likelihood, data, count_name, valid_data, integrals = model._likelihood(data, start, is_nuisance)
-    poi = interest[0] if len(interest) else np.int32(0)
-    problem = Problem(likelihood, box, start, poi, model._null(box.lower[poi]), valid & valid_data, data)
-    return problem._replace(integrals=integrals), Names(layout, count_name)
+def params_of(part: Model, whole: Model, params: Any) -> Any:
+    """What a summand of `whole` takes of its `params`."""
+    named, layout = whole.parameter_layout.by_name(params), part.parameter_layout
+    return layout.structure.unflatten(named[name] for name in layout.names)

@@ -1,20 +1,26 @@
 """Parameters, and their places in the flat vector that a fit works on."""
 
-from collections.abc import Mapping
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.distributions import is_distribution
-from jaxlimits.likelihood.inputs import element, floats, require
+from jaxlimits.likelihood.inputs import Array, dotted, element, floats, require
 from jaxlimits.numerics.pytrees import Pytree
-from jaxlimits.numerics.trees import Value, namespace
+from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.trees import Value, known, namespace
 
 _FIELDS = ("init", "lower", "upper", "fixed", "prior")
+# From so many parameters of one shape on, they are cut from the flat vector in one step.
+_MANY = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +45,7 @@ class Parameter(Pytree):
             open_end = {"lower": -np.inf, "upper": np.inf}.get(name)
             value = floats(open_end if value is None else value, f"a parameter's {name}")
             try:
-                value = namespace(value).broadcast_to(value, shape)
+                value = value if value.shape == shape else namespace(value).broadcast_to(value, shape)
             except ValueError:
                 raise InputError(
                     f"a parameter's {name} has shape {value.shape}, but its init has {shape}."
@@ -49,15 +55,35 @@ class Parameter(Pytree):
             raise InputError("a parameter's prior must be a distribution, such as jl.Normal(1.0, 0.1).")
         require(abs(self.init) < np.inf, "a parameter's init must be finite.")
         require(self.lower <= self.upper, "a parameter's lower bound must not lie above its upper one.")
-        inside = (self.lower <= self.init) & (self.init <= self.upper)
-        require(inside | self.fixed, f"the init of {self!r} lies outside its bounds.")
+        inside = known(((self.lower <= self.init) & (self.init <= self.upper)) | self.fixed)
+        if inside is not None and not inside.all():
+            raise InputError(f"the init of {self!r} lies outside its bounds.")
 
     def __repr__(self) -> str:
         return f"Parameter({', '.join(f'{name}={getattr(self, name)}' for name in _FIELDS)})"
 
 
-def _dotted(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
+class Roles(NamedTuple):
+    """What a model says of each coordinate of the flat vector. `null` is its value for no signal."""
+
+    init: Array
+    lower: Array
+    upper: Array
+    fixed: Array
+    null: Array
+
+    @classmethod
+    def of(cls, parameters: Iterable[Parameter]) -> "Roles":
+        """No signal is zero, or the lower bound if that is higher."""
+        columns = zip(*([getattr(p, name).ravel() for name in _FIELDS[:4]] for p in parameters), strict=True)
+        init, lower, upper, fixed = (namespace(parts).concatenate(parts) for parts in columns)
+        xp = namespace(init, lower, fixed)
+        return cls(init, lower, upper, fixed, xp.maximum(xp.where(fixed, init, lower), 0.0))
+
+    @property
+    def box(self) -> Box:
+        where = namespace(self[:4]).where
+        return Box(where(self.fixed, self.init, self.lower), where(self.fixed, self.init, self.upper))
 
 
 @dataclass(frozen=True)
@@ -78,11 +104,11 @@ class Layout:
         for path, leaf in found:
             if not isinstance(leaf, Parameter):
                 raise InputError(
-                    f"parameter {quoted(_dotted(path))} must be a jl.Parameter, not {quoted(leaf)}."
+                    f"parameter {quoted(dotted(path))} must be a jl.Parameter, not {quoted(leaf)}."
                 )
-        names = tuple(_dotted(path) for path, _ in found)
+        names = tuple(dotted(path) for path, _ in found)
         if len(set(names)) < len(names):
-            raise InputError(f"two parameters are named {quoted(max(names, key=names.count))}.")
+            raise InputError(f"two parameters are named {quoted(Counter(names).most_common(1)[0][0])}.")
         ends = np.cumsum([leaf.init.size for _, leaf in found]).tolist()
         return cls(structure, names, tuple(leaf.init.shape for _, leaf in found), (0, *ends[:-1]), ends[-1])
 
@@ -90,14 +116,20 @@ class Layout:
     def places(self) -> dict[str, np.ndarray]:
         """The coordinates of each parameter, in its shape."""
         return {
-            name: offset + np.arange(np.prod(shape, dtype=int)).reshape(shape)
+            name: offset + np.arange(math.prod(shape)).reshape(shape)
             for name, shape, offset in zip(self.names, self.shapes, self.offsets, strict=True)
         }
 
     @cached_property
     def order(self) -> np.ndarray:
         """The coordinates in the order of `labels`."""
-        return np.concatenate([np.zeros(0, int), *(place.ravel() for place in self.places.values())])
+        return self.coordinates(self.names)
+
+    def coordinates(self, names: Iterable[str]) -> np.ndarray:
+        return np.concatenate([np.zeros(0, int), *(self.places[name].ravel() for name in names)])
+
+    def mask(self, coordinates: Any) -> np.ndarray:
+        return np.bincount(np.asarray(coordinates, int), minlength=self.size) > 0
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -124,15 +156,16 @@ class Layout:
 
     def unpack(self, x: Value) -> Any:
         """The parameters by name. Leading axes of `x` are kept."""
-        return self.structure.unflatten(
-            x[..., offset : offset + place.size].reshape((*x.shape[:-1], *place.shape))
-            for offset, place in zip(self.offsets, self.places.values(), strict=True)
-        )
-
-    def flat(self, parameters: Any, field: str) -> Value:
-        """One field of all the parameters, for a layout made by `of`."""
-        parts = [getattr(parameter, field).ravel() for parameter in self.structure.flatten_up_to(parameters)]
-        return namespace(parts).concatenate(parts)
+        alike, values = defaultdict(list), dict[str, Value]()
+        for name, shape in zip(self.names, self.shapes, strict=True) if isinstance(x, jax.Array) else ():
+            alike[shape].append(name)
+        for names in (names for names in alike.values() if len(names) >= _MANY):
+            rows = x[..., np.stack([self.places[name] for name in names])]
+            values.update(zip(names, jnp.unstack(rows, axis=x.ndim - 1), strict=True))
+        for (name, place), offset in zip(self.places.items(), self.offsets, strict=True):
+            if name not in values:
+                values[name] = x[..., offset : offset + place.size].reshape((*x.shape[:-1], *place.shape))
+        return self.structure.unflatten(values[name] for name in self.names)
 
     def assign(self, x: Value, values: Any, what: str, finite: bool = True) -> tuple[Value, np.ndarray]:
         """`x` with the parameters in `values` replaced, and which coordinates those are."""
@@ -141,11 +174,10 @@ class Layout:
             place, array = self.locate(name), floats(value, f"{what}[{quoted(name)}]")
             if array.shape != place.shape and array.size != 1:
                 raise InputError(f"{what}: {quoted(name)} has shape {place.shape}, not {array.shape}.")
-            require(
-                (abs(array) < np.inf) | (not finite), f"{what}: the value of {quoted(name)} must be finite."
-            )
+            if finite and (seen := known(array)) is not None and not np.isfinite(seen).all():
+                raise InputError(f"{what}: the value of {quoted(name)} must be finite.")
             coordinates.append(place.ravel())
-            numbers.append(array.ravel() + np.zeros(place.size))
+            numbers.append(array.ravel() if array.size == place.size else array.ravel().repeat(place.size))
         source = np.arange(self.size)
         if coordinates:
             flat = np.concatenate(coordinates)

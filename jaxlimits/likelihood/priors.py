@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.constraints import constrained_names
 from jaxlimits.likelihood.distributions import mean_of
 from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.stacked_priors import row_of
 from jaxlimits.numerics.quadrature import density_rule
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.trees import Value
@@ -18,9 +20,9 @@ _MAX_DRAWS = 10_000
 
 def drawn_coordinates(model: Model, from_constraints: bool = False) -> np.ndarray:
     """Those of the nuisance parameters that have a prior, or also a constraint."""
-    names = [*model._priors(), *(model._constraints() if from_constraints else ())]
-    coordinates = np.concatenate([np.zeros(0, int), *(model._layout.places[name].ravel() for name in names)])
-    return np.setdiff1d(coordinates, model._interest())
+    constrained = constrained_names(model.auxiliary_constraints()) if from_constraints else ()
+    coordinates = model.parameter_layout.coordinates([*model.parameter_priors.names, *constrained])
+    return np.setdiff1d(coordinates, model.poi_coordinates())
 
 
 def _is_joint(prior: Any, shape: tuple[int, ...]) -> bool:
@@ -42,29 +44,37 @@ def draw_from(prior: Any, key: Value, shape: tuple[int, ...]) -> Value:
 
 def draw_parameters(model: Model, key: Value, box: Box, data: Any, *, from_constraints: bool) -> Value:
     """A vector with a draw within `box` at each of `drawn_coordinates`; NaN if none falls inside."""
-    layout, priors = model._layout, model._priors()
-    joint = [
-        layout.places[name].ravel() for name, p in priors.items() if _is_joint(p, layout.places[name].shape)
-    ]
+    layout, priors = model.parameter_layout, model.parameter_priors
+    groups = [(row_of(stack, 0), places) for stack, places, _ in priors.groups(layout)]
+    joint = [at.reshape(len(at), -1) for prior, at in groups if _is_joint(prior, at.shape[1:])]
 
     def propose(turn: Value) -> Value:
-        prior_key, constraint_key = jax.random.split(jax.random.fold_in(key, turn))
-        draws = model._from_constraints(constraint_key, data) if from_constraints else {}
-        for i, (name, prior) in enumerate(priors.items()):
-            draws[name] = draw_from(prior, jax.random.fold_in(prior_key, i), layout.places[name].shape)
-        return layout.assign(np.zeros(layout.size), draws, "a draw")[0]
+        (prior_key, constraint_key), x = (
+            jax.random.split(jax.random.fold_in(key, turn)),
+            jnp.zeros(layout.size),
+        )
+        # Of a shared constraint, the first counts.
+        for row in model.auxiliary_constraints()[::-1] if from_constraints else ():
+            x = x.at[layout.coordinates(row.names)].set(row.draw(constraint_key, data))
+
+        def one(prior: Any, value: Value, index: Value) -> Value:
+            return draw_from(prior, jax.random.fold_in(prior_key, index), value.shape).astype(float)
+
+        for places, draws in priors.map(one, layout, jnp.ones(layout.size)):
+            x = x.at[places].set(draws)
+        return x
 
     named = drawn_coordinates(model, from_constraints)
     if not len(named):
         return jnp.zeros(layout.size)
-    drawn = np.isin(np.arange(layout.size), named) & (box.lower < box.upper)
+    drawn = layout.mask(named) & (box.lower < box.upper)
 
     def redraw(state: tuple[Value, Value, Value]) -> tuple[Value, Value, Value]:
         turn, pending, x = state
         x = jnp.where(pending, propose(turn), x)
         pending = drawn & ~((box.lower <= x) & (x <= box.upper))
         for group in joint:
-            pending = pending.at[group].set(jnp.any(pending[group]))
+            pending = pending.at[group].set(jnp.any(pending[group], axis=1, keepdims=True))
         return turn + 1, pending, x
 
     start = np.uint32(0), drawn, jnp.zeros(layout.size)
@@ -91,8 +101,8 @@ class Rule(NamedTuple):
 
 def centres(model: Model) -> Value:
     """A point near the peak of each prior, at `drawn_coordinates`."""
-    layout, start, means = model._layout, jnp.asarray(model._ranges()[0]), {}
-    for name, prior in model._priors().items():
+    layout, start, means = model.parameter_layout, jnp.asarray(model.parameter_roles.init), {}
+    for name, prior in model.parameter_priors.by_name().items():
         if _is_joint(prior, layout.places[name].shape):
             raise InputError(f"the prior of {quoted(name)} ties its elements together. Use jl.Toys(...).")
         mean = mean_of(prior)
@@ -102,10 +112,17 @@ def centres(model: Model) -> Value:
 
 def log_densities(model: Model, values: Value) -> Value:
     """Of the prior of each of `drawn_coordinates`, at its own element of `values`."""
-    layout, start, coordinates = model._layout, jnp.asarray(model._ranges()[0]), drawn_coordinates(model)
+    layout, start, coordinates = (
+        model.parameter_layout,
+        jnp.asarray(model.parameter_roles.init),
+        drawn_coordinates(model),
+    )
     x = values[np.minimum(np.searchsorted(coordinates, np.arange(layout.size)), len(coordinates) - 1)]
-    x = jnp.where(np.isin(np.arange(layout.size), coordinates), x, start)
-    terms = {name: prior.log_prob(x[layout.places[name]]) for name, prior in model._priors().items()}
+    x = jnp.where(layout.mask(coordinates), x, start)
+    terms = {
+        name: prior.log_prob(x[layout.places[name]])
+        for name, prior in model.parameter_priors.by_name().items()
+    }
     return layout.assign(start, terms, "a prior", finite=False)[0][coordinates]
 
 

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.likelihood.integrals import Integrals
 from jaxlimits.likelihood.parameter import Layout
+from jaxlimits.likelihood.unbinned.integrals import Integrals
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.solver.objective import Box, Objective
 from jaxlimits.numerics.trees import Value
 
 
 class Likelihood(Objective, Protocol):
-    """−ln L up to a constant, as a pytree dataclass. A model with its own Hessian offers one of these."""
+    """−ln L up to a constant, as a pytree dataclass. See `Model.own_likelihood`."""
 
     @property
     def observation(self) -> Any:
@@ -24,6 +24,14 @@ class Likelihood(Objective, Protocol):
 
     @property
     def has_expectation(self) -> bool: ...
+
+    @property
+    def has_flat_spots(self) -> bool:
+        """Whether a slope may vanish by symmetry, as that of a rate in g² does at zero."""
+
+    @property
+    def floor_count(self) -> int:
+        """How many of the last walls are no Poisson terms, but the lowest values of intensities."""
 
     @property
     def poor_value(self) -> float:
@@ -52,7 +60,7 @@ def given(likelihood: L, observation: Any) -> L:
 def log_likelihood(likelihood: Likelihood, x: Value) -> Value:
     """Up to a constant. A negative rate counts as none, as it does in a draw."""
     value, walls = likelihood.evaluate(x)
-    rates = walls.height[: len(walls.height) - getattr(likelihood, "floor_count", 0)]
+    rates = walls.height[: len(walls.height) - likelihood.floor_count]
     below = jnp.sum(jnp.where(rates < 0, rates, 0.0))
     return jnp.where(jnp.any(walls.breached), -jnp.inf, below - value)
 
@@ -76,7 +84,7 @@ def constant_of(likelihood: Likelihood) -> Value:
     return likelihood.constant()
 
 
-class Bound(NamedTuple):
+class Binding(NamedTuple):
     """What a model makes of its data."""
 
     likelihood: Likelihood

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.errors import InputError
+from jaxlimits.likelihood.binding import bind, starts_from
 from jaxlimits.likelihood.curve import lowest_fit
 from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import floats, require
-from jaxlimits.likelihood.model import Model, bind, starts_from
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, each, scan, search, select, staged, xp
@@ -106,7 +107,7 @@ def profile(model: Model, data: Any, values: Any) -> ProfileResult:
         [1. 0. 4.]
     """
     problem, names = bind(model, data, needs_poi=None)
-    interest, values = model._interest(), floats(values, "values")
+    interest, values = model.poi_coordinates(), floats(values, "values")
     if len(interest) > 1 and values.shape[-1:] != interest.shape:
         raise InputError(f"the last axis of values must hold the {len(interest)} parameters of interest.")
     if not values.size:

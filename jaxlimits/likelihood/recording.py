@@ -4,19 +4,19 @@ While a model is staged for a fit, its distributions report here. That is how a 
 function knows which rates must not go negative, and how an error can name a bin.
 """
 
-import enum
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax.extend.core
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxlimits.likelihood.inputs import element
+from jaxlimits.numerics.internals import trace_state
 from jaxlimits.numerics.trees import Value
 
 Namer = Callable[[int], str]
@@ -27,13 +27,18 @@ class Record:
     counts: list[Value] = field(default_factory=list)
     rates: list[Value] = field(default_factory=list)
     namers: list[Namer] = field(default_factory=list)
+    # The counts as they were given, and whether each term is all of its distribution.
+    given: list[Value] = field(default_factory=list)
+    is_plain: list[bool] = field(default_factory=list)
     # Of measurements that the data hold, as opposed to constraints.
     sigmas: list[Value] = field(default_factory=list)
     # The lowest values of intensities. They must not go negative, but are no terms of the likelihood.
     floors: list[Value] = field(default_factory=list)
-    trace: Any = field(default_factory=jax.extend.core.get_opaque_trace_state)
+    trace: Any = field(default_factory=trace_state)
 
-    def add_counts(self, count: Value, rate: Value, namer: Namer | None) -> None:
+    def add_counts(self, count: Value, rate: Value, namer: Namer | None, is_plain: bool = True) -> None:
+        self.given.append(count)
+        self.is_plain.append(is_plain)
         count, rate = jnp.broadcast_arrays(count, rate)
         term, shape = f"Poisson term {len(self.counts)}", count.shape
         self.counts.append(count.ravel())
@@ -57,25 +62,33 @@ def recording() -> Iterator[Record]:
 def current_record() -> Record | None:
     """The record, unless the caller is inside a `vmap` or `scan` whose values cannot leave it."""
     record = _CURRENT.get()
-    return record if record and record.trace == jax.extend.core.get_opaque_trace_state() else None
+    return record if record and record.trace == trace_state() else None
 
 
-class Datum(enum.IntEnum):
-    OTHER = 0
-    COUNT = 1
-    IDLE = 2  # it has no bearing on any free parameter
+def name_among(namers: list[tuple[int, Namer]], index: int) -> str:
+    """For terms that follow each other in groups, each with its size and its own names."""
+    for size, namer in namers:
+        if index < size:
+            return namer(index)
+        index -= size
+    return "the intensity where it is lowest"
 
 
-def poisson_means(logpdf: Callable[[Any], Value], data: Any) -> tuple[Any, Any]:
-    """For each datum its Poisson mean, and its `Datum`. Both are flat, in the order of the leaves.
+def recorded_rates(logpdf: Callable[[Any], Value], data: Any) -> tuple[Any, Any]:
+    """For each datum its Poisson mean, and whether it is a count.
 
     The function is shown data that all differ. A datum is a count if it turns up in just one term.
     """
-    flat, unravel = ravel_pytree(data)
+    (leaves, structure), (flat, unravel) = jax.tree.flatten(data), ravel_pytree(data)
     marks = np.pi + np.sqrt(2) * np.arange(len(flat)) ** 1.5
     with recording() as record:
         logpdf(unravel(jnp.asarray(marks, flat.dtype)))
     counts, rates = (jnp.concatenate([jnp.zeros(0), *parts]) for parts in (record.counts, record.rates))
-    matches = counts == marks[:, None]
-    kinds = jnp.where(jnp.sum(matches, axis=1) == 1, Datum.COUNT.value, Datum.OTHER.value)
-    return jnp.sum(jnp.where(matches, rates, 0.0), axis=1), kinds
+    matches, ends = counts == marks[:, None], np.cumsum([leaf.size for leaf in leaves])[:-1]
+    is_plain = np.repeat(np.array(record.is_plain, bool), np.array(list(map(len, record.counts)), int))
+
+    def like_data(values: jax.Array) -> Any:
+        return jax.tree.unflatten(structure, map(jnp.reshape, jnp.split(values, ends), map(np.shape, leaves)))
+
+    is_count = (jnp.sum(matches, axis=1) == 1) & jnp.any(matches & is_plain, axis=1)
+    return like_data(jnp.sum(jnp.where(matches, rates, 0.0), axis=1)), like_data(is_count)

@@ -85,12 +85,12 @@ def _advice_on_mistakes(owner: Any) -> Iterator[None]:
             "Use jax.numpy and jax.scipy instead."
         ) from error
     except KeyError as error:
-        if not hasattr(owner, "_layout") or not error.args:
+        if not hasattr(owner, "parameter_layout") or not error.args:
             raise
         name = error.args[0]
         raise InputError(
             f"the model asks for {quoted(name)}, which its parameters or its data lack. "
-            f"For a parameter: {suggestion(name, owner._layout.names)}"
+            f"For a parameter: {suggestion(name, owner.parameter_layout.names)}"
         ) from error
 
 

@@ -22,11 +22,12 @@ from jaxlimits.calculators.toys.families import MOST_FAILED
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.interval import interval_judge
+from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.information import prefit_truth
 from jaxlimits.likelihood.inputs import scalar
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.power import ChanceResult
 from jaxlimits.methods import Bayesian, CLs, IntervalMethod, name_of, unconstrained
@@ -140,7 +141,7 @@ def coverage(
     if not isinstance(ensemble, Sampling):
         raise InputError(f"ensemble must be jl.Exact() or jl.Toys(...), not {quoted(ensemble)}.")
     given = names.layout.assign(problem.start, {} if params is None else params, "params")
-    if given[1][model._interest()].any():
+    if given[1][model.poi_coordinates()].any():
         raise InputError("params is for nuisance parameters. The true signal is mu.")
     description = f"{description}; data sets: {ensemble._describe(model, problem)}"
     with progress(), np.errstate(all="ignore"):

@@ -5,8 +5,9 @@ from typing import Any
 from jaxlimits.arguments import calculator_from, signal_from
 from jaxlimits.calculators.base import Calculator, Test
 from jaxlimits.errors import InputError
+from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
 from jaxlimits.results.display import Row, text, with_error

@@ -20,9 +20,11 @@ from jaxlimits.calculators.base import Calculator, Report
 from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.binding import bind
+from jaxlimits.likelihood.data import expected_data
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.inputs import floats, require
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem, asimov_at
 from jaxlimits.methods import CLsb
 from jaxlimits.numerics.backend import each, xp
@@ -72,7 +74,7 @@ def _range_points(
     averaged = calculator._averaged(model) if isinstance(calculator, Sampling) else ()
     axes, valid = {}, problem.valid
     for name, ends in ranges.items():
-        place, ends = model._layout.locate(name), floats(ends, f"the range of {quoted(name)}")
+        place, ends = model.parameter_layout.locate(name), floats(ends, f"the range of {quoted(name)}")
         if place.size != 1 or ends.shape != (2,):
             raise InputError(f"nuisance_range: {quoted(name)} must be one number, with a range of two.")
         index = place.item()
@@ -126,7 +128,7 @@ def power(
     mu, problem = signals_from(mu, problem)
 
     def at(x: Value) -> tuple[Share, Report]:
-        assumed = problem._replace(likelihood=asimov_at(problem.likelihood, x), data=model._expected_data(x))
+        assumed = problem._replace(likelihood=asimov_at(problem.likelihood, x), data=expected_data(model, x))
         return calculator._power(model, assumed, chosen, criterion, mu.ravel())
 
     if nuisance_range is None:

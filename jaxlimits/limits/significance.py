@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxlimits.arguments import calculator_from, signal_from
 from jaxlimits.calculators.base import Calculator
+from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model
 from jaxlimits.numerics.trees import Value
 from jaxlimits.results.display import Row, text, with_error
 from jaxlimits.results.result import Result, result_class, static

@@ -13,8 +13,9 @@ from jaxlimits.calculators.sampling.hypotheses import Hypotheses, failure_of
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.draws import Draws, ToyTally
 from jaxlimits.errors import InputError
+from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import conclude, warn_of
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.hypotest import HypotestResult, hypotest_result
 from jaxlimits.numerics.backend import staged, xp

@@ -7,9 +7,10 @@ import numpy as np
 from jaxlimits.arguments import Method, calculator_from, criterion_from, limit_statistic
 from jaxlimits.bayes.inference import bayesian_limits
 from jaxlimits.calculators.base import Calculator
+from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import conclude, warning_if
 from jaxlimits.likelihood.inputs import scalar
-from jaxlimits.likelihood.model import Model, bind
+from jaxlimits.likelihood.model import Model
 from jaxlimits.methods import Bayesian, CLs, name_of, unconstrained
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value, put

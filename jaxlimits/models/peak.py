@@ -17,7 +17,7 @@ from jaxlimits.likelihood.distributions import Normal, Poisson, SplitNormal
 from jaxlimits.likelihood.inputs import floats, require, scalar, whole_number
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.likelihood.unbinned import Unbinned
+from jaxlimits.likelihood.unbinned.distribution import Unbinned
 from jaxlimits.numerics.trees import Value, known
 
 

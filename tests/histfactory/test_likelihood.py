@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.likelihood.model import bind
+from jaxlimits.likelihood.binding import bind
 from jaxlimits.numerics.solver.objective import Penalty, penalised
 from tests.support.files import load_case
 from tests.support.workspaces import modifier, random_workspace, sample, signal, workspace

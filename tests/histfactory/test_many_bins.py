@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxlimits as jl
 from jaxlimits.histfactory import grouping
-from jaxlimits.likelihood.model import bind
+from jaxlimits.likelihood.binding import bind
 from jaxlimits.numerics.solver.matrices import Arrow, Dense
 from jaxlimits.numerics.solver.objective import Penalty, penalised
 from tests.support.workspaces import modifier, random_workspace, sample, signal, workspace

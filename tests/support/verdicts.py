@@ -69,7 +69,7 @@ class _Fits:
     def _searched(self, data, mu):
         """The likeliest of the points that jaxlimits' search reached near this signal, or anywhere."""
         near = (x for at, x in self.visited if mu is None or abs(at - mu) <= 3 * TOLERANCE * mu)
-        points = [self._vector(self.model._layout.unpack(x)) for x in near]
+        points = [self._vector(self.model.parameter_layout.unpack(x)) for x in near]
         for x in points if mu is not None else ():
             x[self.referee.poi] = mu
         return sorted(points, key=lambda x: self.referee.twice_nll(x, data))[:1]

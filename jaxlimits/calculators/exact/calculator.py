@@ -2,11 +2,9 @@
 
 import numbers
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxlimits.calculators.base import Criterion, Discovery, Judge, Limits, Report, Test, Verdicts
 from jaxlimits.calculators.exact import count
@@ -16,10 +14,10 @@ from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood import priors
+from jaxlimits.likelihood.data import Datum, count_means
 from jaxlimits.likelihood.inputs import require, whole_number
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.recording import Datum
 from jaxlimits.likelihood.staging import Program, called, stage
 from jaxlimits.numerics.backend import detached, is_eager, xp
 from jaxlimits.numerics.batches import Batching
@@ -36,11 +34,6 @@ _OUTCOMES, _TRACED_OUTCOMES = 2_000_000, 2**16
 # More data than this, counts or not, are refused before anything is traced.
 _MAX_DATA = 1000
 MAX_COUNT = 1e9
-
-
-def _means(model: Model, x: Value, data: Any) -> tuple[Value, Value]:
-    means, kinds = model._count_means(model._layout.unpack(x), data)
-    return ravel_pytree(means)[0], ravel_pytree(kinds)[0]
 
 
 def _kinds(rates: Program, problem: Problem) -> Value:
@@ -101,7 +94,7 @@ class Exact(Sampling, Static):
             raise InputError(
                 f"an exact sum is for a few counts, not {problem.data_size} data. Use jl.Toys(...)."
             )
-        rates, rules = stage(_means, model, problem.start, problem.data)[0], self._rules(model, problem)
+        rates, rules = stage(count_means, model, problem.start, problem.data)[0], self._rules(model, problem)
         kinds = _kinds(rates, problem)
         valid = require(
             kinds != Datum.OTHER,
@@ -127,7 +120,9 @@ class Exact(Sampling, Static):
             return None
         source, problem = self._source(model, problem)
         is_free = problem.is_nuisance & ~source.averaged
-        name = quoted(model._layout.label(0 if (free := known(is_free)) is None else int(np.argmax(free))))
+        name = quoted(
+            model.parameter_layout.label(0 if (free := known(is_free)) is None else int(np.argmax(free)))
+        )
         valid = require(~is_free, f"one count cannot also measure {name}. Give it a prior, or fix it.")
         small = sum(xp.sum(d) for d in jax.tree.leaves(problem.data)) <= MAX_COUNT
         valid &= require(small, f"an exact sum takes a count of up to {MAX_COUNT:g}. Use jl.Asymptotic().")

@@ -12,6 +12,7 @@ from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.calculators.toys.draws import Draws, Generator, Plan
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood import inputs, priors
+from jaxlimits.likelihood.constraints import with_auxiliary
 from jaxlimits.likelihood.inputs import whole_number
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
@@ -45,9 +46,9 @@ def _key_from(key: Any) -> Value:
 
 def _toy(model: Model, holds_auxiliary: bool, key: Value, x: Value, data: Any) -> Any:
     toy = inputs.data_like(
-        data, model.sample(key, model._layout.unpack(x)), "what the model's sample() gives"
+        data, model.sample(key, model.parameter_layout.unpack(x)), "what the model's sample() gives"
     )
-    return model._with_auxiliary(toy, data) if holds_auxiliary else toy
+    return with_auxiliary(model.auxiliary_constraints(), toy, data) if holds_auxiliary else toy
 
 
 class Toys(Sampling, Pytree):
@@ -106,7 +107,7 @@ class Toys(Sampling, Pytree):
         return priors.drawn_coordinates(model, self.nuisance == "prior")
 
     def _source(self, model: Model, problem: Problem, searching: bool = False) -> tuple[Draws, Problem]:
-        if not model._offers("sample"):
+        if not model.own_capabilities().sample:
             raise InputError("toys need a model with sample=..., or one made by Model.from_distributions.")
         from_constraints, box = self.nuisance == "prior", problem.box
         drawn = np.isin(np.arange(len(box.lower)), self._averaged(model))
@@ -128,7 +129,7 @@ class Toys(Sampling, Pytree):
         sizes = [self.n, self.n]
         if self.importance:
             sizes.append(self.n)
-        elif searching and model._is_generative():
+        elif searching and model.own_capabilities().is_generative:
             # These make sure that the observed data are within reach, however unlikely they are.
             sizes.append(-(-self.n // 8))
         batching = Batching.for_fits(len(problem.start), problem.data_size)

@@ -1,122 +1,24 @@
 """Events of one observable, whose number is itself random: the extended unbinned likelihood."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.distributions import poisson_terms
-from jaxlimits.likelihood.inputs import floats, require, scalar, whole_number
+from jaxlimits.likelihood.inputs import scalar, whole_number
 from jaxlimits.likelihood.recording import current_record
+from jaxlimits.likelihood.unbinned.events import Events
+from jaxlimits.likelihood.unbinned.panel_edges import Domain, allowed_error, edges_for, tolerance
 from jaxlimits.numerics import panels
 from jaxlimits.numerics.poisson_draws import draw
-from jaxlimits.numerics.trees import Value, is_traced, known, namespace
+from jaxlimits.numerics.trees import Value, is_traced, known
 
 # Events are drawn from a histogram with this many bins in each panel of the quadrature.
 _BINS_A_PANEL = 128
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Events:
-    """Arrays of a fixed size. A weight is 1 for an event, 0 for padding, and anything in Asimov data."""
-
-    x: Value
-    weight: Value
-    ends: tuple[float, float] = field(metadata={"static": True})
-
-    def conform(self, data: Any, name: str, pad: bool = True) -> "Events":
-        """`data` in this form: an array of events, or a dict with "x" and "weight"."""
-        if isinstance(data, Events):
-            data = {"x": data.x, "weight": data.weight}
-        if isinstance(data, Mapping) and set(data) != {"x", "weight"}:
-            raise InputError(f'{name} must be an array of events, or a dict with the keys "x" and "weight".')
-        x = floats(data["x"] if isinstance(data, Mapping) else data, name)
-        weight = floats(data["weight"], name) if isinstance(data, Mapping) else np.ones(x.shape)
-        if x.ndim != 1 or weight.shape != x.shape:
-            raise InputError(f"{name} must be one row of events, but has shape {x.shape}.")
-        (lower, upper), size = self.ends, self.x.shape[0] if pad else len(x)
-        if isinstance(data, Mapping):
-            # Asimov data have an entry for each node of the rule that made them.
-            size = max(size, len(x))
-        if len(x) > size:
-            raise InputError(
-                f"{name} has {len(x)} events, but the model has room for {size}. Raise its max_events."
-            )
-        xp, padding = namespace(x, weight), (0, size - len(x))
-        x = xp.where(weight == 0, lower, x)
-        inside = (lower <= x) & (x <= upper) & (weight >= 0)
-        require(
-            inside, f"{name}: every event must lie between {lower:g} and {upper:g}, with no negative weight."
-        )
-        return replace(
-            self,
-            x=xp.pad(xp.where(inside, x, np.nan), padding, constant_values=lower),
-            weight=xp.pad(weight, padding),
-        )
-
-
-class Domain(NamedTuple):
-    """A range, and the least rule for it. The terms of a model that have the same domain share a rule."""
-
-    lower: float
-    upper: float
-    panels: int
-
-    @property
-    def edges(self) -> np.ndarray:
-        return np.linspace(self.lower, self.upper, self.panels + 1)
-
-    def budget(self, max_events: int) -> int:
-        """The panels of a rule whose size cannot follow the intensity. It costs about what the events do."""
-        return max(self.panels, 64, min(max_events // panels.NODES, 2048))
-
-
-Rules = dict[Domain, Value]  # the edges of the panels
-
-
-@dataclass
-class _Setting:
-    rules: Rules | None
-    terms: list["Unbinned"] = field(default_factory=list)
-    trace: Any = field(default_factory=jax.extend.core.get_opaque_trace_state)
-
-
-_SETTING: ContextVar[_Setting | None] = ContextVar("rules", default=None)
-
-
-@contextmanager
-def using(rules: Rules | None) -> Iterator[list["Unbinned"]]:
-    """Integrate with `rules`, or for None with the least ones. Yields the terms that are used meanwhile.
-
-    One inside a further `jit`, `vmap` or `scan` cannot be seen from outside, and chooses its own rule.
-    """
-    token = _SETTING.set(setting := _Setting(rules))
-    try:
-        yield setting.terms
-    finally:
-        _SETTING.reset(token)
-
-
-def has_rules() -> bool:
-    return _SETTING.get() is not None
-
-
-def tolerance(events: float) -> float:
-    """For the relative error of a panel: far below 10⁻³ in ln L, even if a feature holds all the `events`."""
-    return max(2e-5 / max(events, 100), 1e-13)
-
-
-def allowed_error(total: Value, max_events: int) -> Value:
-    """In ln L. Far more events than there is room for are so unlikely that fewer digits serve."""
-    return 1e-3 + 1e-6 * jnp.maximum(total - 2 * max_events, 0.0)
 
 
 class Unbinned:
@@ -167,11 +69,8 @@ class Unbinned:
         return values if (seen := known(values)) is None else seen
 
     def _given_edges(self) -> Value | None:
-        setting, rules = _SETTING.get(), Rules()
-        if setting and setting.trace == jax.extend.core.get_opaque_trace_state():
-            setting.terms.append(self)
-            rules = {self._domain: self._domain.edges} if setting.rules is None else setting.rules
-        return self._domain.edges if self._is_resolved else rules.get(self._domain)
+        given = edges_for(self, self._domain)
+        return self._domain.edges if self._is_resolved else given
 
     def _own_edges(self, budget: int) -> tuple[Value, Value]:
         """A rule from the intensity alone, and its error. If that is traced, the rule has `budget` panels."""
@@ -216,7 +115,7 @@ class Unbinned:
         if record := current_record():
             span = self._ends[1] - self._ends[0]
             rate = jnp.where(jnp.any(is_event), least, 1.0) * span / len(nodes)
-            record.add_counts(jnp.ones(()), rate, lambda _: "the intensity at an event")
+            record.add_counts(np.ones(()), rate, lambda _: "the intensity at an event")
             # Also between the nodes. In these units the slack that a fit leaves a wall is as small in ln L.
             dip = panels.lowest(self._intensity, self._ends, nodes, at_nodes)
             record.floors.append(span * dip[None])

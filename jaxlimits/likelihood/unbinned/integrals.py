@@ -15,10 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxlimits.likelihood.parameter import Layout, Roles
+from jaxlimits.likelihood.recording import current_record
 from jaxlimits.likelihood.staging import Program, stage
-from jaxlimits.likelihood.unbinned import Domain, Rules, allowed_error, tolerance, using
+from jaxlimits.likelihood.unbinned.panel_edges import (
+    Domain,
+    Edges,
+    allowed_error,
+    has_edges,
+    tolerance,
+    using,
+)
 from jaxlimits.numerics import panels
 from jaxlimits.numerics.backend import compiled, detached, is_eager
+from jaxlimits.numerics.internals import untransformed
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.objective import Box, Objective
 from jaxlimits.numerics.trees import Value, flatten, known
@@ -160,7 +170,7 @@ class _Request(NamedTuple):
 @lru_cache(maxsize=8)
 def _chosen(request: _Request, is_final: bool) -> np.ndarray:
     leaves = (np.frombuffer(raw, dtype).reshape(shape) for dtype, shape, raw in request.leaves)
-    with jax.core.eval_context(), np.errstate(all="ignore"):
+    with untransformed(), np.errstate(all="ignore"):
         return _choose(*request.structure.unflatten(leaves), is_final)  # type: ignore[call-arg]
 
 
@@ -233,7 +243,7 @@ class Integrals:
         return cls(intensities, [domain.edges for domain in found])
 
     @property
-    def rules(self) -> Rules:
+    def by_domain(self) -> Edges:
         return {part.domain: edges for part, edges in zip(self.intensities, self.edges, strict=True)}
 
     def refined(self, x: Value, box: Box, is_final: bool = False) -> "Integrals":
@@ -250,7 +260,7 @@ class Integrals:
         given = known_tree((likelihood, box, starts))
         if given is None or all(part.is_resolved for part in self.intensities):
             return self
-        with jax.core.eval_context():
+        with untransformed():
             best = minimise(given[0], given[1], given[2], 0).x
         return self.refined(best, box) if np.isfinite(best).all() else self
 
@@ -273,3 +283,22 @@ _fails_eagerly = compiled(partial(_fails, _EAGER_CELLS))
 @compiled
 def _fail_in_compiled_code(integrals: Integrals, free: Value, points: Value) -> jax.Array:
     return jax.lax.map(partial(_fails, _COMPILED_CELLS, integrals, free), points)
+
+
+def integrated(function: Callable[[Any], Any], params: Any, layout: Layout, roles: Roles) -> Any:
+    """`function(params)` outside a fit. Its unbinned terms get rules that serve there, or it is NaN."""
+    if has_edges() or current_record():
+        return function(params)
+    with using(None) as terms:
+        result = function(params)
+    if all(term._is_resolved for term in terms):
+        return result
+    x, box = layout.assign(roles.init, params, "params", finite=False)[0], roles.box
+    integrals = Integrals.of(lambda x: function(layout.unpack(x)), roles.init)
+    integrals = integrals.refined(roles.init, box, is_final=known(x) is None)
+    fails = integrals.fail_at(x[None], box)[0]
+    if known(fails):
+        integrals = integrals.refined(x, box)
+        fails = integrals.fail_at(x[None], box)[0]
+    with using(integrals.by_domain):
+        return jax.tree.map(lambda leaf: leaf * jnp.where(fails, np.nan, 1.0), function(params))

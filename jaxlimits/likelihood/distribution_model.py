@@ -1,0 +1,63 @@
+"""A model that is given as the distribution of each datum."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxlimits.errors import InputError
+from jaxlimits.likelihood import distributions, inputs
+from jaxlimits.likelihood.distributions import Normal, Poisson, is_distribution, mean_of
+from jaxlimits.likelihood.model import Capabilities, Model, Poi, traceable
+from jaxlimits.likelihood.recording import current_record
+from jaxlimits.likelihood.unbinned.panel_edges import using
+
+
+class DistributionModel(Model):
+    def __init__(self, distributions: Callable[[Any], Any], parameters: Any, poi: Poi) -> None:
+        self._set_up(parameters, poi, traceable(distributions, "distributions"))
+
+    def own_capabilities(self) -> Capabilities:
+        return Capabilities(expected=True, sample=True, is_generative=True)
+
+    def _distributions(self, params: Any) -> tuple[list[Any], Any]:
+        found, structure = jax.tree.flatten_with_path(self._content(params), is_leaf=is_distribution)
+        for path, leaf in found:
+            if not is_distribution(leaf):
+                name = inputs.data_name(path)
+                raise InputError(f"the model gives no distribution for {name}, but a number.")
+        return found, structure
+
+    def logpdf(self, params: Any, data: Any) -> jax.Array:
+        return self._integrated(partial(self._logpdf, data=data), params)
+
+    def _logpdf(self, params: Any, data: Any) -> jax.Array:
+        found, structure = self._distributions(params)
+        if current_record() is None:
+            with using(None):
+                data = inputs.data_like(self._means(params), data)
+        total = jnp.zeros(())
+        for (path, distribution), value in zip(found, structure.flatten_up_to(data), strict=True):
+            if (rate := distributions.poisson_rate(distribution)) is not None:
+                namer = partial(inputs.element, inputs.data_name(path), value.shape)
+                total += jnp.sum(distributions.poisson_terms(value, rate, namer))
+                continue
+            total += jnp.sum(distribution.log_prob(value))
+            if distributions.has_density_of(Normal, distribution) and (record := current_record()):
+                record.sigmas.append(jnp.broadcast_to(distribution.sigma, value.shape).ravel())
+        return total
+
+    def expected(self, params: Any) -> Any:
+        return self._integrated(self._means, params)
+
+    def _means(self, params: Any) -> Any:
+        found, structure = self._distributions(params)
+        return structure.unflatten(mean_of(distribution) for _, distribution in found)
+
+    def sample(self, key: jax.Array, params: Any) -> Any:
+        found, structure = self._distributions(params)
+        ours = (Poisson(mean_of(d)) if distributions.is_foreign_poisson(d) else d for _, d in found)
+        draws = (distribution.sample(jax.random.fold_in(key, i)) for i, distribution in enumerate(ours))
+        return structure.unflatten(map(distributions.as_floats, draws))

@@ -1,0 +1,1 @@
+"""Unbinned likelihoods: their data, their distribution, and the quadrature of their integrals."""

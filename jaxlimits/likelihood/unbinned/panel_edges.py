@@ -1,0 +1,79 @@
+"""The edges of the panels that unbinned terms are integrated on, and the accuracy asked of them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.numerics import panels
+from jaxlimits.numerics.internals import trace_state
+from jaxlimits.numerics.trees import Value
+
+
+class Domain(NamedTuple):
+    """A range, and the least rule for it. The terms of a model that have the same domain share a rule."""
+
+    lower: float
+    upper: float
+    panels: int
+
+    @property
+    def edges(self) -> np.ndarray:
+        return np.linspace(self.lower, self.upper, self.panels + 1)
+
+    def budget(self, max_events: int) -> int:
+        """The panels of a rule whose size cannot follow the intensity. It costs about what the events do."""
+        return max(self.panels, 64, min(max_events // panels.NODES, 2048))
+
+
+Edges = dict[Domain, Value]
+
+
+@dataclass
+class _Setting:
+    edges: Edges | None
+    terms: list[Any] = field(default_factory=list)
+    trace: Any = field(default_factory=trace_state)
+
+
+_SETTING: ContextVar[_Setting | None] = ContextVar("edges", default=None)
+
+
+@contextmanager
+def using(edges: Edges | None) -> Iterator[list[Any]]:
+    """Integrate with `edges`, or for None with the least ones. Yields the terms that are used meanwhile.
+
+    One inside a further `jit`, `vmap` or `scan` cannot be seen from outside, and chooses its own rule.
+    """
+    token = _SETTING.set(setting := _Setting(edges))
+    try:
+        yield setting.terms
+    finally:
+        _SETTING.reset(token)
+
+
+def edges_for(term: Any, domain: Domain) -> Value | None:
+    """Those that `using` gives a term, which is noted as used. None if it must choose its own."""
+    setting = _SETTING.get()
+    if not setting or setting.trace != trace_state():
+        return None
+    setting.terms.append(term)
+    return domain.edges if setting.edges is None else setting.edges.get(domain)
+
+
+def has_edges() -> bool:
+    return _SETTING.get() is not None
+
+
+def tolerance(events: float) -> float:
+    """For the relative error of a panel: far below 10⁻³ in ln L, even if a feature holds all the `events`."""
+    return max(2e-5 / max(events, 100), 1e-13)
+
+
+def allowed_error(total: Value, max_events: int) -> Value:
+    """In ln L. Far more events than there is room for are so unlikely that fewer digits serve."""
+    return 1e-3 + 1e-6 * jnp.maximum(total - 2 * max_events, 0.0)
