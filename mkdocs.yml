@@ -3,6 +3,31 @@ theme: readthedocs
 validation:
   anchors: warn
   omitted_files: warn
+markdown_extensions:
+  # Anchors keep Greek letters, as on GitHub.
+  - toc: {slugify: !!python/name:markdown.extensions.toc.slugify_unicode }
+hooks: [docs/reference.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/reference.py:ExampleSections]
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
 nav:
   - index.md
   - Models:
