@@ -71,14 +71,8 @@ def _add_sources(parser: argparse.ArgumentParser, command: str) -> None:
         add("-p", "--patch", action="extend", nargs="+", default=[], metavar="FILE", help=about)
         add("--name", action="append", help="scan only this point; may be repeated")
     else:
-        add(
-            "-p",
-            "--patch",
-            action="append",
-            default=[],
-            metavar="FILE",
-            help="apply a JSON patch; may be repeated",
-        )
+        about = "apply a JSON patch; may be repeated"
+        add("-p", "--patch", action="append", default=[], metavar="FILE", help=about)
         add("--name", help="the patch to take from the patch set")
     add("--measurement", metavar="NAME", help="the measurement to use (default: the first)")
 
@@ -121,15 +115,17 @@ def _add_prior(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_cl(parser: argparse.ArgumentParser, default: float, about: str = "the confidence level") -> None:
+    parser.add_argument("--cl", type=float, default=default, help=f"{about} (default: {default})")
+
+
+def _add_method(parser: argparse.ArgumentParser, choices: tuple[str, ...], about: str) -> None:
+    parser.add_argument("--method", type=_method, choices=choices, default=choices[0], help=about)
+
+
 def _add_limit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--cl", type=float, default=0.95, help="the confidence level (default: 0.95)")
-    parser.add_argument(
-        "--method",
-        type=_method,
-        choices=METHODS,
-        default="cls",
-        help="CLs (the default), or the classical, power-constrained or Bayesian limit",
-    )
+    _add_cl(parser, 0.95)
+    _add_method(parser, METHODS, "CLs (the default), or the classical, power-constrained or Bayesian limit")
     parser.add_argument("--min-power", type=float, metavar="M", help="for --method pcl (default: 0.1587)")
     _add_prior(parser)
     _add_statistic(parser, ["qtilde", "q"])
@@ -176,22 +172,13 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
 
 def _add_interval(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--cl", type=float, default=0.6827, help="the confidence level (default: 0.6827)")
-    add(
-        "--method",
-        type=_method,
-        choices=INTERVAL_METHODS,
-        default="wilks",
-        help="Wilks (the default), central, one-sided, Feldman-Cousins or Bayesian",
-    )
+    _add_cl(parser, 0.6827)
+    about = "Wilks (the default), central, one-sided, Feldman-Cousins or Bayesian"
+    _add_method(parser, INTERVAL_METHODS, about)
     add("--parameter", metavar="NAME", help="default: the parameter of interest")
     add("--min-power", type=float, metavar="M", help="add the power constraint, such as 0.1587")
-    add(
-        "--shortest",
-        action="store_true",
-        default=None,
-        help="for --method bayes, in place of the central one",
-    )
+    about = "for --method bayes, in place of the central one"
+    add("--shortest", action="store_true", default=None, help=about)
     _add_prior(parser)
     _add_calculator(parser)
 
@@ -202,7 +189,19 @@ def _add_count(parser: argparse.ArgumentParser) -> None:
     add("--background", type=float, required=True, metavar="B", help="the expected background events")
     add("--background-error", type=float, default=0.0, metavar="E", help="in events")
     add("--efficiency-error", type=float, default=0.0, metavar="E", help="relative, such as 0.2")
-    add("--cl", type=float, default=0.95, help="the confidence level (default: 0.95)")
+    _add_cl(parser, 0.95)
+
+
+def _add_densities(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--curve", metavar="FILE", help="a table of CLs or CLs+b against s: CSV, or HEPData's YAML or JSON")
+    add("--kind", choices=["cls", "clsb"], help="what the table holds (default: as its heading says, or CLs)")
+    add("--column", help="the table's column of the level, by heading, qualifier or number")
+    about = "the signals (default: chosen to cover the densities)"
+    add("--points", type=float, nargs="+", metavar="S", help=about)
+    _add_cl(parser, 0.95, "the level of the credible limit")
+    _add_statistic(parser, ["qtilde", "q"])
+    _add_calculator(parser)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -247,25 +246,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_calculator(discovery)
 
     curve = command("densities", "the densities delta(s) and phi(s) of a workspace or of a published curve")
-    curve.add_argument(
-        "--curve", metavar="FILE", help="a table of CLs or CLs+b against s: CSV, or HEPData's YAML or JSON"
-    )
-    curve.add_argument(
-        "--kind", choices=["cls", "clsb"], help="what the table holds (default: as its heading says, or CLs)"
-    )
-    curve.add_argument("--column", help="the table's column of the level, by heading, qualifier or number")
-    curve.add_argument(
-        "--points",
-        type=float,
-        nargs="+",
-        metavar="S",
-        help="the signals (default: chosen to cover the densities)",
-    )
-    curve.add_argument(
-        "--cl", type=float, default=0.95, help="the level of the credible limit (default: 0.95)"
-    )
-    _add_statistic(curve, ["qtilde", "q"])
-    _add_calculator(curve)
+    _add_densities(curve)
 
     scan = command("scan", "CLs and the limit of every signal point")
     _add_limit(scan)

@@ -42,17 +42,17 @@ def scan(arguments: Namespace) -> Any:
 
 
 def toys(arguments: Namespace) -> Any:
+    calculator = jl.Toys(arguments.toys, arguments.seed, nuisance=arguments.nuisance, first=arguments.first)
     options = {
         "statistic": arguments.test_stat,
-        "calculator": jl.Toys(
-            arguments.toys, arguments.seed, nuisance=arguments.nuisance, first=arguments.first
-        ),
         "output": arguments.output,
         "batch_size": arguments.batch_size,
     }
     model, data = load(arguments)
     with _cluster(arguments.scheduler) as client:
-        return jl.toy_study(model, data, arguments.test_poi, **options, executor=client)
+        return jl.toy_study(
+            model, data, arguments.test_poi, calculator=calculator, **options, executor=client
+        )
 
 
 def merge(arguments: Namespace) -> Any:

@@ -61,17 +61,12 @@ def _infer(arguments: Namespace, model: Any, data: Any) -> Result:
     if arguments.command == "interval":
         options = {"method": method_of(arguments), "calculator": calculator, "parameter": arguments.parameter}
         return jl.interval(model, data, arguments.cl, **options)
-    statistic = arguments.test_stat
+    options = {"statistic": arguments.test_stat, "calculator": calculator}
     if arguments.command == "cls":
-        return jl.hypotest(model, data, arguments.test_poi, statistic=statistic, calculator=calculator)
+        return jl.hypotest(model, data, arguments.test_poi, **options)
     if arguments.command == "densities":
-        return jl.densities(
-            model, data, arguments.points, statistic=statistic, calculator=calculator, cl=arguments.cl
-        )
-    method = method_of(arguments)
-    return jl.upper_limit(
-        model, data, arguments.cl, method=method, statistic=statistic, calculator=calculator
-    )
+        return jl.densities(model, data, arguments.points, cl=arguments.cl, **options)
+    return jl.upper_limit(model, data, arguments.cl, method=method_of(arguments), **options)
 
 
 def _print_json(fields: dict[str, Any]) -> None:
@@ -97,14 +92,8 @@ def _print_result(result: Any, arguments: Namespace) -> None:
 def run(arguments: Namespace) -> bool:
     """Tells whether all that was asked for could be computed."""
     if arguments.command == "inspect":
-        sources = (
-            arguments.workspace,
-            arguments.patch,
-            arguments.patchset,
-            arguments.name,
-            arguments.measurement,
-        )
-        summary = inspection.summarise(read_workspace(*sources, needs_name=False))
+        sources = arguments.workspace, arguments.patch, arguments.patchset, arguments.name
+        summary = inspection.summarise(read_workspace(*sources, arguments.measurement, needs_name=False))
         return _print_summary(summary, inspection.render, arguments)
 
     with warnings.catch_warnings():

@@ -66,6 +66,20 @@ def series(results: Any, kind: type, call: str, x: Any = None) -> tuple[Any, np.
     return jax.tree.map(lambda leaf: leaf[order], batch), x[order]
 
 
+def ordered(x: Any, *columns: Any) -> list[np.ndarray]:
+    """`x` and the columns, flat and in the order of `x`."""
+    order = np.argsort(np.ravel(x))
+    return [np.ravel(column)[order] for column in (x, *columns)]
+
+
+def draw_curve(ax: Axes, x: Any, values: Any, error: Any = None, **style: Any) -> None:
+    """A line in the order of `x`, in a band of its error if it has one."""
+    x, values, *errors = ordered(x, values, *([] if error is None else [error]))
+    (line,) = ax.plot(x, values, **style)
+    for error in errors:
+        ax.fill_between(x, values - error, values + error, color=line.get_color(), alpha=0.3, linewidth=0)
+
+
 def draw_bands(ax: Axes, x: np.ndarray, bands: Any) -> None:
     """An infinite edge runs off the axes."""
     bands = np.asarray(bands)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxlimits.intervals.belt import Belt
-from jaxlimits.plot.axes import SIGNAL, axes_or_new, finish, single
+from jaxlimits.plot.axes import SIGNAL, axes_or_new, finish, ordered, single
 from jaxlimits.results.display import percent
 
 if TYPE_CHECKING:
@@ -29,8 +29,7 @@ def belt(result: Belt, ax: Axes | None = None) -> Axes:
         >>> ax = jl.plot.belt(jl.belt(model, 0, [0.5, 1.0, 1.5], 0.9, method=method, calculator=jl.Exact()))
     """
     result, ax = single(result, Belt, "belt"), axes_or_new(ax)
-    order = np.argsort(np.ravel(result.mu))
-    mu, *ends = (np.ravel(column)[order] for column in (result.mu, result.lower, result.upper))
+    mu, *ends = ordered(result.mu, result.lower, result.upper)
     finite = np.concatenate(ends)[np.isfinite(np.concatenate(ends))]
     # A count fills its bin, and an open side runs to the end of the axis.
     half = 0.5 * (result.observable == "datum" and np.all(finite % 1 == 0))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError
 from jaxlimits.limits.power import ChanceResult
-from jaxlimits.plot.axes import SIGNAL, axes_or_new, finish, single
+from jaxlimits.plot.axes import SIGNAL, axes_or_new, draw_curve, finish, single
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,10 +18,8 @@ def _chance(result: ChanceResult, ax: Axes | None, call: str) -> Axes:
     found = single(result, ChanceResult, call)
     if found._quantity.lower() != call:
         raise InputError(f"this plots a result of jl.{call}. Use jl.plot.{found._quantity.lower()}.")
-    ax, order = axes_or_new(ax), np.argsort(np.ravel(found.mu))
-    mu, value, error = (np.ravel(column)[order] for column in (found.mu, found.value, found.error))
-    (line,) = ax.plot(mu, value, marker="o" if len(mu) < 15 else None, label=found.method)
-    ax.fill_between(mu, value - error, value + error, color=line.get_color(), alpha=0.3, linewidth=0)
+    ax, marker = axes_or_new(ax), "o" if np.size(found.mu) < 15 else None
+    draw_curve(ax, found.mu, found.value, found.error, marker=marker, label=found.method)
     ax.axhline(1 - found.cl if call == "power" else found.cl, color="grey", linestyle=":", zorder=1)
     return finish(ax, xlabel=SIGNAL, ylabel=r"power $M_0(\mu)$" if call == "power" else "coverage")
 

@@ -216,13 +216,6 @@ def local_p0(
     sigmas = sigmas[np.asarray(z_to_p(sigmas)) > bottom]
     for z in sigmas[:: 1 + len(sigmas) // 10]:
         ax.axhline(p := float(z_to_p(z)), color="red", linestyle=":", linewidth=0.8)
-        ax.text(
-            1.01,
-            p,
-            rf"${z}\sigma$",
-            color="red",
-            va="center",
-            size="small",
-            transform=ax.get_yaxis_transform(),
-        )
+        beside = ax.get_yaxis_transform()
+        ax.text(1.01, p, rf"${z}\sigma$", color="red", va="center", size="small", transform=beside)
     return finish(ax, xlabel="mass", ylabel="local $p_0$", yscale="log", ylim=(bottom, 1), xlim=x[[0, -1]])

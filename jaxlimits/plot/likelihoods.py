@@ -12,7 +12,7 @@ from jaxlimits.errors import InputError
 from jaxlimits.intervals.region import RegionResult
 from jaxlimits.likelihood.profiling import ProfileResult
 from jaxlimits.planning import chi2_quantile
-from jaxlimits.plot.axes import axes_or_new, finish, literal, single
+from jaxlimits.plot.axes import axes_or_new, draw_curve, finish, literal, single
 from jaxlimits.results.display import percent
 
 if TYPE_CHECKING:
@@ -48,8 +48,7 @@ def profile(result: ProfileResult, ax: Axes | None = None) -> Axes:
         )
         ax.clabel(lines, fmt=dict(zip(levels, ("68%", "95%"), strict=True)))
         return finish(ax, None, xlabel=names[0], ylabel=names[1])
-    order = np.argsort(found.values.ravel())
-    ax.plot(found.values.ravel()[order], t[order])
+    draw_curve(ax, found.values, t)
     for z in (1, 2):
         ax.axhline(z**2, color="grey", linestyle=":")
         ax.annotate(
@@ -107,21 +106,10 @@ def posterior(result: PosteriorResult, ax: Axes | None = None) -> Axes:
         >>> ax = jl.plot.posterior(jl.posterior(jl.models.counting(3.0), 0, [0.0, 1.0]))
     """
     found, ax = single(result, PosteriorResult, "posterior"), axes_or_new(ax)
-    order = np.argsort(np.ravel(found.s))
-    ax.plot(np.ravel(found.s)[order], np.ravel(found.density)[order], label=found.method)
+    draw_curve(ax, found.s, found.density, label=found.method)
     ax.margins(x=0)
     ax.autoscale(axis="y")
     return finish(ax, xlabel=literal(found.parameter), ylabel="posterior density", ylim=(0, None))
-
-
-def _curve(ax: Axes, found: DensityResult, name: str, label: str) -> None:
-    order = np.argsort(np.ravel(found.s))
-    s, values = (np.ravel(column)[order] for column in (found.s, getattr(found, name)))
-    (line,) = ax.plot(s, values, label=label)
-    if (error := getattr(found, f"{name}_error", None)) is not None:
-        error = np.ravel(error)[order]
-        ax.fill_between(s, values - error, values + error, color=line.get_color(), alpha=0.3, linewidth=0)
-    ax.margins(x=0)
 
 
 def densities(result: DensityResult, ax: Axes | None = None) -> Axes:
@@ -140,8 +128,9 @@ def densities(result: DensityResult, ax: Axes | None = None) -> Axes:
     """
     found, ax = single(result, DensityResult, "densities"), axes_or_new(ax)
     for name in ("delta", "phi"):
-        if getattr(found, name) is not None:
-            _curve(ax, found, name, rf"$\{name}(s)$")
+        if (density := getattr(found, name)) is not None:
+            draw_curve(ax, found.s, density, getattr(found, f"{name}_error"), label=rf"$\{name}(s)$")
+    ax.margins(x=0)
     ax.autoscale(axis="y")
     return finish(ax, xlabel="signal $s$", ylabel="density", ylim=(0, None))
 
@@ -163,6 +152,7 @@ def epsilon(result: DensityResult, ax: Axes | None = None) -> Axes:
     found = single(result, DensityResult, "densities")
     if found.epsilon is None:
         raise InputError("this result has φ alone, and so no ε.")
-    _curve(ax := axes_or_new(ax), found, "epsilon", r"$\epsilon(s)$")
+    draw_curve(ax := axes_or_new(ax), found.s, found.epsilon, label=r"$\epsilon(s)$")
+    ax.margins(x=0)
     top = max(ax.dataLim.y1, 1e-300) if np.isfinite(ax.dataLim.y1) else 1.0
     return finish(ax, None, xlabel="signal $s$", ylabel=r"$\epsilon = \phi/\delta$", ylim=(0, 1.3 * top))
