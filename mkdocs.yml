@@ -50,6 +50,7 @@ nav:
   - Reference:
       - reference.md
       - combinations.md
+      - new-calculators.md
       - formats.md
       - performance.md
       - reliability.md

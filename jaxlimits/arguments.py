@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.base import Calculator, Criterion
+from jaxlimits.calculators.custom import TAILS, Custom
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.inputs import floats, require, scalar
 from jaxlimits.likelihood.model import Model
@@ -20,9 +21,14 @@ Method = CLs | CLsb | PowerConstrained
 def calculator_from(calculator: Any) -> Calculator:
     if calculator is None:
         return Asymptotic()
-    if not isinstance(calculator, Calculator):
-        raise InputError(f"calculator must be an object such as jl.Asymptotic(), not {quoted(calculator)}.")
-    return calculator
+    if isinstance(calculator, Calculator):
+        return calculator
+    if isinstance(calculator, type) or not callable(getattr(calculator, "tails", None)):
+        raise InputError(
+            f"calculator must be an object such as jl.Asymptotic(), not {quoted(calculator)}. "
+            f"One of your own needs the method {TAILS}."
+        )
+    return Custom(calculator)
 
 
 def signal_from(mu: Any, problem: Problem) -> tuple[Value, Problem]:

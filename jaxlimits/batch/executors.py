@@ -12,6 +12,7 @@ import threadpoolctl
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.failure import without_warnings
+from jaxlimits.numerics.batches import devices
 
 Task = Callable[[Any], Any]
 
@@ -57,7 +58,7 @@ def _on_worker(task: bytes, item: bytes) -> Any:
 
 
 def _quietly(task: Task, item: Any, device: Any = None) -> Any:
-    with without_warnings(), jax.default_device(device):
+    with without_warnings(), jax.default_device(device or jax.default_device.value):
         return task(item)
 
 
@@ -83,8 +84,8 @@ def finished(
             cleanup.callback(executor.shutdown, wait=False)
         if isinstance(executor, ThreadPoolExecutor):
             cleanup.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
-            devices = jax.local_devices() if jax.local_device_count() > 1 else [None]
-            calls = ((_quietly, task, item, devices[i % len(devices)]) for i, item in enumerate(items))
+            places = devices() if jax.local_device_count() > 1 else [jax.default_device.value]
+            calls = ((_quietly, task, item, places[i % len(places)]) for i, item in enumerate(items))
         else:
             packed = _packed(task)
             calls = ((_on_worker, packed, _packed(item)) for item in items)  # type: ignore[misc]

@@ -12,7 +12,7 @@ import numpy as np
 from jaxlimits.bayes.integration import Estimate, Integration, integrate
 from jaxlimits.bayes.posterior import Posterior
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic, curves_of
-from jaxlimits.calculators.base import Edges, Report
+from jaxlimits.calculators.base import Criterion, Edges, Report
 from jaxlimits.calculators.exact.count import Count
 from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.failure import warning_if
@@ -99,6 +99,11 @@ class BayesianConstruction(NamedTuple):
     counted: Count | None
     settings: Asymptotic
     min_power: Value = None
+
+    @property
+    def test(self) -> Criterion:
+        """A credible edge has no size α, so any power above zero constrains it."""
+        return Criterion(np.float64(0), np.False_, self.min_power)
 
     def estimate(self, problem: Problem) -> tuple[Estimate, Report]:
         return self._run(_estimate, problem)

@@ -49,7 +49,7 @@ def _count(model: Model, problem: Problem, nuisance: np.ndarray) -> Count | None
         or not np.isin(nuisance, drawn_coordinates(model)).all()
     ):
         return None
-    return Exact()._single(model, problem)
+    return Exact()._count(model, problem)
 
 
 def _prior(prior: Any, problem: Problem, count: Count | None) -> Prior:
@@ -102,13 +102,7 @@ def bayesian_limits(
         edges.ends[1], values[:5], threshold, None, edges.errors[1], errors[:5], errors[-1], edges.r_hat
     )
     description += "; exact bands" if construction.counted else "; asymptotic bands"
-    return (
-        limits,
-        report.then(other),
-        Criterion(np.float64(0), np.False_, min_power),
-        problem,
-        description,
-    )
+    return limits, report.then(other), construction._replace(min_power=min_power).test, problem, description
 
 
 @result_class

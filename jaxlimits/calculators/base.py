@@ -1,18 +1,21 @@
-"""What a calculator answers. `inference` turns the answers into results."""
+"""A calculator gives the distribution of a statistic. These are the answers that follow from one."""
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 
+from jaxlimits.calculators.power_constraint import PowerConstraint
 from jaxlimits.calculators.sampling.population import Population, Share
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
-from jaxlimits.statistics.definitions import Statistic
+from jaxlimits.statistics.definitions import QTILDE, Statistic
 
 # The expected bands, in standard deviations.
 BANDS = np.arange(-2.0, 3.0)
@@ -41,7 +44,7 @@ class Report(NamedTuple):
         }
 
 
-class Test(NamedTuple):
+class PValues(NamedTuple):
     statistic: Value
     log_cls: Value
     log_clsb: Value
@@ -55,23 +58,19 @@ class Test(NamedTuple):
     expected_is_bound: Value = None
 
 
-class Criterion(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Criterion(PowerConstraint):
     """A signal is excluded if CL_s+b, divided by CL_b where `ratio` is set, is below `alpha`."""
 
     alpha: Value
     ratio: Value
-    # Where given, the signal at which the test has this power is found too.
     min_power: Value = None
 
     @property
     def depth(self) -> Value:
         """√(−2 ln α). On this scale p-values are about linear in the signal."""
         return xp.sqrt(-2 * xp.log(self.alpha))
-
-    @property
-    def constrains(self) -> Value:
-        """A power of α or less asks for nothing. 1 − cl is α only up to rounding."""
-        return self.min_power > self.alpha * (1 + 1e-9)
 
 
 class Limits(NamedTuple):
@@ -85,6 +84,14 @@ class Limits(NamedTuple):
     expected_error: Value = None
     threshold_error: Value = None
     r_hat: Value = None
+
+    def constrained(self, constraint: PowerConstraint) -> tuple[Value, Value]:
+        """The observed limit and the bands, raised to the threshold; and their errors, if there are any."""
+        values, floor = xp.append(self.observed, self.expected), constraint.floor(self.threshold)
+        if self.observed_error is None:
+            return xp.maximum(values, floor), None
+        errors = xp.append(self.observed_error, self.expected_error)
+        return xp.maximum(values, floor), xp.where(values < floor, self.threshold_error, errors)
 
 
 class Edges(NamedTuple):
@@ -116,31 +123,42 @@ class Verdicts(NamedTuple):
 Judge = Callable[[Value, Population], Verdicts]
 
 
+class Distribution(Protocol):
+    """That of one statistic for one problem, as a pytree.
+
+    `sampling.calculator.Sampled` derives all of this from the tails. The others are short cuts.
+    """
+
+    def test(self, mu: Value) -> tuple[PValues, Report]: ...
+
+    def discovery(self, mu: Value) -> tuple[Discovery, Report]:
+        """The test of the null value by q0, and its median outcome if the signal is `mu`."""
+
+    def limits(self, criterion: Criterion) -> tuple[Limits, Report]: ...
+
+    def power(self, criterion: Criterion, mu: Value) -> tuple[Share, Report]:
+        """The chance to exclude each signal in the vector `mu`, if there is none."""
+
+    def judge(self, criterion: Criterion) -> Judge:
+        """A function that tests a signal on each data set of a population, as if that were observed."""
+
+
 class Calculator(abc.ABC):
     @abc.abstractmethod
     def _describe(self, model: Model, problem: Problem) -> str:
         """A few words for a result on how it was computed."""
 
     @abc.abstractmethod
-    def _test(
-        self, model: Model, problem: Problem, statistic: Statistic, mu: Value
-    ) -> tuple[Test, Report]: ...
+    def _distribution(
+        self,
+        model: Model,
+        problem: Problem,
+        statistic: Statistic = QTILDE,
+        mu: Value = None,
+        searching: bool = False,
+    ) -> Distribution:
+        """`mu` is the highest signal to be tested, if that is known. `searching` is for limits and power."""
 
-    @abc.abstractmethod
-    def _limits(
-        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion
-    ) -> tuple[Limits, Report]: ...
-
-    @abc.abstractmethod
-    def _discovery(self, model: Model, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
-        """The test of the null value, and its median outcome if the signal is `mu`."""
-
-    @abc.abstractmethod
-    def _power(
-        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
-    ) -> tuple[Share, Report]:
-        """The chance to exclude each signal in the vector `mu`, if there is none."""
-
-    @abc.abstractmethod
-    def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
-        """A function that tests a signal on each data set of a population, as if that were observed."""
+    def _averaged(self, model: Model) -> np.ndarray:
+        """The coordinates that are averaged over, unless they are fixed."""
+        return np.zeros(0, int)

@@ -31,7 +31,7 @@ def _level(r: Value, span: Value) -> tuple[Value, Value, Value]:
     return *log_levels(r, span)[:2], jnp.exp(tails.log_cdf(r))
 
 
-def _off_singularities(s: Value, singular: Value, scale: Value) -> Value:
+def off_singularities(s: Value, singular: Value, scale: Value) -> Value:
     """Such points are mended from their neighbours later; here they only have to be finite."""
     for point in singular:
         s = xp.where(xp.abs(s - point) < 1e-6 * scale, point + 1e-6 * scale, s)
@@ -56,7 +56,7 @@ class ProfileLevels(NamedTuple):
         return detached(xp.stack([self.domain.null, self.observed.best_value]))
 
     def locate(self, s: Value, near: Fits, careful: Value, wanted: Value) -> tuple[Fits, Failure]:
-        s = _off_singularities(s, self.singular, self.domain.scale)
+        s = off_singularities(s, self.singular, self.domain.scale)
         data, asimov = (
             c.fit_at(s, n, careful, wanted) for c, n in zip((self.observed, self.spread), near, strict=True)
         )
@@ -83,7 +83,7 @@ def _profile_level(levels: ProfileLevels, s: Value, fits: Fits) -> Level:
             jnp.where(is_linear & (span != 0), linear, jnp.sign(s - observed.best_value) * safe_sqrt(t)), span
         )
 
-    return Level.of(logs, s + detached(_off_singularities(s, levels.singular, levels.domain.scale) - s))
+    return Level.of(logs, s + detached(off_singularities(s, levels.singular, levels.domain.scale) - s))
 
 
 class BestFitLevels(NamedTuple):
@@ -103,9 +103,7 @@ class BestFitLevels(NamedTuple):
 
     def locate(self, s: Value, near: Fits, careful: Value, wanted: Value) -> tuple[Fits, Failure]:
         curve, null = self.observed, self.domain.null
-        truth = curve.fit_at(
-            _off_singularities(s, self.singular, self.domain.scale), near[0], careful, wanted
-        )
+        truth = curve.fit_at(off_singularities(s, self.singular, self.domain.scale), near[0], careful, wanted)
         asimov, starts = asimov_at(curve.likelihood, truth.x), xp.stack([near[1].x, truth.x, curve.start])
         tries = xp.where(wanted & truth.ok, 1 + careful, 0)
         box = curve.box.fix(curve.poi, null)
@@ -128,7 +126,7 @@ def _best_fit_level(levels: BestFitLevels, s: Value, fits: Fits) -> Level:
         span = jnp.sign(s - null) * safe_sqrt(t)
         return _level(span - levels.root, span)
 
-    return Level.of(logs, s + detached(_off_singularities(s, levels.singular, levels.domain.scale) - s))
+    return Level.of(logs, s + detached(off_singularities(s, levels.singular, levels.domain.scale) - s))
 
 
 @with_searches

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.calculators.sampling.hypotheses import signal_power
 from jaxlimits.likelihood.crossings import signal_scale
 from jaxlimits.likelihood.curve import Curve, signal_box
 from jaxlimits.likelihood.failure import Failure
@@ -83,4 +84,11 @@ def domain_of(problem: Problem, observed: Curve, background: Value) -> Domain:
     box, poi, scale = signal_box(problem, bounded=False), problem.poi, signal_scale(observed)
     lowest = xp.maximum(box.lower[poi], problem.null - _LOWEST * xp.maximum(scale, observed.best.unit))
     lowest = rate_edge(problem.likelihood, background, poi, lowest) + _RIM * scale
-    return Domain(lowest, problem.null, xp.maximum(observed.best_value, problem.null), box.upper[poi], scale)
+    best = xp.maximum(observed.best_value, problem.null)
+    # An even power or a root has no continuation to negative signals.
+    lowest = xp.where(
+        signal_power(problem, background, best - problem.null + scale) == 1,
+        lowest,
+        problem.null + _RIM * scale,
+    )
+    return Domain(lowest, problem.null, best, box.upper[poi], scale)

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.arguments import calculator_from
-from jaxlimits.calculators.base import Calculator, Report
-from jaxlimits.calculators.exact.calculator import Exact
-from jaxlimits.calculators.sampling.calculator import Sampling, few_toys, report_of
+from jaxlimits.calculators.asymptotic.calculator import LargeSample
+from jaxlimits.calculators.base import Calculator, Distribution, Report
+from jaxlimits.calculators.custom import Formula
+from jaxlimits.calculators.exact.one_count import OneCount
+from jaxlimits.calculators.sampling.calculator import Sampled
 from jaxlimits.densities.asymptotic_levels import asymptotic_levels
 from jaxlimits.densities.count_levels import count_levels
+from jaxlimits.densities.formula_levels import formula_levels
 from jaxlimits.densities.levels import Levels
 from jaxlimits.densities.result import DensityResult, columns_of, confidence_from, summary_of
 from jaxlimits.densities.reweighted_levels import reweighted_levels
@@ -26,34 +29,37 @@ from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
 from jaxlimits.results.warning_codes import WarningCode
-from jaxlimits.statistics.definitions import Form, Statistic, statistic_named
+from jaxlimits.statistics.definitions import Form, statistic_named
 
 
-def _levels(model: Model, problem: Problem, statistic: Statistic, calculator: Any) -> tuple[Levels, Report]:
-    if not isinstance(calculator, Sampling):
-        if statistic.form is Form.BEST_FIT and (
-            calculator.sigma != "asimov" or not problem.likelihood.has_expectation
-        ):
-            raise InputError('asymptotically, "best_fit" needs sigma="asimov", and a model with expected=...')
-        return asymptotic_levels(calculator, problem, statistic)
-    if isinstance(calculator, Exact) and (count := calculator._single(model, problem, statistic)):
-        return count_levels(count, problem)
-    source, problem = calculator._source(model, problem)
-    levels, failed, failure = reweighted_levels(source, problem, statistic)
-    return levels, report_of(source.is_random, failure, failed, few_toys(source))
+def _levels(distribution: Any) -> tuple[Levels, Report]:
+    match distribution:
+        case LargeSample(settings, problem, statistic):
+            if statistic.form is Form.BEST_FIT and not (
+                settings.sigma == "asimov" and problem.likelihood.has_expectation
+            ):
+                raise InputError(
+                    'asymptotically, "best_fit" needs sigma="asimov", and a model with expected=...'
+                )
+            return asymptotic_levels(*distribution)
+        case OneCount():
+            return count_levels(*distribution)
+        case Sampled(Formula() as source, problem, statistic):
+            return formula_levels(source, problem, statistic)
+    return reweighted_levels(*distribution)
 
 
 def _fields(
-    model: Model, problem: Problem, statistic: Statistic, calculator: Calculator, s: Value | None, cl: Value
+    distribution: Distribution, problem: Problem, s: Value | None, cl: Value
 ) -> tuple[dict[str, Any], Report]:
-    levels, report = _levels(model, problem, statistic, calculator)
+    levels, report = _levels(distribution)
     found = trace(levels, None if s is None else s.ravel())
     level, defined, positive = found.level, found.defined, found.defined & (found.s >= problem.null)
     log_clsb, log_cls = xp.where(defined, level.log_clsb, np.nan), xp.where(positive, level.log_cls, 0.0)
     delta = log_clsb, xp.where(defined, -level.clsb_slope, 0.0), found.delta.log_peak
     columns = columns_of(delta, (log_cls, xp.where(positive, -level.cls_slope, 0.0), found.phi.log_peak))
     columns |= {"s": found.s, "clb": xp.where(defined, xp.exp(level.log_clsb - level.log_cls), np.nan)}
-    if isinstance(calculator, Sampling):
+    if not isinstance(distribution, LargeSample):
         scales = [xp.where(defined, columns["clsb"], 0.0), xp.where(positive, columns["cls"], 0.0)] * 2
         for k, name in enumerate(("clsb", "cls", "delta", "phi")):
             columns[f"{name}_error"] = xp.where(scales[k] > 0, scales[k] * level.errors[:, k], 0.0)
@@ -113,15 +119,14 @@ def densities(
         inside = (abs(s) < np.inf) & (s <= problem.box.upper[problem.poi])
         valid = require(inside, "s must be finite, and not above the bound of the parameter of interest.")
         problem = problem._replace(valid=problem.valid & valid)
-    inputs = model, problem, chosen, calculator, s, cl
+    source = f"{statistic}; {calculator._describe(model, problem)}"
+    inputs = calculator._distribution(model, problem, chosen), problem, s, cl
     with progress(), np.errstate(all="ignore"):
-        if not isinstance(calculator, Sampling) or (isinstance(calculator, Exact) and problem.data_size == 1):
-            fields, report = _fields(*inputs)
-        else:
+        if isinstance(inputs[0], Sampled):
             fields, report = without_derivative(
-                _fields, "a density from toys or from several counts", *inputs
+                _fields, "a density from toys, several counts or your own calculator", *inputs
             )
-    result = DensityResult(
-        source=f"{statistic}; {calculator._describe(model, problem)}", **fields, **report.fields()
-    )
+        else:
+            fields, report = _fields(*inputs)
+    result = DensityResult(source=source, **fields, **report.fields())
     return conclude(result, report.failure, problem, names)

@@ -1,7 +1,7 @@
 """Confidence levels from one fixed set of toys or outcomes, whose weights follow the signal.
 
 That is complete for R. The other statistics depend on the signal, so data sets also cross the
-threshold as it moves. Their distance from it is found at a few signals, the *anchors*, and
+threshold as it moves. Their distance from it is found at a few signals, the *knots*, and
 interpolated; and the threshold is blurred a little, which makes each crossing smooth.
 """
 
@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.calculators.base import Report
+from jaxlimits.calculators.sampling.calculator import few_toys, report_of
 from jaxlimits.calculators.sampling.hypotheses import Hypotheses
-from jaxlimits.calculators.sampling.source import Family, Source
+from jaxlimits.calculators.sampling.source import DataSource, Reweightable
 from jaxlimits.densities.levels import Domain, Level, domain_of
 from jaxlimits.likelihood.crossings import signals_at
 from jaxlimits.likelihood.curve import Curve
@@ -26,10 +28,10 @@ from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put, safe_sqrt
 from jaxlimits.statistics.definitions import TIE, Form, Statistic
 
-ANCHORS = 12
+KNOTS = 12
 # In standard deviations of the statistic. The bias of a level goes as its square.
 _BLUR = 0.03
-# The anchors reach up to where the data's profile has risen by this many σ.
+# The knots reach up to where the data's profile has risen by this many σ.
 _REACH = 4.5
 
 
@@ -37,9 +39,9 @@ class ReweightedLevels(NamedTuple):
     domain: Domain
     observed: Curve
     averaged: Value
-    family: Family
-    anchors: Value
-    distances: Value  # [anchors or 1, members], in units of the blur; NaN after a failed fit
+    members: Reweightable
+    knots: Value
+    distances: Value  # [knots or 1, members], in units of the blur; NaN after a failed fit
     background: Value  # the members' weights without signal
 
     @property
@@ -59,13 +61,13 @@ class ReweightedLevels(NamedTuple):
 
 
 def _chance(inside: Value, outside: Value) -> Value:
-    """Far from the anchors the weights no longer sum to one. It is then the larger side that is short."""
+    """Far from the knots the weights no longer sum to one. It is then the larger side that is short."""
     return inside + (1 - inside - outside) * inside**2 / (inside**2 + outside**2)
 
 
 @compiled
 def _level(levels: ReweightedLevels, s: Value, found: Minimum) -> Level:
-    curve, family, anchors = levels.observed, levels.family, levels.anchors
+    curve, members, knots = levels.observed, levels.members, levels.knots
     valid = ~jnp.any(jnp.isnan(levels.distances), axis=0)
     table = jnp.where(valid, levels.distances, 0.0)
 
@@ -73,10 +75,10 @@ def _level(levels: ReweightedLevels, s: Value, found: Minimum) -> Level:
         """[signal or background, inside or outside the tail, member]; and the same without the blur."""
         truth = implicit.location(curve.likelihood, curve.box.fix(curve.poi, s), found)
         weights = jnp.stack(
-            [family.weights(jnp.where(levels.averaged, curve.start, truth)), levels.background]
+            [members.weights(jnp.where(levels.averaged, curve.start, truth)), levels.background]
         )
-        held = jnp.where(s < anchors[0], anchors[0], jnp.where(s > anchors[-1], anchors[-1], s))
-        distance = table[0] if len(table) == 1 else Nodes(anchors, len(anchors)).weights(held) @ table
+        held = jnp.where(s < knots[0], knots[0], jnp.where(s > knots[-1], knots[-1], s))
+        distance = table[0] if len(table) == 1 else Nodes(knots, len(knots)).weights(held) @ table
         sides = jnp.stack([distance, -distance])
         weights = jnp.where(valid, weights, 0.0)[:, None]
         return weights * jax.scipy.special.ndtr(sides), jnp.sum(weights * (sides > 0), axis=-1)
@@ -98,24 +100,24 @@ def _level(levels: ReweightedLevels, s: Value, found: Minimum) -> Level:
     influence = jnp.einsum("qhs,hsm->qm", by_sums, parts) + jnp.einsum("qhs,hsm->qm", by_slopes, changes)
     blurring = jnp.expm1(logs(sharp) - logs(sums))
     errors = jnp.hypot(
-        family.errors(influence), jnp.stack([blurring[0], blurring[0] - blurring[1], 0.0, 0.0])
+        members.errors(influence), jnp.stack([blurring[0], blurring[0] - blurring[1], 0.0, 0.0])
     )
     smaller = jnp.where(sums[0, 0] < sums[0, 1], parts[0, 0], parts[0, 1])
-    effective = jnp.minimum(family.effective_size(smaller), family.effective_size(parts[1, 0]))
+    effective = jnp.minimum(members.effective_size(smaller), members.effective_size(parts[1, 0]))
     rest = _chance(sums[0, 1], sums[0, 0])
     return Level(log_clsb, log_clsb - log_clb, clsb_slope, clsb_slope - clb_slope, rest, errors, effective)
 
 
-def _anchors(fits: Hypotheses, domain: Domain) -> Value:
+def _knots(fits: Hypotheses, domain: Domain) -> Value:
     """Evenly spaced in the root of the signal, as suits a count."""
     far = signals_at(fits.observed, domain.best, np.array([_REACH]))[0][0]
     reach = xp.where(far < np.inf, far - domain.best, 4 * _REACH * domain.scale)
     lowest = xp.maximum(domain.lowest, xp.minimum(fits.best[fits.problem.poi], domain.best) - 0.9 * reach)
     highest = xp.minimum(domain.best + reach, domain.highest)
-    roots = xp.linspace(xp.sqrt(0.1 * reach), xp.sqrt(highest - lowest + 0.1 * reach), ANCHORS)
-    anchors, gap = xp.clip(lowest + roots**2 - roots[0] ** 2, lowest, highest), 1e-3 * reach
+    roots = xp.linspace(xp.sqrt(0.1 * reach), xp.sqrt(highest - lowest + 0.1 * reach), KNOTS)
+    knots, gap = xp.clip(lowest + roots**2 - roots[0] ** 2, lowest, highest), 1e-3 * reach
     # At the null value all data sets tie.
-    return xp.where(xp.abs(anchors - domain.null) < gap, domain.null + gap, anchors)
+    return xp.where(xp.abs(knots - domain.null) < gap, domain.null + gap, knots)
 
 
 def _distances(values: Value, weights: Value, statistic: Statistic) -> Value:
@@ -135,36 +137,35 @@ def _distances(values: Value, weights: Value, statistic: Statistic) -> Value:
 
 
 @compiled
-def _weights(family: Family, truth: Value) -> Value:
-    return family.weights(truth)
+def _weights(members: Reweightable, truth: Value) -> Value:
+    return members.weights(truth)
 
 
 @staged
 def reweighted_levels(
-    source: Source, problem: Problem, statistic: Statistic
-) -> tuple[ReweightedLevels, Value, Failure]:
-    """Also the number of failed fits."""
+    source: DataSource, problem: Problem, statistic: Statistic
+) -> tuple[ReweightedLevels, Report]:
     fits = Hypotheses.of(problem, source, with_best_fit=True)
     background = xp.where(source.averaged, problem.start, fits.background)
     domain = domain_of(problem, fits.observed, background)
-    anchors = _anchors(fits, domain)
-    truths, failures = each(fits.at, anchors)
-    family, evaluate, status = source.family(problem, statistic, xp.vstack([truths[:, 0], background]))
+    knots = _knots(fits, domain)
+    truths, failures = each(fits.at, knots)
+    members, evaluate, status = source.reweightable(problem, statistic, xp.vstack([truths[:, 0], background]))
     # The spread is taken where the observed data are typical.
     weights = _weights(
-        family, put(truths[0, 2], problem.poi, xp.maximum(domain.best, domain.null + domain.scale))
+        members, put(truths[0, 2], problem.poi, xp.maximum(domain.best, domain.null + domain.scale))
     )
     tested = truths[-1:] if statistic.form is Form.BEST_FIT else truths
     distances = each(lambda truths: _distances(evaluate(truths), weights, statistic), tested)
     is_lost = xp.any(xp.isnan(distances), axis=0)
     levels = ReweightedLevels(
-        domain, fits.observed, source.averaged, family, anchors, distances, _weights(family, background)
+        domain, fits.observed, source.averaged, members, knots, distances, _weights(members, background)
     )
-    failed, too_many = family.losses(is_lost, weights)
-    above_null = failures._replace(status=failures.status * (anchors > domain.null))
+    failed, too_many = members.losses(is_lost, weights)
+    above_null = failures._replace(status=failures.status * (knots > domain.null))
     failure = fits.failure.then(
         Failure.among(above_null),
         Failure(status, background, np.int32(0)),
         Failure.when(too_many | is_lost[0], Status.TOO_MANY_FAILURES, background),
     )
-    return levels, failed, fits.deciding(failure, truths[:, 0])
+    return levels, report_of(source.is_random, fits.deciding(failure, truths[:, 0]), failed, few_toys(source))

@@ -13,7 +13,6 @@ from jaxlimits.numerics.backend import (
     compiled,
     detached,
     each,
-    is_eager,
     scan,
     search,
     select,
@@ -22,6 +21,7 @@ from jaxlimits.numerics.backend import (
     xp,
 )
 from jaxlimits.numerics.interpolation import STENCIL, Nodes, lagrange
+from jaxlimits.numerics.shortcuts import each_but_last, skippable
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
 
@@ -64,6 +64,11 @@ def _walk(levels: Levels) -> _Nodes:
     domain = levels.domain
     origin, first = xp.maximum(domain.best, domain.lowest), _STEP * domain.scale
 
+    @skippable
+    def visit(s: Value, *hints: Any) -> tuple[Any, Failure, Level]:
+        fits, failure = levels.locate(s, *hints)
+        return fits, failure, levels.at(s, fits)
+
     def advance(state: tuple[_Walk, _Walk], turn: Value) -> tuple[tuple[_Walk, _Walk], _Nodes]:
         walk, other = state
         upward, room = walk.step > 0, walk.s - domain.lowest
@@ -74,12 +79,7 @@ def _walk(levels: Levels) -> _Nodes:
             walk.s + xp.maximum(walk.step, -xp.where(room > 0.05 * domain.scale, 0.18, 0.4) * room),
         )
         running = walk.running & xp.where(upward, (s > walk.s) | (turn == 0), room > 1e-5 * domain.scale)
-        if is_eager() and not running and turn > 0:
-            return (other, walk._replace(running=running)), _Nodes(s, running, walk.fits, blank[0])
-        fits, failure = levels.locate(s, walk.fits, turn % 6 < 2, running)
-        level = levels.at(s, fits)
-        if is_eager():
-            blank.append(level)
+        fits, failure, level = visit(running, s, walk.fits, turn % 6 < 2, running)
         good = running & (failure.status == Status.OK) & (level.effective_toys >= ENOUGH_TOYS)
         depth = xp.where(upward, -level.log_cls, -xp.log(level.rest))
         onward = _Walk(
@@ -88,7 +88,6 @@ def _walk(levels: Levels) -> _Nodes:
         retry = walk._replace(step=0.4 * walk.step, running=running & (xp.abs(walk.step) > 0.2 * first))
         return (other, select(good, onward, retry)), _Nodes(s, good, select(good, fits, walk.fits), level)
 
-    blank: list[Level] = []
     up, down = (_Walk(origin, sign * first, levels.start, np.True_) for sign in (1, -1))
     nodes = scan(advance, (up, down), np.arange(2 * _LEG))[1]
     return take(nodes, np.concatenate([np.arange(2 * _LEG - 1, 0, -2), np.arange(0, 2 * _LEG, 2)]))
@@ -194,15 +193,8 @@ def trace(levels: Levels, s: Value | None) -> Trace:
     fits, failures = each(locate, detached(inside))
     # A point that is on the rim only by rounding counts as inside.
     sound = (failures.status == Status.OK) & (asked > domain.lowest - 1e-8 * domain.scale)
-    everywhere = xp.concatenate([inside, nodes.s])
-
-    def joined(first: Any, second: Any) -> Any:
-        return jax.tree.map(lambda *pair: xp.concatenate(pair), first, second)
-
-    if is_eager():
-        level = joined(each(lambda item: levels.at(*item), (inside, fits)), nodes.level)
-    else:
-        level = each(lambda item: levels.at(*item), (everywhere, joined(fits, nodes.fits)))
+    everywhere, fits = jax.tree.map(lambda *pair: xp.concatenate(pair), (inside, fits), (nodes.s, nodes.fits))
+    level = each_but_last(lambda item: levels.at(*item), (everywhere, fits), nodes.level)
     cuts = np.cumsum([0, *map(len, groups)]).tolist()
     parts = [slice(*pair) for pair in zip(cuts, [*cuts[1:], None], strict=True)]
     if gaps is not None:

@@ -9,7 +9,7 @@ from jaxlimits.calculators.asymptotic.asimov import AsimovProfile, few_events, f
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic, asimov_profile
 from jaxlimits.calculators.base import Report
 from jaxlimits.intervals import normal
-from jaxlimits.intervals.construction import SIDES, Edges, Kind, Test, bounds_of
+from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
 from jaxlimits.likelihood.crossings import (
     Fits,
     Found,
@@ -64,7 +64,7 @@ def ruler_of(problem: Problem, asimov: AsimovProfile, origin: Value) -> Ruler:
 
 
 def _edge(
-    test: Test, observed: Curve, ruler: Ruler | None, side: Value, bound: Value
+    test: IntervalTest, observed: Curve, ruler: Ruler | None, side: Value, bound: Value
 ) -> tuple[Found, Minimum]:
     scale, size = observed.first_scale, test.size(side)
 
@@ -88,7 +88,7 @@ def _edge(
 
 @search
 def _search(
-    test: Test, observed: Curve, ruler: Ruler | None, bounds: Value
+    test: IntervalTest, observed: Curve, ruler: Ruler | None, bounds: Value
 ) -> tuple[Minimum, Found, Failure]:
     def edges(observed: Curve) -> tuple[Found, list[Minimum]]:
         found, leads = each(lambda end: _edge(test, observed, ruler, *end), (SIDES, bounds))
@@ -111,7 +111,7 @@ def _residual(mu: Value, inputs: Any) -> Value:
 
 
 class AsymptoticConstruction(NamedTuple):
-    test: Test
+    test: IntervalTest
     settings: Asymptotic
 
     def edges(self, problem: Problem) -> tuple[Edges, Report]:

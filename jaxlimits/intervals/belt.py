@@ -12,6 +12,8 @@ from jaxlimits.calculators.base import Calculator, Report
 from jaxlimits.calculators.sampling.calculator import Sampling, report_of
 from jaxlimits.calculators.sampling.hypotheses import failure_of
 from jaxlimits.calculators.sampling.judging import fit_rows
+from jaxlimits.calculators.sampling.source import DataSource
+from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import InputError
 from jaxlimits.intervals import normal
 from jaxlimits.intervals.asymptotic import AsymptoticConstruction
@@ -35,6 +37,8 @@ from jaxlimits.results.display import Row, percent, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.statistics.definitions import STATISTICS
 from jaxlimits.statistics.evaluation import SIGNAL, trial_of
+
+_TOYS = 20_000
 
 
 @result_class
@@ -77,8 +81,11 @@ def _datum(data: Any) -> Value:
     return sum(leaf.reshape(len(leaf), -1).sum(axis=1) for leaf in jax.tree.leaves(data))
 
 
-def _sampled(construction: SampledConstruction, problem: Problem, mu: Value) -> tuple[Value, Report]:
-    fits, source = construction.hypotheses(problem), construction.source
+def _sampled(
+    construction: SampledConstruction, source: DataSource, problem: Problem, mu: Value
+) -> tuple[Value, Report]:
+    """The data sets of `source` that the construction accepts."""
+    fits = construction.hypotheses(problem)
 
     def at(mu: Value) -> tuple[Value, Report]:
         truths, failure = fits.at(testable(fits, mu))
@@ -147,12 +154,8 @@ def belt(
     )
     mu, problem = signals_from(mu, problem, problem.box.lower[problem.poi])
     has_datum = problem.data_size == 1 and (
-        isinstance(calculator, Sampling) or problem.likelihood.has_expectation
+        not isinstance(construction, AsymptoticConstruction) or problem.likelihood.has_expectation
     )
-    if isinstance(construction, CountConstruction):
-        assert isinstance(calculator, Sampling)
-        source = calculator._source(model, problem)[0]
-        construction = SampledConstruction(construction.test, source, construction.ranking or problem)
     with progress(), np.errstate(all="ignore"):
         if isinstance(construction, AsymptoticConstruction):
             ends, x, report = _asymptotic(construction, problem, mu.ravel())
@@ -163,7 +166,15 @@ def belt(
                 )
                 ends = xp.sort(xp.where(xp.isinf(ends), ends, _datum(data)).reshape(-1, 2), axis=1)
         else:
-            ends, report = without_derivative(_sampled, "this belt", construction, problem, mu.ravel())
+            # A calculator that has only tails cannot tell which data they belong to.
+            source = (calculator if isinstance(calculator, Sampling) else Toys(_TOYS))._source(
+                model, problem
+            )[0]
+            if isinstance(construction, CountConstruction):
+                construction = SampledConstruction(construction.test, source, construction.ranking or problem)
+            ends, report = without_derivative(
+                _sampled, "this belt", construction, source, problem, mu.ravel()
+            )
     ends = ends.reshape(*mu.shape, 2)
     result = Belt(
         mu=mu,

@@ -1,5 +1,6 @@
 """Choose the construction of an interval for a method and a calculator, or say why there is none."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ from jaxlimits.bayes.inference import bayesian_construction
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.calculators.exact.calculator import Exact
+from jaxlimits.calculators.exact.one_count import OneCount
 from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.intervals.asymptotic import AsymptoticConstruction
-from jaxlimits.intervals.construction import Construction, Kind, Test
+from jaxlimits.intervals.construction import Construction, IntervalTest, Kind
 from jaxlimits.intervals.count import CountConstruction
 from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.likelihood.binding import bind, nuisance_coordinates
@@ -51,67 +53,78 @@ class Made(NamedTuple):
     construction: Construction
 
 
-def _test(method: Any, cl: Value, min_power: Value) -> Test:
+def _test(method: Any, cl: Value, min_power: Value) -> IntervalTest:
     if isinstance(method, OneSided):
-        return Test(Kind.TAILS, 1 - cl, (0.0, 1.0) if method.side == "upper" else (1.0, 0.0), min_power)
+        return IntervalTest(
+            Kind.TAILS, 1 - cl, (0.0, 1.0) if method.side == "upper" else (1.0, 0.0), min_power
+        )
     if isinstance(method, FeldmanCousins):
-        return Test(Kind.UNIFIED, 1 - cl, min_power=min_power)
-    return Test(Kind.WILKS if isinstance(method, Wilks) else Kind.TAILS, 1 - cl, min_power=min_power)
+        return IntervalTest(Kind.UNIFIED, 1 - cl, min_power=min_power)
+    return IntervalTest(Kind.WILKS if isinstance(method, Wilks) else Kind.TAILS, 1 - cl, min_power=min_power)
 
 
-def _asymptotic(problem: Problem, method: Any, test: Test, settings: Asymptotic) -> Construction:
+def _asymptotic(problem: Problem, method: Any, test: IntervalTest, settings: Asymptotic) -> Construction:
     if isinstance(method, FeldmanCousins):
         if method.ordering in ("hill", "conrad") or method.monotone or not method.normalise:
             raise InputError(f"{method} has no asymptotic form. Use jl.Exact() or jl.Toys(...).")
         if method.ordering == "full":
             level = tails.chi2_quantile(1 - test.alpha, 1.0 + xp.sum(problem.is_nuisance))
-            test = Test(Kind.WILKS, 2 * xp.exp(tails.log_cdf(-xp.sqrt(level))), min_power=test.min_power)
+            test = IntervalTest(
+                Kind.WILKS, 2 * xp.exp(tails.log_cdf(-xp.sqrt(level))), min_power=test.min_power
+            )
     return AsymptoticConstruction(test, settings)
 
 
-def _sampled(
-    model: Model, problem: Problem, method: Any, test: Test, calculator: Sampling
+def _ranking(
+    model: Model, problem: Problem, method: FeldmanCousins, test: IntervalTest, calculator: Any
+) -> tuple[Problem, IntervalTest, Value]:
+    """The problem whose likelihood ranks the outcomes, the test, and whether that is valid."""
+    priors, likelihood, valid = len(drawn_coordinates(model)), problem.likelihood, np.True_
+    is_hybrid = method.ordering in ("hill", "conrad")
+    if not priors or (method.normalise and not is_hybrid):
+        return problem, test, valid
+    if priors not in _RANKING_NODES:
+        raise InputError(f'{priors} parameters with a prior are too many to average. Use ordering="profile".')
+    rule = Exact(nodes=getattr(calculator, "nodes", None) or _RANKING_NODES[priors])._rules(model, problem)[0]
+    if is_hybrid:
+        likelihood = Averaged(likelihood.observation, likelihood, rule, method.ordering == "hill")
+    if not method.normalise:
+        test = replace(test, alpha=1 - (1 - test.alpha) * xp.exp(-rule.log_mass))
+        valid = require(test.alpha > 0, "the bounds leave less than cl of the priors. Use normalise=True.")
+    return problem._replace(likelihood=likelihood), test, valid
+
+
+def _neyman(
+    model: Model, problem: Problem, method: Any, test: IntervalTest, calculator: Calculator
 ) -> tuple[Construction, Problem]:
+    """From the tails of the statistic, or for one count from its teeth."""
     if isinstance(method, Wilks):
         raise InputError("Wilks's theorem is asymptotic. With toys or a sum, use method=jl.FeldmanCousins().")
     options = method if isinstance(method, FeldmanCousins) else FeldmanCousins()
-    ranking, plane, priors = problem, None, len(drawn_coordinates(model))
-    is_hybrid = priors and options.ordering in ("hill", "conrad")
-    if is_hybrid or (priors and not options.normalise):
-        exact = Exact(nodes=getattr(calculator, "nodes", None) or _RANKING_NODES.get(priors))
-        if priors not in _RANKING_NODES:
-            raise InputError(
-                f'{priors} parameters with a prior are too many to average. Use ordering="profile".'
-            )
-        rule, likelihood = exact._rules(model, problem)[0], problem.likelihood
-        if is_hybrid:
-            ranking = problem._replace(
-                likelihood=Averaged(likelihood.observation, likelihood, rule, options.ordering == "hill")
-            )
-        if not options.normalise:
-            test = Test(test.kind, 1 - (1 - test.alpha) * xp.exp(-rule.log_mass), min_power=test.min_power)
-            valid = require(
-                test.alpha > 0, "the bounds leave less than cl of the priors. Use normalise=True."
-            )
-            problem = problem._replace(valid=problem.valid & valid)
-    if options.ordering == "full" and len(nuisance := nuisance_coordinates(model, problem)):
-        if len(nuisance) > _MOST_IN_PLANE:
-            raise InputError(
-                f'ordering="full" takes up to {_MOST_IN_PLANE} nuisance parameters, not {len(nuisance)}.'
-            )
-        ranking, plane = problem._replace(jointly=problem.is_nuisance), nuisance
-    count = (
-        calculator._single(model, problem)
-        if isinstance(calculator, Exact) and problem.jointly is None
-        else None
+    priors, nuisance = (
+        len(drawn_coordinates(model)),
+        nuisance_coordinates(model, problem) if options.ordering == "full" else (),
     )
-    if options.monotone and (count is None or priors):
+    if options.monotone and (priors or problem.data_size != 1 or not isinstance(calculator, Exact)):
         raise InputError("monotone=True is for one count with a known background, and jl.Exact().")
-    if count is not None:
-        fitted = ranking if priors and test.kind is Kind.UNIFIED else None
-        return CountConstruction(test, count, fitted, () if options.monotone else None), problem
-    source, problem = calculator._source(model, problem)
-    return SampledConstruction(test, source, ranking, plane), problem
+    if not options._is_plain and not isinstance(calculator, Sampling):
+        raise InputError(f"{method} ranks data sets, and so needs them. Use jl.Exact() or jl.Toys(...).")
+    if len(nuisance) > _MOST_IN_PLANE:
+        raise InputError(
+            f'ordering="full" takes up to {_MOST_IN_PLANE} nuisance parameters, not {len(nuisance)}.'
+        )
+    ranking, test, valid = _ranking(model, problem, options, test, calculator)
+    if len(nuisance):
+        ranking = problem._replace(jointly=problem.is_nuisance)
+    distribution: Any = calculator._distribution(model, problem._replace(valid=problem.valid & valid))
+    if isinstance(distribution, OneCount):
+        fitted, monotone = (
+            ranking if priors and test.kind is Kind.UNIFIED else None,
+            () if options.monotone else None,
+        )
+        return CountConstruction(test, distribution.counted, fitted, monotone), distribution.problem
+    plane = nuisance if len(nuisance) else None
+    return SampledConstruction(test, distribution.source, ranking, plane), distribution.problem
 
 
 def construct(model: Model, data: Any, cl: Any, method: Any, calculator: Any, jointly: bool = False) -> Made:
@@ -147,9 +160,8 @@ def construct(model: Model, data: Any, cl: Any, method: Any, calculator: Any, jo
         raise InputError('the power constraint does not go with ordering="full".')
     if isinstance(calculator, Asymptotic):
         description = calculator._describe(model, problem) if test.kind is Kind.UNIFIED else "asymptotic"
-        return Made(
-            model, problem, names, calculator, description, _asymptotic(problem, inner, test, calculator)
-        )
-    assert isinstance(calculator, Sampling)
-    made, problem = _sampled(model, problem, inner, test, calculator)
-    return Made(model, problem, names, calculator, calculator._describe(model, problem), made)
+        made = _asymptotic(problem, inner, test, calculator)
+    else:
+        description = calculator._describe(model, problem)
+        made, problem = _neyman(model, problem, inner, test, calculator)
+    return Made(model, problem, names, calculator, description, made)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxlimits.calculators.base import Edges, Report
+from jaxlimits.calculators.power_constraint import PowerConstraint
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value
@@ -24,7 +25,7 @@ class Kind(enum.Enum):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Test:
+class IntervalTest(PowerConstraint):
     kind: Kind = field(metadata={"static": True})
     alpha: Value
     # For TAILS, the shares of α that set the lower and the upper edge.
@@ -35,14 +36,12 @@ class Test:
         """What a p-value for the edge on this side is compared with. With 0 there is no such edge."""
         return self.alpha * (1.0 if self.kind is Kind.UNIFIED else xp.where(side < 0, *self.shares))
 
-    @property
-    def constrains(self) -> Value:
-        """A power of α or less asks for nothing. 1 − cl is α only up to rounding."""
-        return self.min_power > self.alpha * (1 + 1e-9)
-
 
 class Construction(Protocol):
     """A pytree. The problem is the one that it was made for, or that with other data."""
+
+    @property
+    def test(self) -> PowerConstraint: ...
 
     def edges(self, problem: Problem) -> tuple[Edges, Report]: ...
 

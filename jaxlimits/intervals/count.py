@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 
 from jaxlimits.calculators.base import Report
-from jaxlimits.calculators.exact.count import Count, first_count, whole
+from jaxlimits.calculators.exact.count import Count, some_signal, whole
 from jaxlimits.calculators.sampling.calculator import precision_warnings
-from jaxlimits.intervals.construction import SIDES, Edges, Kind, Test, bounds_of
+from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.hybrid import Averaged
 from jaxlimits.likelihood.problem import Problem
@@ -28,6 +28,7 @@ from jaxlimits.numerics.poisson_tails import LEAST_RATE, log_tails, positive
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.whole_numbers import first_count
 from jaxlimits.statistics.definitions import RANK
 from jaxlimits.statistics.evaluation import evaluate, trial_of
 
@@ -48,7 +49,7 @@ class _Side(NamedTuple):
     """The test of the signals on one side of those that fit the count `n`."""
 
     counted: Count
-    test: Test
+    test: IntervalTest
     ranking: Problem | None  # to fit, if there are priors
     bounds: Value
     n: Value
@@ -127,29 +128,29 @@ class _Side(NamedTuple):
 
 
 def _rate(count: Count, mu: Value) -> Value:
-    """With the nuisance parameters at their start."""
-    return positive(count.rates(put(count.start, count.poi, jnp.clip(mu, -1e30, 1e30)), count.data)[0][0])
+    return positive(count.rate(jnp.clip(mu, -1e30, 1e30)))
 
 
 def _signal_for(count: Count, rate: Value) -> Value:
-    """The greatest signal that gives at most this rate."""
-    at_null, slope = jax.jvp(lambda mu: _rate(count, mu), (count.null,), (np.float64(1),))
-    side, scale = jnp.where(rate < at_null, -1.0, 1.0), jnp.sqrt(rate + at_null + 1) / slope
-    scale = jnp.where((scale > 0) & (scale < jnp.inf), scale, 1.0)
+    """The greatest signal that gives at most this rate; the null value if the rate is least there."""
+    fixed, target = lax.stop_gradient((count, rate))
+    at_null = _rate(fixed, fixed.null)
+    side, scale = jnp.where(target < at_null, -1.0, 1.0), fixed.distance_for(jnp.sqrt(target + at_null + 1))
 
     def residual(mu: Value, inputs: tuple[Count, Value]) -> Value:
-        count, rate = inputs
-        return (count.rates(put(count.start, count.poi, mu), count.data)[0][0] - rate) / jnp.sqrt(rate + 1)
+        return (inputs[0].rate(mu) - inputs[1]) / jnp.sqrt(inputs[1] + 1)
 
     def sample(distance: Value, _: Effort, memory: None) -> tuple[Sample, None]:
-        inputs = lax.stop_gradient((count, rate))
-        value, slope = jax.jvp(lambda mu: residual(mu, inputs), (null + side * distance,), (np.float64(1),))
+        mu = fixed.null + side * distance
+        value, slope = jax.jvp(lambda mu: residual(mu, (fixed, target)), (mu,), (np.float64(1),))
         return Sample(side * value, slope, np.True_), memory
 
-    null, scale, gap = lax.stop_gradient((count.null, scale, jnp.abs(rate - at_null)))
-    guess = scale * gap / jnp.sqrt(lax.stop_gradient(rate + at_null) + 1)
-    distance = find_crossing(sample, None, guess, scale, _REACH * scale, gap > 1e-100).distance
-    return implicit.root(residual, null + side * distance, (count, rate))
+    gap, falls = jnp.abs(target - at_null), fixed.rate(fixed.null - 1e-2 * scale) < fixed.rate(fixed.null)
+    wanted, guess = (gap > 1e-100) & ((side > 0) | falls), fixed.distance_for(gap)
+    distance = find_crossing(sample, None, guess, scale, _REACH * scale, wanted).distance
+    # Where there is nothing to find, the derivative is taken at a place at which the rate has a slope.
+    found = implicit.root(residual, fixed.null + jnp.where(wanted, side * distance, scale), (count, rate))
+    return jnp.where(wanted, found, count.null + (found - lax.stop_gradient(found)) * falls)
 
 
 def _march(
@@ -232,7 +233,7 @@ class _Edge(NamedTuple):
 
 
 class CountConstruction(NamedTuple):
-    test: Test
+    test: IntervalTest
     counted: Count
     ranking: Problem | None
     # Not None if the upper edge is raised to the highest one that more background would give.
@@ -284,6 +285,10 @@ class CountConstruction(NamedTuple):
         # Without background the rate ends on the bound, which is then the edge itself.
         lowest = jnp.where(lowest > bounds[0] + fixed.precision, lowest, bounds[0])
         mu = jnp.where(is_open, jnp.where(direction > 0, bounds[1], lowest), mu)
+        if self.test.kind is Kind.TAILS:
+            # Even the least rate that the model has is rejected.
+            is_empty = (direction > 0) & (fitted == fixed.counted.null) & (fixed.surplus(0.0, 0.0) <= 0)
+            mu = jnp.where(is_empty, -jnp.inf, mu)
         error = jnp.where(is_open, 0.0, miss + fixed.precision)
         return _Edge(mu, inner.run, error, _has_gap(fixed, inner), jnp.clip(fitted, *bounds))
 
@@ -300,11 +305,13 @@ class CountConstruction(NamedTuple):
 
         return jnp.maximum(plain.mu, jnp.max(lax.map(at_tooth, plain.run + np.array([1.0, 2.0]))))
 
-    def report(self, mu: Value, warning_codes: Value) -> Report:
+    def report(self, mu: Value, bounds: Value, warning_codes: Value) -> Report:
         count = self.counted
         lost = Failure.when(jnp.any(jnp.isnan(mu)), Status.TOO_MANY_FAILURES, count.start)
+        falls = _rate(count, bounds[0]) > _rate(count, count.null) * (1 + 1e-12)
+        lost = Failure.when(falls, Status.FALLING_COUNT, count.start).then(lost)
         reached = jnp.max(jnp.where(jnp.isfinite(mu), mu, -jnp.inf), initial=-jnp.inf)
-        return count.report(jnp.maximum(reached, jnp.minimum(count.null + 1, count.end)), warning_codes, lost)
+        return count.report(jnp.maximum(reached, some_signal(count)), warning_codes, lost)
 
 
 @compiled
@@ -315,7 +322,7 @@ def _edges(construction: CountConstruction, n: Value, bounds: Value) -> tuple[Ed
         ends = ends.at[1].set(construction.highest(n, bounds, jax.tree.map(lambda leaf: leaf[1], found)))
     warning_codes = precision_warnings(False, jnp.max(found.error), jnp.abs(ends[1] - ends[0]))
     edges = Edges(ends, found.best[0], found.error, jnp.any(found.has_gap), ends[1] < bounds[0])
-    return edges, construction.report(ends, warning_codes)
+    return edges, construction.report(ends, bounds, warning_codes)
 
 
 @compiled
@@ -341,4 +348,4 @@ def _threshold(construction: CountConstruction, _: Value, bounds: Value) -> tupl
     n = update_if(test.constrains, lambda _: first_count(has_power) - 1, np.float64(0))
     edge = construction.edge(jnp.maximum(n, 0.0), bounds, 1.0)
     warning_codes = precision_warnings(False, edge.error * test.constrains, jnp.abs(edge.mu - edge.best))
-    return edge.mu, edge.error, construction.report(edge.mu, warning_codes)
+    return edge.mu, edge.error, construction.report(edge.mu, held, warning_codes)

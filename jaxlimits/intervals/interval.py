@@ -1,12 +1,11 @@
 """Confidence and credible intervals."""
 
+from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxlimits.arguments import with_interest
-from jaxlimits.bayes.credible import BayesianConstruction
 from jaxlimits.calculators.base import Calculator, Judge, Report, Verdicts
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.construction import Construction, Edges
@@ -16,8 +15,8 @@ from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem, with_data
 from jaxlimits.methods import Wilks, name_of
-from jaxlimits.numerics.backend import compiled, is_eager, take, xp
-from jaxlimits.numerics.batches import map_used
+from jaxlimits.numerics.backend import compiled, xp
+from jaxlimits.numerics.batches import map_used, remembering
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
@@ -90,18 +89,13 @@ class IntervalResult(Result):
         ]
 
 
-def _constrained(construction: Any, problem: Problem) -> tuple[Edges, Edges, Value, Report]:
+def _constrained(construction: Construction, problem: Problem) -> tuple[Edges, Edges, Value, Report]:
     """The edges with and without the power constraint, and its threshold, which is None without it."""
     edges, report = construction.edges(problem)
-    if isinstance(construction, BayesianConstruction):
-        min_power = construction.min_power
-        constrains = None if min_power is None else min_power > 0
-    else:
-        constrains = None if construction.test.min_power is None else construction.test.constrains
-    if constrains is None:
+    if construction.test.min_power is None:
         return edges, edges, None, report
     threshold, error, other = construction.threshold(problem)
-    threshold = xp.where(constrains, threshold, -np.inf)
+    threshold = construction.test.floor(threshold)
     (lower, upper), acts = edges.ends, threshold > problem.null
     joined = edges._replace(
         ends=xp.stack([xp.where(acts, xp.minimum(lower, problem.null), lower), xp.maximum(upper, threshold)]),
@@ -192,24 +186,13 @@ def _accepted_rows(shared: tuple[Construction, Problem], rows: Any, used: Value)
     return map_used(lambda data: _accepted(shared, data), rows, used, 1)
 
 
-def interval_judge(construction: Construction, model: Model, problem: Problem) -> Judge:
+def interval_judge(construction: Construction, problem: Problem) -> Judge:
     """A data set rejects what its interval leaves out. With nested toys or sums, the test itself is made."""
     if isinstance(construction, SampledConstruction):
-        return lambda mu, population: construction.verdicts(problem, mu, population)
-    remembered: dict[bytes, Value] = {}
-
-    def rows(shared: tuple[Construction, Problem], data: Any, used: Value) -> Value:
-        if not is_eager() or problem.data_size > _MOST_REPEATING or not problem.likelihood.wall_count:
-            return _accepted_rows(shared, data, used)
-        # The same few counts come up for every signal.
-        found = np.zeros((len(jax.tree.leaves(data)[0]), 3))
-        for index in range(used):
-            row = take(data, index)
-            key = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(row))
-            if key not in remembered:
-                remembered[key] = _accepted(shared, row)
-            found[index] = remembered[key]
-        return found
+        return partial(construction.verdicts, problem)
+    # The same few counts come up for every signal.
+    repeats = problem.data_size <= _MOST_REPEATING and problem.likelihood.wall_count
+    rows = remembering(_accepted, _accepted_rows) if repeats else _accepted_rows
 
     def judge(mu: Value, population: Any) -> Verdicts:
         lower, upper, threshold = population.map(rows, (construction, problem)).T

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.asymptotic.formulae import log_outside, root_past_bound
-from jaxlimits.intervals.construction import SIDES, Kind, Test
+from jaxlimits.intervals.construction import SIDES, IntervalTest, Kind
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.bisection import rising_root
@@ -25,7 +25,7 @@ def _reaches(t: Value, tested: Value, bounds: Value) -> Value:
     return jnp.minimum(jnp.where(t > room**2, root_past_bound(t, room), safe_sqrt(t)), FAR)
 
 
-def height(test: Test, side: Value, t: Value, tested: Value, bounds: Value) -> Value:
+def height(test: IntervalTest, side: Value, t: Value, tested: Value, bounds: Value) -> Value:
     """About how many σ the tested value lies beyond the edge on this side."""
     if test.kind is not Kind.UNIFIED:
         return safe_sqrt(t) + tails.quantile(test.size(side))
@@ -34,12 +34,14 @@ def height(test: Test, side: Value, t: Value, tested: Value, bounds: Value) -> V
 
 
 @compiled
-def height_and_slope(test: Test, side: Value, at: Value, change: Value, bounds: Value) -> tuple[Value, Value]:
+def height_and_slope(
+    test: IntervalTest, side: Value, at: Value, change: Value, bounds: Value
+) -> tuple[Value, Value]:
     """`at` holds t and the tested value, and `change` their slopes."""
     return jax.jvp(lambda at: height(test, side, at[0], at[1], bounds), (at,), (change,))
 
 
-def _accepted(test: Test, tested: Value, bounds: Value) -> Value:
+def _accepted(test: IntervalTest, tested: Value, bounds: Value) -> Value:
     if test.kind is Kind.TAILS:
         # An estimate that is too low sets the upper edge.
         sizes = test.size(-SIDES)
@@ -51,16 +53,16 @@ def _accepted(test: Test, tested: Value, bounds: Value) -> Value:
 
 
 @compiled
-def accepted(test: Test, tested: Value, bounds: Value) -> Value:
+def accepted(test: IntervalTest, tested: Value, bounds: Value) -> Value:
     """[tested, 2]: the least and the greatest estimate that do not reject."""
     return jax.vmap(_accepted, (None, 0, None))(test, tested, bounds)
 
 
 @compiled
-def threshold(test: Test, bounds: Value) -> Value:
+def threshold(test: IntervalTest, bounds: Value) -> Value:
     """The greatest value that an estimate about zero has too little power to reject."""
 
-    def surplus(tested: Value, inputs: tuple[Test, Value]) -> Value:
+    def surplus(tested: Value, inputs: tuple[IntervalTest, Value]) -> Value:
         ends = _accepted(inputs[0], tested, inputs[1])
         return jnp.sum(jnp.exp(tails.log_cdf(-SIDES * ends))) - inputs[0].min_power
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.arguments import with_interest
+from jaxlimits.arguments import calculator_from, with_interest
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.base import Calculator
-from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.errors import InputError
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.contours import directions, sampled_contour, wilks_contour
@@ -74,20 +74,25 @@ def region(
     >>> print(f"{result.threshold:.2f}", result.contour.shape)
     5.99 (64, 2)
     """
-    method, is_sampled = Wilks() if method is None else method, isinstance(calculator, Sampling)
+    method, is_sampled = (
+        Wilks() if method is None else method,
+        not isinstance(calculator_from(calculator), Asymptotic),
+    )
     if not (
         isinstance(method, FeldmanCousins) and method._is_plain if is_sampled else isinstance(method, Wilks)
     ):
         raise InputError("a region takes jl.Wilks(), or jl.FeldmanCousins() with jl.Exact() or jl.Toys(...).")
-    model, problem, names, _, description, construction = construct(
-        with_interest(model, parameters), data, cl, method, calculator, jointly=True
-    )
-    interest, cl = model.poi_coordinates(), scalar(cl, "cl")
-    if len(interest) < 2:
+    model, cl = with_interest(model, parameters), scalar(cl, "cl")
+    size = len(model.poi_coordinates()) if isinstance(model, Model) else 2
+    if size < 2:
         raise InputError(
             'a region needs several parameters. Name them with parameters=("a", "b"), or use jl.interval.'
         )
-    units = directions(len(interest), whole_number(points, "points", 2 * len(interest), 100_000))
+    units = directions(size, whole_number(points, "points", 2 * size, 100_000))
+    model, problem, names, _, description, construction = construct(
+        model, data, cl, method, calculator, jointly=True
+    )
+    interest = model.poi_coordinates()
     inputs = problem, interest, units, tails.chi2_quantile(cl, np.float64(len(interest)))
     with progress():
         if is_sampled:

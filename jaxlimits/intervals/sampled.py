@@ -11,13 +11,12 @@ import numpy as np
 
 from jaxlimits.calculators.base import Criterion, Report, Verdicts
 from jaxlimits.calculators.sampling.calculator import precision_warnings, report_of, run
-from jaxlimits.calculators.sampling.hypotheses import Hypotheses, failure_of
+from jaxlimits.calculators.sampling.hypotheses import NEAREST, Hypotheses, failure_of
 from jaxlimits.calculators.sampling.judging import judge
 from jaxlimits.calculators.sampling.population import Population
 from jaxlimits.calculators.sampling.source import Source
-from jaxlimits.calculators.sampling.sweep import NEAREST
 from jaxlimits.calculators.sampling.tally import Tally
-from jaxlimits.intervals.construction import SIDES, Edges, Kind, Test, bounds_of
+from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
 from jaxlimits.likelihood.crossings import signal_scale
 from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.failure import Failure, warning_if
@@ -42,7 +41,7 @@ _OFFSETS = np.array([-0.7, -0.3, 0.3, 0.7])
 Probe = tuple[Value, Value, Value, Failure]
 
 
-def rejection(test: Test, side: Value, tally: Tally, value: Value) -> tuple[Value, Value]:
+def rejection(test: IntervalTest, side: Value, tally: Tally, value: Value) -> tuple[Value, Value]:
     """About how many σ past rejection a statistic lies for the edge on `side`, and the error of that."""
     alpha = test.size(side)
     height, error = tally.exclusion(value, Criterion(alpha, np.False_))
@@ -56,13 +55,13 @@ def rejection(test: Test, side: Value, tally: Tally, value: Value) -> tuple[Valu
     return xp.where(alpha > 0, xp.where(side > 0, height, low), -np.inf), xp.where(side > 0, error, low_error)
 
 
-def verdict(test: Test, tally: Tally, value: Value) -> tuple[Value, Value]:
+def verdict(test: IntervalTest, tally: Tally, value: Value) -> tuple[Value, Value]:
     """`rejection` on either side."""
     low, high = (rejection(test, side, tally, value) for side in SIDES)
     return xp.maximum(low[0], high[0]), xp.where(low[0] > high[0], low[1], high[1])
 
 
-def _weakness(test: Test, tally: Tally) -> tuple[Value, Value]:
+def _weakness(test: IntervalTest, tally: Tally) -> tuple[Value, Value]:
     """About how many σ the power lies above the least one."""
     power = tally.weights.share(*verdict(test, tally, tally.members))
     z, least = tails.quantile(xp.clip(power.value, 1e-9, 1 - 1e-9)), tails.quantile(test.min_power)
@@ -91,7 +90,7 @@ def search(
 
 
 class SampledConstruction(NamedTuple):
-    test: Test
+    test: IntervalTest
     source: Source
     # The problem whose likelihood ranks the data sets.
     ranking: Problem
@@ -151,12 +150,7 @@ class SampledConstruction(NamedTuple):
         fits = self.hypotheses(problem, constrained)
 
         def decide(tally: Tally, value: Value) -> tuple[Value, Value]:
-            found = verdict(test, tally, value)
-            if not constrained:
-                return found
-            power = _weakness(test, tally)
-            binds = test.constrains & (power[0] < found[0])
-            return xp.where(binds, power[0], found[0]), xp.where(binds, power[1], found[1])
+            return test.weakened(verdict(test, tally, value), lambda: _weakness(test, tally))
 
         source = self.source if constrained else self.source.for_signal_alone()
         return judge(source, fits, self.statistic, decide, testable(fits, mu), population)
@@ -169,7 +163,7 @@ def testable(fits: Hypotheses, mu: Value) -> Value:
 
 
 def sampling_report(
-    source: Source, test: Test, failure: Failure, failed: Value, error: Value, size: Value
+    source: Source, test: IntervalTest, failure: Failure, failed: Value, error: Value, size: Value
 ) -> Report:
     warning_codes = precision_warnings(source.is_random, error, size)
     # With hardly a toy in the tail, the error itself is not known.

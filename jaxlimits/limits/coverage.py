@@ -13,12 +13,13 @@ from jaxlimits.arguments import (
     signals_from,
 )
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
-from jaxlimits.calculators.base import Calculator, Criterion, Judge, Report
+from jaxlimits.calculators.base import Calculator, Judge, Report
 from jaxlimits.calculators.exact.calculator import Exact
 from jaxlimits.calculators.sampling.calculator import Sampling, report_of
 from jaxlimits.calculators.sampling.population import Share
+from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.toys.calculator import Toys
-from jaxlimits.calculators.toys.families import MOST_FAILED
+from jaxlimits.calculators.toys.reweighting import MOST_FAILED
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.interval import interval_judge
@@ -36,7 +37,6 @@ from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, known, put
-from jaxlimits.statistics.definitions import Statistic
 
 _DEFAULT_TOYS = 10_000
 # Analysing each toy with toys of its own costs the product of their numbers.
@@ -58,25 +58,17 @@ def _default_ensemble(model: Model, problem: Problem, calculator: Calculator) ->
     return toys
 
 
-def _limit_judge(
-    calculator: Calculator, statistic: Statistic, criterion: Criterion, model: Model, problem: Problem
-) -> Judge:
-    return calculator._judge(model, problem, statistic, criterion)
-
-
 def _coverage(
-    model: Model,
+    make_judge: Callable[[], Judge],
     problem: Problem,
-    make_judge: Callable[[Model, Problem], Judge],
+    source: DataSource,
+    world: Problem,
     mu: Value,
-    ensemble: Sampling,
-    chosen: tuple[Value, Value],
+    chosen: Any,
 ) -> tuple[Share, Report]:
-    best, (values, is_chosen) = free_curve(problem, problem.box).best, chosen
-    box = problem.box.hold(is_chosen, values)
-    source, world = ensemble._source(model, problem._replace(box=box))
+    """`world` is the problem that data sets are drawn from. `chosen` are parameters' values, and which."""
+    judge, best, (values, is_chosen) = make_judge(), free_curve(problem, problem.box).best, chosen
     truth = xp.where(is_chosen, values, xp.where(source.averaged, problem.start, best.x))
-    judge = make_judge(model, problem)
 
     def at(mu: Value) -> tuple[Share, Report]:
         population = source.population(world, put(truth, problem.poi, mu))
@@ -122,31 +114,30 @@ def coverage(
     [1.     0.9502]
     """
     chosen, method = limit_statistic(statistic), CLs() if method is None else method
+    if not isinstance(ensemble, Sampling | None):
+        raise InputError(f"ensemble must be jl.Exact() or jl.Toys(...), not {quoted(ensemble)}.")
     if isinstance(unconstrained(method), IntervalMethod):
         made = construct(model, data, cl, method, calculator)
         model, problem, names, calculator, description, construction = made
-        make_judge, statistic = Partial(interval_judge, construction), "interval"
         mu, problem = signals_from(mu, problem, problem.box.lower[problem.poi])
+        make_judge, statistic = Partial(interval_judge, construction, problem), "interval"
         if isinstance(unconstrained(method), Bayesian):
             calculator = Asymptotic()
     else:
         (problem, names), calculator = bind(model, data), calculator_from(calculator)
         criterion, problem = criterion_from(cl, method, problem)
-        make_judge, description = (
-            Partial(_limit_judge, calculator, chosen, criterion),
-            calculator._describe(model, problem),
-        )
-        mu, problem = signals_from(mu, problem)
-    ensemble = _default_ensemble(model, problem, calculator) if ensemble is None else ensemble
-    if not isinstance(ensemble, Sampling):
-        raise InputError(f"ensemble must be jl.Exact() or jl.Toys(...), not {quoted(ensemble)}.")
+        (mu, problem), description = signals_from(mu, problem), calculator._describe(model, problem)
+        distribution = calculator._distribution(model, problem, chosen, searching=True)
+        make_judge = Partial(type(distribution).judge, distribution, criterion)
     given = names.layout.assign(problem.start, {} if params is None else params, "params")
     if given[1][model.poi_coordinates()].any():
         raise InputError("params is for nuisance parameters. The true signal is mu.")
+    ensemble = ensemble or _default_ensemble(model, problem, calculator)
+    drawn = ensemble._source(model, problem._replace(box=problem.box.hold(given[1], given[0])))
     description = f"{description}; data sets: {ensemble._describe(model, problem)}"
     with progress(), np.errstate(all="ignore"):
         share, report = without_derivative(
-            _coverage, "coverage", model, problem, make_judge, mu.ravel(), ensemble, given
+            _coverage, "coverage", make_judge, problem, *drawn, mu.ravel(), given
         )
     result = ChanceResult(
         mu=mu,

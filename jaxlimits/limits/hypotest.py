@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxlimits.arguments import calculator_from, signal_from
-from jaxlimits.calculators.base import Calculator, Test
+from jaxlimits.calculators.base import Calculator, PValues
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import conclude
@@ -66,7 +66,7 @@ class HypotestResult(Result):
 
 
 def hypotest_result(
-    test: Test, mu: Value, statistic: str, calculator: str, fields: dict[str, Any]
+    test: PValues, mu: Value, statistic: str, calculator: str, fields: dict[str, Any]
 ) -> HypotestResult:
     return HypotestResult(
         cls=xp.exp(test.log_cls),
@@ -106,7 +106,7 @@ def hypotest(
     problem, names = bind(model, data)
     mu, problem = signal_from(mu, problem)
     description = calculator._describe(model, problem)
-    test, report = calculator._test(model, problem, chosen, mu)
+    test, report = calculator._distribution(model, problem, chosen, mu).test(mu)
     return conclude(
         hypotest_result(test, mu, statistic, description, report.fields()), report.failure, problem, names
     )

@@ -17,7 +17,6 @@ from jaxlimits.arguments import (
     signals_from,
 )
 from jaxlimits.calculators.base import Calculator, Report
-from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.binding import bind
@@ -71,7 +70,7 @@ def _range_points(
         raise InputError('nuisance_range must be a dict of one to eight ranges, such as {"b": (5.0, 15.0)}.')
     if not problem.likelihood.has_expectation:
         raise InputError("nuisance_range needs a model with expected=..., for its Asimov data.")
-    averaged = calculator._averaged(model) if isinstance(calculator, Sampling) else ()
+    averaged = calculator._averaged(model)
     axes, valid = {}, problem.valid
     for name, ends in ranges.items():
         place, ends = model.parameter_layout.locate(name), floats(ends, f"the range of {quoted(name)}")
@@ -126,13 +125,18 @@ def power(
     problem, names = bind(model, data)
     criterion, problem = criterion_from(cl, method, problem)
     mu, problem = signals_from(mu, problem)
+    description = calculator._describe(model, problem)
+
+    def given(problem: Problem) -> tuple[Share, Report]:
+        return calculator._distribution(model, problem, chosen, xp.max(mu), True).power(criterion, mu.ravel())
 
     def at(x: Value) -> tuple[Share, Report]:
-        assumed = problem._replace(likelihood=asimov_at(problem.likelihood, x), data=expected_data(model, x))
-        return calculator._power(model, assumed, chosen, criterion, mu.ravel())
+        return given(
+            problem._replace(likelihood=asimov_at(problem.likelihood, x), data=expected_data(model, x))
+        )
 
     if nuisance_range is None:
-        share, report = calculator._power(model, problem, chosen, criterion, mu.ravel())
+        share, report = given(problem)
     else:
         points, problem = _range_points(model, problem, nuisance_range, calculator)
         with progress():
@@ -146,7 +150,7 @@ def power(
         cl=1 - criterion.alpha,
         method=type(method).__name__,
         statistic=statistic,
-        calculator=calculator._describe(model, problem),
+        calculator=description,
         _quantity="Power" if nuisance_range is None else "Least power",
         **report.fields(),
     )

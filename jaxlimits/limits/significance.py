@@ -59,7 +59,7 @@ def significance(
     problem, names = bind(model, data)
     mu, problem = signal_from(mu, problem)
     description = calculator._describe(model, problem)
-    discovery, report = calculator._discovery(model, problem, mu)
+    discovery, report = calculator._distribution(model, problem, mu=mu).discovery(mu)
     result = SignificanceResult(
         **discovery._asdict(),
         mu=mu,

@@ -88,20 +88,12 @@ def upper_limit(
     else:
         criterion, problem = criterion_from(cl, method, problem)
         description = calculator._describe(model, problem)
-        limits, report = calculator._limits(model, problem, chosen, criterion)
+        limits, report = calculator._distribution(model, problem, chosen, searching=True).limits(criterion)
 
-    values, errors, constraint = xp.append(limits.observed, limits.expected), None, {}
-    if limits.observed_error is not None:
-        errors = xp.append(limits.observed_error, limits.expected_error)
+    (values, errors), constraint = limits.constrained(criterion), {}
     if limits.threshold is not None:
-        threshold = xp.where(criterion.constrains, limits.threshold, -np.inf)
-        constraint = {
-            "unconstrained": values[0],
-            "threshold": threshold,
-            "constrained": values[0] < threshold,
-        }
-        errors = None if errors is None else xp.where(values < threshold, limits.threshold_error, errors)
-        values = xp.maximum(values, threshold)
+        floor, plain = criterion.floor(limits.threshold), limits.observed
+        constraint = {"unconstrained": plain, "threshold": floor, "constrained": plain < floor}
     cut_short = (problem.box.upper[problem.poi] < np.inf) & xp.any(values == np.inf)
     end = put(problem.start, problem.poi, xp.where(cut_short, problem.box.upper[problem.poi], problem.null))
     failure = report.failure.at(end, held=np.arange(len(end)) != problem.poi)

@@ -19,12 +19,24 @@ import numpy as np
 from jax import lax
 
 from jaxlimits.numerics import progress
-from jaxlimits.numerics.backend import is_eager
+from jaxlimits.numerics.backend import is_eager, take
 from jaxlimits.numerics.threads import one_blas_thread
 from jaxlimits.numerics.trees import Value
 
 # Rows with more numbers than this hardly ever repeat.
 _LONGEST_REPEATING_ROW = 6
+
+
+def devices() -> list[Any]:
+    """Those to work on: the one that `jax.default_device` names, or else all."""
+    chosen = jax.default_device.value
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
+
+
+def platform() -> str:
+    return jax.default_backend() if jax.default_device.value is None else devices()[0].platform
 
 
 @jax.tree_util.register_static
@@ -41,16 +53,26 @@ class Batching:
             """A power of two, for a budget of numbers in the Hessians and Jacobians."""
             return min(1 << max(budget // (parameters * (parameters + data)), 1).bit_length() - 1, most)
 
-        if jax.default_backend() != "cpu":
+        if platform() != "cpu":
             return cls(rows(1 << 25, 1 << 16), rows(1 << 25, 1 << 16))
         # On a CPU, LAPACK takes one matrix at a time, and side by side all wait for the slowest fit.
         return cls(rows(1 << 20, 1 << 12), rows(1 << 13, 128) if parameters <= 4 else 1)
+
+    def for_rows(self, count: int) -> "Batching":
+        """Where a whole chunk runs side by side, idle lanes cost as much as busy ones."""
+        lanes = min(self.chunk, 1 << (max(count, 1) - 1).bit_length())
+        return Batching(lanes, lanes) if self.width == self.chunk else self
+
+
+def rows_kept(count: Value, capacity: int) -> Any:
+    """An eager call keeps just the rows that there are, and a transformed one as many as there can be."""
+    return count if is_eager() else capacity
 
 
 def map_used(function: Callable[[Any], Any], rows: Any, used: Value, width: int) -> Any:
     """`function` of the first `used` rows; what it gives for the rest is arbitrary. For compiled code."""
     size = len(jax.tree.leaves(rows)[0])
-    one = jax.jit(function)
+    one, width = jax.jit(function), min(width, size)
 
     def step(turn: Value, outputs: Any) -> Any:
         # Past the end the last row is repeated, so that padding cannot be slow or fail.
@@ -66,6 +88,37 @@ def map_used(function: Callable[[Any], Any], rows: Any, used: Value, width: int)
     shapes = jax.eval_shape(one, jax.tree.map(lambda leaf: leaf[0], rows))
     blank = jax.tree.map(lambda shape: jnp.zeros((size, *shape.shape), shape.dtype), shapes)
     return lax.fori_loop(0, (used + width - 1) // width, step, blank)
+
+
+def each_wanted(
+    function: Callable[[Any], Value], rows: Any, wanted: Value, used: Value, blank: Value
+) -> Value:
+    """`function` of the `wanted` rows, which are among the first `used`, and `blank` for the others."""
+    if not is_eager():
+        return jnp.where(wanted[:, None], map_used(function, rows, used, 1), blank)
+    return np.array([function(take(rows, i)) if wanted[i] else blank for i in range(len(wanted))])
+
+
+def remembering(function: Callable[[Any, Any], Value], program: Callable[..., Value]) -> Callable[..., Value]:
+    """`program(shared, rows, used)`, which maps `function(shared, row)`, for rows that often repeat.
+
+    An eager call computes each row once for all, so `shared` must stay the same.
+    """
+    seen: dict[bytes, Value] = {}
+
+    def one(shared: Any, row: Any) -> Value:
+        key = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(row))
+        if key not in seen:
+            seen[key] = function(shared, row)
+        return seen[key]
+
+    def run(shared: Any, rows: Any, used: Value) -> Value:
+        if not is_eager():
+            return program(shared, rows, used)
+        found = np.array([one(shared, take(rows, index)) for index in range(used)])
+        return np.resize(found, (len(jax.tree.leaves(rows)[0]), *found.shape[1:]))
+
+    return run
 
 
 def once_each(program: Callable[[Any, Value], Any], rows: Any, used: Value) -> Any:
@@ -114,6 +167,7 @@ def in_chunks(
 
     Under a transformation the result has `capacity` rows, and those past `count` are arbitrary.
     """
+    batching = batching.for_rows(-(-int(count) // len(devices())) if is_eager() else capacity)
     offsets = np.arange(batching.chunk)
     if not is_eager():
 
@@ -123,16 +177,17 @@ def in_chunks(
         chunks = lax.map(run, np.arange(0, capacity, batching.chunk))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:capacity], chunks)
 
-    count, devices = int(count), jax.local_devices()
-    workers = max(len(devices), cores() if devices[0].platform == "cpu" else 1)
+    count, default = int(count), jax.default_device.value
+    workers = max(len(devices()), cores() if platform() == "cpu" else 1)
     # Few rows are shared out too.
     step = min(batching.chunk, max(-(-count // (2 * workers)), 4 * batching.width))
     starts = range(0, count, step)
-    copies = [jax.device_put(shared, device) for device in devices[: len(starts)]]
+    copies = [jax.device_put(shared, device) for device in devices()[: len(starts)]]
 
     def task(turn: int) -> Any:
         used = np.int64(min(step, count - starts[turn]))
-        with np.errstate(all="ignore"):
+        # A thread does not inherit its caller's settings.
+        with np.errstate(all="ignore"), jax.default_device(default):
             rows = function(copies[turn % len(copies)], starts[turn] + offsets, used)
         return jax.tree.map(lambda leaf: leaf[:used], rows)
 

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlimits.numerics.backend import select, while_loop, xp
+from jaxlimits.numerics.bracket import REACH, Bracket
 from jaxlimits.numerics.status import code
 from jaxlimits.numerics.trees import Value
 
 # The heights from which on the function is taken not to return to zero.
 _WELL_ABOVE, _WELL_BELOW = 0.4, -0.2
 # In units of the scale.
-_REACH, _PRECISION = 1e6, 1e-5
+_PRECISION = 1e-5
 
 
 class Pace(NamedTuple):
@@ -49,8 +50,7 @@ class Outermost(NamedTuple):
 class _State(NamedTuple):
     phase: Value
     distance: Value
-    inner: Value
-    outer: Value
+    bracket: Bracket
     blur: Value  # the error of the function, as a distance
     maybe: Value  # the outermost points that are below zero within their error, and beyond it
     surely: Value
@@ -76,8 +76,8 @@ def outermost(
         # Far out the function rises more slowly.
         unit = xp.maximum(scale, scale * d / (guess + 2 * scale))
         searching = phase < _Phase.INSIDE
-        inner = xp.where(searching & is_below, xp.maximum(state.inner, d), state.inner)
-        outer = xp.where(searching & ~is_below, d, state.outer)
+        bracket = select(searching, state.bracket.updated(d, xp.where(is_below, -1.0, 1.0)), state.bracket)
+        inner, outer = bracket[:2]
         blur = xp.where(searching, error * unit, state.blur)
 
         onward = (phase == _Phase.OUT) & (height < _WELL_ABOVE) & (d < end)
@@ -86,7 +86,7 @@ def outermost(
         closed = outer - inner <= xp.maximum(_PRECISION * unit, 0.3 * blur)
         deep = (d <= 0) | (height < _WELL_BELOW) | (pace is SMOOTH)
         phase = code(
-            (xp.isnan(height) | (onward & (d > _REACH * scale)), _Phase.DONE),
+            (xp.isnan(height) | (onward & (d > REACH * scale)), _Phase.DONE),
             (onward, _Phase.OUT),
             ((phase == _Phase.OUT) & is_below, _Phase.DONE),
             (~searching & deep, _Phase.DONE),
@@ -103,8 +103,9 @@ def outermost(
             distance=select(
                 phase == _Phase.OUT, ahead, xp.where(phase == _Phase.HALVE, (inner + outer) / 2, back)
             ),
-            inner=xp.where(xp.isnan(height), np.nan, inner),
-            outer=xp.where(onward | (inner >= outer), np.inf, outer),
+            bracket=bracket._replace(
+                low=xp.where(xp.isnan(height), np.nan, inner), high=xp.where(onward, np.inf, outer)
+            ),
             blur=blur,
             maybe=xp.where(height < error, xp.maximum(state.maybe, d), state.maybe),
             surely=xp.where(height < -error, xp.maximum(state.surely, d), state.surely),
@@ -114,14 +115,15 @@ def outermost(
 
     none, zero = np.float64(-np.inf), np.float64(0)
     phase = code((wanted, _Phase.OUT), otherwise=_Phase.DONE)
-    start = _State(phase, xp.minimum(guess, end), none, -none, zero, none, none, np.False_, memory)
+    start = _State(phase, xp.minimum(guess, end), Bracket.unknown(zero), zero, none, none, np.False_, memory)
     state = while_loop(lambda state: state.phase != _Phase.DONE, advance, start)
-    is_open, is_nowhere = state.outer == np.inf, state.inner == none
-    distance = xp.where(is_nowhere, 0.0, (state.inner + state.outer) / 2)
+    inner, outer = state.bracket[:2]
+    is_open, is_nowhere = outer == np.inf, inner == none
+    distance = xp.where(is_nowhere, 0.0, (inner + outer) / 2)
     # Where the function is jagged, an error can move the edge by a whole tooth.
     doubt = xp.maximum(state.maybe - distance, (distance - xp.maximum(state.surely, 0.0)) * (pace is JAGGED))
-    error = xp.maximum(xp.maximum(state.blur, doubt), state.outer - distance)
-    distance = xp.where(xp.isnan(state.inner), np.nan, xp.where(is_open, end, distance))
+    error = xp.maximum(xp.maximum(state.blur, doubt), outer - distance)
+    distance = xp.where(xp.isnan(inner), np.nan, xp.where(is_open, end, distance))
     return Outermost(
         distance, xp.where(is_open, 0.0, error), state.has_gap, is_nowhere & ~is_open, state.memory
     )

@@ -72,6 +72,7 @@ STATISTICS = {
     )
 }
 
+QTILDE = STATISTICS["qtilde"]
 RANK, SIGNED = (Statistic("ttilde", True, True, True, form) for form in (Form.RANK, Form.SIGNED))
 
 

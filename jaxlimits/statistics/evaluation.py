@@ -36,7 +36,7 @@ class Trial(NamedTuple):
     needs_deficit: Value
     needs_excess: Value
     truths: Value
-    anchor: Value  # the numerator's fit of the observed data
+    held_fit: Value  # the numerator's fit of the observed data
     start: Value
     batching: Batching
     is_ranked: Value  # t gets no sign, and need not be zero at the best fit
@@ -47,28 +47,28 @@ def trial_of(problem: Problem, statistic: Statistic, truths: Value, batching: Ba
     """The test of the signal in `truths[SIGNAL]`."""
     poi, null, box = problem.poi, problem.null, problem.box
     at_null = statistic.form is Form.BEST_FIT or not statistic.counts_deficit
-    anchor = truths[BACKGROUND if at_null else SIGNAL]
-    numerator = box.fix(poi, anchor[poi])
+    held_fit = truths[BACKGROUND if at_null else SIGNAL]
+    numerator = box.fix(poi, held_fit[poi])
     # Below the null value a limit is continued with the statistic that has no bound.
     denominator = select(
-        statistic.bounded & (anchor[poi] >= null), signal_box(problem, True), signal_box(problem, False)
+        statistic.bounded & (held_fit[poi] >= null), signal_box(problem, True), signal_box(problem, False)
     )
     if statistic.form is Form.PROFILED_RATIO:
         denominator = box.fix(poi, null)
     elif statistic.form is Form.SIMPLE_RATIO:
-        numerator, denominator = Box(anchor, anchor), Box(truths[BACKGROUND], truths[BACKGROUND])
+        numerator, denominator = Box(held_fit, held_fit), Box(truths[BACKGROUND], truths[BACKGROUND])
     rival = None
     if statistic.form in (Form.RANK, Form.SIGNED):
         denominator = box
     if problem.jointly is not None:
-        numerator = numerator.hold(problem.jointly, anchor)
+        numerator = numerator.hold(problem.jointly, held_fit)
     if isinstance(problem.likelihood, Averaged):
-        is_averaged = xp.isin(np.arange(len(anchor)), problem.likelihood.rule.coordinates)
+        is_averaged = xp.isin(np.arange(len(held_fit)), problem.likelihood.rule.coordinates)
         numerator, denominator = (b.hold(is_averaged, problem.start) for b in (numerator, denominator))
         rival = problem.likelihood.rival(problem.start)
     every = statistic.form is not Form.PROFILE
     needs = np.bool_(every or statistic.counts_deficit), np.bool_(every or statistic.counts_excess)
-    rest = *needs, truths, anchor, problem.start, batching, np.bool_(statistic.form is Form.RANK), rival
+    rest = *needs, truths, held_fit, problem.start, batching, np.bool_(statistic.form is Form.RANK), rival
     return Trial(problem.likelihood, poi, numerator, denominator, *rest)
 
 
@@ -89,10 +89,10 @@ def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum
 
     def fit(state: tuple[Value, Minimum, Minimum]) -> tuple[Value, Minimum, Minimum]:
         turn, best, held = state
-        predicted = jnp.where(best.ok, best.x + best.tangent * (tested - best.x[poi]), trial.anchor)
+        predicted = jnp.where(best.ok, best.x + best.tangent * (tested - best.x[poi]), trial.held_fit)
         first = jnp.where(turn == 0, truth, jnp.where(turn == 1, predicted, held.x))
         starts, box = (
-            jnp.stack([first, jnp.where(turn == 1, trial.anchor, trial.truths[BEST]), trial.start]),
+            jnp.stack([first, jnp.where(turn == 1, trial.held_fit, trial.truths[BEST]), trial.start]),
             select(turn == 1, trial.numerator, trial.denominator),
         )
         tries = jnp.where(turn > 2, 0, jnp.where(is_observed, 2, 1))
@@ -138,7 +138,7 @@ def evaluate(trial: Trial, rows: tuple[Any, Value], used: Value) -> Evaluated:
         best, held, needed = _fits(trial, *row)
         return Evaluated(
             _signed(trial, best, held, needed),
-            xp.where(needed, held.x, put(best.x, trial.poi, trial.anchor[trial.poi])),
+            xp.where(needed, held.x, put(best.x, trial.poi, trial.held_fit[trial.poi])),
             best.x[trial.poi],
         )
 

@@ -1,7 +1,7 @@
 """p-values and limits from the large-sample distributions of the statistics."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,8 @@ from jaxlimits.calculators.base import (
     Discovery,
     Judge,
     Limits,
+    PValues,
     Report,
-    Test,
     Verdicts,
 )
 from jaxlimits.calculators.sampling.population import Share
@@ -40,7 +40,7 @@ from jaxlimits.numerics.pytrees import Static
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, safe_sqrt
-from jaxlimits.statistics.definitions import Statistic
+from jaxlimits.statistics.definitions import QTILDE, Statistic
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,26 +78,43 @@ class Asymptotic(Calculator, Static):
         source = "Asimov data" if self.sigma == "asimov" else "the Fisher matrix"
         return f"asymptotic, sigma from {source}" + ", pre-fit expectation" * (self.nuisance == "prefit")
 
-    def _test(self, model: Model, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
-        return _test(self, problem, formulae.with_formulae(statistic), mu)
+    def _distribution(
+        self,
+        model: Model,
+        problem: Problem,
+        statistic: Statistic = QTILDE,
+        mu: Value = None,
+        searching: bool = False,
+    ) -> "LargeSample":
+        return LargeSample(self, problem, statistic)
 
-    def _limits(
-        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion
-    ) -> tuple[Limits, Report]:
-        return _limits(self, problem, formulae.with_formulae(statistic), criterion)
 
-    def _discovery(self, model: Model, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
-        return _discovery(self, problem, mu)
+class LargeSample(NamedTuple):
+    """The asymptotic distribution of a statistic."""
 
-    def _power(
-        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
-    ) -> tuple[Share, Report]:
-        return _power(self, problem, formulae.with_formulae(statistic), criterion, mu)
+    settings: Asymptotic
+    problem: Problem
+    statistic: Statistic
 
-    def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
-        batching = Batching.for_fits(len(problem.start), problem.data_size)
-        shared = self, problem, formulae.with_formulae(statistic), criterion, batching
-        sound = Failure.when(np.False_, Status.OK, problem.start)
+    @property
+    def _inputs(self) -> tuple[Asymptotic, Problem, Statistic]:
+        return self.settings, self.problem, formulae.with_formulae(self.statistic)
+
+    def test(self, mu: Value) -> tuple[PValues, Report]:
+        return _test(*self._inputs, mu)
+
+    def discovery(self, mu: Value) -> tuple[Discovery, Report]:
+        return _discovery(self.settings, self.problem, mu)
+
+    def limits(self, criterion: Criterion) -> tuple[Limits, Report]:
+        return _limits(*self._inputs, criterion)
+
+    def power(self, criterion: Criterion, mu: Value) -> tuple[Share, Report]:
+        return _power(*self._inputs, criterion, mu)
+
+    def judge(self, criterion: Criterion) -> Judge:
+        shared = *self._inputs, criterion, Batching.for_fits(len(self.problem.start), self.problem.data_size)
+        sound = Failure.when(np.False_, Status.OK, self.problem.start)
         return lambda mu, population: Verdicts(population.map(_margins, (*shared, mu)), np.float64(0), sound)
 
 
@@ -144,7 +161,7 @@ def _expected_log_cls(sqrt_q: Value, statistic: Statistic) -> Value:
 
 
 @with_searches
-def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
+def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Value) -> tuple[PValues, Report]:
     observed, asimov, blind = curves_of(settings, problem, statistic)
     # At the null value the tilde forms are 0/0, so they are taken just above it.
     at = mu + detached(xp.maximum(problem.null + asimov.curve.resolution - mu, 0.0))
@@ -165,7 +182,7 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Valu
     if not statistic.counts_excess:
         log_cls = formulae.log_levels(formulae.deficit_root(t, finite_sqrt_q, statistic), finite_sqrt_q)[2]
     is_null = mu == problem.null
-    test = Test(
+    test = PValues(
         statistic=xp.where(impossible, np.inf, xp.where(is_null & (not statistic.counts_excess), 0.0, t)),
         log_cls=xp.where(impossible, -np.inf, log_cls - detached(xp.where(is_null, log_cls, 0.0))),
         log_clsb=xp.where(impossible, -np.inf, log_clsb),
@@ -188,7 +205,7 @@ def _limits(
     settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion
 ) -> tuple[Limits, Report]:
     observed, asimov, blind = curves_of(settings, problem, statistic)
-    alpha, ratio, min_power = criterion
+    alpha, ratio, min_power = criterion.alpha, criterion.ratio, criterion.min_power
     roots = BANDS - tails.quantile(alpha * xp.where(ratio, xp.exp(tails.log_cdf(BANDS)), 1.0))
     if min_power is not None:
         # Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", eq. 14.

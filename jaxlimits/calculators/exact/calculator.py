@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxlimits.calculators.base import Criterion, Discovery, Judge, Limits, Report, Test, Verdicts
-from jaxlimits.calculators.exact import count
-from jaxlimits.calculators.exact.outcomes import NODE_BLOCK, Budget, Outcomes
+from jaxlimits.calculators.base import Distribution
+from jaxlimits.calculators.exact.count import Count
+from jaxlimits.calculators.exact.one_count import OneCount
+from jaxlimits.calculators.exact.outcomes import NODE_BLOCK, Outcomes, require_few_outcomes
 from jaxlimits.calculators.exact.panels import Panels
 from jaxlimits.calculators.sampling.calculator import Sampling
-from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood import priors
 from jaxlimits.likelihood.data import Datum, count_means
@@ -19,11 +19,14 @@ from jaxlimits.likelihood.inputs import require, whole_number
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.staging import Program, called, stage
-from jaxlimits.numerics.backend import detached, is_eager, xp
+from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.batches import Batching
+from jaxlimits.numerics.internals import untransformed
+from jaxlimits.numerics.poisson_tails import window
 from jaxlimits.numerics.pytrees import Static
+from jaxlimits.numerics.shortcuts import is_seen_to_hold
 from jaxlimits.numerics.trees import Value, is_traced, known
-from jaxlimits.statistics.definitions import Statistic
+from jaxlimits.statistics.definitions import QTILDE, Statistic
 
 # Quadrature nodes in each coordinate, by the number of coordinates with a prior.
 _NODES = (1, 256, 64, 32)
@@ -34,13 +37,23 @@ _OUTCOMES, _TRACED_OUTCOMES = 2_000_000, 2**16
 # More data than this, counts or not, are refused before anything is traced.
 _MAX_DATA = 1000
 MAX_COUNT = 1e9
+_NOT_COUNTS = (
+    "an exact sum needs data that are all Poisson counts (jl.Poisson, or a workspace with no "
+    "normal constraint), but these are not. Use jl.Toys(...)."
+)
+
+
+def _require_some_count(model: Model, problem: Problem) -> None:
+    """This much is known without compiling, unless the model names its counts itself."""
+    if type(model).poisson_rates is Model.poisson_rates and not problem.likelihood.wall_count:
+        raise InputError(_NOT_COUNTS)
 
 
 def _kinds(rates: Program, problem: Problem) -> Value:
     """They do not depend on the data, so under `jit` too they are known unless the model is traced."""
     if is_traced((rates, problem.start)):
         return called(*detached((rates, problem.start, problem.data)))[1]
-    with jax.core.eval_context():
+    with untransformed():
         return called(
             rates, problem.start, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), problem.data)
         )[1]
@@ -94,83 +107,56 @@ class Exact(Sampling, Static):
             raise InputError(
                 f"an exact sum is for a few counts, not {problem.data_size} data. Use jl.Toys(...)."
             )
-        rates, rules = stage(count_means, model, problem.start, problem.data)[0], self._rules(model, problem)
+        _require_some_count(model, problem)
+        most, capacity = self.max_outcomes or _OUTCOMES, self.max_outcomes or _TRACED_OUTCOMES
+        rates = stage(count_means, model, problem.start, problem.data)[0]
         kinds = _kinds(rates, problem)
-        valid = require(
-            kinds != Datum.OTHER,
-            "an exact sum needs data that are all Poisson counts (jl.Poisson, or a workspace with no "
-            "normal constraint), but these are not. Use jl.Toys(...).",
-        )
+        valid, rules = require(kinds != Datum.OTHER, _NOT_COUNTS), self._rules(model, problem)
         valid &= require(
             ~xp.isnan(rules[0].log_weights), "a prior cannot be normalised. Give its parameter finite bounds."
         )
-        box, size = problem.box, len(problem.start)
-        averaged = np.isin(np.arange(size), priors.drawn_coordinates(model)) & (box.lower < box.upper)
-        most = self.max_outcomes
-        batching = Batching.for_fits(size, problem.data_size)
-        budget = Budget(float(self.tolerance), most or _OUTCOMES, most or _TRACED_OUTCOMES, batching)
-        source = Outcomes(rates, kinds == Datum.COUNT, rules, averaged, budget)
+        if problem.data_size > 1:
+            # Every box of outcomes reaches this far around the observed counts.
+            observed = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(problem.data)])
+            low, high = window(detached(observed), 0.25 * self.tolerance / len(observed))
+            require_few_outcomes(xp.prod(xp.where(kinds == Datum.COUNT, high - low + 1, 1.0)), most)
+        fields = (
+            self._is_averaged(model, problem),
+            capacity,
+            Batching.for_fits(len(problem.start), problem.data_size),
+        )
+        source = Outcomes(*fields, rates, kinds == Datum.COUNT, rules, float(self.tolerance), most)
         return source, problem._replace(valid=problem.valid & valid)
 
-    def _single(
-        self, model: Model, problem: Problem, statistic: Statistic | None = None, mu: Value | None = None
-    ) -> count.Count | None:
-        """The one count, if the data are that and the statistic orders it. `mu` is the highest signal."""
-        if problem.data_size != 1 or (statistic is not None and statistic.counts_excess):
-            return None
-        source, problem = self._source(model, problem)
-        is_free = problem.is_nuisance & ~source.averaged
+    def _count(self, model: Model, problem: Problem, mu: Value = None) -> Count:
+        """For data that are one number. `mu` is the highest signal."""
+        _require_some_count(model, problem)
+        is_free = problem.is_nuisance & ~self._is_averaged(model, problem)
         name = quoted(
             model.parameter_layout.label(0 if (free := known(is_free)) is None else int(np.argmax(free)))
         )
         valid = require(~is_free, f"one count cannot also measure {name}. Give it a prior, or fix it.")
         small = sum(xp.sum(d) for d in jax.tree.leaves(problem.data)) <= MAX_COUNT
         valid &= require(small, f"an exact sum takes a count of up to {MAX_COUNT:g}. Use jl.Asymptotic().")
+        source, problem = self._source(model, problem)
         rules, end = source.rules, problem.box.upper[problem.poi]
         fields = problem.data, problem.start, problem.poi, problem.null, end, problem.valid & valid
-        single = count.Count(source.rates, rules[0], rules[-1], *fields)
-        dimensions = len(single.rule.coordinates)
+        count = Count(source.rates, rules[0], rules[-1], *fields)
+        dimensions = len(count.rule.coordinates)
         # Panels take longer to compile, so they are left out where that is known to do no harm.
-        with np.errstate(all="ignore"):
-            if not 0 < dimensions < len(_PANEL_NODES) or (is_eager() and single.is_resolved(mu)):
-                return single
+        if not 0 < dimensions < len(_PANEL_NODES) or is_seen_to_hold(lambda: count.is_resolved(mu)):
+            return count
         size = max(self.nodes // 3, 3) if self.nodes else _PANEL_NODES[dimensions]
-        return single._replace(panels=Panels.of(model, problem.box, size))
+        return count._replace(panels=Panels.of(model, problem.box, size))
 
-    def _test(self, model: Model, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
-        single = self._single(model, problem, statistic, mu)
-        return count.test(single, mu) if single else super()._test(model, problem, statistic, mu)
-
-    def _discovery(self, model: Model, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
-        single = self._single(model, problem, mu=mu)
-        return count.discovery(single, mu) if single else super()._discovery(model, problem, mu)
-
-    def _limits(
-        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion
-    ) -> tuple[Limits, Report]:
-        single = self._single(model, problem, statistic)
-        return (
-            count.limits(single, criterion)
-            if single
-            else super()._limits(model, problem, statistic, criterion)
-        )
-
-    def _power(
-        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
-    ) -> tuple[Share, Report]:
-        single = self._single(model, problem, statistic, xp.max(mu))
-        return (
-            count.power(single, criterion, mu)
-            if single
-            else super()._power(model, problem, statistic, criterion, mu)
-        )
-
-    def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
-        single = self._single(model, problem, statistic)
-        if single is None:
-            return super()._judge(model, problem, statistic, criterion)
-        return lambda mu, population: Verdicts(
-            population.map(count.margins, (single, criterion, mu)),
-            np.float64(0),
-            count.check(single, mu).failure,
-        )
+    def _distribution(
+        self,
+        model: Model,
+        problem: Problem,
+        statistic: Statistic = QTILDE,
+        mu: Value = None,
+        searching: bool = False,
+    ) -> Distribution:
+        if problem.data_size != 1 or statistic.counts_excess or problem.jointly is not None:
+            return super()._distribution(model, problem, statistic)
+        return OneCount(self._count(model, problem, mu), problem)

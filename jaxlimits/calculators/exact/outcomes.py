@@ -5,7 +5,7 @@ as far around the observed counts, so that a small tail is right in relative ter
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -14,16 +14,17 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxlimits.calculators.sampling.population import Population, RowProgram, Weights
+from jaxlimits.calculators.sampling.source import STATIC, DataSource
 from jaxlimits.calculators.sampling.tally import Tails, Tally, count_at_least, running_sums
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.priors import Rule
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.staging import Program
-from jaxlimits.numerics.backend import compiled, detached, is_eager, scan, xp
-from jaxlimits.numerics.batches import Batching, in_chunks
+from jaxlimits.numerics.backend import compiled, detached, scan, xp
+from jaxlimits.numerics.batches import in_chunks, rows_kept
 from jaxlimits.numerics.poisson_tails import positive, window
 from jaxlimits.numerics.status import Status, code
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Value, known
 from jaxlimits.statistics.definitions import Form, Statistic
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, Trial, evaluate, trial_of
 
@@ -33,15 +34,6 @@ _MOST_FAILED = 1e-3
 NODE_BLOCK = 4
 # The origin of the observed data, and of the rows past the end.
 _NEITHER = -1
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Budget:
-    tolerance: float
-    eager: int  # outcomes
-    traced: int
-    batching: Batching
 
 
 class Mixture(NamedTuple):
@@ -54,6 +46,14 @@ class Mixture(NamedTuple):
 @compiled
 def mixture_at(rates: Program, rule: Rule, x: Value, data: Any) -> Mixture:
     return Mixture(positive(jax.vmap(lambda x: rates(x, data)[0])(rule.points(x))), rule.log_weights)
+
+
+def require_few_outcomes(total: Value, most: int) -> None:
+    if (total := known(total)) is not None and total >= most:
+        raise InputError(
+            f"an exact sum needs at least {total:.3g} outcomes here, more than max_outcomes={most}. "
+            "Use calculator=jl.Toys(...)."
+        )
 
 
 class _Grids(NamedTuple):
@@ -122,7 +122,7 @@ class _ExactTally(Tally):
         )
         self.misweighed = self._sums[-1, 2 + BACKGROUND]
         lost = xp.max(xp.sum(xp.where(xp.isnan(table.values)[:, None], detached(chances), 0.0), axis=0))
-        end = xp.sum(table.origin == BACKGROUND) + 1 if is_eager() else len(order)
+        end = rows_kept(xp.sum(table.origin == BACKGROUND) + 1, len(order))
         self.observed, self.members = table.values[0], table.values[:end]
         self.weights = Weights(chances[:end, BACKGROUND], np.float64(np.inf), tolerance + lost)
         self.resolution, self.bound, self.failed = self.weights.slack, 2 * self.weights.slack, np.int64(0)
@@ -145,7 +145,7 @@ class _ExactTally(Tally):
         ]
 
 
-class _OutcomeFamily(NamedTuple):
+class _ReweightableOutcomes(NamedTuple):
     source: "Outcomes"
     table: _Table
     data: Any
@@ -161,45 +161,28 @@ class _OutcomeFamily(NamedTuple):
 
     def effective_size(self, weights: Value) -> Value:
         """Beyond the box, the sum cannot tell."""
-        return xp.where(xp.sum(weights) > 1e3 * self.source.budget.tolerance, np.inf, 0.0)
+        return xp.where(xp.sum(weights) > 1e3 * self.source.tolerance, np.inf, 0.0)
 
     def losses(self, is_lost: Value, weights: Value) -> tuple[Value, Value]:
         return np.int64(0), xp.sum(xp.where(is_lost, weights, 0.0)) > 1e-6
 
 
-class Outcomes(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Outcomes(DataSource):
     rates: Program  # (x, data) -> the mean of each datum, and its kind
     varies: Value
     rules: tuple[Rule, ...]  # with priors, a coarser one follows
-    averaged: Value
-    budget: Budget
+    tolerance: float = field(metadata=STATIC)
+    most: int = field(metadata=STATIC)  # outcomes in a plain call
 
-    @property
-    def is_random(self) -> bool:
-        return False
-
-    @property
-    def wants_best_fit(self) -> bool:
-        return False
-
-    @property
-    def batching(self) -> Batching:
-        return self.budget.batching
-
-    @property
-    def capacity(self) -> int:
-        return self.budget.traced
-
-    def for_signal_alone(self) -> "Outcomes":
-        return self
+    is_smooth = True
+    what = "this sum over several counts"
 
     def _window(self, data: Any, truth: Value) -> tuple[Value, Value]:
         """Half of the tolerance goes to the tails of the counts, and half to nodes of little weight."""
         rates, log_weights = detached(mixture_at(self.rates, self.rules[0], truth, data))
-        tolerance, observed = (
-            self.budget.tolerance,
-            xp.concatenate([xp.ravel(d) for d in jax.tree.leaves(data)]),
-        )
+        tolerance, observed = self.tolerance, xp.concatenate([xp.ravel(d) for d in jax.tree.leaves(data)])
         matters = xp.append(log_weights > np.log(0.5 * tolerance / len(rates)), True)[:, None]
         low, high = window(xp.vstack([rates, detached(observed)]), 0.25 * tolerance / len(observed))
         return xp.min(xp.where(matters, low, np.inf), axis=0), xp.max(xp.where(matters, high, 0.0), axis=0)
@@ -217,17 +200,12 @@ class Outcomes(NamedTuple):
         lowest, highest = (xp.stack([w[end] for w in (windows[0], windows[-1])]) for end in (0, 1))
         widths = xp.where(self.varies, highest - lowest + 1, 1.0)
         sizes = xp.prod(widths, axis=1) * np.array([1, len(windows) - 1])
-        budget, total = self.budget, xp.sum(sizes)
-        if is_eager() and total >= budget.eager:
-            raise InputError(
-                f"an exact sum needs {total:.3g} outcomes here, more than max_outcomes={budget.eager}. "
-                "Use calculator=jl.Toys(...)."
-            )
-        fits = total < (budget.eager if is_eager() else budget.traced)
+        require_few_outcomes(xp.sum(sizes), self.most)
+        fits = xp.sum(sizes) < rows_kept(self.most, self.capacity)
         widths, sizes = xp.where(fits, widths, 1).astype(int), xp.where(fits, sizes, 0).astype(int)
         grids = _Grids(detached(data), self.varies, lowest, widths, sizes)
         table = in_chunks(
-            _table_rows, (grids, detached(trial)), 1 + xp.sum(sizes), budget.traced, budget.batching
+            _table_rows, (grids, detached(trial)), 1 + xp.sum(sizes), self.capacity, self.batching
         )
         return table, grids, code((~fits, Status.TOO_MANY_OUTCOMES))
 
@@ -248,7 +226,7 @@ class Outcomes(NamedTuple):
         self, problem: Problem, statistic: Statistic, truths: Value, windows: list[tuple[Value, Value]]
     ) -> tuple[_Table, Value, Value]:
         table, _, status = self._table(
-            problem.data, windows, trial_of(problem, statistic, truths, self.budget.batching)
+            problem.data, windows, trial_of(problem, statistic, truths, self.batching)
         )
         is_row = (table.origin != _NEITHER) | (np.arange(len(table.origin)) == 0)
         table = table._replace(values=xp.where(is_row, statistic.of_signed(table.values), np.nan))
@@ -258,19 +236,19 @@ class Outcomes(NamedTuple):
         windows = [self._window(problem.data, truths[h]) for h in (BACKGROUND, SIGNAL)]
         table, order, status = self._sorted(problem, statistic, truths, windows)
         chances = self._chances(table, problem.data, truths, (SIGNAL, BACKGROUND))
-        return _ExactTally(table, order, chances, self.budget.tolerance, status)
+        return _ExactTally(table, order, chances, self.tolerance, status)
 
     def population(self, problem: Problem, truth: Value) -> Population:
-        data, budget = problem.data, self.budget
+        data = problem.data
         table, grids, status = self._table(data, [self._window(data, truth)], None)
         chances = self._chances(table, data, xp.stack([truth, truth]), (BACKGROUND, BACKGROUND))
-        slack, count = budget.tolerance + xp.sum(xp.abs(chances[:, 0] - chances[:, -1])), 1 + grids.sizes[0]
+        slack, count = self.tolerance + xp.sum(xp.abs(chances[:, 0] - chances[:, -1])), 1 + grids.sizes[0]
 
         def map_rows(program: RowProgram, shared: Any) -> Any:
             def rows(inputs: Any, indices: Value, used: Value) -> Any:
                 return program(inputs[1], _enumerate(inputs[0], indices)[0], used)
 
-            return in_chunks(rows, (grids, shared), count, budget.traced, budget.batching)
+            return in_chunks(rows, (grids, shared), count, self.capacity, self.batching)
 
         return Population(map_rows, count, Weights(chances[:, 0], np.float64(np.inf), slack), status)
 
@@ -278,26 +256,26 @@ class Outcomes(NamedTuple):
         self, problem: Problem, statistic: Statistic, truths: Value, others: Value, used: Value
     ) -> Callable[[Problem, Value, Value], Tally]:
         if statistic.form is Form.SIMPLE_RATIO:
-            return lambda other, truths, _: self.tally(other, statistic, truths)
+            return super().retally(problem, statistic, truths, others, used)
         # The other statistics do not depend on the observed data, so one table serves all.
         hull = self._hull(problem, others, used)
         table, order, status = self._sorted(problem, statistic, truths, [hull])
 
         def tally(other: Problem, truths: Value, value: Value) -> Tally:
             chances = self._chances(table, problem.data, truths, (BACKGROUND, BACKGROUND))
-            made = _ExactTally(table, order, chances, self.budget.tolerance, status)
+            made = _ExactTally(table, order, chances, self.tolerance, status)
             made.observed = value
             return made
 
         return tally
 
-    def family(
+    def reweightable(
         self, problem: Problem, statistic: Statistic, truths: Value
-    ) -> tuple[_OutcomeFamily, Callable[[Value], Value], Value]:
+    ) -> tuple[_ReweightableOutcomes, Callable[[Value], Value], Value]:
         hull = self._hull(problem, truths, np.ones(len(truths), bool))
         table, _, status = self._table(problem.data, [hull], None)
         return (
-            _OutcomeFamily(self, table, problem.data),
+            _ReweightableOutcomes(self, table, problem.data),
             lambda at: self._sorted(problem, statistic, at, [hull])[0].values,
             status,
         )

@@ -1,18 +1,30 @@
-"""Tests, limits and power from a source of data sets: toys, or all the outcomes of a few counts."""
+"""Tests, limits and power from the tails of a statistic."""
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlimits.calculators.base import BANDS, Calculator, Criterion, Discovery, Judge, Limits, Report, Test
+from jaxlimits.calculators.base import (
+    BANDS,
+    Calculator,
+    Criterion,
+    Discovery,
+    Distribution,
+    Judge,
+    Limits,
+    PValues,
+    Report,
+)
 from jaxlimits.calculators.sampling.hypotheses import Hypotheses, failure_of
 from jaxlimits.calculators.sampling.judging import judge
 from jaxlimits.calculators.sampling.population import Share
-from jaxlimits.calculators.sampling.source import Source
-from jaxlimits.calculators.sampling.sweep import NEAREST, Probe, Range, sweep
+from jaxlimits.calculators.sampling.source import DataSource, Source
+from jaxlimits.calculators.sampling.sweep import Sighting, sweep
 from jaxlimits.calculators.sampling.tally import Tally
+from jaxlimits.errors import InputError
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.priors import drawn_coordinates
@@ -22,13 +34,15 @@ from jaxlimits.numerics.backend import each, staged, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Value, known
 from jaxlimits.results.warning_codes import WarningCode
-from jaxlimits.statistics.definitions import STATISTICS, Statistic
+from jaxlimits.statistics.definitions import QTILDE, STATISTICS, Statistic
 from jaxlimits.statistics.evaluation import SIGNAL
 
 # With fewer toys than this in a tail, its error is itself not known.
 _LEAST_IN_TAIL = 5
+# Fewer toys often miss quite ordinary data, so their failure says nothing about the data.
+_ENOUGH_TOYS = 100
 
 
 def report_of(is_random: bool, failure: Failure, failed: Value, warning_codes: Value = 0) -> Report:
@@ -50,7 +64,7 @@ def _reached(tally: Tally, chance: Value) -> tuple[Value, Value]:
     return xp.where(is_bound, tally.bound, xp.minimum(chance, 1.0)), is_bound
 
 
-def test_from(tally: Tally, statistic: Statistic) -> Test:
+def test_from(tally: Tally, statistic: Statistic) -> PValues:
     values = xp.append(tally.observed, tally.quantile(xp.exp(tails.log_cdf(BANDS))))
     found = tally.tails(statistic.threshold(values))
     (clsb, clsb_bound), (clb, clb_bound) = _reached(tally, found.signal), _reached(tally, found.background)
@@ -58,7 +72,7 @@ def test_from(tally: Tally, statistic: Statistic) -> Test:
     log_cls = xp.where(clb_bound | (clsb_bound & (log_cls > 0)), 0.0, log_cls)
     # CLs rises along the bands, so each is also a bound on those below it.
     ceiling = xp.min(xp.where(np.triu(np.ones((5, 5), bool)), log_cls[1:], 0.0), axis=1)
-    return Test(
+    return PValues(
         statistic=statistic.reported(tally.observed),
         log_cls=log_cls[0],
         log_clsb=xp.log(clsb[0]),
@@ -83,12 +97,12 @@ def few_toys(source: Source, alpha: Value = 0.25) -> Value:
     return warning_if(source.is_random & (source.capacity * alpha < _LEAST_IN_TAIL), WarningCode.IMPRECISE)
 
 
-def test_warnings(is_random: bool, test: Test) -> Value:
+def test_warnings(is_random: bool, test: PValues) -> Value:
     return precision_warnings(is_random, test.cls_error, xp.exp(test.log_cls), test.is_bound)
 
 
 @staged
-def _test(source: Source, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
+def _test(source: Source, problem: Problem, statistic: Statistic, mu: Value) -> tuple[PValues, Report]:
     tally, failure = tally_at(source, statistic, Hypotheses.of(problem, source), mu)
     test = test_from(tally, statistic)
     warning_codes = test_warnings(source.is_random, test) | few_toys(source)
@@ -119,35 +133,26 @@ def _limits(
     source: Source, problem: Problem, statistic: Statistic, criterion: Criterion
 ) -> tuple[Limits, Report]:
     fits = Hypotheses.of(problem, source)
-    span = fits.span()
+    signals = fits.signals()
 
-    def probe(mu: Value) -> Probe:
+    def probe(mu: Value) -> Sighting:
         truths, failure = fits.at(mu)
         # Below zero signal the likelihood may end for any reason, above it only by being zero.
-        impossible = xp.where(
-            mu > span.null, failure.status == Status.ZERO_LIKELIHOOD, failure.status != Status.OK
-        )
+        has_ended = (failure.status != Status.OK) | ~signals.is_linear
+        impossible = xp.where(mu > signals.null, failure.status == Status.ZERO_LIKELIHOOD, has_ended)
         tally = source.tally(problem, statistic, truths)
         failure = failure.then(failure_of(tally, truths))
-        return Probe(tally, impossible, failure._replace(status=failure.status * ~impossible))
+        return Sighting(tally, impossible, failure._replace(status=failure.status * ~impossible))
 
     limits, failed, failure = sweep(
-        probe, span, criterion, fits.failure, source.capacity, not source.is_random
+        probe, signals, criterion, fits.failure, source.capacity, not source.is_random
     )
-    values = xp.append(limits.observed, limits.expected)
-    errors = xp.append(limits.observed_error, limits.expected_error)
-    if limits.threshold is not None:
-        errors = xp.where(criterion.constrains & (values < limits.threshold), limits.threshold_error, errors)
+    values, errors = xp.append(limits.observed, limits.expected), limits.constrained(criterion)[1]
     warning_codes = precision_warnings(
-        source.is_random, errors, xp.maximum(xp.abs(values - span.null), span.scale)
+        source.is_random, errors, xp.maximum(xp.abs(values - signals.null), signals.scale)
     )
     warning_codes |= few_toys(source, criterion.alpha)
     return limits, report_of(source.is_random, fits.deciding(failure, failure.x), failed, warning_codes)
-
-
-def testable(span: Range, mu: Value) -> Value:
-    """At the null value itself all outcomes tie, so the test is made just above it."""
-    return xp.maximum(mu, span.null + NEAREST * span.scale)
 
 
 @staged
@@ -155,10 +160,10 @@ def _power(
     source: Source, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
 ) -> tuple[Share, Report]:
     fits = Hypotheses.of(problem, source)
-    span = fits.span()
+    signals = fits.signals()
 
     def at(mu: Value) -> tuple[Share, Value, Failure]:
-        tally, failure = tally_at(source, statistic, fits, testable(span, mu))
+        tally, failure = tally_at(source, statistic, fits, signals.testable(mu))
         value, error = tally.weights.share(*tally.verdict(tally.members, criterion))
         return Share(value, error + tally.misweighed), tally.failed, failure
 
@@ -168,48 +173,63 @@ def _power(
 
 
 def run(function: Callable[..., Any], source: Source, *inputs: Any, is_smooth: bool = False) -> Any:
-    """`function(source, *inputs)` with a progress bar. Only an exact sum can be smooth in its inputs."""
+    """`function(source, *inputs)` with a progress bar. It has derivatives if it and its source are smooth."""
     with progress():
-        if is_smooth and not source.is_random:
+        if is_smooth and source.is_smooth:
             return function(source, *inputs)
-        what = "a result from toys" if source.is_random else "this sum over several counts"
-        return without_derivative(function, what, source, *inputs)
+        return without_derivative(function, source.what, source, *inputs)
+
+
+class Sampled(NamedTuple):
+    """The distribution of a statistic, from a source of its tails."""
+
+    source: Source
+    problem: Problem
+    statistic: Statistic
+
+    def test(self, mu: Value) -> tuple[PValues, Report]:
+        return run(_test, *self, mu, is_smooth=True)
+
+    def discovery(self, mu: Value) -> tuple[Discovery, Report]:
+        return run(_discovery, self.source, self.problem, mu, is_smooth=True)
+
+    def limits(self, criterion: Criterion) -> tuple[Limits, Report]:
+        (limits, report), toys = run(_limits, *self, criterion), self.source.capacity
+        is_lost = known(report.failure.status) in (Status.BEYOND_REACH, Status.SEARCH_FAILED)
+        if is_lost and self.source.is_random and toys < _ENOUGH_TOYS:
+            raise InputError(
+                f"the number of toys, {toys}, is too small to find a limit. Use more toys, "
+                "such as jl.Toys(1000)."
+            )
+        return limits, report
+
+    def power(self, criterion: Criterion, mu: Value) -> tuple[Share, Report]:
+        return run(_power, *self, criterion, mu)
+
+    def judge(self, criterion: Criterion) -> Judge:
+        fits = Hypotheses.of(self.problem, self.source)
+        signals, decide = fits.signals(), partial(Tally.verdict, criterion=criterion)
+        return lambda mu, among: judge(self.source, fits, self.statistic, decide, signals.testable(mu), among)
 
 
 class Sampling(Calculator):
     @abc.abstractmethod
-    def _source(self, model: Model, problem: Problem, searching: bool = False) -> tuple[Source, Problem]:
-        """Also the problem, marked invalid if it does not suit. `searching` is for limits and power."""
+    def _source(self, model: Model, problem: Problem, searching: bool = False) -> tuple[DataSource, Problem]:
+        """Also the problem, marked invalid if it does not suit."""
+
+    def _distribution(
+        self,
+        model: Model,
+        problem: Problem,
+        statistic: Statistic = QTILDE,
+        mu: Value = None,
+        searching: bool = False,
+    ) -> Distribution:
+        return Sampled(*self._source(model, problem, searching), statistic)
 
     def _averaged(self, model: Model) -> np.ndarray:
-        """The coordinates that are averaged over, unless they are fixed."""
         return drawn_coordinates(model)
 
-    def _test(self, model: Model, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Test, Report]:
-        return run(_test, *self._source(model, problem), statistic, mu, is_smooth=True)
-
-    def _discovery(self, model: Model, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
-        return run(_discovery, *self._source(model, problem), mu, is_smooth=True)
-
-    def _limits(
-        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion
-    ) -> tuple[Limits, Report]:
-        return run(_limits, *self._source(model, problem, searching=True), statistic, criterion)
-
-    def _power(
-        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
-    ) -> tuple[Share, Report]:
-        return run(_power, *self._source(model, problem, searching=True), statistic, criterion, mu)
-
-    def _judge(self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion) -> Judge:
-        source, problem = self._source(model, problem, searching=True)
-        fits = Hypotheses.of(problem, source)
-        span = fits.span()
-        return lambda mu, population: judge(
-            source,
-            fits,
-            statistic,
-            lambda tally, value: tally.verdict(value, criterion),
-            testable(span, mu),
-            population,
-        )
+    def _is_averaged(self, model: Model, problem: Problem) -> Value:
+        lower, upper = problem.box
+        return np.isin(np.arange(len(lower)), self._averaged(model)) & (lower < upper)

@@ -2,21 +2,39 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlimits.calculators.sampling.source import Source
-from jaxlimits.calculators.sampling.sweep import Range
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.likelihood.crossings import signal_scale
 from jaxlimits.likelihood.curve import Curve, observed_curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import fitted_truth
-from jaxlimits.likelihood.problem import Problem
-from jaxlimits.numerics.backend import detached, xp
+from jaxlimits.likelihood.problem import Problem, asimov_at
+from jaxlimits.numerics.backend import detached, each, xp
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
 from jaxlimits.statistics.evaluation import SIGNAL
+
+# In units of σ: how close to the null value a statistic still tells its outcomes apart.
+NEAREST = 1e-3
+
+
+class Signals(NamedTuple):
+    """The range in which a limit is sought."""
+
+    null: Value
+    best: Value
+    scale: Value  # about σ
+    end: Value
+    nearest: Value  # the least distance from the null value at which outcomes do not tie
+    is_linear: Value  # whether the data are so in a small signal
+
+    def testable(self, mu: Value) -> Value:
+        """At the null value itself all outcomes tie, so the test is made just above it."""
+        return xp.maximum(mu, self.null + self.nearest)
 
 
 class Hypotheses(NamedTuple):
@@ -56,11 +74,30 @@ class Hypotheses(NamedTuple):
             held |= self.problem.jointly
         return failure.at(self.observed.best.x, held=self.averaged).at(self.background, *tested, held=held)
 
-    def span(self) -> Range:
-        problem, observed = detached((self.problem, self.observed))
-        return Range(
-            problem.null, observed.best_value, signal_scale(observed), problem.box.upper[problem.poi]
-        )
+    def signals(self) -> Signals:
+        problem, observed, background = detached((self.problem, self.observed, self.background))
+        null, best, scale = problem.null, observed.best_value, signal_scale(observed)
+        rise, end = xp.maximum(best - null, 0.0), problem.box.upper[problem.poi]
+        power = signal_power(problem, background, rise + scale)
+        # The same share of σ, measured in what the data are linear in.
+        nearest = (rise + scale) * (NEAREST * (1 - (rise / (rise + scale)) ** power)) ** (1 / power)
+        return Signals(null, best, scale, end, xp.where(power == 1, NEAREST * scale, nearest), power == 1)
+
+
+def signal_power(problem: Problem, background: Value, reach: Value) -> Value:
+    """p, if the expected data change as the p-th power of a signal well within `reach`. About 1 is 1."""
+    if not problem.likelihood.has_expectation:
+        return np.float64(1)
+
+    def expected(share: Value) -> Value:
+        x = put(background, problem.poi, problem.null + share * reach)
+        leaves = jax.tree.leaves(asimov_at(problem.likelihood, x).observation)
+        return xp.concatenate([xp.ravel(leaf).astype(float) for leaf in leaves])
+
+    at_null, *others = each(expected, np.array([0.0, 0.03, 0.06]))
+    near, far = (xp.sum(xp.nan_to_num(xp.abs(other - at_null), posinf=0.0)) for other in others)
+    power = xp.log2(far / near)
+    return xp.where((xp.abs(xp.log(power)) > 0.2) & (power > 0.1) & (power < 10), power, 1.0)
 
 
 def failure_of(tally: Tally, truths: Value) -> Failure:

@@ -12,8 +12,8 @@ from jaxlimits.calculators.sampling.population import Population
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.likelihood.problem import with_data
-from jaxlimits.numerics.backend import each, is_eager, xp
-from jaxlimits.numerics.batches import map_used
+from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.batches import each_wanted
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, known
 from jaxlimits.statistics.definitions import STATISTICS, Statistic
@@ -21,7 +21,7 @@ from jaxlimits.statistics.evaluation import Evaluated, Trial, evaluate, trial_of
 
 
 def fit_rows(trial: Trial, data: Any, used: Value) -> Evaluated:
-    return evaluate(trial, (data, np.zeros(trial.batching.chunk, bool)), used)
+    return evaluate(trial, (data, np.zeros(len(jax.tree.leaves(data)[0]), bool)), used)
 
 
 def _signed_rows(trial: Trial, data: Any, used: Value) -> Value:
@@ -64,9 +64,5 @@ def judge(
         return xp.where(tally.status == Status.OK, xp.stack(decide(tally, tally.observed)), np.nan)
 
     members = population.map(lambda _, data, used: data, None), own, values
-    if is_eager():
-        found = np.full((len(values), 2), np.nan)
-        found[matters] = each(verdict, jax.tree.map(lambda leaf: leaf[matters], members))
-    else:
-        found = xp.where(matters[:, None], map_used(verdict, members, population.size, 1), np.nan)
+    found = each_wanted(verdict, members, matters, population.size, np.full(2, np.nan))
     return Verdicts(found[:, 0], found[:, 1], fits.failure.then(failure))

@@ -1,7 +1,9 @@
-"""What toys and exact sums have in common: both are a source of weighted data sets."""
+"""What toys and exact sums have in common: both are a source of the tails of a statistic."""
 
+import abc
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
 
 from jaxlimits.calculators.sampling.population import Population
 from jaxlimits.calculators.sampling.tally import Tally
@@ -11,7 +13,7 @@ from jaxlimits.numerics.trees import Value
 from jaxlimits.statistics.definitions import Statistic
 
 
-class Family(Protocol):
+class Reweightable(Protocol):
     """A pytree of fixed data sets that can be weighted for any parameters. Member 0 is the observed one."""
 
     def weights(self, truth: Value) -> Value: ...
@@ -25,34 +27,35 @@ class Family(Protocol):
         """How many members' fits failed, and whether that is too many."""
 
 
-class Source(Protocol):
-    """A pytree."""
+# Marks a field of a source that is part of a compiled program.
+STATIC = {"static": True}
 
-    @property
-    def averaged(self) -> Value:
-        """Which coordinates are averaged over, and not held at a fit."""
 
-    @property
-    def capacity(self) -> int:
-        """The members of a tally, under a transformation."""
+@dataclass(frozen=True)
+class Source(abc.ABC):
+    """A pytree that gives the tails of a statistic."""
+
+    averaged: Value  # which coordinates are averaged over, and not held at a fit
+    capacity: int = field(metadata=STATIC)  # the members of a tally, under a transformation
+    batching: Batching = field(metadata=STATIC)
+
+    is_random: ClassVar[bool] = False
+    # Whether tails have derivatives, and what to call a result that has none.
+    is_smooth: ClassVar[bool] = False
+    what: ClassVar[str]
 
     @property
     def wants_best_fit(self) -> bool:
         """Whether data sets are drawn at the best fit too."""
-
-    @property
-    def batching(self) -> Batching: ...
-
-    @property
-    def is_random(self) -> bool: ...
+        return False
 
     def for_signal_alone(self) -> "Source":
         """One that spends nothing on the background, whose tails are then of no use."""
+        return self
 
+    @abc.abstractmethod
     def tally(self, problem: Problem, statistic: Statistic, truths: Value) -> Tally:
         """For the signal in `truths[SIGNAL]`."""
-
-    def population(self, problem: Problem, truth: Value) -> Population: ...
 
     def retally(
         self, problem: Problem, statistic: Statistic, truths: Value, others: Value, used: Value
@@ -61,8 +64,17 @@ class Source(Protocol):
 
         `others` are all the truths that will be asked for, of which those marked `used` matter.
         """
+        return lambda other, truths, _: self.tally(other, statistic, truths)
 
-    def family(
+
+class DataSource(Source):
+    """One that has data sets: toys, or all the outcomes of a few counts."""
+
+    @abc.abstractmethod
+    def population(self, problem: Problem, truth: Value) -> Population: ...
+
+    @abc.abstractmethod
+    def reweightable(
         self, problem: Problem, statistic: Statistic, truths: Value
-    ) -> tuple[Family, Callable[[Value], Value], Value]:
+    ) -> tuple[Reweightable, Callable[[Value], Value], Value]:
         """Data sets that cover `truths`; their statistics as a function of a test's truths; and a status."""

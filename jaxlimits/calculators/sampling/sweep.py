@@ -12,63 +12,30 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlimits.calculators.base import BANDS, Criterion, Limits
+from jaxlimits.calculators.sampling.hypotheses import Signals
 from jaxlimits.calculators.sampling.population import Weights
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import is_eager, select, while_loop, xp
+from jaxlimits.numerics.backend import select, while_loop, xp
+from jaxlimits.numerics.batches import rows_kept
+from jaxlimits.numerics.bracket import REACH, Bracket
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value
 
 # The targets: the observed outcome, the bands, +3σ for the mean, and the power threshold.
 _OBSERVED, _BANDS, _MEDIAN, _FAR, _THRESHOLD = 0, slice(1, 6), 3, 6, 7
 _MAX_POINTS = 400
-# In units of the scale: where a limit counts as infinite, and how close to the null value a
-# statistic still tells its outcomes apart.
-_REACH, NEAREST = 1e6, 1e-3
 # Discrete data can be accepted again beyond a crossing. Looked for here, in shares of its distance.
 _BEYOND = np.linspace(0.2, 0.01, 20)
 
 
-class Range(NamedTuple):
-    null: Value
-    best: Value
-    scale: Value  # about σ
-    end: Value
-
-
-class Probe(NamedTuple):
+class Sighting(NamedTuple):
     """What is known at one signal."""
 
     tally: Tally
     impossible: Value  # the model gives no distribution there
     failure: Failure
-
-
-class _Bracket(NamedTuple):
-    """The largest signal known not to be excluded, the next one known to be, and the heights there."""
-
-    low: Value
-    high: Value
-    low_height: Value
-    high_height: Value
-
-    def updated(self, mu: Value, height: Value) -> "_Bracket":
-        raises, lowers = (height <= 0) & (mu > self.low), (height > 0) & (self.low < mu) & (mu < self.high)
-        return _Bracket(
-            xp.where(raises, mu, self.low),
-            xp.where(lowers, mu, xp.where(raises & (mu >= self.high), np.inf, self.high)),
-            xp.where(raises, height, self.low_height),
-            xp.where(lowers, height, xp.where(raises & (mu >= self.high), np.inf, self.high_height)),
-        )
-
-    def crossing(self, run: Value) -> Value:
-        """By the secant, or with one usable end by `run`, the signal for a unit of height."""
-        low, high, below, above = self
-        has_low, has_high = xp.isfinite(below), xp.isfinite(above)
-        secant = low - below * (high - low) / (above - below)
-        single = xp.clip(xp.where(has_low, low - below * run, high - above * run), low, high)
-        return xp.where(has_low & has_high, secant, xp.where(has_low | has_high, single, (low + high) / 2))
 
 
 class _State(NamedTuple):
@@ -79,13 +46,13 @@ class _State(NamedTuple):
     points: Value  # [K], NaN where unused
     heights: Value  # [K, T]
     errors: Value
-    members: _Bracket
+    members: Bracket
     weights: Weights
     failed: Value
     failure: Failure
 
 
-def _brackets(state: _State) -> tuple[_Bracket, Value]:
+def _brackets(state: _State) -> tuple[Bracket, Value]:
     """Of the targets, with the error of the height at the end that is closer to zero."""
     points, heights = state.points[:, None], state.heights
     allowed = xp.where(heights <= 0, points, -np.inf)
@@ -95,69 +62,71 @@ def _brackets(state: _State) -> tuple[_Bracket, Value]:
     at_low, at_high = (xp.argmax(allowed, axis=0), columns), (xp.argmin(excluded, axis=0), columns)
     below = xp.where(low > -np.inf, heights[at_low], -np.inf)
     above = xp.where(high < np.inf, heights[at_high], np.inf)
-    return _Bracket(low, high, below, above), xp.where(
+    return Bracket(low, high, below, above), xp.where(
         -below < above, state.errors[at_low], state.errors[at_high]
     )
 
 
-def _is_endless(bracket: _Bracket, span: Range) -> Value:
-    above = (bracket.low >= span.end) | (bracket.low - span.null > _REACH * span.scale)
+def _is_endless(bracket: Bracket, signals: Signals) -> Value:
+    above = (bracket.low >= signals.end) | (bracket.low - signals.null > REACH * signals.scale)
     return ((bracket.high == np.inf) & above) | (
-        (bracket.low == -np.inf) & (span.null - bracket.high > _REACH * span.scale)
+        (bracket.low == -np.inf) & (signals.null - bracket.high > REACH * signals.scale)
     )
 
 
-def _outward(bracket: _Bracket, span: Range) -> Value:
+def _outward(bracket: Bracket, signals: Signals) -> Value:
     """The next signal for a target that has been seen on one side only."""
     upward = bracket.high == np.inf
     edge, height = (
         xp.where(upward, bracket.low, bracket.high),
         xp.where(upward, bracket.low_height, bracket.high_height),
     )
-    distance = xp.maximum(xp.where(upward, edge - span.best, span.null - edge), 0.0)
-    step = xp.maximum(span.scale, 0.4 * distance) * xp.clip(1.1 * xp.abs(height), 0.3, 3.0)
-    step = xp.where(distance > 30 * span.scale, 3 * distance, step)
-    return xp.where(upward, xp.minimum(edge + step, span.end), edge - step)
+    distance = xp.maximum(xp.where(upward, edge - signals.best, signals.null - edge), 0.0)
+    step = xp.maximum(signals.scale, 0.4 * distance) * xp.clip(1.1 * xp.abs(height), 0.3, 3.0)
+    step = xp.where(distance > 30 * signals.scale, 3 * distance, step)
+    return xp.where(upward, xp.minimum(edge + step, signals.end), edge - step)
 
 
-def _planned(state: _State, span: Range, criterion: Criterion, has_gaps: bool) -> _State:
+def _planned(state: _State, signals: Signals, criterion: Criterion, has_gaps: bool) -> _State:
     bracket, error = _brackets(state)
     low, high, below, above = bracket
     target, miss, error = np.arange(len(low)), xp.minimum(-below, above), xp.minimum(error, 0.1)
-    closed = high - low < xp.maximum(0.3 * error, 1e-7) * span.scale
+    closed = high - low < xp.maximum(0.3 * error, 1e-7) * signals.scale
     # The secant's own error goes as the product of the two heights.
     near = (-below * above < 2 * error) & (miss < np.where(target == _OBSERVED, 2, 5) * error)
     bracketed = high - low < np.inf
-    done = closed | (bracketed & (near | (miss < 1e-10) | (target == _FAR))) | _is_endless(bracket, span)
+    done = closed | (bracketed & (near | (miss < 1e-10) | (target == _FAR))) | _is_endless(bracket, signals)
     if criterion.min_power is not None:
         hidden = (target != _OBSERVED) & (high <= low[_THRESHOLD])
         done |= xp.where(criterion.constrains, hidden, target == _THRESHOLD)
 
     stalled = (target == state.aim) & (miss > 0.5 * state.miss)
-    inward = xp.where(stalled | ~(above - below < np.inf), (low + high) / 2, bracket.crossing(span.scale))
-    mu, nearest = xp.where(bracketed, inward, _outward(bracket, span)), NEAREST * span.scale
+    inward = xp.where(stalled | ~(above - below < np.inf), (low + high) / 2, bracket.crossing(signals.scale))
+    mu, nearest = xp.where(bracketed, inward, _outward(bracket, signals)), signals.nearest
     # The point `nearest` on the other side ends a bracket that holds the null value.
     side = xp.where(
-        (mu >= span.null) & (high > span.null + nearest) | (low >= span.null - nearest), 1.0, -1.0
+        (mu >= signals.null) & (high > signals.null + nearest) | (low >= signals.null - nearest), 1.0, -1.0
     )
-    mu = xp.where(xp.abs(mu - span.null) < nearest, span.null + side * nearest, mu)
+    mu = xp.where(xp.abs(mu - signals.null) < nearest, signals.null + side * nearest, mu)
     done |= ~((low < mu) & (mu < high))
     aim = xp.argmin(done)
     chosen = xp.where(done[aim], np.nan, mu[aim])
     if has_gaps:
-        reach = xp.maximum(low[_OBSERVED] - span.best, span.scale)
+        reach = xp.maximum(low[_OBSERVED] - signals.best, signals.scale)
         beyond = high[_OBSERVED] + _BEYOND * reach
         unseen = ~xp.any(xp.abs(state.points[:, None] - beyond) < 0.005 * reach, axis=0)
-        unseen &= (beyond < span.end) & (xp.abs(beyond - span.null) >= nearest)
+        unseen &= (beyond < signals.end) & (xp.abs(beyond - signals.null) >= nearest)
         chosen = xp.where(done[aim] & xp.any(unseen), beyond[xp.argmax(unseen)], chosen)
     else:
         # The error of the observed limit needs the slope there, and so a point at a fair distance.
-        limits, size = bracket.crossing(span.scale), xp.abs(state.heights[:, _OBSERVED])
+        limits, size = bracket.crossing(signals.scale), xp.abs(state.heights[:, _OBSERVED])
         unseen = (
             done[aim] & bracketed[_OBSERVED] & ~xp.any((size > 0.2) & (size < 0.8)) & (state.sightings < 2)
         )
-        aside = xp.minimum(limits[_OBSERVED] + 0.4 * _runs(state, limits, span.scale)[_OBSERVED], span.end)
-        chosen = xp.where(unseen & (xp.abs(aside - span.null) >= nearest), aside, chosen)
+        aside = xp.minimum(
+            limits[_OBSERVED] + 0.4 * _runs(state, limits, signals.scale)[_OBSERVED], signals.end
+        )
+        chosen = xp.where(unseen & (xp.abs(aside - signals.null) >= nearest), aside, chosen)
         state = state._replace(sightings=state.sightings + unseen)
     return state._replace(mu=chosen, aim=aim, miss=miss[aim])
 
@@ -175,24 +144,25 @@ def _runs(state: _State, limits: Value, scale: Value) -> Value:
     return xp.where(run > 0, run, scale)
 
 
-def _conclude(state: _State, span: Range, criterion: Criterion) -> Limits:
+def _conclude(state: _State, signals: Signals, criterion: Criterion) -> Limits:
     bracket, error = _brackets(state)
-    endless = _is_endless(bracket, span)
+    endless = _is_endless(bracket, signals)
     # Below the lowest signal for which the model is defined, the limit is that signal.
     limits = xp.where(
-        (bracket.low > -np.inf) & (bracket.low_height == -np.inf), bracket.high, bracket.crossing(span.scale)
+        (bracket.low > -np.inf) & (bracket.low_height == -np.inf),
+        bracket.high,
+        bracket.crossing(signals.scale),
     )
     limits = xp.where(endless, xp.where(bracket.high == np.inf, np.inf, -np.inf), limits)
-    runs = _runs(state, limits, span.scale)
-    errors = xp.where(endless, 0.0, error * runs + 1e-7 * span.scale)
+    # A rate that is not linear has no continuation below the null value, so an empty limit has no value.
+    limits = xp.where(~signals.is_linear & (bracket.low < signals.null), -np.inf, limits)
+    runs = _runs(state, limits, signals.scale)
+    errors = xp.where(endless, 0.0, error * runs + 1e-7 * signals.scale)
 
-    members, weights, threshold = state.members, state.weights, None
+    members, weights = state.members, state.weights
+    threshold = None if criterion.min_power is None else limits[_THRESHOLD]
     each = members.crossing(xp.where(members.high == np.inf, runs[_FAR], runs[_MEDIAN]))
-    floor = -np.inf
-    if criterion.min_power is not None:
-        threshold = limits[_THRESHOLD]
-        floor = xp.where(criterion.constrains, threshold, -np.inf)
-    each, valid = xp.maximum(each, floor), xp.isfinite(each)
+    each, valid = xp.maximum(each, criterion.floor(threshold)), xp.isfinite(each)
     mean = xp.where(limits[_FAR] == np.inf, np.inf, weights.mean(each, valid))
     return Limits(
         observed=limits[_OBSERVED],
@@ -206,8 +176,8 @@ def _conclude(state: _State, span: Range, criterion: Criterion) -> Limits:
 
 
 def sweep(
-    probe: Callable[[Value], Probe],
-    span: Range,
+    probe: Callable[[Value], Sighting],
+    signals: Signals,
     criterion: Criterion,
     failure: Failure,
     capacity: int,
@@ -216,7 +186,7 @@ def sweep(
     """The limits, the number of failed fits, and the first failure. A tally has `capacity` members."""
     chances = xp.exp(tails.log_cdf(np.append(BANDS, 3.0)))
     if criterion.min_power is not None:
-        chances = xp.append(chances, xp.maximum(criterion.min_power, criterion.alpha))
+        chances = xp.append(chances, criterion.threshold_power)
 
     def advance(state: _State) -> _State:
         mu = state.mu
@@ -228,7 +198,7 @@ def sweep(
         )
         heights, errors = (xp.append(*pair) for pair in pairs)
         heights, members = (
-            xp.where(impossible, xp.where(mu > span.null, np.inf, -np.inf), h)
+            xp.where(impossible, xp.where(mu > signals.null, np.inf, -np.inf), h)
             for h in (heights, tally.exclusion(tally.members, criterion)[0])
         )
         unseen = criterion.ratio & ~impossible & ~(tally.tails(tally.observed).background > 0)
@@ -246,22 +216,22 @@ def sweep(
             failed=state.failed + xp.where(impossible, 0, tally.failed),
             failure=failure,
         )
-        return _planned(state, span, criterion, has_gaps)
+        return _planned(state, signals, criterion, has_gaps)
 
     # CLs is 1 at the null value, which serves as the first point.
     first = (np.arange(_MAX_POINTS) == 0) & criterion.ratio
-    blank, zero = np.zeros(() if is_eager() else capacity), np.float64(0)
-    members = _Bracket(blank - np.inf, blank + np.inf, blank - np.inf, blank + np.inf)
+    blank, zero = np.zeros(rows_kept(1, capacity)), np.float64(0)
+    members = Bracket.unknown(blank)
     heights = xp.where(first[:, None], np.zeros(len(chances) + 1) - criterion.depth, np.nan)
     start = _State(
-        mu=xp.minimum(span.best + 1.8 * span.scale, span.end),
+        mu=xp.minimum(signals.best + 1.8 * signals.scale, signals.end),
         aim=np.int64(-1),
         miss=zero,
         sightings=np.int64(0),
-        points=xp.where(first, span.null, np.nan),
+        points=xp.where(first, signals.null, np.nan),
         heights=heights,
         errors=np.zeros(heights.shape),
-        members=select(criterion.ratio, members.updated(span.null, blank - criterion.depth), members),
+        members=select(criterion.ratio, members.updated(signals.null, blank - criterion.depth), members),
         weights=Weights(blank, zero + 1, zero),
         failed=np.int64(0),
         failure=failure,
@@ -269,4 +239,4 @@ def sweep(
     state = while_loop(
         lambda state: ~xp.isnan(state.mu) & (state.failure.status == Status.OK), advance, start
     )
-    return _conclude(state, span, criterion), state.failed, state.failure
+    return _conclude(state, signals, criterion), state.failed, state.failure

@@ -1,6 +1,7 @@
 """The distribution of a statistic with and without signal, as weighted data sets, and its tails."""
 
 import abc
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -72,9 +73,5 @@ class Tally(abc.ABC):
 
     def verdict(self, value: Value, criterion: Criterion) -> tuple[Value, Value]:
         """`exclusion`, but negative also where the test lacks the power that the criterion asks for."""
-        height, error = self.exclusion(value, criterion)
-        if criterion.min_power is None:
-            return height, error
-        power, power_error = self.exclusion_at_quantile(criterion.min_power, criterion)
-        binds = criterion.constrains & (power < height)
-        return xp.where(binds, power, height), xp.where(binds, power_error, error)
+        surplus = partial(self.exclusion_at_quantile, criterion.threshold_power, criterion)
+        return criterion.weakened(self.exclusion(value, criterion), surplus)

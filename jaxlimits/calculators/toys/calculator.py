@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlimits.calculators.base import Criterion, Limits, Report
 from jaxlimits.calculators.sampling.calculator import Sampling
-from jaxlimits.calculators.toys.draws import Draws, Generator, Plan
+from jaxlimits.calculators.toys.draws import Draws, Generator
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood import inputs, priors
 from jaxlimits.likelihood.constraints import with_auxiliary
@@ -19,15 +18,11 @@ from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.staging import stage
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.pytrees import Pytree
-from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, known
-from jaxlimits.statistics.definitions import Statistic
+from jaxlimits.numerics.trees import Value, is_traced
 
 MAX_TOYS = 10**9
 # Toys are numbered in 32 bits.
 _LAST_NUMBER = 2**32
-# Fewer toys often miss quite ordinary data, so their failure says nothing about the data.
-_ENOUGH = 100
 
 
 def _key_from(key: Any) -> Value:
@@ -37,7 +32,7 @@ def _key_from(key: Any) -> Value:
             return key
     elif dtype == np.uint32 and shape == (2,):
         return jax.random.wrap_key_data(key)
-    elif isinstance(key, jax.core.Tracer) and shape == () and np.issubdtype(key.dtype, np.integer):
+    elif shape == () and is_traced(key) and np.issubdtype(key.dtype, np.integer):
         return jax.random.key(key)
     elif isinstance(key, numbers.Integral) or shape == ():
         return jax.random.key(whole_number(key, "a seed", 0, 2**63 - 1024))
@@ -87,21 +82,8 @@ class Toys(Sampling, Pytree):
         return f"Toys({self.n}, nuisance={self.nuisance!r}, importance={self.importance}, first={self.first})"
 
     def _describe(self, model: Model, problem: Problem) -> str:
-        options = [", importance sampling"] * self.importance + [", Cousins-Highland"] * (
-            self.nuisance == "prior"
-        )
-        return f"{self.n} toys{''.join(options)}"
-
-    def _limits(
-        self, model: Model, problem: Problem, statistic: Statistic, criterion: Criterion
-    ) -> tuple[Limits, Report]:
-        limits, report = super()._limits(model, problem, statistic, criterion)
-        if self.n < _ENOUGH and known(report.failure.status) in (Status.BEYOND_REACH, Status.SEARCH_FAILED):
-            raise InputError(
-                f"the number of toys, {self.n}, is too small to find a limit. Use more toys, "
-                "such as jl.Toys(1000)."
-            )
-        return limits, report
+        averaging = ", Cousins-Highland" * (self.nuisance == "prior")
+        return f"{self.n} toys{', importance sampling' * self.importance}{averaging}"
 
     def _averaged(self, model: Model) -> np.ndarray:
         return priors.drawn_coordinates(model, self.nuisance == "prior")
@@ -110,12 +92,11 @@ class Toys(Sampling, Pytree):
         if not model.own_capabilities().sample:
             raise InputError("toys need a model with sample=..., or one made by Model.from_distributions.")
         from_constraints, box = self.nuisance == "prior", problem.box
-        drawn = np.isin(np.arange(len(box.lower)), self._averaged(model))
-        if from_constraints and not drawn.any():
+        if from_constraints and not len(self._averaged(model)):
             raise InputError(
                 'nuisance="prior" needs a parameter with a prior, or a workspace with constraints.'
             )
-        averaged = drawn & (box.lower < box.upper)
+        averaged = self._is_averaged(model, problem)
         draw = partial(priors.draw_parameters, from_constraints=from_constraints)
         generator = Generator(
             key=self.key,
@@ -133,4 +114,4 @@ class Toys(Sampling, Pytree):
             # These make sure that the observed data are within reach, however unlikely they are.
             sizes.append(-(-self.n // 8))
         batching = Batching.for_fits(len(problem.start), problem.data_size)
-        return Draws(generator, Plan(tuple(sizes), batching)), problem
+        return Draws(averaged, self.n, batching, generator, tuple(sizes)), problem

@@ -6,7 +6,7 @@ No weight then exceeds that of a plain toy, and a tail that one pool never reach
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.sampling.population import Population, RowProgram, Weights
+from jaxlimits.calculators.sampling.source import STATIC, DataSource
 from jaxlimits.calculators.sampling.tally import Tails, Tally, count_at_least, running_sums
-from jaxlimits.calculators.toys.families import MOST_FAILED, ToyFamily, log_density
+from jaxlimits.calculators.toys.reweighting import MOST_FAILED, ReweightableToys, log_density
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.likelihood.staging import Program
 from jaxlimits.numerics.backend import compiled, select, xp
-from jaxlimits.numerics.batches import Batching, in_chunks, map_used, once_each
+from jaxlimits.numerics.batches import in_chunks, map_used, once_each, platform
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.numerics.trees import Value, safe_sqrt
@@ -90,19 +91,6 @@ class ToyTally(Tally):
         return -keys[xp.clip(xp.ceil(chance * size) - 1, 0, xp.maximum(size - 1, 0)).astype(int)]
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Plan:
-    """The toys of each pool: with signal, without, and if they are reweighted at the best fit."""
-
-    sizes: tuple[int, ...]
-    batching: Batching
-
-    @property
-    def reweighted(self) -> bool:
-        return len(self.sizes) > 2
-
-
 class Generator(NamedTuple):
     key: Value
     first: Value
@@ -148,56 +136,47 @@ def _draw_one(order: _Order, index: Value) -> _Toy:
 @compiled
 def _draw(order: _Order, indices: Value, used: Value) -> _Toy:
     # Side by side, all draws wait for the last one to be accepted.
-    width = len(indices) if jax.default_backend() != "cpu" else min(len(indices), 128)
+    width = len(indices) if platform() != "cpu" else min(len(indices), 128)
     return map_used(partial(_draw_one, order), indices, used, width)
+
+
+def _signed_rows(trial: Trial, rows: tuple[Any, Value], used: Value) -> Value:
+    return once_each(lambda rows, used: evaluate(trial, rows, used).signed, rows, used)
 
 
 def _toy_rows(shared: tuple[_Order, Trial], indices: Value, used: Value) -> tuple[Value, Value | None]:
     order, trial = shared
     data, is_observed, _, weights = _draw(order, indices, used)
-    return once_each(
-        lambda rows, used: evaluate(trial, rows, used).signed, (data, is_observed), used
-    ), weights
+    return _signed_rows(trial, (data, is_observed), used), weights
 
 
 def _statistic_rows(shared: tuple[Trial, Any], indices: Value, used: Value) -> Value:
     trial, data = shared
     taken = xp.minimum(indices, len(jax.tree.leaves(data)[0]) - 1)
     rows = jax.tree.map(lambda leaf: xp.asarray(leaf)[taken], data), indices == 0
-    return once_each(lambda rows, used: evaluate(trial, rows, used).signed, rows, used)
+    return _signed_rows(trial, rows, used)
 
 
-class Draws(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Draws(DataSource):
     generator: Generator
-    plan: Plan
+    # The toys of each pool: with signal, without, and if they are reweighted at the best fit.
+    sizes: tuple[int, ...] = field(metadata=STATIC)
 
-    @property
-    def is_random(self) -> bool:
-        return True
-
-    @property
-    def averaged(self) -> Value:
-        return self.generator.averaged
-
-    @property
-    def batching(self) -> Batching:
-        return self.plan.batching
-
-    @property
-    def capacity(self) -> int:
-        return self.plan.sizes[BACKGROUND]
+    is_random = True
+    what = "a result from toys"
 
     @property
     def wants_best_fit(self) -> bool:
-        return self.plan.reweighted
+        return len(self.sizes) > 2
 
     def for_signal_alone(self) -> "Draws":
-        sizes = self.plan.sizes
-        return self._replace(plan=Plan((sizes[SIGNAL], 1, *sizes[2:]), self.plan.batching))
+        return replace(self, capacity=1, sizes=(self.sizes[SIGNAL], 1, *self.sizes[2:]))
 
     def tally(self, problem: Problem, statistic: Statistic, truths: Value) -> ToyTally:
-        sizes, batching = self.plan.sizes, self.plan.batching
-        likelihood = problem.likelihood if self.plan.reweighted else None
+        sizes, batching = self.sizes, self.batching
+        likelihood = problem.likelihood if self.wants_best_fit else None
         order = _Order(
             self.generator, problem.box, problem.data, truths, np.array(sizes), np.int64(0), likelihood
         )
@@ -210,39 +189,34 @@ class Draws(NamedTuple):
         return ToyTally(values[0], xp.split(values[1:], cuts), xp.split(weights[1:], cuts))
 
     def population(self, problem: Problem, truth: Value) -> Population:
-        size, stream = self.plan.sizes[SIGNAL], np.int64(_POPULATION_STREAM)
+        size, stream = self.sizes[SIGNAL], np.int64(_POPULATION_STREAM)
         order = _Order(self.generator, problem.box, problem.data, truth[None], np.array([size]), stream, None)
 
         def map_rows(program: RowProgram, shared: Any) -> Any:
             def rows(inputs: Any, indices: Value, used: Value) -> Any:
                 return once_each(partial(program, inputs[1]), _draw(inputs[0], indices + 1, used)[0], used)
 
-            return in_chunks(rows, (order, shared), size, size, self.plan.batching)
+            return in_chunks(rows, (order, shared), size, size, self.batching)
 
         weights = Weights(np.broadcast_to(1 / size, (size,)), np.float64(size), np.float64(0))
         return Population(map_rows, size, weights, code())
 
-    def retally(
-        self, problem: Problem, statistic: Statistic, truths: Value, others: Value, used: Value
-    ) -> Callable[[Problem, Value, Value], Tally]:
-        return lambda other, truths, _: self.tally(other, statistic, truths)
-
-    def family(
+    def reweightable(
         self, problem: Problem, statistic: Statistic, truths: Value
-    ) -> tuple[ToyFamily, Callable[[Value], Value], Value]:
-        total, batching = self.plan.sizes[SIGNAL], self.plan.batching
+    ) -> tuple[ReweightableToys, Callable[[Value], Value], Value]:
+        total, batching = self.sizes[SIGNAL], self.batching
         sizes = np.diff(np.linspace(0, total, len(truths) + 1).round()).astype(int)
         order = _Order(
             self.generator, problem.box, problem.data, truths, sizes, np.int64(_FAMILY_STREAM), None
         )
         toys = in_chunks(_draw, order, total + 1, total + 1, batching)
-        family = ToyFamily(problem.likelihood, toys.data, toys.draws, self.averaged, None, None)
+        members = ReweightableToys(problem.likelihood, toys.data, toys.draws, self.averaged, None, None)
 
         def statistics(truths: Value) -> Value:
             shared = trial_of(problem, statistic, truths, batching), toys.data
             return statistic.of_signed(in_chunks(_statistic_rows, shared, total + 1, total + 1, batching))
 
-        return _calibrated(family, truths, sizes), statistics, code()
+        return _calibrated(members, truths, sizes), statistics, code()
 
 
-_calibrated = compiled(ToyFamily.calibrated)
+_calibrated = compiled(ReweightableToys.calibrated)

@@ -17,7 +17,7 @@ def log_density(likelihood: Likelihood, data: Any, x: Value) -> Value:
     return log_likelihood(given(likelihood, likelihood.observe(data)), x)
 
 
-class ToyFamily(NamedTuple):
+class ReweightableToys(NamedTuple):
     """Toys from a mixture of hypotheses.
 
     That each of those has the probability one serves as a control variate (Owen and Zhou, J. Am. Stat.
@@ -37,7 +37,7 @@ class ToyFamily(NamedTuple):
 
         return jax.lax.map(one, (self.data, self.draws), batch_size=_SIDE_BY_SIDE)
 
-    def calibrated(self, truths: Value, sizes: Value) -> "ToyFamily":
+    def calibrated(self, truths: Value, sizes: Value) -> "ReweightableToys":
         """For `sizes` toys drawn at each of `truths`."""
         logs = jax.lax.map(self._log_densities, truths)
         mixture = jax.nn.logsumexp(logs, axis=0, b=sizes[:, None])

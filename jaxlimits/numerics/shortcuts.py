@@ -1,0 +1,36 @@
+"""Work that an eager call can skip, since it sees the values. A transformed call does all of it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlimits.numerics.backend import each, is_eager, take
+from jaxlimits.numerics.trees import Value
+
+
+def is_seen_to_hold(check: Callable[[], Value]) -> bool:
+    """Whether `check` can be made now, and passes."""
+    with np.errstate(all="ignore"):
+        return is_eager() and bool(check())
+
+
+def skippable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with a first argument that says if its answer is wanted. If not, an old one may come."""
+    answers: list[Any] = []
+
+    def call(wanted: Value, *arguments: Any) -> Any:
+        if not is_eager() or wanted or not answers:
+            answers[:] = [function(*arguments)]
+        return answers[0]
+
+    return call
+
+
+def each_but_last(function: Callable[[Any], Any], items: Any, last: Any) -> Any:
+    """`each`, where the answers for the `last` items are known, though without their derivatives."""
+    if not is_eager():
+        return each(function, items)
+    first = each(function, take(items, slice(-len(jax.tree.leaves(last)[0]))))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), first, last)
