@@ -95,6 +95,19 @@ def test_an_exact_p_value_is_that_of_a_sum_over_a_grid(power, background, signal
     assert_allclose(found.p_value, right, rtol=1e-6)
 
 
+@pytest.mark.parametrize("power", [2.0, 0.5])
+def test_the_fisher_matrix_gives_no_sigma_at_a_flat_or_steep_start(power):
+    with pytest.raises(jl.ComputationError, match="no curvature"):
+        jl.upper_limit(coupled(power, 1.0, 1.0), EXCESS, calculator=jl.Asymptotic(sigma="fisher"))
+
+
+def test_a_fit_leaves_a_flat_spot_away_from_zero():
+    model = jl.Model.from_distributions(
+        lambda p: jl.Poisson(BACKGROUND + (p["g"] - 1) ** 4 * SIGNAL), {"g": jl.Parameter(1.0)}
+    )
+    assert_allclose((jl.fit(model, EXCESS).params["g"] - 1) ** 4, best_signal(EXCESS), rtol=1e-6)
+
+
 @pytest.mark.parametrize("start", [0.0, 1.0])
 def test_a_fit_passes_the_inflection_of_an_odd_power(start):
     found = jl.fit(coupled(3.0, start, 1.0, lower=-np.inf), DEFICIT)

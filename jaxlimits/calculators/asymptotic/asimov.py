@@ -15,7 +15,7 @@ from jaxlimits.calculators.base import Report
 from jaxlimits.likelihood.curve import Curve, curve_about, signal_box
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.fitting import covariance_at
-from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at, counts_at
+from jaxlimits.likelihood.problem import Problem, asimov_at, counts_at
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.poisson_tails import window
@@ -59,12 +59,11 @@ class _Parabola:
         return Minimum.of(x, is_probe, pinned, Penalty(none, none, 1.0), value=value, relaxed=value, **shape)
 
 
-def _from_hessian(
-    problem: Problem, likelihood: Likelihood, x: Value, pinned: Value, truth: Value
-) -> AsimovProfile:
+def _from_hessian(problem: Problem, curve: Curve, x: Value, pinned: Value, truth: Value) -> AsimovProfile:
     poi, box = problem.poi, signal_box(problem, bounded=True)
-    sigma = covariance_at(likelihood, box, x, pinned)[1].errors[poi]
-    curved = (sigma > 0) & (sigma < np.inf)
+    sigma = covariance_at(curve.likelihood, box, x, pinned)[1].errors[poi]
+    # At the start of a root or of a higher power, the Hessian is a number that means nothing.
+    curved = (sigma > 0) & (sigma < np.inf) & (curve.best.power == 0)
     centre = put(detached(x), poi, truth)
     parabola = _Parabola(centre, put(np.zeros(len(x)), poi, 1 / xp.where(curved, sigma, 1.0)))
     along = Box(put(centre, poi, box.lower[poi]), put(centre, poi, box.upper[poi]))
@@ -75,11 +74,13 @@ def _from_hessian(
 def from_observed_hessian(problem: Problem, observed: Curve, truth: Value) -> AsimovProfile:
     """For a model without Asimov data: σ from the Hessian at the best fit."""
     x = implicit.location(observed.likelihood, observed.box, observed.best)
-    return _from_hessian(problem, observed.likelihood, x, observed.best.pinned, truth)
+    return _from_hessian(problem, observed, x, observed.best.pinned, truth)
 
 
 def from_fisher_matrix(problem: Problem, x: Value) -> AsimovProfile:
-    return _from_hessian(problem, asimov_at(problem.likelihood, x), x, np.zeros(len(x), bool), x[problem.poi])
+    return _from_hessian(
+        problem, from_asimov_data(problem, x).curve, x, np.zeros(len(x), bool), x[problem.poi]
+    )
 
 
 def from_asimov_data(problem: Problem, x: Value) -> AsimovProfile:

@@ -1,9 +1,9 @@
 """Look past the end of a fit where its second-order expansion says nothing.
 
 A function of x², x⁴ or √x looks like a minimum at x = 0, whichever way it goes from there. So a
-coordinate that ends at zero or on a bound, with no force on it, is moved a little. If its curvature
-stays, the expansion was right. If not, the move is scaled by the local power law until it changes the
-function measurably.
+coordinate that ends at zero, on a bound or without curvature, with no force on it, is moved a little.
+If its curvature stays, the expansion was right. If not, the move is scaled by the local power law until
+it changes the function measurably.
 """
 
 from typing import NamedTuple
@@ -39,6 +39,8 @@ class Moves(NamedTuple):
         gap = jnp.minimum(jnp.abs(x), jnp.minimum(x - box.lower, box.upper - x))
         # So sharp a minimum is more likely a kink.
         is_spot = (gap < _NEAR * unit) | (unit < 1e-9 * jnp.abs(x))
+        # Without slope and curvature, a coordinate has the unit 1.
+        is_spot |= (gradient == 0) & (unit == 1)
         is_spot &= (box.lower < box.upper) & (jnp.abs(gradient) * unit < _NEAR)
         length = jnp.maximum(_FIRST_MOVE * unit, 1e-15 * jnp.abs(x))
         lengths = jnp.where(box.upper - x < jnp.minimum(length, x - box.lower), -length, length)
