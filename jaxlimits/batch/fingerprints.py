@@ -43,7 +43,8 @@ def fingerprint(model: Model, data: Any) -> list[float | None]:
 
     Unlike a hash of the code, these are the same on any machine and with any release of JAX.
     """
-    problem, names = bind(model, data)
+    # A finer rule for an unbinned integral is no other model, and the files of release 0.1 know none.
+    problem, names = bind(model, data, refines=False)
     order, (box, start) = names.layout.order, jax.device_get((problem.box, problem.start))
     moved = start.copy()
     moved[order] += (_weights(len(order)) - 1.4) * np.where(start[order] == 0, 0.5, 0.05 * start[order])

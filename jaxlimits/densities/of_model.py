@@ -23,7 +23,7 @@ from jaxlimits.likelihood.failure import Failure, conclude, warning_if
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.backend import with_searches, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
@@ -63,9 +63,12 @@ def _fields(
         scales = [xp.where(defined, columns["clsb"], 0.0), xp.where(positive, columns["cls"], 0.0)] * 2
         for k, name in enumerate(("clsb", "cls", "delta", "phi")):
             columns[f"{name}_error"] = xp.where(scales[k] > 0, scales[k] * level.errors[:, k], 0.0)
+    summary, warning_codes = summary_of(found.delta, found.phi, cl)
+    if "cls_error" in columns and report.failed_toys is None:
+        errors = xp.maximum(columns["cls_error"], columns["phi_error"] / xp.exp(found.phi.log_peak))
+        warning_codes |= warning_if(xp.any(errors > 1e-3), WarningCode.IMPRECISE)
     if report.failed_toys is not None:
         columns["effective_toys"] = xp.where(defined, level.effective_toys, 0.0)
-    summary, warning_codes = summary_of(found.delta, found.phi, cl)
     warning_codes |= warning_if(
         xp.any(defined & (level.effective_toys < ENOUGH_TOYS)), WarningCode.FEW_EFFECTIVE_TOYS
     )
@@ -85,6 +88,9 @@ def _fields(
         failure=report.failure.then(found.failure, flat), warning_codes=report.warning_codes | warning_codes
     )
     return shaped | summary | {"p_value": found.rest_at_null}, report
+
+
+_smooth_fields = with_searches(_fields)
 
 
 def densities(
@@ -127,6 +133,6 @@ def densities(
                 _fields, "a density from toys, several counts or your own calculator", *inputs
             )
         else:
-            fields, report = _fields(*inputs)
+            fields, report = _smooth_fields(*inputs)
     result = DensityResult(source=source, **fields, **report.fields())
     return conclude(result, report.failure, problem, names)

@@ -102,12 +102,12 @@ def _staged(model: Model, edges: Edges | None, data: Any, is_nuisance: Array) ->
     return Binding(summed, data, lambda i: name_among(namers, summed.wall_order[i]), valid), bool(unbinned)
 
 
-def _binding(model: Model, data: Any, box: Box, is_nuisance: Array) -> Binding:
+def _binding(model: Model, data: Any, box: Box, is_nuisance: Array, refines: bool) -> Binding:
     """Its integrals resolve the intensities at the start, and where a first fit ends."""
     if not model.parameter_priors.names and (own := model.own_likelihood(data)) is not None:
         return own
     binding, is_unbinned = _staged(model, None, data, is_nuisance)
-    if not is_unbinned:
+    if not (is_unbinned and refines):
         return binding
     start, data, summands = model.parameter_roles.init, binding.data, list(range(len(model.summands())))
     integrals = Integrals.of(partial(_log_density, summands, True, model, data=data), start)
@@ -122,8 +122,11 @@ def _binding(model: Model, data: Any, box: Box, is_nuisance: Array) -> Binding:
     return binding._replace(integrals=integrals)
 
 
-def bind(model: Model, data: Any, needs_poi: int | None = 1) -> tuple[Problem, Names]:
-    """`needs_poi` is 1 for exactly one free parameter of interest, 0 for none, None for any number."""
+def bind(model: Model, data: Any, needs_poi: int | None = 1, refines: bool = True) -> tuple[Problem, Names]:
+    """`needs_poi` is 1 for exactly one free parameter of interest, 0 for none, None for any number.
+
+    Without `refines`, an unbinned integral keeps the nodes that it was given.
+    """
     if not isinstance(model, Model):
         raise InputError(f"the first argument must be a jl.Model, not {type(model).__name__}.")
     inputs.require_double_precision()
@@ -135,7 +138,7 @@ def bind(model: Model, data: Any, needs_poi: int | None = 1) -> tuple[Problem, N
     for index in interest:
         name = quoted(layout.label(int(index)))
         valid &= inputs.require(movable[index], f"the parameter of interest {name} is fixed. Set it free.")
-    binding = _binding(model, data, box, movable & ~layout.mask(interest))
+    binding = _binding(model, data, box, movable & ~layout.mask(interest), refines)
     poi, valid = interest[0] if len(interest) else np.int32(0), valid & binding.valid
     fields = on_device(binding.likelihood), box, roles.init, poi, roles.null[poi], valid, binding.data
     return Problem(*fields, integrals=binding.integrals), Names(layout, binding.term)

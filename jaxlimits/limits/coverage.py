@@ -15,7 +15,7 @@ from jaxlimits.arguments import (
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.base import Calculator, Judge, Report
 from jaxlimits.calculators.exact.calculator import Exact
-from jaxlimits.calculators.sampling.calculator import Sampling, report_of
+from jaxlimits.calculators.sampling.calculator import Sampling, few_toys, report_of
 from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.toys.calculator import Toys
@@ -139,6 +139,9 @@ def coverage(
         share, report = without_derivative(
             _coverage, "coverage", make_judge, problem, *drawn, mu.ravel(), given
         )
+    if isinstance(calculator, Toys):
+        few = few_toys(calculator.n, 1 - scalar(cl, "cl"))
+        report = report._replace(warning_codes=report.warning_codes | few)
     result = ChanceResult(
         mu=mu,
         value=share.value.reshape(mu.shape),

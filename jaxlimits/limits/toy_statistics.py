@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlimits.arguments import signal_from
 from jaxlimits.calculators.base import Report
-from jaxlimits.calculators.sampling.calculator import report_of, run, test_from, test_warnings
+from jaxlimits.calculators.sampling.calculator import few_toys, report_of, run, test_from, test_warnings
 from jaxlimits.calculators.sampling.hypotheses import Hypotheses, failure_of
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.draws import Draws, ToyTally
@@ -93,7 +93,7 @@ class ToyStatistics(Result):
             test = test_from(ToyTally(xp.asarray(self.observed), values), STATISTICS[self.statistic])
         fields = {
             "status": self.status,
-            "_warning_codes": self._warning_codes | test_warnings(True, test),
+            "_warning_codes": self._warning_codes | test_warnings(True, test) | few_toys(len(self.signal)),
             "failed_toys": self.failed_toys,
         }
         result = hypotest_result(test, self.mu, self.statistic, f"{len(self.signal)} toys", fields)

@@ -189,3 +189,12 @@ def test_several_devices_give_the_same_toys(tmp_path):
 def test_bad_settings_are_explained(call, message):
     with pytest.raises(jl.InputError, match=message):
         call()
+
+
+def test_every_result_of_one_toy_warns():
+    model, toys = jl.models.counting(3.0), jl.Toys(1)
+    results = (
+        jl.coverage(model, 2, 1.0, calculator=toys),
+        jl.toy_statistics(model, 2, calculator=toys).hypotest(),
+    )
+    assert all(any("more toys" in message for message in result.warnings) for result in results)

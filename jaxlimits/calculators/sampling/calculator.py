@@ -92,9 +92,10 @@ def precision_warnings(is_random: bool, error: Value, value: Value, is_bound: Va
     return warning_if(is_bound, WarningCode.BEYOND_REACH) | warning_if(imprecise, WarningCode.IMPRECISE)
 
 
-def few_toys(source: Source, alpha: Value = 0.25) -> Value:
-    """A warning if a tail of the size `alpha` holds hardly a toy."""
-    return warning_if(source.is_random & (source.capacity * alpha < _LEAST_IN_TAIL), WarningCode.IMPRECISE)
+def few_toys(source: Source | int, alpha: Value = 0.25) -> Value:
+    """A warning if a tail of the size `alpha` holds hardly one of a source's toys, or of so many."""
+    toys = source if isinstance(source, int) else source.capacity if source.is_random else np.inf
+    return warning_if(np.float64(toys) * alpha < _LEAST_IN_TAIL, WarningCode.IMPRECISE)
 
 
 def test_warnings(is_random: bool, test: PValues) -> Value:

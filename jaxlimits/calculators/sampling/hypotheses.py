@@ -12,8 +12,9 @@ from jaxlimits.likelihood.curve import Curve, observed_curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Problem, asimov_at
-from jaxlimits.numerics.backend import detached, each, xp
+from jaxlimits.numerics.backend import detached, each, with_searches, xp
 from jaxlimits.numerics.solver.minimise import minimise
+from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, put
 from jaxlimits.statistics.evaluation import SIGNAL
@@ -49,16 +50,8 @@ class Hypotheses(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, source: Source, with_best_fit: bool = False) -> "Hypotheses":
-        observed, null = observed_curve(problem)
-        background, failure = fitted_truth(problem, problem.null, null)
-        best = detached(observed.best.x)
-        if source.wants_best_fit or with_best_fit:
-            box, start = signal_box(problem, bounded=False), observed.best.x[None]
-            found = minimise(problem.likelihood, box, start, problem.poi)
-            best = xp.where(found.ok, found.x, observed.best.x)
-        invalid = Failure.when(~problem.valid, Status.INVALID_INPUT, detached(problem.start))
-        failure = invalid.then(Failure.of(observed.best), failure)
-        return cls(problem, source.averaged, observed, background, best, failure)
+        box = signal_box(problem, bounded=False) if source.wants_best_fit or with_best_fit else None
+        return cls(problem, source.averaged, *_observed_fits(problem, box))
 
     def at(self, mu: Value) -> tuple[Value, Failure]:
         """The truths for a test of `mu`."""
@@ -82,6 +75,19 @@ class Hypotheses(NamedTuple):
         # The same share of σ, measured in what the data are linear in.
         nearest = (rise + scale) * (NEAREST * (1 - (rise / (rise + scale)) ** power)) ** (1 / power)
         return Signals(null, best, scale, end, xp.where(power == 1, NEAREST * scale, nearest), power == 1)
+
+
+@with_searches
+def _observed_fits(problem: Problem, box: Box | None) -> tuple[Curve, Value, Value, Failure]:
+    """The curve of the data, the parameters without signal, and the best fit, in `box` if that is given."""
+    observed, null = observed_curve(problem)
+    background, failure = fitted_truth(problem, problem.null, null)
+    best = observed.best.x
+    if box is not None:
+        found = minimise(problem.likelihood, box, best[None], problem.poi)
+        best = xp.where(found.ok, found.x, best)
+    invalid = Failure.when(~problem.valid, Status.INVALID_INPUT, detached(problem.start))
+    return observed, background, best, invalid.then(Failure.of(observed.best), failure)
 
 
 def signal_power(problem: Problem, background: Value, reach: Value) -> Value:

@@ -16,6 +16,7 @@ from jaxlimits.likelihood.inputs import whole_number
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.staging import stage
+from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.pytrees import Pytree
 from jaxlimits.numerics.trees import Value, is_traced
@@ -39,10 +40,10 @@ def _key_from(key: Any) -> Value:
     raise InputError("key must be one JAX random key, such as jax.random.key(0), or a whole number.")
 
 
-def _toy(model: Model, holds_auxiliary: bool, key: Value, x: Value, data: Any) -> Any:
-    toy = inputs.data_like(
-        data, model.sample(key, model.parameter_layout.unpack(x)), "what the model's sample() gives"
-    )
+def _toy(edges: Edges | None, holds_auxiliary: bool, model: Model, key: Value, x: Value, data: Any) -> Any:
+    with using(edges):
+        drawn = model.sample(key, model.parameter_layout.unpack(x))
+    toy = inputs.data_like(data, drawn, "what the model's sample() gives")
     return with_auxiliary(model.auxiliary_constraints(), toy, data) if holds_auxiliary else toy
 
 
@@ -98,13 +99,15 @@ class Toys(Sampling, Pytree):
             )
         averaged = self._is_averaged(model, problem)
         draw = partial(priors.draw_parameters, from_constraints=from_constraints)
+        # Unbinned toys share the problem's rule of integration, in place of each choosing its own.
+        edges = problem.integrals.by_domain if problem.integrals else {}
         generator = Generator(
             key=self.key,
             first=np.int64(self.first),
             parameters=stage(draw, model, self.key, box, problem.data)[0],
-            data=stage(
-                lambda m, *a: _toy(m, from_constraints, *a), model, self.key, problem.start, problem.data
-            )[0],
+            data=stage(partial(_toy, edges, from_constraints), model, self.key, problem.start, problem.data)[
+                0
+            ],
             averaged=averaged,
         )
         sizes = [self.n, self.n]
