@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import subjaxprs
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -30,7 +31,12 @@ def measurement(signal):
     return jl.Model.from_distributions(normal, parameters, "s")
 
 
-# Each with the most lines that its gradient may lower to: a tenth above what it has.
+def steps(jaxpr):
+    """With every call written out, as XLA does."""
+    return len(jaxpr.eqns) + sum(map(steps, subjaxprs(jaxpr)))
+
+
+# Each with the most steps that its gradient may have: a tenth above what it has.
 ASYMPTOTIC = {
     "fit": (lambda m, x: jl.fit(m, x).params["s"], 99999),
     "profile": (lambda m, x: jl.profile(m, x, [0.5, 1.0]).t[0], 99999),
@@ -83,11 +89,12 @@ def test_a_repeat_compiles_nothing(call):
 )
 def test_a_gradient_has_one_call_site_of_the_solver_and_does_not_grow(name):
     call, most = ASYMPTOTIC[name]
-    text = jax.jit(jax.grad(lambda signal: call(measurement(signal), DATA))).lower(2.0).as_text()
+    traced = jax.jit(jax.grad(lambda signal: call(measurement(signal), DATA))).trace(2.0)
+    text = traced.lower().as_text()
     assert len(re.findall(r"call @run_solver", text)) == 1
     assert "callback" not in text
-    print(name, len(text.splitlines()))
-    assert len(text.splitlines()) < most
+    print(name, steps(traced.jaxpr.jaxpr))
+    assert steps(traced.jaxpr.jaxpr) < most
 
 
 def median_limit(signal):
