@@ -38,15 +38,15 @@ def steps(jaxpr):
 
 # Each with the most steps that its gradient may have: a tenth above what it has.
 ASYMPTOTIC = {
-    "fit": (lambda m, x: jl.fit(m, x).params["s"], 99999),
-    "profile": (lambda m, x: jl.profile(m, x, [0.5, 1.0]).t[0], 99999),
-    "hypotest": (lambda m, x: jl.hypotest(m, x).cls, 99999),
-    "upper_limit": (lambda m, x: jl.upper_limit(m, x).expected.median, 99999),
-    "significance": (lambda m, x: jl.significance(m, x).expected_z, 99999),
-    "power": (lambda m, x: jl.power(m, x, 1.0).value, 99999),
-    "interval": (lambda m, x: jl.interval(m, x, method=jl.FeldmanCousins()).upper, 99999),
-    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 99999),
-    "densities": (lambda m, x: jl.densities(m, x, [1.0]).phi[0], 99999),
+    "fit": (lambda m, x: jl.fit(m, x).params["s"], 4150),
+    "profile": (lambda m, x: jl.profile(m, x, [0.5, 1.0]).t[0], 3050),
+    "hypotest": (lambda m, x: jl.hypotest(m, x).cls, 5650),
+    "upper_limit": (lambda m, x: jl.upper_limit(m, x).expected.median, 8200),
+    "significance": (lambda m, x: jl.significance(m, x).expected_z, 4800),
+    "power": (lambda m, x: jl.power(m, x, 1.0).value, 5000),
+    "interval": (lambda m, x: jl.interval(m, x, method=jl.FeldmanCousins()).upper, 8400),
+    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 4850),
+    "densities": (lambda m, x: jl.densities(m, x, [1.0]).phi[0], 20500),
 }
 OTHERS = {
     "asimov": jl.asimov,
@@ -93,7 +93,6 @@ def test_a_gradient_has_one_call_site_of_the_solver_and_does_not_grow(name):
     text = traced.lower().as_text()
     assert len(re.findall(r"call @run_solver", text)) == 1
     assert "callback" not in text
-    print(name, steps(traced.jaxpr.jaxpr))
     assert steps(traced.jaxpr.jaxpr) < most
 
 

@@ -18,8 +18,9 @@ from jaxlimits.likelihood.problem import Binding, Names, Problem, given
 from jaxlimits.likelihood.recording import name_among
 from jaxlimits.likelihood.staging import stage
 from jaxlimits.likelihood.summed import Summed
-from jaxlimits.likelihood.unbinned.integrals import Integrals, known_tree
+from jaxlimits.likelihood.unbinned.integrals import Integrals
 from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
+from jaxlimits.numerics.backend import known_tree
 from jaxlimits.numerics.devices import on_device
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.trees import known, namespace

@@ -1,6 +1,8 @@
 """All that rests on JAX's internals. tests/numerics/test_internals.py checks each assumption."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +11,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 # Where a number stands in a jaxpr: the steps and their operands, from the outside in.
 Place = tuple[int, ...]
@@ -330,3 +332,15 @@ def opened(closed: Any) -> tuple[_Open, Sequence[Any]]:
 
 def run_whole(closed: Any, *inputs: Any) -> list[Any]:
     return jax.extend.core.jaxpr_as_fun(closed)(*inputs)
+
+
+def with_needed_arrays(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """`function` of one output as `f(arrays, *args)`, and the `arrays` of its closure that it really uses."""
+    closed = jax.make_jaxpr(function)(*args)
+    whole = jax.make_jaxpr(partial(jax.core.eval_jaxpr, closed.jaxpr))(closed.consts, *args)
+    jaxpr, used = partial_eval.dce_jaxpr(
+        whole.jaxpr, [True], [False] * len(closed.consts) + [True] * len(args)
+    )
+    return lambda held, *args: jax.core.eval_jaxpr(jaxpr, whole.consts, *held, *args)[0], list(
+        compress(closed.consts, used)
+    )

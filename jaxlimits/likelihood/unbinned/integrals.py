@@ -7,13 +7,11 @@ that starts at zero shows only there.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxlimits.likelihood.parameter import Layout, Roles
 from jaxlimits.likelihood.recording import current_record
@@ -26,12 +24,12 @@ from jaxlimits.likelihood.unbinned.panel_edges import (
     tolerance,
     using,
 )
-from jaxlimits.numerics import panels
-from jaxlimits.numerics.backend import compiled, detached, is_eager
+from jaxlimits.numerics import internals, panels
+from jaxlimits.numerics.backend import compiled, detached, is_eager, known_tree
 from jaxlimits.numerics.internals import untransformed
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.objective import Box, Objective
-from jaxlimits.numerics.trees import Value, flatten, known
+from jaxlimits.numerics.trees import Value, known
 
 # Intensities are evaluated at so many points, and along so many parameters, at a time.
 _POINTS, _DIRECTIONS = 2048, 8
@@ -39,22 +37,9 @@ _POINTS, _DIRECTIONS = 2048, 8
 _EAGER_CELLS, _COMPILED_CELLS = 1024, 128
 
 
-def known_tree(tree: Any) -> Any:
-    """`tree` with NumPy leaves, or None if `jit` or `vmap` hides any of them."""
-    leaves, structure = flatten(tree)
-    values = list(map(known, leaves))
-    return None if any(value is None for value in values) else structure.unflatten(values)
-
-
 def _pruned(function: Callable[[Value, Value], Value], x: Value) -> Program:
     """`function(x, place)`, holding only the arrays that it needs. The data may well be traced."""
-    closed = jax.make_jaxpr(function)(x, np.float64(0))
-    whole = jax.make_jaxpr(partial(jax.core.eval_jaxpr, closed.jaxpr))(closed.consts, x, np.float64(0))
-    jaxpr, used = dce_jaxpr(whole.jaxpr, [True], [False] * len(closed.consts) + [True, True])
-    needed = list(compress(closed.consts, used))
-    return stage(lambda a, *b: jax.core.eval_jaxpr(jaxpr, whole.consts, *a, *b)[0], needed, x, np.float64(0))[
-        0
-    ]
+    return stage(*internals.with_needed_arrays(function, x, np.float64(0)), x, np.float64(0))[0]
 
 
 @jax.tree_util.register_dataclass
