@@ -27,7 +27,7 @@ def _on_unit_range(points: np.ndarray) -> _Rule:
 
 _GAUSS = _on_unit_range(legendre.leggauss(NODES)[0])
 # Lobatto's nodes see a step next to an edge. They are drawn in a little, since an end may be singular.
-_REFERENCE = _on_unit_range(0.9998 * np.r_[-1.0, legendre.Legendre.basis(14).deriv().roots(), 1.0])
+_REFERENCE = _on_unit_range(0.9998 * np.r_[-1.0, legendre.Legendre.basis(14).deriv().roots().real, 1.0])
 
 
 def _placed(lower: Value, upper: Value, rule: _Rule) -> tuple[Value, Value]:
