@@ -14,12 +14,27 @@ _ONE_SIGMA_POWER = 0.5 * math.erfc(1 / math.sqrt(2))
 
 @dataclass(frozen=True)
 class CLs(Static):
-    """Exclude where CL_s+b / CL_b < 1 − cl."""
+    """Exclude a signal where CL_s+b / CL_b < 1 − cl.
+
+    A deficit then cannot exclude a signal that the data are not sensitive to. Read, J. Phys. G 28 (2002)
+    2693.
+
+    Example:
+        >>> print(f"{jl.upper_limit(jl.models.gaussian(1.0), -1.0, method=jl.CLs()).observed:.3f}")
+        1.412
+    """
 
 
 @dataclass(frozen=True)
 class CLsb(Static):
-    """Exclude where CL_s+b < 1 − cl: the classical limit, which can be empty."""
+    """Exclude a signal where CL_s+b < 1 − cl: the classical limit, which can be empty.
+
+    Neyman, Phil. Trans. R. Soc. A 236 (1937) 333.
+
+    Example:
+        >>> print(f"{jl.upper_limit(jl.models.gaussian(1.0), -1.0, method=jl.CLsb()).observed:.3f}")
+        0.645
+    """
 
 
 def _choose(value: Any, name: str, *choices: str) -> None:
@@ -29,17 +44,44 @@ def _choose(value: Any, name: str, *choices: str) -> None:
 
 @dataclass(frozen=True)
 class Wilks(Static):
-    """Where −2 ln λ, measured from the best fit within the bounds, is below its χ² quantile."""
+    """The interval in which −2 ln λ is below its χ² quantile.
+
+    It is measured from the best fit within the bounds. Wilks, Ann. Math. Stat. 9 (1938) 60.
+
+    Example:
+        >>> result = jl.interval(jl.models.gaussian(1.0), 2.0, 0.9, method=jl.Wilks())
+        >>> print(f"{result.lower:.2f} {result.upper:.2f}")
+        0.36 3.64
+    """
 
 
 @dataclass(frozen=True)
 class Central(Static):
-    """Neyman's interval with half of 1 − cl in each tail. It can be empty."""
+    """Neyman's interval with half of 1 − cl in each tail. It can be empty.
+
+    Neyman, Phil. Trans. R. Soc. A 236 (1937) 333.
+
+    Example:
+        >>> result = jl.interval(jl.models.gaussian(1.0), 2.0, 0.9, method=jl.Central())
+        >>> print(f"{result.lower:.2f} {result.upper:.2f}")
+        0.36 3.64
+    """
 
 
 @dataclass(frozen=True)
 class OneSided(Static):
-    """Neyman's interval with only an "upper" or only a "lower" edge."""
+    """Neyman's interval with all of 1 − cl in one tail.
+
+    Neyman, Phil. Trans. R. Soc. A 236 (1937) 333.
+
+    Args:
+        side: The edge that the data set, "upper" or "lower". The other is the bound of the parameter.
+
+    Example:
+        >>> result = jl.interval(jl.models.gaussian(1.0), 2.0, 0.9, method=jl.OneSided())
+        >>> print(f"{result.lower:.2f} {result.upper:.2f}")
+        0.00 3.28
+    """
 
     side: str = "upper"
 
@@ -49,12 +91,22 @@ class OneSided(Static):
 
 @dataclass(frozen=True)
 class FeldmanCousins(Static):
-    """Neyman's interval with the outcomes ranked by a likelihood ratio. Phys. Rev. D 57 (1998) 3873.
+    """Neyman's interval with the outcomes ranked by a likelihood ratio.
 
-    `ordering` says how that ratio treats parameters with a prior: "profile" fits them, "conrad" averages
-    over them, "hill" averages only in the numerator, and "full" tests them along with the signal and
-    projects. `monotone` keeps the upper edge of a count from rising with the background, as in the
-    tables of Feldman and Cousins. Without `normalise`, what a bound cuts from a prior is lost, as in Hill's.
+    Feldman and Cousins, Phys. Rev. D 57 (1998) 3873.
+
+    Args:
+        ordering: How the ratio treats parameters with a prior: "profile" fits them, "conrad" averages over
+            them, "hill" averages only in the numerator, and "full" tests them along with the signal and
+            projects.
+        monotone: Keep the upper edge of a count from rising with the background, as in the paper's tables.
+        normalise: Whether a prior that a bound cuts is scaled up to 1. If not, the cut part is lost, as in
+            Hill's method.
+
+    Example:
+        >>> result = jl.interval(jl.models.gaussian(1.0), 2.0, 0.9, method=jl.FeldmanCousins())
+        >>> print(f"{result.lower:.2f} {result.upper:.2f}")
+        0.58 3.64
     """
 
     ordering: str = "profile"
@@ -72,11 +124,18 @@ class FeldmanCousins(Static):
 
 @dataclass(frozen=True, eq=False)
 class Bayesian(Pytree):
-    """Credible limits, and intervals that are "central", "shortest", or have only an "upper" edge.
+    """Credible limits and intervals, from the posterior of the signal.
 
-    `prior` is "flat", "jeffreys", "reference" (for one count), a function that gives the density of a
-    signal, a distribution, or a result of `densities`. Nuisance parameters without a prior of their own
-    have a flat one within their bounds.
+    Nuisance parameters without a prior of their own have a flat one within their bounds.
+
+    Args:
+        prior: "flat", "jeffreys", "reference" (for one count), a function that gives the density of a signal,
+            a distribution, or a result of `densities`.
+        interval: For `jl.interval`: "central", "shortest", or only an "upper" edge.
+
+    Example:
+        >>> print(f"{jl.upper_limit(jl.models.counting(3.0), 0, method=jl.Bayesian()).observed:.3f}")
+        2.996
     """
 
     prior: Any = "flat"
@@ -93,11 +152,18 @@ IntervalMethod = Wilks | Central | OneSided | FeldmanCousins | Bayesian
 
 @dataclass(frozen=True, init=False)
 class PowerConstrained(Pytree):
-    """No signal is excluded that the test has less than `min_power` to exclude.
+    """Exclude no signal that the test has too little power to exclude.
 
-    The test is `method`, which may also be given first. By default it is the classical one for a limit,
-    and Wilks's for an interval. Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits",
-    arXiv:1105.3166.
+    Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", arXiv:1105.3166.
+
+    Args:
+        *given: `min_power` and `method`, in either order.
+        min_power: The least chance to exclude a signal if there is none. The default is Φ(−1), about 0.16.
+        method: The test. By default it is the classical one for a limit, and Wilks's for an interval.
+
+    Example:
+        >>> print(f"{jl.upper_limit(jl.models.gaussian(1.0), -2.0, method=jl.PowerConstrained()).observed:.3f}")
+        0.645
     """
 
     _children = ("min_power", "method")

@@ -107,7 +107,22 @@ def bayesian_limits(
 
 @result_class
 class PosteriorResult(Result):
-    """The `density` and the distribution function `cdf` on the points `s`. `median_error` is numerical."""
+    """A posterior.
+
+    Attributes:
+        s: The points.
+        density: The density at each.
+        cdf: The probability below each.
+        mode: The place of the peak.
+        mean: The mean; inf if a tail falls too slowly.
+        median: The median.
+        median_error: Its numerical error.
+        r_hat: The Gelman-Rubin ratio of Markov chains, near 1 if they agree; None without chains.
+        failed_toys: Always None.
+        parameter: The name of the parameter.
+        method: The name of the method.
+        calculator: A few words on how it was computed.
+    """
 
     s: Value
     density: Value
@@ -169,13 +184,25 @@ def posterior(
     calculator: Calculator | None = None,
     parameter: str | None = None,
 ) -> PosteriorResult:
-    """The posterior of the parameter of interest on the points `s`, or on points that cover it.
+    """The posterior of one parameter, p(s | data) ∝ π(s) ∫ L(s, θ) π(θ) dθ.
 
-    `prior` is as for `Bayesian`. Up to three nuisance parameters are integrated by quadrature, and more
-    by Markov chains, whose draws `calculator=jl.Toys(n, key)` sets.
+    Up to three nuisance parameters are integrated by quadrature, and more by Markov chains.
 
-    >>> print(jl.posterior(jl.models.counting(background=3.0), 0, [0.0, 1.0]).density.round(4))
-    [1.     0.3679]
+    Args:
+        model: The model.
+        data: The observed data, in the form that the model takes.
+        s: The points at which it is given. The default is 101 that cover it.
+        prior: "flat", "jeffreys", "reference" (for one count), a function that gives the density of a signal,
+            a distribution, or a result of `densities`.
+        calculator: `jl.Exact()` asks for quadrature, and `jl.Toys(n, key)` for chains with that many draws.
+        parameter: Its name, if it is not the parameter of interest.
+
+    Returns:
+        A `PosteriorResult`, whose `density` and `cdf` have the shape of `s`.
+
+    Example:
+        >>> print(jl.posterior(jl.models.counting(background=3.0), 0, [0.0, 1.0]).density.round(4))
+        [1.     0.3679]
     """
     method, model = Bayesian(prior), with_interest(model, parameter)
     problem, names = bind(model, data)

@@ -102,14 +102,28 @@ def densities(
     calculator: Calculator | None = None,
     cl: Any = 0.95,
 ) -> DensityResult:
-    """δ = −dCL_s+b/ds and φ = −dCLs/ds on the signals `s`, or on points that cover both.
+    """The densities δ = −dCL_s+b/ds and φ = −dCLs/ds of the signal.
 
-    The profile statistics are used as a signed root, without their cap. δ reaches below zero as
-    far as no rate is negative.
+    The profile statistics are used as a signed root, without their cap. δ reaches below zero as far as no
+    rate is negative, if rates are linear in the signal. Lucio Martínez, Martínez Santos and Dettori,
+    "Properties of frequentist confidence levels derivatives".
 
-    >>> result = jl.densities(jl.models.counting(0.5), 1, [0.0, 1.0], calculator=jl.Exact())
-    >>> print(result.delta.round(6), result.phi.round(6))
-    [0.303265 0.334695] [0.333333 0.367879]
+    Args:
+        model: The model.
+        data: The observed data, in the form that the model takes.
+        s: The signals at which they are given. The default is 101 that cover both.
+        statistic: "qtilde", "q", "lep", "lep_profiled" or "best_fit".
+        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
+            `jl.Toys(...)`, or an object of your own with the method `tails`.
+        cl: The level of the result's `limit`.
+
+    Returns:
+        A `DensityResult`, whose `delta` and `phi` have the shape of `s`.
+
+    Example:
+        >>> result = jl.densities(jl.models.counting(0.5), 1, [0.0, 1.0], calculator=jl.Exact())
+        >>> print(result.delta.round(6), result.phi.round(6))
+        [0.303265 0.334695] [0.333333 0.367879]
     """
     chosen, calculator, cl = statistic_named(statistic), calculator_from(calculator), confidence_from(cl)
     if chosen.counts_excess:

@@ -43,9 +43,17 @@ _TOYS = 20_000
 
 @result_class
 class Belt(Result):
-    """For each signal `mu`, the least and the greatest `observable` that accept it.
+    """The acceptance regions of a method.
 
-    That is the "datum" if the data are one number, and else the "best fit", free to go below zero.
+    Attributes:
+        mu: The signals.
+        lower: For each, the least `observable` that accepts it.
+        upper: The greatest.
+        failed_toys: How many toys were left out because a fit failed; None without toys.
+        cl: The confidence level.
+        observable: "datum" if the data are one number, and else "best fit", free to go below zero.
+        method: The name of the method.
+        calculator: A few words on how it was computed.
     """
 
     mu: Value
@@ -67,7 +75,14 @@ class Belt(Result):
         return [("mu", f"{self.observable} from", "to"), *(tuple(map(text, row)) for row in points)]
 
     def invert(self, observations: Any) -> IntervalResult:
-        """The interval of each data set along the first axis. Its edges are not tied to the points `mu`."""
+        """The intervals that this belt gives. Their edges are not tied to the points `mu`.
+
+        Args:
+            observations: Data sets, stacked along the first axis.
+
+        Returns:
+            An `IntervalResult` with that same first axis.
+        """
         (model, method, calculator), observations = self._inputs, data_as_given(observations)
         if len({leaf.shape[:1] for leaf in jax.tree.leaves(observations)} - {(), (0,)}) != 1:
             raise InputError("the observations need a first axis of the same length throughout.")
@@ -134,14 +149,27 @@ def belt(
     method: Any = None,
     calculator: Calculator | None = None,
 ) -> Belt:
-    """The acceptance regions of `method` (default: Central) at the signals `mu`.
+    """Neyman's confidence belt: for each signal, the observations that accept it.
 
-    `data` gives the shape of the observations, and the fit of any nuisance parameters.
+    Neyman, Phil. Trans. R. Soc. A 236 (1937) 333.
 
-    >>> model = jl.models.counting(3.0)
-    >>> made = jl.belt(model, 0, [0.5], 0.9, method=jl.FeldmanCousins(), calculator=jl.Exact())
-    >>> print(made.lower, made.upper, made.invert([0, 10]).upper.round(2))
-    [0.] [6.] [ 0.95 13.5 ]
+    Args:
+        model: The model.
+        data: Data that give the shape of the observations, and the fit of any nuisance parameters.
+        mu: The signals, in any shape.
+        cl: The confidence level. The default is that of ±1σ.
+        method: `jl.Central()` (default), `jl.OneSided()`, `jl.Wilks()` or a plain `jl.FeldmanCousins()`.
+        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
+            `jl.Toys(...)`, or an object of your own with the method `tails`.
+
+    Returns:
+        A `Belt`, whose `lower` and `upper` have the shape of `mu`.
+
+    Example:
+        >>> model = jl.models.counting(3.0)
+        >>> made = jl.belt(model, 0, [0.5], 0.9, method=jl.FeldmanCousins(), calculator=jl.Exact())
+        >>> print(made.lower, made.upper, made.invert([0, 10]).upper.round(2))
+        [0.] [6.] [ 0.95 13.5 ]
     """
     method = Central() if method is None else method
     is_projected = isinstance(method, FeldmanCousins) and (method.ordering == "full" or method.monotone)

@@ -30,10 +30,29 @@ _MOST_REPEATING = 2
 
 @result_class
 class IntervalResult(Result):
-    """From the least to the greatest accepted value. With `has_gaps`, some between them are rejected.
+    """A confidence or credible interval.
 
-    `minus` and `plus` are the distances from `best_fit`, and `lower_error` and `upper_error` are numerical.
-    An `empty` interval rejects every allowed value.
+    Attributes:
+        lower: The least accepted value.
+        upper: The greatest.
+        best_fit: The best fit within the bounds, or the mode of a posterior.
+        minus: Its distance from `lower`.
+        plus: Its distance from `upper`.
+        lower_error: The numerical error of `lower`; None for the asymptotic formulae.
+        upper_error: That of `upper`.
+        has_gaps: Whether some values between the edges are rejected.
+        empty: Whether every allowed value is rejected.
+        failed_toys: How many toys were left out because a fit failed; None without toys.
+        r_hat: The Gelman-Rubin ratio of Markov chains, near 1 if they agree; None without chains.
+        unconstrained_lower: `lower` without the power constraint. This and the next three are None if there
+            is none.
+        unconstrained_upper: The same for `upper`.
+        threshold: The least signal that the test has the power to reject.
+        constrained: Whether the constraint moved an edge.
+        cl: The confidence level.
+        parameter: The name of the parameter.
+        method: The name of the method.
+        calculator: A few words on how it was computed.
     """
 
     lower: Value
@@ -147,12 +166,28 @@ def interval(
     calculator: Calculator | None = None,
     parameter: str | None = None,
 ) -> IntervalResult:
-    """The values that `method` (default: Wilks) accepts, of the parameter of interest or of `parameter`.
+    """The values of one parameter that the data do not reject.
 
-    >>> method, model = jl.FeldmanCousins(), jl.models.counting(background=3.0)
-    >>> result = jl.interval(model, 10, 0.9, method=method, calculator=jl.Exact())
-    >>> print(f"{result.lower:.2f} {result.upper:.2f}")
-    2.63 13.50
+    Neyman, Phil. Trans. R. Soc. A 236 (1937) 333; each method gives its own reference.
+
+    Args:
+        model: The model.
+        data: The observed data, in the form that the model takes.
+        cl: The confidence level. The default is that of ±1σ.
+        method: `jl.Wilks()` (default), `jl.Central()`, `jl.OneSided()`, `jl.FeldmanCousins()` or
+            `jl.Bayesian()`, alone or in `jl.PowerConstrained`.
+        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
+            `jl.Toys(...)`, or an object of your own with the method `tails`.
+        parameter: Its name, if it is not the parameter of interest.
+
+    Returns:
+        An `IntervalResult`, with the edges `lower` and `upper`.
+
+    Example:
+        >>> method, model = jl.FeldmanCousins(), jl.models.counting(background=3.0)
+        >>> result = jl.interval(model, 10, 0.9, method=method, calculator=jl.Exact())
+        >>> print(f"{result.lower:.2f} {result.upper:.2f}")
+        2.63 13.50
     """
     method = Wilks() if method is None else method
     model, problem, names, _, description, construction = construct(

@@ -26,11 +26,22 @@ from jaxlimits.results.result import Result, result_class, static
 
 @result_class
 class RegionResult(Result):
-    """`contour` has a row for each point of the boundary and a column for each of `names`.
+    """A confidence region.
 
-    For two parameters the points go round the best fit in order. `lower` and `upper` are their extremes.
-    `at_bound` marks the entries of `contour` that are a parameter's bound, and not where the test rejects.
-    `threshold` is the χ² quantile, and `error` that of each point's distance from the best fit, relative.
+    Attributes:
+        contour: A row for each point of the boundary, and a column for each of `names`. For two parameters
+            the points go round the best fit in order.
+        at_bound: Which entries of `contour` are a parameter's bound, and not where the test rejects.
+        best_fit: That of each parameter.
+        lower: The least value of each on the boundary.
+        upper: The greatest.
+        threshold: The χ² quantile; None for sums and toys.
+        error: The relative error of each point's distance from the best fit; None for Wilks's method.
+        failed_toys: How many toys were left out because a fit failed; None without toys.
+        cl: The confidence level.
+        names: Those of the parameters.
+        method: The name of the method.
+        calculator: A few words on how it was computed.
     """
 
     contour: Value
@@ -66,13 +77,28 @@ def region(
     parameters: tuple[str, ...] | None = None,
     points: int = 64,
 ) -> RegionResult:
-    """The boundary of the joint region of the parameters of interest, or of `parameters`.
+    """The boundary of the joint confidence region of several parameters.
 
-    It is found on `points` rays from the best fit, so a part that they cannot reach directly is missed.
+    It is found on rays from the best fit, so a part that they cannot reach directly is missed. Wilks, Ann.
+    Math. Stat. 9 (1938) 60; Feldman and Cousins, Phys. Rev. D 57 (1998) 3873.
 
-    >>> result = jl.region(jl.models.on_off(1.0), {"n": 50, "m": 20}, 0.95, parameters=("s", "b"))
-    >>> print(f"{result.threshold:.2f}", result.contour.shape)
-    5.99 (64, 2)
+    Args:
+        model: The model.
+        data: The observed data, in the form that the model takes.
+        cl: The confidence level.
+        method: `jl.Wilks()` (default), or `jl.FeldmanCousins()` with a sum or toys.
+        calculator: `jl.Asymptotic()` (default), `jl.Exact()`, `jl.Toys(...)`, or an object of your own with
+            the methods `tails` and `joint_tail`.
+        parameters: Their names, if they are not the parameters of interest.
+        points: The number of rays.
+
+    Returns:
+        A `RegionResult`, with the boundary as `contour`.
+
+    Example:
+        >>> result = jl.region(jl.models.on_off(1.0), {"n": 50, "m": 20}, 0.95, parameters=("s", "b"))
+        >>> print(f"{result.threshold:.2f}", result.contour.shape)
+        5.99 (64, 2)
     """
     method, is_sampled = (
         Wilks() if method is None else method,

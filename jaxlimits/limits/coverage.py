@@ -102,16 +102,30 @@ def coverage(
     ensemble: Sampling | None = None,
     params: Any = None,
 ) -> ChanceResult:
-    """The chance that the limit or the interval holds the signal, for each true signal in `mu`.
+    """The chance that a limit or an interval holds the true signal.
 
-    `method`, `statistic` and `calculator` are as in `upper_limit` or `interval`. `ensemble`
-    is where the data sets come from, jl.Exact() or jl.Toys(...); by default the former for one or
-    two counts. The true nuisance parameters are those in the dict `params`; the others are drawn
-    from their prior if they have one, and else are at their best fit to `data`.
+    A method covers if this is at least `cl` for every signal: Neyman, Phil. Trans. R. Soc. A 236 (1937) 333.
 
-    >>> result = jl.coverage(jl.models.counting(0.0), 0, [2.9, 3.0], calculator=jl.Exact())
-    >>> print(result.value.round(4))
-    [1.     0.9502]
+    Args:
+        model: The model.
+        data: Data whose best fit gives the true nuisance parameters, unless those have a prior to be drawn
+            from.
+        mu: The true signals, in any shape.
+        cl: The confidence level.
+        method: As in `upper_limit` or `interval`. The default is `jl.CLs()`.
+        statistic: As in `upper_limit`.
+        calculator: What each data set is analysed with.
+        ensemble: Where the data sets come from, `jl.Exact()` or `jl.Toys(...)`. The default is the former for
+            one or two counts.
+        params: A dict of true values for some nuisance parameters.
+
+    Returns:
+        A `ChanceResult`, whose `value` has the shape of `mu`.
+
+    Example:
+        >>> result = jl.coverage(jl.models.counting(0.0), 0, [2.9, 3.0], calculator=jl.Exact())
+        >>> print(result.value.round(4))
+        [1.     0.9502]
     """
     chosen, method = limit_statistic(statistic), CLs() if method is None else method
     if not isinstance(ensemble, Sampling | None):

@@ -17,10 +17,24 @@ from jaxlimits.statistics.definitions import statistic_named
 
 @result_class
 class HypotestResult(Result):
-    """`expected` is CLs without signal. `q` is the observed statistic, and `sigma` the σ at `mu`.
+    """The test of one signal strength.
 
-    Exact sums and toys have numerical errors in place of σ. Where a value is too small for them to
-    measure, it is an upper bound, and `is_bound` or `expected_is_bound` says so.
+    Attributes:
+        cls: CL_s+b / CL_b.
+        clsb: The chance of a statistic at least as large as the observed one, with the signal.
+        clb: The same without signal.
+        expected: CLs without signal, from −2σ to +2σ.
+        mu: The tested signal.
+        q: The observed statistic.
+        sigma: The asymptotic σ at `mu`; None for sums and toys.
+        cls_error: The numerical error of `cls`; None for the asymptotic formulae.
+        clsb_error: That of `clsb`.
+        clb_error: That of `clb`.
+        is_bound: Whether a value was too small to measure, and so is an upper bound.
+        expected_is_bound: The same for each band.
+        failed_toys: How many toys were left out because a fit failed; None without toys.
+        statistic: The name of the statistic.
+        calculator: A few words on how it was computed.
     """
 
     cls: Value
@@ -95,10 +109,26 @@ def with_pyhf_keys(result: HypotestResult) -> dict[str, Any]:
 def hypotest(
     model: Model, data: Any, mu: Any = 1.0, *, statistic: str = "qtilde", calculator: Calculator | None = None
 ) -> HypotestResult:
-    """CL_s+b and CL_b, the chances of a statistic as large as the observed one with and without `mu`.
+    """The p-values of one signal strength.
 
-    >>> print(f"{jl.hypotest(jl.models.gaussian(1.0), 0.0, mu=1.959964).cls:.4f}")
-    0.0500
+    CL_s+b and CL_b are the chances of a statistic as large as the observed one, with that signal and without.
+    Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554.
+
+    Args:
+        model: The model.
+        data: The observed data, in the form that the model takes.
+        mu: The signal to test.
+        statistic: "qtilde", "q", "t" or "ttilde"; with a sum or toys also "lep", "lep_profiled" or
+            "best_fit".
+        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
+            `jl.Toys(...)`, or an object of your own with the method `tails`.
+
+    Returns:
+        A `HypotestResult`, with the observed `cls`, `clsb` and `clb`, and the `expected` CLs.
+
+    Example:
+        >>> print(f"{jl.hypotest(jl.models.gaussian(1.0), 0.0, mu=1.959964).cls:.4f}")
+        0.0500
     """
     chosen, calculator = statistic_named(statistic), calculator_from(calculator)
     if not chosen.counts_deficit:

@@ -38,7 +38,18 @@ _RANGE_POINTS = (1, 9, 5, 3, 2, 2, 2, 2, 2)
 
 @result_class
 class ChanceResult(Result):
-    """A probability `value` at each signal `mu`, with its numerical `error`."""
+    """A power or a coverage.
+
+    Attributes:
+        mu: The signals.
+        value: The probability at each.
+        error: Its numerical error.
+        failed_toys: How many toys were left out because a fit failed; None without toys.
+        cl: The confidence level.
+        method: The name of the method.
+        statistic: The name of the statistic.
+        calculator: A few words on how it was computed.
+    """
 
     mu: Value
     value: Value
@@ -110,15 +121,29 @@ def power(
     calculator: Calculator | None = None,
     nuisance_range: Any = None,
 ) -> ChanceResult:
-    """M₀(μ): the chance that each signal in `mu` is excluded when there is none.
+    """M₀(μ): the chance that a signal is excluded when there is none.
 
-    The test is the classical one unless `method` says otherwise; an outcome that excludes every
-    signal counts. Nuisance parameters are at their fit to `data` with no signal. With
-    `nuisance_range`, a dict of (low, high) by name, this is the least power on a grid over those
-    ranges, with the other parameters at their start; it does not depend on the data.
+    An outcome that excludes every signal counts. Nuisance parameters are at their fit to `data` with no
+    signal. Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", arXiv:1105.3166.
 
-    >>> print(jl.power(jl.models.gaussian(1.0), 0.0, [0.0, 1.644854]).value.round(4))
-    [0.05 0.5 ]
+    Args:
+        model: The model.
+        data: The observed data, in the form that the model takes.
+        mu: The signals, in any shape.
+        cl: The confidence level.
+        method: `jl.CLsb()` (default), `jl.CLs()` or `jl.PowerConstrained(...)`.
+        statistic: "qtilde" or "q"; with a sum or toys also "lep", "lep_profiled" or "best_fit".
+        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
+            `jl.Toys(...)`, or an object of your own with the method `tails`.
+        nuisance_range: A dict of (low, high) by name. The result is then the least power on a grid over those
+            ranges, with the other parameters at their start, and does not depend on the data.
+
+    Returns:
+        A `ChanceResult`, whose `value` has the shape of `mu`.
+
+    Example:
+        >>> print(jl.power(jl.models.gaussian(1.0), 0.0, [0.0, 1.644854]).value.round(4))
+        [0.05 0.5 ]
     """
     chosen, calculator = limit_statistic(statistic), calculator_from(calculator)
     method = CLsb() if method is None else method

@@ -16,9 +16,19 @@ from jaxlimits.results.result import Result, result_class, static
 
 @result_class
 class SignificanceResult(Result):
-    """`p_value` is one-sided. `expected_z` is the median significance if the signal is `mu`.
+    """The test of the absence of a signal.
 
-    Where a p-value is too small for toys or an exact sum, it is an upper bound and its Z a lower one.
+    Attributes:
+        z: The significance in standard deviations.
+        p_value: One-sided.
+        expected_z: The median significance if the signal is `mu`.
+        p_value_error: The numerical error of `p_value`; None for the asymptotic formulae.
+        is_bound: Whether the p-value was too small to measure. It is then an upper bound, and `z` a lower
+            one.
+        expected_is_bound: The same for `expected_z`.
+        failed_toys: How many toys were left out because a fit failed; None without toys.
+        mu: The signal of `expected_z`.
+        calculator: A few words on how it was computed.
     """
 
     z: Value
@@ -50,10 +60,24 @@ class SignificanceResult(Result):
 def significance(
     model: Model, data: Any, *, mu: Any = 1.0, calculator: Calculator | None = None
 ) -> SignificanceResult:
-    """How strongly the data reject the absence of a signal, by q0. A deficit gives Z = 0.
+    """How strongly the data reject the absence of a signal. A deficit gives Z = 0.
 
-    >>> print(f"{jl.significance(jl.models.on_off(tau=1.0), {'n': 20, 'm': 10}).z:.6f}")
-    1.843361
+    Z = Φ⁻¹(1 − p), with p from the statistic q0: Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011)
+    1554.
+
+    Args:
+        model: The model.
+        data: The observed data, in the form that the model takes.
+        mu: The signal for which the expected significance is given.
+        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
+            `jl.Toys(...)`, or an object of your own with the method `tails`.
+
+    Returns:
+        A `SignificanceResult`, with `z`, `p_value` and `expected_z`.
+
+    Example:
+        >>> print(f"{jl.significance(jl.models.on_off(tau=1.0), {'n': 20, 'm': 10}).z:.6f}")
+        1.843361
     """
     calculator = calculator_from(calculator)
     problem, names = bind(model, data)

@@ -27,9 +27,15 @@ from jaxlimits.statistics.definitions import STATISTICS, Statistic, statistic_na
 
 @result_class
 class ToyStatistics(Result):
-    """A statistic of the `observed` data, and of toys with the `signal` `mu` and with `background` alone.
+    """A statistic of the data and of toys. A toy whose fit failed is NaN.
 
-    A toy whose fit failed is NaN.
+    Attributes:
+        observed: That of the data.
+        signal: That of each toy with the signal `mu`.
+        background: That of each toy without signal.
+        mu: The tested signal.
+        failed_toys: How many are NaN.
+        statistic: The name of the statistic.
     """
 
     observed: Value
@@ -54,7 +60,14 @@ class ToyStatistics(Result):
         return [*rows, ("failed toys", text(self.failed_toys))]
 
     def merge(self, *others: "ToyStatistics") -> "ToyStatistics":
-        """All the toys of several runs of one test. Runs that share a toy are refused."""
+        """All the toys of several runs of one test.
+
+        Args:
+            *others: Further runs. Those of another test, or that share a toy, are refused.
+
+        Returns:
+            A `ToyStatistics` with the toys of this run first.
+        """
         parts = [self, *others]
         if not all(
             isinstance(part, ToyStatistics) and part._is_plain() and part.status.ndim == 0 for part in parts
@@ -87,7 +100,11 @@ class ToyStatistics(Result):
         )
 
     def hypotest(self) -> HypotestResult:
-        """What `jl.hypotest` gives for these toys. For q0, `clb` is the p-value of no signal."""
+        """What `jl.hypotest` gives for these toys.
+
+        Returns:
+            A `HypotestResult`. For q0, `clb` is the p-value of no signal.
+        """
         values = [xp.asarray(self.signal), xp.asarray(self.background)]
         with np.errstate(all="ignore"):
             test = test_from(ToyTally(xp.asarray(self.observed), values), STATISTICS[self.statistic])
@@ -118,12 +135,23 @@ def require_plain_toys(calculator: Any) -> None:
 def toy_statistics(
     model: Model, data: Any, mu: Any = 1.0, *, statistic: str = "qtilde", calculator: Toys
 ) -> ToyStatistics:
-    """The toys behind `hypotest`, or with "q0" behind `significance`, in the order of their numbers.
+    """The statistics of the toys behind a test, in the order of their numbers.
 
-    >>> toys = jl.toy_statistics(jl.models.counting(3.0), 2, mu=4.0, calculator=jl.Toys(1000))
-    >>> more = jl.toy_statistics(jl.models.counting(3.0), 2, mu=4.0, calculator=jl.Toys(500, first=1000))
-    >>> toys.merge(more).background.shape
-    (1500,)
+    Args:
+        model: The model.
+        data: The observed data, in the form that the model takes.
+        mu: The tested signal, at which the signal toys are drawn.
+        statistic: As in `hypotest`, or "q0" for the toys of `significance`.
+        calculator: `jl.Toys(...)`, without importance sampling.
+
+    Returns:
+        A `ToyStatistics`, which can be plotted, merged with others, and turned into a test.
+
+    Example:
+        >>> toys = jl.toy_statistics(jl.models.counting(3.0), 2, mu=4.0, calculator=jl.Toys(1000))
+        >>> more = jl.toy_statistics(jl.models.counting(3.0), 2, mu=4.0, calculator=jl.Toys(500, first=1000))
+        >>> toys.merge(more).background.shape
+        (1500,)
     """
     chosen = statistic_named(statistic)
     require_plain_toys(calculator)

@@ -21,10 +21,25 @@ from jaxlimits.results.warning_codes import WarningCode
 
 @result_class
 class LimitResult(Result):
-    """A limit that does not exist is inf. One below the physical boundary is marked `empty`.
+    """An upper limit. One that does not exist is inf.
 
-    `unconstrained`, `threshold` and `constrained` are None except for a power-constrained limit.
-    The mean and the numerical errors come with exact sums and toys; `r_hat` with Markov chains.
+    Attributes:
+        observed: The limit from the data.
+        expected: The limits without signal, from −2σ to +2σ.
+        expected_mean: Their mean; None unless from a sum or toys.
+        observed_error: The numerical error of `observed`; None for the asymptotic formulae.
+        expected_error: That of each band.
+        failed_toys: How many toys were left out because a fit failed; None without toys.
+        r_hat: The Gelman-Rubin ratio of Markov chains, near 1 if they agree; None without chains.
+        empty: Whether the limit lies below the physical boundary.
+        unconstrained: The observed limit without the power constraint. This and the next two are None if
+            there is none.
+        threshold: The least signal that the test has the power to exclude.
+        constrained: Whether `observed` is the threshold.
+        cl: The confidence level.
+        method: The name of the method.
+        statistic: The name of the statistic.
+        calculator: A few words on how it was computed.
     """
 
     observed: Value
@@ -72,10 +87,25 @@ def upper_limit(
     statistic: str = "qtilde",
     calculator: Calculator | None = None,
 ) -> LimitResult:
-    """The signal above which `method` (default: CLs) excludes, and the limits expected without signal.
+    """The signal above which the data exclude, and the limits expected without signal.
 
-    >>> print(f"{jl.upper_limit(jl.models.gaussian(1.0), 0.0).observed:.5f}")
-    1.95996
+    Read, J. Phys. G 28 (2002) 2693; Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554.
+
+    Args:
+        model: The model.
+        data: The observed data, in the form that the model takes.
+        cl: The confidence level.
+        method: `jl.CLs()` (default), `jl.CLsb()`, `jl.PowerConstrained(...)` or `jl.Bayesian(...)`.
+        statistic: "qtilde" or "q"; with a sum or toys also "lep", "lep_profiled" or "best_fit".
+        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
+            `jl.Toys(...)`, or an object of your own with the method `tails`.
+
+    Returns:
+        A `LimitResult`, with the `observed` limit and the `expected` bands.
+
+    Example:
+        >>> print(f"{jl.upper_limit(jl.models.gaussian(1.0), 0.0).observed:.5f}")
+        1.95996
     """
     chosen, calculator = limit_statistic(statistic), calculator_from(calculator)
     method = CLs() if method is None else method

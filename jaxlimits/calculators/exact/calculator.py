@@ -61,15 +61,20 @@ def _kinds(rates: Program, problem: Problem) -> Value:
 
 @dataclass(frozen=True, kw_only=True)
 class Exact(Sampling, Static):
-    """A sum over the outcomes of one or a few Poisson counts. Parameters with a prior are averaged over.
+    """A sum over the outcomes of one or a few Poisson counts.
 
-    The outcomes that are left out hold a probability of less than `tolerance`. More than
-    `max_outcomes` is an error (default: 2,000,000, and 65,536 under `jit`, where it sets the size of
-    the arrays). `nodes` is the size of the quadrature in each parameter with a prior. For one count
-    with wide priors, each of five panels about the Poisson step gets a third of that.
+    Parameters with a prior are averaged over: Cousins and Highland, Nucl. Instrum. Meth. A 320 (1992) 331.
 
-    >>> print(f"{jl.upper_limit(jl.models.counting(0.0), 0, calculator=jl.Exact()).observed:.5f}")
-    2.99573
+    Args:
+        tolerance: The most probability that the outcomes left out may hold.
+        max_outcomes: More outcomes are an error. The default is 2,000,000, and 65,536 under `jit`, where it
+            sets the size of the arrays.
+        nodes: The size of the quadrature in each parameter with a prior. For one count with wide priors, each
+            of five panels about the Poisson step gets a third of that.
+
+    Example:
+        >>> print(f"{jl.upper_limit(jl.models.counting(0.0), 0, calculator=jl.Exact()).observed:.5f}")
+        2.99573
     """
 
     tolerance: float = 1e-12

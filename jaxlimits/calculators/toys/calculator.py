@@ -48,18 +48,23 @@ def _toy(edges: Edges | None, holds_auxiliary: bool, model: Model, key: Value, x
 
 
 class Toys(Sampling, Pytree):
-    """`n` pseudo-experiments for each hypothesis. Toy i depends only on `key` and on `first` + i.
+    """The distribution of a statistic from pseudo-experiments.
 
-    `nuisance` is "fitted": each hypothesis is drawn at its fit to the data, auxiliary data included;
-    or "prior": constrained parameters are drawn from their constraints, and auxiliary data stay as
-    observed (Cousins-Highland). A parameter with a `prior` is drawn from it in both cases.
+    Toy i depends only on `key` and on `first` + i. A parameter with a `prior` is always drawn from it:
+    Cousins and Highland, Nucl. Instrum. Meth. A 320 (1992) 331.
 
-    With `importance`, `n` more toys are drawn at the best fit and all are reweighted, which reaches
-    p-values far below 1/n.
+    Args:
+        n: The number of toys for each hypothesis.
+        key: A JAX random key, or a whole number as its seed.
+        nuisance: "fitted": each hypothesis is drawn at its fit to the data, auxiliary data included. "prior":
+            constrained parameters are drawn from their constraints, and auxiliary data stay as observed.
+        importance: Draw `n` more toys at the best fit and reweight all, which reaches p-values far below 1/n.
+        first: The number of the first toy, to go on from an earlier run.
 
-    >>> result = jl.significance(jl.models.counting(0.5), 5, calculator=jl.Toys(20_000, importance=True))
-    >>> print(f"{result.z:.1f}")
-    3.6
+    Example:
+        >>> result = jl.significance(jl.models.counting(0.5), 5, calculator=jl.Toys(20_000, importance=True))
+        >>> print(f"{result.z:.1f}")
+        3.6
     """
 
     _children = ("key",)
