@@ -162,7 +162,8 @@ class PowerConstrained(Pytree):
         method: The test. By default it is the classical one for a limit, and Wilks's for an interval.
 
     Example:
-        >>> print(f"{jl.upper_limit(jl.models.gaussian(1.0), -2.0, method=jl.PowerConstrained()).observed:.3f}")
+        >>> result = jl.upper_limit(jl.models.gaussian(1.0), -2.0, method=jl.PowerConstrained())
+        >>> print(f"{result.observed:.3f}")
         0.645
     """
 

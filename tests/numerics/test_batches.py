@@ -1,4 +1,6 @@
 import io
+import os
+import subprocess
 import sys
 
 import jax
@@ -64,3 +66,47 @@ def test_a_bar_shows_only_in_a_terminal_and_eagerly(monkeypatch, is_terminal, ji
 
     (jax.jit(run) if jit else run)()
     assert ("data sets" in stream.getvalue()) == shown
+
+
+@pytest.mark.parametrize(("count", "lanes"), [(500, 512), (1001, 1024), (100_000, 65_536)])
+def test_a_gpu_gets_as_many_lanes_as_there_is_work(monkeypatch, count, lanes):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:1])
+    sizes = set()
+
+    def rows(_, indices, used):
+        sizes.add(len(indices))
+        return indices
+
+    def run():
+        return in_chunks(rows, None, count, count, Batching.for_fits(1, 1))
+
+    assert run().tolist() == list(range(count))
+    assert jax.eval_shape(run).shape == (count,)
+    assert sizes == {lanes}
+
+
+ON_SECOND_DEVICE = """
+from concurrent.futures import ThreadPoolExecutor
+import jax, jax.numpy as jnp, numpy as np
+from jaxlimits.batch.executors import finished
+from jaxlimits.numerics.batches import Batching, in_chunks
+
+def places(shared, indices, used):
+    return np.full((len(indices), 2), [shared.device.id, jnp.zeros(()).device.id])
+
+def used():
+    yield set(in_chunks(places, np.zeros(1), 99, 99, Batching(16, 4))[:, 0].tolist())
+    for executor in (None, ThreadPoolExecutor(2)):
+        yield {f.result() for _, f in finished(lambda _: jnp.zeros(()).device.id, range(4), executor)}
+
+assert list(used()) == [{0, 1}, {0}, {0, 1}]
+with jax.default_device(jax.devices()[1]):
+    assert list(used()) == [{1}] * 3
+    assert (in_chunks(places, np.zeros(1), 99, 99, Batching(16, 4)) == 1).all()
+"""
+
+
+def test_batches_and_tasks_stay_on_the_default_device():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", ON_SECOND_DEVICE], env=environment, check=True)

@@ -139,8 +139,9 @@ def _limits(
     def probe(mu: Value) -> Sighting:
         truths, failure = fits.at(mu)
         # Below zero signal the likelihood may end for any reason, above it only by being zero.
-        has_ended = (failure.status != Status.OK) | ~signals.is_linear
-        impossible = xp.where(mu > signals.null, failure.status == Status.ZERO_LIKELIHOOD, has_ended)
+        impossible = xp.where(
+            mu > signals.null, failure.status == Status.ZERO_LIKELIHOOD, failure.status != Status.OK
+        )
         tally = source.tally(problem, statistic, truths)
         failure = failure.then(failure_of(tally, truths))
         return Sighting(tally, impossible, failure._replace(status=failure.status * ~impossible))

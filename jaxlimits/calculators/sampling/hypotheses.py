@@ -11,8 +11,8 @@ from jaxlimits.likelihood.crossings import signal_scale
 from jaxlimits.likelihood.curve import Curve, observed_curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import fitted_truth
-from jaxlimits.likelihood.problem import Problem, asimov_at
-from jaxlimits.numerics.backend import detached, each, with_searches, xp
+from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at
+from jaxlimits.numerics.backend import compiled, detached, with_searches, xp
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status
@@ -91,19 +91,22 @@ def _observed_fits(problem: Problem, box: Box | None) -> tuple[Curve, Value, Val
 
 
 def signal_power(problem: Problem, background: Value, reach: Value) -> Value:
-    """p, if the expected data change as the p-th power of a signal well within `reach`. About 1 is 1."""
-    if not problem.likelihood.has_expectation:
-        return np.float64(1)
-
-    def expected(share: Value) -> Value:
-        x = put(background, problem.poi, problem.null + share * reach)
-        leaves = jax.tree.leaves(asimov_at(problem.likelihood, x).observation)
-        return xp.concatenate([xp.ravel(leaf).astype(float) for leaf in leaves])
-
-    at_null, *others = each(expected, np.array([0.0, 0.03, 0.06]))
-    near, far = (xp.sum(xp.nan_to_num(xp.abs(other - at_null), posinf=0.0)) for other in others)
+    """p, if the data change as the p-th power of a signal well within `reach`. About 1 is 1."""
+    points = [put(background, problem.poi, problem.null + share * reach) for share in (0.0, 0.05, 0.1)]
+    near, far = _changes(problem.likelihood, xp.stack(points))
     power = xp.log2(far / near)
     return xp.where((xp.abs(xp.log(power)) > 0.2) & (power > 0.1) & (power < 10), power, 1.0)
+
+
+@compiled
+def _changes(likelihood: Likelihood, points: Value) -> Value:
+    """From the first point to the others: of the rates, or if those stay, of the Asimov data in σ."""
+    rates = jax.vmap(likelihood.counts)(points)[1]
+    changes = xp.sum(xp.abs(rates[1:] - rates[0]), axis=1)
+    if not likelihood.has_expectation:
+        return changes
+    values = jax.vmap(asimov_at(likelihood, points[0]).evaluate)(points)[0]
+    return xp.where(changes > 0, changes, xp.sqrt(values[1:] - values[0]))
 
 
 def failure_of(tally: Tally, truths: Value) -> Failure:

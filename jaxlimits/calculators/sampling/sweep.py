@@ -108,6 +108,8 @@ def _planned(state: _State, signals: Signals, criterion: Criterion, has_gaps: bo
         (mu >= signals.null) & (high > signals.null + nearest) | (low >= signals.null - nearest), 1.0, -1.0
     )
     mu = xp.where(xp.abs(mu - signals.null) < nearest, signals.null + side * nearest, mu)
+    # A rate that is not linear has no continuation below the null value.
+    mu = xp.where(signals.is_linear, mu, xp.maximum(mu, signals.null + nearest))
     done |= ~((low < mu) & (mu < high))
     aim = xp.argmin(done)
     chosen = xp.where(done[aim], np.nan, mu[aim])
@@ -146,7 +148,7 @@ def _runs(state: _State, limits: Value, scale: Value) -> Value:
 
 def _conclude(state: _State, signals: Signals, criterion: Criterion) -> Limits:
     bracket, error = _brackets(state)
-    endless = _is_endless(bracket, signals)
+    endless = _is_endless(bracket, signals) | (~signals.is_linear & (bracket.low == -np.inf))
     # Below the lowest signal for which the model is defined, the limit is that signal.
     limits = xp.where(
         (bracket.low > -np.inf) & (bracket.low_height == -np.inf),
@@ -154,8 +156,6 @@ def _conclude(state: _State, signals: Signals, criterion: Criterion) -> Limits:
         bracket.crossing(signals.scale),
     )
     limits = xp.where(endless, xp.where(bracket.high == np.inf, np.inf, -np.inf), limits)
-    # A rate that is not linear has no continuation below the null value, so an empty limit has no value.
-    limits = xp.where(~signals.is_linear & (bracket.low < signals.null), -np.inf, limits)
     runs = _runs(state, limits, signals.scale)
     errors = xp.where(endless, 0.0, error * runs + 1e-7 * signals.scale)
 

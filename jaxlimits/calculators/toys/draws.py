@@ -88,7 +88,9 @@ class ToyTally(Tally):
 
     def quantile(self, chance: Value, hypothesis: int = BACKGROUND) -> Value:
         keys, size = self._pools[hypothesis][:2]
-        return -keys[xp.clip(xp.ceil(chance * size) - 1, 0, xp.maximum(size - 1, 0)).astype(int)]
+        return -keys[
+            xp.clip(xp.ceil(xp.nan_to_num(chance) * size) - 1, 0, xp.maximum(size - 1, 0)).astype(int)
+        ]
 
 
 class Generator(NamedTuple):

@@ -1,0 +1,73 @@
+"""A refusal comes before compilation, and a repeated call compiles nothing."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlimits as jl
+from tests.support.calculus import compilations
+
+GAUSSIAN, COUNT, ON_OFF = jl.models.gaussian(1.0), jl.models.counting(3.0), jl.models.on_off(1.0)
+BARE, PAIR = jl.Model(GAUSSIAN.logpdf, GAUSSIAN.parameters, "mu"), {"n": 8, "m": 5}
+WITH_PRIOR = jl.models.counting(3.0, background_error=1.0)
+EXACT, TOYS, FC = {"calculator": jl.Exact()}, {"calculator": jl.Toys(1000)}, jl.FeldmanCousins()
+BLIND = {"calculator": jl.Asymptotic(nuisance="prefit")}
+
+REFUSALS = {
+    "Poisson counts": lambda: jl.upper_limit(GAUSSIAN, 0.0, **EXACT),
+    "but these are not": lambda: jl.coverage(GAUSSIAN, 0.0, 1.0, ensemble=jl.Exact()),
+    "count of up to": lambda: jl.significance(COUNT, 1e10, **EXACT),
+    "sample=": lambda: jl.coverage(BARE, 0.0, 1.0),
+    "toys need": lambda: jl.densities(BARE, 0.0, **TOYS),
+    "prefit": lambda: jl.power(BARE, 0.0, 1.0, **BLIND),
+    "Asimov data": lambda: jl.densities(BARE, 0.0, **BLIND),
+    "monotone": lambda: jl.interval(WITH_PRIOR, 2, method=jl.FeldmanCousins(monotone=True)),
+    "points": lambda: jl.region(ON_OFF, PAIR, method=FC, parameters=("s", "b"), points=1, **EXACT),
+    "several parameters": lambda: jl.region(COUNT, 2, method=FC, **EXACT),
+    "ensemble": lambda: jl.coverage(COUNT, 2, 1.0, method=FC, ensemble=3, **EXACT),
+    "true signal": lambda: jl.coverage(COUNT, 2, 1.0, params={COUNT.poi: 1.0}, **EXACT),
+    "mu must": lambda: jl.belt(WITH_PRIOR, 2, -1.0, **EXACT),
+    "no asymptotic formulae": lambda: jl.coverage(ON_OFF, PAIR, 1.0, statistic="lep", ensemble=jl.Toys(100)),
+    "reference prior": lambda: jl.posterior(GAUSSIAN, 0.0, prior="reference"),
+}
+
+
+@pytest.mark.parametrize("message", REFUSALS)
+def test_a_refusal_compiles_nothing(message):
+    jax.clear_caches()
+    jl.Toys()
+    with compilations() as seen, pytest.raises(jl.InputError, match=message):
+        REFUSALS[message]()
+    assert not seen
+
+
+@pytest.mark.parametrize("call", [jl.hypotest, jl.upper_limit, jl.densities])
+def test_too_many_outcomes_are_refused_before_any_fit(call):
+    """All that is compiled is the question which data are counts."""
+    jax.clear_caches()
+    with compilations() as seen, pytest.raises(jl.InputError, match="max_outcomes"):
+        call(ON_OFF, {"n": 1e6, "m": 1e6}, **EXACT)
+    assert len(seen) <= 1
+
+
+CALLS = {
+    "hypotest": lambda **options: jl.hypotest(COUNT, 2, 3.0, **options),
+    "significance": lambda **options: jl.significance(COUNT, 6, **options),
+    "upper_limit": lambda **options: jl.upper_limit(COUNT, 2, method=jl.PowerConstrained(), **options),
+    "power": lambda **options: jl.power(COUNT, 2, [1.0, 4.0], **options),
+    "coverage": lambda **options: jl.coverage(COUNT, 2, 4.0, **options),
+    "interval": lambda **options: jl.interval(COUNT, 6, method=FC, **options),
+    "belt": lambda **options: jl.belt(COUNT, 2, np.array([1.0, 4.0]), **options).invert([5, 6]),
+    "densities": lambda **options: jl.densities(COUNT, 2, **options),
+    "posterior": lambda **options: jl.posterior(COUNT, 2, **options),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, EXACT, TOYS], ids=["asymptotic", "exact", "toys"])
+@pytest.mark.parametrize("name", CALLS)
+def test_a_repeat_compiles_nothing(name, options):
+    CALLS[name](**options)
+    with compilations() as seen:
+        CALLS[name](**options)
+    assert not seen
