@@ -31,6 +31,11 @@ def calculator_from(calculator: Any) -> Calculator:
     return Custom(calculator)
 
 
+def checked(problem: Problem, holds: Value, message: str) -> Problem:
+    """Raises unless it `holds`. Under `jit` the problem is marked invalid instead."""
+    return problem._replace(valid=problem.valid & require(holds, message))
+
+
 def signal_from(mu: Any, problem: Problem) -> tuple[Value, Problem]:
     return signals_from(scalar(mu, "mu"), problem)
 
@@ -41,10 +46,11 @@ def signals_from(mu: Any, problem: Problem, least: Value = None) -> tuple[Value,
         raise InputError("mu is empty.")
     least = problem.null if least is None else least
     inside = (least <= mu) & (mu <= problem.box.upper[problem.poi]) & (abs(mu) < np.inf)
-    valid = require(
-        inside, "mu must be finite, not negative, and within the bounds of the parameter of interest."
+    return mu, checked(
+        problem,
+        inside,
+        "mu must be finite, not negative, and within the bounds of the parameter of interest.",
     )
-    return mu, problem._replace(valid=problem.valid & valid)
 
 
 def limit_statistic(name: Any) -> Statistic:
@@ -60,14 +66,14 @@ def min_power_from(method: Any, problem: Problem) -> tuple[Value, Problem]:
     if not isinstance(method, PowerConstrained):
         return None, problem
     min_power = scalar(method.min_power, "min_power")
-    valid = require((min_power >= 0) & (min_power < 1), "min_power must be at least 0 and below 1.")
-    return min_power, problem._replace(valid=problem.valid & valid)
+    return min_power, checked(
+        problem, (min_power >= 0) & (min_power < 1), "min_power must be at least 0 and below 1."
+    )
 
 
 def level_from(cl: Any, problem: Problem) -> tuple[Value, Problem]:
     cl = scalar(cl, "cl")
-    valid = require((cl > 0) & (cl < 1), "cl must lie between 0 and 1, such as 0.9.")
-    return cl, problem._replace(valid=problem.valid & valid)
+    return cl, checked(problem, (cl > 0) & (cl < 1), "cl must lie between 0 and 1, such as 0.9.")
 
 
 def with_interest(model: Any, names: Any) -> Any:
@@ -83,11 +89,11 @@ def criterion_from(cl: Any, method: Any, problem: Problem) -> tuple[Criterion, P
         raise InputError(f"{name_of(method)} is a method for jl.interval, not for this call.")
     if not isinstance(method, Method):
         raise InputError(f"method must be an object such as jl.CLs(), not {quoted(method)}.")
-    valid = require((cl >= 0.5) & (cl < 1), "cl must be at least 0.5 and below 1, such as 0.95.")
+    problem = checked(problem, (cl >= 0.5) & (cl < 1), "cl must be at least 0.5 and below 1, such as 0.95.")
     min_power, problem = min_power_from(method, problem)
-    valid &= require(
-        problem.box.upper[problem.poi] > problem.null,
-        "an upper limit needs a parameter of interest that can be positive.",
-    )
-    criterion = Criterion(1 - cl, np.bool_(isinstance(method, CLs)), min_power)
-    return criterion, problem._replace(valid=problem.valid & valid)
+    return Criterion(1 - cl, np.bool_(isinstance(method, CLs)), min_power), with_room_for_signal(problem)
+
+
+def with_room_for_signal(problem: Problem) -> Problem:
+    has_room = problem.box.upper[problem.poi] > problem.null
+    return checked(problem, has_room, "an upper limit needs a parameter of interest that can be positive.")

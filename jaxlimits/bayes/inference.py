@@ -6,7 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.arguments import calculator_from, level_from, min_power_from, with_interest
+from jaxlimits.arguments import (
+    calculator_from,
+    checked,
+    level_from,
+    min_power_from,
+    with_interest,
+    with_room_for_signal,
+)
 from jaxlimits.bayes.chains import CHAINS, Sampler
 from jaxlimits.bayes.credible import BayesianConstruction, Request, Shape, credible
 from jaxlimits.bayes.integration import Integration
@@ -23,7 +30,7 @@ from jaxlimits.errors import InputError
 from jaxlimits.likelihood.binding import bind, nuisance_coordinates
 from jaxlimits.likelihood.curve import signal_box
 from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.inputs import floats, require
+from jaxlimits.likelihood.inputs import floats
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.priors import drawn_coordinates
 from jaxlimits.likelihood.problem import Problem
@@ -85,10 +92,8 @@ def bayesian_construction(
 def bayesian_limits(
     model: Model, problem: Problem, cl: Any, method: Any, calculator: Calculator
 ) -> tuple[Limits, Report, Criterion, Problem, str]:
-    (cl, problem), is_positive = level_from(cl, problem), problem.box.upper[problem.poi] > problem.null
+    cl, problem = level_from(cl, with_room_for_signal(problem))
     min_power, problem = min_power_from(method, problem)
-    valid = require(is_positive, "an upper limit needs a parameter of interest that can be positive.")
-    problem = problem._replace(valid=problem.valid & valid)
     construction, description = bayesian_construction(
         model, problem, unconstrained(method), cl, Shape.UPPER, calculator
     )
@@ -208,7 +213,7 @@ def posterior(
     problem, names = bind(model, data)
     if s is not None:
         s = floats(s, "s")
-        problem = problem._replace(valid=problem.valid & require(abs(s) < np.inf, "s must be finite."))
+        problem = checked(problem, abs(s) < np.inf, "s must be finite.")
     construction, description = bayesian_construction(
         model, problem, method, np.float64(0.5), Shape.UPPER, calculator_from(calculator)
     )

@@ -21,14 +21,8 @@ from jaxlimits.numerics.trees import Value, put
 class CountLevels(NamedTuple):
     domain: Domain
     single: Count
-
-    @property
-    def start(self) -> tuple[()]:
-        return ()
-
-    @property
-    def singular(self) -> None:
-        return None
+    start: tuple[()] = ()
+    singular: None = None
 
     def locate(self, s: Value, near: tuple[()], careful: Value, wanted: Value) -> tuple[tuple[()], Failure]:
         return (), Failure.when(np.False_, Status.OK, self.single.start)

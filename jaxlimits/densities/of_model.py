@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.arguments import calculator_from
+from jaxlimits.arguments import calculator_from, checked
 from jaxlimits.calculators.asymptotic.calculator import LargeSample
 from jaxlimits.calculators.base import Calculator, Distribution, Report
 from jaxlimits.calculators.custom import Formula
@@ -20,7 +20,7 @@ from jaxlimits.densities.tracing import ENOUGH_TOYS, trace
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import Failure, conclude, warning_if
-from jaxlimits.likelihood.inputs import floats, require
+from jaxlimits.likelihood.inputs import floats
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.backend import with_searches, xp
@@ -137,8 +137,9 @@ def densities(
         if not s.size:
             raise InputError("s is empty.")
         inside = (abs(s) < np.inf) & (s <= problem.box.upper[problem.poi])
-        valid = require(inside, "s must be finite, and not above the bound of the parameter of interest.")
-        problem = problem._replace(valid=problem.valid & valid)
+        problem = checked(
+            problem, inside, "s must be finite, and not above the bound of the parameter of interest."
+        )
     source = f"{statistic}; {calculator._describe(model, problem)}"
     inputs = calculator._distribution(model, problem, chosen), problem, s, cl
     with progress(), np.errstate(all="ignore"):

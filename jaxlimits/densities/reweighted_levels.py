@@ -43,10 +43,7 @@ class ReweightedLevels(NamedTuple):
     knots: Value
     distances: Value  # [knots or 1, members], in units of the blur; NaN after a failed fit
     background: Value  # the members' weights without signal
-
-    @property
-    def singular(self) -> None:
-        return None
+    singular: None = None
 
     @property
     def start(self) -> Minimum:

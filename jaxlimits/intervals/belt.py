@@ -178,7 +178,7 @@ def belt(
             "a belt takes jl.Central(), jl.OneSided(), jl.Wilks() or a plain jl.FeldmanCousins()."
         )
     model, problem, names, calculator, description, construction = construct(
-        model, data, cl, method, calculator
+        model, data, cl, method, calculator, mu
     )
     mu, problem = signals_from(mu, problem, problem.box.lower[problem.poi])
     has_datum = problem.data_size == 1 and (

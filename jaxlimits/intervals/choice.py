@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlimits.arguments import calculator_from, level_from, min_power_from
+from jaxlimits.arguments import calculator_from, checked, level_from, min_power_from, signals_from
 from jaxlimits.bayes.credible import Shape
 from jaxlimits.bayes.inference import bayesian_construction
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
@@ -127,8 +127,13 @@ def _neyman(
     return SampledConstruction(test, distribution.source, ranking, plane), distribution.problem
 
 
-def construct(model: Model, data: Any, cl: Any, method: Any, calculator: Any, jointly: bool = False) -> Made:
-    """With `jointly`, all the parameters of interest are tested at once."""
+def construct(
+    model: Model, data: Any, cl: Any, method: Any, calculator: Any, mu: Any = None, jointly: bool = False
+) -> Made:
+    """With `jointly`, all the parameters of interest are tested at once.
+
+    Signals `mu` that are to be tested later are checked before anything is compiled.
+    """
     inner = unconstrained(method) or Wilks()
     if isinstance(inner, CLs | CLsb):
         raise InputError(f"{inner} is a method for jl.upper_limit. For an interval use jl.OneSided().")
@@ -143,6 +148,8 @@ def construct(model: Model, data: Any, cl: Any, method: Any, calculator: Any, jo
     problem, names = bind(model, data, None if jointly else 1)
     if jointly:
         problem = problem._replace(jointly=np.isin(np.arange(len(problem.start)), model.poi_coordinates()))
+    if mu is not None:
+        signals_from(mu, problem, problem.box.lower[problem.poi])
     cl, problem = level_from(cl, problem)
     min_power, problem = min_power_from(method, problem)
     if isinstance(inner, Bayesian):
@@ -153,8 +160,7 @@ def construct(model: Model, data: Any, cl: Any, method: Any, calculator: Any, jo
             model, problem, names, calculator, description, construction._replace(min_power=min_power)
         )
     if isinstance(inner, OneSided):
-        valid = require(cl >= 0.5, "a one-sided interval needs a cl of at least 0.5.")
-        problem = problem._replace(valid=problem.valid & valid)
+        problem = checked(problem, cl >= 0.5, "a one-sided interval needs a cl of at least 0.5.")
     test = _test(inner, cl, min_power)
     if min_power is not None and getattr(inner, "ordering", None) == "full":
         raise InputError('the power constraint does not go with ordering="full".')

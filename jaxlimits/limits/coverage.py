@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 
@@ -51,11 +52,20 @@ def _default_ensemble(model: Model, problem: Problem, calculator: Calculator) ->
     is_fitted = ~np.isin(np.arange(len(problem.start)), toys._averaged(model)) & problem.is_nuisance
     if toys is calculator and (known(is_fitted) is None or is_fitted.any()):
         return Toys(min(toys.n, _NESTED_TOYS), toys.key, nuisance=toys.nuisance)
-    counts = known(sum(xp.sum(leaf) for leaf in problem.likelihood.counts(problem.start)[:1]))
+    counts = known(sum(xp.sum(leaf) for leaf in jax.tree.leaves(problem.data)))
     few = problem.data_size == problem.likelihood.wall_count and len(toys._averaged(model)) <= 3
     if few and (problem.data_size == 1 or (problem.data_size == 2 and (counts is None or counts < 1000))):
         return Exact(tolerance=1e-9)
     return toys
+
+
+def _chosen(model: Model, params: Any) -> Any:
+    """The values of the parameters, and which of them are given."""
+    layout = model.parameter_layout
+    values, is_chosen = layout.assign(np.zeros(layout.size), {} if params is None else params, "params")
+    if is_chosen[model.poi_coordinates()].any():
+        raise InputError("params is for nuisance parameters. The true signal is mu.")
+    return values, is_chosen
 
 
 def _coverage(
@@ -130,8 +140,9 @@ def coverage(
     chosen, method = limit_statistic(statistic), CLs() if method is None else method
     if not isinstance(ensemble, Sampling | None):
         raise InputError(f"ensemble must be jl.Exact() or jl.Toys(...), not {quoted(ensemble)}.")
+    given: Any = _chosen(model, params) if isinstance(model, Model) else None
     if isinstance(unconstrained(method), IntervalMethod):
-        made = construct(model, data, cl, method, calculator)
+        made = construct(model, data, cl, method, calculator, mu)
         model, problem, names, calculator, description, construction = made
         mu, problem = signals_from(mu, problem, problem.box.lower[problem.poi])
         make_judge, statistic = Partial(interval_judge, construction, problem), "interval"
@@ -143,9 +154,6 @@ def coverage(
         (mu, problem), description = signals_from(mu, problem), calculator._describe(model, problem)
         distribution = calculator._distribution(model, problem, chosen, searching=True)
         make_judge = Partial(type(distribution).judge, distribution, criterion)
-    given = names.layout.assign(problem.start, {} if params is None else params, "params")
-    if given[1][model.poi_coordinates()].any():
-        raise InputError("params is for nuisance parameters. The true signal is mu.")
     ensemble = ensemble or _default_ensemble(model, problem, calculator)
     drawn = ensemble._source(model, problem._replace(box=problem.box.hold(given[1], given[0])))
     description = f"{description}; data sets: {ensemble._describe(model, problem)}"

@@ -24,10 +24,6 @@ def fit_rows(trial: Trial, data: Any, used: Value) -> Evaluated:
     return evaluate(trial, (data, np.zeros(len(jax.tree.leaves(data)[0]), bool)), used)
 
 
-def _signed_rows(trial: Trial, data: Any, used: Value) -> Value:
-    return fit_rows(trial, data, used).signed
-
-
 def judge(
     source: Source,
     fits: Hypotheses,
@@ -39,9 +35,8 @@ def judge(
     """`decide` gives the margin of a statistic, and its error."""
     problem = fits.problem
     truths, failure = fits.at(mu)
-    values = statistic.of_signed(
-        population.map(_signed_rows, trial_of(problem, statistic, truths, source.batching))
-    )
+    trial = trial_of(problem, statistic, truths, source.batching)
+    values = statistic.of_signed(population.map(lambda *rows: fit_rows(*rows).signed, trial))
     fitted = known(problem.is_nuisance & ~source.averaged)
     if fitted is not None and not fitted.any():
         tally = source.tally(problem, statistic, truths)
