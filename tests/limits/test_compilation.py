@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxlimits as jl
+from jaxlimits.numerics.backend import compiled
 from tests.support.calculus import compilations
 
 GAUSSIAN, COUNT, ON_OFF = jl.models.gaussian(1.0), jl.models.counting(3.0), jl.models.on_off(1.0)
@@ -45,6 +46,7 @@ def test_a_refusal_compiles_nothing(message):
 def test_too_many_outcomes_are_refused_before_any_fit(call):
     """All that is compiled is the question which data are counts."""
     jax.clear_caches()
+    compiled(abs)(1.0)  # the first program of a process also tries the options of the compiler
     with compilations() as seen, pytest.raises(jl.InputError, match="max_outcomes"):
         call(ON_OFF, {"n": 1e6, "m": 1e6}, **EXACT)
     assert len(seen) <= 1
