@@ -11,12 +11,11 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood import inputs
 from jaxlimits.likelihood.constraints import part_at
 from jaxlimits.likelihood.data import expected_data, read_data
-from jaxlimits.likelihood.function import stage_likelihood
+from jaxlimits.likelihood.function import stage_likelihood, stage_model
 from jaxlimits.likelihood.inputs import Array
 from jaxlimits.likelihood.model import Model, is_of_interest, overrides, params_of
 from jaxlimits.likelihood.problem import Binding, Names, Problem, given
 from jaxlimits.likelihood.recording import name_among
-from jaxlimits.likelihood.staging import stage
 from jaxlimits.likelihood.summed import Summed
 from jaxlimits.likelihood.unbinned.integrals import Integrals
 from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
@@ -69,10 +68,10 @@ def _staged(model: Model, edges: Edges | None, data: Any, is_nuisance: Array) ->
 
     if model.own_capabilities().expected:
         means = partial(with_edges, expected_data)
-        expected, template = stage(means, model, start)
+        expected, template = stage_model(means, model, start)
         data = inputs.data_like(template, data)
         if [a.shape for a in jax.tree.leaves(data)] != [a.shape for a in jax.tree.leaves(template)]:
-            expected = stage(lambda model, x: inputs.data_like(data, means(model, x)), model, start)[0]
+            expected = stage_model(lambda model, x: inputs.data_like(data, means(model, x)), model, start)[0]
     else:
         data = read_data(model, data)
     valid, parts, plain, everywhere = inputs.require_finite(data), [], [], np.arange(len(start))
@@ -86,7 +85,7 @@ def _staged(model: Model, edges: Edges | None, data: Any, is_nuisance: Array) ->
         if (own := part.own_likelihood(part_at(data, path))) is not None:
             parts.append((own, _places(part, model), path))
         elif overrides(part, "logpdf_hessian"):
-            hessian = stage(partial(with_edges, _hessian, index), model, start, data)[0]
+            hessian = stage_model(partial(with_edges, _hessian, index), model, start, data)[0]
             parts.append((staged([index], False, hessian), everywhere, ()))
         else:
             plain.append(index)

@@ -19,6 +19,7 @@ from jaxlimits.numerics.backend import detached
 from jaxlimits.numerics.solver.matrices import Dense
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff, penalised
 from jaxlimits.numerics.trees import Value, known
+from jaxlimits.numerics.vectorising import MANY, only_used, vectorised
 
 
 class _Terms(NamedTuple):
@@ -109,6 +110,13 @@ def _joined(parts: list[Value]) -> Value:
     return jnp.concatenate(parts) if parts else jnp.zeros(0)
 
 
+def stage_model(function: Callable[..., Any], model: Any, *args: Any) -> tuple[Program, Any]:
+    """`stage`, with only the arrays of the model that are used. Many named parameters are treated at once."""
+    has_many = len(model.parameter_layout.names) >= 2 * MANY
+    program, shapes = stage(partial(vectorised, function) if has_many else function, model, *args)
+    return replace(program, constants=only_used(program.code.jaxpr, program.constants)), shapes
+
+
 def stage_likelihood(
     log_density: Callable[[Any, Value, Any], Value],
     owner: Any,
@@ -138,7 +146,7 @@ def stage_likelihood(
         return _Terms(-value.reshape(()), *map(_joined, parts))
 
     zeros = np.zeros(len(is_nuisance))
-    program, shapes = stage(terms, owner, zeros, data)
+    program, shapes = stage_model(terms, owner, zeros, data)
     observation = _Observation(data, zeros, zeros, np.zeros(shapes.sigmas.shape))
     walls, floors = shapes.counts.size + shapes.floors.size, shapes.floors.size
     likelihood = FunctionLikelihood(observation, program, expected, hessian, is_nuisance, walls, floors)

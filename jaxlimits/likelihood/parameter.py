@@ -17,10 +17,9 @@ from jaxlimits.likelihood.inputs import Array, dotted, element, floats, require
 from jaxlimits.numerics.pytrees import Pytree
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.trees import Value, known, namespace
+from jaxlimits.numerics.vectorising import MANY
 
 _FIELDS = ("init", "lower", "upper", "fixed", "prior")
-# From so many parameters of one shape on, they are cut from the flat vector in one step.
-_MANY = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,7 +158,7 @@ class Layout:
         alike, values = defaultdict(list), dict[str, Value]()
         for name, shape in zip(self.names, self.shapes, strict=True) if isinstance(x, jax.Array) else ():
             alike[shape].append(name)
-        for names in (names for names in alike.values() if len(names) >= _MANY):
+        for names in (names for names in alike.values() if len(names) >= MANY):
             rows = x[..., np.stack([self.places[name] for name in names])]
             values.update(zip(names, jnp.unstack(rows, axis=x.ndim - 1), strict=True))
         for (name, place), offset in zip(self.places.items(), self.offsets, strict=True):

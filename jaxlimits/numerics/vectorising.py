@@ -1,0 +1,169 @@
+"""Turn the many equal steps of a Python loop into one step on an array.
+
+XLA compiles each step of a trace, and each again for every derivative. A function of 500 named
+numbers that treats them alike should cost what a function of one array does.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.numerics.internals import hashable, is_literal, is_tracer, parts_of, run, run_whole
+from jaxlimits.numerics.trees import namespace
+
+# Fewer equal steps stay as they are. So do steps on more numbers than this, whose stack would fill memory.
+MANY, _MOST_NUMBERS = 8, 2000
+_CHAINED = {"add": jnp.add, "sub": jnp.add, "mul": jnp.multiply}
+
+
+class _Row(NamedTuple):
+    array: Any
+    at: int
+
+
+class _Chain(NamedTuple):
+    """A sum or a product that is built up term by term."""
+
+    join: jnp.ufunc
+    terms: list[tuple[Any, int]]  # each with its sign
+    steps: list[Any]
+
+
+def _is_small(step: Any) -> bool:
+    return all(atom.aval.size <= _MOST_NUMBERS for atom in (*step.invars, *step.outvars))
+
+
+def _uses(jaxpr: Any) -> Counter[int]:
+    return Counter(map(id, [*jaxpr.outvars, *(atom for step in jaxpr.eqns for atom in step.invars)]))
+
+
+def only_used(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+    """The first inputs of a jaxpr, with None for those that it does not read."""
+    uses = _uses(jaxpr)
+    return [value if uses[id(atom)] else None for atom, value in zip(jaxpr.invars, inputs, strict=False)]
+
+
+def _chains(jaxpr: Any) -> dict[Any, _Chain]:
+    """The long ones, by their result."""
+    uses, found = _uses(jaxpr), dict[Any, _Chain]()
+    for step in jaxpr.eqns:
+        if (join := _CHAINED.get(step.primitive.name)) is None or not _is_small(step):
+            continue
+        chain = _Chain(join, [], [step])
+        for atom, sign in zip(step.invars, (1, -1 if step.primitive.name == "sub" else 1), strict=True):
+            is_link = sign > 0 and not is_literal(atom) and uses[id(atom)] == 1 and atom in found
+            inner = (
+                found.pop(atom) if is_link and found[atom].join is join else _Chain(join, [(atom, sign)], [])
+            )
+            chain = _Chain(join, inner.terms + chain.terms, inner.steps + chain.steps)
+        if all(atom.aval.dtype == np.float64 for atom in (*step.invars, *step.outvars)):
+            found[step.outvars[0]] = chain
+    return {result: chain for result, chain in found.items() if len(chain.terms) >= 2 * MANY}
+
+
+def _alike(jaxpr: Any, chains: dict[Any, _Chain]) -> list[list[Any]]:
+    """Groups of equal steps that do not depend on each other, in an order in which they can run."""
+    links = {id(step) for chain in chains.values() for step in chain.steps if step.outvars[0] not in chains}
+    depths, groups = dict[int, int](), defaultdict(list)
+    for step in (step for step in jaxpr.eqns if id(step) not in links):
+        chain = chains.get(step.outvars[0]) if step.outvars else None
+        operands = [atom for atom, _ in chain.terms] if chain else step.invars
+        depth = 1 + max((depths.get(id(atom), 0) for atom in operands), default=0)
+        depths.update((id(result), depth) for result in step.outvars)
+        kinds = tuple((atom.aval.shape, atom.aval.dtype) for atom in step.invars)
+        kind = step.primitive, tuple((name, hashable(value)) for name, value in step.params.items()), kinds
+        groups[depth, id(step) if chain or not _is_small(step) else kind].append(step)
+    return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
+
+
+class _Values(dict[Any, Any]):
+    """By variable: an array, or a row of one."""
+
+    def __init__(self, *items: Any) -> None:
+        super().__init__(*items)
+        self.reads, self.rows = Counter[int](), dict[int, Any]()
+
+    def held(self, atom: Any) -> Any:
+        return np.asarray(atom.val, atom.aval.dtype) if is_literal(atom) else self[atom]
+
+    def one(self, atom: Any) -> Any:
+        if not isinstance(value := self.held(atom), _Row):
+            return value
+        # The transpose of each single row is as large as the whole array.
+        self.reads[source := id(value.array)] += 1
+        if self.reads[source] == MANY:
+            self.rows[source] = jnp.unstack(value.array)
+        return self.rows.get(source, value.array)[value.at]
+
+    def stacked(self, atoms: list[Any]) -> Any:
+        items, sources = list(map(self.held, atoms)), defaultdict(list)
+        for index, item in enumerate(items):
+            sources[id(item.array) if isinstance(item, _Row) else is_tracer(item)].append(index)
+        pieces = [
+            own[0].array[np.array([row.at for row in own])]
+            if isinstance(own[0], _Row)
+            else namespace(own).stack(own)
+            for own in ([items[index] for index in indices] for indices in sources.values())
+        ]
+        order = np.argsort(np.concatenate(list(sources.values())))
+        return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)[order]
+
+    def run_together(self, steps: list[Any]) -> None:
+        columns = [list(column) for column in zip(*(step.invars for step in steps), strict=True)]
+        axes = [None if all(atom is column[0] for atom in column) else 0 for column in columns]
+        operands = [
+            self.stacked(c) if axis == 0 else self.one(c[0]) for c, axis in zip(columns, axes, strict=True)
+        ]
+        found = jax.vmap(lambda operands: run(steps[0], operands), (axes,), axis_size=len(steps))(operands)
+        for at, step in enumerate(steps):
+            self.update((result, _Row(array, at)) for result, array in zip(step.outvars, found, strict=True))
+
+    def run_alone(self, step: Any, chain: _Chain | None) -> list[Any]:
+        name, atoms = step.primitive.name, step.invars
+        if chain:
+            alike = defaultdict(list)
+            for atom, sign in chain.terms:
+                alike[atom.aval.shape, sign].append(atom)
+            total = jnp.sum if chain.join is jnp.add else jnp.prod
+            return [
+                reduce(chain.join, (sign * total(self.stacked(own), 0) for (_, sign), own in alike.items()))
+            ]
+        if name == "unstack":
+            array = jnp.moveaxis(self.one(atoms[0]), step.params["axis"], 0)
+            return [_Row(array, at) for at in range(len(array))]
+        if (
+            name in ("stack", "concatenate")
+            and len(atoms) >= MANY
+            and len({a.aval.shape for a in atoms}) == 1
+        ):
+            axis = step.params["axis" if name == "stack" else "dimension"]
+            return [jnp.moveaxis(self.stacked(atoms), 0, axis).reshape(step.outvars[0].aval.shape)]
+        return run(step, list(map(self.one, atoms)))
+
+
+def vectorised(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, but for the order in which long sums and products are rounded."""
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    (jaxpr, constants), inputs, structure = (
+        parts_of(closed),
+        jax.tree.leaves(args),
+        jax.tree.structure(shapes),
+    )
+    if jaxpr.effects:
+        return jax.tree.unflatten(structure, run_whole(closed, *inputs))
+    values = _Values(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+    for steps in _alike(jaxpr, chains := _chains(jaxpr)):
+        if len(steps) >= MANY:
+            # Not every step can be mapped.
+            with suppress(NotImplementedError):
+                values.run_together(steps)
+                continue
+        for step in (step for step in steps if step.outvars):
+            values.update(zip(step.outvars, values.run_alone(step, chains.get(step.outvars[0])), strict=True))
+    return jax.tree.unflatten(structure, map(values.one, jaxpr.outvars))
