@@ -31,10 +31,16 @@ _NOT_SUPPORTED = "the saturated model is known only for jl.Poisson counts and no
 
 @result_class
 class GoodnessResult(Result):
-    """`deviance` is −2 ln λ against the saturated model, and `p_value` its χ² tail for `dof`.
+    """The result of `jl.goodness_of_fit`.
 
-    For each datum of `names` there are the `observed` value, the `fitted` mean, and the `background`: that
-    mean with the signal taken out.
+    Attributes:
+        deviance: −2 ln λ against the saturated model.
+        dof: The data, constraints and priors, less the parameters that are free and not on a bound.
+        p_value: The χ² tail of the deviance. NaN with no degree of freedom.
+        observed: Each datum of `names`.
+        fitted: Its mean at the best fit.
+        background: That mean with the signal taken out.
+        names: The data, without the auxiliary ones.
     """
 
     deviance: Value
@@ -104,10 +110,18 @@ def _compare(
 def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
     """How well the best fit describes the data. A constraint or a prior counts as one more datum.
 
-    >>> model = jl.Model.from_distributions(lambda p: jl.Normal(p["m"], [1.0] * 3), {"m": jl.Parameter(0.0)})
-    >>> result = jl.goodness_of_fit(model, [1.0, 2.0, 6.0])
-    >>> print(f"{result.deviance:.1f} {result.dof} {result.p_value:.4f}")
-    14.0 2 0.0009
+    Args:
+        model: A model of Poisson counts and normal measurements, which knows its expected data.
+        data: The observed data.
+
+    Returns:
+        A `GoodnessResult`.
+
+    Example:
+        >>> model = jl.models.counting(background=100.0, background_error=10.0)
+        >>> result = jl.goodness_of_fit(model, 80)
+        >>> print(f"{result.deviance:.2f} for {result.dof}: p = {result.p_value:.2f}")
+        2.17 for 1: p = 0.14
     """
     problem, names = bind(model, data, needs_poi=0)
     data = problem.data

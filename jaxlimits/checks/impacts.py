@@ -27,9 +27,15 @@ _QUANTITIES = {"best_fit": "best fit", "limit": "observed CLs limit"}
 
 @result_class
 class ImpactResult(Result):
-    """The change of `value` as each of `names` moves up by its fitted error, or by its pre-fit one.
+    """The result of `jl.impacts`.
 
-    Without a constraint, `prefit_impact` is NaN.
+    Attributes:
+        value: The best fit of the parameter of interest, or its observed limit.
+        impact: The change of `value` as each of `names` moves up by its fitted error.
+        prefit_impact: The same for its pre-fit error. NaN without a constraint.
+        names: The free nuisance parameters, element by element.
+        on: "best_fit" or "limit".
+        parameter: The name of the parameter of interest.
     """
 
     value: Value
@@ -118,13 +124,23 @@ def _limit_and_response(problem: Problem, criterion: Any) -> Any:
 
 
 def impacts(model: Model, data: Any, *, on: str = "best_fit", cl: Any = 0.95) -> ImpactResult:
-    """The linear effect of each free nuisance parameter on the "best_fit", or on the CLs "limit" at `cl`.
+    """The linear effect of each free nuisance parameter on the best fit or on the limit.
 
     The parameter is pulled by one standard deviation, and all others follow. Nothing is fitted again.
 
-    >>> result = jl.impacts(jl.models.on_off(tau=1.0), {"n": 25, "m": 16})
-    >>> print(result.names, result.impact.round(3))
-    ('b',) [-4.]
+    Args:
+        model: A model with one parameter of interest.
+        data: The observed data.
+        on: "best_fit", or "limit" for the observed asymptotic CLs limit.
+        cl: The confidence level of that limit.
+
+    Returns:
+        An `ImpactResult`.
+
+    Example:
+        >>> result = jl.impacts(jl.models.on_off(tau=1.0), {"n": 25, "m": 16})
+        >>> print(result.names, result.impact.round(3))
+        ('b',) [-4.]
     """
     if not isinstance(on, str) or on not in _QUANTITIES:
         raise InputError(f"impacts cannot be on {quoted(on)}. {suggestion(on, _QUANTITIES)}")

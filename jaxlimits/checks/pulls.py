@@ -9,20 +9,23 @@ from jaxlimits.errors import InputError
 from jaxlimits.likelihood.binding import bind, free_coordinates
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.model import Model
-from jaxlimits.numerics.trees import Value
+from jaxlimits.likelihood.inputs import Array
 from jaxlimits.results.display import Row, columns
 from jaxlimits.results.result import Result, result_class, static
 
 
 @result_class
 class PullResult(Result):
-    """For each of `names`, `pull` is (fitted − prefit)/σ and `constraint` is the fitted error over σ.
+    """The result of `jl.pulls`. θ₀ and Δθ are the peak and the width of a constraint or prior.
 
-    The pre-fit value and σ are the peak and the width of the constraint or prior. A flat prior gives NaN.
+    Attributes:
+        pull: (θ̂ − θ₀)/Δθ for each of `names`. NaN for a flat prior.
+        constraint: The fitted error over Δθ.
+        names: The free parameters that have a constraint or a prior, element by element.
     """
 
-    pull: Value
-    constraint: Value
+    pull: Array
+    constraint: Array
     names: tuple[str, ...] = static()
     _title = "Pulls and constraints, in units of the pre-fit error"
 
@@ -33,11 +36,19 @@ class PullResult(Result):
 
 
 def pulls(model: Model, data: Any) -> PullResult:
-    """The pulls of the free parameters that have a prior, or a constraint in a workspace.
+    """How far the fit moves and narrows each free parameter that has a prior or a constraint.
 
-    >>> model = jl.models.counting(background=100.0, background_error=10.0)
-    >>> print(jl.pulls(model, 80).pull.round(2))
-    [-1.06]
+    Args:
+        model: A model with priors, or a workspace.
+        data: The observed data.
+
+    Returns:
+        A `PullResult`.
+
+    Example:
+        >>> model = jl.models.counting(background=100.0, background_error=10.0)
+        >>> print(jl.pulls(model, 80).pull.round(2))
+        [-1.06]
     """
     problem, names = bind(model, data, needs_poi=0)
     chosen = free_coordinates(model, problem)

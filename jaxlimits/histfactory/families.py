@@ -83,8 +83,20 @@ def family(
 ) -> Family:
     """The signal points of a workspace, for `jl.scan`. Every source is read once, here.
 
-    Each patch of `patchset` is a point, to which all of `patches` are then applied. Without a patch set,
-    each of `patches` is a point, named after its file.
+    Args:
+        workspace: The background workspace: a path or parsed JSON.
+        patches: With `patchset`, patches that are applied to every point after its own. Without it, each
+            is a point, named after its file.
+        patchset: A patch set, each of whose patches is a point.
+        measurement: The name of a measurement. By default the first.
+
+    Returns:
+        The family, with its `points` by name, and the `labels` of their coordinates.
+
+    Example:
+        >>> rename = [{"op": "replace", "path": "/measurements/0/name", "value": "other"}]
+        >>> list(jl.histfactory.family("examples/search.json", patches=[rename]).points)
+        ['patch_0']
     """
     patches = as_patches(patches, workspace, patchset)
     background = (

@@ -79,11 +79,24 @@ def load(
     name: str | None = None,
     measurement: str | None = None,
 ) -> tuple[Model, dict[str, Value]]:
-    """The model and the data of a HistFactory workspace.
+    """The model and the data of a HistFactory workspace in pyhf's JSON.
 
-    Each source is a path (plain or gzip) or parsed JSON, whose yields may be traced. The patch
-    called `name` in `patchset` is applied first, then `patches` in order. The measurement is the
-    first unless one is named. The data are {"counts", "auxiliary"}, with channels in name order.
+    Each source is a path (plain or gzip) or parsed JSON, whose yields may be traced.
+
+    Args:
+        workspace: The workspace.
+        patches: JSON patches, which are applied in order, after that of `patchset`.
+        patchset: A patch set.
+        name: The patch to take from `patchset`.
+        measurement: The name of a measurement. By default the first.
+
+    Returns:
+        The model, and the data {"counts", "auxiliary"}, with channels in name order.
+
+    Example:
+        >>> model, data = jl.histfactory.load("examples/search.json")
+        >>> model.poi, sorted(data)
+        ('mu', ['auxiliary', 'counts'])
     """
     require_double_precision()
     return model_and_data(read_workspace(workspace, patches, patchset, name, measurement))

@@ -182,14 +182,21 @@ class _Combination(Model):
 def combine(*models: Any, poi: Poi = None) -> Model:
     """The product of independent models, with parameters of one name shared.
 
-    Pass the models one by one or in a list, and their data as a tuple in that order; or pass both
-    as dicts. A shared parameter's prior or constraint counts once, with the auxiliary datum of the first
-    workspace that has it. Its bounds all hold, but a workspace's default bounds give way to those of
-    another model, and never cut `poi`.
+    A shared parameter's prior or constraint counts once, with the auxiliary datum of the first workspace
+    that has it. Its bounds all hold, but a workspace's default bounds give way to those of another model,
+    and never cut `poi`. Each model keeps its own Hessian and its own value for no signal.
 
-    >>> both = jl.combine(jl.models.gaussian(3.0), jl.models.gaussian(4.0))
-    >>> round(float(jl.fit(both, (5.0, 5.0)).errors["mu"]), 6)
-    2.4
+    Args:
+        *models: The models, one by one, or in one list or dict.
+        poi: The parameter of interest. By default, the one that the models name.
+
+    Returns:
+        A model. Its data are a tuple in the order of the models, or a dict with their keys.
+
+    Example:
+        >>> both = jl.combine(jl.models.gaussian(3.0), jl.models.gaussian(4.0))
+        >>> print(f"{jl.fit(both, (5.0, 5.0)).errors['mu']:.3f}")
+        2.400
     """
     given: Any = models[0] if len(models) == 1 and isinstance(models[0], Mapping | list | tuple) else models
     parts: Any = dict(given) if isinstance(given, Mapping) else tuple(given)

@@ -10,6 +10,8 @@ from jaxlimits.likelihood import inputs
 from jaxlimits.likelihood.constraints import edit_auxiliary
 from jaxlimits.likelihood.inputs import Array
 from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.likelihood.recording import recording
 
 
 class Datum(enum.IntEnum):
@@ -59,3 +61,17 @@ def count_means(model: Model, x: Array, data: Any) -> tuple[jax.Array, jax.Array
     rates, is_count = model.poisson_rates(layout.unpack(x), data)
     kinds = jax.tree.map(lambda mask: jnp.where(mask, Datum.COUNT.value, Datum.OTHER.value), is_count)
     return flat(rates), flat(edit_auxiliary(model.auxiliary_constraints(), layout, kinds, once))
+
+
+def has_only_counts(model: Model, problem: Problem) -> bool:
+    """Whether there is a Poisson term for each datum, and no distribution makes more of one."""
+    is_plain = [problem.data_size == problem.likelihood.wall_count]
+
+    def trace(x: Array, data: Any) -> None:
+        with recording() as record:
+            model.logpdf(model.parameter_layout.unpack(x), data)
+        is_plain.extend(record.is_plain)
+
+    if is_plain[0]:
+        jax.eval_shape(trace, problem.start, problem.data)
+    return all(is_plain)

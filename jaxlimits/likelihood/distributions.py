@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.recording import Namer, current_record
@@ -40,48 +41,79 @@ def poisson_terms(count: Value, rate: Value, namer: Namer | None = None, is_plai
 
 
 class Poisson(_Distribution):
-    """Counts with mean `rate`. They need not be integers, since Asimov data are not.
+    """Poisson counts. They need not be integers, since Asimov data are not.
 
-    >>> round(float(jl.Poisson(2.0).log_prob(0)), 6)
-    -2.0
+    A fit keeps the rate from going negative, and lets it reach zero where nothing was seen. A subclass
+    with its own `log_prob` is another distribution, which `jl.Exact` refuses.
+
+    Args:
+        rate: The mean of each count.
+
+    Example:
+        >>> print(f"{jl.Poisson(2.0).log_prob(0):.1f}")
+        -2.0
     """
 
-    def __init__(self, rate: Any) -> None:
+    def __init__(self, rate: ArrayLike) -> None:
         self.rate = floats(rate, "the rate of a Poisson distribution")
 
     @property
     def mean(self) -> Value:
+        """The mean of each element."""
         return self.rate
 
-    def log_prob(self, value: Any) -> Value:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
+        """The log-density of each element of `value`."""
         return poisson_terms(floats(value, "a count"), self.rate, is_plain=has_density_of(Poisson, self))
 
-    def sample(self, key: Value, sample_shape: tuple[int, ...] = ()) -> Value:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        """Random draws, with `sample_shape` as their leading axes."""
         return draw(key, jnp.broadcast_to(self.rate, (*sample_shape, *self.rate.shape)))
 
 
 class Normal(_Distribution):
-    """Measurements with mean `mean` and standard deviation `sigma`."""
+    """Independent normal measurements, or a normal prior.
 
-    def __init__(self, mean: Any, sigma: Any) -> None:
+    Args:
+        mean: The mean of each.
+        sigma: Their standard deviations, which are broadcast with `mean`.
+
+    Example:
+        >>> print(f"{jl.Normal(0.0, 1.0).log_prob(1.0):.4f}")
+        -1.4189
+    """
+
+    def __init__(self, mean: ArrayLike, sigma: ArrayLike) -> None:
         self.mean = floats(mean, "the mean of a normal distribution")
         self.sigma = floats(sigma, "the sigma of a normal distribution")
         require(self.sigma > 0, "the sigma of a normal distribution must be positive.")
         if self.mean.shape != self.sigma.shape:
             self.mean = self.mean + np.zeros(self.sigma.shape)
 
-    def log_prob(self, value: Any) -> Value:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
+        """The log-density of each element of `value`."""
         pull = (floats(value, "a measurement") - self.mean) / self.sigma
         return -0.5 * pull**2 - jnp.log(self.sigma) - 0.5 * np.log(2 * np.pi)
 
-    def sample(self, key: Value, sample_shape: tuple[int, ...] = ()) -> Value:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        """Random draws, with `sample_shape` as their leading axes."""
         return self.mean + self.sigma * jax.random.normal(key, (*sample_shape, *self.mean.shape))
 
 
 class SplitNormal(_Distribution):
-    """An asymmetric error: two half normals, of widths `below` and `above`, that meet at `mode`."""
+    """An asymmetric error: two half normals that meet at their peak.
 
-    def __init__(self, mode: Any, below: Any, above: Any) -> None:
+    Args:
+        mode: Where the density peaks.
+        below: The width below the mode.
+        above: The width above it.
+
+    Example:
+        >>> print(f"{jl.SplitNormal(10.0, 1.0, 2.0).mean:.3f}")
+        10.798
+    """
+
+    def __init__(self, mode: ArrayLike, below: ArrayLike, above: ArrayLike) -> None:
         self.mode, self.below, self.above = (
             floats(v, "a split normal distribution's number") for v in (mode, below, above)
         )
@@ -91,14 +123,17 @@ class SplitNormal(_Distribution):
 
     @property
     def mean(self) -> Value:
+        """The mean of each element."""
         return self.mode + np.sqrt(2 / np.pi) * (self.above - self.below)
 
-    def log_prob(self, value: Any) -> Value:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
+        """The log-density of each element of `value`."""
         offset = floats(value, "a measurement") - self.mode
         pull = offset / jnp.where(offset < 0, self.below, self.above)
         return -0.5 * pull**2 - jnp.log(self.below + self.above) - 0.5 * np.log(np.pi / 2)
 
-    def sample(self, key: Value, sample_shape: tuple[int, ...] = ()) -> Value:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        """Random draws, with `sample_shape` as their leading axes."""
         (side_key, size_key), shape = jax.random.split(key), (*sample_shape, *np.shape(self.mean))
         is_below = jax.random.uniform(side_key, shape) * (self.below + self.above) < self.below
         return self.mode + jnp.where(is_below, -self.below, self.above) * jnp.abs(

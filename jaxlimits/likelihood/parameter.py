@@ -26,8 +26,19 @@ _FIELDS = ("init", "lower", "upper", "fixed", "prior")
 class Parameter(Pytree):
     """A number or an array of a model, with its start value and its bounds.
 
-    `lower`, `upper` and `fixed` may differ from element to element. A `prior`, which is any
-    distribution, makes it a constrained nuisance parameter: fits add the prior's log-density.
+    `lower`, `upper` and `fixed` may differ from element to element.
+
+    Args:
+        init: The start value, which gives the parameter its shape.
+        lower: The lower bound.
+        upper: The upper bound.
+        fixed: Whether fits hold it at `init`.
+        prior: Any distribution. It makes a constrained nuisance parameter: fits add its log-density.
+
+    Example:
+        >>> efficiency = jl.Parameter(1.0, lower=0.0, prior=jl.Normal(1.0, 0.1))
+        >>> print(efficiency.lower, efficiency.upper)
+        0.0 inf
     """
 
     _children = _FIELDS

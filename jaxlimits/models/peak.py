@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.distributions import Normal, Poisson, SplitNormal
@@ -59,21 +60,38 @@ class _Spectrum:
 
 
 def mass_peak(
-    background: Any = 30.0,
+    background: ArrayLike = 30.0,
     *,
     bins: int | None = None,
     systematics: bool = False,
     window: tuple[float, float] = (5309.6, 5429.6),
-    mass: Any = 5369.6,
-    resolution: Any = 22.0,
-    slope: Any = -1e-4,
+    mass: ArrayLike = 5369.6,
+    resolution: ArrayLike = 22.0,
+    slope: ArrayLike = -1e-4,
     max_events: int | None = None,
 ) -> Model:
-    """`s` signal and `background` events within `window`. The data are the masses, or with `bins` the counts.
+    """A Gaussian peak of `s` events on an exponential background.
 
-    With `systematics`, four parameters get priors, of the paper's relative size: `background`
-    (+1/2, −1/6), `slope` (30%), `resolution` (1/11), and `mass` (1/22 of the resolution). By default
-    `max_events` leaves room for a signal of about ten standard deviations.
+    The defaults are those of Lucio Martínez, Martínez Santos and Dettori, in MeV.
+
+    Args:
+        background: The expected background events within `window`.
+        bins: The number of equal bins, or None for unbinned data.
+        systematics: Whether four parameters get priors, of the paper's relative size: `background`
+            (+1/2, −1/6), `slope` (30%), `resolution` (1/11), and `mass` (1/22 of the resolution).
+        window: The range of masses.
+        mass: The place of the peak.
+        resolution: Its standard deviation.
+        slope: The background goes as exp(slope · x).
+        max_events: The room in unbinned data. By default, for a signal of about ten standard deviations.
+
+    Returns:
+        A model whose data are the masses, or with `bins` the counts.
+
+    Example:
+        >>> model = jl.models.mass_peak(30.0, bins=6)
+        >>> print(f"{model.expected({'s': 5.0}).sum():.1f}")
+        35.0
     """
     given = {"background": background, "mass": mass, "resolution": resolution, "slope": slope}
     nominal = {name: scalar(value, name) for name, value in given.items()}

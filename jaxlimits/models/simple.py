@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.distributions import Normal, Poisson
@@ -41,8 +42,19 @@ def _gaussian(sigma: Value, p: dict[str, Value]) -> Normal:
     return Normal(p["mu"], sigma)
 
 
-def gaussian(sigma: Any = 1.0) -> Model:
-    """One measurement x of `mu` ≥ 0, with the error `sigma`. The data are x."""
+def gaussian(sigma: ArrayLike = 1.0) -> Model:
+    """One normal measurement x of `mu` ≥ 0.
+
+    Args:
+        sigma: The error of the measurement.
+
+    Returns:
+        A model whose data are x.
+
+    Example:
+        >>> print(f"{jl.upper_limit(jl.models.gaussian(1.0), 0.0).observed:.3f}")
+        1.960
+    """
     sigma = _amount(sigma, "sigma", positive=True)
     return Model.from_distributions(Partial(_gaussian, sigma), {"mu": _SIGNAL_STRENGTH}, poi="mu")
 
@@ -61,13 +73,25 @@ def _uncertain(value: Value, error: Value) -> Parameter:
 
 
 def counting(
-    background: Any, signal: Any = 1.0, efficiency_error: Any = 0.0, background_error: Any = 0.0
+    background: ArrayLike, signal: ArrayLike = 1.0, efficiency_error: ArrayLike = 0.0, background_error: ArrayLike = 0.0
 ) -> Model:
-    """One count n ~ Poisson(`mu` · efficiency · `signal` + `background`). The data are n.
+    """One count n ~ Poisson(`mu` · efficiency · signal + background).
 
-    `efficiency_error` is relative and `background_error` is in events. Each that is not zero adds
-    a parameter, `efficiency` or `background`, with a normal prior cut at zero. With arrays, the
-    bins share the efficiency and each has its own background.
+    Each error that is not zero adds a parameter, `efficiency` or `background`, with a normal prior cut at
+    zero. With arrays, the bins share the efficiency and each has its own background.
+
+    Args:
+        background: The expected background events.
+        signal: The expected signal events at `mu` = 1.
+        efficiency_error: The relative error of the signal.
+        background_error: The error of the background, in events.
+
+    Returns:
+        A model whose data are n.
+
+    Example:
+        >>> print(f"{jl.fit(jl.models.counting(background=3.0), 10).params['mu']:.3f}")
+        7.000
     """
     background, signal = _amount(background, "background"), _amount(signal, "signal")
     errors = {
@@ -86,8 +110,19 @@ def _on_off(tau: Value, p: dict[str, Value]) -> dict[str, Poisson]:
     return {"n": Poisson(p["s"] + p["b"]), "m": Poisson(tau * p["b"])}
 
 
-def on_off(tau: Any = 1.0) -> Model:
-    """n ~ Poisson(`s` + `b`), with a control count m ~ Poisson(`tau` · `b`). The data are {"n", "m"}."""
+def on_off(tau: ArrayLike = 1.0) -> Model:
+    """A count n ~ Poisson(`s` + `b`), with a control count m ~ Poisson(τ · `b`).
+
+    Args:
+        tau: τ, the background of the control region over that of the signal region.
+
+    Returns:
+        A model whose data are {"n", "m"}.
+
+    Example:
+        >>> print(f"{jl.fit(jl.models.on_off(tau=1.0), {'n': 25, 'm': 16}).params['s']:.3f}")
+        9.000
+    """
     tau = _amount(tau, "tau", positive=True)
     if tau.shape:
         raise InputError("tau must be one number. For several bins, use jl.models.binned.")
@@ -99,11 +134,23 @@ def _binned(signal: Value, tau: Value, p: dict[str, Value]) -> dict[str, Poisson
     return {"n": Poisson(p["mu"] * signal + p["b"]), "m": Poisson(tau * p["b"])}
 
 
-def binned(signal: Any, background: Any, tau: Any = 1.0) -> Model:
-    """Bins nᵢ ~ Poisson(`mu` · signalᵢ + bᵢ), with control bins mᵢ ~ Poisson(`tau`ᵢ · bᵢ).
+def binned(signal: ArrayLike, background: ArrayLike, tau: ArrayLike = 1.0) -> Model:
+    """Bins nᵢ ~ Poisson(`mu` · signalᵢ + bᵢ), with control bins mᵢ ~ Poisson(τᵢ · bᵢ).
 
-    The data are {"n", "m"}. `background` is the pre-fit value of the parameter `b`. For a
-    background b ± σ from simulation, take τ = b/σ² and m = τ·b.
+    For a background b ± σ from simulation, take τ = b/σ² and m = τ·b.
+
+    Args:
+        signal: The signal events of each bin at `mu` = 1.
+        background: The pre-fit value of the parameter `b`.
+        tau: τ, for all bins or for each.
+
+    Returns:
+        A model whose data are {"n", "m"}.
+
+    Example:
+        >>> model = jl.models.binned(signal=[4.0, 1.0], background=[10.0, 20.0])
+        >>> print(model.expected(model.init)["n"])
+        [14. 21.]
     """
     signal, background = _amount(signal, "signal"), _amount(background, "background")
     tau = _amount(tau, "tau", positive=True)

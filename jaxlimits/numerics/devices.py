@@ -1,5 +1,6 @@
 """Keep arrays on the device, so that the many fits of a plain call do not each transfer them."""
 
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import jax
@@ -8,6 +9,19 @@ import numpy as np
 from jaxlimits.numerics.internals import is_eager, is_tracer
 
 T = TypeVar("T")
+_SMALL = 16_384
+
+
+@lru_cache(256)
+def _remembered(raw: bytes, dtype: np.dtype, shape: tuple[int, ...], target: Any) -> jax.Array:
+    return jax.device_put(np.frombuffer(raw, dtype).reshape(shape))
+
+
+def _moved(array: np.ndarray, target: Any) -> jax.Array:
+    """To know a small array again by its bytes is far quicker than to transfer it."""
+    if array.nbytes > _SMALL:
+        return jax.device_put(array)
+    return _remembered(array.tobytes(), array.dtype, array.shape, target)
 
 
 def on_device(tree: T) -> T:
@@ -24,7 +38,4 @@ def on_device(tree: T) -> T:
         return may_move and leaf.dtype.kind in "biuf" and not leaf.committed and leaf.device != target
 
     # Through the host, since a copy from device to device would be committed.
-    moving = {index: np.asarray(leaf) for index, leaf in enumerate(leaves) if is_elsewhere(leaf)}
-    for index, leaf in jax.device_put(moving).items():
-        leaves[index] = leaf
-    return jax.tree.unflatten(structure, leaves)
+    return jax.tree.unflatten(structure, [_moved(np.asarray(a), target) if is_elsewhere(a) else a for a in leaves])
