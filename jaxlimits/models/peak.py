@@ -5,7 +5,6 @@ confidence levels derivatives", sections 3.2 and 3.3, in MeV.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp

@@ -73,7 +73,10 @@ def _uncertain(value: Value, error: Value) -> Parameter:
 
 
 def counting(
-    background: ArrayLike, signal: ArrayLike = 1.0, efficiency_error: ArrayLike = 0.0, background_error: ArrayLike = 0.0
+    background: ArrayLike,
+    signal: ArrayLike = 1.0,
+    efficiency_error: ArrayLike = 0.0,
+    background_error: ArrayLike = 0.0,
 ) -> Model:
     """One count n ~ Poisson(`mu` · efficiency · signal + background).
 

@@ -38,4 +38,6 @@ def on_device(tree: T) -> T:
         return may_move and leaf.dtype.kind in "biuf" and not leaf.committed and leaf.device != target
 
     # Through the host, since a copy from device to device would be committed.
-    return jax.tree.unflatten(structure, [_moved(np.asarray(a), target) if is_elsewhere(a) else a for a in leaves])
+    return jax.tree.unflatten(
+        structure, [_moved(np.asarray(a), target) if is_elsewhere(a) else a for a in leaves]
+    )

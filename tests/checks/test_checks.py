@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxlimits as jl
+from tests.support.calculus import compilations
 from tests.support.files import load_case, published
 from tests.support.workspaces import modifier, sample, signal, workspace
 
@@ -116,3 +117,11 @@ def test_checks_can_be_transformed():
 
     for batched, alone in zip(jax.jit(jax.vmap(numbers))(np.array([20.0, 0.0])), numbers(0.0), strict=True):
         assert_allclose(batched[1], alone)
+
+
+def test_checks_compile_nothing_again():
+    model, data = load_case("two-bins")
+    jl.fit(model, data), jl.goodness_of_fit(model, data)
+    with compilations() as seen:
+        jl.pulls(model, data), jl.impacts(model, data), jl.goodness_of_fit(model, data)
+    assert not seen
