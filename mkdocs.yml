@@ -32,6 +32,7 @@ nav:
   - index.md
   - Models:
       - models.md
+      - new-models.md
       - histfactory.md
       - from-pyhf.md
   - Methods:

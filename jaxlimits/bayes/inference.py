@@ -29,6 +29,7 @@ from jaxlimits.densities.result import DensityResult
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.binding import bind, nuisance_coordinates
 from jaxlimits.likelihood.curve import signal_box
+from jaxlimits.likelihood.data import has_only_counts
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.inputs import floats
 from jaxlimits.likelihood.model import Model
@@ -48,7 +49,7 @@ _DRAWS, _LEAST_DRAWS = 12_000, 400
 def _count(model: Model, problem: Problem, nuisance: np.ndarray) -> Count | None:
     """The data, if they are one Poisson count whose nuisance parameters all have a prior."""
     is_count = (
-        problem.data_size == problem.likelihood.wall_count == 1 and model.own_capabilities().is_generative
+        problem.data_size == 1 and model.own_capabilities().is_generative and has_only_counts(model, problem)
     )
     if (
         not is_count

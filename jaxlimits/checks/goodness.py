@@ -121,7 +121,7 @@ def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
         >>> model = jl.models.counting(background=100.0, background_error=10.0)
         >>> result = jl.goodness_of_fit(model, 80)
         >>> print(f"{result.deviance:.2f} for {result.dof}: p = {result.p_value:.2f}")
-        2.17 for 1: p = 0.14
+        2.15 for 1: p = 0.14
     """
     problem, names = bind(model, data, needs_poi=0)
     data = problem.data

@@ -8,8 +8,8 @@ from jaxlimits.checks.fitted import Fitted, constrained_coordinates, labels_of, 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.binding import bind, free_coordinates
 from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.inputs import Array
 from jaxlimits.likelihood.model import Model
+from jaxlimits.numerics.trees import Array
 from jaxlimits.results.display import Row, columns
 from jaxlimits.results.result import Result, result_class, static
 

@@ -19,7 +19,7 @@ from jaxlimits.histfactory.workspace import Channel
 from jaxlimits.likelihood import inputs
 from jaxlimits.likelihood.constraints import Constraints
 from jaxlimits.likelihood.distributions import poisson_terms
-from jaxlimits.likelihood.inputs import Array, require_counts
+from jaxlimits.likelihood.inputs import require_counts
 from jaxlimits.likelihood.model import Capabilities, Model, Poi, is_of_interest, poi_names
 from jaxlimits.likelihood.parameter import Layout, Roles
 from jaxlimits.likelihood.problem import Binding, given
@@ -29,7 +29,7 @@ from jaxlimits.numerics.devices import on_device
 from jaxlimits.numerics.poisson_draws import draw
 from jaxlimits.numerics.pytrees import Held
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import known, namespace
+from jaxlimits.numerics.trees import Array, known, namespace
 
 
 @dataclass(frozen=True)

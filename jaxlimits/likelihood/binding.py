@@ -12,7 +12,6 @@ from jaxlimits.likelihood import inputs
 from jaxlimits.likelihood.constraints import part_at
 from jaxlimits.likelihood.data import expected_data, read_data
 from jaxlimits.likelihood.function import stage_likelihood, stage_model
-from jaxlimits.likelihood.inputs import Array
 from jaxlimits.likelihood.model import Model, is_of_interest, overrides, params_of
 from jaxlimits.likelihood.problem import Binding, Names, Problem, given
 from jaxlimits.likelihood.recording import name_among
@@ -22,7 +21,7 @@ from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
 from jaxlimits.numerics.backend import known_tree
 from jaxlimits.numerics.devices import on_device
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import known, namespace
+from jaxlimits.numerics.trees import Array, known, namespace
 
 # With a rule that is too coarse, a fit may stop short of the width that the data ask for.
 _PILOT_FITS = 3

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.likelihood.inputs import Array
 from jaxlimits.likelihood.parameter import Layout
-from jaxlimits.numerics.trees import namespace
+from jaxlimits.numerics.trees import Array, namespace
 
 # The keys that lead to a part of the data.
 DataPath = tuple[Any, ...]

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 
 from jaxlimits.likelihood import inputs
 from jaxlimits.likelihood.constraints import edit_auxiliary
-from jaxlimits.likelihood.inputs import Array
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.recording import recording
+from jaxlimits.numerics.trees import Array
 
 
 class Datum(enum.IntEnum):

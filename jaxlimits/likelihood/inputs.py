@@ -11,8 +11,6 @@ import numpy as np
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.numerics.trees import Value, flatten, is_traced, known
 
-Array = jax.Array | np.ndarray
-
 
 def require_double_precision() -> None:
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:

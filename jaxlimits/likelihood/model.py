@@ -10,13 +10,13 @@ import numpy as np
 from jaxlimits.errors import InputError, printable, quoted
 from jaxlimits.likelihood import inputs
 from jaxlimits.likelihood.constraints import Constraints, DataPath
-from jaxlimits.likelihood.inputs import Array
 from jaxlimits.likelihood.parameter import Layout, Parameter, Roles
 from jaxlimits.likelihood.problem import Binding
 from jaxlimits.likelihood.recording import recorded_rates
 from jaxlimits.likelihood.stacked_priors import Priors
 from jaxlimits.likelihood.unbinned.integrals import integrated
 from jaxlimits.numerics.pytrees import Held, Pytree
+from jaxlimits.numerics.trees import Array
 
 Poi = str | tuple[str, ...] | None
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.distributions import is_distribution
-from jaxlimits.likelihood.inputs import Array, dotted, element, floats, require
+from jaxlimits.likelihood.inputs import dotted, element, floats, require
 from jaxlimits.numerics.pytrees import Pytree
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Value, known, namespace
+from jaxlimits.numerics.trees import Array, Value, known, namespace
 from jaxlimits.numerics.vectorising import MANY
 
 _FIELDS = ("init", "lower", "upper", "fixed", "prior")

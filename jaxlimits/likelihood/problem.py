@@ -26,10 +26,6 @@ class Likelihood(Objective, Protocol):
     def has_expectation(self) -> bool: ...
 
     @property
-    def has_flat_spots(self) -> bool:
-        """Whether a slope may vanish by symmetry, as that of a rate in g² does at zero."""
-
-    @property
     def floor_count(self) -> int:
         """How many of the last walls are no Poisson terms, but the lowest values of intensities."""
 

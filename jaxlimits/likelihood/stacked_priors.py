@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import Array
 from jaxlimits.likelihood.parameter import Layout, Parameter
 from jaxlimits.likelihood.recording import recording
 from jaxlimits.numerics.pytrees import Held
-from jaxlimits.numerics.trees import is_traced, namespace
+from jaxlimits.numerics.trees import Array, is_traced, namespace
 
 
 def row_of(stack: Held, index: int) -> Any:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.likelihood.constraints import DataPath, part_at
-from jaxlimits.likelihood.inputs import Array
 from jaxlimits.likelihood.problem import Likelihood, given
 from jaxlimits.numerics.solver.matrices import Dense
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
+from jaxlimits.numerics.trees import Array
 
 
 @jax.tree_util.register_dataclass

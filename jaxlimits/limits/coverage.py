@@ -26,6 +26,7 @@ from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.interval import interval_judge
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.curve import free_curve
+from jaxlimits.likelihood.data import has_only_counts
 from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.information import prefit_truth
 from jaxlimits.likelihood.inputs import scalar
@@ -53,7 +54,7 @@ def _default_ensemble(model: Model, problem: Problem, calculator: Calculator) ->
     if toys is calculator and (known(is_fitted) is None or is_fitted.any()):
         return Toys(min(toys.n, _NESTED_TOYS), toys.key, nuisance=toys.nuisance)
     counts = known(sum(xp.sum(leaf) for leaf in jax.tree.leaves(problem.data)))
-    few = problem.data_size == problem.likelihood.wall_count and len(toys._averaged(model)) <= 3
+    few = problem.data_size <= 2 and has_only_counts(model, problem) and len(toys._averaged(model)) <= 3
     if few and (problem.data_size == 1 or (problem.data_size == 2 and (counts is None or counts < 1000))):
         return Exact(tolerance=1e-9)
     return toys

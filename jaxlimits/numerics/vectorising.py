@@ -30,7 +30,7 @@ class _Row(NamedTuple):
 class _Chain(NamedTuple):
     """A sum or a product that is built up term by term."""
 
-    join: jnp.ufunc
+    join: Callable[..., Any]
     terms: list[tuple[Any, int]]  # each with its sign
     steps: list[Any]
 

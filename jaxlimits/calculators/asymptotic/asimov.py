@@ -41,7 +41,7 @@ class AsimovProfile(NamedTuple):
 class _Parabola:
     centre: Value
     precision: Value
-    wall_count = 0
+    wall_count, floor_count, has_flat_spots = 0, 0, False
 
     def evaluate(self, x: Value) -> tuple[Value, Walls]:
         return 0.5 * jnp.sum(((x - self.centre) * self.precision) ** 2), Walls(

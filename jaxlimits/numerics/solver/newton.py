@@ -283,7 +283,7 @@ def newton(
     point = _Point(x, zero, Walls(heights, heights > 0), zeros, zeros, step, zero, zero)
     penalty = Penalty(heights, heights, zero + _FIRST_STIFFNESS)
     none = jnp.zeros((), jnp.int32)
-    moves = Moves.none(len(x)) if getattr(objective, "has_flat_spots", True) else None
+    moves = Moves.none(len(x)) if objective.has_flat_spots else None
     state = _State(point, zero, penalty, code(otherwise=RUNNING), none, _Detour(none, x, zero), moves)
     state = jax.lax.while_loop(
         lambda state: state.status == RUNNING,

@@ -98,6 +98,10 @@ class Objective(Protocol):
     @property
     def wall_count(self) -> int: ...
 
+    @property
+    def has_flat_spots(self) -> bool:
+        """Whether a slope may vanish by symmetry, as that of a rate in g² does at zero."""
+
     def evaluate(self, x: Value) -> tuple[Value, Walls]: ...
 
     def expand(self, x: Value, penalty: Penalty) -> Expansion: ...
