@@ -115,9 +115,10 @@ def _limit_and_response(problem: Problem, criterion: Any) -> Any:
         pulled: Any = _Pulled(_Pull(problem.likelihood.observation, force), problem.likelihood)
         # The asymptotic calculator needs only the problem, not its model.
         calculator: Any = Asymptotic()
-        limits, report = calculator._limits(
-            None, problem._replace(likelihood=pulled), limit_statistic("qtilde"), criterion
-        )
+        statistic = limit_statistic("qtilde")
+        limits, report = calculator._distribution(
+            None, problem._replace(likelihood=pulled), statistic
+        ).limits(criterion)
         return limits.observed, report
 
     return jax.value_and_grad(limit, has_aux=True)(jnp.zeros(len(problem.start)))
