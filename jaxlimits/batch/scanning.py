@@ -25,9 +25,9 @@ from jaxlimits.limits.hypotest import hypotest, with_pyhf_keys
 from jaxlimits.limits.upper_limit import upper_limit
 from jaxlimits.methods import Bayesian, CLs, CLsb, PowerConstrained, unconstrained
 from jaxlimits.models.simple import gaussian
-from jaxlimits.numerics.backend import is_eager
 from jaxlimits.numerics.batches import cores
 from jaxlimits.numerics.progress import counted
+from jaxlimits.numerics.shortcuts import refuse_tracing
 from jaxlimits.results.result import for_json
 
 if TYPE_CHECKING:
@@ -81,8 +81,7 @@ class _Job:
 
 def _checked_job(make: Any, cl: Any, mu: Any, method: Any, statistic: str, calculator: Any) -> _Job:
     """A bad setting is one error, not one for each point."""
-    if not is_eager():
-        raise InputError("a scan cannot be traced. Apply jax.vmap to jl.upper_limit instead.")
+    refuse_tracing("a scan cannot be traced. Apply jax.vmap to jl.upper_limit instead.")
     method, problem = CLs() if method is None else method, bind(gaussian(), 0.0)[0]
     criterion_from(cl, CLs() if isinstance(unconstrained(method), Bayesian) else method, problem)
     limit_statistic(statistic)

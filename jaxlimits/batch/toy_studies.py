@@ -23,8 +23,8 @@ from jaxlimits.likelihood.failure import warn_of
 from jaxlimits.likelihood.inputs import whole_number
 from jaxlimits.likelihood.model import Model
 from jaxlimits.limits.toy_statistics import ToyStatistics, require_plain_toys, toy_statistics
-from jaxlimits.numerics.backend import is_eager
 from jaxlimits.numerics.progress import counted
+from jaxlimits.numerics.shortcuts import refuse_tracing
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import STATISTICS, statistic_named
@@ -175,8 +175,7 @@ def toy_study(
         >>> jl.toy_study(jl.models.counting(3.0), 2, mu=4.0, calculator=jl.Toys(1000)).signal.shape
         (1000,)
     """
-    if not is_eager():
-        raise InputError("a toy study cannot be traced. Use jl.toy_statistics instead.")
+    refuse_tracing("a toy study cannot be traced. Use jl.toy_statistics instead.")
     require_plain_toys(calculator)
     statistic_named(statistic)
     mu, executor = signal_from(mu, bind(model, data)[0])[0], executors.executor_from(executor)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlimits.errors import InputError
 from jaxlimits.numerics.backend import each, is_eager, take
 from jaxlimits.numerics.trees import Value
 
@@ -14,6 +15,24 @@ def is_seen_to_hold(check: Callable[[], Value]) -> bool:
     """Whether `check` can be made now, and passes."""
     with np.errstate(all="ignore"):
         return is_eager() and bool(check())
+
+
+def refuse_tracing(message: str) -> None:
+    """For a call that reads or writes files, or starts workers."""
+    if not is_eager():
+        raise InputError(message)
+
+
+def by_rows(plain: Callable[..., Value], traced: Callable[..., Value]) -> Callable[..., Value]:
+    """`traced(*arguments, rows)`. An eager call has `plain` of each row, and false for a row of NaN."""
+
+    def call(*arguments: Any) -> Value:
+        *shared, rows = arguments
+        if not is_eager():
+            return traced(*arguments)
+        return np.array([not np.isnan(row).any() and plain(*shared, row) for row in rows])
+
+    return call
 
 
 def skippable(function: Callable[..., Any]) -> Callable[..., Any]:

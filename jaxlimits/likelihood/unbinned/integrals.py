@@ -25,8 +25,9 @@ from jaxlimits.likelihood.unbinned.panel_edges import (
     using,
 )
 from jaxlimits.numerics import internals, panels
-from jaxlimits.numerics.backend import compiled, detached, is_eager, known_tree
+from jaxlimits.numerics.backend import compiled, detached, known_tree
 from jaxlimits.numerics.internals import untransformed
+from jaxlimits.numerics.shortcuts import by_rows
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.objective import Box, Objective
 from jaxlimits.numerics.trees import Value, known
@@ -251,10 +252,9 @@ class Integrals:
 
     def fail_at(self, points: Value, box: Box) -> Value:
         """For each row of `points`, whether a rule is too coarse there. Rows of NaN pass."""
-        arguments = detached((self, box.lower < box.upper))
-        if is_eager():
-            return np.array([not np.isnan(x).any() and _fails_eagerly(*arguments, x) for x in points])
-        return _fail_in_compiled_code(*arguments, detached(points))
+        return by_rows(_fails_eagerly, _fail_in_compiled_code)(
+            *detached((self, box.lower < box.upper, points))
+        )
 
 
 def _fails(cells: int, integrals: Integrals, free: Value, x: Value) -> jax.Array:
