@@ -106,15 +106,20 @@ class Formula(Source):
         )
 
 
-@dataclass(frozen=True)
 class Custom(Calculator):
-    calculator: Any
+    __slots__ = ("calculator",)
+
+    def __init__(self, calculator: Any) -> None:
+        self.calculator, own = calculator, getattr(calculator, "__dict__", {})
+        # A stored scan holds these, to tell whether it may go on.
+        self.kind = type(calculator).__name__
+        self.settings = {k: v if isinstance(v, jax.typing.ArrayLike) else repr(v) for k, v in own.items()}
 
     def _describe(self, model: Model, problem: Problem) -> str:
-        return type(self.calculator).__name__
+        return self.kind
 
     def _tails(self, is_joint: bool, model: Model, root: Value, mu: Value, x: Value, bounds: Value) -> Value:
-        truth, name = model.parameter_layout.unpack(x), type(self.calculator).__name__
+        truth, name = model.parameter_layout.unpack(x), self.kind
         try:
             if is_joint:
                 found = 0.0, self.calculator.joint_tail(model, root**2, truth)
@@ -135,7 +140,7 @@ class Custom(Calculator):
         mu: Value = None,
         searching: bool = False,
     ) -> Sampled:
-        name, is_joint = self._describe(model, problem), problem.jointly is not None
+        name, is_joint = self.kind, problem.jointly is not None
         if is_joint and not hasattr(self.calculator, "joint_tail"):
             raise InputError(f"for a region, {name} needs the method {JOINT_TAIL}.")
         if statistic.form is not Form.PROFILE:
