@@ -24,7 +24,7 @@ from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.bisection import bisect
 from jaxlimits.numerics.status import Status, code
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Value, is_traced
 from jaxlimits.statistics.definitions import QTILDE, Form, Statistic
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, evaluate, trial_of
 
@@ -106,6 +106,11 @@ class Formula(Source):
         )
 
 
+def _setting(value: Any) -> Any:
+    is_plain = isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.dtype == float
+    return value.tolist() if is_plain else repr(value)
+
+
 class Custom(Calculator):
     __slots__ = ("calculator",)
 
@@ -113,7 +118,7 @@ class Custom(Calculator):
         self.calculator, own = calculator, getattr(calculator, "__dict__", {})
         # A stored scan holds these, to tell whether it may go on.
         self.kind = type(calculator).__name__
-        self.settings = {k: v if isinstance(v, jax.typing.ArrayLike) else repr(v) for k, v in own.items()}
+        self.settings = {name: _setting(value) for name, value in own.items()}
 
     def _describe(self, model: Model, problem: Problem) -> str:
         return self.kind

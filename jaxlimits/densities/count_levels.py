@@ -15,7 +15,7 @@ from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.backend import compiled, detached, take, with_searches
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, put
 
 
 class CountLevels(NamedTuple):
@@ -24,19 +24,19 @@ class CountLevels(NamedTuple):
     start: tuple[()] = ()
     singular: None = None
 
-    def locate(self, s: Value, near: tuple[()], careful: Value, wanted: Value) -> tuple[tuple[()], Failure]:
+    def locate(self, s: Array, near: tuple[()], careful: Array, wanted: Array) -> tuple[tuple[()], Failure]:
         return (), Failure.when(np.False_, Status.OK, self.single.start)
 
-    def at(self, s: Value, fits: tuple[()]) -> Level:
+    def at(self, s: Array, fits: tuple[()]) -> Level:
         return _level(self.single, s)
 
 
 @compiled
-def _level(count: Count, s: Value) -> Level:
-    def of(count: Count, s: Value) -> Level:
+def _level(count: Count, s: Array) -> Level:
+    def of(count: Count, s: Array) -> Level:
         n = whole(count.observed)
 
-        def logs(s: Value) -> tuple[Value, Value, Value]:
+        def logs(s: Array) -> tuple[Array, Array, Array]:
             (below, above), (log_clb, _) = jax.lax.map(
                 partial(count.log_tails, n), jnp.stack([s, count.null])
             )

@@ -27,7 +27,7 @@ from jaxlimits.numerics.backend import with_searches, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import Form, statistic_named
 
@@ -50,7 +50,7 @@ def _levels(distribution: Any) -> tuple[Levels, Report]:
 
 
 def _fields(
-    distribution: Distribution, problem: Problem, s: Value | None, cl: Value
+    distribution: Distribution, problem: Problem, s: Array | None, cl: Array
 ) -> tuple[dict[str, Any], Report]:
     levels, report = _levels(distribution)
     found = trace(levels, None if s is None else s.ravel())

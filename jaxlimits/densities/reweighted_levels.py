@@ -25,7 +25,7 @@ from jaxlimits.numerics.backend import compiled, each, staged, xp
 from jaxlimits.numerics.interpolation import Nodes
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, put, safe_sqrt
+from jaxlimits.numerics.trees import Array, put, safe_sqrt
 from jaxlimits.statistics.definitions import TIE, Form, Statistic
 
 KNOTS = 12
@@ -38,37 +38,37 @@ _REACH = 4.5
 class ReweightedLevels(NamedTuple):
     domain: Domain
     observed: Curve
-    averaged: Value
+    averaged: Array
     members: Reweightable
-    knots: Value
-    distances: Value  # [knots or 1, members], in units of the blur; NaN after a failed fit
-    background: Value  # the members' weights without signal
+    knots: Array
+    distances: Array  # [knots or 1, members], in units of the blur; NaN after a failed fit
+    background: Array  # the members' weights without signal
     singular: None = None
 
     @property
     def start(self) -> Minimum:
         return self.observed.best
 
-    def locate(self, s: Value, near: Minimum, careful: Value, wanted: Value) -> tuple[Minimum, Failure]:
+    def locate(self, s: Array, near: Minimum, careful: Array, wanted: Array) -> tuple[Minimum, Failure]:
         found = self.observed.fit_at(s, near, careful, wanted)
         return found, Failure.of(found)
 
-    def at(self, s: Value, fits: Minimum) -> Level:
+    def at(self, s: Array, fits: Minimum) -> Level:
         return _level(self, s, fits)
 
 
-def _chance(inside: Value, outside: Value) -> Value:
+def _chance(inside: Array, outside: Array) -> Array:
     """Far from the knots the weights no longer sum to one. It is then the larger side that is short."""
     return inside + (1 - inside - outside) * inside**2 / (inside**2 + outside**2)
 
 
 @compiled
-def _level(levels: ReweightedLevels, s: Value, found: Minimum) -> Level:
+def _level(levels: ReweightedLevels, s: Array, found: Minimum) -> Level:
     curve, members, knots = levels.observed, levels.members, levels.knots
     valid = ~jnp.any(jnp.isnan(levels.distances), axis=0)
     table = jnp.where(valid, levels.distances, 0.0)
 
-    def terms(s: Value) -> tuple[Value, Value]:
+    def terms(s: Array) -> tuple[Array, Array]:
         """[signal or background, inside or outside the tail, member]; and the same without the blur."""
         truth = implicit.location(curve.likelihood, curve.box.fix(curve.poi, s), found)
         weights = jnp.stack(
@@ -80,10 +80,10 @@ def _level(levels: ReweightedLevels, s: Value, found: Minimum) -> Level:
         weights = jnp.where(valid, weights, 0.0)[:, None]
         return weights * jax.scipy.special.ndtr(sides), jnp.sum(weights * (sides > 0), axis=-1)
 
-    def logs(sums: Value) -> Value:
+    def logs(sums: Array) -> Array:
         return jnp.log(_chance(sums[:, 0], sums[:, 1]))
 
-    def summary(sums: Value, slopes: Value) -> Value:
+    def summary(sums: Array, slopes: Array) -> Array:
         """CL_s+b, CLs, δ and φ, each over the present CL_s+b or CLs."""
         value, slope = jax.jvp(logs, (sums,), (slopes,))
         pairs = jnp.stack([value[0], value[0] - value[1]]), jnp.stack([slope[0], slope[0] - slope[1]])
@@ -105,7 +105,7 @@ def _level(levels: ReweightedLevels, s: Value, found: Minimum) -> Level:
     return Level(log_clsb, log_clsb - log_clb, clsb_slope, clsb_slope - clb_slope, rest, errors, effective)
 
 
-def _knots(fits: Hypotheses, domain: Domain) -> Value:
+def _knots(fits: Hypotheses, domain: Domain) -> Array:
     """Evenly spaced in the root of the signal, as suits a count."""
     far = signals_at(fits.observed, domain.best, np.array([_REACH]))[0][0]
     reach = xp.where(far < np.inf, far - domain.best, 4 * _REACH * domain.scale)
@@ -117,7 +117,7 @@ def _knots(fits: Hypotheses, domain: Domain) -> Value:
     return xp.where(xp.abs(knots - domain.null) < gap, domain.null + gap, knots)
 
 
-def _distances(values: Value, weights: Value, statistic: Statistic) -> Value:
+def _distances(values: Array, weights: Array, statistic: Statistic) -> Array:
     """From the observed statistic, which comes first, in units of the blur. Ties are well inside the tail."""
     is_tied = (values == values[0]) | (xp.abs(values - values[0]) <= TIE)
     if statistic.form is Form.BEST_FIT:
@@ -134,7 +134,7 @@ def _distances(values: Value, weights: Value, statistic: Statistic) -> Value:
 
 
 @compiled
-def _weights(members: Reweightable, truth: Value) -> Value:
+def _weights(members: Reweightable, truth: Array) -> Array:
     return members.weights(truth)
 
 

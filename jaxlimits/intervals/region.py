@@ -19,7 +19,7 @@ from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array
 from jaxlimits.results.display import Row, percent, text
 from jaxlimits.results.result import Result, result_class, static
 
@@ -44,15 +44,15 @@ class RegionResult(Result):
         calculator: A few words on how it was computed.
     """
 
-    contour: Value
-    at_bound: Value
-    best_fit: Value
-    lower: Value
-    upper: Value
-    threshold: Value | None
-    error: Value | None
-    failed_toys: Value | None
-    cl: Value
+    contour: Array
+    at_bound: Array
+    best_fit: Array
+    lower: Array
+    upper: Array
+    threshold: Array | None
+    error: Array | None
+    failed_toys: Array | None
+    cl: Array
     names: tuple[str, ...] = static()
     method: str = static()
     calculator: str = static()

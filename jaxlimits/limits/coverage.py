@@ -38,7 +38,7 @@ from jaxlimits.numerics.backend import each, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, known, put
+from jaxlimits.numerics.trees import Array, known, put
 
 _DEFAULT_TOYS = 10_000
 # Analysing each toy with toys of its own costs the product of their numbers.
@@ -74,14 +74,14 @@ def _coverage(
     problem: Problem,
     source: DataSource,
     world: Problem,
-    mu: Value,
+    mu: Array,
     chosen: Any,
 ) -> tuple[Share, Report]:
     """`world` is the problem that data sets are drawn from. `chosen` are parameters' values, and which."""
     judge, best, (values, is_chosen) = make_judge(), free_curve(problem, problem.box).best, chosen
     truth = xp.where(is_chosen, values, xp.where(source.averaged, problem.start, best.x))
 
-    def at(mu: Value) -> tuple[Share, Report]:
+    def at(mu: Array) -> tuple[Share, Report]:
         population = source.population(world, put(truth, problem.poi, mu))
         margins, errors, failure = judge(mu, population)
         weights = population.weights

@@ -28,7 +28,7 @@ from jaxlimits.likelihood.problem import Problem, asimov_at
 from jaxlimits.methods import CLsb
 from jaxlimits.numerics.backend import each, xp
 from jaxlimits.numerics.progress import progress
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, put
 from jaxlimits.results.display import Row, percent, text, with_error
 from jaxlimits.results.result import Result, result_class, static
 
@@ -51,11 +51,11 @@ class ChanceResult(Result):
         calculator: A few words on how it was computed.
     """
 
-    mu: Value
-    value: Value
-    error: Value
-    failed_toys: Value | None
-    cl: Value
+    mu: Array
+    value: Array
+    error: Array
+    failed_toys: Array | None
+    cl: Array
     method: str = static()
     statistic: str = static()
     calculator: str = static()
@@ -75,7 +75,7 @@ class ChanceResult(Result):
 
 def _range_points(
     model: Model, problem: Problem, ranges: Any, calculator: Calculator
-) -> tuple[Value, Problem]:
+) -> tuple[Array, Problem]:
     """[points, P]: a grid over the ranges with no signal, and the other parameters at their start."""
     if not isinstance(ranges, Mapping) or not 0 < len(ranges) < len(_RANGE_POINTS):
         raise InputError('nuisance_range must be a dict of one to eight ranges, such as {"b": (5.0, 15.0)}.')
@@ -155,7 +155,7 @@ def power(
     def given(problem: Problem) -> tuple[Share, Report]:
         return calculator._distribution(model, problem, chosen, xp.max(mu), True).power(criterion, mu.ravel())
 
-    def at(x: Value) -> tuple[Share, Report]:
+    def at(x: Array) -> tuple[Share, Report]:
         return given(
             problem._replace(likelihood=asimov_at(problem.likelihood, x), data=expected_data(model, x))
         )

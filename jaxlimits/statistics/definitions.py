@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array
 
 # Statistics this close are tied: far above the rounding of a fit, far below any real difference.
 TIE = 1e-6
@@ -40,20 +40,20 @@ class Statistic:
     counts_excess: bool
     form: Form = Form.PROFILE
 
-    def value(self, t: Value, mu: Value, best_fit: Value) -> Value:
+    def value(self, t: Array, mu: Array, best_fit: Array) -> Array:
         counts = xp.where(best_fit > mu, self.counts_excess, self.counts_deficit)
         return xp.where(counts, xp.maximum(t, 0.0), 0.0)
 
-    def of_signed(self, signed: Value) -> Value:
+    def of_signed(self, signed: Array) -> Array:
         """From t with the sign of (tested − best fit). On a side that does not count, it is negative."""
         if not self.counts_excess or self.form is not Form.PROFILE:
             return signed
         return xp.abs(signed) if self.counts_deficit else -signed
 
-    def reported(self, value: Value) -> Value:
+    def reported(self, value: Array) -> Array:
         return xp.maximum(value, 0.0) if self.form is Form.PROFILE else value
 
-    def threshold(self, value: Value) -> Value:
+    def threshold(self, value: Array) -> Array:
         """Where the tail of `value` begins. Those that are reported as zero all tie."""
         return xp.where(value <= TIE, -np.inf, value) if self.form is Form.PROFILE else value
 

@@ -157,3 +157,13 @@ class WithScipy:
 def test_what_it_lacks_is_named(call, options, message):
     with pytest.raises(jl.InputError, match=message):
         call(MODEL, 0.0, **OWN | options)
+
+
+def test_a_stored_scan_knows_its_settings(tmp_path):
+    def scan(sigma):
+        options = {"calculator": Gaussian(sigma), "output": tmp_path / "scan.jsonl"}
+        return jl.scan(lambda x: (MODEL, x), [0.0], **options).points[0]["limit"]["observed"]
+
+    assert_allclose([scan(1.0), scan(1.0)], quantile(0.975), rtol=1e-5)
+    with pytest.raises(jl.InputError, match="sigma"):
+        scan(2.0)

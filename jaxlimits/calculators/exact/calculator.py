@@ -25,7 +25,7 @@ from jaxlimits.numerics.internals import untransformed
 from jaxlimits.numerics.poisson_tails import window
 from jaxlimits.numerics.pytrees import Static
 from jaxlimits.numerics.shortcuts import is_seen_to_hold
-from jaxlimits.numerics.trees import Value, is_traced, known
+from jaxlimits.numerics.trees import Array, is_traced, known
 from jaxlimits.statistics.definitions import QTILDE, Statistic
 
 # Quadrature nodes in each coordinate, by the number of coordinates with a prior.
@@ -49,7 +49,7 @@ def _require_some_count(model: Model, problem: Problem) -> None:
         raise InputError(_NOT_COUNTS)
 
 
-def _kinds(rates: Program, problem: Problem) -> Value:
+def _kinds(rates: Program, problem: Problem) -> Array:
     """They do not depend on the data, so under `jit` too they are known unless the model is traced."""
     if is_traced((rates, problem.start)):
         return called(*detached((rates, problem.start, problem.data)))[1]
@@ -133,7 +133,7 @@ class Exact(Sampling, Static):
         source = Outcomes(*fields, rates, kinds == Datum.COUNT, rules, float(self.tolerance), most)
         return source, problem._replace(valid=problem.valid & valid)
 
-    def _count(self, model: Model, problem: Problem, mu: Value = None) -> Count:
+    def _count(self, model: Model, problem: Problem, mu: Array | None = None) -> Count:
         """For data that are one number. `mu` is the highest signal."""
         _require_some_count(model, problem)
         is_free = problem.is_nuisance & ~self._is_averaged(model, problem)
@@ -159,7 +159,7 @@ class Exact(Sampling, Static):
         model: Model,
         problem: Problem,
         statistic: Statistic = QTILDE,
-        mu: Value = None,
+        mu: Array | None = None,
         searching: bool = False,
     ) -> Distribution:
         if problem.data_size != 1 or statistic.counts_excess or problem.jointly is not None:

@@ -16,7 +16,7 @@ from jaxlimits.numerics.backend import compiled, detached, with_searches, xp
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, put
 from jaxlimits.statistics.evaluation import SIGNAL
 
 # In units of σ: how close to the null value a statistic still tells its outcomes apart.
@@ -26,14 +26,14 @@ NEAREST = 1e-3
 class Signals(NamedTuple):
     """The range in which a limit is sought."""
 
-    null: Value
-    best: Value
-    scale: Value  # about σ
-    end: Value
-    nearest: Value  # the least distance from the null value at which outcomes do not tie
-    is_linear: Value  # whether the data are so in a small signal
+    null: Array
+    best: Array
+    scale: Array  # about σ
+    end: Array
+    nearest: Array  # the least distance from the null value at which outcomes do not tie
+    is_linear: Array  # whether the data are so in a small signal
 
-    def testable(self, mu: Value) -> Value:
+    def testable(self, mu: Array) -> Array:
         """At the null value itself all outcomes tie, so the test is made just above it."""
         return xp.maximum(mu, self.null + self.nearest)
 
@@ -42,10 +42,10 @@ class Hypotheses(NamedTuple):
     """The fits of the observed data at which other data sets are drawn."""
 
     problem: Problem
-    averaged: Value
+    averaged: Array
     observed: Curve
-    background: Value
-    best: Value
+    background: Array
+    best: Array
     failure: Failure
 
     @classmethod
@@ -53,14 +53,14 @@ class Hypotheses(NamedTuple):
         box = signal_box(problem, bounded=False) if source.wants_best_fit or with_best_fit else None
         return cls(problem, source.averaged, *_observed_fits(problem, box))
 
-    def at(self, mu: Value) -> tuple[Value, Failure]:
+    def at(self, mu: Array) -> tuple[Array, Failure]:
         """The truths for a test of `mu`."""
         signal, failure = fitted_truth(self.problem, mu, self.observed.walk_to(mu))
         signal = xp.where(failure.status == Status.OK, signal, put(self.background, self.problem.poi, mu))
         truths = xp.stack([signal, self.background, self.best])
         return xp.where(self.averaged, self.problem.start, truths), failure
 
-    def deciding(self, failure: Failure, *tested: Value) -> Failure:
+    def deciding(self, failure: Failure, *tested: Array) -> Failure:
         """`failure`, with these fits and those of the `tested` signals as the ones that decide."""
         held = self.averaged | (np.arange(len(self.best)) == self.problem.poi)
         if self.problem.jointly is not None:
@@ -78,7 +78,7 @@ class Hypotheses(NamedTuple):
 
 
 @with_searches
-def _observed_fits(problem: Problem, box: Box | None) -> tuple[Curve, Value, Value, Failure]:
+def _observed_fits(problem: Problem, box: Box | None) -> tuple[Curve, Array, Array, Failure]:
     """The curve of the data, the parameters without signal, and the best fit, in `box` if that is given."""
     observed, null = observed_curve(problem)
     background, failure = fitted_truth(problem, problem.null, null)
@@ -90,7 +90,7 @@ def _observed_fits(problem: Problem, box: Box | None) -> tuple[Curve, Value, Val
     return observed, background, best, invalid.then(Failure.of(observed.best), failure)
 
 
-def signal_power(problem: Problem, background: Value, reach: Value) -> Value:
+def signal_power(problem: Problem, background: Array, reach: Array) -> Array:
     """p, if the data change as the p-th power of a signal well within `reach`. About 1 is 1."""
     points = [put(background, problem.poi, problem.null + share * reach) for share in (0.0, 0.05, 0.1)]
     near, far = _changes(problem.likelihood, xp.stack(points))
@@ -99,7 +99,7 @@ def signal_power(problem: Problem, background: Value, reach: Value) -> Value:
 
 
 @compiled
-def _changes(likelihood: Likelihood, points: Value) -> Value:
+def _changes(likelihood: Likelihood, points: Array) -> Array:
     """From the first point to the others: of the rates, or if those stay, of the Asimov data in σ."""
     rates = jax.vmap(likelihood.counts)(points)[1]
     changes = xp.sum(xp.abs(rates[1:] - rates[0]), axis=1)
@@ -109,5 +109,5 @@ def _changes(likelihood: Likelihood, points: Value) -> Value:
     return xp.where(changes > 0, changes, xp.sqrt(values[1:] - values[0]))
 
 
-def failure_of(tally: Tally, truths: Value) -> Failure:
+def failure_of(tally: Tally, truths: Array) -> Failure:
     return Failure(tally.status, detached(truths[SIGNAL]), np.int32(0))

@@ -15,12 +15,12 @@ from jaxlimits.likelihood.problem import with_data
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.batches import each_wanted
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, known
+from jaxlimits.numerics.trees import Array, known
 from jaxlimits.statistics.definitions import STATISTICS, Statistic
 from jaxlimits.statistics.evaluation import Evaluated, Trial, evaluate, trial_of
 
 
-def fit_rows(trial: Trial, data: Any, used: Value) -> Evaluated:
+def fit_rows(trial: Trial, data: Any, used: Array) -> Evaluated:
     return evaluate(trial, (data, np.zeros(len(jax.tree.leaves(data)[0]), bool)), used)
 
 
@@ -28,8 +28,8 @@ def judge(
     source: Source,
     fits: Hypotheses,
     statistic: Statistic,
-    decide: Callable[[Tally, Value], tuple[Value, Value]],
-    mu: Value,
+    decide: Callable[[Tally, Array], tuple[Array, Array]],
+    mu: Array,
     population: Population,
 ) -> Verdicts:
     """`decide` gives the margin of a statistic, and its error."""
@@ -53,7 +53,7 @@ def judge(
         problem, statistic, truths, own[:, :2].reshape(-1, own.shape[-1]), xp.repeat(matters, 2)
     )
 
-    def verdict(member: tuple[Any, Value, Value]) -> Value:
+    def verdict(member: tuple[Any, Array, Array]) -> Array:
         data, truths, value = member
         tally = tally_of(with_data(problem, data), truths, value)
         return xp.where(tally.status == Status.OK, xp.stack(decide(tally, tally.observed)), np.nan)

@@ -9,21 +9,21 @@ from jaxlimits.calculators.sampling.population import Population
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.batches import Batching
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array
 from jaxlimits.statistics.definitions import Statistic
 
 
 class Reweightable(Protocol):
     """A pytree of fixed data sets that can be weighted for any parameters. Member 0 is the observed one."""
 
-    def weights(self, truth: Value) -> Value: ...
+    def weights(self, truth: Array) -> Array: ...
 
-    def errors(self, influence: Value) -> Value:
+    def errors(self, influence: Array) -> Array:
         """Of the sums over the members of each row."""
 
-    def effective_size(self, weights: Value) -> Value: ...
+    def effective_size(self, weights: Array) -> Array: ...
 
-    def losses(self, is_lost: Value, weights: Value) -> tuple[Value, Value]:
+    def losses(self, is_lost: Array, weights: Array) -> tuple[Array, Array]:
         """How many members' fits failed, and whether that is too many."""
 
 
@@ -35,7 +35,7 @@ STATIC = {"static": True}
 class Source(abc.ABC):
     """A pytree that gives the tails of a statistic."""
 
-    averaged: Value  # which coordinates are averaged over, and not held at a fit
+    averaged: Array  # which coordinates are averaged over, and not held at a fit
     capacity: int = field(metadata=STATIC)  # the members of a tally, under a transformation
     batching: Batching = field(metadata=STATIC)
 
@@ -54,12 +54,12 @@ class Source(abc.ABC):
         return self
 
     @abc.abstractmethod
-    def tally(self, problem: Problem, statistic: Statistic, truths: Value) -> Tally:
+    def tally(self, problem: Problem, statistic: Statistic, truths: Array) -> Tally:
         """For the signal in `truths[SIGNAL]`."""
 
     def retally(
-        self, problem: Problem, statistic: Statistic, truths: Value, others: Value, used: Value
-    ) -> Callable[[Problem, Value, Value], Tally]:
+        self, problem: Problem, statistic: Statistic, truths: Array, others: Array, used: Array
+    ) -> Callable[[Problem, Array, Array], Tally]:
         """A function of (problem, truths, statistic's value) for the tallies of other observed data.
 
         `others` are all the truths that will be asked for, of which those marked `used` matter.
@@ -71,10 +71,10 @@ class DataSource(Source):
     """One that has data sets: toys, or all the outcomes of a few counts."""
 
     @abc.abstractmethod
-    def population(self, problem: Problem, truth: Value) -> Population: ...
+    def population(self, problem: Problem, truth: Array) -> Population: ...
 
     @abc.abstractmethod
     def reweightable(
-        self, problem: Problem, statistic: Statistic, truths: Value
-    ) -> tuple[Reweightable, Callable[[Value], Value], Value]:
+        self, problem: Problem, statistic: Statistic, truths: Array
+    ) -> tuple[Reweightable, Callable[[Array], Array], Array]:
         """Data sets that cover `truths`; their statistics as a function of a test's truths; and a status."""
