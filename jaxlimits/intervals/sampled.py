@@ -158,8 +158,9 @@ class SampledConstruction(NamedTuple):
 
 def testable(fits: Hypotheses, mu: Value) -> Value:
     """On a bound many outcomes tie, so the test is made just inside it."""
-    (low, high), margin = bounds_of(fits.problem), NEAREST * signal_scale(fits.observed)
-    return xp.clip(mu, low + margin, high - margin)
+    (low, high), signals = bounds_of(fits.problem), fits.signals()
+    margin = NEAREST * signals.scale
+    return xp.clip(mu, low + xp.where(low == signals.null, signals.nearest, margin), high - margin)
 
 
 def sampling_report(

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxlimits.errors import InputError
 from jaxlimits.numerics.backend import each, is_eager, take
-from jaxlimits.numerics.trees import Array
+from jaxlimits.numerics.trees import Value
 
 
-def is_seen_to_hold(check: Callable[[], Array]) -> bool:
+def is_seen_to_hold(check: Callable[[], Value]) -> bool:
     """Whether `check` can be made now, and passes."""
     with np.errstate(all="ignore"):
         return is_eager() and bool(check())
@@ -39,7 +39,7 @@ def skippable(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, with a first argument that says if its answer is wanted. If not, an old one may come."""
     answers: list[Any] = []
 
-    def call(wanted: Array, *arguments: Any) -> Any:
+    def call(wanted: Value, *arguments: Any) -> Any:
         if not is_eager() or wanted or not answers:
             answers[:] = [function(*arguments)]
         return answers[0]

@@ -87,3 +87,14 @@ def test_limits_from_toys(form, n):
     assert jl.upper_limit(model, 75, method=jl.CLsb(), **toys).empty
     threshold = jl.upper_limit(model, 75, method=jl.PowerConstrained(0.5), **toys).observed
     assert_allclose(signal(threshold), signal_with(100, 0.05, 100.0), rtol=0.08)
+
+
+@pytest.mark.slow
+@forms
+def test_a_lower_edge_from_toys_that_lies_close_to_zero(form):
+    model, signal = counting(form)
+    result = jl.interval(model, 7, 0.9, method=jl.FeldmanCousins(), calculator=jl.Toys(20_000, key=1))
+    # Feldman and Cousins, table IV.
+    assert_allclose(signal(result.lower), 0.89, atol=0.15)
+    # Noise can move the upper edge by a tooth, which its error must then hold.
+    assert abs(result.upper - form[2] * 9.53 ** (1 / form[0])) < 3 * result.upper_error
