@@ -14,14 +14,15 @@ from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.constraints import with_auxiliary
 from jaxlimits.likelihood.data import Datum, count_means, expected_data, flat
 from jaxlimits.likelihood.failure import conclude, warning_if
+from jaxlimits.likelihood.function import stage_model
 from jaxlimits.likelihood.inputs import require
 from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.problem import Likelihood, given
-from jaxlimits.likelihood.staging import Program, stage
+from jaxlimits.likelihood.staging import Program
 from jaxlimits.likelihood.unbinned.events import is_events
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.backend import compiled, xp
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
@@ -43,14 +44,14 @@ class GoodnessResult(Result):
         names: The data, without the auxiliary ones.
     """
 
-    deviance: Value
-    dof: Value
-    p_value: Value
-    observed: Value
-    fitted: Value
-    background: Value
+    deviance: Array
+    dof: Array
+    p_value: Array
+    observed: Array
+    fitted: Array
+    background: Array
     names: tuple[str, ...] = static()
-    _is_count: Value
+    _is_count: Array
     _title = "Goodness of fit against the saturated model"
 
     def _rows(self) -> list[Row]:
@@ -89,10 +90,8 @@ def _compare(
     is_live = is_count & (rates > poisson.EMPTY)
     from_counts = jnp.sum(jnp.where(is_live, poisson.relaxed_deviance(counts, rates), 0.0))
     from_others = jnp.where(jnp.any(is_other), whole, 0.0)
-    is_bin, dof = (
-        is_live & is_shown,
-        jnp.sum(is_live | is_other) + jnp.sum(has_peak & ~pinned) - jnp.sum(~pinned),
-    )
+    is_bin = is_live & is_shown
+    dof = jnp.sum(is_live | is_other) + jnp.sum(has_peak & ~pinned) - jnp.sum(~pinned)
     deviance = jnp.maximum(2 * (from_counts + from_others + priors[2] - priors[0]), 0.0)
     return {
         "deviance": deviance,
@@ -133,17 +132,12 @@ def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
     x, layout, centre = fitted.x, model.parameter_layout, prefit(model, fitted).centre
     has_peak = ~xp.isnan(centre) & layout.mask(layout.coordinates(model.parameter_priors.names))
     null = xp.where(is_of_interest(model), model.parameter_roles.null, x)
-    ones, zeros = (
-        jax.tree.map(lambda leaf, value=value: np.full(leaf.shape, value), data) for value in (True, False)
-    )
-    is_shown = np.concatenate(
-        jax.tree.leaves(with_auxiliary(model.auxiliary_constraints(), ones, zeros)), None
-    )
-    points, masks = (
-        xp.stack([x, null, xp.where(has_peak, centre, x)]),
-        (has_peak, fitted.found.pinned, is_shown),
-    )
-    found = _compare(stage(_predictions, model, x, data)[0], problem.likelihood, points, data, masks)
+    ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), data)
+    marked = with_auxiliary(model.auxiliary_constraints(), ones, jax.tree.map(np.zeros_like, ones))
+    is_shown = np.concatenate(jax.tree.leaves(marked), axis=None)
+    points = xp.stack([x, null, xp.where(has_peak, centre, x)])
+    masks = has_peak, fitted.found.pinned, is_shown
+    found = _compare(stage_model(_predictions, model, x, data)[0], problem.likelihood, points, data, masks)
     problem = problem._replace(
         valid=problem.valid & require(found["is_normal"] | ~fitted.found.ok, _NOT_SUPPORTED)
     )

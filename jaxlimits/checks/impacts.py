@@ -1,13 +1,14 @@
 """What each nuisance parameter does to the best fit or to the limit, from derivatives alone."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.arguments import criterion_from, limit_statistic
+from jaxlimits.arguments import criterion_from
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.checks.fitted import Fitted, labels_of, prefit
 from jaxlimits.errors import InputError, quoted, suggestion
@@ -18,7 +19,7 @@ from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.methods import CLs
 from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, columns, text
 from jaxlimits.results.result import Result, result_class, static
 
@@ -38,9 +39,9 @@ class ImpactResult(Result):
         parameter: The name of the parameter of interest.
     """
 
-    value: Value
-    impact: Value
-    prefit_impact: Value
+    value: Array
+    impact: Array
+    prefit_impact: Array
     names: tuple[str, ...] = static()
     on: str = static()
     parameter: str = static()
@@ -78,21 +79,10 @@ class _Pulled:
     def _inner(self) -> Likelihood:
         return given(self.base, self.observation.data)
 
-    @property
-    def wall_count(self) -> int:
-        return self.base.wall_count
-
-    @property
-    def floor_count(self) -> int:
-        return self.base.floor_count
-
-    @property
-    def has_flat_spots(self) -> bool:
-        return self.base.has_flat_spots
-
-    @property
-    def has_expectation(self) -> bool:
-        return self.base.has_expectation
+    wall_count = property(attrgetter("base.wall_count"))
+    floor_count = property(attrgetter("base.floor_count"))
+    has_flat_spots = property(attrgetter("base.has_flat_spots"))
+    has_expectation = property(attrgetter("base.has_expectation"))
 
     def evaluate(self, x: Value) -> tuple[Value, Walls]:
         value, walls = self._inner.evaluate(x)
@@ -115,10 +105,7 @@ def _limit_and_response(problem: Problem, criterion: Any) -> Any:
         pulled: Any = _Pulled(_Pull(problem.likelihood.observation, force), problem.likelihood)
         # The asymptotic calculator needs only the problem, not its model.
         calculator: Any = Asymptotic()
-        statistic = limit_statistic("qtilde")
-        limits, report = calculator._distribution(
-            None, problem._replace(likelihood=pulled), statistic
-        ).limits(criterion)
+        limits, report = calculator._distribution(None, problem._replace(likelihood=pulled)).limits(criterion)
         return limits.observed, report
 
     return jax.value_and_grad(limit, has_aux=True)(jnp.zeros(len(problem.start)))

@@ -91,16 +91,14 @@ class WorkspaceModel(Model):
 
     def _lift_default_bounds(self, is_lifted: np.ndarray) -> None:
         roles, firm = self.parameter_roles, self._content.firm_bounds
-        lower, upper = (
-            namespace(ends).where(is_lifted, *ends) for ends in zip(firm, roles[1:3], strict=True)
-        )
+        where = namespace(firm, roles.lower, roles.upper).where
+        lower, upper = where(is_lifted, firm.lower, roles.lower), where(is_lifted, firm.upper, roles.upper)
         self.parameter_roles = roles._replace(lower=lower, upper=upper)
 
     def with_poi(self, poi: Poi) -> Self:
         model, layout = super().with_poi(poi), self.parameter_layout
-        model._lift_default_bounds(
-            layout.mask([i for name in poi_names(poi) for i in layout.locate(name).flat])
-        )
+        coordinates = [index for name in poi_names(poi) for index in layout.locate(name).flat]
+        model._lift_default_bounds(layout.mask(coordinates))
         return model
 
     def poi_coordinates(self) -> np.ndarray:
@@ -150,18 +148,14 @@ class WorkspaceModel(Model):
     def logpdf(self, params: Any, data: Any) -> jax.Array:
         """The log-likelihood with its constraint terms and all constants."""
         content, x, outline = self._content, self._pack(params), self._outline
-        data, (precision, tau), value = (
-            self._read(content, data),
-            self._constraint_terms(),
-            x[outline.coordinates],
-        )
+        data, value = self._read(content, data), x[outline.coordinates]
+        precision, tau = self._constraint_terms()
         main = poisson_terms(data["counts"], rates(content.likelihood.yields, x), outline.bin_name)
         datum, is_normal, is_count = data["auxiliary"], precision > 0, tau > 0
         normal = -0.5 * ((value - datum) * precision) ** 2 - 0.5 * np.log(2 * np.pi)
         normal += jnp.log(jnp.where(is_normal, precision, 1.0))
-        pseudo = poisson.log_probability(
-            jnp.where(is_count, datum, 1.0), jnp.where(is_count, value * tau, 1.0)
-        )
+        count, rate = jnp.where(is_count, datum, 1.0), jnp.where(is_count, value * tau, 1.0)
+        pseudo = poisson.log_probability(count, rate)
         return jnp.sum(main) + jnp.sum(jnp.where(is_normal, normal, jnp.where(is_count, pseudo, 0.0)))
 
     def expected(self, params: Any) -> dict[str, jax.Array]:

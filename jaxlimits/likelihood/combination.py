@@ -1,13 +1,12 @@
 """One model from several independent ones."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
@@ -126,11 +125,12 @@ class _Combination(Model):
             inner = part._members() if isinstance(part, _Combination) else part.summands()
             yield from (((key, *path), member) for path, member in inner)
 
-    def _each(self, function: Callable[[int, Any, Model, Any], Any], params: Any) -> Any:
-        """`function(index, key, part, its params)`, in the structure of the data."""
-        parts = enumerate(self._parts())
-        found = {key: function(i, key, part, params_of(part, self, params)) for i, (key, part) in parts}
-        return found if isinstance(self._content, dict) else tuple(found.values())
+    def _parts_at(self, params: Any) -> list[tuple[Any, Model, Any]]:
+        return [(key, part, params_of(part, self, params)) for key, part in self._parts()]
+
+    def _like_data(self, values: Any) -> Any:
+        parts = self._content
+        return dict(zip(parts, values, strict=True)) if isinstance(parts, dict) else tuple(values)
 
     def summands(self) -> list[tuple[DataPath, Model]]:
         found, seen = [], set[str]()
@@ -141,32 +141,25 @@ class _Combination(Model):
         return found
 
     def logpdf(self, params: Any, data: Any) -> Value:
-        return sum(
-            part.logpdf(params_of(part, self, params), part_at(data, at)) for at, part in self.summands()
-        )
+        parts = self.summands()
+        return sum(part.logpdf(params_of(part, self, params), part_at(data, path)) for path, part in parts)
 
     def expected(self, params: Any) -> Any:
-        return self._each(lambda i, _, part, own: part.expected(own), params)
+        return self._like_data([part.expected(own) for _, part, own in self._parts_at(params)])
 
     def sample(self, key: jax.Array, params: Any) -> Any:
-        toy = self._each(lambda i, _, part, own: part.sample(jax.random.fold_in(key, i), own), params)
-        return edit_auxiliary(
-            self.auxiliary_constraints(),
-            self.parameter_layout,
-            toy,
-            lambda draws, _, first: jnp.asarray(draws)[first],
-        )
+        parts, rows = enumerate(self._parts_at(params)), self.auxiliary_constraints()
+        toy = self._like_data([part.sample(jax.random.fold_in(key, i), own) for i, (_, part, own) in parts])
+        return edit_auxiliary(rows, self.parameter_layout, toy, lambda draws, _, first: draws[first])
 
     def poisson_rates(self, params: Any, data: Any) -> tuple[Any, Any]:
-        pairs = self._each(lambda i, key, part, own: part.poisson_rates(own, data[key]), params)
-        return self._each(lambda i, key, *_: pairs[key][0], params), self._each(
-            lambda i, key, *_: pairs[key][1], params
-        )
+        pairs = [part.poisson_rates(own, data[key]) for key, part, own in self._parts_at(params)]
+        rates, is_count = map(self._like_data, zip(*pairs, strict=True))
+        return rates, is_count
 
     def own_capabilities(self) -> Capabilities:
-        return Capabilities(
-            *map(all, zip(*(part.own_capabilities() for _, part in self._parts()), strict=True))
-        )
+        each = [part.own_capabilities() for _, part in self._parts()]
+        return Capabilities(*map(all, zip(*each, strict=True)))
 
     def auxiliary_constraints(self) -> list[Constraints]:
         return [

@@ -39,9 +39,8 @@ def read_data(model: Model, data: Any) -> Any:
             return tuple(found.values()) if is_tuple else found
         if not part.own_capabilities().expected:
             return inputs.data_as_given(data)
-        return inputs.data_like(
-            jax.eval_shape(lambda: expected_data(part, part.parameter_roles.init)), data, name
-        )
+        template = jax.eval_shape(lambda: expected_data(part, part.parameter_roles.init))
+        return inputs.data_like(template, data, name)
 
     return read((), data)
 

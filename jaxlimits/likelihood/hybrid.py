@@ -62,9 +62,8 @@ class _Measured(Model):
 
     def __init__(self, model: Model, names: tuple[str, ...]) -> None:
         layout, self._names = model.parameter_layout, names
-        plain = (
-            replace(p, prior=None) if n in names else p for n, p in layout.by_name(model.parameters).items()
-        )
+        parameters = layout.by_name(model.parameters).items()
+        plain = (replace(p, prior=None) if name in names else p for name, p in parameters)
         self._set_up(layout.structure.unflatten(plain), model.poi, model)
         self.parameter_layout, self.parameter_roles = layout, model.parameter_roles
 

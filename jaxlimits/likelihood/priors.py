@@ -112,17 +112,11 @@ def centres(model: Model) -> Value:
 
 def log_densities(model: Model, values: Value) -> Value:
     """Of the prior of each of `drawn_coordinates`, at its own element of `values`."""
-    layout, start, coordinates = (
-        model.parameter_layout,
-        jnp.asarray(model.parameter_roles.init),
-        drawn_coordinates(model),
-    )
+    layout, start = model.parameter_layout, jnp.asarray(model.parameter_roles.init)
+    coordinates, priors = drawn_coordinates(model), model.parameter_priors.by_name()
     x = values[np.minimum(np.searchsorted(coordinates, np.arange(layout.size)), len(coordinates) - 1)]
     x = jnp.where(layout.mask(coordinates), x, start)
-    terms = {
-        name: prior.log_prob(x[layout.places[name]])
-        for name, prior in model.parameter_priors.by_name().items()
-    }
+    terms = {name: prior.log_prob(x[layout.places[name]]) for name, prior in priors.items()}
     return layout.assign(start, terms, "a prior", finite=False)[0][coordinates]
 
 

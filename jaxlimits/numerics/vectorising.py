@@ -161,7 +161,7 @@ def vectorised(function: Callable[..., Any], *args: Any) -> Any:
     for steps in _alike(jaxpr, chains := _chains(jaxpr)):
         if len(steps) >= MANY:
             # Not every step can be mapped.
-            with suppress(NotImplementedError):
+            with suppress(NotImplementedError, TypeError):
                 values.run_together(steps)
                 continue
         for step in (step for step in steps if step.outvars):
