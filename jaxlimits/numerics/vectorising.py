@@ -19,7 +19,7 @@ from jaxlimits.numerics.trees import namespace
 
 # Fewer equal steps stay as they are. So do steps on more numbers than this, whose stack would fill memory.
 MANY, _MOST_NUMBERS = 8, 2000
-_CHAINED = {"add": jnp.add, "sub": jnp.add, "mul": jnp.multiply}
+_CHAINED = {"add": "add", "sub": "add", "mul": "mul", "concatenate": "concatenate"}
 
 
 class _Row(NamedTuple):
@@ -28,9 +28,9 @@ class _Row(NamedTuple):
 
 
 class _Chain(NamedTuple):
-    """A sum or a product that is built up term by term."""
+    """A sum, a product or a concatenation that is built up piece by piece."""
 
-    join: Callable[..., Any]
+    kind: tuple[str, int | None]  # and the axis of a concatenation
     terms: list[tuple[Any, int]]  # each with its sign
     steps: list[Any]
 
@@ -53,16 +53,19 @@ def _chains(jaxpr: Any) -> dict[Any, _Chain]:
     """The long ones, by their result."""
     uses, found = _uses(jaxpr), dict[Any, _Chain]()
     for step in jaxpr.eqns:
-        if (join := _CHAINED.get(step.primitive.name)) is None or not _is_small(step):
+        name, atoms = step.primitive.name, (*step.invars, *step.outvars)
+        if name not in _CHAINED or not _is_small(step) or any(a.aval.dtype != np.float64 for a in atoms):
             continue
-        chain = _Chain(join, [], [step])
-        for atom, sign in zip(step.invars, (1, -1 if step.primitive.name == "sub" else 1), strict=True):
+        chain = _Chain((_CHAINED[name], step.params.get("dimension")), [], [step])
+        for index, atom in enumerate(step.invars):
+            sign = -1 if index and name == "sub" else 1
             is_link = sign > 0 and not is_literal(atom) and uses[id(atom)] == 1 and atom in found
-            inner = (
-                found.pop(atom) if is_link and found[atom].join is join else _Chain(join, [(atom, sign)], [])
-            )
-            chain = _Chain(join, inner.terms + chain.terms, inner.steps + chain.steps)
-        if all(atom.aval.dtype == np.float64 for atom in (*step.invars, *step.outvars)):
+            if is_link and found[atom].kind == chain.kind:
+                chain.terms.extend((inner := found.pop(atom)).terms)
+                chain.steps.extend(inner.steps)
+            else:
+                chain.terms.append((atom, sign))
+        if name != "concatenate" or len({atom.aval.shape for atom, _ in chain.terms}) == 1:
             found[step.outvars[0]] = chain
     return {result: chain for result, chain in found.items() if len(chain.terms) >= 2 * MANY}
 
@@ -125,23 +128,17 @@ class _Values(dict[Any, Any]):
             self.update((result, _Row(array, at)) for result, array in zip(step.outvars, found, strict=True))
 
     def run_alone(self, step: Any, chain: _Chain | None) -> list[Any]:
-        name, atoms = step.primitive.name, step.invars
-        if chain:
+        name, atoms = step.primitive.name, [atom for atom, _ in chain.terms] if chain else step.invars
+        if chain and name != "concatenate":
+            join, total = (jnp.multiply, jnp.prod) if name == "mul" else (jnp.add, jnp.sum)
             alike = defaultdict(list)
             for atom, sign in chain.terms:
                 alike[atom.aval.shape, sign].append(atom)
-            total = jnp.sum if chain.join is jnp.add else jnp.prod
-            return [
-                reduce(chain.join, (sign * total(self.stacked(own), 0) for (_, sign), own in alike.items()))
-            ]
+            return [reduce(join, (sign * total(self.stacked(own), 0) for (_, sign), own in alike.items()))]
         if name == "unstack":
             array = jnp.moveaxis(self.one(atoms[0]), step.params["axis"], 0)
             return [_Row(array, at) for at in range(len(array))]
-        if (
-            name in ("stack", "concatenate")
-            and len(atoms) >= MANY
-            and len({a.aval.shape for a in atoms}) == 1
-        ):
+        if chain or (name == "stack" and len(atoms) >= MANY):
             axis = step.params["axis" if name == "stack" else "dimension"]
             return [jnp.moveaxis(self.stacked(atoms), 0, axis).reshape(step.outvars[0].aval.shape)]
         return run(step, list(map(self.one, atoms)))

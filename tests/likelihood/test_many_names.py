@@ -69,7 +69,8 @@ def mixed_steps(x, y):
         product, nested = product * (1 + row / 9), jnp.tanh(nested + row)
         if i == 20:
             kept = total
-    return total, kept, product, nested, jnp.stack([row * y for row in rows], axis=1), rows[3], 2
+    joined = jnp.array(rows[::-1]), jnp.concatenate([jnp.array(rows), y])
+    return total, kept, product, nested, joined, jnp.stack([row * y for row in rows], axis=1), rows[3], 2
 
 
 def test_vectorising_changes_no_value_and_no_derivative():
