@@ -6,13 +6,15 @@ import numpy as np
 
 from jaxlimits.arguments import Method, calculator_from, criterion_from, limit_statistic
 from jaxlimits.bayes.inference import bayesian_limits
-from jaxlimits.calculators.base import Calculator
+from jaxlimits.calculators.base import Calculator, Limits, Report
+from jaxlimits.calculators.power_constraint import PowerConstraint
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import conclude, warning_if
 from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import Bayesian, CLs, name_of, unconstrained
-from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.backend import plainly, xp
 from jaxlimits.numerics.trees import Value, put
 from jaxlimits.results.display import Row, percent, text, with_error
 from jaxlimits.results.result import BAND_LABELS, Bands, Result, result_class, static
@@ -78,6 +80,18 @@ class LimitResult(Result):
         return rows + [(label, text(value)) for label, value in others.items() if value is not None]
 
 
+def _checked(
+    limits: Limits, constraint: PowerConstraint, problem: Problem, report: Report
+) -> tuple[Value, Value, Report]:
+    """The errors, whether the limit is empty, and the report with the bound that leaves a limit infinite."""
+    (values, errors), upper = limits.constrained(constraint), problem.box.upper[problem.poi]
+    is_cut = (upper < np.inf) & xp.any(values == np.inf)
+    end = put(problem.start, problem.poi, xp.where(is_cut, upper, problem.null))
+    failure = report.failure.at(end, held=np.arange(len(end)) != problem.poi)
+    codes = report.warning_codes | warning_if(is_cut, WarningCode.UPPER_BOUND)
+    return errors, values[0] < problem.null, report._replace(failure=failure, warning_codes=codes)
+
+
 def upper_limit(
     model: Model,
     data: Any,
@@ -120,29 +134,26 @@ def upper_limit(
         description = calculator._describe(model, problem)
         limits, report = calculator._distribution(model, problem, chosen, searching=True).limits(criterion)
 
-    (values, errors), constraint = limits.constrained(criterion), {}
+    errors, is_empty, report = plainly(_checked, limits, criterion, problem, report)
+    # These are kept apart, so that the gradient of one does not compile that of the other.
+    observed, expected, constraint = limits.observed, limits.expected, {}
     if limits.threshold is not None:
-        floor, plain = criterion.floor(limits.threshold), limits.observed
-        constraint = {"unconstrained": plain, "threshold": floor, "constrained": plain < floor}
-    cut_short = (problem.box.upper[problem.poi] < np.inf) & xp.any(values == np.inf)
-    end = put(problem.start, problem.poi, xp.where(cut_short, problem.box.upper[problem.poi], problem.null))
-    failure = report.failure.at(end, held=np.arange(len(end)) != problem.poi)
+        floor = criterion.floor(limits.threshold)
+        constraint = {"unconstrained": observed, "threshold": floor, "constrained": observed < floor}
+        observed, expected = xp.maximum(observed, floor), xp.maximum(expected, floor)
     result = LimitResult(
-        # Apart, so that the gradient of one does not compile that of the other.
-        observed=values[0] if constraint else limits.observed,
-        expected=Bands(*(values[1:] if constraint else limits.expected)),
+        observed=observed,
+        expected=Bands(*expected),
         expected_mean=limits.mean,
         observed_error=None if errors is None else errors[0],
         expected_error=None if errors is None else Bands(*errors[1:]),
-        empty=values[0] < problem.null,
+        empty=is_empty,
         cl=scalar(cl, "cl"),
         r_hat=limits.r_hat,
         method=name_of(method),
         statistic=statistic,
         calculator=description,
-        **report._replace(
-            warning_codes=report.warning_codes | warning_if(cut_short, WarningCode.UPPER_BOUND)
-        ).fields(),
+        **report.fields(),
         **constraint,
     )
-    return conclude(result, failure, problem, names)
+    return conclude(result, report.failure, problem, names)

@@ -209,7 +209,7 @@ def _limits(
     roots = BANDS - tails.quantile(alpha * xp.where(ratio, xp.exp(tails.log_cdf(BANDS)), 1.0))
     if min_power is not None:
         # Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", eq. 14.
-        threshold = tails.quantile(xp.maximum(min_power, alpha)) - tails.quantile(alpha)
+        threshold = tails.quantile(criterion.threshold_power) - tails.quantile(alpha)
         roots = xp.append(roots, threshold)
     failure = Failure.of(observed.best).then(asimov.report.failure, blind.report.failure)
     # After a failure there is nothing to search for.
