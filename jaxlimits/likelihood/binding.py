@@ -78,7 +78,9 @@ def _staged(model: Model, edges: Edges | None, data: Any, is_nuisance: Array) ->
 
     def staged(summands: list[int], with_priors: bool, hessian: Any = None) -> Binding:
         log_density = partial(with_edges, _log_density, summands, with_priors)
-        return stage_likelihood(log_density, model, data, expected, is_nuisance, hessian)
+        is_generative = model.own_capabilities().is_generative and not model.parameter_priors.names
+        models = len(summands) if is_generative else None
+        return stage_likelihood(log_density, model, data, expected, is_nuisance, hessian, models)
 
     for index, (path, part) in enumerate(model.summands()):
         if (own := part.own_likelihood(part_at(data, path))) is not None:

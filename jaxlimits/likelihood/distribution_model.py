@@ -35,7 +35,11 @@ class DistributionModel(Model):
 
     def _logpdf(self, params: Any, data: Any) -> jax.Array:
         found, structure = self._distributions(params)
-        if current_record() is None:
+        if record := current_record():
+            record.is_unbiased.append(
+                all(type(distribution) in (Poisson, Normal) for _, distribution in found)
+            )
+        else:
             with using(None):
                 data = inputs.data_like(self._means(params), data)
         total = jnp.zeros(())
@@ -45,7 +49,7 @@ class DistributionModel(Model):
                 total += jnp.sum(distributions.poisson_terms(value, rate, namer))
                 continue
             total += jnp.sum(distribution.log_prob(value))
-            if distributions.has_density_of(Normal, distribution) and (record := current_record()):
+            if distributions.has_density_of(Normal, distribution) and record:
                 record.sigmas.append(jnp.broadcast_to(distribution.sigma, value.shape).ravel())
         return total
 

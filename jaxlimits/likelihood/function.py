@@ -51,7 +51,7 @@ class FunctionLikelihood:
     terms: Program
     expected: Program | None
     hessian: Program | None  # of `terms.value`, if the model has its own
-    is_nuisance: Value
+    is_nuisance: Value | None  # None if Asimov data need no tilt
     wall_count: int = field(metadata={"static": True})
     floor_count: int = field(metadata={"static": True})
     poor_value, has_flat_spots = np.inf, True
@@ -63,7 +63,9 @@ class FunctionLikelihood:
     def evaluate(self, x: Value) -> tuple[Value, Walls]:
         data, tilt, truth, variances = self.observation
         terms = self.terms(x, data)
-        value = terms.value - jnp.sum(tilt * (x - truth)) + 0.5 * jnp.sum(variances / terms.sigmas**2)
+        value = terms.value + 0.5 * jnp.sum(variances / terms.sigmas**2)
+        if tilt is not None:
+            value -= jnp.sum(tilt * (x - truth))
         return value, poisson.walls(*_with_floors(terms, terms.floors))
 
     def expand(self, x: Value, penalty: Penalty) -> Expansion:
@@ -88,7 +90,9 @@ class FunctionLikelihood:
     def expectation(self, x: Value) -> _Observation:
         assert self.expected is not None
         data = self.expected(x)
-        level = _Observation(data, jnp.zeros_like(x), x, self.terms(x, data).sigmas ** 2)
+        level = _Observation(data, None, None, self.terms(x, data).sigmas ** 2)
+        if self.is_nuisance is None:
+            return level
 
         def balanced(x: Value) -> Value:
             # An empty bin rightly pulls its rate against the wall at zero.
@@ -96,7 +100,8 @@ class FunctionLikelihood:
             rates = walls.height[: self.wall_count - self.floor_count]
             return value - jnp.sum(jnp.where(rates > poisson.EMPTY, 0.0, rates))
 
-        return level._replace(tilt=jnp.where(self.is_nuisance, jax.grad(balanced)(x), 0.0))
+        tilt, truth = (jnp.where(self.is_nuisance, part, 0.0) for part in (jax.grad(balanced)(x), x))
+        return level._replace(tilt=tilt, truth=truth)
 
 
 def _with_floors(terms: _Terms, floors: Value) -> tuple[Value, Value]:
@@ -124,8 +129,13 @@ def stage_likelihood(
     expected: Program | None,
     is_nuisance: Value,
     hessian: Program | None,
+    models: int | None,
 ) -> Binding:
-    """The likelihood of `log_density(owner, x, data)`, with its counts checked."""
+    """The likelihood of `log_density(owner, x, data)`, with its counts checked.
+
+    `models` is the number of generative models whose sum that is, or None if it holds other terms.
+    """
+    is_unbiased: list[bool] = []
     namers: list[tuple[int, Namer]] = []
     counts: list[Value] = []  # None for those that the model computes
     leaves = jax.tree.leaves(data)
@@ -142,14 +152,16 @@ def stage_likelihood(
         namers.extend(zip(map(len, record.counts), record.namers, strict=True))
         given = dict(zip(map(id, jax.tree.leaves(data)), leaves, strict=True))
         counts.extend(known(given.get(id(count), count)) for count in record.given)
+        is_unbiased.extend(record.is_unbiased)
         parts = record.counts, record.rates, record.sigmas, record.floors
         return _Terms(-value.reshape(()), *map(_joined, parts))
 
     zeros = np.zeros(len(is_nuisance))
     program, shapes = stage_model(terms, owner, zeros, data)
-    observation = _Observation(data, zeros, zeros, np.zeros(shapes.sigmas.shape))
+    tilt, tilted = (None, None) if len(is_unbiased) == models and all(is_unbiased) else (zeros, is_nuisance)
+    observation = _Observation(data, tilt, tilt, np.zeros(shapes.sigmas.shape))
     walls, floors = shapes.counts.size + shapes.floors.size, shapes.floors.size
-    likelihood = FunctionLikelihood(observation, program, expected, hessian, is_nuisance, walls, floors)
+    likelihood = FunctionLikelihood(observation, program, expected, hessian, tilted, walls, floors)
     name, valid = partial(name_among, namers), np.True_
     # Counts are mostly the data themselves, and then need no program to be seen.
     if not all(count is not None and np.all(count >= 0) for count in counts):
