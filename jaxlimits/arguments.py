@@ -12,7 +12,7 @@ from jaxlimits.likelihood.inputs import floats, require, scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import CLs, CLsb, IntervalMethod, PowerConstrained, name_of, unconstrained
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.statistics.definitions import Statistic, statistic_named
 
 Method = CLs | CLsb | PowerConstrained
@@ -31,16 +31,16 @@ def calculator_from(calculator: Any) -> Calculator:
     return Custom(calculator)
 
 
-def checked(problem: Problem, holds: Value, message: str) -> Problem:
+def checked(problem: Problem, holds: Array, message: str) -> Problem:
     """Raises unless it `holds`. Under `jit` the problem is marked invalid instead."""
     return problem._replace(valid=problem.valid & require(holds, message))
 
 
-def signal_from(mu: Any, problem: Problem) -> tuple[Value, Problem]:
+def signal_from(mu: Any, problem: Problem) -> tuple[Array, Problem]:
     return signals_from(scalar(mu, "mu"), problem)
 
 
-def signals_from(mu: Any, problem: Problem, least: Value = None) -> tuple[Value, Problem]:
+def signals_from(mu: Any, problem: Problem, least: Value = None) -> tuple[Array, Problem]:
     mu = floats(mu, "mu")
     if not mu.size:
         raise InputError("mu is empty.")
@@ -71,7 +71,7 @@ def min_power_from(method: Any, problem: Problem) -> tuple[Value, Problem]:
     )
 
 
-def level_from(cl: Any, problem: Problem) -> tuple[Value, Problem]:
+def level_from(cl: Any, problem: Problem) -> tuple[Array, Problem]:
     cl = scalar(cl, "cl")
     return cl, checked(problem, (cl > 0) & (cl < 1), "cl must lie between 0 and 1, such as 0.9.")
 

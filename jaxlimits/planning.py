@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxlimits.likelihood.inputs import floats, require, require_double_precision
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, safe_sqrt
 
 __all__ = [
     "asimov_significance",
@@ -39,7 +39,7 @@ def _within(value: ArrayLike, name: str, least: float = 0.0, most: float = 1e300
     return value * jnp.where(inside, 1.0, jnp.nan)
 
 
-def _bend(u: Value) -> Value:
+def _bend(u: Array) -> Array:
     """2((1 + u) ln(1 + u) − u)/u², which is 1 at 0. The count (1 + u)λ has t = λu² times this."""
     small, empty = jnp.abs(u) < 1e-3, u <= -1
     v = jnp.where(small | empty, 1.0, u)
@@ -48,7 +48,7 @@ def _bend(u: Value) -> Value:
 
 
 @jax.jit
-def _asimov(s: Value, b: Value, variance: Value) -> Value:
+def _asimov(s: Array, b: Array, variance: Array) -> Array:
     # The on/off formula, written so that nothing cancels at a small signal or a small error.
     total = b + variance
     fitted = b + s * variance / total

@@ -12,7 +12,7 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Likelihood
 from jaxlimits.methods import Bayesian, PowerConstrained
 from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, put
 from jaxlimits.results.result import for_json
 
 # The signal's unit is unknown, so it is tried at many sizes.
@@ -34,7 +34,7 @@ def _checksums(values: Any) -> list[float]:
 
 
 @compiled
-def _probe(likelihood: Likelihood, x: Value) -> Value:
+def _probe(likelihood: Likelihood, x: Array) -> Array:
     return likelihood.evaluate(x)[0]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.bisection import rising_root
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # In units of σ: the axis ends this far out, or exp(−`_APPROACH`) from a bound.
 REACH, _APPROACH = 1e7, 30.0
@@ -21,16 +21,16 @@ _PILOTS, _FINE = 20, 8192
 
 
 class Axis(NamedTuple):
-    centre: Value
+    centre: Array
     scale: Value
     bounds: Value
 
     @property
-    def _softness(self) -> Value:
+    def _softness(self) -> Array:
         return jax.lax.stop_gradient(jnp.minimum(self.scale, (self.bounds[1] - self.bounds[0]) / 2))
 
     @property
-    def _walls(self) -> Value:
+    def _walls(self) -> Array:
         """An absent bound is put out of reach."""
         far = self.centre + np.array([-2.0, 2.0]) * REACH * self.scale
         return jnp.where(jnp.abs(self.bounds - self.centre) < 2 * REACH * self.scale, self.bounds, far)
@@ -45,18 +45,18 @@ class Axis(NamedTuple):
         rounding = jax.nn.softplus(-jnp.abs(y - low) / w) - jax.nn.softplus(-jnp.abs(y - high) / w)
         return jnp.where(y < low, low, jnp.where(y > high, high, y)) + w * rounding
 
-    def log_slope(self, v: Value) -> Value:
+    def log_slope(self, v: Array) -> Array:
         y, (low, high), w = self.centre + self.scale * jnp.sinh(v), self._walls, self._softness
         inside = jax.nn.log_sigmoid((y - low) / w) + jax.nn.log_sigmoid((high - y) / w)
         return jnp.log(self.scale * jnp.cosh(v)) + inside + jnp.log(-jnp.expm1((low - high) / w))
 
-    def place(self, mu: Value) -> Value:
+    def place(self, mu: Array) -> Array:
         first, last = self.ends
         return rising_root(lambda v, at: at[0].at(v) - at[1], first, last, (self, mu))
 
 
 @compiled
-def pilot_points(axis: Axis) -> Value:
+def pilot_points(axis: Axis) -> Array:
     """v [2, pilots]: from the best fit down, and from there up."""
     return axis.ends[:, None] * np.linspace(0, 1, _PILOTS + 1)[1:]
 
@@ -72,12 +72,12 @@ class Resolution:
 FINE, COARSE = Resolution(28, 8, 32.0), Resolution(12, 4, 16.0)
 
 
-def fine_points(axis: Axis) -> Value:
+def fine_points(axis: Axis) -> Array:
     low, high = axis.ends
     return low + (high - low) * np.linspace(0, 1, _FINE)
 
 
-def panel_edges(v: Value, log_density: Value, resolution: Resolution) -> Value:
+def panel_edges(v: Array, log_density: Array, resolution: Resolution) -> Array:
     """From a rough density on the fine points. Panels are short where it changes fast, or jumps."""
     depth = jnp.minimum(jnp.max(log_density) - log_density, resolution.depth)
     matters = jnp.minimum(depth[1:], depth[:-1]) < resolution.depth
@@ -87,7 +87,7 @@ def panel_edges(v: Value, log_density: Value, resolution: Resolution) -> Value:
     return jnp.interp(first + (last - first) * np.linspace(0, 1, resolution.panels + 1), along, v)
 
 
-def panel_nodes(edges: Value, size: int) -> tuple[Value, Value]:
+def panel_nodes(edges: Array, size: int) -> tuple[Array, Array]:
     """v and its weights, [panels, size]."""
     points, weights = np.polynomial.legendre.leggauss(size)
     widths = jnp.diff(edges)[:, None]

@@ -17,7 +17,7 @@ from jaxlimits.bayes.nuisance import Frame, Integrand
 from jaxlimits.numerics.backend import compiled, select, xp
 from jaxlimits.numerics.batches import Batching, in_chunks
 from jaxlimits.numerics.solver.objective import Penalty
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 CHAINS = 8
 _WARM_UP, _LEAPS, _ACCEPTANCE = 120, 6, 0.75
@@ -50,7 +50,7 @@ class _Target(NamedTuple):
         inside = jnp.all((box.lower <= x) & (x <= box.upper))
         return jnp.where(inside, self.integrand.log(x) - 0.5 * jnp.sum(z**2 * ~self.is_free), -jnp.inf)
 
-    def force(self, frame: Frame, z: Value) -> Value:
+    def force(self, frame: Frame, z: Array) -> Array:
         integrand, zeros = self.integrand, jnp.zeros(self.integrand.likelihood.wall_count)
         x = self.point(frame, z)
         gradient = integrand.likelihood.expand(
@@ -60,7 +60,7 @@ class _Target(NamedTuple):
             -jnp.where(self.is_free, gradient[integrand.coordinates], 0.0) @ frame.factor - z * ~self.is_free
         )
 
-    def move(self, key: Value, frame: Frame, z: Value, log: Value, leap: Value) -> tuple[Value, Value]:
+    def move(self, key: Array, frame: Frame, z: Array, log: Array, leap: Array) -> tuple[Array, Array]:
         """One Hamiltonian step, and its chance of acceptance."""
         push_key, leap_key, accept_key = jax.random.split(key, 3)
         push, leap = (
@@ -82,13 +82,13 @@ class _Target(NamedTuple):
 class Sums(NamedTuple):
     """For each half of a chain."""
 
-    shares: Value  # of the signals
-    moments: Value  # the mean and mean square of the signal's rank, and of the log-likelihood
-    acceptance: Value
+    shares: Array  # of the signals
+    moments: Array  # the mean and mean square of the signal's rank, and of the log-likelihood
+    acceptance: Array
 
 
 @compiled
-def _run(target: _Target, indices: Value, _: Value) -> Sums:
+def _run(target: _Target, indices: Array, _: Array) -> Sums:
     frames, (key, draws) = target.frames, target.sampler
     key, size = jax.random.fold_in(key, indices[0]), len(target.log_weights)
     offsets = target.log_weights + jnp.sum(jnp.log(jnp.diagonal(frames.factor, axis1=1, axis2=2)), axis=1)
@@ -116,8 +116,8 @@ def _run(target: _Target, indices: Value, _: Value) -> Sums:
 
 
 def sample_shares(
-    integrand: Integrand, frames: Frame, log_weights: Value, sampler: Sampler
-) -> tuple[Value, Value]:
+    integrand: Integrand, frames: Frame, log_weights: Array, sampler: Sampler
+) -> tuple[Array, Array]:
     """[2 × chains, signals]: the probability of each signal in each half of a chain. Also the split R̂.
 
     Gelman et al., "Bayesian Data Analysis", 3rd edition, section 11.4.

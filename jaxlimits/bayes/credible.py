@@ -21,7 +21,7 @@ from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled, detached, each, with_searches, xp
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import STATISTICS
 
@@ -38,7 +38,7 @@ class Shape(enum.Enum):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Request:
-    cl: Value
+    cl: Array
     shape: Shape = field(metadata={"static": True})
 
     def ends(self, posterior: Posterior) -> Value:
@@ -51,7 +51,7 @@ class Request:
 
 
 @compiled
-def credible(estimate: Estimate, request: Request) -> tuple[Edges, Value]:
+def credible(estimate: Estimate, request: Request) -> tuple[Edges, Array]:
     """Also the warning codes."""
     posterior = estimate.posterior
     ends = request.ends(posterior)
@@ -70,11 +70,11 @@ def credible(estimate: Estimate, request: Request) -> tuple[Edges, Value]:
 
 
 @compiled
-def _shifted(estimate: Estimate, shift: Value, request: Request) -> tuple[Value, Value]:
+def _shifted(estimate: Estimate, shift: Array, request: Request) -> tuple[Array, Array]:
     """The upper edge if Asimov data moved by `shift` σ, and its error. It is inf if a tail then runs away."""
     posterior = estimate.posterior
 
-    def tilted(shares: Value) -> Value:
+    def tilted(shares: Array) -> Array:
         shares *= jnp.exp(shift * jnp.minimum(estimate.roots, 30.0))
         return shares / jnp.sum(shares)
 
@@ -86,7 +86,7 @@ def _shifted(estimate: Estimate, shift: Value, request: Request) -> tuple[Value,
 
 
 @compiled
-def _quantile_of(count: Count, chance: Value) -> tuple[Value, Value]:
+def _quantile_of(count: Count, chance: Array) -> tuple[Array, Array]:
     """The count, and its error in units of its spread."""
     (n,), (rough,) = count.quantiles(chance[None], count.null)
     return n, jnp.where(n == rough, 0.0, jnp.abs(n - rough) / jnp.sqrt(count.variance(count.null)))
@@ -125,7 +125,7 @@ class BayesianConstruction(NamedTuple):
         """The quantiles of the upper edge without signal at `shifts` σ, and their errors."""
         return self._run(_expected, problem, shifts)
 
-    def threshold(self, problem: Problem) -> tuple[Value, Value, Report]:
+    def threshold(self, problem: Problem) -> tuple[Array, Array, Report]:
         found, errors, report = self.expected(problem, tails.quantile(xp.maximum(self.min_power, 1e-9))[None])
         return found[0], errors[0], report
 
@@ -142,8 +142,8 @@ def _estimate(construction: BayesianConstruction, problem: Problem) -> tuple[Est
 
 @with_searches
 def _expected(
-    construction: BayesianConstruction, problem: Problem, shifts: Value
-) -> tuple[Value, Value, Report]:
+    construction: BayesianConstruction, problem: Problem, shifts: Array
+) -> tuple[Array, Array, Report]:
     request, integration, count = construction[:3]
     if count is None:
         spread = curves_of(construction.settings, problem, STATISTICS["qtilde"])[2]

@@ -28,7 +28,7 @@ from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.numerics.backend import compiled, detached, each, scan, select, staged, take, xp
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, put, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, put, safe_sqrt
 from jaxlimits.results.warning_codes import WarningCode
 
 # Of √t: where the pilot stops, where a failed fit no longer matters, and a plateau that is worth a warning.
@@ -51,10 +51,10 @@ class Integration(NamedTuple):
 class Estimate(NamedTuple):
     posterior: Posterior
     # Other estimates of the shares. Their root mean square difference from it is its error.
-    replicas: Value
-    left_out: Value  # a bound on the probability outside the panels, or misplaced within them
-    roots: Value  # √t at the nodes
-    r_hat: Value | None
+    replicas: Array
+    left_out: Array  # a bound on the probability outside the panels, or misplaced within them
+    roots: Array  # √t at the nodes
+    r_hat: Array | None
 
 
 def _axis(curve: Curve, has_nuisance: bool) -> Axis:
@@ -103,7 +103,7 @@ def _pilot(curve: Curve, axis: Axis) -> tuple[Value, Value, Minimum, Failure]:
 
 
 @compiled
-def _panels(axis: Axis, prior: Prior, v: Value, roots: Value, resolution: Resolution) -> tuple[Value, ...]:
+def _panels(axis: Axis, prior: Prior, v: Array, roots: Array, resolution: Resolution) -> tuple[Array, ...]:
     """The edges; and at the nodes the signal and the rough √t; and whether the prior is a density."""
     known = jnp.sinh(jnp.concatenate([v[0, ::-1], v[1]])), jnp.concatenate([roots[0, ::-1], roots[1]])
     known = (jnp.insert(known[0], len(v[0]), 0.0), jnp.insert(known[1], len(v[0]), 0.0))
@@ -119,7 +119,7 @@ def _panels(axis: Axis, prior: Prior, v: Value, roots: Value, resolution: Resolu
 
 
 @compiled
-def _weighted(axis: Axis, prior: Prior, edges: Value, resolution: Resolution) -> tuple[Value, Value]:
+def _weighted(axis: Axis, prior: Prior, edges: Array, resolution: Resolution) -> tuple[Array, Array]:
     """The signals at the nodes, and all of their log-weights but the likelihood."""
     v, weights = (a.ravel() for a in panel_nodes(edges, resolution.nodes))
     mu = axis.at(v)
@@ -129,8 +129,8 @@ def _weighted(axis: Axis, prior: Prior, edges: Value, resolution: Resolution) ->
 
 @compiled
 def _estimate(
-    axis: Axis, edges: Value, logs: Value, replicas: Value
-) -> tuple[Posterior, Value, Value, Value]:
+    axis: Axis, edges: Array, logs: Array, replicas: Array
+) -> tuple[Posterior, Array, Array, Array]:
     posterior = Posterior.of(axis, edges, logs)
     heights, falls = jax.lax.stop_gradient(posterior).tails
     beyond = jnp.sum(heights / jnp.maximum(falls, _LEVEL))

@@ -14,7 +14,7 @@ from jaxlimits.bayes.priors import Prior
 from jaxlimits.likelihood.problem import Likelihood
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.solver.objective import Box, Penalty
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, Value, put
 
 # By the number of parameters: the nodes in each, and how many σ they reach.
 _RULES = ((1, 1.0), (96, 100.0), (48, 30.0), (28, 14.0))
@@ -47,7 +47,7 @@ class Frame(NamedTuple):
 
 
 @compiled
-def frame_at(integrand: Integrand, x: Value) -> Frame:
+def frame_at(integrand: Integrand, x: Array) -> Frame:
     likelihood, at, (lower, upper) = integrand.likelihood, integrand.coordinates, integrand.ranges
     if not len(at):
         return Frame(x, jnp.zeros((0, 0)))
@@ -63,7 +63,7 @@ def frame_at(integrand: Integrand, x: Value) -> Frame:
     return Frame(x, unit[:, None] * jnp.linalg.cholesky(covariance))
 
 
-def _rule(integrand: Integrand, frame: Frame, size: int, reach: float) -> tuple[Value, Value]:
+def _rule(integrand: Integrand, frame: Frame, size: int, reach: float) -> tuple[Array, Array]:
     """[points, parameters] and their log-weights."""
     points, weights = np.polynomial.legendre.leggauss(size)
     values, logs = frame.origin[integrand.coordinates][None], jnp.zeros(1)
@@ -83,7 +83,7 @@ def _rule(integrand: Integrand, frame: Frame, size: int, reach: float) -> tuple[
 
 
 @compiled
-def log_marginals(integrand: Integrand, mu: Value, frames: Frame) -> Value:
+def log_marginals(integrand: Integrand, mu: Array, frames: Frame) -> Array:
     """[2, signals]: by quadrature, and by a coarser and shorter one that tells its error."""
     size, reach = _RULES[len(integrand.coordinates)]
 
@@ -91,7 +91,7 @@ def log_marginals(integrand: Integrand, mu: Value, frames: Frame) -> Value:
         x = put(item[1].origin, integrand.poi, item[0])
         x = jnp.where(integrand.box.lower < integrand.box.upper, x, integrand.box.lower)
 
-        def integral(size: int, reach: float) -> Value:
+        def integral(size: int, reach: float) -> Array:
             values, logs = _rule(integrand, item[1], size, reach)
             logs += jax.vmap(lambda value: integrand.log(x.at[integrand.coordinates].set(value)))(values)
             is_zero = jnp.all(logs == -jnp.inf)

@@ -15,7 +15,7 @@ from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.poisson_tails import window
 from jaxlimits.numerics.pytrees import Held
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, put
 
 # The information of a count sums over this many values, at even steps if it is wider.
 _COUNTS = 256
@@ -34,19 +34,19 @@ class Prior:
     def is_from_model(self) -> bool:
         return self.is_jeffreys or self.count is not None
 
-    def log_given(self, mu: Value) -> Value:
+    def log_given(self, mu: Array) -> Array:
         return jnp.zeros_like(mu) if self.function is None else self.function(mu)
 
-    def log_at_signal(self, mu: Value) -> Value:
+    def log_at_signal(self, mu: Array) -> Array:
         return self.log_given(mu) if self.count is None else 0.5 * jnp.log(_information(self.count, mu))
 
-    def log_at_point(self, likelihood: Likelihood, poi: Value, x: Value) -> Value:
+    def log_at_point(self, likelihood: Likelihood, poi: Array, x: Array) -> Array:
         """The part that depends on the nuisance parameters."""
         if not self.is_jeffreys:
             return jnp.zeros(())
         asimov, mu = given(likelihood, likelihood.expectation(x)), x[poi]
 
-        def slopes(mu: Value) -> tuple[Value, Value]:
+        def slopes(mu: Array) -> tuple[Array, Array]:
             value, walls = jax.jvp(lambda mu: asimov.evaluate(put(x, poi, mu)), (mu,), (jnp.ones(()),))[1]
             return value, walls.height
 
@@ -58,7 +58,7 @@ class Prior:
         return 0.5 * jnp.log(jnp.maximum(information, 1e-300))
 
 
-def _information(count: Count, mu: Value) -> Value:
+def _information(count: Count, mu: Array) -> Array:
     """Fisher's, of a count whose nuisance parameters are averaged over (Casadei, JINST 7 (2012) P01012)."""
     rates, log_weights = jax.lax.stop_gradient(count.mixture(mu))
     low, high = window(rates, 1e-14)
@@ -67,7 +67,7 @@ def _information(count: Count, mu: Value) -> Value:
     stride = jnp.ceil((high - low + 1) / _COUNTS)
     counts, middle = low + stride * np.arange(_COUNTS), (low + high + 1) / 2
 
-    def log_chances(mu: Value) -> Value:
+    def log_chances(mu: Array) -> Array:
         rates, log_weights = count.mixture(mu)
         # From the middle of the counts, so that large ones do not cancel.
         shifts = jnp.log(rates / middle)
@@ -78,7 +78,7 @@ def _information(count: Count, mu: Value) -> Value:
     return jnp.sum(jax.nn.softmax(logs) * scores**2)
 
 
-def _log_density(held: Held, mu: Value) -> Value:
+def _log_density(held: Held, mu: Array) -> Array:
     prior = held.get()
     value = jnp.asarray(prior.log_prob(mu) if is_distribution(prior) else prior(mu), float)
     if value.size != 1:

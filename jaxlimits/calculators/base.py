@@ -14,7 +14,7 @@ from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.statistics.definitions import QTILDE, Statistic
 
 # The expected bands, in standard deviations.
@@ -46,10 +46,10 @@ class Report(NamedTuple):
 
 class PValues(NamedTuple):
     statistic: Value
-    log_cls: Value
-    log_clsb: Value
-    log_clb: Value
-    expected_log_cls: Value  # at BANDS
+    log_cls: Array
+    log_clsb: Array
+    log_clb: Array
+    expected_log_cls: Array  # at BANDS
     sigma: Value = None
     cls_error: Value = None
     clsb_error: Value = None
@@ -68,7 +68,7 @@ class Criterion(PowerConstraint):
     min_power: Value = None
 
     @property
-    def depth(self) -> Value:
+    def depth(self) -> Array:
         """√(−2 ln α). On this scale p-values are about linear in the signal."""
         return xp.sqrt(-2 * xp.log(self.alpha))
 
@@ -106,7 +106,7 @@ class Edges(NamedTuple):
 class Discovery(NamedTuple):
     z: Value
     p_value: Value
-    expected_z: Value
+    expected_z: Array
     p_value_error: Value = None
     is_bound: Value = None
     expected_is_bound: Value = None
@@ -115,7 +115,7 @@ class Discovery(NamedTuple):
 class Verdicts(NamedTuple):
     """For each data set a margin that is positive if it excludes the signal, and NaN if its fit failed."""
 
-    margins: Value
+    margins: Array
     errors: Value
     failure: Failure
 
@@ -131,12 +131,12 @@ class Distribution(Protocol):
 
     def test(self, mu: Value) -> tuple[PValues, Report]: ...
 
-    def discovery(self, mu: Value) -> tuple[Discovery, Report]:
+    def discovery(self, mu: Array) -> tuple[Discovery, Report]:
         """The test of the null value by q0, and its median outcome if the signal is `mu`."""
 
     def limits(self, criterion: Criterion) -> tuple[Limits, Report]: ...
 
-    def power(self, criterion: Criterion, mu: Value) -> tuple[Share, Report]:
+    def power(self, criterion: Criterion, mu: Array) -> tuple[Share, Report]:
         """The chance to exclude each signal in the vector `mu`, if there is none."""
 
     def judge(self, criterion: Criterion) -> Judge:

@@ -24,7 +24,7 @@ from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.bisection import bisect
 from jaxlimits.numerics.status import Status, code
-from jaxlimits.numerics.trees import Value, is_traced
+from jaxlimits.numerics.trees import Array, Value, is_traced
 from jaxlimits.statistics.definitions import QTILDE, Form, Statistic
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, evaluate, trial_of
 
@@ -39,10 +39,10 @@ class _Hypothesis(NamedTuple):
     tails: Program
     statistic: Statistic
     mu: Value
-    truth: Value
+    truth: Array
     bounds: Value
 
-    def chance(self, value: Value) -> Value:
+    def chance(self, value: Array) -> Array:
         """Of a statistic that reaches `value`."""
         value, statistic = value - _ROUNDING, self.statistic
         root = jnp.sign(value) * jnp.sqrt(jnp.minimum(jnp.abs(value), 1e20))
@@ -55,12 +55,12 @@ class _Hypothesis(NamedTuple):
 
 
 @compiled
-def _chances(hypothesis: _Hypothesis, values: Value) -> Value:
+def _chances(hypothesis: _Hypothesis, values: Array) -> Array:
     return jnp.vectorize(hypothesis.chance)(values)
 
 
 @compiled
-def _quantiles(hypothesis: _Hypothesis, chances: Value) -> Value:
+def _quantiles(hypothesis: _Hypothesis, chances: Array) -> Array:
     far = jnp.full(jnp.shape(chances), 40.0)
     return jnp.sinh(bisect(lambda v: _chances(hypothesis, jnp.sinh(v)) >= chances, -far, far)[0])
 
@@ -69,21 +69,21 @@ class _FormulaTally(Tally):
     resolution, bound, failed = 1e-300, 1e-300, np.int64(0)
     weights = Weights(np.full(_QUANTILES, 1 / _QUANTILES), np.float64(np.inf), np.float64(1 / _QUANTILES))
 
-    def __init__(self, hypotheses: list[_Hypothesis], observed: Value) -> None:
+    def __init__(self, hypotheses: list[_Hypothesis], observed: Array) -> None:
         self._hypotheses, self.observed = hypotheses, observed
         chances = xp.stack(self.tails(observed)[:2])
         is_sound = xp.all((chances >= 0) & (chances < 1 + 1e-9))
         self.status = code((xp.isnan(observed), Status.TOO_MANY_FAILURES), (~is_sound, Status.NOT_FINITE))
 
     @cached_property
-    def members(self) -> Value:  # type: ignore[override]
+    def members(self) -> Array:  # type: ignore[override]
         return self.quantile((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
 
-    def tails(self, value: Value) -> Tails:
+    def tails(self, value: Array) -> Tails:
         signal, background = (_chances(hypothesis, value) for hypothesis in self._hypotheses)
         return Tails(signal, background, *[xp.zeros_like(signal)] * 3)
 
-    def quantile(self, chance: Value, hypothesis: int = BACKGROUND) -> Value:
+    def quantile(self, chance: Value, hypothesis: int = BACKGROUND) -> Array:
         return _quantiles(self._hypotheses[hypothesis], xp.asarray(chance))
 
 
@@ -94,7 +94,7 @@ class Formula(Source):
 
     what = "a result of this calculator"
 
-    def tally(self, problem: Problem, statistic: Statistic, truths: Value) -> Tally:
+    def tally(self, problem: Problem, statistic: Statistic, truths: Array) -> Tally:
         trial = trial_of(problem, statistic, truths, Batching(1, 1))
         rows = jax.tree.map(lambda leaf: leaf[None], problem.data), np.ones(1, bool)
         both_sides = trial._replace(needs_deficit=np.True_, needs_excess=np.True_)
@@ -123,7 +123,7 @@ class Custom(Calculator):
     def _describe(self, model: Model, problem: Problem) -> str:
         return self.kind
 
-    def _tails(self, is_joint: bool, model: Model, root: Value, mu: Value, x: Value, bounds: Value) -> Value:
+    def _tails(self, is_joint: bool, model: Model, root: Array, mu: Array, x: Array, bounds: Array) -> Array:
         truth, name = model.parameter_layout.unpack(x), self.kind
         try:
             if is_joint:

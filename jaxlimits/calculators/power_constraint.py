@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # About how many σ past exclusion a data set lies, and the error of that.
 Margin = tuple[Value, Value]
@@ -27,7 +27,7 @@ class PowerConstraint:
         return self.threshold_power > self.alpha * (1 + 1e-9)
 
     @property
-    def threshold_power(self) -> Value:
+    def threshold_power(self) -> Array:
         """The power at the threshold. For a limit, that is the limit at this quantile without signal."""
         return self.alpha if self.min_power is None else xp.maximum(self.min_power, self.alpha)
 

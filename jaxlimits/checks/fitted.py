@@ -19,7 +19,7 @@ from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.solver.covariance import Covariance
 from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.trees import Value, namespace
+from jaxlimits.numerics.trees import Array, Value, namespace
 from jaxlimits.results.warning_codes import WarningCode
 
 _MODE_STEPS = 40
@@ -40,7 +40,7 @@ class Fitted(NamedTuple):
     def failure(self) -> Failure:
         return Failure.of(self.found).at(self.found.x)
 
-    def covariance(self) -> tuple[Covariance, Value]:
+    def covariance(self) -> tuple[Covariance, Array]:
         """Also the warning codes that it raises."""
         made = covariance_at(self.problem.likelihood, self.problem.box, self.x, self.found.pinned)[1]
         return made, warning_if(xp.any(made.undetermined), WarningCode.UNDETERMINED)
@@ -49,19 +49,19 @@ class Fitted(NamedTuple):
 class Prefit(NamedTuple):
     """By coordinate; NaN where there is no constraint."""
 
-    centre: Value
+    centre: Array
     width: Value
 
 
-def log_priors(model: Model, x: Value) -> Value:
+def log_priors(model: Model, x: Array) -> Array:
     return jnp.asarray(model.parameter_priors.log_prob(model.parameter_layout, x), float)
 
 
 @compiled
-def _peak(log_density: Program, x: Value, is_constrained: Value) -> Prefit:
+def _peak(log_density: Program, x: Array, is_constrained: Array) -> Prefit:
     """For priors that do not state theirs. Each coordinate has a term of its own, so one search serves."""
 
-    def slopes(at: Value) -> tuple[Value, Value]:
+    def slopes(at: Array) -> tuple[Array, Array]:
         return jax.jvp(jax.grad(log_density), (at,), (jnp.ones_like(at),))
 
     def step(at: Value, _: None) -> tuple[Value, None]:

@@ -63,7 +63,7 @@ class ImpactResult(Result):
 
 class _Pull(NamedTuple):
     data: Any
-    force: Value
+    force: Array
 
 
 @jax.tree_util.register_dataclass
@@ -84,18 +84,18 @@ class _Pulled:
     has_flat_spots = property(attrgetter("base.has_flat_spots"))
     has_expectation = property(attrgetter("base.has_expectation"))
 
-    def evaluate(self, x: Value) -> tuple[Value, Walls]:
+    def evaluate(self, x: Array) -> tuple[Array, Walls]:
         value, walls = self._inner.evaluate(x)
         return value - self.observation.force @ x, walls
 
-    def expand(self, x: Value, penalty: Penalty) -> Expansion:
+    def expand(self, x: Array, penalty: Penalty) -> Expansion:
         local, force = self._inner.expand(x, penalty), self.observation.force
         return local._replace(value=local.value - force @ x, gradient=local.gradient - force)
 
     def counts(self, x: Value) -> tuple[Value, Value]:
         return self._inner.counts(x)
 
-    def expectation(self, x: Value) -> _Pull:
+    def expectation(self, x: Array) -> _Pull:
         return _Pull(self._inner.expectation(x), jnp.zeros_like(x))
 
 

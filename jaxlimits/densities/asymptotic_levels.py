@@ -21,17 +21,17 @@ from jaxlimits.numerics.backend import compiled, detached, with_searches, xp
 from jaxlimits.numerics.solver.exploration import signed_coordinates
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import Form, Statistic
 
 Fits = tuple[Minimum, Minimum]
 
 
-def _level(r: Value, span: Value) -> tuple[Value, Value, Value]:
+def _level(r: Array, span: Array) -> tuple[Array, Array, Array]:
     return *log_levels(r, span)[:2], jnp.exp(tails.log_cdf(r))
 
 
-def off_singularities(s: Value, singular: Value, scale: Value) -> Value:
+def off_singularities(s: Array, singular: Array, scale: Array) -> Array:
     """Such points are mended from their neighbours later; here they only have to be finite."""
     for point in singular:
         s = xp.where(xp.abs(s - point) < 1e-6 * scale, point + 1e-6 * scale, s)
@@ -52,10 +52,10 @@ class ProfileLevels(NamedTuple):
         return self.observed.best, self.spread.best
 
     @property
-    def singular(self) -> Value:
+    def singular(self) -> Array:
         return detached(xp.stack([self.domain.null, self.observed.best_value]))
 
-    def locate(self, s: Value, near: Fits, careful: Value, wanted: Value) -> tuple[Fits, Failure]:
+    def locate(self, s: Array, near: Fits, careful: Value, wanted: Value) -> tuple[Fits, Failure]:
         s = off_singularities(s, self.singular, self.domain.scale)
         data, asimov = (
             c.fit_at(s, n, careful, wanted) for c, n in zip((self.observed, self.spread), near, strict=True)
@@ -67,7 +67,7 @@ class ProfileLevels(NamedTuple):
 
 
 @compiled
-def _profile_level(levels: ProfileLevels, s: Value, fits: Fits) -> Level:
+def _profile_level(levels: ProfileLevels, s: Array, fits: Fits) -> Level:
     observed, statistic, null = levels.observed, levels.statistic, levels.domain.null
 
     def logs(s: Value) -> tuple[Value, Value, Value]:
@@ -91,17 +91,17 @@ class BestFitLevels(NamedTuple):
 
     domain: Domain
     observed: Curve
-    root: Value  # of the observed data
+    root: Array  # of the observed data
 
     @property
     def start(self) -> Fits:
         return self.observed.best, self.observed.best
 
     @property
-    def singular(self) -> Value:
+    def singular(self) -> Array:
         return xp.stack([self.domain.null, self.domain.null])
 
-    def locate(self, s: Value, near: Fits, careful: Value, wanted: Value) -> tuple[Fits, Failure]:
+    def locate(self, s: Array, near: Fits, careful: Value, wanted: Value) -> tuple[Fits, Failure]:
         curve, null = self.observed, self.domain.null
         truth = curve.fit_at(off_singularities(s, self.singular, self.domain.scale), near[0], careful, wanted)
         asimov, starts = asimov_at(curve.likelihood, truth.x), xp.stack([near[1].x, truth.x, curve.start])
@@ -116,7 +116,7 @@ class BestFitLevels(NamedTuple):
 
 
 @compiled
-def _best_fit_level(levels: BestFitLevels, s: Value, fits: Fits) -> Level:
+def _best_fit_level(levels: BestFitLevels, s: Array, fits: Fits) -> Level:
     curve, null = levels.observed, levels.domain.null
 
     def logs(s: Value) -> tuple[Value, Value, Value]:

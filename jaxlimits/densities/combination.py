@@ -14,7 +14,7 @@ from jaxlimits.errors import InputError
 from jaxlimits.likelihood.failure import warn_of, warning_if
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.numerics.backend import compiled, xp
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.warning_codes import WarningCode
 
 _NODES = 257
@@ -23,12 +23,12 @@ _FALLEN = 6.0
 
 
 @compiled
-def _product(tables: list[Table], null: Value) -> tuple[Table, Table, Value, Value]:
+def _product(tables: list[Table], null: Array) -> tuple[Table, Table, Value, Value]:
     """The normalised product, the same above `null`, and whether it is cut short below and above."""
     start, stop = jnp.max(jnp.array([t.start for t in tables])), jnp.min(jnp.array([t.stop for t in tables]))
     floor = jnp.max(jnp.array([t.floor for t in tables]))
 
-    def log_product(s: Value) -> Value:
+    def log_product(s: Array) -> Value:
         return sum(look_up(table, s)[1] for table in tables)
 
     # The nodes of all the tables show where the features are.

@@ -16,7 +16,7 @@ from jaxlimits.likelihood.staging import Program
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import compiled, with_searches, xp
 from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import Statistic
 
 
@@ -32,10 +32,10 @@ class FormulaLevels(NamedTuple):
         return self.observed.best
 
     @property
-    def singular(self) -> Value:
+    def singular(self) -> Array:
         return xp.stack([self.domain.null, self.observed.best_value])
 
-    def locate(self, s: Value, near: Minimum, careful: Value, wanted: Value) -> tuple[Minimum, Failure]:
+    def locate(self, s: Array, near: Minimum, careful: Value, wanted: Value) -> tuple[Minimum, Failure]:
         found = self.observed.fit_at(
             off_singularities(s, self.singular, self.domain.scale), near, careful, wanted
         )
@@ -46,7 +46,7 @@ class FormulaLevels(NamedTuple):
 
 
 @compiled
-def _level(levels: FormulaLevels, s: Value, found: Minimum) -> Level:
+def _level(levels: FormulaLevels, s: Array, found: Minimum) -> Level:
     curve, null = levels.observed, levels.domain.null
     s = off_singularities(s, levels.singular, levels.domain.scale)
     # Below the null value a level is continued with the statistic that has no bound.

@@ -14,7 +14,7 @@ from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics.backend import compiled, detached, search, xp
 from jaxlimits.numerics.bisection import rising_root
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, Value, put
 
 # In units of σ: how far a model is followed to negative signals, and how close to where it ends.
 _LOWEST, _RIM = 1e3, 1e-9
@@ -23,13 +23,13 @@ _LOWEST, _RIM = 1e3, 1e-9
 class Level(NamedTuple):
     """At one signal. The slopes are those of the logarithms; errors are relative to CL_s+b and to CLs."""
 
-    log_clsb: Value
-    log_cls: Value
-    clsb_slope: Value
-    cls_slope: Value
+    log_clsb: Array
+    log_cls: Array
+    clsb_slope: Array
+    cls_slope: Array
     rest: Value  # 1 − CL_s+b
     errors: Value  # of CL_s+b, CLs, δ and φ
-    effective_toys: Value
+    effective_toys: Array
 
     @classmethod
     def of(cls, logs: Callable[[Value], tuple[Value, Value, Value]], s: Value) -> "Level":
@@ -59,7 +59,7 @@ class Levels(Protocol):
         """The fits to begin from."""
 
     @property
-    def singular(self) -> Value | None:
+    def singular(self) -> Array | None:
         """Two signals at which the formulae are 0/0, if there are such."""
 
     def locate(self, s: Value, near: Any, careful: Value, wanted: Value) -> tuple[Any, Failure]: ...
@@ -68,8 +68,8 @@ class Levels(Protocol):
 
 
 @compiled
-def rate_edge(likelihood: Likelihood, x: Value, poi: Value, lowest: Value) -> Value:
-    def least_rate(s: Value, _: None) -> Value:
+def rate_edge(likelihood: Likelihood, x: Array, poi: Array, lowest: Array) -> Array:
+    def least_rate(s: Array, _: None) -> Array:
         return jnp.min(likelihood.counts(put(x, poi, s))[1] - floor, initial=0.0)
 
     # A fit can leave a rate below zero by rounding.
@@ -78,7 +78,7 @@ def rate_edge(likelihood: Likelihood, x: Value, poi: Value, lowest: Value) -> Va
 
 
 @search
-def domain_of(problem: Problem, observed: Curve, background: Value) -> Domain:
+def domain_of(problem: Problem, observed: Curve, background: Array) -> Domain:
     """`background` are the parameters without signal."""
     problem, observed, background = detached((problem, observed, background))
     box, poi, scale = signal_box(problem, bounded=False), problem.poi, signal_scale(observed)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.bisection import rising_root
 from jaxlimits.numerics.interpolation import STENCIL, Nodes
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 
 class Table(NamedTuple):
@@ -28,25 +28,25 @@ class Table(NamedTuple):
     def stop(self) -> Value:
         return self.nodes.last
 
-    def _held(self, s: Value) -> Value:
+    def _held(self, s: Array) -> Array:
         return jnp.where(s < self.start, self.start, jnp.where(s > self.stop, self.stop, s))
 
-    def density_at(self, s: Value) -> Value:
+    def density_at(self, s: Array) -> Array:
         """The logarithm, with `s` held within the table."""
         return self.nodes.weights(self._held(s)) @ self.log_density
 
-    def level_at(self, s: Value) -> Value:
+    def level_at(self, s: Array) -> Array:
         return self.nodes.hermite(self.log_level, -jnp.exp(self.log_density - self.log_level), self._held(s))
 
-    def signal_at(self, log_level: Value) -> Value:
+    def signal_at(self, log_level: Array) -> Array:
         return rising_root(lambda s, at: at[1] - at[0].level_at(s), self.start, self.stop, (self, log_level))
 
-    def covers(self, s: Value) -> Value:
+    def covers(self, s: Array) -> Array:
         slack = 1e-9 * (self.stop - self.start)
         return (self.start - slack <= s) & (s <= self.stop + slack)
 
 
-def peak(nodes: Nodes, values: Value, start: Value) -> tuple[Value, Value]:
+def peak(nodes: Nodes, values: Array, start: Array) -> tuple[Array, Array]:
     """The place and height of the maximum of an interpolated curve, from `start` on."""
     usable = (np.arange(len(values)) < nodes.size) & (nodes.x >= start)
     top = jnp.argmax(jnp.where(usable, values, -jnp.inf))
@@ -55,7 +55,7 @@ def peak(nodes: Nodes, values: Value, start: Value) -> tuple[Value, Value]:
         nodes.x[jnp.minimum(top + 1, nodes.size - 1)],
     )
 
-    def descent(s: Value, inputs: tuple[Nodes, Value]) -> Value:
+    def descent(s: Array, inputs: tuple[Nodes, Array]) -> Array:
         return -jax.grad(lambda s: inputs[0].weights(s) @ inputs[1])(s)
 
     mode = rising_root(descent, low, high, (nodes, values))
@@ -63,7 +63,7 @@ def peak(nodes: Nodes, values: Value, start: Value) -> tuple[Value, Value]:
 
 
 @compiled
-def tabulate(s: Value, log_level: Value, log_density: Value, used: Value, floor: Value) -> Table:
+def tabulate(s: Array, log_level: Array, log_density: Value, used: Array, floor: Value) -> Table:
     """From the ascending points that are `used`, as far about the peak as the density is positive.
 
     With too few of those, the table is NaN.
@@ -83,7 +83,7 @@ def tabulate(s: Value, log_level: Value, log_density: Value, used: Value, floor:
 
 
 @compiled
-def look_up(table: Table, s: Value) -> tuple[Value, Value]:
+def look_up(table: Table, s: Value) -> tuple[Array, Array]:
     """The logarithms of the level and of the density. They are NaN where the table does not tell."""
     level, density = jnp.vectorize(lambda s: (table.level_at(s), table.density_at(s)))(s)
     outside = ~table.covers(s)
@@ -94,22 +94,22 @@ def look_up(table: Table, s: Value) -> tuple[Value, Value]:
 
 
 @compiled
-def upper_limit(table: Table, cl: Value) -> Value:
+def upper_limit(table: Table, cl: Array) -> Array:
     """NaN if it is not within the table."""
     log_alpha = jnp.log1p(-cl)
     inside = (table.level_at(table.stop) <= log_alpha) & (log_alpha <= table.level_at(table.start))
     return jnp.where(inside, table.signal_at(log_alpha), jnp.nan)
 
 
-def _upper_end(table: Table, lower: Value, cl: Value) -> Value:
+def _upper_end(table: Table, lower: Array, cl: Array) -> Array:
     return table.signal_at(jnp.log(jnp.maximum(jnp.exp(table.level_at(lower)) - cl, 1e-300)))
 
 
 @compiled
-def shortest_interval(table: Table, cl: Value) -> tuple[Value, Value]:
+def shortest_interval(table: Table, cl: Value) -> tuple[Array, Array]:
     """For a density with one peak. NaN if an end lies where the table stops short."""
 
-    def imbalance(lower: Value, inputs: tuple[Table, Value]) -> Value:
+    def imbalance(lower: Array, inputs: tuple[Table, Array]) -> Array:
         table, cl = inputs
         return table.density_at(lower) - table.density_at(_upper_end(table, lower, cl))
 
@@ -128,21 +128,21 @@ class TabulatedDistribution:
     def __init__(self, table: Table) -> None:
         self._table = table
 
-    def _ends(self) -> tuple[Value, Value]:
+    def _ends(self) -> tuple[Array, Array]:
         table = jax.tree.map(jnp.asarray, self._table)
         return jnp.exp(table.level_at(table.start)), jnp.exp(table.level_at(table.stop))
 
-    def _quantile(self, share: Value) -> Value:
+    def _quantile(self, share: Array) -> Array:
         (first, last), table = self._ends(), jax.tree.map(jnp.asarray, self._table)
         return jnp.vectorize(table.signal_at)(jnp.log(first + share * (last - first)))
 
-    def log_prob(self, value: Any) -> Value:
+    def log_prob(self, value: Any) -> Array:
         (first, last), value = self._ends(), jnp.asarray(value, float)
         return jnp.where(
             self._table.covers(value), look_up(self._table, value)[1] - jnp.log(first - last), -jnp.inf
         )
 
-    def sample(self, key: Value, sample_shape: tuple[int, ...] = ()) -> Value:
+    def sample(self, key: Value, sample_shape: tuple[int, ...] = ()) -> Array:
         return self._quantile(jax.random.uniform(key, sample_shape))
 
     @property

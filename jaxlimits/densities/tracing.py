@@ -23,7 +23,7 @@ from jaxlimits.numerics.backend import (
 from jaxlimits.numerics.interpolation import STENCIL, Nodes, lagrange
 from jaxlimits.numerics.shortcuts import each_but_last, skippable
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # The table goes up and down from the best fit in at most this many steps of about `_STEP` σ,
 # until a tail is below exp(−`_DEPTH`) or too few toys are in it.
@@ -43,12 +43,12 @@ class _Walk(NamedTuple):
 
 class _Nodes(NamedTuple):
     s: Value
-    used: Value
+    used: Array
     fits: Any
     level: Level
 
 
-def _next_step(level: Level, step: Value, scale: Value) -> Value:
+def _next_step(level: Level, step: Array, scale: Array) -> Array:
     """One that moves the significance of CL_s+b by `_STEP`."""
     log_tail = xp.minimum(level.log_clsb, xp.log(level.rest))
     wanted = _STEP * xp.sqrt(-2 * log_tail - 0.7) * xp.exp(log_tail - level.log_clsb) / -level.clsb_slope
@@ -65,7 +65,7 @@ def _walk(levels: Levels) -> _Nodes:
     origin, first = xp.maximum(domain.best, domain.lowest), _STEP * domain.scale
 
     @skippable
-    def visit(s: Value, *hints: Any) -> tuple[Any, Failure, Level]:
+    def visit(s: Array, *hints: Any) -> tuple[Any, Failure, Level]:
         fits, failure = levels.locate(s, *hints)
         return fits, failure, levels.at(s, fits)
 
@@ -93,7 +93,7 @@ def _walk(levels: Levels) -> _Nodes:
     return take(nodes, np.concatenate([np.arange(2 * _LEG - 1, 0, -2), np.arange(0, 2 * _LEG, 2)]))
 
 
-def _log_densities(level: Level) -> tuple[Value, Value]:
+def _log_densities(level: Level) -> tuple[Array, Array]:
     """Of δ and φ; −inf where they are not positive."""
     return tuple(  # type: ignore[return-value]
         xp.where(slope < 0, log + xp.log(xp.where(slope < 0, -slope, 1.0)), -np.inf)
@@ -101,14 +101,14 @@ def _log_densities(level: Level) -> tuple[Value, Value]:
     )
 
 
-def _tables(s: Value, level: Level, used: Value, domain: Domain) -> tuple[Table, Table]:
+def _tables(s: Array, level: Level, used: Array, domain: Domain) -> tuple[Table, Table]:
     delta, phi = _log_densities(level)
     return tabulate(s, level.log_clsb, delta, used, domain.lowest), tabulate(
         s, level.log_cls, phi, used, domain.null
     )
 
 
-def _gaps(singular: Value, scale: Value) -> Value:
+def _gaps(singular: Array, scale: Array) -> Array:
     """[2, 4]: about each singular point, or about both if they are close, two good points a side."""
     width = _GAP * scale
     together = xp.abs(singular[0] - singular[1]) < 3 * width
@@ -117,7 +117,7 @@ def _gaps(singular: Value, scale: Value) -> Value:
 
 
 @compiled
-def _mended(s: Value, level: Level, gaps: Value, beside: Level, sound: Value) -> Level:
+def _mended(s: Array, level: Level, gaps: Array, beside: Level, sound: Array) -> Level:
     """Where the formulae are nearly 0/0, their values come from the exact ones on both sides."""
     for k in range(len(gaps)):
         inside = (gaps[k, 1] < s) & (s < gaps[k, 2]) & jnp.all(sound[k])
@@ -131,7 +131,7 @@ def _mended(s: Value, level: Level, gaps: Value, beside: Level, sound: Value) ->
 
 
 @compiled
-def _sharpened(table: Table, s: Value, log_density: Value) -> Table:
+def _sharpened(table: Table, s: Array, log_density: Array) -> Table:
     """With the peak from points close about it."""
     finite = jnp.all(jnp.isfinite(log_density))
     mode, log_peak = peak(Nodes(s, len(s)), jnp.where(finite, log_density, 0.0), s[0])
@@ -140,13 +140,13 @@ def _sharpened(table: Table, s: Value, log_density: Value) -> Table:
     )
 
 
-def _about(table: Table, domain: Domain) -> Value:
+def _about(table: Table, domain: Domain) -> Array:
     low = xp.maximum(table.floor, domain.lowest)
     spacing = xp.minimum(_ZOOM * domain.scale, (table.stop - low) / STENCIL)
     return xp.clip(table.mode - 2 * spacing, low, table.stop - 4 * spacing) + spacing * np.arange(STENCIL)
 
 
-def _default_points(nodes: _Nodes, domain: Domain) -> Value:
+def _default_points(nodes: _Nodes, domain: Domain) -> Array:
     """From where CL_s+b leaves 1, or from no signal, to where CLs is 10⁻⁴."""
     level = nodes.level
     shown = nodes.used & (level.rest > 1e-4) & (level.log_cls > np.log(1e-4))
@@ -163,14 +163,14 @@ class Trace(NamedTuple):
     s: Value
     level: Level
     defined: Value
-    rest_at_null: Value
+    rest_at_null: Array
     delta: Table
     phi: Table
     failure: Failure
 
 
 @with_searches
-def trace(levels: Levels, s: Value | None) -> Trace:
+def trace(levels: Levels, s: Array | None) -> Trace:
     fixed = detached(levels)
     domain, nodes = fixed.domain, _walk(fixed)
     points = _default_points(nodes, domain) if s is None else s
@@ -185,7 +185,7 @@ def trace(levels: Levels, s: Value | None) -> Trace:
     asked = xp.concatenate(groups)
     inside = xp.where(asked < domain.lowest, domain.lowest, asked)
 
-    def locate(s: Value) -> tuple[Any, Failure]:
+    def locate(s: Array) -> tuple[Any, Failure]:
         near = take(nodes.fits, xp.argmin(xp.where(nodes.used, xp.abs(nodes.s - s), np.inf)))
         fits, failure = fixed.locate(s, near, np.False_, np.True_)
         return select(failure.status == Status.OK, fits, near), failure

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.numerics.trees import Value, is_traced, known
+from jaxlimits.numerics.trees import Array, Value, is_traced, known
 
 _PLAIN = {float, int}
 # A dict is recognised sooner than a Mapping.
@@ -79,7 +79,7 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def numbers(node: Any, place: str, size: int | None = None, unit: str = "bin", finite: bool = True) -> Value:
+def numbers(node: Any, place: str, size: int | None = None, unit: str = "bin", finite: bool = True) -> Array:
     """A vector of floats. It may be traced, or hold traced elements."""
     if getattr(node, "ndim", None) == 1 and node.dtype.kind in "iuf":
         plain = False

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError
 from jaxlimits.numerics.solver.matrices import MAX_DENSE, Groups
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array
 
 # With fewer per-bin parameters a dense matrix is as fast, and compiles sooner.
 _FEWEST_FOR_ARROW = 64
@@ -14,7 +14,7 @@ _FEWEST_FOR_ARROW = 64
 
 class Seating(NamedTuple):
     groups: Groups
-    seat: Value  # [B, K]: the flat place in `groups.member` of each slot of each bin
+    seat: Array  # [B, K]: the flat place in `groups.member` of each slot of each bin
 
 
 def _leaders(slot: np.ndarray, is_used: np.ndarray, size: int) -> np.ndarray:

@@ -6,14 +6,14 @@ These are HistFactory's "code 4" for normsys and "code 4p" for histosys.
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.trees import Value, namespace
+from jaxlimits.numerics.trees import Array, Value, namespace
 
 # The inverses of the conditions at α = 1 (value, slope, curvature) on α, α³, α⁵ and on α², α⁴, α⁶.
 _ODD = np.array([[15, -7, 1], [-10, 10, -2], [3, -3, 1]]) / 8
 _EVEN = np.array([[24, -9, 1], [-24, 14, -2], [8, -5, 1]]) / 8
 
 
-def factor_table(hi: Value, lo: Value) -> Value:
+def factor_table(hi: Array, lo: Array) -> Array:
     """The coefficients of α to α⁶, then ln hi and ln lo, along a new first axis."""
     xp = namespace(hi, lo)
     log_hi, log_lo = xp.log(hi), xp.log(lo)
@@ -39,12 +39,12 @@ def factor(table: Value, alpha: Value) -> tuple[Value, Value, Value]:
     )
 
 
-def shift_parts(nominal: Value, hi: Value, lo: Value) -> tuple[Value, Value]:
+def shift_parts(nominal: Array, hi: Array, lo: Array) -> tuple[Array, Array]:
     """The shift is odd · α + even · `rounded_abs`(α)."""
     return (hi - lo) / 2, ((hi - nominal) + (lo - nominal)) / 2
 
 
-def rounded_abs(alpha: Value) -> tuple[Value, Value, Value]:
+def rounded_abs(alpha: Array) -> tuple[Array, Array, Array]:
     """|α|, with its corner rounded between −1 and 1."""
     inside, square = jnp.abs(alpha) < 1, alpha**2
     return (

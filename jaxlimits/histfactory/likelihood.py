@@ -11,7 +11,7 @@ from jaxlimits.histfactory.rates import Sensitivity, rates
 from jaxlimits.histfactory.tables import Yields
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
-from jaxlimits.numerics.trees import Value, namespace
+from jaxlimits.numerics.trees import Array, Value, namespace
 
 
 class Observation(NamedTuple):
@@ -19,7 +19,7 @@ class Observation(NamedTuple):
     auxiliary: Value  # by coordinate, so that its shape is padded too
 
 
-def observation_of(data: dict[str, Value], datum: Value) -> Observation:
+def observation_of(data: dict[str, Array], datum: Array) -> Observation:
     return Observation(data["counts"], namespace(data, datum).append(data["auxiliary"], 0.0)[datum])
 
 
@@ -28,9 +28,9 @@ def observation_of(data: dict[str, Value], datum: Value) -> Observation:
 class WorkspaceLikelihood:
     observation: Observation
     yields: Yields
-    precision: Value
+    precision: Array
     tau: Value
-    datum: Value  # see `ConstraintTable`
+    datum: Array  # see `ConstraintTable`
 
     has_expectation, floor_count = True, 0
     # At zero and at the bounds, each rate is linear in each parameter.
@@ -45,7 +45,7 @@ class WorkspaceLikelihood:
         # The value is half the deviance, a χ² with at most a degree for each bin. This lies beyond 5σ.
         return self.wall_count + 30.0
 
-    def _constraints(self, x: Value) -> tuple[Value, Value, Value]:
+    def _constraints(self, x: Array) -> tuple[Array, Array, Array]:
         """The constraint terms, and their first two derivatives."""
         datum, precision, tau = self.observation.auxiliary, self.precision, self.tau
         pull = (x - datum) * precision
@@ -56,12 +56,12 @@ class WorkspaceLikelihood:
         first = pull * precision + jnp.where(occupied, (rate - count) / gamma, tau)
         return jnp.sum(value), first, precision**2 + jnp.where(occupied, count / gamma**2, 0.0)
 
-    def evaluate(self, x: Value) -> tuple[Value, Walls]:
+    def evaluate(self, x: Array) -> tuple[Array, Walls]:
         counts, expected = self.counts(x)
         value = jnp.sum(poisson.relaxed_deviance(counts, expected)) + self._constraints(x)[0]
         return value, poisson.walls(counts, expected)
 
-    def expand(self, x: Value, penalty: Penalty) -> Expansion:
+    def expand(self, x: Array, penalty: Penalty) -> Expansion:
         counts, local = self.observation.counts, Sensitivity(self.yields, x)
         walls = poisson.walls(counts, local.rates)
         wall_value, wall_first, wall_second = penalty.terms(walls)
@@ -75,7 +75,7 @@ class WorkspaceLikelihood:
         hessian, convex = (blocks.assemble(self.yields, curvature) for blocks in (whole, outer))
         return Expansion(value, gradient + local.gradient(first), hessian, convex, walls)
 
-    def constant(self) -> Value:
+    def constant(self) -> Array:
         counts, auxiliary = self.observation
         normal = self.precision > 0
         widths = jnp.where(
@@ -87,8 +87,8 @@ class WorkspaceLikelihood:
     def counts(self, x: Value) -> tuple[Value, Value]:
         return self.observation.counts, rates(self.yields, x)
 
-    def observe(self, data: dict[str, Value]) -> Observation:
+    def observe(self, data: dict[str, Array]) -> Observation:
         return observation_of(data, self.datum)
 
-    def expectation(self, x: Value) -> Observation:
+    def expectation(self, x: Array) -> Observation:
         return Observation(rates(self.yields, x), jnp.where(self.tau > 0, x * self.tau, x))

@@ -15,7 +15,7 @@ from jaxlimits.histfactory.patches import PatchSet, apply_patch, read_patchset
 from jaxlimits.histfactory.workspace import Channel, Memo, check_outline, read_channels
 from jaxlimits.likelihood.inputs import require_double_precision
 from jaxlimits.likelihood.model import Model
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array
 
 
 class Workspace(NamedTuple):
@@ -65,7 +65,7 @@ def read_workspace(
     return Workspace(channels, collect_parameters(channels, chosen), chosen, names, offered)
 
 
-def model_and_data(workspace: Workspace) -> tuple[Model, dict[str, Value]]:
+def model_and_data(workspace: Workspace) -> tuple[Model, dict[str, Array]]:
     channels, parameters, chosen, *_ = workspace
     model = WorkspaceModel(channels, parameters, chosen.poi)
     return model, jax.device_put(tables.observed_data(channels, parameters))
@@ -78,7 +78,7 @@ def load(
     patchset: Any = None,
     name: str | None = None,
     measurement: str | None = None,
-) -> tuple[Model, dict[str, Value]]:
+) -> tuple[Model, dict[str, Array]]:
     """The model and the data of a HistFactory workspace in pyhf's JSON.
 
     Each source is a path (plain or gzip) or parsed JSON, whose yields may be traced.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.histfactory import checks, limits
 from jaxlimits.histfactory.workspace import KINDS, PER_BIN, Channel, Modifier, Sample
-from jaxlimits.numerics.trees import Value, known, namespace
+from jaxlimits.numerics.trees import Array, Value, known, namespace
 
 _SETTINGS = ("inits", "bounds", "fixed", "auxdata", "sigmas", "factors")
 # Start, lower bound and upper bound.
@@ -127,7 +127,7 @@ def _from_modifiers(name: str, uses: list[Use]) -> ParameterSet:
 
 
 def _apply(settings: Mapping[str, Any], made: ParameterSet, place: str) -> None:
-    def vector(key: str, allowed: bool = True) -> Value:
+    def vector(key: str, allowed: bool = True) -> Array:
         if not allowed:
             raise InputError(f'{place}: a {made.kinds[0]} has no "{key}".')
         return checks.numbers(settings[key], f'{place}, "{key}"', made.size, "element")

@@ -13,7 +13,7 @@ import numpy as np
 from jaxlimits.histfactory import interpolation
 from jaxlimits.histfactory.tables import Yields
 from jaxlimits.numerics.solver.matrices import Arrow, Dense, Matrix, identity
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # Stands in for a factor of zero, so that dividing a product by it leaves the other factors.
 _TINY = 1e-100
@@ -23,7 +23,7 @@ _MOST_FOR_PRODUCT = 16
 _MOST_FOR_MASK = 10_000
 
 
-def _factors(yields: Yields, alpha: Value) -> tuple[Value, Value, Value]:
+def _factors(yields: Yields, alpha: Array) -> tuple[Array, Array, Array]:
     """Each shared parameter's factor on each sample and channel, with two derivatives."""
     value, first, second = (
         (1.0, 0.0, 0.0) if yields.normsys is None else interpolation.factor(yields.normsys, alpha)
@@ -32,7 +32,7 @@ def _factors(yields: Yields, alpha: Value) -> tuple[Value, Value, Value]:
     return jnp.where(linear, alpha, value), jnp.where(linear, 1.0, first), jnp.where(linear, 0.0, second)
 
 
-def _shifted(yields: Yields, alpha: Value) -> Value:
+def _shifted(yields: Yields, alpha: Array) -> Array:
     if yields.shift is None:
         return yields.nominal
     odd, even = yields.shift
@@ -45,7 +45,7 @@ def _to_bins(yields: Yields, by_channel: Value) -> Value:
     return by_channel.at[:, yields.channel].get(mode="promise_in_bounds")
 
 
-def _to_channels(yields: Yields, by_bin: Value) -> Value:
+def _to_channels(yields: Yields, by_bin: Array) -> Array:
     channels = yields.linear.shape[1]
     if channels == len(yields.channel):
         return by_bin
@@ -69,7 +69,7 @@ def rates(yields: Yields, x: Value) -> Value:
     return jnp.sum(shared * jnp.prod(_own_factors(yields, x), axis=-1) * _shifted(yields, alpha), axis=0)
 
 
-def _flushed(slope: Value) -> Value:
+def _flushed(slope: Array) -> Array:
     """Without what is left of `_TINY`, from which a fit would take its units."""
     return jnp.where(jnp.abs(slope) < 1e20 * _TINY, 0.0, slope)
 
@@ -84,11 +84,11 @@ def _summed(rows: Value, slot: Value, size: int) -> Value:
 class Blocks(NamedTuple):
     """A symmetric matrix over x, as its shared block and each bin's rows."""
 
-    shared: Value  # [A, A]
-    mixed: Value  # [B, K, A]
+    shared: Array  # [A, A]
+    mixed: Array  # [B, K, A]
     own: Value  # [B, K, K]
 
-    def assemble(self, yields: Yields, diagonal: Value) -> Matrix:
+    def assemble(self, yields: Yields, diagonal: Array) -> Matrix:
         """With `diagonal` added."""
         if yields.seating is None:
             return Dense(
@@ -125,7 +125,7 @@ class Blocks(NamedTuple):
 class Sensitivity:
     """The rates at x with their derivatives."""
 
-    def __init__(self, yields: Yields, x: Value) -> None:
+    def __init__(self, yields: Yields, x: Array) -> None:
         self._yields, self._size = yields, len(x)
         alpha = x[: yields.linear.shape[-1]]
         value, first, second = _factors(yields, alpha)
@@ -149,7 +149,7 @@ class Sensitivity:
         self._shared_jacobian = _flushed(jnp.sum(self._by_shared, axis=0))
         self._own_jacobian = _flushed(jnp.sum(self._yield[..., None] * self._own_first, axis=0))
 
-    def gradient(self, weight: Value) -> Value:
+    def gradient(self, weight: Array) -> Array:
         """Σ weightᵢ ∇νᵢ."""
         shared = jnp.sum(weight[:, None] * self._shared_jacobian, axis=0)
         own = _summed(weight[:, None] * self._own_jacobian, self._yields.slot, self._size)

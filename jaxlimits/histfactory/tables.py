@@ -16,28 +16,28 @@ from jaxlimits.histfactory import grouping, interpolation, limits
 from jaxlimits.histfactory.parameters import ParameterSet
 from jaxlimits.histfactory.workspace import PER_BIN, Channel
 from jaxlimits.likelihood.parameter import Layout
-from jaxlimits.numerics.trees import Value, is_traced, namespace
+from jaxlimits.numerics.trees import Array, Value, is_traced, namespace
 
 
 class Yields(NamedTuple):
     """What the rates are made of. A table that no modifier fills is None."""
 
-    nominal: Value  # [S, B]
-    channel: Value  # [B]
+    nominal: Array  # [S, B]
+    channel: Array  # [B]
     shift: Value  # [2, S, B, A]: the odd and even parts of histosys
     normsys: Value  # [8, S, C, A]: see `interpolation`
-    linear: Value  # [S, C, A]: whether the parameter is itself a factor
+    linear: Array  # [S, C, A]: whether the parameter is itself a factor
     slot: Value  # [B, K]: the coordinates of a bin's own parameters
-    in_slot: Value  # [S, B, K]: whether a sample is scaled by them
+    in_slot: Array  # [S, B, K]: whether a sample is scaled by them
     seating: grouping.Seating | None
 
 
 class ConstraintTable(NamedTuple):
     """By coordinate. `precision` is 1/σ; it and `tau` are zero where there is no such term."""
 
-    precision: Value
+    precision: Array
     tau: Value
-    datum: Value  # the place in the auxiliary data, or one past their end
+    datum: Array  # the place in the auxiliary data, or one past their end
 
 
 def _rounded_up(size: int, exact_below: int, step: int) -> int:
@@ -61,7 +61,7 @@ def lay_out(parameters: list[ParameterSet]) -> tuple[Layout, int]:
     return Layout(structure, names, shapes, tuple(offsets[name] for name in names), size), shared_size
 
 
-def _filled(shape: tuple[int, ...], entries: list[tuple[Any, Value]], background: float = 0.0) -> Value:
+def _filled(shape: tuple[int, ...], entries: list[tuple[Any, Array]], background: float = 0.0) -> Array:
     """A table from (index, values) pairs. All traced values go in with one scatter."""
     table = np.full(shape, background)
     traced = []
@@ -80,7 +80,7 @@ def _filled(shape: tuple[int, ...], entries: list[tuple[Any, Value]], background
 
 def by_coordinate(
     parameters: list[ParameterSet], layout: Layout, field: str, background: float = 0.0
-) -> Value:
+) -> Array:
     entries = [(layout.places[p.name].ravel(), getattr(p, field)) for p in parameters]
     return _filled((layout.size,), [entry for entry in entries if entry[1] is not None], background)
 
@@ -144,7 +144,7 @@ def tabulate_yields(channels: list[Channel], sets: list[ParameterSet], layout: L
     )
 
 
-def observed_data(channels: list[Channel], parameters: list[ParameterSet]) -> dict[str, Value]:
+def observed_data(channels: list[Channel], parameters: list[ParameterSet]) -> dict[str, Array]:
     parts = {
         "counts": [channel.observed for channel in channels],
         "auxiliary": [np.zeros(0), *(p.auxiliary for p in parameters if p.auxiliary is not None)],

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.histfactory import checks, limits
-from jaxlimits.numerics.trees import Value, known, namespace
+from jaxlimits.numerics.trees import Array, Value, known, namespace
 
 # In the order that pyhf gives their auxiliary data.
 KINDS = ("histosys", "lumi", "normfactor", "normsys", "shapefactor", "shapesys", "staterror")
@@ -26,13 +26,13 @@ class Variations(NamedTuple):
     """The histosys or the normsys of a sample, one in each row."""
 
     names: list[str]
-    hi: Value
-    lo: Value
+    hi: Array
+    lo: Array
 
 
 class Sample(NamedTuple):
     name: str
-    nominal: Value
+    nominal: Array
     modifiers: list[Modifier]
     variations: dict[str, Variations]
 
@@ -51,7 +51,7 @@ class Channel(NamedTuple):
         return len(self.observed)
 
 
-def _variation(kind: str, data: Any, place: str, bins: int) -> list[Value]:
+def _variation(kind: str, data: Any, place: str, bins: int) -> list[Array]:
     if kind == "histosys":
         return [checks.numbers(data[side], f'{place}, "{side}"', bins) for side in _SIDES[kind]]
     pair = [checks.number(data[side], f'{place}, "{side}"') for side in _SIDES[kind]]
@@ -79,7 +79,7 @@ def _variations(kind: str, entries: dict[str, Any], place: str, bins: int) -> Va
     return Variations(list(entries), table[:, 0], table[:, 1])
 
 
-def _modifier_data(kind: str, data: Any, place: str, nominal: Value) -> Any:
+def _modifier_data(kind: str, data: Any, place: str, nominal: Array) -> Any:
     if kind in ("shapesys", "staterror"):
         errors = checks.numbers(data, f'{place}, "data"', len(nominal))
         if kind == "shapesys":

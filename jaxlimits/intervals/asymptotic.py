@@ -35,7 +35,7 @@ from jaxlimits.numerics.backend import (
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, Value, put
 
 
 class Ruler(NamedTuple):
@@ -49,10 +49,10 @@ class Ruler(NamedTuple):
         return signed_root(self.curve.t(mu, found), mu, self.origin)
 
 
-def ruler_of(problem: Problem, asimov: AsimovProfile, origin: Value) -> Ruler:
+def ruler_of(problem: Problem, asimov: AsimovProfile, origin: Array) -> Ruler:
     ruler = Ruler(asimov.curve, origin, None)
 
-    def measure(end: tuple[Value, Value]) -> Value:
+    def measure(end: tuple[Array, Array]) -> Array:
         side, bound = end
         wanted = xp.isfinite(bound) & (bound != origin)
         found = ruler.curve.fit_at(xp.where(wanted, bound, origin), ruler.curve.best, np.False_, wanted)
@@ -88,7 +88,7 @@ def _edge(
 
 @search
 def _search(
-    test: IntervalTest, observed: Curve, ruler: Ruler | None, bounds: Value
+    test: IntervalTest, observed: Curve, ruler: Ruler | None, bounds: Array
 ) -> tuple[Minimum, Found, Failure]:
     def edges(observed: Curve) -> tuple[Found, list[Minimum]]:
         found, leads = each(lambda end: _edge(test, observed, ruler, *end), (SIDES, bounds))
@@ -98,12 +98,12 @@ def _search(
     return from_the_deepest_fit(observed, edges, each(lambda _: nothing, SIDES), np.True_)
 
 
-def _residual(mu: Value, inputs: Any) -> Value:
+def _residual(mu: Array, inputs: Any) -> Array:
     fits, test, observed, ruler = inputs
     # A side without an edge gets a size that keeps the derivatives finite.
     sides = xp.where(test.size(SIDES) > 0, SIDES, -SIDES)
 
-    def one(side: Value, mu: Value, fits: Any) -> Value:
+    def one(side: Array, mu: Array, fits: Any) -> Array:
         tested, bounds = (0.0, np.zeros(2)) if ruler is None else (ruler.at(mu, fits[1]), ruler.bounds)
         return normal.height(test, side, observed.t(mu, fits[0]), tested, bounds)
 
@@ -117,7 +117,7 @@ class AsymptoticConstruction(NamedTuple):
     def edges(self, problem: Problem) -> tuple[Edges, Report]:
         return _edges(self, problem)
 
-    def threshold(self, problem: Problem) -> tuple[Value, Value, Report]:
+    def threshold(self, problem: Problem) -> tuple[Array, Array, Report]:
         return _threshold(self, problem)
 
     def ruler(self, problem: Problem, observed: Curve, blind: bool = False) -> tuple[Ruler, Report]:

@@ -32,7 +32,7 @@ from jaxlimits.methods import Central, FeldmanCousins, OneSided, Wilks, name_of
 from jaxlimits.numerics.backend import each, with_searches, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.results.display import Row, percent, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.statistics.definitions import STATISTICS
@@ -60,7 +60,7 @@ class Belt(Result):
     lower: Value
     upper: Value
     failed_toys: Value | None
-    cl: Value
+    cl: Array
     observable: str = static()
     method: str = static()
     calculator: str = static()
@@ -97,8 +97,8 @@ def _datum(data: Any) -> Value:
 
 
 def _sampled(
-    construction: SampledConstruction, source: DataSource, problem: Problem, mu: Value
-) -> tuple[Value, Report]:
+    construction: SampledConstruction, source: DataSource, problem: Problem, mu: Array
+) -> tuple[Array, Report]:
     """The data sets of `source` that the construction accepts."""
     fits = construction.hypotheses(problem)
 
@@ -125,8 +125,8 @@ def _sampled(
 
 @with_searches
 def _asymptotic(
-    construction: AsymptoticConstruction, problem: Problem, mu: Value
-) -> tuple[Value, Value, Report]:
+    construction: AsymptoticConstruction, problem: Problem, mu: Array
+) -> tuple[Array, Array, Report]:
     """Also the parameters of the Asimov data."""
     ruler, report = construction.ruler(problem, free_curve(problem, problem.box))
     fits = each(ruler.curve.walk_to, mu)

@@ -37,7 +37,7 @@ from jaxlimits.methods import (
 )
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 _MOST_IN_PLANE = 3
 # Quadrature nodes in each coordinate for the ranking, by the number of coordinates with a prior.
@@ -53,7 +53,7 @@ class Made(NamedTuple):
     construction: Construction
 
 
-def _test(method: Any, cl: Value, min_power: Value) -> IntervalTest:
+def _test(method: Any, cl: Array, min_power: Array) -> IntervalTest:
     if isinstance(method, OneSided):
         return IntervalTest(
             Kind.TAILS, 1 - cl, (0.0, 1.0) if method.side == "upper" else (1.0, 0.0), min_power

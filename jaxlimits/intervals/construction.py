@@ -11,7 +11,7 @@ from jaxlimits.calculators.base import Edges, Report
 from jaxlimits.calculators.power_constraint import PowerConstraint
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # The direction in which each edge lies from the best fit: the lower one, then the upper.
 SIDES = np.array([-1.0, 1.0])
@@ -45,9 +45,9 @@ class Construction(Protocol):
 
     def edges(self, problem: Problem) -> tuple[Edges, Report]: ...
 
-    def threshold(self, problem: Problem) -> tuple[Value, Value, Report]:
+    def threshold(self, problem: Problem) -> tuple[Array, Array, Report]:
         """The signal below which the power to reject it, if there is none, is too small; and its error."""
 
 
-def bounds_of(problem: Problem) -> Value:
+def bounds_of(problem: Problem) -> Array:
     return xp.stack([problem.box.lower[problem.poi], problem.box.upper[problem.poi]])

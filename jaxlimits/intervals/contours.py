@@ -22,7 +22,7 @@ from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box, penalised
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 
 
 def directions(dimensions: int, points: int) -> np.ndarray:
@@ -45,14 +45,14 @@ class _Ray(NamedTuple):
     """A unit of distance is about σ. A ray that meets a bound goes on along it."""
 
     curve: Curve
-    is_tested: Value
+    is_tested: Array
     step: Value
 
     def point(self, distance: Value) -> Value:
         return self.curve.box.clip(self.curve.best.x + xp.where(self.step == 0, 0.0, distance * self.step))
 
     @property
-    def end(self) -> Value:
+    def end(self) -> Array:
         box, x = self.curve.box, self.curve.best.x
         return xp.max(
             xp.where(self.step == 0, 0.0, (xp.where(self.step > 0, box.upper, box.lower) - x) / self.step)
@@ -73,7 +73,7 @@ class _Ray(NamedTuple):
         )
 
 
-def _steps(curve: Curve, interest: Value, units: Value) -> Value:
+def _steps(curve: Curve, interest: Array, units: Array) -> Array:
     """[rays, parameters], on the ellipse of the Hessian where there is one."""
     covariance = covariance_at(curve.likelihood, curve.box, curve.best.x, curve.best.pinned)[1]
     block, is_known = covariance.matrix[interest][:, interest], ~covariance.undetermined[interest]
@@ -84,13 +84,13 @@ def _steps(curve: Curve, interest: Value, units: Value) -> Value:
 
 
 @compiled
-def _gradient(likelihood: Likelihood, found: Minimum) -> Value:
+def _gradient(likelihood: Likelihood, found: Minimum) -> Array:
     return jax.grad(penalised, 1)(likelihood, found.x, found.penalty)
 
 
 @backend.search
-def _cross(ray: _Ray, root: Value) -> Found:
-    def evaluate(distance: Value, effort: Effort, memory: tuple[Minimum, Failure]) -> tuple[Sample, tuple]:
+def _cross(ray: _Ray, root: Array) -> Found:
+    def evaluate(distance: Array, effort: Effort, memory: tuple[Minimum, Failure]) -> tuple[Sample, tuple]:
         found, (lower, upper) = ray.fit(distance, memory[0].x, effort.careful), ray.curve.box
         t = ray.t(distance, found)
         moving = (ray.step != 0) & (lower < found.x) & (found.x < upper)
@@ -115,12 +115,12 @@ def _cross(ray: _Ray, root: Value) -> Found:
 
 
 @with_searches
-def wilks_contour(problem: Problem, interest: Value, units: Value, level: Value) -> tuple[Contour, Report]:
+def wilks_contour(problem: Problem, interest: Array, units: Array, level: Array) -> tuple[Contour, Report]:
     """Where t is `level`."""
     curve = free_curve(problem, problem.box)
     is_tested = xp.isin(np.arange(len(problem.start)), interest)
 
-    def along(step: Value) -> tuple[Value, Failure]:
+    def along(step: Array) -> tuple[Array, Failure]:
         ray = _Ray(curve, is_tested, step)
         found = _cross(*detached((ray, xp.sqrt(level))))
         distance = found.tied(lambda d, at: at[1].t(d, at[0]) - at[2], (ray, level), np.float64(0))
@@ -134,16 +134,16 @@ def wilks_contour(problem: Problem, interest: Value, units: Value, level: Value)
 
 @staged
 def sampled_contour(
-    construction: SampledConstruction, problem: Problem, interest: Value, units: Value, level: Value
+    construction: SampledConstruction, problem: Problem, interest: Array, units: Array, level: Array
 ) -> tuple[Contour, Report]:
     """`level` is the asymptotic t, as a first guess."""
     fits, test = construction.hypotheses(problem), construction.test
     curve = fits.observed
 
-    def along(step: Value) -> tuple[Value, Value, Value, Failure]:
+    def along(step: Array) -> tuple[Array, Array, Array, Failure]:
         ray = _Ray(curve, fits.problem.jointly, step)
 
-        def probe(distance: Value) -> Probe:
+        def probe(distance: Array) -> Probe:
             found = ray.fit(distance, curve.best.x, np.True_)
             truth, failure = fitted_truth(
                 problem._replace(box=ray.box(distance)), found.x[problem.poi], found

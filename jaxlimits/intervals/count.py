@@ -27,7 +27,7 @@ from jaxlimits.numerics.crossing import Effort, Sample, find_crossing
 from jaxlimits.numerics.poisson_tails import LEAST_RATE, log_tails, positive
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.numerics.whole_numbers import first_count
 from jaxlimits.statistics.definitions import RANK
 from jaxlimits.statistics.evaluation import evaluate, trial_of
@@ -59,13 +59,13 @@ class _Side(NamedTuple):
     more: Value  # background
 
     @property
-    def precision(self) -> Value:
+    def precision(self) -> Array:
         return self.scale * (_PRECISION if self.ranking is None else _PRECISION_WITH_FITS)
 
     def mu(self, distance: Value) -> Value:
         return self.origin + self.side * distance
 
-    def rank(self, m: Value, mu: Value) -> Value:
+    def rank(self, m: Array, mu: Array) -> Array:
         """The statistic of the count m; NaN if a fit fails."""
         count = self.counted
         if self.ranking is None:
@@ -97,7 +97,7 @@ class _Side(NamedTuple):
         most = jnp.where(self.side < 0, jnp.minimum(most, self.n), most)
         return _Point(distance, lax.while_loop(lambda s: s[0] < s[1], narrow, (least, most, -jnp.inf))[0])
 
-    def tails(self, distance: Value, run: Value) -> Value:
+    def tails(self, distance: Array, run: Array) -> Array:
         """The chance of the observed count or one past it, and that of the counts past the run."""
         count, mu = self.counted, self.mu(distance)
         is_upper, is_central = self.side > 0, self.test.kind is Kind.TAILS
@@ -127,17 +127,17 @@ class _Side(NamedTuple):
         return jnp.sum(self.tails(distance, run)) - self.test.size(self.side)
 
 
-def _rate(count: Count, mu: Value) -> Value:
+def _rate(count: Count, mu: Array) -> Array:
     return positive(count.rate(jnp.clip(mu, -1e30, 1e30)))
 
 
-def _signal_for(count: Count, rate: Value) -> Value:
+def _signal_for(count: Count, rate: Array) -> Array:
     """The greatest signal that gives at most this rate; the null value if the rate is least there."""
     fixed, target = lax.stop_gradient((count, rate))
     at_null = _rate(fixed, fixed.null)
     side, scale = jnp.where(target < at_null, -1.0, 1.0), fixed.distance_for(jnp.sqrt(target + at_null + 1))
 
-    def residual(mu: Value, inputs: tuple[Count, Value]) -> Value:
+    def residual(mu: Array, inputs: tuple[Count, Array]) -> Array:
         return (inputs[0].rate(mu) - inputs[1]) / jnp.sqrt(inputs[1] + 1)
 
     def sample(distance: Value, _: Effort, memory: None) -> tuple[Sample, None]:
@@ -193,7 +193,7 @@ def _outermost(side: _Side, end: Value) -> tuple[_Point, _Point, Value]:
     guess = side.scale * (2 + jnp.sqrt(-2 * jnp.log(alpha)))
     outer, _, surplus = lax.while_loop(is_near, outward, (_Point(zero, zero), guess, zero + 1))
 
-    def is_rejected(here: _Point, there: _Point) -> tuple[Value, Value]:
+    def is_rejected(here: _Point, there: _Point) -> tuple[Array, Array]:
         # With the run held, the p-value has no maximum between two signals.
         near, far = jax.vmap(side.surplus, (0, None))(jnp.stack([there[0], here[0]]), there.run) <= 0
         return near & far, near
@@ -207,7 +207,7 @@ def _has_gap(side: _Side, edge: _Point) -> Value:
     if side.test.kind is Kind.TAILS:
         return np.False_
 
-    def is_accepted(here: _Point, there: _Point) -> tuple[Value, Value]:
+    def is_accepted(here: _Point, there: _Point) -> tuple[Array, Array]:
         far, near = jax.vmap(side.tails, (0, None))(jnp.stack([there[0], here[0]]), there.run)
         return far[0] + near[1] > side.test.alpha, far[0] + far[1] > side.test.alpha
 
@@ -215,7 +215,7 @@ def _has_gap(side: _Side, edge: _Point) -> Value:
     return _march(side, start, edge, tolerance, is_accepted)[1].distance < edge.distance - tolerance
 
 
-def _residual(mu: Value, inputs: tuple[_Side, Value, Value]) -> Value:
+def _residual(mu: Array, inputs: tuple[_Side, Array, Array]) -> Array:
     """An edge is where a count passes the observed one in rank, or else where the p-value is α."""
     side, run, is_jump = inputs
     surplus = side.surplus(side.side * (mu - side.origin), run)
@@ -228,7 +228,7 @@ class _Edge(NamedTuple):
     mu: Value
     run: Value
     error: Value
-    has_gap: Value
+    has_gap: Array
     best: Value
 
 
@@ -242,7 +242,7 @@ class CountConstruction(NamedTuple):
     def edges(self, problem: Problem) -> tuple[Edges, Report]:
         return self._run(_edges, problem)
 
-    def threshold(self, problem: Problem) -> tuple[Value, Value, Report]:
+    def threshold(self, problem: Problem) -> tuple[Array, Array, Report]:
         return self._run(_threshold, problem)
 
     def _run(self, function: Callable, problem: Problem) -> tuple:
@@ -295,7 +295,7 @@ class CountConstruction(NamedTuple):
     def highest(self, n: Value, bounds: Value, plain: _Edge) -> Value:
         """The upper edge falls with the background, but jumps up when a new tooth is accepted."""
 
-        def at_tooth(run: Value) -> Value:
+        def at_tooth(run: Array) -> Array:
             def halve(_: Value, state: tuple[Value, Value, Value]) -> tuple[Value, Value, Value]:
                 low, high, mu = state
                 edge = self.edge(n, bounds, 1.0, middle := (low + high) / 2)
@@ -315,7 +315,7 @@ class CountConstruction(NamedTuple):
 
 
 @compiled
-def _edges(construction: CountConstruction, n: Value, bounds: Value) -> tuple[Edges, Report]:
+def _edges(construction: CountConstruction, n: Array, bounds: Array) -> tuple[Edges, Report]:
     found = lax.map(lambda side: construction.edge(n, bounds, side), SIDES)
     ends = jnp.maximum(found.mu, jnp.array([bounds[0], -jnp.inf]))
     if construction.monotone is not None:
@@ -338,7 +338,7 @@ def _threshold(construction: CountConstruction, _: Value, bounds: Value) -> tupl
         """At the upper edge of n, which the lower counts reject, and some very high ones."""
         mu = fixed.edge(n, held, 1.0).mu
 
-        def rejects(m: Value) -> Value:
+        def rejects(m: Array) -> Array:
             side = fixed.side(m, held, -1.0)[0]
             point = side.at(jnp.maximum(side.origin - mu, 0.0), np.float64(0), jnp.inf)
             return ((point.distance > 0) & (side.surplus(*point) <= 0)) | (below(m) > 1 - 1e-12)

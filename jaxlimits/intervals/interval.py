@@ -19,7 +19,7 @@ from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.batches import map_used, remembering
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, percent, rounded, text, with_error
 from jaxlimits.results.result import Result, result_class, static
 
@@ -57,20 +57,20 @@ class IntervalResult(Result):
 
     lower: Value
     upper: Value
-    best_fit: Value
-    minus: Value
-    plus: Value
-    lower_error: Value | None
-    upper_error: Value | None
-    has_gaps: Value
-    empty: Value
+    best_fit: Array
+    minus: Array
+    plus: Array
+    lower_error: Array | None
+    upper_error: Array | None
+    has_gaps: Array
+    empty: Array
     failed_toys: Value | None
-    r_hat: Value | None
+    r_hat: Array | None
     unconstrained_lower: Value | None = None
-    unconstrained_upper: Value | None = None
-    threshold: Value | None = None
-    constrained: Value | None = None
-    cl: Value
+    unconstrained_upper: Array | None = None
+    threshold: Array | None = None
+    constrained: Array | None = None
+    cl: Array
     parameter: str = static()
     method: str = static()
     calculator: str = static()
@@ -205,7 +205,7 @@ def interval(
     return conclude(result, failure, problem, names)
 
 
-def _accepted(shared: tuple[Construction, Problem], data: Any) -> Value:
+def _accepted(shared: tuple[Construction, Problem], data: Any) -> Array:
     """The edges, and the end of what the power constraint adds; NaN after a failure."""
     construction, problem = shared
     _, edges, threshold, report = _constrained(construction, with_data(problem, data))
@@ -217,7 +217,7 @@ def _accepted(shared: tuple[Construction, Problem], data: Any) -> Value:
 
 
 @compiled
-def _accepted_rows(shared: tuple[Construction, Problem], rows: Any, used: Value) -> Value:
+def _accepted_rows(shared: tuple[Construction, Problem], rows: Any, used: Array) -> Array:
     return map_used(lambda data: _accepted(shared, data), rows, used, 1)
 
 
@@ -229,7 +229,7 @@ def interval_judge(construction: Construction, problem: Problem) -> Judge:
     repeats = problem.data_size <= _MOST_REPEATING and problem.likelihood.wall_count
     rows = remembering(_accepted, _accepted_rows) if repeats else _accepted_rows
 
-    def judge(mu: Value, population: Any) -> Verdicts:
+    def judge(mu: Array, population: Any) -> Verdicts:
         lower, upper, threshold = population.map(rows, (construction, problem)).T
         is_covered = ((lower <= mu) & (mu <= upper)) | ((problem.null <= mu) & (mu <= threshold))
         margins = xp.where(xp.isnan(lower), np.nan, xp.where(is_covered, -1.0, 1.0))

@@ -12,20 +12,20 @@ from jaxlimits.intervals.construction import SIDES, IntervalTest, Kind
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.bisection import rising_root
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 
 # Stands for infinity: no probability is left this far out.
 FAR = 1e4
 _POWER_GRID = np.linspace(0.0, 16.0, 321)
 
 
-def _reaches(t: Value, tested: Value, bounds: Value) -> Value:
+def _reaches(t: Array, tested: Array, bounds: Array) -> Array:
     """How far below and above the tested value an estimate must lie to give the statistic t."""
     room = jnp.clip(SIDES * (bounds - tested), 1e-30, FAR)
     return jnp.minimum(jnp.where(t > room**2, root_past_bound(t, room), safe_sqrt(t)), FAR)
 
 
-def height(test: IntervalTest, side: Value, t: Value, tested: Value, bounds: Value) -> Value:
+def height(test: IntervalTest, side: Value, t: Array, tested: Value, bounds: Array) -> Array:
     """About how many σ the tested value lies beyond the edge on this side."""
     if test.kind is not Kind.UNIFIED:
         return safe_sqrt(t) + tails.quantile(test.size(side))
@@ -35,13 +35,13 @@ def height(test: IntervalTest, side: Value, t: Value, tested: Value, bounds: Val
 
 @compiled
 def height_and_slope(
-    test: IntervalTest, side: Value, at: Value, change: Value, bounds: Value
-) -> tuple[Value, Value]:
+    test: IntervalTest, side: Array, at: Array, change: Array, bounds: Array
+) -> tuple[Array, Array]:
     """`at` holds t and the tested value, and `change` their slopes."""
     return jax.jvp(lambda at: height(test, side, at[0], at[1], bounds), (at,), (change,))
 
 
-def _accepted(test: IntervalTest, tested: Value, bounds: Value) -> Value:
+def _accepted(test: IntervalTest, tested: Array, bounds: Array) -> Array:
     if test.kind is Kind.TAILS:
         # An estimate that is too low sets the upper edge.
         sizes = test.size(-SIDES)
@@ -53,13 +53,13 @@ def _accepted(test: IntervalTest, tested: Value, bounds: Value) -> Value:
 
 
 @compiled
-def accepted(test: IntervalTest, tested: Value, bounds: Value) -> Value:
+def accepted(test: IntervalTest, tested: Array, bounds: Array) -> Array:
     """[tested, 2]: the least and the greatest estimate that do not reject."""
     return jax.vmap(_accepted, (None, 0, None))(test, tested, bounds)
 
 
 @compiled
-def threshold(test: IntervalTest, bounds: Value) -> Value:
+def threshold(test: IntervalTest, bounds: Array) -> Array:
     """The greatest value that an estimate about zero has too little power to reject."""
 
     def surplus(tested: Value, inputs: tuple[IntervalTest, Value]) -> Value:

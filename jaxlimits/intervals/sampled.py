@@ -27,7 +27,7 @@ from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import each, select, staged, take, xp
 from jaxlimits.numerics.inward import JAGGED, SMOOTH, Outermost, outermost
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import RANK, SIGNED, TIE, Statistic
 from jaxlimits.statistics.evaluation import SIGNAL
@@ -41,7 +41,7 @@ _OFFSETS = np.array([-0.7, -0.3, 0.3, 0.7])
 Probe = tuple[Value, Value, Value, Failure]
 
 
-def rejection(test: IntervalTest, side: Value, tally: Tally, value: Value) -> tuple[Value, Value]:
+def rejection(test: IntervalTest, side: Value, tally: Tally, value: Array) -> tuple[Array, Array]:
     """About how many σ past rejection a statistic lies for the edge on `side`, and the error of that."""
     alpha = test.size(side)
     height, error = tally.exclusion(value, Criterion(alpha, np.False_))
@@ -55,13 +55,13 @@ def rejection(test: IntervalTest, side: Value, tally: Tally, value: Value) -> tu
     return xp.where(alpha > 0, xp.where(side > 0, height, low), -np.inf), xp.where(side > 0, error, low_error)
 
 
-def verdict(test: IntervalTest, tally: Tally, value: Value) -> tuple[Value, Value]:
+def verdict(test: IntervalTest, tally: Tally, value: Array) -> tuple[Array, Array]:
     """`rejection` on either side."""
     low, high = (rejection(test, side, tally, value) for side in SIDES)
     return xp.maximum(low[0], high[0]), xp.where(low[0] > high[0], low[1], high[1])
 
 
-def _weakness(test: IntervalTest, tally: Tally) -> tuple[Value, Value]:
+def _weakness(test: IntervalTest, tally: Tally) -> tuple[Array, Array]:
     """About how many σ the power lies above the least one."""
     power = tally.weights.share(*verdict(test, tally, tally.members))
     z, least = tails.quantile(xp.clip(power.value, 1e-9, 1 - 1e-9)), tails.quantile(test.min_power)
@@ -69,13 +69,13 @@ def _weakness(test: IntervalTest, tally: Tally) -> tuple[Value, Value]:
 
 
 def search(
-    probe: Callable[[Value], Probe], fits: Hypotheses, guess: Value, scale: Value, end: Value, wanted: Value
-) -> tuple[Outermost, Value, Failure]:
+    probe: Callable[[Array], Probe], fits: Hypotheses, guess: Array, scale: Value, end: Array, wanted: Array
+) -> tuple[Outermost, Array, Failure]:
     """Also the failed toys, and the first failure."""
 
     def evaluate(
-        distance: Value, memory: tuple[Value, Failure]
-    ) -> tuple[Value, Value, tuple[Value, Failure]]:
+        distance: Array, memory: tuple[Array, Failure]
+    ) -> tuple[Array, Array, tuple[Array, Failure]]:
         height, error, failed, failure = probe(distance)
         is_impossible = failure.status == Status.ZERO_LIKELIHOOD
         failure = failure._replace(status=failure.status * ~is_impossible)
@@ -104,7 +104,7 @@ class SampledConstruction(NamedTuple):
     def edges(self, problem: Problem) -> tuple[Edges, Report]:
         return run(_edges, self.source, self, problem)
 
-    def threshold(self, problem: Problem) -> tuple[Value, Value, Report]:
+    def threshold(self, problem: Problem) -> tuple[Array, Array, Report]:
         return run(_threshold, self.source, self, problem)
 
     def hypotheses(self, problem: Problem, with_null: bool = False) -> Hypotheses:
@@ -120,11 +120,11 @@ class SampledConstruction(NamedTuple):
         failure = Failure.when(~problem.valid, Status.INVALID_INPUT, x).then(failure)
         return Hypotheses(ranking, self.source.averaged, observed, x, observed.best.x, failure)
 
-    def tally(self, fits: Hypotheses, truths: Value, with_null: bool = False) -> Tally:
+    def tally(self, fits: Hypotheses, truths: Array, with_null: bool = False) -> Tally:
         source = self.source if with_null else self.source.for_signal_alone()
         return source.tally(fits.problem, self.statistic, truths)
 
-    def probe(self, fits: Hypotheses, side: Value, mu: Value) -> Probe:
+    def probe(self, fits: Hypotheses, side: Array, mu: Array) -> Probe:
         truths, failure = fits.at(mu)
 
         def at(truth: Value) -> Probe:
@@ -144,19 +144,19 @@ class SampledConstruction(NamedTuple):
         heights, errors, failed, failures = each(at, curve.box.clip(x + offsets))
         return *take((heights, errors), xp.argmin(heights)), xp.sum(failed), Failure.among(failures)
 
-    def verdicts(self, problem: Problem, mu: Value, population: Population) -> Verdicts:
+    def verdicts(self, problem: Problem, mu: Array, population: Population) -> Verdicts:
         """Which data sets reject `mu`, each analysed as if it were observed."""
         test, constrained = self.test, self.test.min_power is not None
         fits = self.hypotheses(problem, constrained)
 
-        def decide(tally: Tally, value: Value) -> tuple[Value, Value]:
+        def decide(tally: Tally, value: Array) -> tuple[Array, Array]:
             return test.weakened(verdict(test, tally, value), lambda: _weakness(test, tally))
 
         source = self.source if constrained else self.source.for_signal_alone()
         return judge(source, fits, self.statistic, decide, testable(fits, mu), population)
 
 
-def testable(fits: Hypotheses, mu: Value) -> Value:
+def testable(fits: Hypotheses, mu: Array) -> Array:
     """On a bound many outcomes tie, so the test is made just inside it."""
     (low, high), signals = bounds_of(fits.problem), fits.signals()
     margin = NEAREST * signals.scale
@@ -164,7 +164,7 @@ def testable(fits: Hypotheses, mu: Value) -> Value:
 
 
 def sampling_report(
-    source: Source, test: IntervalTest, failure: Failure, failed: Value, error: Value, size: Value
+    source: Source, test: IntervalTest, failure: Failure, failed: Array, error: Array, size: Value
 ) -> Report:
     warning_codes = precision_warnings(source.is_random, error, size)
     # With hardly a toy in the tail, the error itself is not known.
@@ -178,7 +178,7 @@ def _edges(source: Source, construction: SampledConstruction, problem: Problem) 
     origin, scale, inside = fits.observed.best_value, signal_scale(fits.observed), testable(fits, bounds)
 
     def edge(side: Value) -> tuple[Outermost, Value, Failure]:
-        def probe(distance: Value) -> Probe:
+        def probe(distance: Array) -> Probe:
             return construction.probe(fits, side, xp.clip(origin + side * distance, *inside))
 
         end = side * (xp.where(side > 0, bounds[1], bounds[0]) - origin)
@@ -197,11 +197,11 @@ def _edges(source: Source, construction: SampledConstruction, problem: Problem) 
 @staged
 def _threshold(
     source: Source, construction: SampledConstruction, problem: Problem
-) -> tuple[Value, Value, Report]:
+) -> tuple[Array, Array, Report]:
     test, fits = construction.test, construction.hypotheses(problem, with_null=True)
     scale, end = signal_scale(fits.observed), bounds_of(problem)[1] - problem.null
 
-    def probe(distance: Value) -> Probe:
+    def probe(distance: Array) -> Probe:
         truths, failure = fits.at(testable(fits, problem.null + distance))
         tally = construction.tally(fits, truths, with_null=True)
         return *_weakness(test, tally), tally.failed, failure.then(failure_of(tally, truths))

@@ -11,7 +11,7 @@ from jaxlimits.numerics.solver.exploration import signed_coordinates
 from jaxlimits.numerics.solver.minimise import better_of, minimise
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, Value, put
 
 # Below this, a difference of two minima is mostly rounding.
 _TINY_T = 1e-7
@@ -29,11 +29,11 @@ class Curve(NamedTuple):
     best: Minimum
 
     @property
-    def best_value(self) -> Value:
+    def best_value(self) -> Array:
         return self.best.x[self.poi]
 
     def fit_at(
-        self, mu: Value, near: Minimum, careful: Value, wanted: Value, hint: Minimum | None = None
+        self, mu: Array, near: Minimum, careful: Value, wanted: Value, hint: Minimum | None = None
     ) -> Minimum:
         """The fit with μ fixed, predicted from the one `near` it.
 
@@ -75,7 +75,7 @@ class Curve(NamedTuple):
         return t / (slope + xp.sqrt(slope**2 + xp.nan_to_num(curvature) * t))
 
     @property
-    def first_scale(self) -> Value:
+    def first_scale(self) -> Array:
         """About σ, but modest where other parameters absorb a small signal whole."""
         reach, unit = self.reach(1.0), self.best.unit
         return xp.where((reach > 0) & (reach < 1e4 * unit), reach, unit)
@@ -88,7 +88,7 @@ class Curve(NamedTuple):
         regular = 1e-7 * xp.nan_to_num(self.reach(1.0), posinf=0.0)
         return xp.where(power > 0, unit * 1e-8 ** (1 / xp.maximum(power, 0.1)), regular)
 
-    def undercut_by(self, found: Minimum) -> Value:
+    def undercut_by(self, found: Minimum) -> Array:
         mu = found.x[self.poi]
         inside = (self.box.lower[self.poi] <= mu) & (mu <= self.box.upper[self.poi])
         # A fit may pass a wall by 10⁻⁸, and gains that times the wall's force.
@@ -125,8 +125,8 @@ def _as_best(likelihood: Likelihood, found: Minimum) -> Minimum:
 
 
 @search
-def _walk(curve: Curve, mu: Value, hint: Minimum | None) -> Minimum:
-    def stage(near: Minimum, share: Value) -> tuple[Minimum, None]:
+def _walk(curve: Curve, mu: Array, hint: Minimum | None) -> Minimum:
+    def stage(near: Minimum, share: Array) -> tuple[Minimum, None]:
         last, distance = share == 1, share * (mu - curve.best_value)
         wanted = last | (xp.abs(distance) > curve.best.unit)
         found = curve.fit_at(xp.where(last, mu, curve.best_value + distance), near, last, wanted, hint)
@@ -142,7 +142,7 @@ def signal_box(problem: Problem, bounded: bool) -> Box:
     return Box(put(lower, problem.poi, problem.null if bounded else xp.where(own < 0, own, -np.inf)), upper)
 
 
-def lowest_fit(problem: Problem, box: Box, starts: Value, tries: Value = None) -> Minimum:
+def lowest_fit(problem: Problem, box: Box, starts: Array, tries: Value = None) -> Minimum:
     """A fit that decides a result, and so looks for other minima too."""
     signed = signed_coordinates(box, problem.start)
     return minimise(problem.likelihood, box, starts, problem.poi, tries, signed=signed)
@@ -152,7 +152,7 @@ def lowest_fit(problem: Problem, box: Box, starts: Value, tries: Value = None) -
 def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
     null_box = box.fix(problem.poi, problem.null)
 
-    def improve(fits: tuple[Minimum, Minimum], turn: Value) -> tuple[tuple[Minimum, Minimum], None]:
+    def improve(fits: tuple[Minimum, Minimum], turn: Array) -> tuple[tuple[Minimum, Minimum], None]:
         """Each fit also starts where the other ended."""
         own, other = fits
         is_free = turn % 2 == 1
@@ -181,6 +181,6 @@ def free_curve(problem: Problem, box: Box) -> Curve:
     return Curve(likelihood, box, poi, start, _as_best(likelihood, lowest_fit(problem, box, starts)))
 
 
-def curve_about(likelihood: Likelihood, box: Box, poi: Value, truth: Value) -> Curve:
+def curve_about(likelihood: Likelihood, box: Box, poi: Array, truth: Array) -> Curve:
     """For a likelihood that was made to have its best fit at `truth`."""
     return Curve(likelihood, box, poi, truth, minimise(likelihood, box, truth[None], poi))

@@ -11,7 +11,7 @@ from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.recording import Namer, current_record
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.poisson_draws import draw
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 _LIBRARIES = ("numpyro", "distreqx", "distrax", "tensorflow_probability", "evermore")
 
@@ -161,13 +161,13 @@ def is_foreign_poisson(distribution: Any) -> bool:
     return kind.__name__ == "Poisson" and kind.__module__.partition(".")[0] in _LIBRARIES
 
 
-def poisson_rate(distribution: Any) -> Value | None:
+def poisson_rate(distribution: Any) -> Array | None:
     if has_density_of(Poisson, distribution):
         return distribution.rate
     return mean_of(distribution) if is_foreign_poisson(distribution) else None
 
 
-def mean_of(distribution: Any) -> Value:
+def mean_of(distribution: Any) -> Array:
     """`mean` is an attribute in numpyro and a method in distreqx."""
     mean = distribution.mean
     return as_floats(mean() if callable(mean) else mean)

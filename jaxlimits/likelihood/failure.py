@@ -19,7 +19,7 @@ from jaxlimits.numerics import poisson
 from jaxlimits.numerics.backend import detached, plainly, select, to_device, xp
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status, code
-from jaxlimits.numerics.trees import Value, known
+from jaxlimits.numerics.trees import Array, Value, known
 from jaxlimits.results.bounds import ActiveBounds, active_bounds
 from jaxlimits.results.result import Result
 from jaxlimits.results.warning_codes import WarningCode
@@ -47,7 +47,7 @@ class Failure(NamedTuple):
         return cls(code((excused, Status.OK), otherwise=found.status), found.x, found.culprit, warning_codes)
 
     @classmethod
-    def when(cls, condition: Value, status: Status, x: Value) -> "Failure":
+    def when(cls, condition: Value, status: Status, x: Array) -> "Failure":
         return cls(code((condition, status)), x, np.int32(0))
 
     @classmethod
@@ -81,7 +81,7 @@ class Failure(NamedTuple):
         return select(found.ok, self.noting(later), later.noting(self))
 
 
-def warning_if(condition: Value, warning: WarningCode) -> Value:
+def warning_if(condition: Array, warning: WarningCode) -> Array:
     return xp.where(condition, np.int32(warning), np.int32(0))
 
 
@@ -201,8 +201,8 @@ def _with_integrals_checked(failure: Failure, problem: Problem) -> Failure:
 
 
 def _judged(
-    names: Names, failure: Failure, problem: Problem, codes: Value
-) -> tuple[Value, Value, ActiveBounds]:
+    names: Names, failure: Failure, problem: Problem, codes: Array
+) -> tuple[Array, Array, ActiveBounds]:
     """The status, the warning codes, and the bounds that act. A failure raises if it can."""
     failure = _with_integrals_checked(failure, problem)
     status = code((~problem.valid, Status.INVALID_INPUT), otherwise=failure.status)
@@ -218,7 +218,7 @@ def _judged(
     return status, codes | failure.warning_codes | warning_if(bounds.total > 0, WarningCode.AT_BOUND), bounds
 
 
-def _unless_failed(values: Any, status: Value) -> Any:
+def _unless_failed(values: Any, status: Array) -> Any:
     """`values` as JAX arrays, and NaN after a failure."""
     if known(status) is not None:
         return to_device(values)

@@ -21,7 +21,7 @@ from jaxlimits.numerics.solver.descent import Optimizer, descend
 from jaxlimits.numerics.solver.matrices import Matrix
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box, Penalty
-from jaxlimits.numerics.trees import Value, known
+from jaxlimits.numerics.trees import Array, known
 from jaxlimits.results.display import Row, rounded, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
@@ -42,15 +42,15 @@ class FitResult(Result):
 
     params: Any
     errors: Any
-    covariance: Value
-    twice_nll: Value
-    at_bound: Value
+    covariance: Array
+    twice_nll: Array
+    at_bound: Array
     names: tuple[str, ...] = static()
     _layout: Layout = static()
     _title = "Maximum-likelihood fit"
 
     @property
-    def correlation(self) -> Value:
+    def correlation(self) -> Array:
         """In the order of `names`. A fixed parameter has zeros, and an undetermined one NaN."""
         variances = jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
         errors = jnp.sqrt(jnp.where(variances == 0, 1.0, variances))
@@ -77,7 +77,7 @@ class FitResult(Result):
         return rows
 
 
-def covariance_at(likelihood: Likelihood, box: Box, x: Value, pinned: Value) -> tuple[Matrix, Covariance]:
+def covariance_at(likelihood: Likelihood, box: Box, x: Array, pinned: Array) -> tuple[Matrix, Covariance]:
     """The Hessian of −ln L alone, without the walls, and its inverse."""
     zeros = np.zeros(likelihood.wall_count)
     hessian = implicit.hessian(likelihood, x, Penalty(zeros, zeros - 1e100, np.float64(1)))
@@ -104,7 +104,7 @@ def _restrict(problem: Problem, layout: Layout, fixed: Any, init: Any) -> Proble
 
 
 @with_searches
-def best_fit(problem: Problem, starts: Value) -> tuple[Minimum, Value, Value, Covariance]:
+def best_fit(problem: Problem, starts: Array) -> tuple[Minimum, Array, Array, Covariance]:
     """The fit; and with their derivatives its parameters, −2 ln L and the covariance."""
     likelihood, box = problem[:2]
     found = lowest_fit(problem, box, starts)

@@ -18,7 +18,7 @@ from jaxlimits.numerics import poisson
 from jaxlimits.numerics.backend import detached
 from jaxlimits.numerics.solver.matrices import Dense
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff, penalised
-from jaxlimits.numerics.trees import Value, known
+from jaxlimits.numerics.trees import Array, Value, known
 from jaxlimits.numerics.vectorising import MANY, only_used, vectorised
 
 
@@ -26,8 +26,8 @@ class _Terms(NamedTuple):
     value: Value
     counts: Value
     rates: Value
-    sigmas: Value
-    floors: Value
+    sigmas: Array
+    floors: Array
 
 
 class _Observation(NamedTuple):
@@ -41,7 +41,7 @@ class _Observation(NamedTuple):
     data: Any
     tilt: Value
     truth: Value
-    variances: Value
+    variances: Array
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +51,7 @@ class FunctionLikelihood:
     terms: Program
     expected: Program | None
     hessian: Program | None  # of `terms.value`, if the model has its own
-    is_nuisance: Value | None  # None if Asimov data need no tilt
+    is_nuisance: Array | None  # None if Asimov data need no tilt
     wall_count: int = field(metadata={"static": True})
     floor_count: int = field(metadata={"static": True})
     poor_value, has_flat_spots = np.inf, True
@@ -60,7 +60,7 @@ class FunctionLikelihood:
     def has_expectation(self) -> bool:
         return self.expected is not None
 
-    def evaluate(self, x: Value) -> tuple[Value, Walls]:
+    def evaluate(self, x: Array) -> tuple[Array, Walls]:
         data, tilt, truth, variances = self.observation
         terms = self.terms(x, data)
         value = terms.value + 0.5 * jnp.sum(variances / terms.sigmas**2)
@@ -68,7 +68,7 @@ class FunctionLikelihood:
             value -= jnp.sum(tilt * (x - truth))
         return value, poisson.walls(*_with_floors(terms, terms.floors))
 
-    def expand(self, x: Value, penalty: Penalty) -> Expansion:
+    def expand(self, x: Array, penalty: Penalty) -> Expansion:
         if self.hessian is None:
             return expand_by_autodiff(self, x, penalty)
         hessian = self.hessian(x, self.observation.data)
@@ -77,7 +77,7 @@ class FunctionLikelihood:
         value, gradient = jax.value_and_grad(penalised, 1)(self, x, penalty)
         return Expansion(value, gradient, Dense(hessian), None, self.evaluate(x)[1])
 
-    def constant(self) -> Value:
+    def constant(self) -> Array:
         return jnp.zeros(())
 
     def counts(self, x: Value) -> tuple[Value, Value]:
@@ -87,14 +87,14 @@ class FunctionLikelihood:
     def observe(self, data: Any) -> _Observation:
         return self.observation._replace(data=data, variances=np.zeros(self.observation.variances.shape))
 
-    def expectation(self, x: Value) -> _Observation:
+    def expectation(self, x: Array) -> _Observation:
         assert self.expected is not None
         data = self.expected(x)
         level = _Observation(data, None, None, self.terms(x, data).sigmas ** 2)
         if self.is_nuisance is None:
             return level
 
-        def balanced(x: Value) -> Value:
+        def balanced(x: Array) -> Array:
             # An empty bin rightly pulls its rate against the wall at zero.
             value, walls = replace(self, observation=level).evaluate(x)
             rates = walls.height[: self.wall_count - self.floor_count]
@@ -104,14 +104,14 @@ class FunctionLikelihood:
         return level._replace(tilt=tilt, truth=truth)
 
 
-def _with_floors(terms: _Terms, floors: Value) -> tuple[Value, Value]:
+def _with_floors(terms: _Terms, floors: Array) -> tuple[Array, Array]:
     """The counts and the rates, with `floors` as further empty bins."""
     if not floors.size:
         return terms.counts, terms.rates
     return jnp.pad(terms.counts, (0, floors.size)), jnp.append(terms.rates, floors)
 
 
-def _joined(parts: list[Value]) -> Value:
+def _joined(parts: list[Array]) -> Array:
     return jnp.concatenate(parts) if parts else jnp.zeros(0)
 
 

@@ -17,7 +17,7 @@ from jaxlimits.likelihood.model import Capabilities, Model
 from jaxlimits.likelihood.priors import Rule, draw_from
 from jaxlimits.likelihood.problem import Likelihood, given, log_likelihood
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 
 @jax.tree_util.register_dataclass
@@ -32,19 +32,19 @@ class Averaged:
     has_nominal_rival: bool = field(metadata={"static": True})
     has_expectation, has_flat_spots, wall_count, floor_count, poor_value = False, True, 0, 0, np.inf
 
-    def evaluate(self, x: Value) -> tuple[Value, Walls]:
+    def evaluate(self, x: Array) -> tuple[Array, Walls]:
         base = given(self.base, self.observation)
         logs = jax.vmap(lambda x: log_likelihood(base, x))(self.rule.points(x))
         return -jax.nn.logsumexp(logs + self.rule.log_volumes), Walls(jnp.zeros(0), jnp.zeros(0, bool))
 
-    def expand(self, x: Value, penalty: Penalty) -> Expansion:
+    def expand(self, x: Array, penalty: Penalty) -> Expansion:
         return expand_by_autodiff(self, x, penalty)
 
     def rival(self, start: Value) -> "Averaged":
         nominal = jnp.broadcast_to(start[self.rule.coordinates], self.rule.nodes.shape)
         return replace(self, rule=self.rule._replace(nodes=nominal)) if self.has_nominal_rival else self
 
-    def constant(self) -> Value:
+    def constant(self) -> Array:
         return self.base.constant()
 
     def counts(self, x: Value) -> tuple[Value, Value]:
@@ -53,7 +53,7 @@ class Averaged:
     def observe(self, data: Any) -> Any:
         return self.base.observe(data)
 
-    def expectation(self, x: Value) -> Any:
+    def expectation(self, x: Array) -> Any:
         return self.base.expectation(x)
 
 
@@ -67,13 +67,13 @@ class _Measured(Model):
         self._set_up(layout.structure.unflatten(plain), model.poi, model)
         self.parameter_layout, self.parameter_roles = layout, model.parameter_roles
 
-    def _terms(self, params: Any) -> Iterator[tuple[str, Any, Value]]:
+    def _terms(self, params: Any) -> Iterator[tuple[str, Any, Array]]:
         """The name, the prior, and the parameter plus its start value."""
         layout, priors = self.parameter_layout, self._content.parameter_priors.by_name()
         values, init = layout.by_name(params), self.parameter_roles.init
         return ((name, priors[name], values[name] + init[layout.places[name]]) for name in self._names)
 
-    def logpdf(self, params: Any, data: Any) -> Value:
+    def logpdf(self, params: Any, data: Any) -> Array:
         terms = (prior.log_prob(value - data["measured"][name]) for name, prior, value in self._terms(params))
         return self._content.logpdf(params, data["data"]) + sum(map(jnp.sum, terms))
 

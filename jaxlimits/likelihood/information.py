@@ -22,7 +22,7 @@ from jaxlimits.numerics.backend import detached, staged, with_searches, xp
 from jaxlimits.numerics.solver.covariance import Covariance
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
@@ -42,7 +42,7 @@ class FisherResult(Result):
     """
 
     matrix: Value
-    covariance: Value
+    covariance: Array
     sigma: Value
     names: tuple[str, ...] = static()
     _title = "Fisher information"
@@ -56,7 +56,7 @@ def check_nuisance(choice: Any) -> None:
         raise InputError(f'nuisance must be "fitted" or "prefit", not {quoted(choice)}.')
 
 
-def fitted_truth(problem: Problem, mu: Value, found: Minimum) -> tuple[Value, Failure]:
+def fitted_truth(problem: Problem, mu: Array, found: Minimum) -> tuple[Array, Failure]:
     """The parameters of the fit `found` at `mu`, from which Asimov data and toys are made.
 
     Events in a bin that only the signal fills make that fit's likelihood zero at μ = 0. Its
@@ -68,13 +68,13 @@ def fitted_truth(problem: Problem, mu: Value, found: Minimum) -> tuple[Value, Fa
     return implicit.location(likelihood, problem.box.fix(problem.poi, mu), found), failure
 
 
-def prefit_truth(problem: Problem, mu: Value) -> tuple[Value, Failure]:
+def prefit_truth(problem: Problem, mu: Array) -> tuple[Array, Failure]:
     x = put(problem.start, problem.poi, mu)
     rates = counts_at(*detached((problem.likelihood, x)))[1]
     return x, Failure.when(xp.min(rates, initial=0.0) < -1e-8, Status.ZERO_LIKELIHOOD, detached(x))
 
 
-def _truth(model: Model, data: Any, mu: Any, nuisance: str) -> tuple[Value, Failure, Problem, Names]:
+def _truth(model: Model, data: Any, mu: Any, nuisance: str) -> tuple[Array, Failure, Problem, Names]:
     check_nuisance(nuisance)
     problem, names = bind(model, data)
     if not problem.likelihood.has_expectation:
@@ -90,14 +90,14 @@ def _truth(model: Model, data: Any, mu: Any, nuisance: str) -> tuple[Value, Fail
 
 
 @with_searches
-def _fitted_at(problem: Problem, mu: Value) -> tuple[Value, Failure]:
+def _fitted_at(problem: Problem, mu: Array) -> tuple[Array, Failure]:
     found = lowest_fit(problem, problem.box.fix(problem.poi, mu), problem.start[None])
     x, failure = fitted_truth(problem, mu, found)
     return x, failure.at(x, held=problem.poi)
 
 
 @staged
-def _information(problem: Problem, x: Value) -> tuple[Value, Covariance]:
+def _information(problem: Problem, x: Array) -> tuple[Array, Covariance]:
     matrix, covariance = covariance_at(
         asimov_at(problem.likelihood, x), problem.box, x, np.zeros(len(x), bool)
     )

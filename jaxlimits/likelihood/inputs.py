@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.numerics.trees import Value, flatten, is_traced, known
+from jaxlimits.numerics.trees import Array, Value, flatten, is_traced, known
 
 
 def require_double_precision() -> None:
@@ -36,7 +36,7 @@ def floats(value: Any, what: str) -> Value:
     raise InputError(f"{what} must be a number or an array of numbers, not {quoted(repr(value))}.")
 
 
-def scalar(value: Any, what: str) -> Value:
+def scalar(value: Any, what: str) -> Array:
     array = floats(value, what)
     if array.size != 1:
         raise InputError(f"{what} must be one number, but has shape {array.shape}. Use jax.vmap for several.")
@@ -89,7 +89,7 @@ def _is_number_list(node: Any) -> bool:
 def data_as_given(data: Any) -> Any:
     """The data in their own structure, with lists of numbers as arrays and masks left boolean."""
 
-    def convert(path: Any, leaf: Any) -> Value:
+    def convert(path: Any, leaf: Any) -> Array:
         return leaf if getattr(leaf, "dtype", None) == np.bool_ else floats(leaf, data_name(path))
 
     return jax.tree.map_with_path(convert, data, is_leaf=_is_number_list)
@@ -131,7 +131,7 @@ def data_like(template: Any, data: Any, name: str = "data") -> Any:
     return array.reshape(template.shape).astype(bool if template.dtype == bool else float)
 
 
-def require_finite(data: Any) -> Value:
+def require_finite(data: Any) -> Array:
     valid: Value = np.True_
     for path, leaf in jax.tree.leaves_with_path(data):
         values = known(leaf)
@@ -144,7 +144,7 @@ def require_finite(data: Any) -> Value:
     return valid
 
 
-def require_counts(counts: Value, name: Callable[[int], str]) -> Value:
+def require_counts(counts: Array, name: Callable[[int], str]) -> Value:
     values = known(counts)
     if values is None:
         return jnp.all(counts >= 0)

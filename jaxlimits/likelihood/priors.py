@@ -13,7 +13,7 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.stacked_priors import row_of
 from jaxlimits.numerics.quadrature import density_rule
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 _MAX_DRAWS = 10_000
 
@@ -30,7 +30,7 @@ def _is_joint(prior: Any, shape: tuple[int, ...]) -> bool:
     return jax.eval_shape(lambda: prior.log_prob(jnp.ones(shape))).shape != shape
 
 
-def draw_from(prior: Any, key: Value, shape: tuple[int, ...]) -> Value:
+def draw_from(prior: Any, key: Array, shape: tuple[int, ...]) -> Array:
     """A prior with fewer elements than its parameter is drawn once for each."""
     size = int(np.prod(shape))
     draws = jax.vmap(prior.sample)(jax.random.split(key, size))
@@ -57,7 +57,7 @@ def draw_parameters(model: Model, key: Value, box: Box, data: Any, *, from_const
         for row in model.auxiliary_constraints()[::-1] if from_constraints else ():
             x = x.at[layout.coordinates(row.names)].set(row.draw(constraint_key, data))
 
-        def one(prior: Any, value: Value, index: Value) -> Value:
+        def one(prior: Any, value: Array, index: Array) -> Array:
             return draw_from(prior, jax.random.fold_in(prior_key, index), value.shape).astype(float)
 
         for places, draws in priors.map(one, layout, jnp.ones(layout.size)):
@@ -88,7 +88,7 @@ class Rule(NamedTuple):
     coordinates: Value
     nodes: Value
     log_weights: Value
-    log_volumes: Value  # the weights without the priors
+    log_volumes: Array  # the weights without the priors
     log_mass: Value  # of the priors within the bounds
 
     def points(self, x: Value) -> Value:
@@ -110,7 +110,7 @@ def centres(model: Model) -> Value:
     return layout.assign(start, means, "a prior")[0][drawn_coordinates(model)]
 
 
-def log_densities(model: Model, values: Value) -> Value:
+def log_densities(model: Model, values: Array) -> Array:
     """Of the prior of each of `drawn_coordinates`, at its own element of `values`."""
     layout, start = model.parameter_layout, jnp.asarray(model.parameter_roles.init)
     coordinates, priors = drawn_coordinates(model), model.parameter_priors.by_name()

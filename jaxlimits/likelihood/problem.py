@@ -12,7 +12,7 @@ from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.unbinned.integrals import Integrals
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.solver.objective import Box, Objective
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 
 class Likelihood(Objective, Protocol):
@@ -33,7 +33,7 @@ class Likelihood(Objective, Protocol):
     def poor_value(self) -> float:
         """A best fit above this value of `evaluate` plainly fails to describe the data. inf if unknown."""
 
-    def constant(self) -> Value:
+    def constant(self) -> Array:
         """What `evaluate` leaves out of −ln L."""
 
     def counts(self, x: Value) -> tuple[Value, Value]:
@@ -42,7 +42,7 @@ class Likelihood(Objective, Protocol):
     def observe(self, data: Any) -> Any:
         """The observation for other data, which have been checked."""
 
-    def expectation(self, x: Value) -> Any:
+    def expectation(self, x: Array) -> Any:
         """The observation for which `x` is the best fit: the Asimov data."""
 
 
@@ -53,7 +53,7 @@ def given(likelihood: L, observation: Any) -> L:
     return dataclasses.replace(likelihood, observation=observation)  # type: ignore[type-var]
 
 
-def log_likelihood(likelihood: Likelihood, x: Value) -> Value:
+def log_likelihood(likelihood: Likelihood, x: Array) -> Array:
     """Up to a constant. A negative rate counts as none, as it does in a draw."""
     value, walls = likelihood.evaluate(x)
     rates = walls.height[: len(walls.height) - likelihood.floor_count]
@@ -62,21 +62,21 @@ def log_likelihood(likelihood: Likelihood, x: Value) -> Value:
 
 
 @compiled
-def _expectation(likelihood: Likelihood, x: Value) -> Any:
+def _expectation(likelihood: Likelihood, x: Array) -> Any:
     return likelihood.expectation(x)
 
 
-def asimov_at(likelihood: L, x: Value) -> L:
+def asimov_at(likelihood: L, x: Array) -> L:
     return given(likelihood, _expectation(likelihood, x))
 
 
 @compiled
-def counts_at(likelihood: Likelihood, x: Value) -> tuple[Value, Value]:
+def counts_at(likelihood: Likelihood, x: Array) -> tuple[Array, Array]:
     return likelihood.counts(x)
 
 
 @compiled
-def constant_of(likelihood: Likelihood) -> Value:
+def constant_of(likelihood: Likelihood) -> Array:
     return likelihood.constant()
 
 
@@ -106,7 +106,7 @@ class Problem(NamedTuple):
         return sum(leaf.size for leaf in jax.tree.leaves(self.data))
 
     @property
-    def is_nuisance(self) -> Value:
+    def is_nuisance(self) -> Array:
         return (self.box.lower < self.box.upper) & (np.arange(len(self.start)) != self.poi)
 
 

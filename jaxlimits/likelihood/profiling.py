@@ -18,7 +18,7 @@ from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static
 
@@ -47,18 +47,18 @@ class ProfileResult(Result):
         return [("value", "t"), *((text(value), text(t)) for value, t in pairs)]
 
 
-def _fixed_at(box: Box, interest: Value, point: Value) -> Box:
+def _fixed_at(box: Box, interest: Array, point: Array) -> Box:
     for i in range(len(interest)):
         box = box.fix(interest[i], point[i])
     return box
 
 
 @search
-def _search(problem: Problem, interest: Value, points: Value, starts: Value) -> tuple[Minimum, Minimum]:
+def _search(problem: Problem, interest: Array, points: Array, starts: Array) -> tuple[Minimum, Minimum]:
     likelihood, box, start, poi = problem[:4]
     best = lowest_fit(problem, box, starts)
 
-    def fit_next(previous: Value, point: Value) -> tuple[Value, Minimum]:
+    def fit_next(previous: Array, point: Array) -> tuple[Array, Minimum]:
         held = _fixed_at(box, interest, point)
         signed = signed_coordinates(held, start)
         found = minimise(likelihood, held, xp.stack([previous, start]), poi, signed=signed)
@@ -74,8 +74,8 @@ def _search(problem: Problem, interest: Value, points: Value, starts: Value) -> 
 
 @staged
 def _ratios(
-    problem: Problem, interest: Value, points: Value, best: Minimum, fits: Minimum
-) -> tuple[Value, Value]:
+    problem: Problem, interest: Array, points: Array, best: Minimum, fits: Minimum
+) -> tuple[Array, Array]:
     likelihood, box = problem[:2]
     lowest = implicit.depth(likelihood, box, best)
 

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxlimits.likelihood.inputs import element
 from jaxlimits.numerics.internals import trace_state
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 Namer = Callable[[int], str]
 
@@ -28,17 +28,17 @@ class Record:
     rates: list[Value] = field(default_factory=list)
     namers: list[Namer] = field(default_factory=list)
     # The counts as they were given, and whether each term is all of its distribution.
-    given: list[Value] = field(default_factory=list)
+    given: list[Array] = field(default_factory=list)
     is_plain: list[bool] = field(default_factory=list)
     # Of measurements that the data hold, as opposed to constraints.
-    sigmas: list[Value] = field(default_factory=list)
+    sigmas: list[Array] = field(default_factory=list)
     # For each model of distributions: whether the mean of its data is sure to be fitted by its parameters.
     is_unbiased: list[bool] = field(default_factory=list)
     # The lowest values of intensities. They must not go negative, but are no terms of the likelihood.
-    floors: list[Value] = field(default_factory=list)
+    floors: list[Array] = field(default_factory=list)
     trace: Any = field(default_factory=trace_state)
 
-    def add_counts(self, count: Value, rate: Value, namer: Namer | None, is_plain: bool = True) -> None:
+    def add_counts(self, count: Array, rate: Array, namer: Namer | None, is_plain: bool = True) -> None:
         self.given.append(count)
         self.is_plain.append(is_plain)
         count, rate = jnp.broadcast_arrays(count, rate)
@@ -76,7 +76,7 @@ def name_among(namers: list[tuple[int, Namer]], index: int) -> str:
     return "the intensity where it is lowest"
 
 
-def recorded_rates(logpdf: Callable[[Any], Value], data: Any) -> tuple[Any, Any]:
+def recorded_rates(logpdf: Callable[[Any], Array], data: Any) -> tuple[Any, Any]:
     """For each datum its Poisson mean, and whether it is a count.
 
     The function is shown data that all differ. A datum is a count if it turns up in just one term.

@@ -9,7 +9,7 @@ from jaxlimits.calculators.base import Calculator
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.model import Model
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, text, with_error
 from jaxlimits.results.result import Result, result_class, static
 
@@ -33,10 +33,10 @@ class SignificanceResult(Result):
 
     z: Value
     p_value: Value
-    expected_z: Value
-    p_value_error: Value | None
+    expected_z: Array
+    p_value_error: Array | None
     is_bound: Value | None
-    expected_is_bound: Value | None
+    expected_is_bound: Array | None
     failed_toys: Value | None
     mu: Value
     calculator: str = static()

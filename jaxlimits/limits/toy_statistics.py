@@ -19,7 +19,7 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.hypotest import HypotestResult, hypotest_result
 from jaxlimits.numerics.backend import staged, xp
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.statistics.definitions import STATISTICS, Statistic, statistic_named
@@ -118,7 +118,7 @@ class ToyStatistics(Result):
 
 
 @staged
-def _statistics(source: Draws, problem: Problem, statistic: Statistic, mu: Value) -> tuple[Any, Report]:
+def _statistics(source: Draws, problem: Problem, statistic: Statistic, mu: Array) -> tuple[Any, Report]:
     fits = Hypotheses.of(problem, source)
     truths, failure = fits.at(mu)
     tally = source.tally(problem, statistic, truths)

@@ -15,7 +15,7 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import Bayesian, CLs, name_of, unconstrained
 from jaxlimits.numerics.backend import plainly, xp
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.results.display import Row, percent, text, with_error
 from jaxlimits.results.result import BAND_LABELS, Bands, Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
@@ -82,7 +82,7 @@ class LimitResult(Result):
 
 def _checked(
     limits: Limits, constraint: PowerConstraint, problem: Problem, report: Report
-) -> tuple[Value, Value, Report]:
+) -> tuple[Array, Array, Report]:
     """The errors, whether the limit is empty, and the report with the bound that leaves a limit infinite."""
     (values, errors), upper = limits.constrained(constraint), problem.box.upper[problem.poi]
     is_cut = (upper < np.inf) & xp.any(values == np.inf)

@@ -93,7 +93,7 @@ def mass_peak(
         35.0
     """
     given = {"background": background, "mass": mass, "resolution": resolution, "slope": slope}
-    nominal = {name: scalar(value, name) for name, value in given.items()}
+    nominal: dict[str, Value] = {name: scalar(value, name) for name, value in given.items()}
     b, mass, resolution, slope = nominal.values()
     ends = known(floats(window, "window"))
     if ends is None or ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:

@@ -14,12 +14,12 @@ from jaxlimits.likelihood.distributions import Normal, Poisson
 from jaxlimits.likelihood.inputs import floats
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.numerics.trees import Value, known, namespace
+from jaxlimits.numerics.trees import Array, Value, known, namespace
 
 _SIGNAL_STRENGTH = Parameter(1.0, lower=0.0)
 
 
-def _amount(value: Any, name: str, *, positive: bool = False) -> Value:
+def _amount(value: Any, name: str, *, positive: bool = False) -> Array:
     """A finite number that is not negative. A bad traced one becomes NaN, and fails every fit."""
     array = floats(value, name)
     valid = ((array > 0) if positive else (array >= 0)) & (array < np.inf)
@@ -38,7 +38,7 @@ def _common_shape(**arrays: Value) -> tuple[int, ...]:
     return shapes.pop() if shapes else ()
 
 
-def _gaussian(sigma: Value, p: dict[str, Value]) -> Normal:
+def _gaussian(sigma: Array, p: dict[str, Array]) -> Normal:
     return Normal(p["mu"], sigma)
 
 
@@ -59,11 +59,11 @@ def gaussian(sigma: ArrayLike = 1.0) -> Model:
     return Model.from_distributions(Partial(_gaussian, sigma), {"mu": _SIGNAL_STRENGTH}, poi="mu")
 
 
-def _counting(signal: Value, background: Value, p: dict[str, Value]) -> Poisson:
+def _counting(signal: Array, background: Array, p: dict[str, Array]) -> Poisson:
     return Poisson(p["mu"] * p.get("efficiency", 1.0) * signal + p.get("background", background))
 
 
-def _uncertain(value: Value, error: Value) -> Parameter:
+def _uncertain(value: Array, error: Array) -> Parameter:
     """A parameter with a normal prior cut at zero. Where its error is zero it is fixed."""
     xp = namespace(value, error)
     value = value + xp.zeros_like(error)
@@ -109,7 +109,7 @@ def counting(
     return Model.from_distributions(Partial(_counting, signal, background), parameters, poi="mu")
 
 
-def _on_off(tau: Value, p: dict[str, Value]) -> dict[str, Poisson]:
+def _on_off(tau: Array, p: dict[str, Array]) -> dict[str, Poisson]:
     return {"n": Poisson(p["s"] + p["b"]), "m": Poisson(tau * p["b"])}
 
 
@@ -133,7 +133,7 @@ def on_off(tau: ArrayLike = 1.0) -> Model:
     return Model.from_distributions(Partial(_on_off, tau), parameters, poi="s")
 
 
-def _binned(signal: Value, tau: Value, p: dict[str, Value]) -> dict[str, Poisson]:
+def _binned(signal: Array, tau: Array, p: dict[str, Array]) -> dict[str, Poisson]:
     return {"n": Poisson(p["mu"] * signal + p["b"]), "m": Poisson(tau * p["b"])}
 
 

@@ -21,7 +21,7 @@ from jax import lax
 from jaxlimits.numerics import progress
 from jaxlimits.numerics.backend import is_eager, take
 from jaxlimits.numerics.threads import one_blas_thread
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # Rows with more numbers than this hardly ever repeat.
 _LONGEST_REPEATING_ROW = 6
@@ -69,7 +69,7 @@ def rows_kept(count: Value, capacity: int) -> Any:
     return count if is_eager() else capacity
 
 
-def map_used(function: Callable[[Any], Any], rows: Any, used: Value, width: int) -> Any:
+def map_used(function: Callable[[Any], Any], rows: Any, used: Array, width: int) -> Any:
     """`function` of the first `used` rows; what it gives for the rest is arbitrary. For compiled code."""
     size = len(jax.tree.leaves(rows)[0])
     one, width = jax.jit(function), min(width, size)
@@ -91,22 +91,22 @@ def map_used(function: Callable[[Any], Any], rows: Any, used: Value, width: int)
 
 
 def each_wanted(
-    function: Callable[[Any], Value], rows: Any, wanted: Value, used: Value, blank: Value
-) -> Value:
+    function: Callable[[Any], Array], rows: Any, wanted: Array, used: Array, blank: Array
+) -> Array:
     """`function` of the `wanted` rows, which are among the first `used`, and `blank` for the others."""
     if not is_eager():
         return jnp.where(wanted[:, None], map_used(function, rows, used, 1), blank)
     return np.array([function(take(rows, i)) if wanted[i] else blank for i in range(len(wanted))])
 
 
-def remembering(function: Callable[[Any, Any], Value], program: Callable[..., Value]) -> Callable[..., Value]:
+def remembering(function: Callable[[Any, Any], Array], program: Callable[..., Array]) -> Callable[..., Array]:
     """`program(shared, rows, used)`, which maps `function(shared, row)`, for rows that often repeat.
 
     An eager call computes each row once for all, so `shared` must stay the same.
     """
     seen: dict[bytes, Value] = {}
 
-    def one(shared: Any, row: Any) -> Value:
+    def one(shared: Any, row: Any) -> Array:
         key = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(row))
         if key not in seen:
             seen[key] = function(shared, row)

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import while_loop, xp
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 _HALVINGS = 64
 
@@ -25,7 +25,7 @@ def bisect(is_below: Callable[[Value], Value], low: Value, high: Value) -> tuple
     return while_loop(lambda state: state[0] < _HALVINGS, halve, (0, low, high))[1:]
 
 
-def rising_root(residual: Callable[[Value, Any], Value], low: Value, high: Value, inputs: Any) -> Value:
+def rising_root(residual: Callable[[Array, Any], Array], low: Value, high: Array, inputs: Any) -> Array:
     """Where `residual(·, inputs)` rises through zero, or the end at which it is closest. Differentiable."""
     fixed, start, stop = lax.stop_gradient((inputs, jnp.asarray(low, float), jnp.asarray(high, float)))
     left, right = bisect(lambda x: residual(x, fixed) < 0, start, stop)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # In units of the scale: where a crossing counts as infinitely far.
 REACH = 1e6
@@ -20,14 +20,14 @@ class Bracket(NamedTuple):
 
     low: Value
     high: Value
-    low_height: Value
-    high_height: Value
+    low_height: Array
+    high_height: Array
 
     @classmethod
     def unknown(cls, zeros: Value) -> "Bracket":
         return cls(zeros - np.inf, zeros + np.inf, zeros - np.inf, zeros + np.inf)
 
-    def updated(self, at: Value, height: Value) -> "Bracket":
+    def updated(self, at: Array, height: Array) -> "Bracket":
         raises, lowers = (height <= 0) & (at > self.low), (height > 0) & (self.low < at) & (at < self.high)
         return Bracket(
             xp.where(raises, at, self.low),
@@ -36,7 +36,7 @@ class Bracket(NamedTuple):
             xp.where(lowers, height, xp.where(raises & (at >= self.high), np.inf, self.high_height)),
         )
 
-    def crossing(self, run: Value) -> Value:
+    def crossing(self, run: Array) -> Array:
         """By the secant, or with one usable end by `run`, the distance for a unit of height."""
         low, high, below, above = self
         has_low, has_high = xp.isfinite(below), xp.isfinite(above)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxlimits.numerics.backend import while_loop, xp
 from jaxlimits.numerics.status import RUNNING, code
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 MAX_STEPS, _USUAL_STEPS = 200, 6
 # A last Newton step squares what is left.
@@ -31,19 +31,19 @@ class Outcome(enum.IntEnum):
 
 
 class Effort(NamedTuple):
-    careful: Value  # the sample may end the search, so it must be the lowest there is
-    troubled: Value  # the search is slow; the function may have several branches
+    careful: Array  # the sample may end the search, so it must be the lowest there is
+    troubled: Array  # the search is slow; the function may have several branches
 
 
 class Sample(NamedTuple):
-    height: Value  # NaN where the function is not defined
+    height: Array  # NaN where the function is not defined
     slope: Value
     risen: Value  # whether it has moved at all since d = 0
 
 
 class Crossing(NamedTuple):
     distance: Value
-    outcome: Value
+    outcome: Array
     memory: Any
 
 
@@ -57,11 +57,11 @@ class _State(NamedTuple):
     last_size: Value
     last_gain: Value  # the slope by the logarithm of the distance
     steps: Value
-    outcome: Value
+    outcome: Array
     memory: Any
 
 
-def _next_distance(state: _State, sample: Sample, below: Value, above: Value, scale: Value) -> Value:
+def _next_distance(state: _State, sample: Sample, below: Array, above: Array, scale: Array) -> Array:
     d, size = state.distance, xp.abs(sample.height)
     newton = d - sample.height / sample.slope
     trusted = (sample.slope > 0) & (newton > below) & (newton < above)
@@ -75,11 +75,11 @@ def _next_distance(state: _State, sample: Sample, below: Value, above: Value, sc
 
 
 def find_crossing(
-    evaluate: Callable[[Value, Effort, Any], tuple[Sample, Any]],
+    evaluate: Callable[[Array, Effort, Any], tuple[Sample, Any]],
     memory: Any,
-    guess: Value,
+    guess: Array,
     scale: Value,
-    end: Value,
+    end: Array,
     wanted: Value = np.True_,
     least: Value = 0.0,
 ) -> Crossing:

@@ -19,27 +19,27 @@ from jaxlimits.numerics.solver.matrices import Matrix
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box, Objective, Penalty, penalised
 from jaxlimits.numerics.solver.step import natural_units, scaled_block
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 
-def _hold(x: Value, box: Box, found: Minimum) -> Value:
+def _hold(x: Array, box: Box, found: Minimum) -> Array:
     """`x`, with its pinned coordinates taken from the bounds that pin them."""
     below = jnp.abs(found.x - box.lower) <= jnp.abs(found.x - box.upper)
     return jnp.where(found.pinned, jnp.where(below, box.lower, box.upper), x)
 
 
-def location(objective: Objective, box: Box, found: Minimum) -> Value:
+def location(objective: Objective, box: Box, found: Minimum) -> Array:
     """`found.x` as a differentiable function of the objective's arrays and of the bounds."""
     return with_derivative(found.x, _location_change, objective, box, found)
 
 
-def _location_change(along: Along, x: Value, objective: Objective, box: Box, found: Minimum) -> Value:
+def _location_change(along: Along, x: Array, objective: Objective, box: Box, found: Minimum) -> Array:
     free = ~found.pinned
 
-    def gradient(objective: Objective, box: Box, x: Value) -> Value:
+    def gradient(objective: Objective, box: Box, x: Array) -> Array:
         return jnp.where(free, jax.grad(penalised, 1)(objective, _hold(x, box, found), found.penalty), 0.0)
 
-    def hessian_times(v: Value) -> Value:
+    def hessian_times(v: Array) -> Array:
         return jnp.where(free, jax.jvp(partial(gradient, objective, box), (x,), (v,))[1], v)
 
     local = lax.stop_gradient(objective).expand(found.x, found.penalty)
@@ -47,7 +47,7 @@ def _location_change(along: Along, x: Value, objective: Objective, box: Box, fou
     # A flat direction can be indefinite by rounding.
     solver = scaled_block(local.hessian, unit, free).solver()
 
-    def solve(_: Any, rhs: Value) -> Value:
+    def solve(_: Any, rhs: Array) -> Array:
         return unit * solver(unit * rhs)
 
     pull = along(lambda objective, box, _: gradient(objective, box, x))
@@ -55,18 +55,18 @@ def _location_change(along: Along, x: Value, objective: Objective, box: Box, fou
     return shift + along(lambda objective, box, _: _hold(x, box, found))
 
 
-def depth(objective: Objective, box: Box, found: Minimum) -> Value:
+def depth(objective: Objective, box: Box, found: Minimum) -> Array:
     """`found.value` as a differentiable function, by the envelope theorem."""
     return with_derivative(found.value, _depth_change, objective, box, found)
 
 
-def _depth_change(along: Along, _: Value, objective: Objective, box: Box, found: Minimum) -> Value:
+def _depth_change(along: Along, _: Array, objective: Objective, box: Box, found: Minimum) -> Array:
     x = location(objective, box, found)
     return along(lambda objective, box, _: penalised(objective, _hold(x, box, found), found.penalty))
 
 
 @compiled
-def _own_hessian(objective: Objective, x: Value, penalty: Penalty) -> Matrix:
+def _own_hessian(objective: Objective, x: Array, penalty: Penalty) -> Matrix:
     return objective.expand(x, penalty).hessian
 
 
@@ -80,13 +80,13 @@ def hessian(objective: Objective, x: Value, penalty: Penalty) -> Matrix:
     return matrix._replace(entries=matrix.entries_from(dense))
 
 
-def root(residual: Callable[[Value, Any], Value], found: Value, inputs: Any) -> Value:
+def root(residual: Callable[[Array, Any], Array], found: Array, inputs: Any) -> Array:
     """`found`, a zero of `residual(·, inputs)`, as a differentiable function of `inputs`.
 
     For an array of zeros, element i of the residual may depend on element i of `found` alone.
     """
 
-    def change(along: Along, zero: Value, inputs: Any) -> Value:
+    def change(along: Along, zero: Array, inputs: Any) -> Array:
         slope = jax.jvp(lambda z: residual(z, inputs), (zero,), (jnp.ones_like(zero),))[1]
         # A caller masks the zeros that do not exist; their derivatives must not be NaN.
         return -along(partial(residual, zero)) / jnp.where(slope == 0, jnp.inf, slope)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # The points from which the derivatives at one of them are taken.
 STENCIL = 5
 
 
-def lagrange(nodes: Value, x: Value) -> Value:
+def lagrange(nodes: Array, x: Array) -> Array:
     """The weights of the values at `nodes` in the polynomial through them, at `x`."""
     same = np.eye(len(nodes), dtype=bool)
     return jnp.prod(jnp.where(same, 1.0, (x - nodes) / jnp.where(same, 1.0, nodes[:, None] - nodes)), axis=1)
@@ -24,10 +24,10 @@ class Nodes(NamedTuple):
     size: Value
 
     @property
-    def last(self) -> Value:
+    def last(self) -> Array:
         return self.x[self.size - 1]
 
-    def interval(self, x: Value) -> tuple[Value, Value, Value]:
+    def interval(self, x: Array) -> tuple[Array, Array, Array]:
         """The node before `x`, the distance to the next, and the share of it that `x` has gone."""
         before = jnp.sum((self.x <= x) & (np.arange(len(self.x)) < self.size))
         k = jnp.clip(before - 1, 0, self.size - 2)
@@ -47,7 +47,7 @@ class Nodes(NamedTuple):
             weights = weights.at[near].add(share * lagrange(self.x[near], x))
         return weights
 
-    def hermite(self, values: Value, slopes: Value, x: Value) -> Value:
+    def hermite(self, values: Array, slopes: Array, x: Array) -> Array:
         k, width, u = self.interval(x)
         bend = (
             (1 - u) * slopes[k] * width

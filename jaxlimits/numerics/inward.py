@@ -13,7 +13,7 @@ import numpy as np
 from jaxlimits.numerics.backend import select, while_loop, xp
 from jaxlimits.numerics.bracket import REACH, Bracket
 from jaxlimits.numerics.status import code
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # The heights from which on the function is taken not to return to zero.
 _WELL_ABOVE, _WELL_BELOW = 0.4, -0.2
@@ -42,13 +42,13 @@ class _Phase(enum.IntEnum):
 class Outermost(NamedTuple):
     distance: Value  # `end` if the function is below zero there; NaN if it is undefined on the way
     error: Value
-    has_gap: Value  # further in, the function is clearly above zero again
-    is_nowhere: Value  # it is above zero all the way in
+    has_gap: Array  # further in, the function is clearly above zero again
+    is_nowhere: Array  # it is above zero all the way in
     memory: Any
 
 
 class _State(NamedTuple):
-    phase: Value
+    phase: Array
     distance: Value
     bracket: Bracket
     blur: Value  # the error of the function, as a distance
@@ -59,11 +59,11 @@ class _State(NamedTuple):
 
 
 def outermost(
-    evaluate: Callable[[Value, Any], tuple[Value, Value, Any]],
+    evaluate: Callable[[Array, Any], tuple[Array, Array, Any]],
     memory: Any,
-    guess: Value,
-    scale: Value,
-    end: Value,
+    guess: Array,
+    scale: Array,
+    end: Array,
     pace: Pace,
     wanted: Value = np.True_,
 ) -> Outermost:

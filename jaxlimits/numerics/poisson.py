@@ -6,7 +6,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlimits.numerics.solver.objective import Walls
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # A count below this is fitted as zero. Its logarithm is a barrier too thin to follow, and
 # moves −ln L by less than 10⁻⁵.
@@ -21,14 +21,14 @@ def deviance(count: Value, rate: Value) -> Value:
     return count * (excess - log_ratio)
 
 
-def stirling_remainder(n: Value) -> Value:
+def stirling_remainder(n: Array) -> Array:
     """ln n! − (n + ½) ln n + n − ½ ln 2π, to 10⁻¹⁴ from n = 9 on."""
     u = 1 / n**2
     return (1 / 12 - u * (1 / 360 - u * (1 / 1260 - u * (1 / 1680 - u * (1 / 1188 - u * 691 / 360360))))) / n
 
 
 @jax.custom_jvp
-def _saturated(count: Value) -> Value:
+def _saturated(count: Array) -> Array:
     """−ln P(n | n), from Stirling's series. It does not cancel, and compiles far sooner than ln Γ."""
     n, is_small = jnp.maximum(count, EMPTY), count < 9
     z, m = jnp.where(is_small, n + 9, n), jnp.minimum(n, 9.0)
@@ -60,7 +60,7 @@ def log_probability(count: Value, rate: Value) -> Value:
 
 
 @jax.custom_jvp
-def _relaxed_deviance(count: Value, rate: Value) -> Value:
+def _relaxed_deviance(count: Array, rate: Array) -> Array:
     """The deviance for a fit: finite for every rate, since `walls` keep the rates positive."""
     occupied, positive = count > EMPTY, rate > 0
     inside = deviance(jnp.where(occupied, count, 1.0), jnp.where(positive, rate, 1.0))
@@ -69,7 +69,7 @@ def _relaxed_deviance(count: Value, rate: Value) -> Value:
     return jnp.where(occupied, jnp.where(positive, inside, -rate), empty)
 
 
-def _relaxed_change(primals: tuple[Value, Value], tangents: tuple[Value, Value]) -> tuple[Value, Value]:
+def _relaxed_change(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """Written out, since a limit's gradient takes three derivatives of each branch above."""
     (count, rate), (by_count, by_rate) = primals, tangents
     occupied = count > EMPTY
@@ -87,7 +87,7 @@ _relaxed_deviance.defjvp(_relaxed_change, symbolic_zeros=True)
 relaxed_deviance = jax.jit(_relaxed_deviance)
 
 
-def relaxed_derivatives(count: Value, rate: Value) -> tuple[Value, Value]:
+def relaxed_derivatives(count: Array, rate: Array) -> tuple[Array, Array]:
     """The first two derivatives of `relaxed_deviance` by the rate."""
     occupied, positive = count > EMPTY, rate > 0
     nu = jnp.where(positive, rate, 1.0)
@@ -95,6 +95,6 @@ def relaxed_derivatives(count: Value, rate: Value) -> tuple[Value, Value]:
     return first, jnp.where(occupied & positive, count / nu**2, 0.0)
 
 
-def walls(count: Value, rate: Value) -> Walls:
+def walls(count: Array, rate: Array) -> Walls:
     """A rate may reach zero where nothing was seen, and must stay above it elsewhere."""
     return Walls(rate, count > EMPTY)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.numerics.poisson import stirling_remainder
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # Below this rate, draws invert the distribution function, which ends within `_LONGEST` terms.
 _SMALL_RATE, _LONGEST = 10.0, 48
@@ -31,7 +31,7 @@ def _by_inversion(uniform: Value, rate: Value) -> Value:
     return jax.lax.while_loop(lambda s: jnp.any(uniform >= s[2]) & (s[0] < _LONGEST), add_terms, start)[3]
 
 
-def _probability(count: Value, rate: Value) -> Value:
+def _probability(count: Array, rate: Array) -> Array:
     """For whole counts, and rates of at least `_SMALL_RATE`. It avoids lgamma, which is slow."""
     n = jnp.maximum(count, 1.0)
     tabled = jnp.asarray(_REMAINDERS)[jnp.minimum(n, len(_REMAINDERS)).astype(int) - 1]

@@ -7,7 +7,7 @@ from jax import lax
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.poisson import deviance, log_probability
 from jaxlimits.numerics.rules import Along, with_derivative
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # Stands in for a rate of zero, so that logarithms and their derivatives stay finite.
 LEAST_RATE = 1e-200
@@ -23,12 +23,12 @@ _TEMME = (
 )  # fmt: skip
 
 
-def positive(rate: Value) -> Value:
+def positive(rate: Array) -> Array:
     """A negative rate counts as none."""
     return xp.where(rate < 0, 0.0, rate) + LEAST_RATE
 
 
-def _expanded(count: Value, rate: Value, lower: Value) -> Value:
+def _expanded(count: Array, rate: Array, lower: Array) -> Array:
     """The logarithm of the lower or the upper tail, by Temme's uniform expansion (DLMF 8.12.3 to 8.12.8)."""
     a, sign = count + 1, jnp.where(lower, 1.0, -1.0)
     depth = jnp.maximum(deviance(a, rate), 0.0)
@@ -74,14 +74,14 @@ def log_tails(count: Value, rate: Value, may_be_many: bool = False) -> Value:
     With `may_be_many` the program is longer, but its time does not grow with the count.
     """
 
-    def change(along: Along, tails: Value, count: Value, rate: Value) -> Value:
+    def change(along: Along, tails: Array, count: Array, rate: Array) -> Array:
         slopes = np.array([[-1.0], [1.0]]) * jnp.exp(log_probability(count, rate) - tails)
         return slopes * along(lambda count, rate: rate)
 
     return with_derivative(_log_tails(*lax.stop_gradient((count, rate)), may_be_many), change, count, rate)
 
 
-def window(rate: Value, chance: Value) -> tuple[Value, Value]:
+def window(rate: Array, chance: Value) -> tuple[Array, Array]:
     """The least and the greatest count, such that each tail beyond holds less than `chance`.
 
     By Chernoff's bound, a tail beyond n is less than exp(−(n ln(n/ν) − n + ν)).

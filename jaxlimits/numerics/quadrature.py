@@ -7,14 +7,14 @@ import numpy as np
 from jax import lax
 
 from jaxlimits.numerics.bisection import bisect
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # The range ends where the log-density has fallen by this: at 10σ for a normal one.
 _DEPTH = 50.0
 _OCTAVES = 300.0
 
 
-def _extent(falls: Callable[[Value], Value], shape: tuple[int, ...]) -> Value:
+def _extent(falls: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
     """The distance from which on `falls` holds, by bisection of its logarithm; inf if it never does."""
     near, far = bisect(lambda x: ~falls(jnp.exp2(x)), jnp.full(shape, -_OCTAVES), jnp.full(shape, _OCTAVES))
     return jnp.where(far < _OCTAVES, jnp.exp2(near), jnp.inf)
@@ -44,8 +44,8 @@ def contours(
 
 
 def density_rule(
-    log_density: Callable[[Value], Value], centre: Value, lower: Value, upper: Value, size: int
-) -> tuple[Value, Value, Value]:
+    log_density: Callable[[Array], Array], centre: Array, lower: Array, upper: Array, size: int
+) -> tuple[Array, Array, Array]:
     """For P independent densities cut to their bounds, [size, P] each: nodes, and the logarithms of the
     probability and of the width that each stands for.
 
@@ -57,7 +57,7 @@ def density_rule(
     room = jnp.stack([centre - lower, upper - centre])
     peak, drops = log_density(centre), np.array([0.5, _DEPTH])[:, None, None]
 
-    def falls(distance: Value) -> Value:
+    def falls(distance: Array) -> Array:
         return lax.stop_gradient(~(log_density(centre + sides * distance) > peak - drops))
 
     width, reach = lax.stop_gradient(_extent(falls, (2, *room.shape)))

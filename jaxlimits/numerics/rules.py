@@ -13,13 +13,13 @@ import numpy as np
 
 from jaxlimits.errors import InputError
 from jaxlimits.numerics.internals import is_eager, tied
-from jaxlimits.numerics.trees import Value, flatten, is_traced
+from jaxlimits.numerics.trees import Array, Value, flatten, is_traced
 
 # Takes a function of the inputs, and gives its derivative along their perturbation.
 Along = Callable[[Callable[..., Value]], Value]
 
 
-def with_derivative(value: Value, rule: Callable[..., Value], *inputs: Any) -> Value:
+def with_derivative(value: Array, rule: Callable[..., Array], *inputs: Any) -> Array:
     """`value`, whose change with the pytrees `inputs` is `rule(along, value, *inputs)`.
 
     The rule must not close over traced values. It may use `value`, which has this same derivative.
@@ -28,11 +28,11 @@ def with_derivative(value: Value, rule: Callable[..., Value], *inputs: Any) -> V
         return value
     leaves, structure = flatten(inputs)
 
-    def flat_rule(primals: list[Value], moving: dict[int, Value]) -> Value:
-        def inputs_with(values: dict[int, Value]) -> Any:
+    def flat_rule(primals: list[Array], moving: dict[int, Array]) -> Array:
+        def inputs_with(values: dict[int, Array]) -> Any:
             return structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(primals)][1:])
 
-        def along(function: Callable[..., Value]) -> Value:
+        def along(function: Callable[..., Array]) -> Array:
             at = {i: primals[i] for i in moving}
             return jax.jvp(lambda values: function(*inputs_with(values)), (at,), (moving,))[1]
 
@@ -46,13 +46,13 @@ def without_derivative(function: Callable[..., Any], what: str, *inputs: Any) ->
     if is_eager():
         return function(*inputs)
 
-    def refuse(*_: Any) -> Value:
+    def refuse(*_: Any) -> Array:
         raise InputError(
             f"{what} moves in steps, so it has no derivative. Use jl.Asymptotic() for gradients, "
             "or pass the inputs through jax.lax.stop_gradient."
         )
 
-    def tie(leaf: Value) -> Value:
+    def tie(leaf: Value) -> Array:
         return with_derivative(leaf, refuse, traced) if jnp.asarray(leaf).dtype == float else leaf
 
     # Values that are known stay so: the function may look at them.

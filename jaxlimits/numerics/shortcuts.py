@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxlimits.errors import InputError
 from jaxlimits.numerics.backend import each, is_eager, take
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array
 
 
-def is_seen_to_hold(check: Callable[[], Value]) -> bool:
+def is_seen_to_hold(check: Callable[[], Array]) -> bool:
     """Whether `check` can be made now, and passes."""
     with np.errstate(all="ignore"):
         return is_eager() and bool(check())
@@ -23,10 +23,10 @@ def refuse_tracing(message: str) -> None:
         raise InputError(message)
 
 
-def by_rows(plain: Callable[..., Value], traced: Callable[..., Value]) -> Callable[..., Value]:
+def by_rows(plain: Callable[..., Array], traced: Callable[..., Array]) -> Callable[..., Array]:
     """`traced(*arguments, rows)`. An eager call has `plain` of each row, and false for a row of NaN."""
 
-    def call(*arguments: Any) -> Value:
+    def call(*arguments: Any) -> Array:
         *shared, rows = arguments
         if not is_eager():
             return traced(*arguments)
@@ -39,7 +39,7 @@ def skippable(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, with a first argument that says if its answer is wanted. If not, an old one may come."""
     answers: list[Any] = []
 
-    def call(wanted: Value, *arguments: Any) -> Any:
+    def call(wanted: Array, *arguments: Any) -> Any:
         if not is_eager() or wanted or not answers:
             answers[:] = [function(*arguments)]
         return answers[0]

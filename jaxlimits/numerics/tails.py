@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlimits.numerics.backend import compiled, is_eager
 from jaxlimits.numerics.bisection import rising_root
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 _STANDARD = statistics.NormalDist()
 
@@ -33,19 +33,19 @@ def _quantile(p: float) -> float:
     return _STANDARD.inv_cdf(p) if 0 < p < 1 else {0.0: -math.inf, 1.0: math.inf}.get(p, math.nan)
 
 
-def _elementwise(function: Callable[[float], float], values: Value) -> Value:
+def _elementwise(function: Callable[[float], float], values: Array) -> Array:
     if isinstance(values, float):
         return np.float64(function(values))
     return np.reshape([function(value) for value in np.ravel(values).tolist()], np.shape(values))
 
 
-def log_cdf(z: Value) -> Value:
+def log_cdf(z: Array) -> Array:
     """ln Φ(z)."""
     return _elementwise(_log_cdf, z) if is_eager() else _traced_log_cdf(jnp.asarray(z, float))
 
 
 @jax.custom_jvp
-def _traced_log_cdf(z: Value) -> Value:
+def _traced_log_cdf(z: Array) -> Array:
     """As `_log_cdf`. JAX's own holds three error functions, and each is slow to compile."""
     tail, far = 0.5 * jax.lax.erfc(jnp.clip(jnp.abs(z), 0.0, 38.0) / math.sqrt(2)), jnp.minimum(z, -30.0)
     u = 1 / far**2
@@ -60,16 +60,16 @@ def _traced_log_cdf(z: Value) -> Value:
 _traced_log_cdf.defjvps(lambda change, value, z: change * jnp.exp(log_pdf(z) - value))
 
 
-def log_pdf(z: Value) -> Value:
+def log_pdf(z: Array) -> Array:
     return -0.5 * z**2 - 0.5 * math.log(2 * math.pi)
 
 
-def quantile(p: Value) -> Value:
+def quantile(p: Value) -> Array:
     """Φ⁻¹(p)."""
     return _elementwise(_quantile, p) if is_eager() else jax.scipy.special.ndtri(p)
 
 
-def significance(log_p: Value) -> Value:
+def significance(log_p: Array) -> Array:
     """Φ⁻¹(1 − p), but at least 0, also where p is too small for a float. For compiled code."""
     log_p = jnp.minimum(log_p, math.log(0.5))
     z = jnp.sqrt(-2 * log_p)
@@ -79,11 +79,11 @@ def significance(log_p: Value) -> Value:
 
 
 @compiled
-def chi2_quantile(p: Value, dof: Value) -> Value:
-    def residual(root: Value, at: tuple[Value, Value]) -> Value:
+def chi2_quantile(p: Array, dof: Value) -> Array:
+    def residual(root: Array, at: tuple[Array, Array]) -> Array:
         return 1 - at[0] - jax.scipy.special.gammaincc(at[1] / 2, root**2 / 2)
 
-    def one(p: Value, dof: Value) -> Value:
+    def one(p: Array, dof: Array) -> Array:
         root = rising_root(residual, 0.0, jnp.sqrt(dof) + 10, (p, dof))
         return jnp.where(p == 1, math.inf, root**2 + 0 * (p + dof))
 

@@ -10,11 +10,12 @@ import numpy as np
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.internals import concrete, is_tracer
 
-# A NumPy or a JAX array, or a scalar: searches run on either.
-Value = Any
+# Searches run on either kind of array.
 Array = jax.Array | np.ndarray
 Scalar = Array | np.float64
 Flag = Array | np.bool_
+# An array where a plain number, or None for one that is absent, may stand too. It is not checked.
+Value = Any
 
 
 def flatten(tree: Any) -> tuple[list[Any], Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import printable
-from jaxlimits.numerics.trees import Value, is_traced
+from jaxlimits.numerics.trees import Array, Value, is_traced
 
 Row = tuple[str, ...]
 
@@ -47,7 +47,7 @@ def with_error(value: Value, error: Value | None, is_bound: Value | None = None)
     return f"{float(value):#.{digits}g} +- {float(error):#.2g}"
 
 
-def rounded(value: Value, *errors: Value) -> list[str]:
+def rounded(value: Array, *errors: Value) -> list[str]:
     """A value and its errors, to two digits of the smallest of those."""
     numbers = [value, *errors]
     sizes = [float(error) for error in errors if np.ndim(error) == 0 and 0 < error < np.inf]
@@ -65,7 +65,7 @@ def rounded(value: Value, *errors: Value) -> list[str]:
 def columns(head: Row, names: tuple[str, ...], *values: Value, spec: str) -> list[Row]:
     """A row for each name, from arrays whose last axis follows the names."""
 
-    def cell(value: Value) -> str:
+    def cell(value: Array) -> str:
         return text(value) if np.ndim(value) else "" if np.isnan(value) else format(value, spec)
 
     rows = zip(names, *(np.asarray(column).T for column in values), strict=True)

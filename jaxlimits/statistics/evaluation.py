@@ -19,7 +19,7 @@ from jaxlimits.numerics.solver.minimise import better_of, lowest_minimum
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.statistics.definitions import Form, Statistic
 
 # The rows of `Trial.truths`: the fits of the observed data that data sets are drawn at.
@@ -113,7 +113,7 @@ def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum
     return best, held, needed(best)
 
 
-def _signed(trial: Trial, best: Minimum, held: Minimum, needed: Value) -> Value:
+def _signed(trial: Trial, best: Minimum, held: Minimum, needed: Array) -> Array:
     gap = trial.numerator.lower[trial.poi] - best.x[trial.poi]
     known = [found.ok | (found.status == Status.ZERO_LIKELIHOOD) for found in (best, held)]
     t = 2 * (jnp.where(held.ok, held.value, jnp.inf) - jnp.where(best.ok, best.value, jnp.inf))
@@ -131,10 +131,10 @@ class Evaluated(NamedTuple):
 
 
 @compiled
-def evaluate(trial: Trial, rows: tuple[Any, Value], used: Value) -> Evaluated:
+def evaluate(trial: Trial, rows: tuple[Any, Array], used: Value) -> Evaluated:
     """Each row is a data set, and whether it is the observed one, which gets more starts."""
 
-    def one(row: tuple[Any, Value]) -> Evaluated:
+    def one(row: tuple[Any, Array]) -> Evaluated:
         best, held, needed = _fits(trial, *row)
         return Evaluated(
             _signed(trial, best, held, needed),

@@ -22,7 +22,7 @@ from jaxlimits.numerics.poisson_tails import window
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box, Expansion, Penalty, Walls, expand_by_autodiff
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.results.warning_codes import WarningCode
 
 # Of effective events. docs/asymptotics.md gives the measure and the reason for this value.
@@ -39,16 +39,16 @@ class AsimovProfile(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Parabola:
-    centre: Value
-    precision: Value
+    centre: Array
+    precision: Array
     wall_count, floor_count, has_flat_spots = 0, 0, False
 
-    def evaluate(self, x: Value) -> tuple[Value, Walls]:
+    def evaluate(self, x: Array) -> tuple[Array, Walls]:
         return 0.5 * jnp.sum(((x - self.centre) * self.precision) ** 2), Walls(
             jnp.zeros(0), jnp.zeros(0, bool)
         )
 
-    def expand(self, x: Value, penalty: Penalty) -> Expansion:
+    def expand(self, x: Array, penalty: Penalty) -> Expansion:
         return expand_by_autodiff(self, x, penalty)
 
     def minimum(self, box: Box, probe: Value) -> Minimum:
@@ -59,7 +59,7 @@ class _Parabola:
         return Minimum.of(x, is_probe, pinned, Penalty(none, none, 1.0), value=value, relaxed=value, **shape)
 
 
-def _from_hessian(problem: Problem, curve: Curve, x: Value, pinned: Value, truth: Value) -> AsimovProfile:
+def _from_hessian(problem: Problem, curve: Curve, x: Array, pinned: Array, truth: Array) -> AsimovProfile:
     poi, box = problem.poi, signal_box(problem, bounded=True)
     sigma = covariance_at(curve.likelihood, box, x, pinned)[1].errors[poi]
     # At the start of a root or of a higher power, the Hessian is a number that means nothing.
@@ -71,19 +71,19 @@ def _from_hessian(problem: Problem, curve: Curve, x: Value, pinned: Value, truth
     return AsimovProfile(curve, Report(Failure.when(~curved, Status.NO_CURVATURE, detached(x)), np.int32(0)))
 
 
-def from_observed_hessian(problem: Problem, observed: Curve, truth: Value) -> AsimovProfile:
+def from_observed_hessian(problem: Problem, observed: Curve, truth: Array) -> AsimovProfile:
     """For a model without Asimov data: σ from the Hessian at the best fit."""
     x = implicit.location(observed.likelihood, observed.box, observed.best)
     return _from_hessian(problem, observed, x, observed.best.pinned, truth)
 
 
-def from_fisher_matrix(problem: Problem, x: Value) -> AsimovProfile:
+def from_fisher_matrix(problem: Problem, x: Array) -> AsimovProfile:
     return _from_hessian(
         problem, from_asimov_data(problem, x).curve, x, np.zeros(len(x), bool), x[problem.poi]
     )
 
 
-def from_asimov_data(problem: Problem, x: Value) -> AsimovProfile:
+def from_asimov_data(problem: Problem, x: Array) -> AsimovProfile:
     box = signal_box(problem, bounded=True)
     curve = curve_about(asimov_at(problem.likelihood, x), box, problem.poi, x)
     # The data are made for their fit to end at x. If it does not, the model's `expected` is off.
@@ -92,7 +92,7 @@ def from_asimov_data(problem: Problem, x: Value) -> AsimovProfile:
     return AsimovProfile(curve._replace(start=problem.start), report)
 
 
-def few_events(problem: Problem, x: Value, mu: Value) -> Value:
+def few_events(problem: Problem, x: Array, mu: Array) -> Value:
     """A warning if the bins that tell the signal `mu` from none hold few events, at the parameters `x`."""
     problem, x, mu = detached((problem, x, mu))
     if not problem.likelihood.wall_count:
@@ -111,7 +111,7 @@ def few_events(problem: Problem, x: Value, mu: Value) -> Value:
     )
 
 
-def _can_sum(problem: Problem, rates: Value) -> Value:
+def _can_sum(problem: Problem, rates: Array) -> Value:
     """Whether the data are so few Poisson counts that `Exact` can sum over their outcomes."""
     if problem.data_size != len(rates):
         return np.False_

@@ -39,7 +39,7 @@ from jaxlimits.numerics.batches import Batching, map_used
 from jaxlimits.numerics.pytrees import Static
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import QTILDE, Statistic
 
 
@@ -103,13 +103,13 @@ class LargeSample(NamedTuple):
     def test(self, mu: Value) -> tuple[PValues, Report]:
         return _test(*self._inputs, mu)
 
-    def discovery(self, mu: Value) -> tuple[Discovery, Report]:
+    def discovery(self, mu: Array) -> tuple[Discovery, Report]:
         return _discovery(self.settings, self.problem, mu)
 
     def limits(self, criterion: Criterion) -> tuple[Limits, Report]:
         return _limits(*self._inputs, criterion)
 
-    def power(self, criterion: Criterion, mu: Value) -> tuple[Share, Report]:
+    def power(self, criterion: Criterion, mu: Array) -> tuple[Share, Report]:
         return _power(*self._inputs, criterion, mu)
 
     def judge(self, criterion: Criterion) -> Judge:
@@ -118,7 +118,7 @@ class LargeSample(NamedTuple):
         return lambda mu, population: Verdicts(population.map(_margins, (*shared, mu)), np.float64(0), sound)
 
 
-def asimov_profile(settings: Asymptotic, problem: Problem, x: Value, failure: Failure) -> AsimovProfile:
+def asimov_profile(settings: Asymptotic, problem: Problem, x: Array, failure: Failure) -> AsimovProfile:
     curve, report = (from_asimov_data if settings.sigma == "asimov" else from_fisher_matrix)(problem, x)
     return AsimovProfile(curve, report._replace(failure=failure.then(report.failure)))
 
@@ -138,21 +138,21 @@ def curves_of(
     return observed, asimov, asimov_profile(settings, problem, *prefit_truth(problem, problem.null))
 
 
-def _t_at(curve: Curve, mu: Value, found: Minimum) -> tuple[Value, Value, Failure]:
+def _t_at(curve: Curve, mu: Array, found: Minimum) -> tuple[Array, Array, Failure]:
     """t, whether the likelihood is zero so that t is really infinite, and any other failure."""
     zero = found.status == Status.ZERO_LIKELIHOOD
     t = curve.t(*select(zero, (curve.best_value, curve.best), (mu, found)))
     return t, zero, Failure.of(found, excused=zero)
 
 
-def _sqrt_q_at(asimov: AsimovProfile, mu: Value, found: Minimum | None = None) -> tuple[Value, Failure]:
+def _sqrt_q_at(asimov: AsimovProfile, mu: Array, found: Minimum | None = None) -> tuple[Array, Failure]:
     found = asimov.curve.walk_to(mu) if found is None else found
     t, zero, failure = _t_at(asimov.curve, mu, found)
     failure = failure.at(found.x, held=asimov.curve.poi)
     return xp.where(zero, np.inf, safe_sqrt(t)), asimov.report.failure.then(failure)
 
 
-def _expected_log_cls(sqrt_q: Value, statistic: Statistic) -> Value:
+def _expected_log_cls(sqrt_q: Array, statistic: Statistic) -> Array:
     log_clb = tails.log_cdf(BANDS)
     if not statistic.counts_excess:
         return tails.log_cdf(BANDS - sqrt_q) - log_clb
@@ -161,7 +161,7 @@ def _expected_log_cls(sqrt_q: Value, statistic: Statistic) -> Value:
 
 
 @with_searches
-def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Value) -> tuple[PValues, Report]:
+def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Array) -> tuple[PValues, Report]:
     observed, asimov, blind = curves_of(settings, problem, statistic)
     # At the null value the tilde forms are 0/0, so they are taken just above it.
     at = mu + detached(xp.maximum(problem.null + asimov.curve.resolution - mu, 0.0))
@@ -230,7 +230,7 @@ def _limits(
 
 
 @with_searches
-def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
+def _discovery(settings: Asymptotic, problem: Problem, mu: Array) -> tuple[Discovery, Report]:
     observed, null = observed_curve(problem)
     t, impossible, failure = _t_at(observed, problem.null, null)
     z = xp.where(observed.best_value > problem.null, safe_sqrt(t), 0.0)
@@ -253,7 +253,7 @@ def _discovery(settings: Asymptotic, problem: Problem, mu: Value) -> tuple[Disco
 
 @with_searches
 def _power(
-    settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
+    settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Array
 ) -> tuple[Share, Report]:
     observed, _, asimov = curves_of(settings, problem, statistic)
     roots, failures = each(lambda mu: _sqrt_q_at(asimov, mu), mu)
@@ -268,11 +268,11 @@ def _power(
 
 @compiled
 def _margins(
-    shared: tuple[Asymptotic, Problem, Statistic, Criterion, Batching, Value], rows: Any, used: Value
-) -> Value:
+    shared: tuple[Asymptotic, Problem, Statistic, Criterion, Batching, Array], rows: Any, used: Array
+) -> Array:
     settings, problem, statistic, criterion, batching, mu = shared
 
-    def margin(data: Any) -> Value:
+    def margin(data: Any) -> Array:
         likelihood = given(problem.likelihood, problem.likelihood.observe(data))
         test, report = _test(settings, problem._replace(likelihood=likelihood), statistic, mu)
         margin = xp.log(criterion.alpha) - xp.where(criterion.ratio, test.log_cls, test.log_clsb)

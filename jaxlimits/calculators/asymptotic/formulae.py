@@ -18,7 +18,7 @@ from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.backend import detached, staged, xp
 from jaxlimits.numerics.bisection import bisect
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import Form, Statistic, statistic_named
 
 
@@ -30,31 +30,31 @@ def with_formulae(statistic: Statistic) -> Statistic:
     return statistic
 
 
-def beyond_null(t: Value, sqrt_q: Value, statistic: Statistic) -> Value:
+def beyond_null(t: Array, sqrt_q: Array, statistic: Statistic) -> Array:
     """Whether a deficit with this t means a best fit below the null value."""
     return statistic.bounded & ((t > sqrt_q**2) | (sqrt_q < 0))
 
 
-def root_past_bound(t: Value, room: Value) -> Value:
+def root_past_bound(t: Array, room: Array) -> Array:
     """The r of an estimate past a bound that lies `room` σ from μ: eqs. 42 and 62."""
     return xp.where(room == 0, np.inf, (t + room**2) / xp.where(room == 0, 1.0, 2 * room))
 
 
-def deficit_root(t: Value, sqrt_q: Value, statistic: Statistic) -> Value:
+def deficit_root(t: Array, sqrt_q: Array, statistic: Statistic) -> Array:
     """The r ≥ 0 at which the statistic is t, continued to μ below the null value."""
     return xp.where(beyond_null(t, sqrt_q, statistic), root_past_bound(t, sqrt_q), safe_sqrt(t))
 
 
-def _of_deficit(r: Value, sqrt_q: Value, statistic: Statistic) -> Value:
+def _of_deficit(r: Array, sqrt_q: Array, statistic: Statistic) -> Array:
     return xp.where(statistic.bounded & (r > sqrt_q), sqrt_q * (2 * r - sqrt_q), r**2)
 
 
-def log_outside(reaches: Value) -> Value:
+def log_outside(reaches: Array) -> Array:
     """ln P that an estimate lies further from its mean than `reaches` σ: below it, or above it."""
     return xp.logaddexp(*tails.log_cdf(-reaches))
 
 
-def log_tail(t: Value, sqrt_q: Value, shift: Value, statistic: Statistic) -> Value:
+def log_tail(t: Array, sqrt_q: Array, shift: Value, statistic: Statistic) -> Array:
     """ln P(statistic > t), for t ≥ 0."""
     excess = tails.log_cdf(-safe_sqrt(t) - shift)
     if not statistic.counts_deficit:
@@ -64,7 +64,7 @@ def log_tail(t: Value, sqrt_q: Value, shift: Value, statistic: Statistic) -> Val
     return xp.logaddexp(deficit, excess) if statistic.counts_excess else deficit
 
 
-def log_levels(r: Value, sqrt_q: Value) -> tuple[Value, Value, Value]:
+def log_levels(r: Array, sqrt_q: Array) -> tuple[Array, Array, Array]:
     """ln CL_s+b = ln Φ(−r), ln CL_b = ln Φ(sqrt_q − r), and ln CLs even where those would cancel."""
     far = r - sqrt_q > 1e3
     expansion = sqrt_q * (sqrt_q / 2 - r) + xp.log1p(-sqrt_q / xp.where(far, r, np.inf))
@@ -72,13 +72,13 @@ def log_levels(r: Value, sqrt_q: Value) -> tuple[Value, Value, Value]:
     return log_clsb, log_clb, xp.where(far, expansion, log_clsb - log_clb)
 
 
-def power(sqrt_q: Value, alpha: Value, ratio: Value) -> Value:
+def power(sqrt_q: Array, alpha: Array, ratio: Value) -> Array:
     """The chance without signal that CL_s+b, or with `ratio` CLs, is below `alpha`.
 
     Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", eq. 12.
     """
 
-    def residual(z: Value, inputs: tuple[Value, Value]) -> Value:
+    def residual(z: Array, inputs: tuple[Array, Array]) -> Array:
         """Rises with the outcome z, in standard deviations, and is zero where CLs is α."""
         return tails.log_cdf(z - inputs[0]) - tails.log_cdf(z) - xp.log(inputs[1])
 
@@ -91,11 +91,11 @@ def power(sqrt_q: Value, alpha: Value, ratio: Value) -> Value:
     )
 
 
-def _root(residual: Callable[[Value, Any], Value], low: Value, high: Value, inputs: Any) -> Value:
+def _root(residual: Callable[[Array, Any], Array], low: Array, high: Array, inputs: Any) -> Array:
     return implicit.root(residual, bisect(lambda x: residual(x, detached(inputs)) < 0, low, high)[0], inputs)
 
 
-def _density(t: Value, sqrt_q: Value, shift: Value, statistic: Statistic) -> Value:
+def _density(t: Array, sqrt_q: Array, shift: Array, statistic: Statistic) -> Value:
     root, r = safe_sqrt(t), deficit_root(t, sqrt_q, statistic)
     density = xp.exp(tails.log_pdf(root + shift)) / (2 * root) if statistic.counts_excess else 0.0
     if statistic.counts_deficit:
@@ -104,14 +104,14 @@ def _density(t: Value, sqrt_q: Value, shift: Value, statistic: Statistic) -> Val
     return density
 
 
-def quantile(p: Value, sqrt_q: Value, shift: Value, statistic: Statistic) -> Value:
+def quantile(p: Value, sqrt_q: Array, shift: Array, statistic: Statistic) -> Array:
     z = tails.quantile(p)
     if not statistic.counts_deficit:
         return xp.maximum(z - shift, 0.0) ** 2
     if not statistic.counts_excess:
         return _of_deficit(xp.maximum(z + shift, 0.0), sqrt_q, statistic)
 
-    def residual(root: Value, inputs: tuple[Value, Value, Value]) -> Value:
+    def residual(root: Array, inputs: tuple[Array, Array, Array]) -> Array:
         p, sqrt_q, shift = inputs
         return xp.log1p(-p) - log_tail(root**2, sqrt_q, shift, statistic)
 
@@ -123,7 +123,7 @@ def quantile(p: Value, sqrt_q: Value, shift: Value, statistic: Statistic) -> Val
 
 
 @staged
-def _evaluate(distribution: "AsymptoticDistribution", t: Value) -> tuple[Value, Value]:
+def _evaluate(distribution: "AsymptoticDistribution", t: Array) -> tuple[Array, Array]:
     inputs = distribution._sqrt_q, distribution._shift, distribution._statistic
     inside = (t > 0) & (t < np.inf)
     density = xp.where(inside, _density(xp.where(inside, t, 1.0), *inputs), 0.0)
@@ -133,7 +133,7 @@ def _evaluate(distribution: "AsymptoticDistribution", t: Value) -> tuple[Value, 
 
 
 @staged
-def _quantile(distribution: "AsymptoticDistribution", p: Value) -> Value:
+def _quantile(distribution: "AsymptoticDistribution", p: Array) -> Array:
     return quantile(p, distribution._sqrt_q, distribution._shift, distribution._statistic)
 
 
@@ -213,7 +213,7 @@ class AsymptoticDistribution:
         require((p >= 0) & (p <= 1), "p must lie between 0 and 1.")
         return jax.device_put(_quantile(self, p))
 
-    def tree_flatten(self) -> tuple[tuple[Value, Value], Statistic]:
+    def tree_flatten(self) -> tuple[tuple[Array, Array], Statistic]:
         return (self._sqrt_q, self._shift), self._statistic
 
     @classmethod

@@ -20,7 +20,7 @@ from jaxlimits.numerics import poisson
 from jaxlimits.numerics.backend import compiled, detached, select, take, xp
 from jaxlimits.numerics.poisson_tails import log_tails, positive
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, put, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, put, safe_sqrt
 from jaxlimits.numerics.whole_numbers import first_count, rising_count
 
 # Fixed nodes for each Poisson width in the priors' σ: enough, and so few that two rules can agree by chance.
@@ -48,7 +48,7 @@ class Count(NamedTuple):
     def observed(self) -> Value:
         return only_datum(self.data)
 
-    def mixture(self, mu: Value) -> tuple[Value, Value]:
+    def mixture(self, mu: Array) -> tuple[Array, Array]:
         rates, log_weights = mixture_at(self.rates, self.rule, put(self.start, self.poi, mu), self.data)
         return rates[:, 0], log_weights
 
@@ -60,7 +60,7 @@ class Count(NamedTuple):
         """With the nuisance parameters at their start."""
         return self.rates(put(self.start, self.poi, mu), self.data)[0][0]
 
-    def distance_for(self, events: Value) -> Value:
+    def distance_for(self, events: Value) -> Array:
         """About the signal that adds so many events, or 1 if none does. It is exact for any power law.
 
         The slope at the null value would not do: it is zero for a square, and infinite for a root.
@@ -71,13 +71,13 @@ class Count(NamedTuple):
         distance = 10 ** (jnp.asarray(_DECADES)[k] - (logs[k] - jnp.log(events)) / (logs[k] - logs[k - 1]))
         return jnp.where((k > 0) & (distance > 0) & (distance < jnp.inf), distance, 1.0)
 
-    def variance(self, mu: Value) -> Value:
+    def variance(self, mu: Array) -> Array:
         """Of the count."""
         rates, log_weights = self.mixture(mu)
         mean = self.mean(mu)
         return mean + jnp.sum((rates - mean) ** 2 * jnp.exp(log_weights))
 
-    def log_chances(self, counts: Value, mu: Value) -> Value:
+    def log_chances(self, counts: Array, mu: Array) -> Array:
         """ln P(N = n) for each of `counts`, by the fixed nodes."""
         rates, log_weights = self.mixture(mu)
         return jax.nn.logsumexp(poisson.log_probability(counts[:, None], rates) + log_weights, axis=1)
@@ -89,7 +89,7 @@ class Count(NamedTuple):
         rates, log_weights = self.mixture(mu)
         return jax.nn.logsumexp(log_tails(n, rates) + log_weights, axis=1)
 
-    def is_resolved(self, mu: Value | None = None) -> Value:
+    def is_resolved(self, mu: Array | None = None) -> Array:
         """Whether the fixed nodes are close enough for Poisson steps, up to the signal `mu`.
 
         By default that is about the highest limit that the observed count or a band can have.
@@ -105,7 +105,7 @@ class Count(NamedTuple):
         )
         weights, reach = xp.exp(count.rule.log_weights), 1.0
 
-        def spread(rates: Value) -> Value:
+        def spread(rates: Array) -> Array:
             return xp.sqrt(weights @ (rates - weights @ rates) ** 2)
 
         top = xp.maximum(sum(map(xp.sum, jax.tree.leaves(count.data))), weights @ rates + 2 * spread(rates))
@@ -114,7 +114,7 @@ class Count(NamedTuple):
             order = xp.argsort(needed := (top - rates) / xp.maximum(later - rates, 1e-100))
             reach = needed[order[xp.argmax(xp.cumsum(weights[order]) > 0.975)]]
 
-        def chances(rule: Rule, rates: Value, later: Value) -> Value:
+        def chances(rule: Rule, rates: Array, later: Array) -> Array:
             """About √(2πn) P(n), for some signals and counts."""
             means = positive(rates + reach * np.array([0, 0.1, 0.3, 1])[:, None, None] * (later - rates))
             n = 0.5 + top * np.linspace(0, 1, 12)[:, None]
@@ -129,21 +129,21 @@ class Count(NamedTuple):
         size = len(rates) ** (1 / len(count.rule.coordinates))
         return (_PLENTY * widths < size) | ((_SCARCE * widths < size) & agrees)
 
-    def log_p(self, n: Value, mu: Value, ratio: Value) -> Value:
+    def log_p(self, n: Array, mu: Array, ratio: Array) -> Array:
         log_clsb, log_clb = self.log_levels(n, mu)
         return log_clsb - jnp.where(ratio, log_clb, 0.0)
 
-    def log_levels(self, n: Value, mu: Value) -> Value:
+    def log_levels(self, n: Array, mu: Array) -> Array:
         """ln CL_s+b and ln CL_b."""
         return lax.map(lambda at: self.log_tails(n, at)[0], jnp.stack([mu, self.null]))
 
-    def quantile(self, chance: Value, mu: Value) -> Value:
+    def quantile(self, chance: Value, mu: Array) -> Array:
         """The least count whose distribution function reaches `chance`."""
         fixed, chance, mu = lax.stop_gradient((self, chance, mu))
         if fixed.panels is None:
             return first_count(lambda n: ~(fixed.log_tails(n, mu)[0] < jnp.log(chance)))
 
-        def pull(logs: Value) -> Value:
+        def pull(logs: Array) -> Array:
             """About linear in the count."""
             return jnp.diff(safe_sqrt(-2 * logs))[0]
 
@@ -172,13 +172,13 @@ class Count(NamedTuple):
         found = lax.map(lambda item: function(self.roughly(item[0]), item[1]), (is_coarse, items))
         return take(found, slice(size)), lax.stop_gradient(take(found, slice(size, None)))
 
-    def quantiles(self, chances: Value, mu: Value) -> tuple[Value, Value]:
+    def quantiles(self, chances: Array, mu: Array) -> tuple[Array, Array]:
         """The counts at `chances`, and those that the coarser quadrature gives."""
         return self.both(lambda count, chance: count.quantile(chance, mu), chances, chances)
 
     def checked(
-        self, function: Callable[["Count", Value], Value], counts: Value, others: Value
-    ) -> tuple[Value, Value]:
+        self, function: Callable[["Count", Array], Array], counts: Array, others: Array
+    ) -> tuple[Array, Array]:
         """`function` at `counts`, and its error if the coarser quadrature puts those at `others`."""
         found, rough = self.both(function, counts, jnp.append(counts, others))
         return found, self.error(found, rough)
@@ -219,7 +219,7 @@ def _wide_log_tails(count: Count, n: Value, mu: Value) -> Value:
     return jax.nn.logsumexp(log_tails(n, means(count, mu, points), may_be_many=True) + log_weights, axis=1)
 
 
-def only_datum(data: Any) -> Value:
+def only_datum(data: Any) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(data)])[0]
 
 
@@ -229,11 +229,11 @@ def whole(n: Value) -> Value:
 
 
 @compiled
-def check(count: Count, mu: Value) -> Report:
+def check(count: Count, mu: Array) -> Report:
     return count.report(mu, np.int32(0))
 
 
 @compiled
-def some_signal(count: Count) -> Value:
+def some_signal(count: Count) -> Array:
     """One that adds about an event."""
     return jnp.minimum(count.null + count.distance_for(1.0), count.end)

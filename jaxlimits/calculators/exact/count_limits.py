@@ -15,7 +15,7 @@ from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 
 # The mean limit sums over this many counts. A wider distribution is sampled at even steps, which for
 # a smooth one is just as exact.
@@ -24,12 +24,12 @@ _MEAN_POINTS, _MEAN_TAIL = 128, 1e-10
 _WIDE_MEAN_POINTS = 65, 33
 
 
-def _search(criterion: Criterion, count: Count, item: tuple[Value, Value]) -> tuple[Value, Value]:
+def _search(criterion: Criterion, count: Count, item: tuple[Array, Array]) -> tuple[Array, Array]:
     """The limit for a count, if it is wanted, and how the search ended."""
     (n, wanted), log_clb = item, count.log_tails(item[0], count.null)[0]
     offset = jnp.where(criterion.ratio, log_clb, 0.0)
 
-    def height(mu: Value) -> Value:
+    def height(mu: Array) -> Array:
         return safe_sqrt(-2 * (count.log_tails(n, mu)[0] - offset)) - criterion.depth
 
     at_null = safe_sqrt(-2 * (log_clb - offset)) - criterion.depth
@@ -39,7 +39,7 @@ def _search(criterion: Criterion, count: Count, item: tuple[Value, Value]) -> tu
     # An even power or a root does not take the rate below the background.
     is_empty = (direction < 0) & ~(count.mean(count.null - 1e-2 * scale) < background)
 
-    def evaluate(distance: Value, _: Effort, memory: None) -> tuple[Sample, None]:
+    def evaluate(distance: Array, _: Effort, memory: None) -> tuple[Sample, None]:
         mu = count.null + direction * distance
         value, slope = jax.jvp(height, (mu,), (np.float64(1),))
         return Sample(direction * value, slope, jnp.abs(value - at_null) > 1e-3), memory
@@ -50,14 +50,14 @@ def _search(criterion: Criterion, count: Count, item: tuple[Value, Value]) -> tu
     return count.null + direction * jnp.where(outcome == Outcome.NEVER, jnp.inf, distance), outcome
 
 
-def _residual(limits: Value, inputs: tuple[Count, Criterion, Value]) -> Value:
+def _residual(limits: Array, inputs: tuple[Count, Criterion, Array]) -> Array:
     count, criterion, counts = inputs
     return lax.map(lambda pair: count.log_p(pair[0], pair[1], criterion.ratio), (counts, limits)) - jnp.log(
         criterion.alpha
     )
 
 
-def _counts_for_mean(count: Count, low: Value, high: Value, bands: Value) -> tuple[Value, Value]:
+def _counts_for_mean(count: Count, low: Array, high: Array, bands: Array) -> tuple[Array, Array]:
     """Counts that stand for all from `low` to `high`, and which of them are used."""
     if count.panels is None:
         stride = 2 * jnp.ceil(((high - low + 1) / _MEAN_POINTS - 1) / 2) + 1
@@ -74,7 +74,7 @@ def _counts_for_mean(count: Count, low: Value, high: Value, bands: Value) -> tup
     return counts, counts <= high
 
 
-def _mean(count: Count, counts: Value, used: Value, values: Value) -> tuple[Value, Value]:
+def _mean(count: Count, counts: Array, used: Array, values: Array) -> tuple[Value, Value]:
     """The mean without signal of a smooth function with `values` at `counts`, and its error."""
     if count.panels is None:
         logs = count.log_chances(counts, count.null)
@@ -87,7 +87,7 @@ def _mean(count: Count, counts: Value, used: Value, values: Value) -> tuple[Valu
         middles = ends[1:] - jnp.diff(ends) * (widths - 1) / (2 * jnp.maximum(widths, 1.0))
         return jnp.diff(below[::step]) * middles, widths**3 - widths
 
-    def extrapolated(step: int) -> Value:
+    def extrapolated(step: int) -> Array:
         (fine, small), (coarse, large) = (a.reshape(-1, 2).sum(1) for a in cells(step)), cells(2 * step)
         return jnp.sum(fine + (fine - coarse) * small / jnp.maximum(large - small, 1.0))
 

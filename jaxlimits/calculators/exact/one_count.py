@@ -16,7 +16,7 @@ from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.poisson_tails import LEAST_RATE
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.numerics.whole_numbers import first_count
 
 
@@ -29,13 +29,13 @@ class OneCount(NamedTuple):
     def test(self, mu: Value) -> tuple[PValues, Report]:
         return _test(self.counted, mu)
 
-    def discovery(self, mu: Value) -> tuple[Discovery, Report]:
+    def discovery(self, mu: Array) -> tuple[Discovery, Report]:
         return _discovery(self.counted, mu)
 
     def limits(self, criterion: Criterion) -> tuple[Limits, Report]:
         return count_limits.limits(self.counted, criterion)
 
-    def power(self, criterion: Criterion, mu: Value) -> tuple[Share, Report]:
+    def power(self, criterion: Criterion, mu: Array) -> tuple[Share, Report]:
         return _power(self.counted, criterion, mu)
 
     def judge(self, criterion: Criterion) -> Judge:
@@ -47,7 +47,7 @@ class OneCount(NamedTuple):
 
 
 @compiled
-def _test(count: Count, mu: Value) -> tuple[PValues, Report]:
+def _test(count: Count, mu: Array) -> tuple[PValues, Report]:
     bands = count.quantiles(jnp.exp(tails.log_cdf(BANDS)), count.null)
     counts, rough_counts = (jnp.append(whole(count.observed), n) for n in bands)
 
@@ -66,14 +66,14 @@ def _test(count: Count, mu: Value) -> tuple[PValues, Report]:
     return result, count.report(mu, precision_warnings(False, worst, 1.0))
 
 
-def _error_of(log_p: Value, log_error: Value) -> Value:
+def _error_of(log_p: Array, log_error: Array) -> Array:
     log_p = lax.stop_gradient(log_p)
     return jnp.exp(jnp.minimum(log_p + log_error, 0.0)) * -jnp.expm1(-log_error)
 
 
 @compiled
-def _discovery(count: Count, mu: Value) -> tuple[Discovery, Report]:
-    def log_p(count: Count, n: Value) -> Value:
+def _discovery(count: Count, mu: Array) -> tuple[Discovery, Report]:
+    def log_p(count: Count, n: Array) -> Array:
         return jnp.where(n > 0, count.log_tails(jnp.maximum(n - 1, 0.0), count.null)[1], 0.0)
 
     observed = -whole(-count.observed * (1 - 2e-12))
@@ -88,7 +88,7 @@ def _discovery(count: Count, mu: Value) -> tuple[Discovery, Report]:
     return result, count.report(mu, precision_warnings(False, relative, jnp.stack([1.0, 1 + z[1] ** 2])))
 
 
-def _most_excluding(count: Count, criterion: Criterion, mu: Value) -> Value:
+def _most_excluding(count: Count, criterion: Criterion, mu: Array) -> Array:
     """The greatest count that excludes `mu`, or −1."""
     count, criterion, mu = lax.stop_gradient((count, criterion, mu))
     n = first_count(lambda n: ~(count.log_p(n, mu, criterion.ratio) < jnp.log(criterion.alpha))) - 1
@@ -98,8 +98,8 @@ def _most_excluding(count: Count, criterion: Criterion, mu: Value) -> Value:
 
 
 @compiled
-def _power(count: Count, criterion: Criterion, mu: Value) -> tuple[Share, Report]:
-    def chance(count: Count, n: Value) -> Value:
+def _power(count: Count, criterion: Criterion, mu: Array) -> tuple[Share, Report]:
+    def chance(count: Count, n: Array) -> Array:
         return jnp.where(n < 0, 0.0, jnp.exp(count.log_tails(jnp.maximum(n, 0.0), count.null)[0]))
 
     def at(mu: Value) -> Share:
@@ -112,6 +112,6 @@ def _power(count: Count, criterion: Criterion, mu: Value) -> tuple[Share, Report
 
 
 @compiled
-def _margins(shared: tuple[Count, Criterion, Value], rows: Any, _: Value) -> Value:
+def _margins(shared: tuple[Count, Criterion, Array], rows: Any, _: Array) -> Array:
     """Positive for the data sets in `rows` that exclude the signal."""
     return _most_excluding(*shared) + 0.5 - whole(jax.vmap(only_datum)(rows))

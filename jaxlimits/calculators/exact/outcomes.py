@@ -24,7 +24,7 @@ from jaxlimits.numerics.backend import compiled, detached, scan, xp
 from jaxlimits.numerics.batches import in_chunks, rows_kept
 from jaxlimits.numerics.poisson_tails import positive, window
 from jaxlimits.numerics.status import Status, code
-from jaxlimits.numerics.trees import Value, known
+from jaxlimits.numerics.trees import Array, Value, known
 from jaxlimits.statistics.definitions import Form, Statistic
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, Trial, evaluate, trial_of
 
@@ -44,7 +44,7 @@ class Mixture(NamedTuple):
 
 
 @compiled
-def mixture_at(rates: Program, rule: Rule, x: Value, data: Any) -> Mixture:
+def mixture_at(rates: Program, rule: Rule, x: Array, data: Any) -> Mixture:
     return Mixture(positive(jax.vmap(lambda x: rates(x, data)[0])(rule.points(x))), rule.log_weights)
 
 
@@ -60,24 +60,24 @@ class _Grids(NamedTuple):
     """Row 0 is the observed data, and then come two boxes of outcomes: without signal, and with."""
 
     data: Any
-    varies: Value  # [D]
+    varies: Array  # [D]
     lowest: Value  # [2, D]
-    widths: Value
+    widths: Array
     sizes: Value  # [2]
 
 
 class _Table(NamedTuple):
-    values: Value
+    values: Array
     counts: Value  # zero where a datum does not vary
-    log_factorials: Value
+    log_factorials: Array
     origin: Value  # the hypothesis whose box holds the row
 
 
 @compiled
-def _enumerate(grids: _Grids, indices: Value) -> tuple[Any, Value, Value, Value]:
+def _enumerate(grids: _Grids, indices: Array) -> tuple[Any, Array, Array, Array]:
     observed, unravel = ravel_pytree(grids.data)
 
-    def row(index: Value) -> tuple[Any, Value, Value, Value]:
+    def row(index: Array) -> tuple[Any, Array, Array, Array]:
         box = (index > grids.sizes[0]).astype(int)
         widths = grids.widths[box]
         digits = (index - 1 - box * grids.sizes[0]) // (jnp.cumprod(widths) // widths) % widths
@@ -90,14 +90,14 @@ def _enumerate(grids: _Grids, indices: Value) -> tuple[Any, Value, Value, Value]
     return jax.vmap(row)(indices)
 
 
-def _table_rows(shared: tuple[_Grids, Trial | None], indices: Value, used: Value) -> _Table:
+def _table_rows(shared: tuple[_Grids, Trial | None], indices: Array, used: Array) -> _Table:
     grids, trial = shared
     data, counts, log_factorials, origin = _enumerate(grids, indices)
     signed = log_factorials if trial is None else evaluate(trial, (data, indices == 0), used).signed
     return _Table(signed, counts, log_factorials, origin)
 
 
-def _probabilities(table: _Table, mixture: Mixture, varies: Value) -> Value:
+def _probabilities(table: _Table, mixture: Mixture, varies: Array) -> Array:
     logs = xp.log(xp.where(varies, mixture.rates, 1.0))
     offsets = mixture.log_weights - xp.sum(xp.where(varies, mixture.rates, 0.0), axis=1)
     block = min(NODE_BLOCK, len(logs))
@@ -131,7 +131,7 @@ class _ExactTally(Tally):
             (status != Status.OK, Status.TOO_MANY_OUTCOMES), (failed, Status.TOO_MANY_FAILURES)
         )
 
-    def tails(self, value: Value) -> Tails:
+    def tails(self, value: Array) -> Tails:
         sums = self._sums[count_at_least(self._keys, value)]
         chance, error = sums[..., :2], detached(sums[..., 2:]) + self.weights.slack
         relative = xp.sum(error / detached(chance), axis=-1)
@@ -139,7 +139,7 @@ class _ExactTally(Tally):
             chance[..., SIGNAL], chance[..., BACKGROUND], error[..., SIGNAL], error[..., BACKGROUND], relative
         )
 
-    def quantile(self, chance: Value, hypothesis: int = BACKGROUND) -> Value:
+    def quantile(self, chance: Value, hypothesis: int = BACKGROUND) -> Array:
         return -self._keys[
             xp.minimum(xp.searchsorted(detached(self._sums[1:, hypothesis]), chance), len(self._keys) - 1)
         ]
@@ -159,11 +159,11 @@ class _ReweightableOutcomes(NamedTuple):
     def errors(self, influence: Value) -> Value:
         return xp.zeros(len(influence))
 
-    def effective_size(self, weights: Value) -> Value:
+    def effective_size(self, weights: Array) -> Array:
         """Beyond the box, the sum cannot tell."""
         return xp.where(xp.sum(weights) > 1e3 * self.source.tolerance, np.inf, 0.0)
 
-    def losses(self, is_lost: Value, weights: Value) -> tuple[Value, Value]:
+    def losses(self, is_lost: Array, weights: Array) -> tuple[Value, Value]:
         return np.int64(0), xp.sum(xp.where(is_lost, weights, 0.0)) > 1e-6
 
 
@@ -171,7 +171,7 @@ class _ReweightableOutcomes(NamedTuple):
 @dataclass(frozen=True)
 class Outcomes(DataSource):
     rates: Program  # (x, data) -> the mean of each datum, and its kind
-    varies: Value
+    varies: Array
     rules: tuple[Rule, ...]  # with priors, a coarser one follows
     tolerance: float = field(metadata=STATIC)
     most: int = field(metadata=STATIC)  # outcomes in a plain call
@@ -179,7 +179,7 @@ class Outcomes(DataSource):
     is_smooth = True
     what = "this sum over several counts"
 
-    def _window(self, data: Any, truth: Value) -> tuple[Value, Value]:
+    def _window(self, data: Any, truth: Array) -> tuple[Array, Array]:
         """Half of the tolerance goes to the tails of the counts, and half to nodes of little weight."""
         rates, log_weights = detached(mixture_at(self.rates, self.rules[0], truth, data))
         tolerance, observed = self.tolerance, xp.concatenate([xp.ravel(d) for d in jax.tree.leaves(data)])
@@ -187,7 +187,7 @@ class Outcomes(DataSource):
         low, high = window(xp.vstack([rates, detached(observed)]), 0.25 * tolerance / len(observed))
         return xp.min(xp.where(matters, low, np.inf), axis=0), xp.max(xp.where(matters, high, 0.0), axis=0)
 
-    def _hull(self, problem: Problem, others: Value, used: Value) -> tuple[Value, Value]:
+    def _hull(self, problem: Problem, others: Array, used: Array) -> tuple[Array, Array]:
         ends = scan(lambda _, truth: (None, self._window(problem.data, truth)), None, others)[1]
         return (
             xp.min(xp.where(used[:, None], ends[0], np.inf), 0),
@@ -195,8 +195,8 @@ class Outcomes(DataSource):
         )
 
     def _table(
-        self, data: Any, windows: list[tuple[Value, Value]], trial: Trial | None
-    ) -> tuple[_Table, _Grids, Value]:
+        self, data: Any, windows: list[tuple[Array, Array]], trial: Trial | None
+    ) -> tuple[_Table, _Grids, Array]:
         lowest, highest = (xp.stack([w[end] for w in (windows[0], windows[-1])]) for end in (0, 1))
         widths = xp.where(self.varies, highest - lowest + 1, 1.0)
         sizes = xp.prod(widths, axis=1) * np.array([1, len(windows) - 1])
@@ -209,7 +209,7 @@ class Outcomes(DataSource):
         )
         return table, grids, code((~fits, Status.TOO_MANY_OUTCOMES))
 
-    def _chances(self, table: _Table, data: Any, truths: Value, homes: tuple[int, int]) -> Value:
+    def _chances(self, table: _Table, data: Any, truths: Array, homes: tuple[int, int]) -> Array:
         """`homes` are the boxes of the two hypotheses."""
         columns = [
             xp.where(
@@ -223,8 +223,8 @@ class Outcomes(DataSource):
         return xp.stack(columns, axis=1)
 
     def _sorted(
-        self, problem: Problem, statistic: Statistic, truths: Value, windows: list[tuple[Value, Value]]
-    ) -> tuple[_Table, Value, Value]:
+        self, problem: Problem, statistic: Statistic, truths: Array, windows: list[tuple[Array, Array]]
+    ) -> tuple[_Table, Array, Array]:
         table, _, status = self._table(
             problem.data, windows, trial_of(problem, statistic, truths, self.batching)
         )
@@ -232,20 +232,20 @@ class Outcomes(DataSource):
         table = table._replace(values=xp.where(is_row, statistic.of_signed(table.values), np.nan))
         return table, xp.argsort(-table.values), status
 
-    def tally(self, problem: Problem, statistic: Statistic, truths: Value) -> Tally:
+    def tally(self, problem: Problem, statistic: Statistic, truths: Array) -> Tally:
         windows = [self._window(problem.data, truths[h]) for h in (BACKGROUND, SIGNAL)]
         table, order, status = self._sorted(problem, statistic, truths, windows)
         chances = self._chances(table, problem.data, truths, (SIGNAL, BACKGROUND))
         return _ExactTally(table, order, chances, self.tolerance, status)
 
-    def population(self, problem: Problem, truth: Value) -> Population:
+    def population(self, problem: Problem, truth: Array) -> Population:
         data = problem.data
         table, grids, status = self._table(data, [self._window(data, truth)], None)
         chances = self._chances(table, data, xp.stack([truth, truth]), (BACKGROUND, BACKGROUND))
         slack, count = self.tolerance + xp.sum(xp.abs(chances[:, 0] - chances[:, -1])), 1 + grids.sizes[0]
 
         def map_rows(program: RowProgram, shared: Any) -> Any:
-            def rows(inputs: Any, indices: Value, used: Value) -> Any:
+            def rows(inputs: Any, indices: Array, used: Array) -> Any:
                 return program(inputs[1], _enumerate(inputs[0], indices)[0], used)
 
             return in_chunks(rows, (grids, shared), count, self.capacity, self.batching)
@@ -253,15 +253,15 @@ class Outcomes(DataSource):
         return Population(map_rows, count, Weights(chances[:, 0], np.float64(np.inf), slack), status)
 
     def retally(
-        self, problem: Problem, statistic: Statistic, truths: Value, others: Value, used: Value
-    ) -> Callable[[Problem, Value, Value], Tally]:
+        self, problem: Problem, statistic: Statistic, truths: Array, others: Array, used: Array
+    ) -> Callable[[Problem, Array, Array], Tally]:
         if statistic.form is Form.SIMPLE_RATIO:
             return super().retally(problem, statistic, truths, others, used)
         # The other statistics do not depend on the observed data, so one table serves all.
         hull = self._hull(problem, others, used)
         table, order, status = self._sorted(problem, statistic, truths, [hull])
 
-        def tally(other: Problem, truths: Value, value: Value) -> Tally:
+        def tally(other: Problem, truths: Array, value: Array) -> Tally:
             chances = self._chances(table, problem.data, truths, (BACKGROUND, BACKGROUND))
             made = _ExactTally(table, order, chances, self.tolerance, status)
             made.observed = value
@@ -270,8 +270,8 @@ class Outcomes(DataSource):
         return tally
 
     def reweightable(
-        self, problem: Problem, statistic: Statistic, truths: Value
-    ) -> tuple[_ReweightableOutcomes, Callable[[Value], Value], Value]:
+        self, problem: Problem, statistic: Statistic, truths: Array
+    ) -> tuple[_ReweightableOutcomes, Callable[[Array], Array], Array]:
         hull = self._hull(problem, truths, np.ones(len(truths), bool))
         table, _, status = self._table(problem.data, [hull], None)
         return (

@@ -34,7 +34,7 @@ from jaxlimits.numerics.backend import each, staged, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, known
+from jaxlimits.numerics.trees import Array, Value, known
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import QTILDE, STATISTICS, Statistic
 from jaxlimits.statistics.evaluation import SIGNAL
@@ -45,20 +45,20 @@ _LEAST_IN_TAIL = 5
 _ENOUGH_TOYS = 100
 
 
-def report_of(is_random: bool, failure: Failure, failed: Value, warning_codes: Value = 0) -> Report:
+def report_of(is_random: bool, failure: Failure, failed: Array, warning_codes: Value = 0) -> Report:
     """An exact sum has its failed fits in its error instead."""
     if not is_random:
         return Report(failure, np.int32(0) | warning_codes)
     return Report(failure, warning_if(failed > 0, WarningCode.FAILED_TOYS) | warning_codes, failed)
 
 
-def tally_at(source: Source, statistic: Statistic, fits: Hypotheses, mu: Value) -> tuple[Tally, Failure]:
+def tally_at(source: Source, statistic: Statistic, fits: Hypotheses, mu: Array) -> tuple[Tally, Failure]:
     truths, failure = fits.at(mu)
     tally = source.tally(fits.problem, statistic, truths)
     return tally, fits.deciding(fits.failure.then(failure, failure_of(tally, truths)), truths[SIGNAL])
 
 
-def _reached(tally: Tally, chance: Value) -> tuple[Value, Value]:
+def _reached(tally: Tally, chance: Array) -> tuple[Array, Array]:
     """The chance or its bound, and whether it is the latter."""
     is_bound = chance <= tally.resolution
     return xp.where(is_bound, tally.bound, xp.minimum(chance, 1.0)), is_bound
@@ -92,18 +92,18 @@ def precision_warnings(is_random: bool, error: Value, value: Value, is_bound: Va
     return warning_if(is_bound, WarningCode.BEYOND_REACH) | warning_if(imprecise, WarningCode.IMPRECISE)
 
 
-def few_toys(source: Source | int, alpha: Value = 0.25) -> Value:
+def few_toys(source: Source | int, alpha: Value = 0.25) -> Array:
     """A warning if a tail of the size `alpha` holds hardly one of a source's toys, or of so many."""
     toys = source if isinstance(source, int) else source.capacity if source.is_random else np.inf
     return warning_if(np.float64(toys) * alpha < _LEAST_IN_TAIL, WarningCode.IMPRECISE)
 
 
-def test_warnings(is_random: bool, test: PValues) -> Value:
+def test_warnings(is_random: bool, test: PValues) -> Array:
     return precision_warnings(is_random, test.cls_error, xp.exp(test.log_cls), test.is_bound)
 
 
 @staged
-def _test(source: Source, problem: Problem, statistic: Statistic, mu: Value) -> tuple[PValues, Report]:
+def _test(source: Source, problem: Problem, statistic: Statistic, mu: Array) -> tuple[PValues, Report]:
     tally, failure = tally_at(source, statistic, Hypotheses.of(problem, source), mu)
     test = test_from(tally, statistic)
     warning_codes = test_warnings(source.is_random, test) | few_toys(source)
@@ -114,7 +114,7 @@ def _test(source: Source, problem: Problem, statistic: Statistic, mu: Value) -> 
 
 
 @staged
-def _discovery(source: Source, problem: Problem, mu: Value) -> tuple[Discovery, Report]:
+def _discovery(source: Source, problem: Problem, mu: Array) -> tuple[Discovery, Report]:
     statistic = STATISTICS["q0"]
     tally, failure = tally_at(source, statistic, Hypotheses.of(problem, source), mu)
     found = tally.tails(statistic.threshold(xp.append(tally.observed, tally.quantile(0.5, SIGNAL))))
@@ -136,7 +136,7 @@ def _limits(
     fits = Hypotheses.of(problem, source)
     signals = fits.signals()
 
-    def probe(mu: Value) -> Sighting:
+    def probe(mu: Array) -> Sighting:
         truths, failure = fits.at(mu)
         # Below zero signal the likelihood may end for any reason, above it only by being zero.
         impossible = xp.where(
@@ -159,7 +159,7 @@ def _limits(
 
 @staged
 def _power(
-    source: Source, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Value
+    source: Source, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Array
 ) -> tuple[Share, Report]:
     fits = Hypotheses.of(problem, source)
     signals = fits.signals()
@@ -192,7 +192,7 @@ class Sampled(NamedTuple):
     def test(self, mu: Value) -> tuple[PValues, Report]:
         return run(_test, *self, mu, is_smooth=True)
 
-    def discovery(self, mu: Value) -> tuple[Discovery, Report]:
+    def discovery(self, mu: Array) -> tuple[Discovery, Report]:
         return run(_discovery, self.source, self.problem, mu, is_smooth=True)
 
     def limits(self, criterion: Criterion) -> tuple[Limits, Report]:
@@ -205,7 +205,7 @@ class Sampled(NamedTuple):
             )
         return limits, report
 
-    def power(self, criterion: Criterion, mu: Value) -> tuple[Share, Report]:
+    def power(self, criterion: Criterion, mu: Array) -> tuple[Share, Report]:
         return run(_power, *self, criterion, mu)
 
     def judge(self, criterion: Criterion) -> Judge:
@@ -232,6 +232,6 @@ class Sampling(Calculator):
     def _averaged(self, model: Model) -> np.ndarray:
         return drawn_coordinates(model)
 
-    def _is_averaged(self, model: Model, problem: Problem) -> Value:
+    def _is_averaged(self, model: Model, problem: Problem) -> Array:
         lower, upper = problem.box
         return np.isin(np.arange(len(lower)), self._averaged(model)) & (lower < upper)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 
 # Takes what all rows share, a chunk of data sets, and how many of those are used.
 RowProgram = Callable[[Any, Any, Value], Any]
@@ -26,7 +26,7 @@ class Weights(NamedTuple):
         kept = valid & (self.each > 0)
         return xp.sum(xp.where(kept, self.each * values, 0.0)) / xp.sum(xp.where(kept, self.each, 0.0))
 
-    def share(self, margin: Value, error: Value) -> Share:
+    def share(self, margin: Array, error: Array) -> Share:
         """The chance that `margin`, which is known to `error`, is positive."""
         valid = ~xp.isnan(margin)
         most, value, least = (self.mean(margin > shift, valid) for shift in (-error, 0.0, error))

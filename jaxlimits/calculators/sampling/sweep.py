@@ -21,7 +21,7 @@ from jaxlimits.numerics.backend import select, while_loop, xp
 from jaxlimits.numerics.batches import rows_kept
 from jaxlimits.numerics.bracket import REACH, Bracket
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # The targets: the observed outcome, the bands, +3σ for the mean, and the power threshold.
 _OBSERVED, _BANDS, _MEDIAN, _FAR, _THRESHOLD = 0, slice(1, 6), 3, 6, 7
@@ -34,7 +34,7 @@ class Sighting(NamedTuple):
     """What is known at one signal."""
 
     tally: Tally
-    impossible: Value  # the model gives no distribution there
+    impossible: Array  # the model gives no distribution there
     failure: Failure
 
 
@@ -52,7 +52,7 @@ class _State(NamedTuple):
     failure: Failure
 
 
-def _brackets(state: _State) -> tuple[Bracket, Value]:
+def _brackets(state: _State) -> tuple[Bracket, Array]:
     """Of the targets, with the error of the height at the end that is closer to zero."""
     points, heights = state.points[:, None], state.heights
     allowed = xp.where(heights <= 0, points, -np.inf)
@@ -67,14 +67,14 @@ def _brackets(state: _State) -> tuple[Bracket, Value]:
     )
 
 
-def _is_endless(bracket: Bracket, signals: Signals) -> Value:
+def _is_endless(bracket: Bracket, signals: Signals) -> Array:
     above = (bracket.low >= signals.end) | (bracket.low - signals.null > REACH * signals.scale)
     return ((bracket.high == np.inf) & above) | (
         (bracket.low == -np.inf) & (signals.null - bracket.high > REACH * signals.scale)
     )
 
 
-def _outward(bracket: Bracket, signals: Signals) -> Value:
+def _outward(bracket: Bracket, signals: Signals) -> Array:
     """The next signal for a target that has been seen on one side only."""
     upward = bracket.high == np.inf
     edge, height = (
@@ -133,7 +133,7 @@ def _planned(state: _State, signals: Signals, criterion: Criterion, has_gaps: bo
     return state._replace(mu=chosen, aim=aim, miss=miss[aim])
 
 
-def _runs(state: _State, limits: Value, scale: Value) -> Value:
+def _runs(state: _State, limits: Array, scale: Array) -> Array:
     """For each target, the signal for a unit of height near its crossing.
 
     A line through the crossing is fitted to all points. The closest tell little: they are noise.
@@ -176,13 +176,13 @@ def _conclude(state: _State, signals: Signals, criterion: Criterion) -> Limits:
 
 
 def sweep(
-    probe: Callable[[Value], Sighting],
+    probe: Callable[[Array], Sighting],
     signals: Signals,
     criterion: Criterion,
     failure: Failure,
     capacity: int,
     has_gaps: bool,
-) -> tuple[Limits, Value, Failure]:
+) -> tuple[Limits, Array, Failure]:
     """The limits, the number of failed fits, and the first failure. A tally has `capacity` members."""
     chances = xp.exp(tails.log_cdf(np.append(BANDS, 3.0)))
     if criterion.min_power is not None:

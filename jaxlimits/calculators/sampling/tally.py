@@ -9,7 +9,7 @@ import numpy as np
 from jaxlimits.calculators.base import Criterion
 from jaxlimits.calculators.sampling.population import Weights
 from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import TIE
 from jaxlimits.statistics.evaluation import BACKGROUND
 
@@ -19,17 +19,17 @@ class Tails(NamedTuple):
 
     signal: Value
     background: Value
-    signal_error: Value
-    background_error: Value
-    ratio_error: Value  # relative, of signal / background
+    signal_error: Array
+    background_error: Array
+    ratio_error: Array  # relative, of signal / background
 
 
-def count_at_least(keys: Value, value: Value) -> Value:
+def count_at_least(keys: Array, value: Array) -> Array:
     """How many statistics reach `value`. `keys` are their negatives, sorted."""
     return xp.searchsorted(keys, TIE * (1 + 1e-3 * xp.minimum(xp.abs(value), 1e9)) - value, side="right")
 
 
-def running_sums(columns: Value) -> Value:
+def running_sums(columns: Array) -> Array:
     return xp.concatenate([xp.zeros((1, columns.shape[1])), xp.cumsum(columns, axis=0)])
 
 
@@ -50,10 +50,10 @@ class Tally(abc.ABC):
     def tails(self, value: Value) -> Tails: ...
 
     @abc.abstractmethod
-    def quantile(self, chance: Value, hypothesis: int = BACKGROUND) -> Value:
+    def quantile(self, chance: Value, hypothesis: int = BACKGROUND) -> Array:
         """The largest statistic whose tail holds at least `chance`."""
 
-    def exclusion(self, value: Value, criterion: Criterion) -> tuple[Value, Value]:
+    def exclusion(self, value: Array, criterion: Criterion) -> tuple[Array, Array]:
         """About how many standard deviations past exclusion a statistic lies, and the error of that."""
         tails = self.tails(value)
         p = tails.signal / xp.where(criterion.ratio, tails.background, 1.0)
@@ -62,7 +62,7 @@ class Tally(abc.ABC):
         error = xp.where(relative < np.inf, relative / xp.maximum(depth, 1.0), 0.0)
         return xp.where(xp.isnan(value), np.nan, depth - criterion.depth), error
 
-    def exclusion_at_quantile(self, chance: Value, criterion: Criterion) -> tuple[Value, Value]:
+    def exclusion_at_quantile(self, chance: Array, criterion: Criterion) -> tuple[Array, Array]:
         """The same for the outcome at a quantile without signal, whose place is itself uncertain."""
         height, error = self.exclusion(self.quantile(chance), criterion)
         step = xp.sqrt(chance * (1 - chance) / self.weights.toys)
@@ -71,7 +71,7 @@ class Tally(abc.ABC):
         above, below = (self.exclusion(self.quantile(chance + s), criterion)[0] for s in (-step, step))
         return height, xp.hypot(error, xp.where(xp.isfinite(above - below), (above - below) / 2, 0.0))
 
-    def verdict(self, value: Value, criterion: Criterion) -> tuple[Value, Value]:
+    def verdict(self, value: Array, criterion: Criterion) -> tuple[Array, Array]:
         """`exclusion`, but negative also where the test lacks the power that the criterion asks for."""
         surplus = partial(self.exclusion_at_quantile, criterion.threshold_power, criterion)
         return criterion.weakened(self.exclusion(value, criterion), surplus)

@@ -19,14 +19,14 @@ from jaxlimits.likelihood.staging import stage
 from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.pytrees import Pytree
-from jaxlimits.numerics.trees import Value, is_traced
+from jaxlimits.numerics.trees import Array, Value, is_traced
 
 MAX_TOYS = 10**9
 # Toys are numbered in 32 bits.
 _LAST_NUMBER = 2**32
 
 
-def _key_from(key: Any) -> Value:
+def _key_from(key: Any) -> Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         if shape == ():

@@ -24,7 +24,7 @@ from jaxlimits.numerics.backend import compiled, select, xp
 from jaxlimits.numerics.batches import in_chunks, map_used, once_each, platform
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status, code
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import Statistic
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, Trial, evaluate, trial_of
 
@@ -35,24 +35,24 @@ _POPULATION_STREAM, _FAMILY_STREAM = 4, 8
 
 
 class _Pool(NamedTuple):
-    keys: Value  # minus the statistics, sorted, with the failed ones last
+    keys: Array  # minus the statistics, sorted, with the failed ones last
     size: Value  # without the failed ones
-    sums: Value | None  # running sums of `_moments`, unless the toys are plain
+    sums: Array | None  # running sums of `_moments`, unless the toys are plain
     hypothesis: int
 
-    def moments(self, value: Value) -> Value:
+    def moments(self, value: Array) -> Array:
         reached = count_at_least(self.keys, value)
         if self.sums is not None:
             return self.sums[reached]
         return reached[..., None] * _moments(np.eye(2)[self.hypothesis] / self.size)
 
 
-def _moments(weights: Value) -> Value:
+def _moments(weights: Array) -> Array:
     signal, background = weights[..., SIGNAL], weights[..., BACKGROUND]
     return xp.stack([signal, background, signal**2, background**2, signal * background], axis=-1)
 
 
-def _pool(values: Value, weights: Value | None, hypothesis: int) -> _Pool:
+def _pool(values: Array, weights: Value | None, hypothesis: int) -> _Pool:
     size = xp.sum(~xp.isnan(values))
     if weights is None:
         return _Pool(xp.sort(-values), size, None, hypothesis)
@@ -74,7 +74,7 @@ class ToyTally(Tally):
             (xp.isnan(observed) | (self.failed > MOST_FAILED * total), Status.TOO_MANY_FAILURES)
         )
 
-    def tails(self, value: Value) -> Tails:
+    def tails(self, value: Array) -> Tails:
         signal = background = by_signal = by_background = shared = 0.0
         for pool in self._pools:
             s, b, ss, bb, sb = xp.moveaxis(pool.moments(value), -1, 0)
@@ -86,7 +86,7 @@ class ToyTally(Tally):
         relative = by_signal / signal**2 + by_background / background**2 - 2 * shared / (signal * background)
         return Tails(signal, background, safe_sqrt(by_signal), safe_sqrt(by_background), safe_sqrt(relative))
 
-    def quantile(self, chance: Value, hypothesis: int = BACKGROUND) -> Value:
+    def quantile(self, chance: Value, hypothesis: int = BACKGROUND) -> Array:
         keys, size = self._pools[hypothesis][:2]
         return -keys[
             xp.clip(xp.ceil(xp.nan_to_num(chance) * size) - 1, 0, xp.maximum(size - 1, 0)).astype(int)
@@ -98,7 +98,7 @@ class Generator(NamedTuple):
     first: Value
     parameters: Program  # (key, box, data) -> draws from the priors
     data: Program  # (key, x, data) -> a data set
-    averaged: Value
+    averaged: Array
 
 
 class _Order(NamedTuple):
@@ -115,12 +115,12 @@ class _Order(NamedTuple):
 
 class _Toy(NamedTuple):
     data: Any
-    is_observed: Value
+    is_observed: Array
     draws: Value  # from the priors
     weights: Value | None
 
 
-def _draw_one(order: _Order, index: Value) -> _Toy:
+def _draw_one(order: _Order, index: Array) -> _Toy:
     generator, ends = order.generator, jnp.cumsum(order.sizes)
     pool = jnp.minimum(jnp.sum(index > ends), len(ends) - 1)
     number = generator.first + index - 1 - (ends - order.sizes)[pool]
@@ -136,23 +136,23 @@ def _draw_one(order: _Order, index: Value) -> _Toy:
 
 
 @compiled
-def _draw(order: _Order, indices: Value, used: Value) -> _Toy:
+def _draw(order: _Order, indices: Array, used: Array) -> _Toy:
     # Side by side, all draws wait for the last one to be accepted.
     width = len(indices) if platform() != "cpu" else min(len(indices), 128)
     return map_used(partial(_draw_one, order), indices, used, width)
 
 
-def _signed_rows(trial: Trial, rows: tuple[Any, Value], used: Value) -> Value:
+def _signed_rows(trial: Trial, rows: tuple[Any, Array], used: Array) -> Array:
     return once_each(lambda rows, used: evaluate(trial, rows, used).signed, rows, used)
 
 
-def _toy_rows(shared: tuple[_Order, Trial], indices: Value, used: Value) -> tuple[Value, Value | None]:
+def _toy_rows(shared: tuple[_Order, Trial], indices: Array, used: Array) -> tuple[Array, Array | None]:
     order, trial = shared
     data, is_observed, _, weights = _draw(order, indices, used)
     return _signed_rows(trial, (data, is_observed), used), weights
 
 
-def _statistic_rows(shared: tuple[Trial, Any], indices: Value, used: Value) -> Value:
+def _statistic_rows(shared: tuple[Trial, Any], indices: Array, used: Array) -> Array:
     trial, data = shared
     taken = xp.minimum(indices, len(jax.tree.leaves(data)[0]) - 1)
     rows = jax.tree.map(lambda leaf: xp.asarray(leaf)[taken], data), indices == 0
@@ -176,7 +176,7 @@ class Draws(DataSource):
     def for_signal_alone(self) -> "Draws":
         return replace(self, capacity=1, sizes=(self.sizes[SIGNAL], 1, *self.sizes[2:]))
 
-    def tally(self, problem: Problem, statistic: Statistic, truths: Value) -> ToyTally:
+    def tally(self, problem: Problem, statistic: Statistic, truths: Array) -> ToyTally:
         sizes, batching = self.sizes, self.batching
         likelihood = problem.likelihood if self.wants_best_fit else None
         order = _Order(
@@ -190,12 +190,12 @@ class Draws(DataSource):
         values = xp.where(xp.isnan(weights[:, 0]) & (np.arange(count) > 0), np.nan, values)
         return ToyTally(values[0], xp.split(values[1:], cuts), xp.split(weights[1:], cuts))
 
-    def population(self, problem: Problem, truth: Value) -> Population:
+    def population(self, problem: Problem, truth: Array) -> Population:
         size, stream = self.sizes[SIGNAL], np.int64(_POPULATION_STREAM)
         order = _Order(self.generator, problem.box, problem.data, truth[None], np.array([size]), stream, None)
 
         def map_rows(program: RowProgram, shared: Any) -> Any:
-            def rows(inputs: Any, indices: Value, used: Value) -> Any:
+            def rows(inputs: Any, indices: Array, used: Array) -> Any:
                 return once_each(partial(program, inputs[1]), _draw(inputs[0], indices + 1, used)[0], used)
 
             return in_chunks(rows, (order, shared), size, size, self.batching)
@@ -204,8 +204,8 @@ class Draws(DataSource):
         return Population(map_rows, size, weights, code())
 
     def reweightable(
-        self, problem: Problem, statistic: Statistic, truths: Value
-    ) -> tuple[ReweightableToys, Callable[[Value], Value], Value]:
+        self, problem: Problem, statistic: Statistic, truths: Array
+    ) -> tuple[ReweightableToys, Callable[[Array], Array], Array]:
         total, batching = self.sizes[SIGNAL], self.batching
         sizes = np.diff(np.linspace(0, total, len(truths) + 1).round()).astype(int)
         order = _Order(
@@ -214,7 +214,7 @@ class Draws(DataSource):
         toys = in_chunks(_draw, order, total + 1, total + 1, batching)
         members = ReweightableToys(problem.likelihood, toys.data, toys.draws, self.averaged, None, None)
 
-        def statistics(truths: Value) -> Value:
+        def statistics(truths: Array) -> Array:
             shared = trial_of(problem, statistic, truths, batching), toys.data
             return statistic.of_signed(in_chunks(_statistic_rows, shared, total + 1, total + 1, batching))
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxlimits.likelihood.problem import Likelihood, given, log_likelihood
-from jaxlimits.numerics.trees import Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 
 # With more failed fits than this share, the rest are no fair sample.
 MOST_FAILED = 0.05
@@ -27,17 +27,17 @@ class ReweightableToys(NamedTuple):
     likelihood: Likelihood
     data: Any
     draws: Value  # from the priors
-    averaged: Value
+    averaged: Array
     log_scales: Value  # a weight is the density over exp of this
     controls: Value  # an orthonormal basis of the weights of the hypotheses
 
-    def _log_densities(self, truth: Value) -> Value:
-        def one(member: tuple[Any, Value]) -> Value:
+    def _log_densities(self, truth: Array) -> Array:
+        def one(member: tuple[Any, Array]) -> Array:
             return log_density(self.likelihood, member[0], jnp.where(self.averaged, member[1], truth))
 
         return jax.lax.map(one, (self.data, self.draws), batch_size=_SIDE_BY_SIDE)
 
-    def calibrated(self, truths: Value, sizes: Value) -> "ReweightableToys":
+    def calibrated(self, truths: Array, sizes: Array) -> "ReweightableToys":
         """For `sizes` toys drawn at each of `truths`."""
         logs = jax.lax.map(self._log_densities, truths)
         mixture = jax.nn.logsumexp(logs, axis=0, b=sizes[:, None])
@@ -59,9 +59,9 @@ class ReweightableToys(NamedTuple):
         scatter = jnp.sum((influence - (influence @ self.controls.T) @ self.controls) ** 2, axis=1)
         return safe_sqrt(scatter + jnp.max(influence**2, axis=1))
 
-    def effective_size(self, weights: Value) -> Value:
+    def effective_size(self, weights: Array) -> Array:
         relative = weights / jnp.max(weights)
         return jnp.nan_to_num(jnp.sum(relative) ** 2 / jnp.sum(relative**2))
 
-    def losses(self, is_lost: Value, weights: Value) -> tuple[Value, Value]:
+    def losses(self, is_lost: Array, weights: Array) -> tuple[Array, Array]:
         return is_lost.sum(), is_lost.mean() > MOST_FAILED

@@ -15,7 +15,7 @@ from jaxlimits.likelihood.unbinned.events import Events
 from jaxlimits.likelihood.unbinned.panel_edges import Domain, allowed_error, edges_for, tolerance
 from jaxlimits.numerics import panels
 from jaxlimits.numerics.poisson_draws import draw
-from jaxlimits.numerics.trees import Value, is_traced, known
+from jaxlimits.numerics.trees import Array, Value, is_traced, known
 
 # Events are drawn from a histogram with this many bins in each panel of the quadrature.
 _BINS_A_PANEL = 128
@@ -45,7 +45,7 @@ class Unbinned:
 
     def __init__(
         self,
-        intensity: Callable[[Value], Value],
+        intensity: Callable[[Array], Array],
         lower: float,
         upper: float,
         max_events: int,
@@ -60,19 +60,19 @@ class Unbinned:
         self._domain = Domain(*self._ends, -(-whole_number(nodes, "nodes", 1, 10**6) // panels.NODES))
         self._size = max(self._max_events, panels.NODES * self._domain.panels)
 
-    def _intensity(self, x: Value) -> jax.Array:
+    def _intensity(self, x: Array) -> jax.Array:
         return jnp.broadcast_to(self._function(jnp.asarray(x)), x.shape).astype(float)
 
-    def _values(self, x: Value) -> Value:
+    def _values(self, x: Array) -> Array:
         """As an integrand to choose a rule from."""
         values = jax.lax.stop_gradient(self._intensity(x))[None]
         return values if (seen := known(values)) is None else seen
 
-    def _given_edges(self) -> Value | None:
+    def _given_edges(self) -> Array | None:
         given = edges_for(self, self._domain)
         return self._domain.edges if self._is_resolved else given
 
-    def _own_edges(self, budget: int) -> tuple[Value, Value]:
+    def _own_edges(self, budget: int) -> tuple[Array, Array]:
         """A rule from the intensity alone, and its error. If that is traced, the rule has `budget` panels."""
         base, limit = self._domain.edges, tolerance(self._max_events)
         gauge = panels.Gauge.of(self._values, base)
@@ -82,7 +82,7 @@ class Unbinned:
             edges = panels.refined(gauge, base, limit)
         return edges, gauge.errors(edges[:-1], edges[1:]).sum() * gauge.scale[0, 0]
 
-    def _rule(self, budget: int) -> tuple[Value, Value]:
+    def _rule(self, budget: int) -> tuple[Array, Array]:
         """Nodes and weights. Nothing checks a rule of the term's own later, so a bad one has NaN weights."""
         if (edges := self._given_edges()) is not None:
             return panels.nodes_and_weights(edges)
@@ -99,7 +99,7 @@ class Unbinned:
         x = jnp.pad(nodes, padding, constant_values=self._ends[0])
         return Events(x, jnp.pad(jnp.maximum(rates, 0.0), padding), self._ends)
 
-    def log_prob(self, value: Any) -> Value:
+    def log_prob(self, value: Any) -> Array:
         """Σ ln intensity − ∫ intensity: one number for the whole data set."""
         events = (
             value
@@ -129,7 +129,7 @@ class Unbinned:
         # As empty bins, the nodes give the integral, and keep a fit from making the intensity negative.
         return total + jnp.sum(poisson_terms(np.zeros(len(nodes)), weights * at_nodes, name))
 
-    def _histogram(self, edges: Value) -> tuple[Value, Value, Value]:
+    def _histogram(self, edges: Array) -> tuple[Array, Array, Array]:
         """The edges of its bins, the events below each, and the events in each panel by the rule."""
         bins, (nodes, weights) = panels.subdivided(edges, _BINS_A_PANEL), panels.nodes_and_weights(edges)
         rates = (bins[1:] - bins[:-1]) * jnp.maximum(self._intensity((bins[1:] + bins[:-1]) / 2), 0.0)

@@ -30,7 +30,7 @@ from jaxlimits.numerics.internals import untransformed
 from jaxlimits.numerics.shortcuts import by_rows
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.objective import Box, Objective
-from jaxlimits.numerics.trees import Value, known
+from jaxlimits.numerics.trees import Array, Value, known
 
 # Intensities are evaluated at so many points, and along so many parameters, at a time.
 _POINTS, _DIRECTIONS = 2048, 8
@@ -38,7 +38,7 @@ _POINTS, _DIRECTIONS = 2048, 8
 _EAGER_CELLS, _COMPILED_CELLS = 1024, 128
 
 
-def _pruned(function: Callable[[Value, Value], Value], x: Value) -> Program:
+def _pruned(function: Callable[[Array, Array], Array], x: Array) -> Program:
     """`function(x, place)`, holding only the arrays that it needs. The data may well be traced."""
     return stage(*internals.with_needed_arrays(function, x, np.float64(0)), x, np.float64(0))[0]
 
@@ -53,10 +53,10 @@ class _Intensities:
     max_events: int = field(metadata={"static": True})
     is_resolved: bool = field(metadata={"static": True})
 
-    def __call__(self, x: Value, directions: Value, places: Value) -> jax.Array:
+    def __call__(self, x: Array, directions: Array, places: Array) -> jax.Array:
         """[1 + directions, terms, places]: the values, and their changes."""
 
-        def values(x: Value) -> jax.Array:
+        def values(x: Array) -> jax.Array:
             return jax.vmap(lambda place: self.program(x, place), out_axes=1)(places)
 
         at_x, changes = jax.vmap(lambda d: jax.jvp(values, (x,), (d,)), out_axes=(None, 0))(directions)
@@ -64,7 +64,7 @@ class _Intensities:
 
 
 @compiled
-def _evaluate(intensities: _Intensities, x: Value, directions: Value, places: Value) -> Value:
+def _evaluate(intensities: _Intensities, x: Array, directions: Array, places: Array) -> Array:
     return intensities(x, directions, places)
 
 
@@ -161,7 +161,7 @@ def _chosen(request: _Request, is_final: bool) -> np.ndarray:
 
 
 @compiled
-def _chosen_in_compiled_code(intensities: _Intensities, x: Value, box: Box) -> Value:
+def _chosen_in_compiled_code(intensities: _Intensities, x: Array, box: Box) -> Array:
     x, domain = _off_zero(x, box, jnp), intensities.domain
     directions = jnp.diag(jnp.where(box.lower < box.upper, x, 0.0))
     gauge = panels.Gauge.of(lambda at: intensities(x, directions, at).reshape(-1, len(at)), domain.edges)
@@ -182,7 +182,7 @@ def _refined(intensities: _Intensities, edges: Value, x: Value, box: Box, is_fin
     return edges if len(finer) == len(edges) else panels.filled(finer, -(-(len(finer) - 1) // step) * step)
 
 
-def _excess(intensities: _Intensities, edges: Value, free: Value, cells: int, x: Value) -> jax.Array:
+def _excess(intensities: _Intensities, edges: Array, free: Array, cells: int, x: Array) -> jax.Array:
     """The error of the rule at `x` in ln L, or in its slope along one σ of a parameter, over that allowed."""
     directions = jnp.diag(jnp.where(free, 1.0, 0.0))
     grid = panels.fine_grid(intensities.domain.edges, 1 if intensities.is_resolved else cells)
@@ -212,7 +212,7 @@ class Integrals:
         """For the unbinned terms that `run(x)` uses, with their least rules."""
         found: dict[Domain, tuple[int, bool]] = {}
 
-        def values(index: int, x: Value, place: Value) -> jax.Array:
+        def values(index: int, x: Array, place: Array) -> jax.Array:
             with using(None) as terms:
                 run(x)
             for term in terms:
@@ -232,7 +232,7 @@ class Integrals:
     def by_domain(self) -> Edges:
         return {part.domain: edges for part, edges in zip(self.intensities, self.edges, strict=True)}
 
-    def refined(self, x: Value, box: Box, is_final: bool = False) -> "Integrals":
+    def refined(self, x: Array, box: Box, is_final: bool = False) -> "Integrals":
         """With rules that also serve about `x`; these very ones if they do. `is_final` if no fit follows."""
         edges = [_refined(*pair, x, box, is_final) for pair in zip(self.intensities, self.edges, strict=True)]
         return (
@@ -241,7 +241,7 @@ class Integrals:
             else replace(self, edges=edges)
         )
 
-    def about_fit(self, likelihood: Objective, box: Box, starts: Value) -> "Integrals":
+    def about_fit(self, likelihood: Objective, box: Box, starts: Array) -> "Integrals":
         """`refined` where a fit ends, if one can be run now."""
         given = known_tree((likelihood, box, starts))
         if given is None or all(part.is_resolved for part in self.intensities):
@@ -250,14 +250,14 @@ class Integrals:
             best = minimise(given[0], given[1], given[2], 0).x
         return self.refined(best, box) if np.isfinite(best).all() else self
 
-    def fail_at(self, points: Value, box: Box) -> Value:
+    def fail_at(self, points: Array, box: Box) -> Array:
         """For each row of `points`, whether a rule is too coarse there. Rows of NaN pass."""
         return by_rows(_fails_eagerly, _fail_in_compiled_code)(
             *detached((self, box.lower < box.upper, points))
         )
 
 
-def _fails(cells: int, integrals: Integrals, free: Value, x: Value) -> jax.Array:
+def _fails(cells: int, integrals: Integrals, free: Array, x: Array) -> jax.Array:
     pairs = zip(integrals.intensities, integrals.edges, strict=True)
     return jnp.max(jnp.array([_excess(part, edges, free, cells, x) for part, edges in pairs])) > 1
 
@@ -266,7 +266,7 @@ _fails_eagerly = compiled(partial(_fails, _EAGER_CELLS))
 
 
 @compiled
-def _fail_in_compiled_code(integrals: Integrals, free: Value, points: Value) -> jax.Array:
+def _fail_in_compiled_code(integrals: Integrals, free: Array, points: Array) -> jax.Array:
     return jax.lax.map(partial(_fails, _COMPILED_CELLS, integrals, free), points)
 
 

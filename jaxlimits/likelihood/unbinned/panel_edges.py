@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxlimits.numerics import panels
 from jaxlimits.numerics.internals import trace_state
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 
 class Domain(NamedTuple):
@@ -56,7 +56,7 @@ def using(edges: Edges | None) -> Iterator[list[Any]]:
         _SETTING.reset(token)
 
 
-def edges_for(term: Any, domain: Domain) -> Value | None:
+def edges_for(term: Any, domain: Domain) -> Array | None:
     """Those that `using` gives a term, which is noted as used. None if it must choose its own."""
     setting = _SETTING.get()
     if not setting or setting.trace != trace_state():
@@ -74,6 +74,6 @@ def tolerance(events: float) -> float:
     return max(2e-5 / max(events, 100), 1e-13)
 
 
-def allowed_error(total: Value, max_events: int) -> Value:
+def allowed_error(total: Array, max_events: int) -> Array:
     """In ln L. Far more events than there is room for are so unlikely that fewer digits serve."""
     return 1e-3 + 1e-6 * jnp.maximum(total - 2 * max_events, 0.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlimits.numerics.backend import detached, is_eager, staged, xp
 from jaxlimits.numerics.solver.matrices import Dense, Matrix
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # Eigenvalues of the matrix with unit diagonal below this are rounding.
 _FLAT = 1e-11
@@ -15,16 +15,16 @@ _FLAT = 1e-11
 class Covariance(NamedTuple):
     matrix: Value  # zero for fixed coordinates; an undetermined one has variance inf, and NaN beside it
     errors: Value
-    undetermined: Value
+    undetermined: Array
 
 
 class _Inverse(NamedTuple):
     matrix: Value
-    flatness: Value  # the share of each coordinate in the flat directions
-    is_convex: Value
+    flatness: Array  # the share of each coordinate in the flat directions
+    is_convex: Array
 
 
-def _lifted_inverse(matrix: Value) -> tuple[Value, Value, Value]:
+def _lifted_inverse(matrix: Array) -> tuple[Array, Array, Array]:
     """Also the flat directions as columns, and whether none curves downwards. Leading axes are batches."""
     values, vectors = xp.linalg.eigh(xp.nan_to_num(detached(matrix)))
     flat = xp.where(values[..., None, :] < _FLAT, vectors, 0.0)
@@ -49,13 +49,13 @@ def _inverse(matrix: Matrix) -> _Inverse:
 
 
 @staged
-def invert(hessian: Matrix, movable: Value, pinned: Value) -> Covariance:
+def invert(hessian: Matrix, movable: Array, pinned: Array) -> Covariance:
     """Coordinates at a bound take part, unless the function curves downwards along them."""
     curvature = detached(hessian.diagonal())
     kept = movable & (curvature > 0) & (curvature < np.inf)
     unit = 1 / xp.sqrt(xp.where(kept, curvature, 1.0))
 
-    def inverse_of(kept: Value) -> _Inverse:
+    def inverse_of(kept: Array) -> _Inverse:
         return _inverse(hessian.scaled(unit, kept, xp.where(kept, 0.0, 1.0)))
 
     inverse, flatness, is_convex = inverse_of(kept)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.solver.objective import Box, Objective, Penalty, penalised
 from jaxlimits.numerics.solver.step import natural_units
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 MAX_STEPS = 1000
 # Steps without a gain, after which the optimiser hands over.
@@ -26,7 +26,7 @@ class Optimizer:
 
 
 class _State(NamedTuple):
-    position: Value
+    position: Array
     memory: Any
     best: Value
     lowest: Value
@@ -35,7 +35,7 @@ class _State(NamedTuple):
 
 
 @compiled
-def descend(objective: Objective, box: Box, start: Value, optimizer: Optimizer) -> Value:
+def descend(objective: Objective, box: Box, start: Array, optimizer: Optimizer) -> Array:
     """The lowest point that the optimiser visits. The objective is never evaluated outside the box."""
     import optax  # Slow to import, and seldom needed.
 

@@ -18,7 +18,7 @@ from jaxlimits.numerics.backend import detached, select
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import REJOINED
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 _MAX_MIRRORS, _MAX_REVIVALS, _MAX_RESTARTS_FROM_ZERO = 6, 4, 12
 # A signed coordinate that nothing pulls stays this close to zero, as a share of its bound.
@@ -43,22 +43,22 @@ def _latin_hypercubes() -> np.ndarray:
 _SHARES = _latin_hypercubes()
 
 
-def signed_coordinates(box: Box, start: Value) -> Value:
+def signed_coordinates(box: Box, start: Array) -> Array:
     """Those that start at zero and may go as far to either side."""
     return detached((start == 0) & (box.lower == -box.upper) & (box.upper > 0))
 
 
-def _differ(old: Minimum, new: Minimum, margin: float) -> Value:
+def _differ(old: Minimum, new: Minimum, margin: float) -> Array:
     return old.converged & new.converged & (jnp.abs(new.relaxed - old.relaxed) > margin)
 
 
-def _opposite(old: Minimum, new: Minimum, signed: Value) -> Value:
+def _opposite(old: Minimum, new: Minimum, signed: Array) -> Array:
     """The coordinates in which two minima lie well apart, on opposite sides."""
     apart = jnp.abs(new.x - old.x) * signed
     return (new.x * old.x < 0) & (apart > 0.2 * apart.max())
 
 
-def _stayed_over(old: Minimum, new: Minimum, signed: Value) -> Value:
+def _stayed_over(old: Minimum, new: Minimum, signed: Array) -> Array:
     """Those coordinates, if there is more than one."""
     over = _opposite(old, new, signed)
     return over & _differ(old, new, SAME_DEPTH) & (over.sum() > 1)
@@ -70,7 +70,7 @@ def _scattered(x: Value, box: Box, signed: Value, factors: Value, number: Value,
     return jnp.where(moves, box.upper * jnp.where(signed, reach * (2 * share - 1), 300.0**-share), x)
 
 
-def _first(mask: Value) -> Value:
+def _first(mask: Array) -> Array:
     return mask & (np.arange(len(mask)) == mask.argmax())
 
 
@@ -78,13 +78,13 @@ class Exploration(NamedTuple):
     signed: Value
     factors: Value  # the coordinates that range from zero to a bound
     pending: Value  # those that are still to be mirrored
-    revived: Value
-    idle: Value  # revived to no effect, as in a product with another zero; they are held again with the next
+    revived: Array
+    idle: Array  # revived to no effect, as in a product with another zero; they are held again with the next
     held: Value  # the end of a fit with a factor held, if that was the last; else NaN
     mirrors: Value
     restarts_from_zero: Value
     scatters: Value
-    budget: Value  # of scattered starts
+    budget: Array  # of scattered starts
     has_second_minimum: Value = np.False_
 
     @classmethod
@@ -97,12 +97,12 @@ class Exploration(NamedTuple):
         no = np.zeros(size, bool)
         return cls(signed, factors, signed, no, no, np.full(size, np.nan), none, none, none, budget)
 
-    def _dead(self, x: Value) -> Value:
+    def _dead(self, x: Array) -> Array:
         """The factor to revive next, if there is one and no mirror is pending."""
         dead = self.factors & (x == 0) & ~self.revived
         return _first(dead) & (self.revived.sum() < _MAX_REVIVALS) & ~self.pending.any() & ~self._is_holding
 
-    def _hidden(self, x: Value, box: Box) -> Value:
+    def _hidden(self, x: Array, box: Box) -> Array:
         """The coordinates to scatter alone, if a factor is at zero and such starts are left."""
         unpulled = self.signed & (jnp.abs(x) < _UNPULLED * box.upper) & (box.upper < np.inf)
         return (
@@ -114,7 +114,7 @@ class Exploration(NamedTuple):
         return ~jnp.isnan(self.held[0])
 
     @property
-    def _flipped(self) -> Value:
+    def _flipped(self) -> Array:
         return jnp.where(self.mirrors == 0, self.pending, _first(self.pending))
 
     def annotated(self, best: Minimum) -> Minimum:
@@ -123,7 +123,7 @@ class Exploration(NamedTuple):
             has_second_minimum=self.has_second_minimum, has_zero_factor=(self.factors & (best.x == 0)).any()
         )
 
-    def unfinished(self, x: Value, box: Box) -> Value:
+    def unfinished(self, x: Array, box: Box) -> Array:
         behind_zero = self._is_holding | self._dead(x).any() | self._hidden(x, box).any()
         return self.pending.any() | behind_zero | (self.scatters < self.budget)
 

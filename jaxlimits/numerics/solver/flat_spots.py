@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.numerics.solver.objective import Box, Expansion
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # In natural units: how near to the spot a coordinate lies, and its first move.
 _NEAR, _FIRST_MOVE = 1e-3, 2e-3
@@ -23,7 +23,7 @@ _MAX_TRIALS = 60
 
 
 class Moves(NamedTuple):
-    lengths: Value  # by coordinate; zero once it is settled
+    lengths: Array  # by coordinate; zero once it is settled
     trials: Value
     # For the coordinate that the caller follows, if its expansion was wrong: the function rises as
     # (distance / unit) ** power. Else the power is zero.
@@ -35,7 +35,7 @@ class Moves(NamedTuple):
         return cls(np.zeros(size), np.int32(0), np.float64(1), np.float64(0))
 
     @classmethod
-    def about(cls, x: Value, gradient: Value, unit: Value, box: Box) -> "Moves":
+    def about(cls, x: Array, gradient: Array, unit: Array, box: Box) -> "Moves":
         gap = jnp.minimum(jnp.abs(x), jnp.minimum(x - box.lower, box.upper - x))
         # So sharp a minimum is more likely a kink.
         is_spot = (gap < _NEAR * unit) | (unit < 1e-9 * jnp.abs(x))
@@ -47,12 +47,12 @@ class Moves(NamedTuple):
         return cls.none(len(x))._replace(lengths=jnp.where(is_spot, lengths, 0.0))
 
     @property
-    def are_pending(self) -> Value:
+    def are_pending(self) -> Array:
         return jnp.any(self.lengths != 0)
 
     def after(
-        self, local: Expansion, x: Value, value: Value, unit: Value, box: Box, followed: Value
-    ) -> tuple["Moves", Value]:
+        self, local: Expansion, x: Array, value: Array, unit: Array, box: Box, followed: Array
+    ) -> tuple["Moves", Array]:
         """The next moves from the spot `x`, given the expansion at the last. Also whether that is lower."""
         moved = box.clip(x + self.lengths) - x
         change, curvature = local.value - value, local.hessian.diagonal()

@@ -16,7 +16,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxlimits.errors import InputError
 from jaxlimits.numerics.backend import is_eager, xp
 from jaxlimits.numerics.threads import one_blas_thread
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # The most rows of a matrix that is written out in full.
 MAX_DENSE = 6_000
@@ -24,14 +24,14 @@ MAX_DENSE = 6_000
 _UNROLLED_SIZE = 4
 
 
-def identity(size: int) -> Value:
+def identity(size: int) -> Array:
     """A boolean identity that XLA fuses instead of storing."""
     if is_eager():
         return np.eye(size, dtype=bool)
     return lax.broadcasted_iota(np.int32, (size, size), 0) == lax.broadcasted_iota(np.int32, (size, size), 1)
 
 
-def _solve_unrolled(matrix: Value, rhs: Value) -> Value:
+def _solve_unrolled(matrix: Array, rhs: Array) -> Array:
     """Gauss-Jordan elimination without pivoting: NaN unless positive definite, like Cholesky."""
     size = len(matrix)
     table = jnp.concatenate([matrix, rhs], axis=1)
@@ -51,7 +51,7 @@ def _solve_positive(matrix: Value, rhs: Value) -> Value:
     return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
 
 
-def _scaled(matrix: Value, unit: Value, free: Value, diagonal: Value) -> Value:
+def _scaled(matrix: Array, unit: Array, free: Array, diagonal: Array) -> Array:
     """Leading axes are batches."""
     block = xp.where(free[..., None] & free[..., None, :], unit[..., None] * matrix * unit[..., None, :], 0.0)
     return block + xp.where(identity(unit.shape[-1]), diagonal[..., None], 0.0)
@@ -66,25 +66,25 @@ class Dense(NamedTuple):
     def entries_from(self, dense: Value) -> Value:
         return dense
 
-    def diagonal(self) -> Value:
+    def diagonal(self) -> Array:
         return self.entries.reshape(-1)[:: len(self.entries) + 1]
 
-    def row(self, index: Value) -> Value:
+    def row(self, index: Array) -> Array:
         return self.entries[index]
 
     def total(self, kept: Value) -> Value:
         """The sum of the block of the coordinates `kept`."""
         return jnp.sum(jnp.where(kept, jnp.sum(jnp.where(kept, self.entries, 0.0), axis=1), 0.0))
 
-    def scaled(self, unit: Value, free: Value, diagonal: Value) -> "Dense":
+    def scaled(self, unit: Array, free: Array, diagonal: Array) -> "Dense":
         """The block of the `free` coordinates in these units and zero elsewhere, plus `diagonal`."""
         return Dense(_scaled(self.entries, unit, free, diagonal))
 
-    def solve_positive(self, rhs: Value) -> Value:
+    def solve_positive(self, rhs: Array) -> Array:
         """For the columns of `rhs`. NaN unless the matrix is positive definite."""
         return _solve_positive(self.entries, rhs)
 
-    def solver(self) -> Callable[[Value], Value]:
+    def solver(self) -> Callable[[Array], Array]:
         """For one vector at a time; the matrix may be indefinite."""
         factors = lu_factor(self.entries)
         return lambda rhs: lu_solve(factors, rhs)
@@ -98,8 +98,8 @@ class Dense(NamedTuple):
 class Groups(NamedTuple):
     """How the coordinates past the A shared ones are seated in G groups of K."""
 
-    member: Value  # [G, K]: a coordinate, or the number of coordinates for an empty seat
-    seat: Value  # by coordinate past the shared ones: its flat place in `member`
+    member: Array  # [G, K]: a coordinate, or the number of coordinates for an empty seat
+    seat: Array  # by coordinate past the shared ones: its flat place in `member`
 
 
 class Arrow(NamedTuple):
@@ -108,12 +108,12 @@ class Arrow(NamedTuple):
     entries: tuple[Value, Value, Value]  # shared [A, A], mixed [G, K, A] and own [G, K, K]
     groups: Groups
 
-    def split(self, vector: Value, empty: Value = 0.0) -> tuple[Value, Value]:
+    def split(self, vector: Array, empty: Value = 0.0) -> tuple[Array, Array]:
         """The shared rows, and the others by seat."""
         padded = xp.concatenate([vector, xp.full((1, *vector.shape[1:]), empty, vector.dtype)])
         return vector[: len(self.entries[0])], padded[self.groups.member]
 
-    def join(self, shared: Value, own: Value) -> Value:
+    def join(self, shared: Array, own: Array) -> Array:
         return xp.concatenate(
             [shared, own.reshape(self.groups.member.size, *own.shape[2:])[self.groups.seat]]
         )
@@ -132,11 +132,11 @@ class Arrow(NamedTuple):
         member, padded, size = self.groups.member, xp.pad(dense, (0, 1)), len(self.entries[0])
         return dense[:size, :size], padded[:, :size][member], padded[member[..., None], member[:, None]]
 
-    def diagonal(self) -> Value:
+    def diagonal(self) -> Array:
         shared, _, own = self.entries
         return self.join(Dense(shared).diagonal(), xp.diagonal(own, axis1=1, axis2=2))
 
-    def row(self, index: Value) -> Value:
+    def row(self, index: Array) -> Array:
         (shared, mixed, own), is_index = self.entries, self.groups.member == index
         column = jnp.minimum(index, len(shared) - 1)
         seat = jnp.argmax(is_index)
@@ -150,29 +150,29 @@ class Arrow(NamedTuple):
         shared, mixed, own = map(jnp.sum, self.scaled(ones, kept, 0 * ones).entries)
         return shared + 2 * mixed + own - (self.groups.member.size - len(self.groups.seat))
 
-    def scaled(self, unit: Value, free: Value, diagonal: Value) -> "Arrow":
+    def scaled(self, unit: Array, free: Array, diagonal: Array) -> "Arrow":
         shared, mixed, own = self.entries
         head, rest = zip(self.split(unit), self.split(free), self.split(diagonal, 1.0), strict=True)
         mixed = xp.where(rest[1][..., None] & head[1], rest[0][..., None] * mixed * head[0], 0.0)
         return Arrow((_scaled(shared, *head), mixed, _scaled(own, *rest)), self.groups)
 
-    def complement(self, pulled: Value) -> Value:
+    def complement(self, pulled: Array) -> Array:
         """Schur's, where `pulled` is own⁻¹ mixed."""
         shared, mixed, _ = self.entries
         return shared - mixed.reshape(-1, len(shared)).T @ pulled.reshape(-1, len(shared))
 
-    def solve_positive(self, rhs: Value) -> Value:
+    def solve_positive(self, rhs: Array) -> Array:
         (_, mixed, own), (head, rest) = self.entries, self.split(rhs)
         pulled, alone = (jax.vmap(_solve_positive)(own, columns) for columns in (mixed, rest))
         head = _solve_positive(self.complement(pulled), head - jnp.einsum("gka,gkr->ar", mixed, alone))
         return self.join(head, alone - pulled @ head)
 
-    def solver(self) -> Callable[[Value], Value]:
+    def solver(self) -> Callable[[Array], Array]:
         inverse = jnp.linalg.inv(self.entries[2])
         pulled = inverse @ self.entries[1]
         solve_shared = Dense(self.complement(pulled)).solver()
 
-        def solve(rhs: Value) -> Value:
+        def solve(rhs: Array) -> Array:
             head, rest = self.split(rhs)
             head = solve_shared(head - jnp.einsum("gka,gk->a", pulled, rest))
             return self.join(head, jnp.einsum("gkl,gl->gk", inverse, rest) - pulled @ head)
@@ -197,6 +197,6 @@ class Arrow(NamedTuple):
 Matrix = Dense | Arrow
 
 
-def blend(first: Matrix, second: Matrix, share: Value) -> Matrix:
+def blend(first: Matrix, second: Matrix, share: Array) -> Matrix:
     entries = jax.tree.map(lambda a, b: (1 - share) * a + share * b, first.entries, second.entries)
     return first._replace(entries=entries)

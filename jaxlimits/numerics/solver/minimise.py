@@ -13,7 +13,7 @@ from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.newton import USUAL_STEPS, newton
 from jaxlimits.numerics.solver.objective import Box, Objective
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 MOST_STARTS = 3
 # For a last attempt, from where the best one ran out of steps: it may be in a long, curved valley.
@@ -41,16 +41,16 @@ def better_of(old: Minimum, new: Minimum) -> Minimum:
 def lowest_minimum(
     objective: Objective,
     box: Box,
-    starts: Value,
+    starts: Array,
     size: Value,
-    tries: Value,
-    probe: Value,
-    signed: Value | None = None,
+    tries: Array,
+    probe: Array,
+    signed: Array | None = None,
 ) -> Minimum:
     """For compiled code. Of the first `size` starts, `tries` are used, and the rest if those fail."""
 
     def explored(
-        old: Minimum, others: Exploration, start: Value, starting: Value, resuming: Value
+        old: Minimum, others: Exploration, start: Array, starting: Array, resuming: Array
     ) -> tuple[Minimum, Exploration]:
         start, within = select(starting, (start, box), others.start(old.x, box))
         start, steps = select(resuming, (old.x, _PATIENT_STEPS), (start, USUAL_STEPS))
@@ -73,7 +73,7 @@ def lowest_minimum(
             starting |= (best.status == Status.TOO_MANY_STEPS.value) & (attempts == size)
         return _State(best, attempts, starting, others)
 
-    def unfinished(state: _State) -> Value:
+    def unfinished(state: _State) -> Array:
         if state.others is None:
             return state.starting
         return state.starting | (state.best.converged & state.others.unfinished(state.best.x, box))
@@ -85,7 +85,7 @@ def lowest_minimum(
 
 
 @compiled
-def run_solver(objective: Objective, request: Value) -> Minimum:
+def run_solver(objective: Objective, request: Array) -> Minimum:
     """The one program for all the fits of a model. Its request is one array, as `Minimum` is."""
     (size, tries, probe), rows = request[:3].astype(np.int32), request[3:].reshape(3 + MOST_STARTS, -1)
     return lowest_minimum(objective, Box(rows[0], rows[1]), rows[3:], size, tries, probe, rows[2] != 0)
@@ -93,9 +93,9 @@ def run_solver(objective: Objective, request: Value) -> Minimum:
 
 @search
 def _minimise(
-    objective: Objective, box: Box, starts: Value, probe: Value, tries: Value, signed: Value
+    objective: Objective, box: Box, starts: Array, probe: Array, tries: Value, signed: Array
 ) -> Minimum:
-    def solved(starts: Value, tries: Value) -> Minimum:
+    def solved(starts: Array, tries: Value) -> Minimum:
         padding = np.zeros((MOST_STARTS - len(starts)) * len(signed))
         head = xp.array([len(starts), tries, probe], float)
         return run_solver(objective, xp.concatenate([head, *box, signed, starts.ravel(), padding]))
@@ -115,7 +115,7 @@ def _minimise(
 
 
 def minimise(
-    objective: Objective, box: Box, starts: Value, probe: Value, tries: Value = None, *, signed: Value = None
+    objective: Objective, box: Box, starts: Array, probe: Value, tries: Value = None, *, signed: Value = None
 ) -> Minimum:
     """Newton's method from the first `tries` starts (default: all), and from the rest if those fail.
 

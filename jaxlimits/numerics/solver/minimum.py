@@ -13,7 +13,7 @@ import numpy as np
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.solver.objective import Objective, Penalty
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # Two values closer than this belong to one minimum.
 SAME_DEPTH = 1e-7
@@ -31,7 +31,7 @@ class _Number:
         self.index = len(self.names)
         self.names.append(name)
 
-    def __get__(self, found: "Minimum", _: type) -> Value:
+    def __get__(self, found: "Minimum", _: type) -> Array:
         numbers = found.numbers
         value = numbers[self.index] if numbers.ndim == 1 else numbers[..., self.index]
         if self.kind is np.float64:
@@ -67,7 +67,7 @@ class Minimum:
         head = [xp.asarray(numbers.get(name, 0.0), float).reshape(1) for name in _Number.names]
         return cls(xp.concatenate([*head, x, tangent, pinned, penalty.multiplier, penalty.origin]), len(x))
 
-    def _vector(self, index: int) -> Value:
+    def _vector(self, index: int) -> Array:
         start = len(_Number.names) + index * self.size
         return self.numbers[..., start : start + self.size]
 
@@ -76,12 +76,12 @@ class Minimum:
         return self._vector(0)
 
     @property
-    def tangent(self) -> Value:
+    def tangent(self) -> Array:
         """dx/d(x[probe]) along the profile."""
         return self._vector(1)
 
     @property
-    def pinned(self) -> Value:
+    def pinned(self) -> Array:
         """Which coordinates are fixed, or held by a bound."""
         return self._vector(2) != 0
 
@@ -97,7 +97,7 @@ class Minimum:
         return self.status == Status.OK.value
 
     @property
-    def converged(self) -> Value:
+    def converged(self) -> Array:
         return self.relaxed < np.inf
 
     def marked(self, **flags: Any) -> "Minimum":

@@ -21,7 +21,7 @@ from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box, Expansion, Objective, Penalty, Walls
 from jaxlimits.numerics.solver.step import Step, leave_saddle, newton_step
 from jaxlimits.numerics.status import REJOINED, RUNNING, Status, code
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 USUAL_STEPS = 500
 # In natural units: a step that ends this close to a known minimum leads there.
@@ -53,9 +53,9 @@ class _Point(NamedTuple):
 class _Detour(NamedTuple):
     """The steps that follow a failed trial."""
 
-    steps: Value
-    target: Value
-    rise: Value  # above the accepted point
+    steps: Array
+    target: Array
+    rise: Array  # above the accepted point
 
 
 class _State(NamedTuple):
@@ -68,18 +68,18 @@ class _State(NamedTuple):
     moves: Moves | None  # for a function that may have flat spots
 
 
-def _along(gradient: Value, move: Value) -> Value:
+def _along(gradient: Array, move: Array) -> Array:
     """gradient · move, where a coordinate that stays put may have any gradient, even NaN."""
     return jnp.sum(jnp.where(move == 0, 0.0, gradient * move))
 
 
-def _is_finite(local: Expansion, box: Box) -> Value:
+def _is_finite(local: Expansion, box: Box) -> Array:
     movable = box.lower < box.upper
     slopes = jnp.sum(jnp.where(movable, local.gradient, 0.0))
     return jnp.isfinite(local.value + slopes + local.hessian.total(movable))
 
 
-def _judge(point: _Point, length: Value, local: Expansion, on_detour: Value) -> tuple[Value, Value]:
+def _judge(point: _Point, length: Array, local: Expansion, on_detour: Array) -> tuple[Array, Array]:
     """Whether a trial improves on `point`, and the share of the step to try if it does not."""
     expected = length * point.decrement
     change = local.value - point.value
@@ -95,7 +95,7 @@ def _judge(point: _Point, length: Value, local: Expansion, on_detour: Value) -> 
     return better, length * shrink
 
 
-def _next_damping(point: _Point, length: Value) -> Value:
+def _next_damping(point: _Point, length: Array) -> Array:
     """For the step after the one from `point`, of which the share `length` was taken."""
     curvature = point.decrement / jnp.sum(((point.step.target - point.x) / point.step.unit) ** 2)
     raised = point.damping + 0.5 * curvature * (1 / length - 1)
@@ -106,7 +106,7 @@ def _next_damping(point: _Point, length: Value) -> Value:
 
 
 def _plan(
-    local: Expansion, x: Value, box: Box, probe: Value, wanted: Value, damping: Value, astray: Value
+    local: Expansion, x: Array, box: Box, probe: Array, wanted: Array, damping: Array, astray: Array
 ) -> _Point:
     step = newton_step(local, x, box, probe, wanted | astray, damping, astray)
     near_saddle = wanted & ~step.convex & (-_along(local.gradient, step.target - x) < 1e-2)
@@ -117,16 +117,16 @@ def _plan(
     )
 
 
-def _is_short(point: _Point) -> Value:
+def _is_short(point: _Point) -> Array:
     return jnp.max(jnp.abs(point.step.target - point.x) / point.step.unit) < 1e-3
 
 
-def _heads_for(point: _Point, x: Value) -> Value:
+def _heads_for(point: _Point, x: Array) -> Array:
     return jnp.all(jnp.abs(point.step.target - x) < _CATCHMENT * point.step.unit)
 
 
 def _iterate(
-    objective: Objective, box: Box, probe: Value, known: Value | None, max_steps: Value, state: _State
+    objective: Objective, box: Box, probe: Array, known: Array | None, max_steps: Array, state: _State
 ) -> _State:
     old, penalty = state.point, state.penalty
     partial = box.clip(old.x + state.length * (old.step.target - old.x))
@@ -154,11 +154,11 @@ def _iterate(
 
 def _stepped(
     local: Expansion,
-    trial: Value,
+    trial: Array,
     box: Box,
-    probe: Value,
-    known: Value | None,
-    max_steps: Value,
+    probe: Array,
+    known: Array | None,
+    max_steps: Array,
     state: _State,
 ) -> _State:
     old, penalty, afresh, on_detour = state.point, state.penalty, state.length == 0, state.detour.steps > 0
@@ -267,9 +267,9 @@ def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
 def newton(
     objective: Objective,
     box: Box,
-    start: Value,
-    probe: Value,
-    known: Value | None,
+    start: Array,
+    probe: Array,
+    known: Array | None,
     max_steps: Value = USUAL_STEPS,
 ) -> Minimum:
     """The local minimum of `objective` in `box` that lies downhill of `start`. Not differentiable.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.solver.matrices import Dense, Matrix
-from jaxlimits.numerics.trees import Value, put
+from jaxlimits.numerics.trees import Array, Value, put
 
 # How far inside an open wall the penalty aims, for a point that starts outside.
 _OPEN_MARGIN = 0.01
@@ -28,29 +28,29 @@ class Box(NamedTuple):
     lower: Value
     upper: Value
 
-    def fix(self, index: Value, value: Value) -> "Box":
+    def fix(self, index: Array, value: Array) -> "Box":
         return Box(put(self.lower, index, value), put(self.upper, index, value))
 
-    def hold(self, mask: Value, x: Value) -> "Box":
+    def hold(self, mask: Array, x: Array) -> "Box":
         return Box(xp.where(mask, x, self.lower), xp.where(mask, x, self.upper))
 
-    def clip(self, x: Value) -> Value:
+    def clip(self, x: Array) -> Array:
         return xp.minimum(xp.maximum(x, self.lower), self.upper)
 
 
 class Walls(NamedTuple):
-    height: Value
-    is_open: Value
+    height: Array
+    is_open: Array
 
     @property
-    def breached(self) -> Value:
+    def breached(self) -> Array:
         return self.is_open & (self.height <= 0)
 
 
 class Penalty(NamedTuple):
     """The state of the augmented Lagrangian. `origin` moves the closed walls."""
 
-    multiplier: Value
+    multiplier: Array
     origin: Value
     stiffness: Value
 
@@ -65,7 +65,7 @@ class Penalty(NamedTuple):
         value = jnp.where(touched, height * (0.5 * k * height - multiplier), apart)
         return value, jnp.where(touched, -force, 0.0), jnp.where(touched, k, 0.0)
 
-    def violation(self, walls: Walls) -> Value:
+    def violation(self, walls: Walls) -> Array:
         """The largest distance beyond a wall, or from a wall that still pushes."""
         reach = jnp.where(walls.is_open, 0.0, self.multiplier / self.stiffness)
         return jnp.max(jnp.abs(jnp.minimum(walls.height, reach)), initial=0.0)
@@ -74,7 +74,7 @@ class Penalty(NamedTuple):
         """For a point that rests on an open wall, where a bound keeps its violation at zero."""
         return self._replace(multiplier=jnp.where(walls.breached, _LAST_PUSH, self.multiplier))
 
-    def force(self, walls: Walls) -> Value:
+    def force(self, walls: Walls) -> Array:
         """The best estimate of the Lagrange multipliers of the closed walls."""
         return jnp.where(walls.is_open, 0.0, -self.terms(walls)[1])
 
@@ -86,7 +86,7 @@ class Expansion(NamedTuple):
     """
 
     value: Value
-    gradient: Value
+    gradient: Array
     hessian: Matrix
     convex: Matrix | None
     walls: Walls
@@ -107,13 +107,13 @@ class Objective(Protocol):
     def expand(self, x: Value, penalty: Penalty) -> Expansion: ...
 
 
-def penalised(objective: Objective, x: Value, penalty: Penalty) -> Value:
+def penalised(objective: Objective, x: Array, penalty: Penalty) -> Array:
     value, walls = objective.evaluate(x)
     return value + _total(penalty, walls)
 
 
 @jax.custom_jvp
-def _total(penalty: Penalty, walls: Walls) -> Value:
+def _total(penalty: Penalty, walls: Walls) -> Array:
     return jnp.sum(penalty.terms(walls)[0])
 
 
@@ -123,14 +123,14 @@ def _(primals: tuple[Penalty, Walls], tangents: tuple[Penalty, Walls]) -> tuple[
     return _total(*primals), jnp.sum(primals[0].terms(primals[1])[1] * tangents[1].height)
 
 
-def expand_by_autodiff(objective: Objective, x: Value, penalty: Penalty) -> Expansion:
+def expand_by_autodiff(objective: Objective, x: Array, penalty: Penalty) -> Expansion:
     """Forward-over-reverse, as `jax.hessian`, keeping the value and gradient that it passes."""
 
     def value(x: Value) -> tuple[Value, Walls]:
         bare, walls = objective.evaluate(x)
         return bare + _total(penalty, walls), walls
 
-    def gradient(x: Value) -> tuple[Value, tuple[Value, Value, Walls]]:
+    def gradient(x: Array) -> tuple[Array, tuple[Array, Array, Walls]]:
         (f, walls), g = jax.value_and_grad(value, has_aux=True)(x)
         return g, (f, g, walls)
 

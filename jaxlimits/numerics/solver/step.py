@@ -10,7 +10,7 @@ from jax import lax
 from jaxlimits.numerics.backend import update_if
 from jaxlimits.numerics.solver.matrices import Dense, Matrix, blend, identity
 from jaxlimits.numerics.solver.objective import Box, Expansion
-from jaxlimits.numerics.trees import Value
+from jaxlimits.numerics.trees import Array, Value
 
 # Added to a matrix with unit diagonal, so that flat directions factorise.
 RIDGE = 1e-13
@@ -22,14 +22,14 @@ _LAST_BLEND = len(_BLEND) - 1
 
 
 class Step(NamedTuple):
-    target: Value
-    pinned: Value
-    convex: Value  # the Hessian itself was positive semi-definite on the free coordinates
-    response: Value  # see `newton_step`
-    unit: Value  # of each coordinate: about its error with all others held fixed
+    target: Array
+    pinned: Array
+    convex: Array  # the Hessian itself was positive semi-definite on the free coordinates
+    response: Array  # see `newton_step`
+    unit: Array  # of each coordinate: about its error with all others held fixed
 
 
-def natural_units(local: Expansion) -> Value:
+def natural_units(local: Expansion) -> Array:
     """The change of each coordinate that moves the function by about one."""
     curvature = jnp.abs(local.hessian.diagonal())
     if local.convex is not None:
@@ -38,22 +38,22 @@ def natural_units(local: Expansion) -> Value:
     return jnp.where((curvature > 0) & (curvature < jnp.inf), lax.rsqrt(curvature), 1.0)
 
 
-def scaled_block(matrix: Matrix, unit: Value, free: Value, ridge: Value = 0.0) -> Matrix:
+def scaled_block(matrix: Matrix, unit: Array, free: Array, ridge: Value = 0.0) -> Matrix:
     """The block of the free coordinates in natural units, with the identity elsewhere."""
     return matrix.scaled(unit, free, jnp.where(free, RIDGE, 1.0) + ridge)
 
 
 class _Search(NamedTuple):
-    target: Value
-    residual: Value  # the model's gradient at `target`
-    pinned: Value
-    level: Value
-    response: Value
-    running: Value
+    target: Array
+    residual: Array  # the model's gradient at `target`
+    pinned: Array
+    level: Array
+    response: Array
+    running: Array
 
 
 def newton_step(
-    local: Expansion, x: Value, box: Box, probe: Value, wanted: Value, damping: Value, astray: Value
+    local: Expansion, x: Array, box: Box, probe: Array, wanted: Array, damping: Array, astray: Array
 ) -> Step:
     """Walk towards the model's minimum, pinning each coordinate that meets a bound on the way.
 
@@ -102,10 +102,10 @@ def newton_step(
     return Step(end.target, end.pinned, end.level <= 1, end.response, unit)
 
 
-def leave_saddle(local: Expansion, step: Step, box: Box, wanted: Value) -> Value:
+def leave_saddle(local: Expansion, step: Step, box: Box, wanted: Array) -> Array:
     """The step's target, moved downhill along the direction of most negative curvature."""
 
-    def move(target: Value) -> Value:
+    def move(target: Array) -> Array:
         # Depending on the loop's value keeps XLA from hoisting the decomposition out of it.
         free = ~step.pinned & jnp.isfinite(target)
         value, vector = scaled_block(local.hessian, step.unit, free).lowest()
