@@ -60,8 +60,6 @@ OTHERS = {
     "toy_statistics": lambda m, x: jl.toy_statistics(m, x, calculator=jl.Toys(50)),
     "toy limit": lambda m, x: jl.upper_limit(m, x, calculator=jl.Toys(200)),
     "toy interval": lambda m, x: jl.interval(m, x, method=jl.Central(), calculator=jl.Toys(200)),
-}
-SLOW = {
     "limit impacts": lambda m, x: jl.impacts(m, x, on="limit"),
     "coverage": lambda m, x: jl.coverage(m, x, 1.0, ensemble=jl.Toys(20)),
     "exact": lambda *_: jl.upper_limit(jl.models.counting(3.0), 2, calculator=jl.Exact()),
@@ -73,8 +71,7 @@ SLOW = {
     "call",
     [
         *(pytest.param(call, id=name) for name, (call, _) in ASYMPTOTIC.items()),
-        *(pytest.param(call, id=name) for name, call in OTHERS.items()),
-        *(pytest.param(call, id=name, marks=pytest.mark.slow) for name, call in SLOW.items()),
+        *(pytest.param(call, id=name, marks=pytest.mark.slow) for name, call in OTHERS.items()),
     ],
 )
 def test_a_repeat_compiles_nothing(call):
@@ -116,6 +113,7 @@ def test_a_gradient_that_does_not_exist_is_refused_before_any_search_is_compiled
     assert not seen
 
 
+@pytest.mark.slow
 def test_models_that_differ_in_a_float_share_their_programs_and_leave_nothing_behind():
     signals = np.linspace(1.0, 4.0, 300).tolist()
 

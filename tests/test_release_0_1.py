@@ -458,6 +458,7 @@ def test_a_finished_toy_study_is_resumed_without_any_work(name, tmp_path):
         "by_hand",
     ),
 )
+@pytest.mark.slow
 def test_a_toy_study_that_was_killed_goes_on_with_the_same_draws(name, tmp_path):
     stored, path = FILES / f"toys-{name}.jsonl", tmp_path / "toys.jsonl"
     first, second = stored.read_bytes().splitlines(keepends=True)

@@ -75,6 +75,7 @@ def test_wald_bands_come_from_the_fisher_matrix():
     assert_allclose(result.expected.median, 10 * stats.norm.isf(0.025), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_prefit_bands_do_not_depend_on_the_data():
     model, blind = jl.models.binned(5.0, 50.0), jl.Asymptotic(nuisance="prefit")
     data = {"n": 80, "m": 30}
@@ -108,6 +109,7 @@ def test_asimov_significance(s, b, error, z):
     ("analysis", "name", "z"),
     [("1Lbb", "C1N2_Wh_hbb_700_400", 1.242749), ("eRJR", "ERJR_300p0_100p0", 0.899733)],
 )
+@pytest.mark.slow
 def test_published_significance(analysis, name, z):
     assert_allclose(jl.significance(*load_point(analysis, name)).z, z, atol=5e-7, rtol=0)
 
@@ -118,6 +120,7 @@ def test_a_deficit_has_no_significance_and_an_impossible_count_an_infinite_one()
 
 
 @pytest.mark.parametrize("tau", [10.0, 1e8])
+@pytest.mark.slow
 def test_a_start_without_background_does_not_make_an_event_impossible(tau):
     def counts(p):
         return {"n": jl.Poisson(p["s"] + p["b"]), "m": jl.Poisson(tau * p["b"])}

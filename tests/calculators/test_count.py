@@ -77,6 +77,7 @@ def test_a_fractional_count_lies_between_its_neighbours():
     assert_allclose(jl.significance(counting(1.0), 2.5, calculator=EXACT).p_value, stats.poisson.sf(2, 1))
 
 
+@pytest.mark.slow
 def test_priors_are_averaged_over():
     def tail(s):
         def term(b, efficiency):
@@ -91,6 +92,7 @@ def test_priors_are_averaged_over():
     assert result.observed_error < 1e-6
 
 
+@pytest.mark.slow
 def test_a_coarse_quadrature_warns():
     with pytest.warns(jl.ReliabilityWarning, match="more nodes"):
         jl.hypotest(counting(1e4, background_error=3e3), 9000, 100.0, calculator=jl.Exact(nodes=16))

@@ -8,6 +8,8 @@ from scipy import stats
 import jaxlimits as jl
 from tests.likelihood.test_reparameterisation import FORMS, coupled
 
+pytestmark = pytest.mark.slow
+
 EXACT = {"calculator": jl.Exact()}
 forms = pytest.mark.parametrize("form", [*FORMS, (4.0, 1.0, 1.0), (0.5, 0.0, 1e6)], ids=str)
 
@@ -61,7 +63,6 @@ def test_a_rate_that_also_rises_below_zero_has_no_exact_interval():
         jl.interval(coupled(2.0, 1.0, 1.0, 3.0, 1.0, -np.inf), 10, method=jl.FeldmanCousins(), **EXACT)
 
 
-@pytest.mark.slow
 @forms
 @pytest.mark.parametrize("n", [1, 7])
 def test_exact_densities(form, n):
@@ -74,7 +75,6 @@ def test_exact_densities(form, n):
     assert_allclose(result.p_value, 1 - clb, atol=1e-4)
 
 
-@pytest.mark.slow
 @forms
 @pytest.mark.parametrize("n", [88, 115])
 def test_limits_from_toys(form, n):
@@ -89,7 +89,6 @@ def test_limits_from_toys(form, n):
     assert_allclose(signal(threshold), signal_with(100, 0.05, 100.0), rtol=0.08)
 
 
-@pytest.mark.slow
 @forms
 def test_a_lower_edge_from_toys_that_lies_close_to_zero(form):
     model, signal = counting(form)

@@ -91,6 +91,7 @@ def test_a_prior_is_averaged_over_several_counts():
     assert_allclose(found.cls, jl.hypotest(whole, 2, 1.5, calculator=EXACT).cls, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_workspace_with_a_poisson_constraint_is_on_off():
     lumi = {"name": "lumi", "auxdata": [1.0], "sigmas": [0.1], "fixed": True}
     background = sample("top", [4.0], modifier("error", "shapesys", [2.0]), modifier("lumi", "lumi"))

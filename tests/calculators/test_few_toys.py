@@ -4,6 +4,8 @@ import pytest
 
 import jaxlimits as jl
 
+pytestmark = pytest.mark.slow
+
 GAUSSIAN = jl.models.gaussian(1.0)
 
 

@@ -42,6 +42,7 @@ def test_toys_agree_with_the_exact_sum(statistic, importance):
     assert_within_errors(toys.cls, toys.cls_error, exact.cls)
 
 
+@pytest.mark.slow
 def test_two_bins_has_its_reference_tails():
     result = jl.hypotest(*load_case("two-bins"), calculator=jl.Toys(100_000))
     assert_tails(result, [0.0238, 0.4477], [0.0002, 0.0008])
@@ -73,6 +74,7 @@ def test_toys_follow_the_asymptotic_formulae_at_ten_events(statistic, s, b):
         assert_allclose(stats.norm.isf(seen), stats.norm.isf(law.sf(points)), atol=0.15)
 
 
+@pytest.mark.slow
 def test_importance_sampling_reaches_five_sigma():
     exact = stats.poisson.sf(15, 3.0)
     result = jl.significance(counting(3.0), 16, calculator=jl.Toys(33_000, importance=True))
@@ -108,6 +110,7 @@ def test_cousins_highland_toys_of_a_poisson_constraint_are_negative_binomial():
     assert_within_errors(result.p_value, result.p_value_error, stats.nbinom.sf(8, 5, 0.5))
 
 
+@pytest.mark.slow
 def test_failed_fits_are_counted_and_too_many_are_an_error():
     def model(edge):
         return jl.Model(

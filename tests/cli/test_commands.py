@@ -131,6 +131,7 @@ def test_advice_names_options(run):
     assert err.endswith("Use --calculator toys.\n")
 
 
+@pytest.mark.slow
 def test_densities_of_a_workspace_and_of_a_curve(fields, run, tmp_path):
     result = fields("densities", TWO_BINS)
     assert_allclose(result["limit"], 1.01157188, rtol=1e-5)

@@ -63,6 +63,7 @@ def test_credible_limits_and_intervals():
     assert_allclose(result.credible_interval(0.95), [0, 1.41199], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_sbottom():
     model, data = load_sbottom()
     result = jl.densities(model, data, [0.0, 0.5, 1.0, 2.0])
@@ -88,6 +89,7 @@ def test_the_densities_integrate_to_the_levels(calculator, statistic):
         assert abs(result.clsb[40] - exact.clsb) < 3 * result.clsb_error[40] + 1e-9
 
 
+@pytest.mark.slow
 def test_the_asymptotic_curve_is_hypotests_above_the_best_fit():
     model, data = load_case("two-bins")
     assert_allclose(
@@ -129,6 +131,7 @@ def test_a_prior_widens_toys_as_it_does_the_exact_sum():
     assert np.all(np.abs(toys.phi - jl.densities(model, 4, s, calculator=EXACT).phi) < 3 * toys.phi_error)
 
 
+@pytest.mark.slow
 def test_too_few_effective_toys_warn():
     with pytest.warns(jl.ReliabilityWarning, match="effective_toys"):
         jl.densities(GAUSSIAN, 0.7, [1.0, -40.0], calculator=jl.Toys(4000))

@@ -6,6 +6,8 @@ from scipy import integrate, optimize, stats
 
 import jaxlimits as jl
 
+pytestmark = pytest.mark.slow
+
 GAUSSIAN = jl.models.gaussian(1.0)
 
 
@@ -54,7 +56,6 @@ def test_a_density_is_a_model():
     assert_allclose(jl.upper_limit(model, None).observed, jl.upper_limit(GAUSSIAN, 1.5).observed, rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_density_is_a_prior():
     prior, peer = count(3, 0.0).distribution(), stats.gamma(4)
     assert_allclose([prior.log_prob(2.0), prior.mean], [peer.logpdf(2), 4], rtol=1e-4)

@@ -59,6 +59,7 @@ def test_a_measurement_sets_starts_bounds_and_fixed_values():
     assert_allclose(jl.fit(*jl.histfactory.load(spec, measurement="second")).params["mu"], 2)
 
 
+@pytest.mark.slow
 def test_a_background_alone_fits_but_has_no_limit():
     model, data = jl.histfactory.load(published("atlas-eRJR/BkgOnly.json.gz"))
     assert jl.fit(model, data).ok

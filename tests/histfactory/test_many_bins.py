@@ -71,6 +71,7 @@ def test_results_and_gradients_are_those_of_the_dense_solver(monkeypatch):
         assert_allclose(ours, theirs, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_many_equal_bins_are_one_bin():
     def limit(bins):
         ones = np.ones(bins) / bins
@@ -83,6 +84,7 @@ def test_many_equal_bins_are_one_bin():
     assert_allclose([many.observed, *many.expected], [one.observed, *one.expected], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_free_bins_that_duplicate_a_factor_are_undetermined():
     ones = np.ones(70)
     free = sample("b", 50 * ones, modifier("shape", "shapefactor"), modifier("k", "normfactor"))

@@ -87,7 +87,8 @@ def test_only_data_that_no_signal_explains_warn_of_a_poor_fit(call):
     def warnings_at(*counts):
         background = sample("top", [500.0, 900.0], modifier("theory", "normsys", {"hi": 1.1, "lo": 0.9}))
         spec = workspace(SR=(list(counts), signal([30.0, 0.0]), background))
-        return call(*jl.histfactory.load(spec)).warnings
+        # With no signal, 2000 events drive the systematic to its bound, which has a warning of its own.
+        return [message for message in call(*jl.histfactory.load(spec)).warnings if '"theory"' not in message]
 
     assert not warnings_at(500.0, 900.0)
     assert not warnings_at(2000.0, 900.0)

@@ -18,6 +18,7 @@ slow = pytest.mark.slow
         pytest.param(jl.models.on_off(1.0), {"n": 8, "m": 4}, "profile", marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_toys_agree_with_the_exact_construction(model, data, ordering):
     exact, toys = (
         jl.interval(model, data, 0.9, method=jl.FeldmanCousins(ordering), calculator=calculator)

@@ -76,6 +76,7 @@ def test_the_name_survives_jit():
     assert 'the upper bound 3 of "k"' in about_bounds(result)[0]
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_has_its_own_bound():
     result = jax.vmap(lambda data: jl.fit(scaled_background(), data))(np.array([[7.0, 6.0], [2.0, 1.0]]))
     first, second = (jax.tree.map(lambda leaf, i=i: leaf[i], result) for i in range(2))

@@ -18,6 +18,7 @@ def test_a_shared_prior_counts_once():
     assert_allclose(jl.fit(jl.combine(part, part), (3.0, 3.0)).errors["a"], 3**-0.5)
 
 
+@pytest.mark.slow
 def test_combined_workspaces_equal_one_workspace_with_both_channels():
     shared = modifier("scale", "normsys", {"hi": 1.2, "lo": 0.85})
     first = ([52.0], signal([9.0]), sample("top", [50.0], shared))

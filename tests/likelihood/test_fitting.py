@@ -42,6 +42,7 @@ def test_empty_and_huge_counts(n, m, s, b):
 
 
 @given(st.integers(0, 10_000))
+@pytest.mark.slow
 def test_bounded_least_squares_agree_with_scipy_in_any_units(seed):
     rng = np.random.default_rng(seed)
     unit, design, y = 10.0 ** rng.uniform(-9, 9, 6), rng.normal(size=(9, 6)), 3 * rng.normal(size=9)
@@ -60,6 +61,7 @@ def test_a_flat_direction_has_infinite_errors_and_warns():
     assert_allclose(result.errors["x"], [np.inf, np.inf, 1, 1, 1, 1])
 
 
+@pytest.mark.slow
 def test_an_unbinned_fit_agrees_with_minuit():
     events = np.random.default_rng(0).standard_t(4, 300) * 2 + 1
 
@@ -89,6 +91,7 @@ def test_a_start_on_a_saddle_is_left():
     assert_allclose(abs(jl.fit(model, 0).params["x"]), 2)
 
 
+@pytest.mark.slow
 def test_a_deficit_is_not_blamed_on_a_vanishing_efficiency():
     model = jl.models.counting(3.0, signal=50.0, efficiency_error=0.7)
     result = jl.fit(model, 0)

@@ -82,6 +82,7 @@ def test_a_deficit_is_judged_as_with_the_linear_rate(form):
         (0.5, [6.0, 2.0], [2.0, 2.5], [5.0, 6.0]),
     ],
 )
+@pytest.mark.slow
 def test_an_exact_p_value_is_that_of_a_sum_over_a_grid(power, background, signal, n):
     background, signal, n = map(np.array, (background, signal, n))
     outcomes = np.stack(np.meshgrid(np.arange(115), np.arange(75)), -1).reshape(-1, 2)

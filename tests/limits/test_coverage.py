@@ -35,6 +35,7 @@ def test_cls_over_covers():
 
 
 @pytest.mark.parametrize("calculator", [jl.Asymptotic(), jl.Exact()], ids=["asymptotic", "exact"])
+@pytest.mark.slow
 def test_the_coverage_of_a_count_is_a_sum_over_its_limits(calculator):
     counts, mu = np.arange(45), np.array([1.0, 2.7, 3.1, 6.0])
     limits = np.array([jl.upper_limit(counting(1.5), n, calculator=calculator).observed for n in counts])
