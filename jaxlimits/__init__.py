@@ -4,6 +4,8 @@ Importing this package switches JAX to 64 bits. JAX itself is imported when a na
 so that the command line can answer `--help` at once. The public names are listed in `__init__.pyi`.
 """
 
+import copyreg
+import importlib
 import os
 import sys
 
@@ -17,3 +19,7 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+# `densities` names a function and a subpackage, and lazy_loader keeps the function in front by giving this
+# module a class of its own. cloudpickle must still send it by name, for a user's function that refers to it.
+copyreg.pickle(type(sys.modules[__name__]), lambda module: (importlib.import_module, (module.__name__,)))

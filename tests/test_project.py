@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 
+import cloudpickle
 import pytest
 from matplotlib import pyplot
 
@@ -41,6 +42,10 @@ def test_names_are_imported_on_first_use_and_no_folder_hides_one():
         "import jaxlimits.densities.table; assert callable(jl.densities)"
     )
     subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)
+
+
+def test_a_function_that_refers_to_the_package_can_be_sent_to_a_worker():
+    assert cloudpickle.loads(cloudpickle.dumps(lambda: jl))() is jl
 
 
 @pytest.mark.slow
