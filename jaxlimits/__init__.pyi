@@ -4,11 +4,14 @@ from . import histfactory as histfactory
 from . import models as models
 from . import planning as planning
 from . import plot as plot
+from . import shapes as shapes
+from . import soft as soft
 from .batch.grid import read_scan as read_scan
 from .batch.scanning import scan as scan
 from .batch.toy_studies import merge_toys as merge_toys
 from .batch.toy_studies import toy_study as toy_study
 from .bayes.inference import posterior as posterior
+from .binned.workspace import Workspace as Workspace
 from .calculators.asymptotic.calculator import Asymptotic as Asymptotic
 from .calculators.asymptotic.formulae import AsymptoticDistribution as AsymptoticDistribution
 from .calculators.exact.calculator import Exact as Exact
@@ -22,6 +25,7 @@ from .densities.published import curve_densities as curve_densities
 from .errors import ComputationError as ComputationError
 from .errors import InputError as InputError
 from .errors import ReliabilityWarning as ReliabilityWarning
+from .formats.loading import load as load
 from .intervals.belt import belt as belt
 from .intervals.interval import interval as interval
 from .intervals.region import region as region
@@ -32,7 +36,9 @@ from .likelihood.distributions import SplitNormal as SplitNormal
 from .likelihood.fitting import fit as fit
 from .likelihood.information import asimov as asimov
 from .likelihood.information import fisher as fisher
+from .likelihood.log_normal import LogNormal as LogNormal
 from .likelihood.model import Model as Model
+from .likelihood.multivariate_normal import MultivariateNormal as MultivariateNormal
 from .likelihood.parameter import Parameter as Parameter
 from .likelihood.profiling import profile as profile
 from .likelihood.unbinned.distribution import Unbinned as Unbinned

@@ -14,7 +14,7 @@ from matplotlib import pyplot
 import jaxlimits as jl
 from tests.support.files import ROOT
 
-PACKAGES = {"models", "histfactory", "planning", "plot"}
+PACKAGES = {"models", "histfactory", "planning", "plot", "shapes", "soft"}
 MODULES = [
     info.name for info in pkgutil.walk_packages(jl.__path__, "jaxlimits.") if "__main__" not in info.name
 ]
