@@ -131,6 +131,8 @@ def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
     fitted = Fitted.of(model, problem)
     x, layout, centre = fitted.x, model.parameter_layout, prefit(model, fitted).centre
     has_peak = ~xp.isnan(centre) & layout.mask(layout.coordinates(model.parameter_priors.names))
+    # As for a constraint, the prior of a fixed parameter has no say.
+    has_peak &= problem.box.lower < problem.box.upper
     null = xp.where(is_of_interest(model), model.parameter_roles.null, x)
     ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), data)
     marked = with_auxiliary(model.auxiliary_constraints(), ones, jax.tree.map(np.zeros_like, ones))

@@ -1,21 +1,24 @@
 """A statistical model, and the one protocol by which it says what it is. See docs/new-models.md."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from jaxlimits.errors import InputError, printable, quoted
-from jaxlimits.likelihood import inputs
+from jaxlimits.likelihood import inputs, role_edits
 from jaxlimits.likelihood.constraints import Constraints, DataPath
 from jaxlimits.likelihood.parameter import Layout, Parameter, Roles
 from jaxlimits.likelihood.problem import Binding
 from jaxlimits.likelihood.recording import recorded_rates
+from jaxlimits.likelihood.selection import Groups, Renaming, matching_parameters
 from jaxlimits.likelihood.stacked_priors import Priors
 from jaxlimits.likelihood.unbinned.integrals import integrated
 from jaxlimits.numerics.pytrees import Held, Pytree
+from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.trees import Array
 
 Poi = str | tuple[str, ...] | None
@@ -53,6 +56,8 @@ class Model(Pytree):
         parameter_layout: Where each parameter lies in the flat vector of a fit, and its `labels`.
         parameter_roles: By coordinate of that vector: start, bounds, whether fixed, and "no signal".
         parameter_priors: The priors of the parameters that have one.
+        parameter_groups: The names in each group, which the edits take in place of a name.
+        parameter_firm_bounds: The bounds without those that are only defaults. None if all are firm.
 
     Example:
         >>> def logpdf(p, n):
@@ -67,6 +72,12 @@ class Model(Pytree):
     parameter_layout: Layout
     parameter_roles: Roles
     parameter_priors: Priors
+    parameter_groups: Groups = MappingProxyType({})
+    parameter_firm_bounds: Box | None = None
+    # Whether a lower bound above zero is also the value for no signal: for all coordinates, or for each.
+    _null_follows_bounds: Any = True
+    # What the model was made from, for a combination to merge. It is left out of the pytree.
+    _origin: Any = None
 
     def __init__(
         self,
@@ -115,6 +126,13 @@ class Model(Pytree):
         if poi is not None:
             self.poi_coordinates()
 
+    def tree_flatten(self) -> Any:
+        if self._origin is None:
+            return super().tree_flatten()
+        other = copy.copy(self)
+        del other._origin
+        return other.tree_flatten()
+
     @property
     def _content(self) -> Any:
         return self._held.get()
@@ -124,10 +142,15 @@ class Model(Pytree):
         """A `Parameter` for each leaf of what `logpdf` takes."""
         layout, priors = self.parameter_layout, self.parameter_priors.by_name()
         fields = [layout.by_name(layout.unpack(field)) for field in self.parameter_roles[:4]]
-        return layout.structure.unflatten(
-            self._subclassed.get(name) or Parameter(*(field[name] for field in fields), priors.get(name))  # type: ignore[call-arg]
-            for name in layout.names
-        )
+
+        def parameter(name: str) -> Parameter:
+            plain = Parameter(*(field[name] for field in fields), priors.get(name))  # type: ignore[call-arg]
+            if name not in self._subclassed:
+                return plain
+            vars(own := copy.copy(self._subclassed[name])).update(vars(plain))
+            return own
+
+        return layout.structure.unflatten(map(parameter, layout.names))
 
     @property
     def poi(self) -> Poi:
@@ -199,7 +222,7 @@ class Model(Pytree):
         """The same model with other parameters of interest.
 
         Args:
-            poi: One name, or several.
+            poi: One name, or several. A wildcard or a group stands for all that it matches.
 
         Returns:
             A new model. In a workspace, no default bound cuts a parameter of interest.
@@ -208,11 +231,111 @@ class Model(Pytree):
             >>> jl.models.on_off().with_poi("b")
             Model(parameters: b, s; poi: 'b')
         """
-        other = copy.copy(self)
-        other._poi = tuple(poi) if isinstance(poi, list) else poi
-        for name in poi_names(poi):
-            self.parameter_layout.locate(name)
+        other, layout, roles = copy.copy(self), self.parameter_layout, self.parameter_roles
+        names = [
+            n for given in poi_names(poi) for n in matching_parameters(layout, self.parameter_groups, given)
+        ]
+        other._poi = (
+            None if poi is None else names[0] if isinstance(poi, str) and len(names) == 1 else tuple(names)
+        )
+        if self.parameter_firm_bounds is not None:
+            is_lifted = layout.mask([index for name in names for index in layout.locate(name).flat])
+            lower, upper = role_edits.overruled(Box(*roles[1:3]), self.parameter_firm_bounds, is_lifted)
+            other.parameter_roles = roles._replace(lower=lower, upper=upper)
         return other
+
+    def fix(self, *parameters: str | Iterable[str] | Mapping[str, Any], **values: Any) -> Self:
+        """The same model with these parameters held. It runs on the programs that are already compiled.
+
+        A name may be an element such as "gamma[2]", a group, or hold the wildcards * and ?. A group or a
+        wildcard leaves the parameters of interest free, unless it matches nothing else.
+
+        Args:
+            *parameters: A dict of values by name, or names that stay at their start. Values may be traced.
+            **values: More values by name.
+
+        Returns:
+            A new model.
+
+        Example:
+            >>> known = jl.models.on_off(tau=1.0).fix({"b": 16.0})
+            >>> print(f"{jl.fit(known, {'n': 25, 'm': 16}).errors['s']:.3f}")
+            5.000
+        """
+        other, named = copy.copy(self), (self.parameter_layout, self.parameter_groups)
+        given = (*parameters, values)
+        other.parameter_roles = role_edits.fixed(*named, self.parameter_roles, is_of_interest(self), given)
+        return other
+
+    def with_bounds(self, bounds: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """The same model with other bounds. A start that lies outside them moves to the nearer one.
+
+        Args:
+            bounds: A pair (lower, upper) by name, wildcard or group. None is an open end.
+            **more: More pairs by name.
+
+        Returns:
+            A new model.
+
+        Example:
+            >>> signed = jl.models.on_off(tau=1.0).with_bounds({"s": (None, None)})
+            >>> print(f"{jl.fit(signed, {'n': 12, 'm': 16}).params['s']:.3f}")
+            -4.000
+        """
+        other, layout, groups = copy.copy(self), self.parameter_layout, self.parameter_groups
+        for given in ({} if bounds is None else bounds, more):
+            stated = role_edits.stated_bounds(layout, groups, given)
+            other.parameter_roles = role_edits.bounded(
+                other.parameter_roles, *stated, self._null_follows_bounds
+            )
+            if other.parameter_firm_bounds is not None:
+                other.parameter_firm_bounds = role_edits.overruled(other.parameter_firm_bounds, *stated)
+        return other
+
+    def rename(self, names: Renaming | None = None, /, **more: str) -> "Model":
+        """The same model with other names for its parameters. It takes the same data.
+
+        Args:
+            names: The new name by the old one, or a function of the old one. A * in a new name is what the
+                wildcard stood for, as in {"JET_*": "ATLAS_JET_*"}, or for a group the whole old name.
+            **more: More new names by the old one.
+
+        Returns:
+            A new model, whose parameters are one flat dict.
+
+        Example:
+            >>> jl.models.on_off().rename({"s": "mu"})
+            Model(parameters: b, mu; poi: 'mu')
+        """
+        from jaxlimits.likelihood.views import renamed
+
+        return renamed(self, {} if names is None else names, more)
+
+    def reparameterise(self, function: Any, parameters: Any = None, poi: Poi = None) -> "Model":
+        """The same likelihood, with some parameters given as functions of others. It takes the same data.
+
+        The bounds and priors of the new parameters take the place of those of the replaced ones. A
+        workspace's constraints stay, since they are data. No signal is where the parameter of interest is
+        zero, or at its lower bound if that is higher.
+
+        Args:
+            function: `function(params)` gives a dict with the value of each parameter that is replaced, from
+                a dict of the new parameters and those that stay. Or a dict with such a function for each.
+            parameters: A dict with a `Parameter` for each new name. It may use a replaced name again.
+            poi: By default the same as before. If that is replaced, and there is one new parameter, that one.
+
+        Returns:
+            A new model, whose parameters are one flat dict.
+
+        Example:
+            >>> coupling = {"g": jl.Parameter(1.0, lower=0.0)}
+            >>> model = jl.models.counting(3.0).reparameterise(lambda p: {"mu": p["g"] ** 2}, coupling)
+            >>> print(f"{jl.fit(model, 12).params['g']:.3f}")
+            3.000
+        """
+        from jaxlimits.likelihood.reparameterisation import reparameterised
+
+        return reparameterised(self, function, parameters, poi)
 
     def poi_coordinates(self) -> np.ndarray:
         """Where the parameters of interest lie in the flat vector. An `InputError` if there is none."""
@@ -291,6 +414,13 @@ class Model(Pytree):
         """The models whose `logpdf` add up to this one's, each with the keys that lead to its data."""
         return [((), self)]
 
+    def fitted_summands(self) -> list[tuple[DataPath, "Model"]]:
+        """The same sum as a fit evaluates it, in which several summands may be merged into one."""
+        return self.summands()
+
+    def _has_own(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Model, method)
+
     def datum_names(self, data: Any) -> list[str]:
         """A name for each number in the data, in the order of the leaves."""
         return [
@@ -306,7 +436,7 @@ class Model(Pytree):
 
 
 def overrides(model: Model, method: str) -> bool:
-    return getattr(type(model), method) is not getattr(Model, method)
+    return model._has_own(method)
 
 
 def poi_names(poi: Any) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ from jaxlimits.likelihood.binding import bind, starts_from
 from jaxlimits.likelihood.curve import lowest_fit
 from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import floats, require
-from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.model import Model, Poi
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, each, scan, search, select, staged, xp
@@ -90,7 +90,7 @@ def _ratios(
     return each(at, (points, fits))
 
 
-def profile(model: Model, data: Any, values: Any) -> ProfileResult:
+def profile(model: Model, data: Any, values: Any, *, parameter: Poi = None) -> ProfileResult:
     """t = −2 ln λ with the parameter of interest fixed at each of `values`, and the rest fitted.
 
     Args:
@@ -98,6 +98,7 @@ def profile(model: Model, data: Any, values: Any) -> ProfileResult:
         data: The observed data.
         values: An array of any shape. For several parameters of interest, its last axis runs over them.
             A value outside the bounds is used as it is, so t can be negative there.
+        parameter: The name to profile in place of the parameter of interest, or several.
 
     Returns:
         t and the fitted parameters, in the shape of the points.
@@ -106,6 +107,8 @@ def profile(model: Model, data: Any, values: Any) -> ProfileResult:
         >>> print(jl.profile(jl.models.gaussian(1.0), 1.0, [0.0, 1.0, 3.0]).t.round(6))
         [1. 0. 4.]
     """
+    if parameter is not None and isinstance(model, Model):
+        model = model.with_poi(parameter)
     problem, names = bind(model, data, needs_poi=None)
     interest, values = model.poi_coordinates(), floats(values, "values")
     if len(interest) > 1 and values.shape[-1:] != interest.shape:

@@ -1,0 +1,93 @@
+"""The flat vector of a model that is made from others."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.parameter import Layout, Parameter, Roles
+from jaxlimits.likelihood.stacked_priors import Priors
+from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.trees import Array, namespace
+
+# Of a coordinate that no name covers.
+_PADDING = Roles(np.zeros(1), np.zeros(1), np.zeros(1), np.ones(1, bool), np.zeros(1))
+
+
+def _layout(shapes: Mapping[str, tuple[int, ...]], offsets: Mapping[str, int], size: int) -> Layout:
+    names = tuple(sorted(shapes))
+    structure = jax.tree.structure(dict.fromkeys(names, 0))
+    return Layout(structure, names, tuple(shapes[n] for n in names), tuple(offsets[n] for n in names), size)
+
+
+def shapes_of(layout: Layout) -> dict[str, tuple[int, ...]]:
+    return dict(zip(layout.names, layout.shapes, strict=True))
+
+
+def renamed_layout(layout: Layout, names: Mapping[str, str]) -> Layout:
+    """Every coordinate keeps its place."""
+    new = [names.get(name, name) for name in layout.names]
+    shapes, offsets = dict(zip(new, layout.shapes, strict=True)), dict(zip(new, layout.offsets, strict=True))
+    return _layout(shapes, offsets, layout.size)
+
+
+def bordered_layout(
+    shapes: Mapping[str, tuple[int, ...]], inner: Layout | None, moved: frozenset[str] = frozenset()
+) -> Layout:
+    """The vector ends with all of `inner`, whose Hessian so keeps its structure.
+
+    In front of it lie the names that `inner` lacks, and those that are `moved`.
+    """
+    within = dict(zip(inner.names, inner.offsets, strict=True)) if inner else {}
+    offsets, border = {}, 0
+    for name in sorted(name for name in shapes if name not in within or name in moved):
+        offsets[name], border = border, border + math.prod(shapes[name])
+    shifted = {name: border + offset for name, offset in within.items()}
+    return _layout(shapes, shifted | offsets, border + (inner.size if inner else 0))
+
+
+def firm_bounds(model: Model) -> Box:
+    return model.parameter_firm_bounds or Box(model.parameter_roles.lower, model.parameter_roles.upper)
+
+
+def inherit(heir: Model, donors: Sequence[tuple[Model, Collection[str]]]) -> None:
+    """Give the parameters in the layout of `heir` all that is said of them. Each donor gives these names."""
+    layout, start = heir.parameter_layout, 0
+    source = np.full(layout.size, sum(donor.parameter_layout.size for donor, _ in donors))
+    for donor, names in donors:
+        source[layout.coordinates(names)] = start + donor.parameter_layout.coordinates(names)
+        start += donor.parameter_layout.size
+
+    def gathered(each: list[Any], padding: Any) -> list[Array]:
+        return [namespace(parts).concatenate(parts)[source] for parts in zip(*each, padding, strict=True)]
+
+    models, owners = (
+        [donor for donor, _ in donors],
+        {name: donor for donor, names in donors for name in names},
+    )
+    heir.parameter_roles = Roles(*gathered([model.parameter_roles for model in models], _PADDING))
+    heir.parameter_firm_bounds = Box(*gathered(list(map(firm_bounds, models)), _PADDING[1:3]))
+    follows = [[np.broadcast_to(m._null_follows_bounds, m.parameter_layout.size)] for m in models]
+    (heir._null_follows_bounds,) = gathered(follows, [_PADDING.fixed])
+    priors = {
+        name: Parameter(np.zeros(layout.places[name].shape), prior=prior)
+        for model in models
+        for name, prior in model.parameter_priors.by_name().items()
+        if owners.get(name) is model
+    }
+    heir.parameter_priors = Priors.of(priors)
+    heir._subclassed = {
+        n: p for model in models for n, p in model._subclassed.items() if owners.get(n) is model
+    }
+    heir.parameter_groups = joined_groups(models, layout)
+
+
+def joined_groups(models: Sequence[Model], layout: Layout) -> dict[str, tuple[str, ...]]:
+    groups: dict[str, dict[str, None]] = defaultdict(dict)
+    for key, names in (item for model in models for item in model.parameter_groups.items()):
+        groups[key] |= {name: None for name in names if name in layout.places}
+    return {key: tuple(names) for key, names in groups.items() if names}

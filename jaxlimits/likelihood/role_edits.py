@@ -1,0 +1,82 @@
+"""Fix parameters and move their bounds. Only arrays change, so nothing is compiled again."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.inputs import floats
+from jaxlimits.likelihood.parameter import Layout, Roles
+from jaxlimits.likelihood.selection import Groups, as_names, matching_parameters
+from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.trees import known, namespace
+
+
+def _entries(given: Mapping[Any, Any], prefix: str = "") -> Iterable[tuple[str, Any]]:
+    """A nested dict, by dotted names."""
+    for key, value in given.items():
+        yield from (
+            _entries(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(f"{prefix}{key}", value)]
+        )
+
+
+def fixed(
+    layout: Layout, groups: Groups, roles: Roles, is_of_interest: np.ndarray, given: Iterable[Any]
+) -> Roles:
+    """Each of `given` is a dict of values, or names."""
+
+    def chosen(pattern: str) -> list[str]:
+        names = matching_parameters(layout, groups, pattern)
+        return [name for name in names if not is_of_interest[layout.locate(name)].any()] or names
+
+    init, is_held = roles.init, layout.mask([])
+    for item in given:
+        if isinstance(item, Mapping):
+            values = {}
+            for pattern, value in _entries(item):
+                is_listed = isinstance(value, list | tuple) and f"{pattern}.0" in layout.places
+                values |= dict.fromkeys([pattern] if is_listed else chosen(pattern), value)
+            init, is_given = layout.assign(init, values, "fix")
+            is_held |= is_given
+        else:
+            for name in (name for pattern in as_names(item, "fix") for name in chosen(pattern)):
+                is_held[layout.locate(name)] = True
+    return roles._replace(init=init, fixed=roles.fixed | is_held)
+
+
+def stated_bounds(layout: Layout, groups: Groups, given: Any) -> tuple[Box, np.ndarray]:
+    """By coordinate, and which of them are given."""
+    if not isinstance(given, Mapping):
+        raise InputError('with_bounds takes a dict such as {"mu": (0, 10)}.')
+    lower, upper = {}, {}
+    for pattern, pair in _entries(given):
+        if not (isinstance(pair, list | tuple) or getattr(pair, "ndim", 0)) or len(pair) != 2:
+            raise InputError(
+                f"the bounds of {quoted(pattern)} must be a pair (lower, upper). None is no bound."
+            )
+        for name in matching_parameters(layout, groups, pattern):
+            lower[name] = floats(
+                -np.inf if pair[0] is None else pair[0], f"the lower bound of {quoted(name)}"
+            )
+            upper[name] = floats(np.inf if pair[1] is None else pair[1], f"the upper bound of {quoted(name)}")
+    (low, is_given), (high, _) = (
+        layout.assign(np.zeros(layout.size), ends, "bounds", finite=False) for ends in (lower, upper)
+    )
+    has_room = known((low <= high) & (low < np.inf) & (high > -np.inf))
+    if has_room is not None and not has_room.all():
+        name = quoted(layout.label(int(np.argmin(has_room))))
+        raise InputError(f"the bounds of {name} leave it no value. Give them as (lower, upper).")
+    return Box(low, high), is_given
+
+
+def overruled(box: Box, stated: Box, is_given: np.ndarray) -> Box:
+    where = namespace(box, stated).where
+    return Box(where(is_given, stated.lower, box.lower), where(is_given, stated.upper, box.upper))
+
+
+def bounded(roles: Roles, stated: Box, is_given: np.ndarray, null_follows: Any) -> Roles:
+    xp, (lower, upper) = namespace(roles, stated, null_follows), overruled(Box(*roles[1:3]), stated, is_given)
+    init = xp.where(is_given & ~roles.fixed, xp.clip(roles.init, lower, upper), roles.init)
+    null = xp.where(is_given & null_follows, xp.maximum(lower, 0.0), roles.null)
+    return roles._replace(init=init, lower=lower, upper=upper, null=null)
