@@ -12,6 +12,7 @@ import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -33,6 +34,8 @@ _SEARCHING = "searching"
 # within a recorded search, and else None.
 _ANSWERS: ContextVar[Any] = ContextVar("answers", default=None)
 _FLOATS = {float, np.float64}
+# The least batch that gains from running side by side.
+_SIDE_BY_SIDE = 128
 
 
 class _Arrays:
@@ -114,6 +117,27 @@ def _answered(function: Callable[..., T], *args: Any) -> T:
     return answers[-1]
 
 
+def in_turns(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`. Under `vmap`, a CPU takes a small batch member by member.
+
+    Side by side, every choice of a search becomes arithmetic, which takes three times as long to compile.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    flat = jax.custom_batching.custom_vmap(plain := lambda *leaves: function(*structure.unflatten(leaves)))
+
+    @flat.def_vmap
+    def _(size: int, is_batched: list[bool], *leaves: Any) -> tuple[T, Any]:
+        def member(rows: list[Any]) -> T:
+            return plain(*(leaf if row is None else row for leaf, row in zip(leaves, rows, strict=True)))
+
+        rows = [leaf if batched else None for leaf, batched in zip(leaves, is_batched, strict=True)]
+        is_small = size < _SIDE_BY_SIDE and jax.default_backend() == "cpu"
+        found = jax.lax.map(member, rows) if is_small else jax.vmap(member)(rows)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return flat(*leaves)
+
+
 def with_searches(function: Callable[P, T]) -> Callable[P, T]:
     """`staged`, for a function that is light but for its fits.
 
@@ -140,7 +164,9 @@ def with_searches(function: Callable[P, T]) -> Callable[P, T]:
         if is_eager() or _ANSWERS.get() is not None:
             return direct(*args)  # type: ignore[call-arg]
         if (values := known_tree(args)) is None:
-            return run_jitted(replay, run_jitted(searches, *jax.lax.stop_gradient(args)), *args)
+            return run_jitted(
+                replay, in_turns(partial(run_jitted, searches), *jax.lax.stop_gradient(args)), *args
+            )
         with untransformed():
             answers = record(*values)
         return run_jitted(replay, jax.tree.map(np.asarray, answers), *args)
