@@ -20,6 +20,8 @@ from jaxlimits.numerics.trees import Array, Value, known, namespace
 from jaxlimits.numerics.vectorising import MANY
 
 _FIELDS = ("init", "lower", "upper", "fixed", "prior")
+# Of one parameter, and of the grid of all that are scanned.
+MOST_SCAN_POINTS = 100_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +36,9 @@ class Parameter(Pytree):
         upper: The upper bound.
         fixed: Whether fits hold it at `init`.
         prior: Any distribution. It makes a constrained nuisance parameter: fits add its log-density.
+        scan: For a parameter with several minima, such as a mass: a number of evenly spaced points from
+            bound to bound, or the points. Every fit, of toys too, then tries each point, and descends into
+            each valley that they show. Space them no wider than a peak.
 
     Example:
         >>> efficiency = jl.Parameter(1.0, lower=0.0, prior=jl.Normal(1.0, 0.1))
@@ -47,6 +52,7 @@ class Parameter(Pytree):
     upper: Any = np.inf
     fixed: Any = False
     prior: Any = None
+    scan: Any = None
 
     def __post_init__(self) -> None:
         shape = floats(self.init, "a parameter's init").shape
@@ -68,9 +74,25 @@ class Parameter(Pytree):
         inside = known(((self.lower <= self.init) & (self.init <= self.upper)) | self.fixed)
         if inside is not None and not inside.all():
             raise InputError(f"the init of {self!r} lies outside its bounds.")
+        if self.scan is not None:
+            object.__setattr__(self, "scan", self._checked_scan())
+
+    def _checked_scan(self) -> int | Array:
+        if isinstance(self.scan, int | np.integer) and not isinstance(self.scan, bool):
+            if not 2 <= self.scan <= MOST_SCAN_POINTS:
+                raise InputError(f"scan must be 2 to {MOST_SCAN_POINTS:,} points, not {self.scan}.")
+            message = "a number of points to scan needs two finite bounds. Give those, or the points."
+            require((self.lower > -np.inf) & (self.upper < np.inf), message)
+            return int(self.scan)
+        points = floats(self.scan, "a parameter's scan")
+        if points.ndim != 1 or not 0 < points.size <= MOST_SCAN_POINTS:
+            raise InputError(f"scan must be a whole number, or a list of 1 to {MOST_SCAN_POINTS:,} points.")
+        require(abs(points) < np.inf, "the points of a scan must be finite.")
+        return namespace(points).sort(points)
 
     def __repr__(self) -> str:
-        return f"Parameter({', '.join(f'{name}={getattr(self, name)}' for name in _FIELDS)})"
+        fields = _FIELDS if self.scan is None else (*_FIELDS, "scan")
+        return f"Parameter({', '.join(f'{name}={getattr(self, name)}' for name in fields)})"
 
 
 class Roles(NamedTuple):

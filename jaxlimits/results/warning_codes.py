@@ -25,6 +25,8 @@ class WarningCode(enum.IntFlag):
     POOR_FIT = 65536
     AT_BOUND = 131072
     FEW_COUNTS = 262144  # as FEW_EVENTS, where an exact sum can be made
+    MANY_PIECES = 524288
+    NEEDS_SCAN = 1048576
 
 
 _TOO_FEW = "Too few events carry the signal for the asymptotic formulae to be trusted. "
@@ -83,6 +85,10 @@ MESSAGES = {
     WarningCode.POOR_FIT: (
         "Even the best fit is far from the data, so the result rests on a wrong model, and a higher maximum "
         "of the likelihood may exist. Check the data and the yields, as with jl.goodness_of_fit and jl.pulls."
+    ),
+    WarningCode.MANY_PIECES: (
+        "The interval has more pieces than could be followed, so its last piece holds all the rest. "
+        "Narrow the bounds of the parameter, as to one period."
     ),
     WarningCode.IMPRECISE: (
         "The numerical error is large. Use more toys, or for an exact sum a lower tolerance or more nodes."
