@@ -20,8 +20,17 @@ def require_double_precision() -> None:
         )
 
 
+def is_histogram(value: Any) -> bool:
+    """As of hist, boost-histogram and uproot."""
+    return callable(getattr(value, "values", None)) and callable(getattr(value, "variances", None))
+
+
 def floats(value: Any, what: str) -> Value:
-    """`value` in 64 bits: a JAX array if it is traced, else a NumPy one."""
+    """`value` in 64 bits: a JAX array if it is traced, else a NumPy one. A histogram gives its bins."""
+    if is_histogram(value):
+        if getattr(value, "kind", "COUNT") != "COUNT":
+            raise InputError(f"{what} is a profile, whose bins hold means. Give a histogram of counts.")
+        value = value.values()
     if is_traced(value):
         return jnp.asarray(value, float)
     if np.ma.is_masked(value):

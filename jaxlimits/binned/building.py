@@ -1,0 +1,211 @@
+"""From dicts of histograms to the description of an analysis."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlimits.binned.channels import Channel, Sample
+from jaxlimits.binned.declarations import Declaration, NormalConstraint, Role
+from jaxlimits.binned.description import Description
+from jaxlimits.binned.histograms import Histogram, checked_variances, in_binning, read_histogram
+from jaxlimits.binned.laws import POLYNOMIAL_EXPONENTIAL
+from jaxlimits.binned.modifiers import BinFactor, Factor, Modifier, Shift
+from jaxlimits.errors import InputError, quoted, suggestion
+from jaxlimits.likelihood.failure import warn
+from jaxlimits.likelihood.inputs import floats, is_histogram, require
+from jaxlimits.likelihood.selection import matching
+from jaxlimits.numerics.trees import Array, namespace
+
+ONLY_CHANNEL = "channel"
+Place = tuple[str, str]  # a channel, and a sample in it
+
+
+class _Bins(NamedTuple):
+    size: int
+    edges: tuple[Array, ...]
+
+
+def place_name(channel: str, sample: str) -> str:
+    return f"channel {quoted(channel)}, sample {quoted(sample)}"
+
+
+def _named(given: Any, what: str, example: str) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) and name for name in given):
+        raise InputError(f"{what} must be a dict by name, such as {example}.")
+    return given
+
+
+def _by_channel(samples: Any) -> dict[str, Mapping[str, Any]]:
+    example = '{"signal": [3, 1], "background": [9, 5]}'
+    given = _named(samples, "samples", example)
+    if not any(isinstance(item, Mapping) for item in given.values()):
+        given = {ONLY_CHANNEL: given}
+    channels = {name: _named(item, f"channel {quoted(name)}", example) for name, item in given.items()}
+    for name, item in channels.items():
+        if not item:
+            raise InputError(f"channel {quoted(name)}: has no samples.")
+    return channels
+
+
+def _is_number(value: Any) -> bool:
+    return not isinstance(value, list | tuple) and not is_histogram(value) and np.ndim(value) == 0
+
+
+def _root(variances: Array) -> Array:
+    """With a finite gradient in an empty bin."""
+    xp, is_empty = namespace(variances), variances == 0
+    return xp.where(is_empty, 0.0, xp.sqrt(xp.where(is_empty, 1.0, variances)))
+
+
+def observed_counts(given: Any, size: int, edges: tuple[Array, ...], channel: str) -> Array:
+    place = f"channel {quoted(channel)}, the observed counts"
+    return in_binning(read_histogram(given, place), size, edges, place).values
+
+
+class _Builder:
+    def __init__(self, samples: Any) -> None:
+        self.given, self.bins = _by_channel(samples), dict[str, _Bins]()
+        self.histograms: dict[Place, Histogram] = {}
+        self.modifiers: dict[Place, list[Modifier]] = defaultdict(list)
+        self.declared: dict[str, Declaration] = {}
+        for channel, items in self.given.items():
+            found = {name: read_histogram(item, place_name(channel, name)) for name, item in items.items()}
+            edges = next((histogram.edges for histogram in found.values() if histogram.edges), ())
+            self.bins[channel] = bins = _Bins(len(next(iter(found.values())).values), edges)
+            for name, histogram in found.items():
+                self.histograms[channel, name] = in_binning(histogram, *bins, place_name(channel, name))
+
+    def declare(self, name: str, role: Role) -> None:
+        if name in self.declared:
+            raise InputError(f"two parameters are named {quoted(name)}. Choose another name for one.")
+        self.declared[name] = Declaration(name, role, None if role == "normalisation" else NormalConstraint())
+
+    def places(self, samples: Any, channels: Any = None) -> list[Place]:
+        chosen = set(self.given if channels is None else matching(channels, self.given, "channel"))
+        among = [place for place in self.histograms if place[0] in chosen]
+        names = set(matching(samples, dict.fromkeys(sample for _, sample in among), "sample"))
+        return [place for place in among if place[1] in names]
+
+    def spread(self, given: Any, what: str) -> Iterator[tuple[Place, Any]]:
+        """From one value for all samples, a dict by sample, or a dict of those by channel."""
+        found: dict[Place, Any] = {}
+        try:
+            for key, item in given.items() if isinstance(given, Mapping) else [("*", given)]:
+                for sample, value in item.items() if isinstance(item, Mapping) else [(key, item)]:
+                    found |= dict.fromkeys(self.places(sample, key if isinstance(item, Mapping) else None), value)
+        except InputError as error:
+            raise InputError(f"{what}: {error}") from None
+        return iter(found.items())
+
+    def add_factor(self, name: str, samples: Any) -> list[Place]:
+        self.declare(name, "normalisation")
+        pairs = [(s, channel) for channel, s in samples.items()] if isinstance(samples, Mapping) else [(samples,)]
+        places = list(dict.fromkeys(place for pair in pairs for place in self.places(*pair)))
+        for place in places:
+            self.modifiers[place].append(Factor(name))
+        return places
+
+    def add_systematic(self, name: str, effects: Any) -> None:
+        self.declare(name, "systematic")
+        what = f"systematic {quoted(name)}"
+        for place, effect in self.spread(effects, what):
+            self.modifiers[place].append(self.variation(name, place, effect, f"{what}, {place_name(*place)}"))
+
+    def variation(self, name: str, place: Place, effect: Any, where: str) -> Modifier:
+        if _is_number(effect):
+            error = floats(effect, where)
+            require(abs(error) < 1, f"{where}: a relative error of 10% is 0.1. From 1 on, give factors (up, down).")
+            effect = 1 + error, 1 - error
+        if not isinstance(effect, list | tuple) or is_histogram(effect) or len(effect) != 2 or effect[0] is None:
+            raise InputError(f"{where}: give a relative error, or a pair (up, down) of factors or of histograms.")
+        up, down = effect
+        if down is not None and _is_number(up) != _is_number(down):
+            raise InputError(f"{where}: up and down must both be factors, or both be histograms.")
+        if _is_number(up):
+            up, down = floats(up, where), None if down is None else floats(down, where)
+            for factor in (up,) if down is None else (up, down):
+                require((factor > 0) & (factor < np.inf), f"{where}: a factor must be finite and positive.")
+            return Factor(name, POLYNOMIAL_EXPONENTIAL, up, 1 / up if down is None else down)
+
+        def varied(given: Any, side: str) -> Array:
+            at = f"{where}, {side}"
+            return in_binning(read_histogram(given, at), *self.bins[place[0]], at).values
+
+        up = varied(up, "up")
+        return Shift(name, up, 2 * self.histograms[place].values - up if down is None else varied(down, "down"))
+
+    def add_statistics(self, variances: Any, signals: set[Place]) -> None:
+        """A signal has its own factors: its arbitrary normalisation would distort the error of a sum."""
+        if not isinstance(variances, Mapping) and variances is not True:
+            raise InputError('variances must be True, False, or a dict by sample such as {"top": [0.4, 0.1]}.')
+        stated = {} if variances is True else dict(self.spread(variances, "variances"))
+        declared = set()
+        for place, histogram in self.histograms.items():
+            (channel, sample), where = place, place_name(*place)
+            found = stated.get(place, histogram.variances)
+            if found is None and place not in stated and is_histogram(self.given[channel][sample]):
+                warn(
+                    f"{where}: its histogram does not know its variances, so it gets no statistical error. "
+                    "Fill it with a Weight storage, or pass variances=False."
+                )
+            if found is None or found is False:
+                continue
+            name = f"stat_{channel}_{sample}" if place in signals else f"stat_{channel}"
+            if (name, channel) not in declared:
+                self.declare(name, "statistical")
+                declared.add((name, channel))
+            errors = _root(checked_variances(found, len(histogram.values), where))
+            self.modifiers[place].append(BinFactor(name, errors))
+
+    def add_groups(self, groups: Any) -> None:
+        for group, patterns in _named(groups, "groups", '{"jets": ["JES", "JER"]}').items():
+            for name in matching(patterns, self.declared, "parameter"):
+                self.declared[name] = self.declared[name]._replace(groups=(*self.declared[name].groups, group))
+
+    def channels(self, observed: Any, signals: set[Place]) -> Iterator[Channel]:
+        if observed is not None:
+            observed = by_channel_name(observed, list(self.given))
+            if missing := [name for name in self.given if name not in observed]:
+                raise InputError(f"channel {quoted(missing[0])}: has no observed counts.")
+        for channel, (size, edges) in self.bins.items():
+            nominal = {name: self.histograms[channel, name].values for name in self.given[channel]}
+            if observed is None:
+                counts = sum((y for name, y in nominal.items() if (channel, name) not in signals), np.zeros(size))
+            else:
+                counts = observed_counts(observed[channel], size, edges, channel)
+            samples = (Sample(name, y, tuple(self.modifiers[channel, name])) for name, y in nominal.items())
+            yield Channel(channel, tuple(samples), counts, edges)
+
+
+def by_channel_name(observed: Any, names: list[str]) -> Mapping[str, Any]:
+    if not isinstance(observed, Mapping):
+        if len(names) > 1:
+            raise InputError("the observed counts of several channels must be a dict by channel.")
+        return {names[0]: observed}
+    for name in observed.keys() - names:
+        raise InputError(f"the observed counts: there is no channel {quoted(name)}. {suggestion(name, names)}")
+    return observed
+
+
+def build(
+    samples: Any, observed: Any, signal: Any, factors: Any, systematics: Any, variances: Any, groups: Any
+) -> Description:
+    builder, signals = _Builder(samples), set[Place]()
+    interest = {} if signal is None else signal if isinstance(signal, Mapping) else {"mu": signal}
+    for name, chosen in _named(interest, "signal", '{"mu": "higgs"}').items():
+        try:
+            signals.update(builder.add_factor(name, chosen))
+        except InputError as error:
+            raise InputError(f"{error} Name the signal with signal=..., or pass signal=None.") from None
+    for name, chosen in _named({} if factors is None else factors, "factors", '{"k_top": "top"}').items():
+        builder.add_factor(name, chosen)
+    example = '{"xsec": {"top": 0.1}}'
+    for name, effects in _named({} if systematics is None else systematics, "systematics", example).items():
+        builder.add_systematic(name, effects)
+    if variances is not False and variances is not None:
+        builder.add_statistics(variances, signals)
+    builder.add_groups({} if groups is None else groups)
+    poi = next(iter(interest)) if len(interest) == 1 else tuple(interest) or None
+    return Description(tuple(builder.channels(observed, signals)), tuple(builder.declared.values()), poi)
