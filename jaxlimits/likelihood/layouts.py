@@ -1,7 +1,7 @@
 """The flat vector of a model that is made from others."""
 
 import math
-from collections import defaultdict
+from collections import ChainMap, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Layout, Parameter, Roles
+from jaxlimits.likelihood.role_edits import joined_starts
 from jaxlimits.likelihood.stacked_priors import Priors
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.trees import Array, namespace
@@ -80,9 +81,13 @@ def inherit(heir: Model, donors: Sequence[tuple[Model, Collection[str]]]) -> Non
         if owners.get(name) is model
     }
     heir.parameter_priors = Priors.of(priors)
-    heir._subclassed = {
-        n: p for model in models for n, p in model._subclassed.items() if owners.get(n) is model
-    }
+
+    def owned(attribute: str) -> list[dict[str, Any]]:
+        return [{n: v for n, v in getattr(m, attribute).items() if owners.get(n) is m} for m in models]
+
+    heir._subclassed = dict(ChainMap(*owned("_subclassed")))
+    heir.parameter_scans = dict(ChainMap(*owned("parameter_scans")))
+    heir.parameter_starts = joined_starts(owned("parameter_starts"))
     heir.parameter_groups = joined_groups(models, layout)
 
 

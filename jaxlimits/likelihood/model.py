@@ -56,6 +56,8 @@ class Model(Pytree):
         parameter_layout: Where each parameter lies in the flat vector of a fit, and its `labels`.
         parameter_roles: By coordinate of that vector: start, bounds, whether fixed, and "no signal".
         parameter_priors: The priors of the parameters that have one.
+        parameter_scans: The `scan` of the parameters that have one.
+        parameter_starts: By name, a row for each further start. It is NaN where a start does not say.
         parameter_groups: The names in each group, which the edits take in place of a name.
         parameter_firm_bounds: The bounds without those that are only defaults. None if all are firm.
 
@@ -72,6 +74,8 @@ class Model(Pytree):
     parameter_layout: Layout
     parameter_roles: Roles
     parameter_priors: Priors
+    parameter_scans: Mapping[str, Any] = MappingProxyType({})
+    parameter_starts: Mapping[str, Array] = MappingProxyType({})
     parameter_groups: Groups = MappingProxyType({})
     parameter_firm_bounds: Box | None = None
     # Whether a lower bound above zero is also the value for no signal: for all coordinates, or for each.
@@ -120,6 +124,7 @@ class Model(Pytree):
         self.parameter_layout = layout = Layout.of(parameters)
         named = layout.by_name(parameters)
         self.parameter_roles, self.parameter_priors = Roles.of(named.values()), Priors.of(named)
+        self.parameter_scans = {name: p.scan for name, p in named.items() if p.scan is not None}
         # The packed arrays do not hold what a subclass of `Parameter` adds.
         self._subclassed = {name: p for name, p in named.items() if type(p) is not Parameter}
         self._poi, self._held = tuple(poi) if isinstance(poi, list) else poi, Held.of(content)
@@ -144,7 +149,8 @@ class Model(Pytree):
         fields = [layout.by_name(layout.unpack(field)) for field in self.parameter_roles[:4]]
 
         def parameter(name: str) -> Parameter:
-            plain = Parameter(*(field[name] for field in fields), priors.get(name))  # type: ignore[call-arg]
+            scan = self.parameter_scans.get(name)
+            plain = Parameter(*(field[name] for field in fields), priors.get(name), scan)  # type: ignore[call-arg]
             if name not in self._subclassed:
                 return plain
             vars(own := copy.copy(self._subclassed[name])).update(vars(plain))
@@ -290,6 +296,28 @@ class Model(Pytree):
             )
             if other.parameter_firm_bounds is not None:
                 other.parameter_firm_bounds = role_edits.overruled(other.parameter_firm_bounds, *stated)
+        for name, scan in self.parameter_scans.items():
+            span = (other.parameter_roles.upper - other.parameter_roles.lower)[layout.places[name]]
+            message = f"{quoted(name)} is scanned from bound to bound, so both must be finite."
+            inputs.require((span < np.inf) | (np.ndim(scan) > 0), message)
+        return other
+
+    def with_starts(self, *starts: Mapping[str, Any]) -> Self:
+        """The same model with further starts, which every fit that decides a result tries too.
+
+        Args:
+            *starts: For each, a dict of values by name, wildcard or group. They add to any earlier ones.
+
+        Returns:
+            A new model.
+
+        Example:
+            >>> print(jl.models.on_off().with_starts({"b": 50.0}, {"s": 9.0}).parameter_starts["b"])
+            [50. nan]
+        """
+        other, named = copy.copy(self), (self.parameter_layout, self.parameter_groups)
+        added = role_edits.further_starts(*named, self.parameter_roles, starts)
+        other.parameter_starts = role_edits.joined_starts([self.parameter_starts, added])
         return other
 
     def rename(self, names: Renaming | None = None, /, **more: str) -> "Model":

@@ -1,6 +1,6 @@
 """Fix parameters and move their bounds. Only arrays change, so nothing is compiled again."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxlimits.likelihood.inputs import floats
 from jaxlimits.likelihood.parameter import Layout, Roles
 from jaxlimits.likelihood.selection import Groups, as_names, matching_parameters
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import known, namespace
+from jaxlimits.numerics.trees import Array, known, namespace
 
 
 def _entries(given: Mapping[Any, Any], prefix: str = "") -> Iterable[tuple[str, Any]]:
@@ -80,3 +80,31 @@ def bounded(roles: Roles, stated: Box, is_given: np.ndarray, null_follows: Any) 
     init = xp.where(is_given & ~roles.fixed, xp.clip(roles.init, lower, upper), roles.init)
     null = xp.where(is_given & null_follows, xp.maximum(lower, 0.0), roles.null)
     return roles._replace(init=init, lower=lower, upper=upper, null=null)
+
+
+def further_starts(layout: Layout, groups: Groups, roles: Roles, starts: Sequence[Any]) -> dict[str, Array]:
+    """By name, a row for each start. NaN where one does not say."""
+    rows, is_named = [], layout.mask([])
+    for start in starts:
+        if not isinstance(start, Mapping) or not start:
+            raise InputError('with_starts takes dicts of values by name, such as {"phase": 3.0}.')
+        values = {n: value for key, value in _entries(start) for n in matching_parameters(layout, groups, key)}
+        row, is_given = layout.assign(np.full(layout.size, np.nan), values, "with_starts")
+        is_outside = known((row < roles.lower) | (row > roles.upper))
+        if is_outside is not None and is_outside.any():
+            name = quoted(layout.label(int(np.argmax(is_outside))))
+            raise InputError(f"with_starts: the value of {name} lies outside its bounds.")
+        rows.append(row)
+        is_named |= is_given
+    table = namespace(rows).stack(rows) if rows else None
+    return {name: table[:, at] for name, at in layout.places.items() if is_named[at].any()}  # type: ignore[index]
+
+
+def joined_starts(each: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
+    """The rows of one after those of the other."""
+    each = [starts for starts in each if starts]
+    counts, joined = [len(next(iter(starts.values()))) for starts in each], {}
+    for name, shape in {name: rows.shape[1:] for starts in each for name, rows in starts.items()}.items():
+        blocks = [s.get(name, np.full((count, *shape), np.nan)) for s, count in zip(each, counts, strict=True)]
+        joined[name] = namespace(blocks).concatenate(blocks)
+    return joined

@@ -120,7 +120,8 @@ class Renamed(View):
         self._null_follows_bounds, priors = inner._null_follows_bounds, inner.parameter_priors
         self.parameter_priors = replace(priors, names=tuple(map(new, priors.names)))
         self.parameter_groups = {key: tuple(map(new, group)) for key, group in inner.parameter_groups.items()}
-        self._subclassed = {new(name): parameter for name, parameter in inner._subclassed.items()}
+        for attribute in ("_subclassed", "parameter_scans", "parameter_starts"):
+            setattr(self, attribute, {new(name): value for name, value in getattr(inner, attribute).items()})
         self._origin = {
             path: Origin(source, {**names, **{first: new(last) for first, last in earlier.items()}})
             for path, (source, earlier) in origins(inner).items()
