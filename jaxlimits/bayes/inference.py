@@ -1,5 +1,6 @@
 """Posteriors and credible limits."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -84,7 +85,13 @@ def bayesian_construction(
         draws = 2 * -(-max(toys.n, _LEAST_DRAWS) // (2 * CHAINS))
         sampler = Sampler(jax.random.fold_in(toys.key, toys.first), np.int64(draws))
     count = _count(model, problem, nuisance)
-    integration = Integration(_prior(method.prior, problem, count), nuisance, sampler)
+    prior, in_log = (
+        _prior(method.prior, problem, count),
+        model.parameter_priors.logarithmic(model.parameter_layout),
+    )
+    integration = Integration(
+        replace(prior, is_logarithmic=in_log if in_log.any() else None), nuisance, sampler
+    )
     settings = calculator if isinstance(calculator, Asymptotic) else Asymptotic()
     description = "quadrature" if sampler is None else f"{CHAINS} chains of {sampler.draws} draws"
     return BayesianConstruction(Request(cl, shape), integration, count, settings), description

@@ -10,6 +10,7 @@ import numpy as np
 from jaxlimits.calculators.exact.count import Count
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.distributions import is_distribution
+from jaxlimits.likelihood.log_normal import is_log_normal, log_jacobian
 from jaxlimits.likelihood.problem import Likelihood, given
 from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import poisson
@@ -29,6 +30,8 @@ class Prior:
     function: Program | None = None  # the logarithm
     count: Count | None = None  # for the reference prior
     is_jeffreys: bool = field(default=False, metadata={"static": True})
+    # The coordinates whose own prior is a density of their logarithm, if there are any.
+    is_logarithmic: Array | None = None
 
     @property
     def is_from_model(self) -> bool:
@@ -42,8 +45,11 @@ class Prior:
 
     def log_at_point(self, likelihood: Likelihood, poi: Array, x: Array) -> Array:
         """The part that depends on the nuisance parameters."""
+        log_volume = (
+            jnp.zeros(()) if self.is_logarithmic is None else log_jacobian(x, self.is_logarithmic).sum()
+        )
         if not self.is_jeffreys:
-            return jnp.zeros(())
+            return log_volume
         asimov, mu = given(likelihood, likelihood.expectation(x)), x[poi]
 
         def slopes(mu: Array) -> tuple[Array, Array]:
@@ -55,7 +61,7 @@ class Prior:
         rates = likelihood.counts(x)[1]
         faint = (rates > 0) & (rates <= poisson.EMPTY)
         information = curvature + jnp.sum(jnp.where(faint, rises**2 / jnp.where(faint, rates, 1.0), 0.0))
-        return 0.5 * jnp.log(jnp.maximum(information, 1e-300))
+        return log_volume + 0.5 * jnp.log(jnp.maximum(information, 1e-300))
 
 
 def _information(count: Count, mu: Array) -> Array:
@@ -83,7 +89,9 @@ def _log_density(held: Held, mu: Array) -> Array:
     value = jnp.asarray(prior.log_prob(mu) if is_distribution(prior) else prior(mu), float)
     if value.size != 1:
         raise InputError(f"the prior must give one number for a signal, but gives shape {value.shape}.")
-    if not is_distribution(prior):
+    if is_distribution(prior) and is_log_normal(prior):
+        value += log_jacobian(mu)
+    elif not is_distribution(prior):
         value = jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
     return value.reshape(())
 

@@ -12,7 +12,9 @@ from jaxlimits.likelihood.curve import lowest_fit
 from jaxlimits.likelihood.distributions import Normal, SplitNormal, has_density_of
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.fitting import covariance_at
+from jaxlimits.likelihood.log_normal import is_log_normal
 from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import implicit
@@ -89,8 +91,11 @@ def prefit(model: Model, fitted: Fitted) -> Prefit:
     layout, x, peaks, unstated = model.parameter_layout, fitted.x, [], []
     for name, prior in model.parameter_priors.by_name().items():
         at = layout.places[name]
-        if has_density_of(Normal, prior):
+        if has_density_of(Normal, prior) or has_density_of(MultivariateNormal, prior):
             peaks.append((at, prior.mean, prior.sigma))
+        elif is_log_normal(prior):
+            # The change of the parameter for one unit of θ, where the fit is.
+            peaks.append((at, prior.median, x[at] * prior.sigma))
         elif has_density_of(SplitNormal, prior):
             peaks.append((at, prior.mode, xp.where(x[at] < prior.mode, prior.below, prior.above)))
         else:

@@ -9,6 +9,7 @@ from jaxlimits.errors import InputError
 from jaxlimits.likelihood.binding import bind, free_coordinates
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.model import Model
+from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Array
 from jaxlimits.results.display import Row, columns
 from jaxlimits.results.result import Result, result_class, static
@@ -19,7 +20,7 @@ class PullResult(Result):
     """The result of `jl.pulls`. θ₀ and Δθ are the peak and the width of a constraint or prior.
 
     Attributes:
-        pull: (θ̂ − θ₀)/Δθ for each of `names`. NaN for a flat prior.
+        pull: (θ̂ − θ₀)/Δθ for each of `names`. NaN for a flat prior, and the θ of κ^θ for a log-normal one.
         constraint: The fitted error over Δθ.
         names: The free parameters that have a constraint or a prior, element by element.
     """
@@ -59,8 +60,12 @@ def pulls(model: Model, data: Any) -> PullResult:
         )
     fitted = Fitted.of(model, problem)
     (centre, width), (covariance, warning_codes) = prefit(model, fitted), fitted.covariance()
+    shift = fitted.x - centre
+    if (in_log := model.parameter_priors.logarithmic(model.parameter_layout)).any():
+        ratio = xp.where(in_log, fitted.x, 1.0) / xp.where(in_log, centre, 1.0)
+        shift = xp.where(in_log, fitted.x * xp.log(ratio), shift)
     result = PullResult(
-        pull=((fitted.x - centre) / width)[chosen],
+        pull=(shift / width)[chosen],
         constraint=(covariance.errors / width)[chosen],
         names=labels_of(model, chosen),
         status=fitted.found.status,

@@ -10,9 +10,26 @@ import jax.numpy as jnp
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood import distributions, inputs
 from jaxlimits.likelihood.distributions import Normal, Poisson, is_distribution, mean_of
+from jaxlimits.likelihood.log_normal import LogNormal, is_log_normal
 from jaxlimits.likelihood.model import Capabilities, Model, Poi, traceable
-from jaxlimits.likelihood.recording import current_record
+from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
+from jaxlimits.likelihood.recording import Record, current_record
 from jaxlimits.likelihood.unbinned.panel_edges import using
+
+# A fit to the Asimov data of these returns the parameters that made them.
+_UNBIASED = (Poisson, Normal, MultivariateNormal, LogNormal)
+
+
+def _note_scatter(record: Record, distribution: Any, value: jax.Array) -> None:
+    if distributions.has_density_of(Normal, distribution) or is_log_normal(distribution):
+        record.sigmas.append(jnp.broadcast_to(distribution.sigma, value.shape).ravel())
+    elif distributions.has_density_of(MultivariateNormal, distribution):
+        record.covariances.append(value.size // value.shape[-1] * distribution.covariance.ravel())
+        record.precisions.append(distribution.precision.ravel())
+
+
+def _asimov_datum(distribution: Any) -> Any:
+    return jnp.asarray(distribution.median) if is_log_normal(distribution) else mean_of(distribution)
 
 
 class DistributionModel(Model):
@@ -36,9 +53,7 @@ class DistributionModel(Model):
     def _logpdf(self, params: Any, data: Any) -> jax.Array:
         found, structure = self._distributions(params)
         if record := current_record():
-            record.is_unbiased.append(
-                all(type(distribution) in (Poisson, Normal) for _, distribution in found)
-            )
+            record.is_unbiased.append(all(type(distribution) in _UNBIASED for _, distribution in found))
         else:
             with using(None):
                 data = inputs.data_like(self._means(params), data)
@@ -49,8 +64,8 @@ class DistributionModel(Model):
                 total += jnp.sum(distributions.poisson_terms(value, rate, namer))
                 continue
             total += jnp.sum(distribution.log_prob(value))
-            if distributions.has_density_of(Normal, distribution) and record:
-                record.sigmas.append(jnp.broadcast_to(distribution.sigma, value.shape).ravel())
+            if record:
+                _note_scatter(record, distribution, value)
         return total
 
     def expected(self, params: Any) -> Any:
@@ -58,7 +73,7 @@ class DistributionModel(Model):
 
     def _means(self, params: Any) -> Any:
         found, structure = self._distributions(params)
-        return structure.unflatten(mean_of(distribution) for _, distribution in found)
+        return structure.unflatten(_asimov_datum(distribution) for _, distribution in found)
 
     def sample(self, key: jax.Array, params: Any) -> Any:
         found, structure = self._distributions(params)

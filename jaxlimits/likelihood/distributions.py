@@ -16,7 +16,7 @@ from jaxlimits.numerics.trees import Array, Value
 _LIBRARIES = ("numpyro", "distreqx", "distrax", "tensorflow_probability", "evermore")
 
 
-class _Distribution:
+class Distribution:
     """A pytree of its attributes."""
 
     def __init_subclass__(cls) -> None:
@@ -40,7 +40,7 @@ def poisson_terms(count: Value, rate: Value, namer: Namer | None = None, is_plai
     return -poisson.relaxed_deviance(count, rate) - poisson.saturated(count)
 
 
-class Poisson(_Distribution):
+class Poisson(Distribution):
     """Poisson counts. They need not be integers, since Asimov data are not.
 
     A fit keeps the rate from going negative, and lets it reach zero where nothing was seen. A subclass
@@ -71,7 +71,7 @@ class Poisson(_Distribution):
         return draw(key, jnp.broadcast_to(self.rate, (*sample_shape, *self.rate.shape)))
 
 
-class Normal(_Distribution):
+class Normal(Distribution):
     """Independent normal measurements, or a normal prior.
 
     Args:
@@ -100,7 +100,7 @@ class Normal(_Distribution):
         return self.mean + self.sigma * jax.random.normal(key, (*sample_shape, *self.mean.shape))
 
 
-class SplitNormal(_Distribution):
+class SplitNormal(Distribution):
     """An asymmetric error: two half normals that meet at their peak.
 
     Args:

@@ -28,14 +28,30 @@ class _Terms(NamedTuple):
     rates: Value
     sigmas: Array
     floors: Array
+    covariances: Array
+    precisions: Array
+
+    @property
+    def scatter(self) -> Array:
+        return jnp.append(self.sigmas**2, self.covariances) if self.covariances.size else self.sigmas**2
+
+    def chi2_of(self, scatter: Array) -> Array:
+        """What data with this `scatter` about their means add to χ² on average."""
+        independent = jnp.sum(scatter[: self.sigmas.size] / self.sigmas**2)
+        return (
+            independent + scatter[self.sigmas.size :] @ self.precisions
+            if self.precisions.size
+            else independent
+        )
 
 
 class _Observation(NamedTuple):
     """Data, and what Asimov data need besides to stand for the average over all data sets.
 
     A prior, or a constraint written into the function, has no datum that could move with the fit.
-    The term −tilt·(x − truth) moves it instead, exactly so for a normal one. `variances` are
-    the scatter of normal measurements, which tells about a σ that depends on the parameters.
+    The term −tilt·(x − truth) moves it instead, exactly so for a normal one; for a log-normal prior it is
+    linear in ln x. `variances` are the scatter of normal measurements, which tells about a σ that depends
+    on the parameters.
     """
 
     data: Any
@@ -54,6 +70,7 @@ class FunctionLikelihood:
     is_nuisance: Array | None  # None if Asimov data need no tilt
     wall_count: int = field(metadata={"static": True})
     floor_count: int = field(metadata={"static": True})
+    is_logarithmic: Array | None = None  # None if no prior is log-normal
     poor_value, has_flat_spots = np.inf, True
 
     @property
@@ -63,9 +80,14 @@ class FunctionLikelihood:
     def evaluate(self, x: Array) -> tuple[Array, Walls]:
         data, tilt, truth, variances = self.observation
         terms = self.terms(x, data)
-        value = terms.value + 0.5 * jnp.sum(variances / terms.sigmas**2)
+        value = terms.value + 0.5 * terms.chi2_of(variances)
         if tilt is not None:
-            value -= jnp.sum(tilt * (x - truth))
+            shift = x - truth
+            if self.is_logarithmic is not None:
+                in_log = self.is_logarithmic & (truth > 0) & (x > 0)
+                ratio = jnp.where(in_log, x, 1.0) / jnp.where(in_log, truth, 1.0)
+                shift = jnp.where(in_log, truth * jnp.log(ratio), shift)
+            value -= jnp.sum(tilt * shift)
         return value, poisson.walls(*_with_floors(terms, terms.floors))
 
     def expand(self, x: Array, penalty: Penalty) -> Expansion:
@@ -90,7 +112,7 @@ class FunctionLikelihood:
     def expectation(self, x: Array) -> _Observation:
         assert self.expected is not None
         data = self.expected(x)
-        level = _Observation(data, None, None, self.terms(x, data).sigmas ** 2)
+        level = _Observation(data, None, None, self.terms(x, data).scatter)
         if self.is_nuisance is None:
             return level
 
@@ -153,15 +175,25 @@ def stage_likelihood(
         given = dict(zip(map(id, jax.tree.leaves(data)), leaves, strict=True))
         counts.extend(known(given.get(id(count), count)) for count in record.given)
         is_unbiased.extend(record.is_unbiased)
-        parts = record.counts, record.rates, record.sigmas, record.floors
+        parts = (
+            record.counts,
+            record.rates,
+            record.sigmas,
+            record.floors,
+            record.covariances,
+            record.precisions,
+        )
         return _Terms(-value.reshape(()), *map(_joined, parts))
 
     zeros = np.zeros(len(is_nuisance))
     program, shapes = stage_model(terms, owner, zeros, data)
     tilt, tilted = (None, None) if len(is_unbiased) == models and all(is_unbiased) else (zeros, is_nuisance)
-    observation = _Observation(data, tilt, tilt, np.zeros(shapes.sigmas.shape))
+    observation = _Observation(data, tilt, tilt, np.zeros(shapes.sigmas.size + shapes.covariances.size))
     walls, floors = shapes.counts.size + shapes.floors.size, shapes.floors.size
-    likelihood = FunctionLikelihood(observation, program, expected, hessian, tilted, walls, floors)
+    in_log = owner.parameter_priors.logarithmic(owner.parameter_layout)
+    likelihood = FunctionLikelihood(
+        observation, program, expected, hessian, tilted, walls, floors, in_log if in_log.any() else None
+    )
     name, valid = partial(name_among, namers), np.True_
     # Counts are mostly the data themselves, and then need no program to be seen.
     if not all(count is not None and np.all(count >= 0) for count in counts):

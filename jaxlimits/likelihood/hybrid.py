@@ -4,8 +4,9 @@ Hill, "Comment on 'Including systematic uncertainties in confidence interval con
 statistics'", eqs. 1 and 3.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.likelihood.constraints import Constraints
+from jaxlimits.likelihood.log_normal import is_log_normal
 from jaxlimits.likelihood.model import Capabilities, Model
 from jaxlimits.likelihood.priors import Rule, draw_from
 from jaxlimits.likelihood.problem import Likelihood, given, log_likelihood
@@ -67,20 +69,27 @@ class _Measured(Model):
         self._set_up(layout.structure.unflatten(plain), model.poi, model)
         self.parameter_layout, self.parameter_roles = layout, model.parameter_roles
 
-    def _terms(self, params: Any) -> Iterator[tuple[str, Any, Array]]:
-        """The name, the prior, and the parameter plus its start value."""
+    def _terms(self, params: Any) -> Iterator[tuple[str, Any, Callable[[Array], Array]]]:
+        """The name, the prior, and the map between a measurement and the prior's argument, either way."""
         layout, priors = self.parameter_layout, self._content.parameter_priors.by_name()
         values, init = layout.by_name(params), self.parameter_roles.init
-        return ((name, priors[name], values[name] + init[layout.places[name]]) for name in self._names)
+        for name in self._names:
+            value, start = values[name], init[layout.places[name]]
+            if is_log_normal(priors[name]):
+                yield name, priors[name], partial(jnp.divide, value * start)
+            else:
+                yield name, priors[name], partial(jnp.subtract, value + start)
 
     def logpdf(self, params: Any, data: Any) -> Array:
-        terms = (prior.log_prob(value - data["measured"][name]) for name, prior, value in self._terms(params))
+        terms = (prior.log_prob(swap(data["measured"][name])) for name, prior, swap in self._terms(params))
         return self._content.logpdf(params, data["data"]) + sum(map(jnp.sum, terms))
 
     def sample(self, key: jax.Array, params: Any) -> dict[str, Any]:
         measured = {
-            name: value - draw_from(prior, jax.random.fold_in(key, i + 1), value.shape)
-            for i, (name, prior, value) in enumerate(self._terms(params))
+            name: swap(
+                draw_from(prior, jax.random.fold_in(key, i + 1), self.parameter_layout.places[name].shape)
+            )
+            for i, (name, prior, swap) in enumerate(self._terms(params))
         }
         return {"data": self._content.sample(jax.random.fold_in(key, 0), params), "measured": measured}
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.constraints import constrained_names
 from jaxlimits.likelihood.distributions import mean_of
+from jaxlimits.likelihood.log_normal import is_log_normal, log_jacobian
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.stacked_priors import row_of
 from jaxlimits.numerics.quadrature import density_rule
@@ -88,7 +89,7 @@ class Rule(NamedTuple):
     coordinates: Value
     nodes: Value
     log_weights: Value
-    log_volumes: Array  # the weights without the priors
+    log_volumes: Array  # the weights without the terms that the priors add to a fit
     log_mass: Value  # of the priors within the bounds
 
     def points(self, x: Value) -> Value:
@@ -105,7 +106,7 @@ def centres(model: Model) -> Value:
     for name, prior in model.parameter_priors.by_name().items():
         if _is_joint(prior, layout.places[name].shape):
             raise InputError(f"the prior of {quoted(name)} ties its elements together. Use jl.Toys(...).")
-        mean = mean_of(prior)
+        mean = prior.median / jnp.exp(prior.sigma**2) if is_log_normal(prior) else mean_of(prior)
         means[name] = jnp.where(jnp.isfinite(mean), mean, start[layout.places[name]])
     return layout.assign(start, means, "a prior")[0][drawn_coordinates(model)]
 
@@ -117,7 +118,10 @@ def log_densities(model: Model, values: Array) -> Array:
     x = values[np.minimum(np.searchsorted(coordinates, np.arange(layout.size)), len(coordinates) - 1)]
     x = jnp.where(layout.mask(coordinates), x, start)
     terms = {name: prior.log_prob(x[layout.places[name]]) for name, prior in priors.items()}
-    return layout.assign(start, terms, "a prior", finite=False)[0][coordinates]
+    logs = layout.assign(start, terms, "a prior", finite=False)[0]
+    if (in_log := model.parameter_priors.logarithmic(layout)).any():
+        logs += log_jacobian(x, in_log)
+    return logs[coordinates]
 
 
 def rule(model: Model, size: int, box: Box) -> Rule:
@@ -128,5 +132,7 @@ def rule(model: Model, size: int, box: Box) -> Rule:
     grid = np.indices((size,) * len(coordinates)).reshape(len(coordinates), -1).T
     columns = np.arange(len(coordinates))
     log_weights, log_volumes = (part[grid, columns].sum(axis=1) for part in logs)
+    if (in_log := model.parameter_priors.logarithmic(model.parameter_layout)[coordinates]).any():
+        log_volumes += log_jacobian(nodes[grid, columns], in_log).sum(axis=1)
     log_mass = jax.nn.logsumexp(log_weights)
     return Rule(jnp.asarray(coordinates), nodes[grid, columns], log_weights - log_mass, log_volumes, log_mass)

@@ -32,6 +32,9 @@ class Record:
     is_plain: list[bool] = field(default_factory=list)
     # Of measurements that the data hold, as opposed to constraints.
     sigmas: list[Array] = field(default_factory=list)
+    # Likewise of correlated ones: the elements of each covariance times its repeats, and of its inverse.
+    covariances: list[Array] = field(default_factory=list)
+    precisions: list[Array] = field(default_factory=list)
     # For each model of distributions: whether the mean of its data is sure to be fitted by its parameters.
     is_unbiased: list[bool] = field(default_factory=list)
     # The lowest values of intensities. They must not go negative, but are no terms of the likelihood.

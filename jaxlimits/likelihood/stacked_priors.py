@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError
+from jaxlimits.likelihood.log_normal import is_log_normal
 from jaxlimits.likelihood.parameter import Layout, Parameter
 from jaxlimits.likelihood.recording import recording
 from jaxlimits.numerics.pytrees import Held
@@ -62,6 +63,13 @@ class Priors:
         """Each stack, the coordinates of its parameters, and their indices in `names`."""
         for stack, members in zip(self.stacks, self.members, strict=True):
             yield stack, np.stack([layout.places[self.names[i]] for i in members]), np.array(members)
+
+    def logarithmic(self, layout: Layout) -> np.ndarray:
+        """A mask of the coordinates whose prior is a density of their logarithm."""
+        mask = np.zeros(layout.size, bool)
+        for stack, places, _ in self.groups(layout):
+            mask[places] = is_log_normal(stack.get())
+        return mask
 
     def map(self, function: Callable[..., Any], layout: Layout, x: Array) -> Iterator[tuple[np.ndarray, Any]]:
         """By stack: its coordinates, and `function(prior, value, index)` for each of its members."""

@@ -36,6 +36,7 @@ Edges = dict[Domain, Value]
 @dataclass
 class _Setting:
     edges: Edges | None
+    data: Any
     terms: list[Any] = field(default_factory=list)
     trace: Any = field(default_factory=trace_state)
 
@@ -44,12 +45,13 @@ _SETTING: ContextVar[_Setting | None] = ContextVar("edges", default=None)
 
 
 @contextmanager
-def using(edges: Edges | None) -> Iterator[list[Any]]:
+def using(edges: Edges | None, data: Any = None) -> Iterator[list[Any]]:
     """Integrate with `edges`, or for None with the least ones. Yields the terms that are used meanwhile.
 
     One inside a further `jit`, `vmap` or `scan` cannot be seen from outside, and chooses its own rule.
+    Toys of terms that state no `max_events` get the room of the events in `data`.
     """
-    token = _SETTING.set(setting := _Setting(edges))
+    token = _SETTING.set(setting := _Setting(edges, data))
     try:
         yield setting.terms
     finally:
