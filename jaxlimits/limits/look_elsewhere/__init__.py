@@ -1,0 +1,1 @@
+"""The look-elsewhere effect: from a local significance to a global one."""

@@ -1,0 +1,140 @@
+"""Find the parameters that have no meaning without signal, such as the mass of a peak."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlimits.likelihood.constraints import constrained_names
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.problem import Likelihood, Problem, counts_at
+from jaxlimits.numerics.backend import compiled, known_tree
+from jaxlimits.numerics.internals import untransformed
+from jaxlimits.numerics.solver.minimise import minimise
+from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.trees import Array, known
+
+# Where in its range a parameter is tried. No symmetry of a model relates these places.
+_SHARES = np.array([0.2917, 0.7639])
+# Changes of ln L that count as none: without signal, and with the little that a bound such as 10⁻⁴ leaves.
+_NO_CHANGE, _LITTLE_CHANGE = 1e-6, 0.5
+# Above so many parameters, one fit is quicker than trying each.
+_FEW = 3
+
+
+class Floating(NamedTuple):
+    """The parameters that float under the signal, and those of them that lack two finite bounds."""
+
+    coordinates: np.ndarray
+    names: tuple[str, ...]
+    unbounded: tuple[str, ...]
+
+
+def _unconstrained(model: Model, poi: int) -> np.ndarray:
+    """Which coordinates are free, and have neither a prior nor a constraint."""
+    layout = model.parameter_layout
+    held = layout.coordinates(
+        [*model.parameter_priors.names, *constrained_names(model.auxiliary_constraints())]
+    )
+    return layout.mask(layout.order) & ~layout.mask([poi, *held])
+
+
+def _known_or(value: Any, default: float) -> Any:
+    """The numbers in `value`, or if a transformation hides them, arbitrary ones about `default`."""
+    if (seen := known(value)) is not None:
+        return seen
+    spread = 1 + 0.1 * np.sin(1.0 + np.arange(np.size(value))).reshape(np.shape(value))
+    return (default * spread).astype(value.dtype)
+
+
+@compiled
+def _evaluated(likelihood: Likelihood, x: Array) -> Array:
+    return likelihood.evaluate(x)[0]
+
+
+def _by_solver(likelihood: Likelihood, poi: Array, x: np.ndarray) -> Array:
+    """A plain call compiles the solver anyway."""
+    return minimise(likelihood, Box(x, x), x[None], poi).relaxed
+
+
+def _moved(x: np.ndarray, coordinate: Any, value: Any) -> np.ndarray:
+    x = x.copy()
+    x[coordinate] = value
+    return x
+
+
+def _change(value_at: Callable[[np.ndarray], Array], x: np.ndarray, coordinate: int, places: Array) -> float:
+    return float(np.ptp([value_at(x), *(value_at(_moved(x, coordinate, place)) for place in places)]))
+
+
+def _sifted(problem: Problem, x: np.ndarray, suspects: list[int], places: Array, limit: float) -> list[int]:
+    """Those that quick tests do not clear."""
+    likelihood = problem.likelihood
+    if likelihood.wall_count:
+        rates = counts_at(likelihood, x)[1]
+
+        def distance(index: int) -> float:
+            others = counts_at(likelihood, _moved(x, index, places[0, index]))[1]
+            return float(np.sum((others - rates) ** 2 / (np.abs(others) + np.abs(rates) + 1e-12)))
+
+        suspects = [index for index in suspects if distance(index) < limit]
+    if len(suspects) > _FEW and limit == _NO_CHANGE:
+        start, is_suspect = _moved(x, suspects, places[0, suspects]), np.isin(np.arange(len(x)), suspects)
+        found = minimise(likelihood, problem.box.hold(~is_suspect, x), start[None], problem.poi)
+        suspects = [i for i in suspects if not found.ok or np.isclose(found.x[i], start[i], 1e-6, 0)]
+    return suspects
+
+
+def floating_parameters(model: Model, problem: Problem) -> Floating | None:
+    """Those on which the likelihood depends with a signal, and not without. None if there are none.
+
+    Under `jit` and `vmap` the answer shapes the result, so it is found while tracing, with stand-ins for the
+    traced numbers. That takes a small program, and is done only for parameters with two finite bounds.
+    """
+    # With one datum all signals look alike, and the free factors of a workspace move no peak.
+    if problem.data_size < 2 or not problem.likelihood.has_flat_spots:
+        return None
+    poi, roles = int(problem.poi), model.parameter_roles
+    if not (is_suspect := _unconstrained(model, poi)).any():
+        return None
+    lower, upper = _known_or(roles.lower, -np.inf), _known_or(roles.upper, np.inf)
+    is_bounded, seen = np.isfinite(lower) & np.isfinite(upper), known_tree(problem[:5])
+    is_suspect &= ~_known_or(roles.fixed, 0.0) & (lower < upper) & (is_bounded | (seen is not None))
+    suspects = np.flatnonzero(is_suspect).tolist()
+    if not suspects:
+        return None
+
+    with untransformed(), np.errstate(all="ignore"):
+        start, null = _known_or(roles.init, 1.0), float(_known_or(problem.null, 0.0))
+        if known(roles.init) is None:
+            start = np.clip(start, lower, upper)
+        low = np.where(np.isfinite(lower), lower, start - np.maximum(np.abs(start), 1.0))
+        high = np.where(np.isfinite(upper), upper, start + np.maximum(np.abs(start), 1.0))
+        places, limit = low + _SHARES[:, None] * (high - low), _LITTLE_CHANGE if null > 0 else _NO_CHANGE
+        # A yield that starts at zero would hide the parameters of its shape.
+        x = np.where(is_suspect & (start == 0), 0.01 * np.clip(places[1], -1, 1), start)
+        signal = min(max(start[poi], 100 * null) if max(start[poi], null) > 0 else 1.0, upper[poi])
+        without, with_signal = _moved(x, poi, null), _moved(x, poi, signal)
+        if seen is None:
+            value_at = partial(_evaluated, jax.tree.map(partial(_known_or, default=1.0), problem.likelihood))
+        else:
+            plain = problem._replace(likelihood=seen[0], box=seen[1])
+            value_at = partial(_by_solver, plain.likelihood, plain.poi)
+            suspects = _sifted(plain, without, suspects, places, limit)
+
+        def floats(index: int) -> bool:
+            if not (absent := _change(value_at, without, index, places[:, index])) < limit:
+                return False
+            present = _change(value_at, with_signal, index, places[:, index])
+            # Stand-ins may put the signal out of sight.
+            return not present <= 20 * absent or (seen is None and absent == 0)
+
+        found = list(filter(floats, suspects))
+    if not found:
+        return None
+    label = model.parameter_layout.label
+    return Floating(
+        np.array(found), tuple(map(label, found)), tuple(label(i) for i in found if not is_bounded[i])
+    )
