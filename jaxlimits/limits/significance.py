@@ -155,6 +155,10 @@ def _of_model(model: Model, data: Any, mu: Any, calculator: Calculator) -> Signi
         discovery, report = calculator._distribution(model, problem, mu=mu).discovery(mu)
     else:
         discovery, report, found = global_discovery(calculator, model, problem, floating, mu)
+        # Their bounds are the range of the search, and so part of the question.
+        if (held := report.failure.held) is not None:
+            held = held | names.layout.mask(floating.coordinates)
+        report = report._replace(failure=report.failure._replace(held=held))
         extra = _global_fields(found) | {
             "floating": floating.names,
             "_is_local": not isinstance(calculator, Sampling),
