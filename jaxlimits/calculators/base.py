@@ -98,7 +98,7 @@ class Edges(NamedTuple):
     ends: Value  # the lower and the upper one
     best: Value
     errors: Value = None
-    has_gaps: Value = np.False_
+    gaps: Value = None  # [k, 2]: the rejected stretches between the ends, in any order among rows of NaN
     empty: Value = np.False_
     r_hat: Value = None
 

@@ -10,28 +10,16 @@ from jaxlimits.calculators.asymptotic.calculator import Asymptotic, asimov_profi
 from jaxlimits.calculators.base import Report
 from jaxlimits.intervals import normal
 from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
-from jaxlimits.likelihood.crossings import (
-    Fits,
-    Found,
-    Path,
-    follow,
-    from_the_deepest_fit,
-    signals_at,
-    signed_root,
-)
+from jaxlimits.intervals.islands import add_edges
+from jaxlimits.intervals.pieces import TRACED_PIECES, no_rows
+from jaxlimits.intervals.walk import Judge, Walk
+from jaxlimits.likelihood.crossings import Fits, Found, from_the_deepest_fit, signals_at, signed_root
 from jaxlimits.likelihood.curve import Curve, free_curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import fitted_truth, prefit_truth
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit, tails
-from jaxlimits.numerics.backend import (
-    each,
-    search,
-    select,
-    take,
-    with_searches,
-    xp,
-)
+from jaxlimits.numerics.backend import detached, each, scan, search, select, take, with_searches, xp
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
@@ -63,10 +51,8 @@ def ruler_of(problem: Problem, asimov: AsimovProfile, origin: Array) -> Ruler:
     return ruler._replace(bounds=each(measure, (SIDES, bounds_of(problem))))
 
 
-def _edge(
-    test: IntervalTest, observed: Curve, ruler: Ruler | None, side: Value, bound: Value
-) -> tuple[Found, Minimum]:
-    scale, size = observed.first_scale, test.size(side)
+def _judge(test: IntervalTest, observed: Curve, ruler: Ruler | None, side: Value) -> Judge:
+    scale = observed.first_scale
 
     def judge(mu: Value, fits: Fits) -> Sample:
         (found, second), tested, rate, bounds = fits, 0.0, 0.0, np.zeros(2)
@@ -80,34 +66,51 @@ def _edge(
         # An unfinished fit bounds t from above, which can be enough to say "accepted".
         return Sample(xp.where(ok | ((ruler is None) & (height < -0.01)), height, np.nan), slope, t > 1e-6)
 
-    guess = scale * xp.clip(-tails.quantile(xp.minimum(size, test.alpha / 2)), 1e-3, 10.0)
-    path = Path(observed.best_value, side, bound, guess, scale, size > 0)
-    found, lead = follow(observed, path, judge, None if ruler is None else ruler.curve)
-    return found._replace(mu=xp.where(xp.isinf(found.mu), bound, found.mu)), lead
+    return judge
 
 
 @search
 def _search(
     test: IntervalTest, observed: Curve, ruler: Ruler | None, bounds: Array
 ) -> tuple[Minimum, Found, Failure]:
+    """The edges of all pieces, in no order."""
+    asimov = None if ruler is None else ruler.curve
+    blank = Found.not_yet(observed, asimov)
+
     def edges(observed: Curve) -> tuple[Found, list[Minimum]]:
-        found, leads = each(lambda end: _edge(test, observed, ruler, *end), (SIDES, bounds))
+        def one_side(table: tuple[Found, Value], end: tuple[Value, Value]) -> tuple[Any, Minimum]:
+            (side, bound), size = end, test.size(end[0])
+            walk = Walk(observed, asimov, _judge(test, observed, ruler, side), side, bound)
+            depth = xp.clip(-tails.quantile(xp.minimum(size, test.alpha / 2)), 1e-3, 10.0)
+            return add_edges(walk, depth, size > 0, *table)
+
+        (found, _), leads = scan(one_side, (no_rows(blank, 2 * TRACED_PIECES), np.int32(0)), (SIDES, bounds))
         return found, [take(leads, side) for side in range(len(SIDES))]
 
-    nothing = Found.not_yet(observed, None if ruler is None else ruler.curve)
-    return from_the_deepest_fit(observed, edges, each(lambda _: nothing, SIDES), np.True_)
+    unsought = no_rows(blank, 2 * TRACED_PIECES, least=2)
+    return from_the_deepest_fit(observed, edges, unsought, np.True_)
 
 
 def _residual(mu: Array, inputs: Any) -> Array:
     fits, test, observed, ruler = inputs
+    sides = xp.where(fits[0].x[:, observed.poi] < observed.best_value, -1.0, 1.0)
     # A side without an edge gets a size that keeps the derivatives finite.
-    sides = xp.where(test.size(SIDES) > 0, SIDES, -SIDES)
+    sides = xp.where(test.size(sides) > 0, sides, -sides)
 
     def one(side: Array, mu: Array, fits: Any) -> Array:
         tested, bounds = (0.0, np.zeros(2)) if ruler is None else (ruler.at(mu, fits[1]), ruler.bounds)
         return normal.height(test, side, observed.t(mu, fits[0]), tested, bounds)
 
     return jax.vmap(one)(sides, mu, fits)
+
+
+def _ends_and_gaps(edges: Array, bounds: Array) -> tuple[Array, Array]:
+    """A classical interval is followed past the lower bound, and keeps its upper edge if it is empty."""
+    order = xp.argsort(detached(edges))
+    edges, last = edges[order], xp.sum(~xp.isnan(edges)) - 1
+    gaps = edges[1:-1].reshape(-1, 2)
+    first = 2 * xp.sum((gaps[:, 0] < bounds[0]) & ~xp.isnan(gaps[:, 1]))
+    return xp.stack([xp.where(edges[first] > bounds[0], edges[first], bounds[0]), edges[last]]), gaps
 
 
 class AsymptoticConstruction(NamedTuple):
@@ -145,12 +148,13 @@ def _edges(construction: AsymptoticConstruction, problem: Problem) -> tuple[Edge
         ruler, report = construction.ruler(problem, observed)
     best, found, failure = _search(test, observed, ruler, bounds)
     observed = observed._replace(best=best)
-    ends = found.tied(_residual, (test, observed, ruler), found.fits[0].x[:, poi])
-    ends = xp.where(found.mu == bounds, bounds, ends)
+    tied = found.tied(_residual, (test, observed, ruler), found.fits[0].x[:, poi])
+    ends, gaps = _ends_and_gaps(xp.where(found.mu == bounds[1], bounds[1], tied), bounds)
     value = xp.clip(implicit.location(problem.likelihood, observed.box, best)[poi], *bounds)
-    far = xp.where(found.crossed[1], found.mu[1], value + observed.first_scale)
+    above = xp.min(xp.where(found.crossed & (found.mu > observed.best_value), found.mu, np.inf))
+    far = xp.where(above < np.inf, above, value + observed.first_scale)
     warning_codes = few_events(problem._replace(null=value), put(best.x, poi, value), far)
-    edges = Edges(ends, value, empty=ends[1] < bounds[0])
+    edges = Edges(ends, value, gaps=gaps, empty=ends[1] < bounds[0])
     failure = failure.then(report.failure).at(best.x).at(found.fits[0].x, held=poi)
     return edges, Report(failure, report.warning_codes | warning_codes)
 

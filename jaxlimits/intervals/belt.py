@@ -20,6 +20,7 @@ from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.count import CountConstruction
 from jaxlimits.intervals.interval import ONE_SIGMA, IntervalResult, interval
+from jaxlimits.intervals.pieces import TRACED_PIECES, fitted
 from jaxlimits.intervals.sampled import SampledConstruction, testable, verdict
 from jaxlimits.likelihood.crossings import signals_at
 from jaxlimits.likelihood.curve import free_curve
@@ -81,15 +82,17 @@ class Belt(Result):
             observations: Data sets, stacked along the first axis.
 
         Returns:
-            An `IntervalResult` with that same first axis.
+            An `IntervalResult` with that same first axis, and its `pieces` filled up with NaN.
         """
         (model, method, calculator), observations = self._inputs, data_as_given(observations)
         if len({leaf.shape[:1] for leaf in jax.tree.leaves(observations)} - {(), (0,)}) != 1:
             raise InputError("the observations need a first axis of the same length throughout.")
-        found = each(
-            lambda data: interval(model, data, self.cl, method=method, calculator=calculator), observations
-        )
-        return jax.tree.map(jnp.asarray, found)
+
+        def at(data: Any) -> IntervalResult:
+            found = interval(model, data, self.cl, method=method, calculator=calculator)
+            return dataclasses.replace(found, pieces=fitted(found.pieces, TRACED_PIECES))
+
+        return jax.tree.map(jnp.asarray, each(at, observations))
 
 
 def _datum(data: Any) -> Value:

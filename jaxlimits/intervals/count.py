@@ -38,6 +38,8 @@ _PRECISION_WITH_FITS = 1e-6
 _TIE = 1e-10
 # More background moves the upper edge through a tooth about once an event.
 _MORE_BACKGROUND = 4.0
+# On each side. There is seldom more than one.
+_MOST_GAPS = 4
 
 
 class _Point(NamedTuple):
@@ -203,16 +205,53 @@ def _outermost(side: _Side, end: Value) -> tuple[_Point, _Point, Value]:
     return *_march(side, outer, inner, tolerance, is_rejected), surplus > 0
 
 
-def _has_gap(side: _Side, edge: _Point) -> Value:
+def _changes(side: _Side, edge: _Point) -> Array:
+    """Rows for the changes of the verdict inside the edge: the distance, the run, and whether that jumps."""
+    alpha, least = side.test.alpha, _LEAST_GAP * side.scale
+
+    def advance(state: tuple[_Point, _Point, Value, Value, Value]) -> tuple:
+        """A rough march finds a change, and a fine one its place."""
+        start, stop, is_fine, count, rows = state
+        is_accepted = count % 2 == 0
+
+        def is_same(here: _Point, there: _Point) -> tuple[Array, Array]:
+            distances = jnp.stack([there.distance, here.distance, there.distance])
+            runs = jnp.stack([there.run, *[jnp.where(is_accepted, there.run, here.run)] * 2])
+            end, near, far = jax.vmap(side.tails)(distances, runs)
+            between = jnp.where(is_accepted, far[0] + near[1] > alpha, jnp.maximum(near.sum(), far.sum()) <= alpha)
+            return between, (end.sum() > alpha) == is_accepted
+
+        here, other = _march(side, start, stop, jnp.where(is_fine, side.precision, least), is_same)
+        narrows = ~is_fine & (other.distance < edge.distance - least)
+        row = jnp.stack([here.distance, here.run, other.run > here.run])
+        rows = rows.at[jnp.where(is_fine, count, len(rows))].set(row, mode="drop")
+        onward = _Point(jnp.where(is_fine, other.distance, here.distance) + least, here.run)
+        return *select(narrows, (here, other), (onward, edge)), narrows, count + is_fine, rows
+
+    def goes_on(state: tuple[_Point, _Point, Value, Value, Value]) -> Value:
+        start, _, is_fine, count, rows = state
+        return (is_fine | (start.distance < edge.distance - 2 * least)) & (count < len(rows)) & (start.run >= 0)
+
+    origin = _Point(np.float64(0), np.float64(0))
+    first = origin, edge, np.False_, np.int32(0), np.full((2 * _MOST_GAPS, 3), np.nan)
+    *_, count, rows = lax.while_loop(goes_on, advance, first)
+    # The last island may be too narrow to be seen.
+    last = jnp.stack([edge.distance, edge.run - 1, 1.0])
+    return rows.at[jnp.where(count % 2 == 1, count, len(rows))].set(last, mode="drop")
+
+
+def _gaps(side: _Side, edge: _Point) -> Array:
     if side.test.kind is Kind.TAILS:
-        return np.False_
-
-    def is_accepted(here: _Point, there: _Point) -> tuple[Array, Array]:
-        far, near = jax.vmap(side.tails, (0, None))(jnp.stack([there[0], here[0]]), there.run)
-        return far[0] + near[1] > side.test.alpha, far[0] + far[1] > side.test.alpha
-
-    start, tolerance = _Point(np.float64(0), np.float64(0)), _LEAST_GAP * side.scale
-    return _march(side, start, edge, tolerance, is_accepted)[1].distance < edge.distance - tolerance
+        return np.zeros((0, 2))
+    fixed = lax.stop_gradient(side)
+    distance, run, is_jump = _changes(fixed, edge).T
+    is_found = ~jnp.isnan(distance)
+    mu = fixed.mu(jnp.where(is_found, distance, fixed.scale))
+    if side.ranking is None:
+        each_root = jax.vmap(lambda mu, *rest: implicit.root(_residual, mu, (side, *rest)))
+        mu = each_root(mu, jnp.nan_to_num(run), is_jump == 1)
+    pairs = jnp.where(is_found, mu, np.nan).reshape(-1, 2)
+    return jnp.where(side.side > 0, pairs, pairs[:, ::-1])
 
 
 def _residual(mu: Array, inputs: tuple[_Side, Array, Array]) -> Array:
@@ -228,7 +267,7 @@ class _Edge(NamedTuple):
     mu: Value
     run: Value
     error: Value
-    has_gap: Array
+    gaps: Array
     best: Value
 
 
@@ -267,7 +306,7 @@ class CountConstruction(NamedTuple):
         made = _Side(self.counted, self.test, self.ranking, bounds, n, side, origin, scale, more)
         return made, jnp.clip(room, 0.0, _REACH * scale), marks[:2]
 
-    def edge(self, n: Value, bounds: Value, direction: Value, more: Value = 0.0) -> _Edge:
+    def edge(self, n: Value, bounds: Value, direction: Value, more: Value = 0.0, with_gaps: bool = False) -> _Edge:
         side, end, (lowest, fitted) = self.side(n, bounds, direction, more)
         fixed, miss = lax.stop_gradient(side), 0.0
         outer, inner, is_open = _outermost(fixed, end)
@@ -290,7 +329,8 @@ class CountConstruction(NamedTuple):
             is_empty = (direction > 0) & (fitted == fixed.counted.null) & (fixed.surplus(0.0, 0.0) <= 0)
             mu = jnp.where(is_empty, -jnp.inf, mu)
         error = jnp.where(is_open, 0.0, miss + fixed.precision)
-        return _Edge(mu, inner.run, error, _has_gap(fixed, inner), jnp.clip(fitted, *bounds))
+        gaps = _gaps(side, inner) if with_gaps else np.zeros((0, 2))
+        return _Edge(mu, inner.run, error, gaps, jnp.clip(fitted, *bounds))
 
     def highest(self, n: Value, bounds: Value, plain: _Edge) -> Value:
         """The upper edge falls with the background, but jumps up when a new tooth is accepted."""
@@ -316,12 +356,12 @@ class CountConstruction(NamedTuple):
 
 @compiled
 def _edges(construction: CountConstruction, n: Array, bounds: Array) -> tuple[Edges, Report]:
-    found = lax.map(lambda side: construction.edge(n, bounds, side), SIDES)
+    found = lax.map(lambda side: construction.edge(n, bounds, side, with_gaps=True), SIDES)
     ends = jnp.maximum(found.mu, jnp.array([bounds[0], -jnp.inf]))
     if construction.monotone is not None:
         ends = ends.at[1].set(construction.highest(n, bounds, jax.tree.map(lambda leaf: leaf[1], found)))
     warning_codes = precision_warnings(False, jnp.max(found.error), jnp.abs(ends[1] - ends[0]))
-    edges = Edges(ends, found.best[0], found.error, jnp.any(found.has_gap), ends[1] < bounds[0])
+    edges = Edges(ends, found.best[0], found.error, found.gaps.reshape(-1, 2), ends[1] < bounds[0])
     return edges, construction.report(ends, bounds, warning_codes)
 
 

@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxlimits.arguments import with_interest
 from jaxlimits.calculators.base import Calculator, Judge, Report, Verdicts
+from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.construction import Construction, Edges
+from jaxlimits.intervals.pieces import TRACED_PIECES, gaps_within, padded, pieces_of
 from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import scalar
@@ -35,6 +37,8 @@ class IntervalResult(Result):
     Attributes:
         lower: The least accepted value.
         upper: The greatest.
+        pieces: The accepted pieces in ascending order, of shape [k, 2]. Under `jit` and `vmap`, rows of NaN
+            fill it to 32.
         best_fit: The best fit within the bounds, or the mode of a posterior.
         minus: Its distance from `lower`.
         plus: Its distance from `upper`.
@@ -57,6 +61,7 @@ class IntervalResult(Result):
 
     lower: Value
     upper: Value
+    pieces: Array
     best_fit: Array
     minus: Array
     plus: Array
@@ -81,12 +86,18 @@ class IntervalResult(Result):
 
     def _rounded_rows(self) -> list[Row]:
         """The numerical errors, if there are any, still set the digits of the edges."""
-        if self.status.ndim or self.lower_error is not None or self.empty:
+        if self.status.ndim or self.lower_error is not None or self.empty or self.has_gaps:
             return self._rows()
         best, minus, plus = rounded(self.best_fit, self.minus, self.plus)
         lower, upper = (rounded(edge, self.minus, self.plus)[0] for edge in (self.lower, self.upper))
         others = [row for row in self._rows() if row[0] not in ("parameter", "best fit", "lower", "upper")]
         return [(self.parameter, f"{best} +{plus} −{minus}"), ("lower", lower), ("upper", upper), *others]
+
+    def _piece_rows(self) -> list[Row]:
+        if self.status.ndim or not self.has_gaps:
+            return []
+        pieces = (piece for piece in np.asarray(self.pieces) if not np.isnan(piece[0]))
+        return [(f"piece {i}", f"{text(low)} to {text(high)}") for i, (low, high) in enumerate(pieces, 1)]
 
     def _rows(self) -> list[Row]:
         others = {
@@ -104,6 +115,7 @@ class IntervalResult(Result):
             ("lower", with_error(self.lower, self.lower_error)),
             ("upper", with_error(self.upper, self.upper_error)),
             ("best fit", text(self.best_fit)),
+            *self._piece_rows(),
             *((label, text(value)) for label, value in others.items() if value is not None),
         ]
 
@@ -116,9 +128,15 @@ def _constrained(construction: Construction, problem: Problem) -> tuple[Edges, E
     threshold, error, other = construction.threshold(problem)
     threshold = construction.test.floor(threshold)
     (lower, upper), acts = edges.ends, threshold > problem.null
+    # The constraint accepts the signals from none to the threshold, which may cut a gap in two.
+    gaps = gaps_within(edges.gaps, edges.ends)
+    outside = xp.stack([xp.stack([upper, problem.null]), xp.stack([threshold, lower])])
+    outside = xp.where(acts & ~edges.empty, outside, np.nan)
+    below = xp.stack([gaps[:, 0], xp.minimum(gaps[:, 1], problem.null)], axis=1)
+    above = xp.stack([xp.maximum(gaps[:, 0], threshold), gaps[:, 1]], axis=1)
     joined = edges._replace(
         ends=xp.stack([xp.where(acts, xp.minimum(lower, problem.null), lower), xp.maximum(upper, threshold)]),
-        has_gaps=(edges.has_gaps & (upper > threshold)) | (acts & (lower > threshold)),
+        gaps=xp.concatenate([xp.where(acts, below, gaps), xp.where(acts, above, np.nan), outside]),
         empty=edges.empty & ~acts,
         errors=None
         if error is None
@@ -137,15 +155,17 @@ def interval_of(
         constraint = {"unconstrained_lower": plain.ends[0], "unconstrained_upper": plain.ends[1]}
         constraint |= {"threshold": threshold, "constrained": xp.any(edges.ends != plain.ends)}
     (lower, upper), errors = edges.ends, (None, None) if edges.errors is None else edges.errors
+    gaps = gaps_within(edges.gaps, edges.ends)
     result = IntervalResult(
         lower=lower,
         upper=upper,
+        pieces=pieces_of(edges.ends, gaps, edges.empty),
         best_fit=edges.best,
         minus=edges.best - lower,
         plus=upper - edges.best,
         lower_error=errors[0],
         upper_error=errors[1],
-        has_gaps=edges.has_gaps,
+        has_gaps=xp.any(~xp.isnan(gaps[:, 0])),
         empty=edges.empty,
         r_hat=edges.r_hat,
         **report.fields(),
@@ -181,7 +201,7 @@ def interval(
         parameter: Its name, if it is not the parameter of interest.
 
     Returns:
-        An `IntervalResult`, with the edges `lower` and `upper`.
+        An `IntervalResult`, with the accepted `pieces`, and the edges `lower` and `upper` that span them.
 
     Example:
         >>> method, model = jl.FeldmanCousins(), jl.models.counting(background=3.0)
@@ -206,13 +226,16 @@ def interval(
 
 
 def _accepted(shared: tuple[Construction, Problem], data: Any) -> Array:
-    """The edges, and the end of what the power constraint adds; NaN after a failure."""
+    """The edges, the end of what the power constraint adds, and the gaps; NaN after a failure."""
     construction, problem = shared
     _, edges, threshold, report = _constrained(construction, with_data(problem, data))
     lower, upper = edges.ends
     found = xp.stack(
         [xp.where(edges.empty, np.inf, lower), upper, -np.inf if threshold is None else threshold]
     )
+    # The teeth of a count are filled, as in the tables of Feldman and Cousins.
+    if isinstance(construction, AsymptoticConstruction):
+        found = xp.append(found, padded(gaps_within(edges.gaps, edges.ends), TRACED_PIECES - 1))
     return xp.where(report.failure.status == Status.OK, found, np.nan)
 
 
@@ -230,8 +253,10 @@ def interval_judge(construction: Construction, problem: Problem) -> Judge:
     rows = remembering(_accepted, _accepted_rows) if repeats else _accepted_rows
 
     def judge(mu: Array, population: Any) -> Verdicts:
-        lower, upper, threshold = population.map(rows, (construction, problem)).T
-        is_covered = ((lower <= mu) & (mu <= upper)) | ((problem.null <= mu) & (mu <= threshold))
+        found = population.map(rows, (construction, problem))
+        (lower, upper, threshold), in_gap = found[:, :3].T, (found[:, 3::2] < mu) & (mu < found[:, 4::2])
+        is_covered = (lower <= mu) & (mu <= upper) & ~xp.any(in_gap, axis=1)
+        is_covered |= (problem.null <= mu) & (mu <= threshold)
         margins = xp.where(xp.isnan(lower), np.nan, xp.where(is_covered, -1.0, 1.0))
         return Verdicts(margins, np.float64(0), Failure.when(np.False_, Status.OK, problem.start))
 

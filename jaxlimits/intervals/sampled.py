@@ -17,8 +17,10 @@ from jaxlimits.calculators.sampling.population import Population
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
+from jaxlimits.intervals.islands import valleys_of
+from jaxlimits.intervals.pieces import packed
 from jaxlimits.likelihood.crossings import signal_scale
-from jaxlimits.likelihood.curve import free_curve
+from jaxlimits.likelihood.curve import Curve, free_curve
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.information import fitted_truth
@@ -36,6 +38,9 @@ from jaxlimits.statistics.evaluation import SIGNAL
 _MOST_JAGGED = 3
 # The full construction tries these offsets, in σ, from the fit of each nuisance parameter.
 _OFFSETS = np.array([-0.7, -0.3, 0.3, 0.7])
+
+# A valley of the profile is tested if its √t is within this of the asymptotic edge.
+_VALLEY_MARGIN = 1.5
 
 # The height above the edge and its error, the failed toys, and a failure.
 Probe = tuple[Value, Value, Value, Failure]
@@ -107,9 +112,9 @@ class SampledConstruction(NamedTuple):
     def threshold(self, problem: Problem) -> tuple[Array, Array, Report]:
         return run(_threshold, self.source, self, problem)
 
-    def hypotheses(self, problem: Problem, with_null: bool = False) -> Hypotheses:
+    def hypotheses(self, problem: Problem, with_null: bool = False, observed: Curve | None = None) -> Hypotheses:
         """The "background" is the best fit, unless the power is asked for: no signal may make no sense."""
-        observed = free_curve(problem, problem.box)
+        observed = free_curve(problem, problem.box) if observed is None else observed
         x, failure = observed.best.x, Failure.of(observed.best)
         if with_null:
             x, at_null = fitted_truth(problem, problem.null, observed.walk_to(problem.null))
@@ -172,26 +177,51 @@ def sampling_report(
     return report_of(source.is_random, failure, failed, warning_codes)
 
 
+def _joined(spans: Array, errors: Array, is_kept: Array) -> tuple[Array, Array, Array]:
+    """The ends of the kept ones among ascending spans, their errors, and the gaps between them."""
+    first, last = xp.argmax(is_kept), len(is_kept) - 1 - xp.argmax(is_kept[::-1])
+    places, kept = (xp.stack([first, last]), np.arange(2)), packed(spans, is_kept)
+    return spans[places], errors[places], xp.stack([kept[:-1, 1], kept[1:, 0]], axis=1)
+
+
 @staged
 def _edges(source: Source, construction: SampledConstruction, problem: Problem) -> tuple[Edges, Report]:
-    test, fits, bounds = construction.test, construction.hypotheses(problem), bounds_of(problem)
-    origin, scale, inside = fits.observed.best_value, signal_scale(fits.observed), testable(fits, bounds)
+    """Each low valley of the profile is searched from its bottom, as far as the ridges."""
+    test, observed = construction.test, free_curve(problem, problem.box)
+    root = -tails.quantile(test.alpha / 2)
+    best, valleys, walked = valleys_of(observed, bounds_of(problem), root + _VALLEY_MARGIN)
+    fits = construction.hypotheses(problem, observed=observed._replace(best=best))
+    centre, scale = fits.observed.best_value, signal_scale(fits.observed)
+    inside = testable(fits, bounds_of(problem))
 
-    def edge(side: Value) -> tuple[Outermost, Value, Failure]:
+    def edge(item: tuple[Value, Value, Value]) -> tuple[Outermost, Value, Failure]:
+        origin, direction, end = item
+        side = xp.where(origin == centre, direction, xp.sign(origin - centre))
+
         def probe(distance: Array) -> Probe:
-            return construction.probe(fits, side, xp.clip(origin + side * distance, *inside))
+            return construction.probe(fits, side, xp.clip(origin + direction * distance, *inside))
 
-        end = side * (xp.where(side > 0, bounds[1], bounds[0]) - origin)
-        guess = scale * (0.5 - tails.quantile(test.alpha / 2))
-        return search(probe, fits, guess, scale, end, (end > 0) & (test.size(side) > 0))
+        return search(probe, fits, scale * (0.5 + root), scale, end, (end > 0) & (test.size(side) > 0))
 
-    found, failed, failures = each(edge, SIDES)
-    ends = xp.where(found.distance >= SIDES * (bounds - origin), bounds, origin + SIDES * found.distance)
-    edges = Edges(ends, origin, found.error, xp.any(found.has_gap), xp.any(found.is_nowhere))
+    origins, directions = xp.repeat(valleys.bottoms, 2), np.tile(SIDES, len(valleys.bottoms))
+    walls = valleys.walls.ravel()
+    rooms = directions * (walls - origins)
+    found, failed, failures = each(edge, (origins, directions, rooms))
+    spans = xp.where(found.distance >= rooms, walls, origins + directions * found.distance).reshape(-1, 2)
+    is_main, is_nowhere = valleys.bottoms == centre, found.is_nowhere.reshape(-1, 2)
+    is_kept = xp.where(is_main, ~is_nowhere.any(axis=1), xp.any(~is_nowhere & (rooms > 0).reshape(-1, 2), 1))
+    empty = ~xp.any(is_kept)
+    ends, errors, between = _joined(spans, found.error.reshape(-1, 2), xp.where(empty, is_main, is_kept))
+    teeth = xp.sort(origins[:, None, None] + directions[:, None, None] * found.gaps, axis=-1).reshape(-1, 2)
+    # What the walk did not reach may hold more.
+    ends = xp.where(valleys.is_cut, bounds_of(problem), ends)
+    edges = Edges(ends, centre, errors, xp.concatenate([between, teeth]), empty)
     # A sum is as exact as its edge is sharp; the teeth are no error.
-    error = xp.max(found.error) * source.is_random
-    failure = fits.deciding(Failure.among(failures), failures.x)
-    return edges, sampling_report(source, test, failure, xp.sum(failed), error, 2 * scale)
+    error = xp.max(errors) * source.is_random
+    failure = fits.deciding(walked.then(Failure.among(failures)), failures.x)
+    report = sampling_report(source, test, failure, xp.sum(failed), error, 2 * scale)
+    cut = warning_if(valleys.is_cut, WarningCode.MANY_PIECES)
+    return edges, report._replace(warning_codes=report.warning_codes | cut)
 
 
 @staged

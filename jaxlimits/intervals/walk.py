@@ -1,0 +1,145 @@
+"""A walk along a profile likelihood, from the best fit to a bound, that steps over no island.
+
+The height is a significance, which is linear in the parameter for a normal estimate. A step is taken again,
+shorter, if it bends too much for its distance from zero. So a plain profile takes about ten steps.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlimits.likelihood.crossings import Fits
+from jaxlimits.likelihood.curve import Curve
+from jaxlimits.numerics.backend import select, xp
+from jaxlimits.numerics.crossing import Sample
+from jaxlimits.numerics.solver.minimise import minimise
+from jaxlimits.numerics.solver.minimum import Minimum, no_minimum
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Flag, Scalar, Value
+
+# The least number of steps between two bounds, since a flat profile gives no notice of a dip.
+_STEPS_BETWEEN_BOUNDS = 48
+# Where a walk ends: at this multiple of the last edge's distance, or at this height.
+_REACH, _HIGHEST = 1e5, 1e4
+# In units of σ: where a walk ends that stays below zero.
+_OPEN = 1e6
+# The height for rates that are linear in each parameter, whose profile does not come back.
+_HIGHEST_IF_LINEAR = 3.0
+_MOST_STEPS, _MOST_LOST = 4000, 10
+
+Judge = Callable[[Value, Fits], Sample]
+
+
+class Node(NamedTuple):
+    distance: Scalar
+    height: Scalar  # inf where there is no fit
+    slope: Scalar
+    fits: Fits  # the last good ones
+
+    @property
+    def is_below(self) -> Flag:
+        return self.height < 0
+
+
+class Position(NamedTuple):
+    before: Node
+    here: Node
+    stride: Scalar
+    unit: Scalar  # the distance at which the height was last below zero, but at least σ
+    steps: Value
+    lost: Value  # grows with each failed fit in a row
+    deepest: Minimum  # the lowest fit below the free one that has shown
+
+    @property
+    def is_exhausted(self) -> Flag:
+        return self.steps >= _MOST_STEPS
+
+
+class Walk(NamedTuple):
+    """`judge` gives the height of the fits at μ. Below zero, bends of `blur` or `share` of it go unseen."""
+
+    curve: Curve
+    asimov: Curve | None
+    judge: Judge
+    side: Value
+    bound: Value
+    blur: float = 0.02
+    share: float = 0.6
+
+    @property
+    def length(self) -> Scalar:
+        return self.side * (self.bound - self.curve.best_value)
+
+    def mu(self, distance: Scalar) -> Scalar:
+        return xp.where(distance >= self.length, self.bound, self.curve.best_value + self.side * distance)
+
+    def start(self, depth: Scalar) -> Position:
+        """At the best fit, whose height is about −`depth`."""
+        curve, zero, none = self.curve, np.float64(0), np.int32(0)
+        scale = curve.first_scale
+        node = Node(zero, -depth, 1 / scale, (curve.best, self.asimov and self.asimov.best))
+        nothing = no_minimum(curve.likelihood, curve.start)
+        return Position(node, node, scale * (depth + 0.3), scale, none, none, nothing)
+
+    def goes_on(self, at: Position) -> Flag:
+        here, highest = at.here, _HIGHEST if self.curve.likelihood.has_flat_spots else _HIGHEST_IF_LINEAR
+        is_far = (here.distance > _REACH * at.unit) | ((here.height > highest) & (here.slope > 0))
+        is_far |= here.is_below & (here.distance > _OPEN * self.curve.first_scale)
+        return (here.distance < self.length) & ~is_far & (at.lost < _MOST_LOST) & ~at.is_exhausted
+
+    def _longest(self) -> Scalar:
+        lower, upper = (end[self.curve.poi] for end in self.curve.box)
+        return (upper - lower) / (_STEPS_BETWEEN_BOUNDS if self.curve.likelihood.has_flat_spots else 4)
+
+    def _node(self, near: Node, distance: Scalar) -> tuple[Node, Value]:
+        """Also the status of its fit."""
+        mu, (first, second) = self.mu(distance), near.fits
+        if self.asimov is not None and second is not None:
+            second = self.asimov.fit_at(mu, second, np.False_, np.True_)
+        found = self.curve.fit_at(mu, first, np.bool_(self.curve.likelihood.has_flat_spots), np.True_)
+        height, slope, _ = self.judge(mu, (found, second))
+        ok = ~xp.isnan(height)
+        slope = xp.where(ok & xp.isfinite(slope), slope, 0.0)
+        fits = select(ok, (found, second), near.fits)
+        return Node(distance, xp.where(ok, height, np.inf), slope, fits), found.status
+
+    def _bend(self, here: Node, there: Node) -> Scalar:
+        """How far a step is from straight, as a share of what is allowed."""
+        step, rise = there.distance - here.distance, there.height - here.height
+        miss = xp.maximum(xp.abs(rise - here.slope * step), xp.abs(rise - there.slope * step))
+        low, high = xp.minimum(here.height, there.height), xp.maximum(here.height, there.height)
+        allowed = xp.maximum(xp.maximum(0.6 * low, -self.share * high), 0.3 * xp.abs(rise)) + self.blur
+        # Coming out of a stretch without fits, a rising height has passed a minimum.
+        has_skipped = (there.height >= 0) & (there.height < np.inf) & (there.slope > 0)
+        return xp.where(high < np.inf, miss / allowed, xp.where(has_skipped, 2.5, 0.16))
+
+    def advance(self, at: Position) -> Position:
+        """One more fit. If its step bends too much, `before` and `here` are both the old place."""
+        here, curve, longest = at.here, self.curve, self._longest()
+        # A falling height is met just past where it is heading for zero.
+        landing = xp.where((here.height > 0) & (here.slope < 0), -(here.height + 0.3) / here.slope, np.inf)
+        distance = xp.minimum(here.distance + xp.minimum(xp.minimum(at.stride, longest), landing), self.length)
+        there, status = self._node(here, distance)
+        step, bend = distance - here.distance, self._bend(here, there)
+        # The profile may jump, where a fit changes its valley.
+        is_taken = (bend <= 1) | (step < 1e-4 * (here.distance + at.unit))
+        factor = xp.clip(0.8 / xp.sqrt(bend + 1e-9), xp.where(is_taken, 1.0, 0.2), 6.0)
+
+        lowest = select(here.height < there.height, here, there)
+        is_valley = is_taken & (here.slope < 0) & (there.slope > 0) & (lowest.height < 0.5)
+        tries = xp.where(is_valley, np.int32(1), np.int32(0))
+        bottom = minimise(curve.likelihood, curve.box, lowest.fits[0].x[None], curve.poi, tries)
+        deepest = curve.deepest_undercut(at.deepest, select(bottom.ok, bottom, there.fits[0]))
+
+        # Islands may lie on both sides of a stretch in which the likelihood is zero.
+        loss = xp.where(status == Status.ZERO_LIKELIHOOD.value, at.stride < longest, 4)
+        return Position(
+            before=here,
+            here=select(is_taken, there, here),
+            stride=step * factor,
+            unit=xp.where(is_taken & there.is_below, xp.maximum(at.unit, distance), at.unit),
+            steps=at.steps + 1,
+            lost=xp.where(there.height < np.inf, 0, at.lost + loss).astype(np.int32),
+            deepest=deepest,
+        )
