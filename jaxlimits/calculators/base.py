@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -66,6 +66,8 @@ class Criterion(PowerConstraint):
     alpha: Value
     ratio: Value
     min_power: Value = None
+    # For a signed statistic: an excess as large as the deficit counts towards CL_s+b too.
+    is_two_sided: bool = field(default=False, metadata={"static": True})
 
     @property
     def depth(self) -> Array:
@@ -84,6 +86,9 @@ class Limits(NamedTuple):
     expected_error: Value = None
     threshold_error: Value = None
     r_hat: Value = None
+    mean_error: Value = None
+    # Zeros. The squares of their derivatives add up to the variance of the mean's derivative.
+    mean_scatter: Value = None
 
     def constrained(self, constraint: PowerConstraint) -> tuple[Value, Value]:
         """The observed limit and the bands, raised to the threshold; and their errors, if there are any."""

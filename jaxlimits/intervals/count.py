@@ -218,19 +218,24 @@ def _changes(side: _Side, edge: _Point) -> Array:
             distances = jnp.stack([there.distance, here.distance, there.distance])
             runs = jnp.stack([there.run, *[jnp.where(is_accepted, there.run, here.run)] * 2])
             end, near, far = jax.vmap(side.tails)(distances, runs)
-            between = jnp.where(is_accepted, far[0] + near[1] > alpha, jnp.maximum(near.sum(), far.sum()) <= alpha)
+            between = jnp.where(
+                is_accepted, far[0] + near[1] > alpha, jnp.maximum(near.sum(), far.sum()) <= alpha
+            )
             return between, (end.sum() > alpha) == is_accepted
 
         here, other = _march(side, start, stop, jnp.where(is_fine, side.precision, least), is_same)
         narrows = ~is_fine & (other.distance < edge.distance - least)
         row = jnp.stack([here.distance, here.run, other.run > here.run])
         rows = rows.at[jnp.where(is_fine, count, len(rows))].set(row, mode="drop")
-        onward = _Point(jnp.where(is_fine, other.distance, here.distance) + least, here.run)
+        onward = select(is_fine, other, here)
+        onward = onward._replace(distance=onward.distance + least)
         return *select(narrows, (here, other), (onward, edge)), narrows, count + is_fine, rows
 
     def goes_on(state: tuple[_Point, _Point, Value, Value, Value]) -> Value:
         start, _, is_fine, count, rows = state
-        return (is_fine | (start.distance < edge.distance - 2 * least)) & (count < len(rows)) & (start.run >= 0)
+        return (
+            (is_fine | (start.distance < edge.distance - 2 * least)) & (count < len(rows)) & (start.run >= 0)
+        )
 
     origin = _Point(np.float64(0), np.float64(0))
     first = origin, edge, np.False_, np.int32(0), np.full((2 * _MOST_GAPS, 3), np.nan)
@@ -306,7 +311,9 @@ class CountConstruction(NamedTuple):
         made = _Side(self.counted, self.test, self.ranking, bounds, n, side, origin, scale, more)
         return made, jnp.clip(room, 0.0, _REACH * scale), marks[:2]
 
-    def edge(self, n: Value, bounds: Value, direction: Value, more: Value = 0.0, with_gaps: bool = False) -> _Edge:
+    def edge(
+        self, n: Value, bounds: Value, direction: Value, more: Value = 0.0, with_gaps: bool = False
+    ) -> _Edge:
         side, end, (lowest, fitted) = self.side(n, bounds, direction, more)
         fixed, miss = lax.stop_gradient(side), 0.0
         outer, inner, is_open = _outermost(fixed, end)

@@ -36,8 +36,8 @@ def add_edges(
 ) -> tuple[tuple[Found, Value], Minimum]:
     """`table` with the odd number of edges on one side; and the fit likeliest to lead below the free one."""
     curve, side, length = walk.curve, walk.side, walk.length
-    # The other side needs at least one row.
-    room = 2 * most_pieces() - xp.where(side < 0, 1, 0)
+    # The first side leaves some rows to the other.
+    room = xp.where(side < 0, 1.75, 2.0) * most_pieces()
 
     def next_edge(state: _Progress) -> _Progress:
         is_inside = state.is_inside
@@ -62,7 +62,9 @@ def add_edges(
         path = Path(walk.mu(inner.distance), direction, end, guess, curve.first_scale, is_sought)
         found, lead = follow(curve, path, judge, walk.asimov, near=inner.fits[0])
         # A classical interval may have its best fit beyond the lower bound.
-        mu = xp.where(xp.isinf(found.mu), xp.where((length > 0) | (side > 0), end, curve.best_value), found.mu)
+        mu = xp.where(
+            xp.isinf(found.mu), xp.where((length > 0) | (side > 0), end, curve.best_value), found.mu
+        )
         # If there is no room for more, the last edge gives way to the bound.
         found = found._replace(
             mu=xp.where(is_full, walk.bound, mu),
@@ -103,7 +105,9 @@ class Valleys(NamedTuple):
 class _Survey(NamedTuple):
     at: Position
     is_falling: Flag
-    turn: Array  # the distance and the height of the highest place since a valley, or the lowest since a ridge
+    turn: (
+        Array  # the distance and the height of the highest place since a valley, or the lowest since a ridge
+    )
     ridge: Scalar
     table: Array  # rows of a bottom and the ridge before it
     count: Value
@@ -112,7 +116,9 @@ class _Survey(NamedTuple):
 def _add_valleys(walk: Walk, root: Scalar, table: Array, count: Value) -> _Survey:
     def add(state: _Survey, wanted: Flag) -> _Survey:
         row = xp.stack([walk.mu(state.turn[0]), walk.mu(state.ridge)])
-        table, count = appended(state.table, state.count, row, wanted & state.is_falling & (state.turn[1] < 0))
+        table, count = appended(
+            state.table, state.count, row, wanted & state.is_falling & (state.turn[1] < 0)
+        )
         return state._replace(table=table, count=count)
 
     def advance(state: _Survey) -> _Survey:

@@ -10,7 +10,7 @@ from jaxlimits.numerics.trees import Array, Value
 
 T = TypeVar("T")
 # Under `jit` and `vmap`, where arrays have a fixed size; and in a plain call.
-TRACED_PIECES, _PLAIN_PIECES = 32, 200
+TRACED_PIECES, _PLAIN_PIECES = 32, 128
 
 
 def most_pieces() -> int:
@@ -29,7 +29,9 @@ def appended(table: T, count: Value, row: T, wanted: Value) -> tuple[T, Value]:
         place = xp.where(wanted, count, len(jax.tree.leaves(table)[0]))
         table = jax.tree.map(lambda rows, new: rows.at[place].set(new, mode="drop"), table, row)
     elif wanted:
-        table = jax.tree.map(lambda rows, new: np.concatenate([rows[:count], np.asarray(new)[None]]), table, row)
+        table = jax.tree.map(
+            lambda rows, new: np.concatenate([rows[:count], np.asarray(new)[None]]), table, row
+        )
     return table, count + select(wanted, np.int32(1), np.int32(0))
 
 
@@ -62,8 +64,13 @@ def pieces_of(ends: Array, gaps: Array, empty: Value) -> Array:
     is_gap = ~xp.isnan(gaps[:, 0])
     if (seen := known_tree((is_gap, empty, ends))) is not None:
         count = int(np.sum(seen[0]))
-        return xp.concatenate([ends[:1], gaps[:count].ravel(), ends[1:]]).reshape(-1, 2)[: 0 if seen[1] else None]
+        return xp.concatenate([ends[:1], gaps[:count].ravel(), ends[1:]]).reshape(-1, 2)[
+            : 0 if seen[1] else None
+        ]
     gaps = padded(gaps, TRACED_PIECES - 1)
     rows, count = np.arange(TRACED_PIECES), xp.sum(~xp.isnan(gaps[:, 0]))
-    lower, upper = xp.append(ends[0], gaps[:, 1]), xp.where(rows == count, ends[1], xp.append(gaps[:, 0], np.nan))
+    lower, upper = (
+        xp.append(ends[0], gaps[:, 1]),
+        xp.where(rows == count, ends[1], xp.append(gaps[:, 0], np.nan)),
+    )
     return xp.where(((rows <= count) & ~empty)[:, None], xp.stack([lower, upper], axis=1), np.nan)

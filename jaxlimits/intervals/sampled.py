@@ -112,7 +112,9 @@ class SampledConstruction(NamedTuple):
     def threshold(self, problem: Problem) -> tuple[Array, Array, Report]:
         return run(_threshold, self.source, self, problem)
 
-    def hypotheses(self, problem: Problem, with_null: bool = False, observed: Curve | None = None) -> Hypotheses:
+    def hypotheses(
+        self, problem: Problem, with_null: bool = False, observed: Curve | None = None
+    ) -> Hypotheses:
         """The "background" is the best fit, unless the power is asked for: no signal may make no sense."""
         observed = free_curve(problem, problem.box) if observed is None else observed
         x, failure = observed.best.x, Failure.of(observed.best)

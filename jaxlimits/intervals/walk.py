@@ -119,7 +119,9 @@ class Walk(NamedTuple):
         here, curve, longest = at.here, self.curve, self._longest()
         # A falling height is met just past where it is heading for zero.
         landing = xp.where((here.height > 0) & (here.slope < 0), -(here.height + 0.3) / here.slope, np.inf)
-        distance = xp.minimum(here.distance + xp.minimum(xp.minimum(at.stride, longest), landing), self.length)
+        distance = xp.minimum(
+            here.distance + xp.minimum(xp.minimum(at.stride, longest), landing), self.length
+        )
         there, status = self._node(here, distance)
         step, bend = distance - here.distance, self._bend(here, there)
         # The profile may jump, where a fit changes its valley.

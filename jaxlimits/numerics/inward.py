@@ -133,7 +133,9 @@ def outermost(
         )
         ahead = xp.minimum(d + unit * xp.maximum(_WELL_ABOVE + 0.2 - height, 0.25), end)
         back = xp.where(closing, xp.maximum(inner - unit * pace.least, 0.0), back)
-        onwards = xp.where(phase == _Phase.OUT, ahead, xp.where(phase == _Phase.HALVE, (inner + outer) / 2, back))
+        onwards = xp.where(
+            phase == _Phase.OUT, ahead, xp.where(phase == _Phase.HALVE, (inner + outer) / 2, back)
+        )
         return _State(
             phase=xp.where(searching, phase, inside),
             distance=xp.where(searching, onwards, inward),

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxlimits as jl
@@ -55,14 +55,21 @@ def test_the_edges_are_those_of_the_recipe(n, b, cl):
     inside = mu[accepted(n, b, mu, cl)]
     assert np.all((result.lower - 1e-7 <= inside) & (inside <= result.upper + 1e-7))
     assert accepted(n, b, np.array([result.lower + 1e-6, result.upper - 1e-6]), cl).all()
-    assert result.has_gaps or np.all(np.diff(inside) < 0.006)
+    pieces = np.asarray(result.pieces)
+    assert_array_equal(mu[np.any((pieces[:, :1] <= mu) & (mu <= pieces[:, 1:]), axis=0)], inside)
 
 
 def test_a_gap_is_told():
     mu = np.arange(1e-7, 4, 0.001)
     for b in np.arange(2, 5, 0.25):
         assert exact(counting(b), 0).has_gaps == np.any(np.diff(mu[accepted(0, b, mu, 0.9)]) > 0.0015)
-    assert exact(counting(3.5), 0).has_gaps
+    gap = np.asarray(exact(counting(3.5), 0).pieces).ravel()[1:3]
+    assert accepted(0, 3.5, (gap[:, None] + [-1e-7, 1e-7]).ravel(), 0.9).tolist() == [
+        True,
+        False,
+        False,
+        True,
+    ]
     assert_allclose(exact(counting(3.5), 0).upper, mu[accepted(0, 3.5, mu, 0.9)][-1], atol=0.001)
 
 
