@@ -70,24 +70,27 @@ class Gauge(NamedTuple):
     """Judges panels that come from halving those of a base rule, on NumPy or on JAX values.
 
     The first function is an integrand, and the others are its changes. What is not finite counts as 0.
+    Each may come as several `lines` in a row, whose errors add up without their signs.
     """
 
     f: Integrand
     grid: np.ndarray
     below: Value  # the integrals up to each point of the grid
     scale: Value
+    lines: int
 
     @classmethod
-    def of(cls, integrand: Integrand, base: np.ndarray) -> "Gauge":
+    def of(cls, integrand: Integrand, base: np.ndarray, least_cells: int = CELLS, lines: int = 1) -> "Gauge":
         def f(points: Value) -> Value:
             values = integrand(points)
             return namespace(values).where(abs(values) < np.inf, values, 0.0)
 
-        grid = fine_grid(base)
+        grid = fine_grid(base, least_cells)
         cells = _integrals(f, grid[:-1], grid[1:], _REFERENCE)
         xp = namespace(cells)
         below = xp.pad(xp.cumsum(cells, axis=1), ((0, 0), (1, 0)))
-        return cls(f, grid, below, abs(cells).sum(axis=1, keepdims=True) + 1e-300)
+        scale = abs(cells).reshape(len(cells) // lines, -1).sum(axis=1, keepdims=True)
+        return cls(f, grid, below, scale + 1e-300, lines)
 
     def errors(self, lower: Value, upper: Value) -> Value:
         """Of each panel: the largest among the functions, relative to the integral of its size."""
@@ -100,15 +103,16 @@ class Gauge(NamedTuple):
         )
         found = _integrals(self.f, lower, upper, _GAUSS)
         # A change that is all rounding cannot be resolved, and nor can a panel of a few floats.
-        error = (abs(found - reference) - 1e-14 * abs(found[0])) / self.scale
+        error = abs(found - reference).reshape(-1, self.lines, len(lower)) - 1e-14 * abs(found[: self.lines])
+        error = error.sum(axis=1) / self.scale
         is_divisible = upper - lower > 1e-12 * xp.maximum(abs(lower), abs(upper)) + 1e-40 * cell
         return xp.where(is_divisible, error.max(axis=0), 0.0)
 
 
-def refined(gauge: Gauge, edges: np.ndarray, tolerance: float) -> np.ndarray:
+def refined(gauge: Gauge, edges: np.ndarray, tolerance: float, most: int = MOST_PANELS) -> np.ndarray:
     """`edges`, with panels halved until none errs by more than `tolerance`. For known values."""
     lower, upper, count = edges[:-1], edges[1:], 0
-    while len(lower) and len(edges) <= MOST_PANELS:
+    while len(lower) and len(edges) <= most:
         # Many features share the tolerance.
         bad = gauge.errors(lower, upper) > tolerance * 10 / max(count, 10)
         count, lower, upper = int(bad.sum()), lower[bad], upper[bad]

@@ -6,9 +6,11 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.likelihood.unbinned.events import is_events
 from jaxlimits.numerics import panels
 from jaxlimits.numerics.internals import trace_state
 from jaxlimits.numerics.trees import Array, Value
@@ -30,7 +32,17 @@ class Domain(NamedTuple):
         return max(self.panels, 64, min(max_events // panels.NODES, 2048))
 
 
-Edges = dict[Domain, Value]
+class Volume(NamedTuple):
+    """The domain of several observables. Its rules are products, with a tuple of edges."""
+
+    axes: tuple[Domain, ...]
+
+    @property
+    def edges(self) -> tuple[np.ndarray, ...]:
+        return tuple(axis.edges for axis in self.axes)
+
+
+Edges = dict[Domain | Volume, Value]
 
 
 @dataclass
@@ -58,13 +70,20 @@ def using(edges: Edges | None, data: Any = None) -> Iterator[list[Any]]:
         _SETTING.reset(token)
 
 
-def edges_for(term: Any, domain: Domain) -> Array | None:
+def edges_for(term: Any, domain: Domain | Volume) -> Value:
     """Those that `using` gives a term, which is noted as used. None if it must choose its own."""
     setting = _SETTING.get()
     if not setting or setting.trace != trace_state():
         return None
     setting.terms.append(term)
     return domain.edges if setting.edges is None else setting.edges.get(domain)
+
+
+def room_in_data(ends: tuple[float, float]) -> int | None:
+    """The largest size of the events in this range, among the data that `using` was given."""
+    setting = _SETTING.get()
+    leaves = jax.tree.leaves(setting and setting.data, is_events)
+    return max((len(leaf.x) for leaf in leaves if is_events(leaf) and leaf.ends == ends), default=None)
 
 
 def has_edges() -> bool:
@@ -74,6 +93,11 @@ def has_edges() -> bool:
 def tolerance(events: float) -> float:
     """For the relative error of a panel: far below 10⁻³ in ln L, even if a feature holds all the `events`."""
     return max(2e-5 / max(events, 100), 1e-13)
+
+
+def product_tolerance(events: float) -> float:
+    """`tolerance` in several observables, where nodes cost more and the errors of the lines partly cancel."""
+    return 5 * tolerance(events)
 
 
 def allowed_error(total: Array, max_events: int) -> Array:
