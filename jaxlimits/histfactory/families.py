@@ -12,9 +12,10 @@ from typing import Any
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.files import json_text
 from jaxlimits.files.text import describe, is_path
-from jaxlimits.histfactory.loading import as_patches, model_and_data, read_workspace
-from jaxlimits.histfactory.patches import apply_patch, read_patchset
-from jaxlimits.histfactory.workspace import Memo, check_outline
+from jaxlimits.binned.workspace import Workspace
+from jaxlimits.formats.pyhf_json.channels import Memo, check_outline
+from jaxlimits.formats.pyhf_json.patches import apply_patch, read_patchset
+from jaxlimits.formats.pyhf_json.reading import as_patches, read_source
 from jaxlimits.likelihood.family import Family, Point, plain_values, with_labels
 
 
@@ -44,7 +45,8 @@ class _Patching:
         document = self.background
         for step, name in [(_parsed(patch, label), label), *self.common]:
             document = apply_patch(document, step, name)
-        return model_and_data(read_workspace(document, (), None, None, self.measurement, memo=self._memo))
+        source = read_source(document, (), None, None, self.measurement, memo=self._memo)
+        return Workspace.of(source.description).model()
 
     @cached_property
     def _memo(self) -> Memo:

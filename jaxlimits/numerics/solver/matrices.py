@@ -2,6 +2,7 @@
 
 An arrow has a few shared coordinates, which couple to all, and many that couple to each other only in
 small groups. Eliminating the groups leaves a small Schur complement, so its cost is linear in their number.
+The groups may lie in panels, each of which couples to only some of the shared coordinates.
 """
 
 from collections.abc import Callable
@@ -57,8 +58,24 @@ def _scaled(matrix: Array, unit: Array, free: Array, diagonal: Array) -> Array:
     return block + xp.where(identity(unit.shape[-1]), diagonal[..., None], 0.0)
 
 
+def add_blocks(matrix: Value, blocks: Value, columns: Value) -> Value:
+    """`matrix`, with each of `blocks` [P, L, L] added at its `columns` [P, L]. Those beyond it are dropped."""
+    return jnp.asarray(matrix).at[columns[:, :, None], columns[:, None]].add(blocks, mode="drop")
+
+
 class Dense(NamedTuple):
     entries: Value
+
+    @property
+    def shared_size(self) -> int:
+        return len(self.entries)
+
+    def bordered(self, count: int) -> "Dense":
+        """With `count` more coordinates in front, whose rows are zero."""
+        return Dense(jnp.pad(self.entries, (count, 0)))
+
+    def with_all_columns(self) -> "Dense":
+        return self
 
     def dense(self) -> Value:
         return self.entries
@@ -100,13 +117,58 @@ class Groups(NamedTuple):
 
     member: Array  # [G, K]: a coordinate, or the number of coordinates for an empty seat
     seat: Array  # by coordinate past the shared ones: its flat place in `member`
+    # [P, L]: the shared coordinates that each of P equal runs of groups couples to, or A for none.
+    # None if every group couples to all.
+    columns: Value = None
 
 
 class Arrow(NamedTuple):
     """Has the methods of `Dense`. An empty seat has zeros, but may have a one on the diagonal."""
 
-    entries: tuple[Value, Value, Value]  # shared [A, A], mixed [G, K, A] and own [G, K, K]
+    entries: tuple[Value, Value, Value]  # shared [A, A], mixed [G, K, A or L] and own [G, K, K]
     groups: Groups
+
+    @property
+    def shared_size(self) -> int:
+        return len(self.entries[0])
+
+    def bordered(self, count: int) -> "Arrow":
+        (shared, mixed, own), (member, seat, columns) = self.entries, self.groups
+        mixed = jnp.pad(mixed, ((0, 0), (0, 0), (count, 0))) if columns is None else mixed
+        groups = Groups(member + count, seat, None if columns is None else columns + count)
+        return Arrow((jnp.pad(shared, (count, 0)), mixed, own), groups)
+
+    def with_all_columns(self) -> "Arrow":
+        (shared, mixed, own), columns = self.entries, self.groups.columns
+        if columns is None:
+            return self
+        is_at = columns[:, :, None] == np.arange(len(shared))
+        source, rows = xp.argmax(is_at, axis=1)[:, None], self._in_panels(mixed)
+        wide = xp.where(xp.any(is_at, axis=1)[:, None], xp.take_along_axis(rows, source, axis=2), 0.0)
+        return Arrow((shared, wide.reshape(*own.shape[:2], -1), own), self.groups._replace(columns=None))
+
+    def _in_panels(self, by_seat: Value) -> Value:
+        return by_seat.reshape(len(self.groups.columns), -1, by_seat.shape[-1])
+
+    def _by_column(self, head: Value) -> Value:
+        """[G, L, ...] from [A, ...], or what broadcasts to that."""
+        if (columns := self.groups.columns) is None:
+            return head[None]
+        padded = xp.concatenate([head, xp.zeros((1, *head.shape[1:]), head.dtype)])
+        return xp.repeat(padded[columns], len(self.groups.member) // len(columns), axis=0)
+
+    def _to_seats(self, mixed: Value, head: Value) -> Value:
+        """[G, K, R]: `mixed` times `head` [A, R]."""
+        if (columns := self.groups.columns) is None:
+            return mixed @ head
+        return (self._in_panels(mixed) @ jnp.pad(head, ((0, 1), (0, 0)))[columns]).reshape(*mixed.shape[:2], -1)
+
+    def _to_head(self, mixed: Value, rest: Value) -> Value:
+        """[A, R]: the transpose of `mixed` times `rest` [G, K, R]."""
+        if (columns := self.groups.columns) is None:
+            return jnp.einsum("gka,gkr->ar", mixed, rest)
+        sums = (self._in_panels(rest).mT @ self._in_panels(mixed)).mT
+        return jnp.zeros((self.shared_size, rest.shape[-1])).at[columns].add(sums, mode="drop")
 
     def split(self, vector: Array, empty: Value = 0.0) -> tuple[Array, Array]:
         """The shared rows, and the others by seat."""
@@ -119,18 +181,22 @@ class Arrow(NamedTuple):
         )
 
     def dense(self) -> Value:
-        shared, mixed, own = self.entries
-        if (size := len(shared) + len(self.groups.seat)) > MAX_DENSE:
+        if (size := self.shared_size + len(self.groups.seat)) > MAX_DENSE:
             raise InputError(
                 f"this needs the covariance of {size:,} parameters, above the limit of {MAX_DENSE:,}."
             )
+        shared, mixed, own = self.with_all_columns().entries
         left, (group, place) = self.join(shared, mixed), xp.divmod(self.groups.seat, own.shape[-1])
         corner = xp.where(group[:, None] == group, own[group, place][:, place], 0.0)
         return xp.concatenate([left, xp.concatenate([left[len(shared) :].T, corner])], axis=1)
 
     def entries_from(self, dense: Value) -> tuple[Value, Value, Value]:
         member, padded, size = self.groups.member, xp.pad(dense, (0, 1)), len(self.entries[0])
-        return dense[:size, :size], padded[:, :size][member], padded[member[..., None], member[:, None]]
+        mixed = padded[:, :size][member]
+        if self.groups.columns is not None:
+            column = self._by_column(xp.arange(1, size + 1))[:, None] - 1
+            mixed = xp.where(column < 0, 0.0, padded[member[..., None], column])
+        return dense[:size, :size], mixed, padded[member[..., None], member[:, None]]
 
     def diagonal(self) -> Array:
         shared, _, own = self.entries
@@ -139,11 +205,16 @@ class Arrow(NamedTuple):
     def row(self, index: Array) -> Array:
         (shared, mixed, own), is_index = self.entries, self.groups.member == index
         column = jnp.minimum(index, len(shared) - 1)
-        seat = jnp.argmax(is_index)
-        of_own = self.join(
-            mixed.reshape(is_index.size, -1)[seat], jnp.sum(jnp.where(is_index[:, None], own, 0.0), axis=2)
-        )
-        return jnp.where(index < len(shared), self.join(shared[column], mixed[..., column]), of_own)
+        if self.groups.columns is None:
+            across, down = mixed.reshape(is_index.size, -1)[jnp.argmax(is_index)], mixed[..., column]
+        else:
+            # The entries of a coordinate that is fixed need not be finite.
+            is_column = self._by_column(jnp.arange(len(shared)) == column)[:, None]
+            down, seat = jnp.sum(jnp.where(is_column, mixed, 0.0), axis=2), jnp.argmax(is_index)
+            at = jnp.asarray(self.groups.columns)[seat // (is_index.size // len(self.groups.columns))]
+            across = jnp.zeros(len(shared)).at[at].add(mixed.reshape(is_index.size, -1)[seat], mode="drop")
+        of_own = self.join(across, jnp.sum(jnp.where(is_index[:, None], own, 0.0), axis=2))
+        return jnp.where(index < len(shared), self.join(shared[column], down), of_own)
 
     def total(self, kept: Value) -> Value:
         ones = jnp.ones(len(kept))
@@ -153,19 +224,22 @@ class Arrow(NamedTuple):
     def scaled(self, unit: Array, free: Array, diagonal: Array) -> "Arrow":
         shared, mixed, own = self.entries
         head, rest = zip(self.split(unit), self.split(free), self.split(diagonal, 1.0), strict=True)
-        mixed = xp.where(rest[1][..., None] & head[1], rest[0][..., None] * mixed * head[0], 0.0)
+        units, are_free = (self._by_column(part)[:, None] for part in head[:2])
+        mixed = xp.where(rest[1][..., None] & are_free, rest[0][..., None] * mixed * units, 0.0)
         return Arrow((_scaled(shared, *head), mixed, _scaled(own, *rest)), self.groups)
 
     def complement(self, pulled: Array) -> Array:
         """Schur's, where `pulled` is own⁻¹ mixed."""
         shared, mixed, _ = self.entries
+        if self.groups.columns is not None:
+            return add_blocks(shared, -self._in_panels(mixed).mT @ self._in_panels(pulled), self.groups.columns)
         return shared - mixed.reshape(-1, len(shared)).T @ pulled.reshape(-1, len(shared))
 
     def solve_positive(self, rhs: Array) -> Array:
         (_, mixed, own), (head, rest) = self.entries, self.split(rhs)
         pulled, alone = (jax.vmap(_solve_positive)(own, columns) for columns in (mixed, rest))
-        head = _solve_positive(self.complement(pulled), head - jnp.einsum("gka,gkr->ar", mixed, alone))
-        return self.join(head, alone - pulled @ head)
+        head = _solve_positive(self.complement(pulled), head - self._to_head(mixed, alone))
+        return self.join(head, alone - self._to_seats(pulled, head))
 
     def solver(self) -> Callable[[Array], Array]:
         inverse = jnp.linalg.inv(self.entries[2])
@@ -174,8 +248,8 @@ class Arrow(NamedTuple):
 
         def solve(rhs: Array) -> Array:
             head, rest = self.split(rhs)
-            head = solve_shared(head - jnp.einsum("gka,gk->a", pulled, rest))
-            return self.join(head, jnp.einsum("gkl,gl->gk", inverse, rest) - pulled @ head)
+            head = solve_shared(head - self._to_head(pulled, rest[..., None])[:, 0])
+            return self.join(head, (inverse @ rest[..., None] - self._to_seats(pulled, head[:, None]))[..., 0])
 
         return solve
 
@@ -186,7 +260,7 @@ class Arrow(NamedTuple):
         within = jnp.where((jnp.arange(len(own)) == group)[:, None], vectors[..., 0], 0.0)
         pulled = (vectors / values[:, None]) @ vectors.mT @ mixed
         value, head = Dense(self.complement(pulled)).lowest()
-        across = self.join(head, -pulled @ head)
+        across = self.join(head, -self._to_seats(pulled, head[:, None])[..., 0])
         length, is_within = jnp.linalg.norm(across), values[group, 0] <= 0
         return (
             jnp.where(is_within, values[group, 0], value / length**2),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
+from jaxlimits.likelihood.inputs import floats, is_histogram
 from jaxlimits.numerics.trees import Array, Value, is_traced, known
 
 _PLAIN = {float, int}
@@ -81,6 +82,8 @@ def _is_number(value: Any) -> bool:
 
 def numbers(node: Any, place: str, size: int | None = None, unit: str = "bin", finite: bool = True) -> Array:
     """A vector of floats. It may be traced, or hold traced elements."""
+    if is_histogram(node):
+        node = floats(node, place).ravel()
     if getattr(node, "ndim", None) == 1 and node.dtype.kind in "iuf":
         plain = False
     else:

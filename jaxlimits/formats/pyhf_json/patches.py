@@ -13,8 +13,9 @@ import msgspec
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.files import json_text
 from jaxlimits.files.text import describe, is_path
-from jaxlimits.histfactory import limits
 
+# Values that the "copy" operations of one patch may create; each can double the workspace.
+MAX_COPIED_VALUES = 1_000_000
 _OPERATIONS = ("add", "remove", "replace", "move", "copy", "test")
 _PATCH_ERRORS = (
     jsonpatch.JsonPatchException,
@@ -78,7 +79,7 @@ def apply_patch(document: Any, patch: Any, label: str) -> Any:
     if not isinstance(patch, list | tuple):
         raise InputError(f"{label}: a patch must be a list of operations.")
     owned: dict[int, Any] = {}
-    budget = limits.MAX_COPIED_VALUES
+    budget = MAX_COPIED_VALUES
     for number, operation in enumerate(patch):
         place = f"{label}, operation {number}"
         _check_operation(operation, place)
@@ -108,7 +109,7 @@ def apply_patch(document: Any, patch: Any, label: str) -> Any:
                 "Was the patch made for another workspace?"
             ) from None
         if budget < 0:
-            raise InputError(f"{place}: copies more than the limit of {limits.MAX_COPIED_VALUES:,} values.")
+            raise InputError(f"{place}: copies more than the limit of {MAX_COPIED_VALUES:,} values.")
     return document
 
 

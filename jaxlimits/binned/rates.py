@@ -1,0 +1,128 @@
+"""The expected counts of a workspace, from its `tables`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxlimits.binned import formulas
+from jaxlimits.binned.laws import Jet, floored
+from jaxlimits.binned.tables import Entries, Morphings, Slots, Yields
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
+
+
+def take(values: Value, index: Value) -> Value:
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds")
+
+
+def summed(values: Value, index: Value, size: int) -> Value:
+    """[size, ...]: the rows of `values`, added up by their `index`."""
+    return jnp.zeros((size, *values.shape[index.ndim :])).at[index].add(values, mode="promise_in_bounds")
+
+
+def shared_values(yields: Yields, x: Value) -> Value:
+    """The parameters that act on whole samples, and then the formulas."""
+    alpha = x[: yields.shared]
+    return formulas.extended(yields.formulas, alpha) if yields.formulas else alpha
+
+
+def jets(tables: tuple[Entries, ...], alpha: Value) -> Jet:
+    """Of all entries, one table after the other."""
+    parts = []
+    for table in tables:
+        own, shape = take(alpha, table.parameter), table.constants.shape[1:]
+        jet = table.kernel(table.constants, own if len(shape) == 1 else own[:, None])
+        parts.append([jnp.broadcast_to(part, shape) for part in jet])
+    value, first, second = map(jnp.concatenate, zip(*parts, strict=True))
+    return value, first, second
+
+
+def on_grid(yields: Yields, by_entry: Value, absent: float) -> Value:
+    """[layers, T, S, L], from a value for each factor."""
+    return take(jnp.append(by_entry, absent), yields.factor_at)
+
+
+def product(yields: Yields, by_entry: Value) -> Value:
+    """[T, S, 1]: over the factors of each sample."""
+    first, *others = jnp.prod(on_grid(yields, by_entry, 1.0), axis=-1, keepdims=True)
+    for layer in others:
+        first *= layer
+    return first
+
+
+class Template(NamedTuple):
+    """The shifted histograms [T, S, W] are `norm` × `value`. The derivatives are by the sum of the shifts."""
+
+    value: Value
+    first: Value = 1.0
+    second: Value = 0.0
+    norm: Value = 1.0  # [T, S, 1]
+    inverse_sum: Value = 0.0  # of `value` over its channel, or zero if it is not normalised
+
+
+def over_channel(morphings: Morphings, by_strip: Value) -> Value:
+    """For each strip, the sum over those of its channel."""
+    return take(summed(by_strip, morphings.channel, len(by_strip)), morphings.channel)
+
+
+def template(yields: Yields, shifts: Value) -> Template:
+    """`shifts` has the value of each entry, or is None."""
+    nominal, morphings, total = yields.nominal, yields.morphings, 0.0
+    if yields.shifts is not None:
+        total = summed(shifts, yields.shifts.row, nominal.size // nominal.shape[2]).reshape(nominal.shape)
+    if morphings is None:
+        return Template(nominal + total)
+    is_logarithmic = morphings.is_logarithmic
+    power = nominal * jnp.exp(jnp.where(is_logarithmic, total, 0.0))
+    slope, bend = jnp.where(is_logarithmic, power, 1.0), jnp.where(is_logarithmic, power, 0.0)
+    shifted = jnp.where(is_logarithmic, power, nominal + total)
+    value, first, second = floored(shifted, morphings.level, morphings.rounding)
+    now, before = (over_channel(morphings, jnp.sum(a, axis=-1, keepdims=True)) for a in (value, nominal))
+    acts = morphings.is_normalised & (now != 0)
+    inverse = jnp.where(acts, 1 / jnp.where(acts, now, 1.0), 0.0)
+    norm = jnp.where(acts, before * inverse, 1.0)
+    return Template(value, first * slope, second * slope**2 + first * bend, norm, inverse)
+
+
+def pooled_shares(slots: Slots, factor: Value) -> tuple[Value, Value]:
+    """Each sample's share [T, S, W] in the pooled error of its bin, and the inverse of that [T, 1, W]."""
+    variances = factor**2 * slots.pooled
+    error = safe_sqrt(jnp.sum(variances, axis=1, keepdims=True))
+    inverse = jnp.where(error > 0, 1 / jnp.where(error > 0, error, 1.0), 0.0)
+    return variances * inverse, inverse
+
+
+def pooled_parameter(slots: Slots, own: Value) -> Value:
+    """[T, 1, W]."""
+    return jnp.sum(jnp.where(slots.is_pooled, own, 0.0), axis=1, keepdims=True)
+
+
+def sample_yields(yields: Yields, x: Value) -> Value:
+    """[T, S, W]. A pooled shift is shared out in proportion to the variances."""
+    alpha, slots = shared_values(yields, x), yields.slots
+    factor = product(yields, jets(yields.factors, alpha)[0]) if yields.factors else 1.0
+    shape = template(yields, yields.shifts and jets(yields.shifts.tables, alpha)[0])
+    body = shape.value if yields.morphings is None else shape.norm * shape.value
+    if slots is None:
+        return factor * body
+    own = take(x, slots.coordinate)
+    if slots.adds is not None:
+        body += jnp.sum(slots.adds * own[:, None], axis=2)
+    found = factor * jnp.prod(jnp.where(slots.scales, own[:, None], 1.0), axis=2) * body
+    if slots.pooled is None:
+        return found
+    return found + pooled_parameter(slots, own) * pooled_shares(slots, factor)[0]
+
+
+def to_bins(yields: Yields, by_strip: Value) -> Value:
+    return by_strip.ravel() if yields.place is None else take(by_strip.ravel(), yields.place)
+
+
+def to_strips(yields: Yields, by_bin: Value) -> Value:
+    if yields.bin_at is None:
+        return by_bin.reshape(len(yields.nominal), -1)
+    return take(jnp.append(by_bin, 0.0), yields.bin_at)
+
+
+def rates(yields: Yields, x: Value) -> Array:
+    total = to_bins(yields, jnp.sum(sample_yields(yields, x), axis=1))
+    return total if yields.floor is None else floored(total, *yields.floor)[0]

@@ -1,0 +1,256 @@
+"""The exact derivatives of the rates.
+
+A sample's yield is (a product of one-parameter factors) × (a sum of one-parameter shifts). Its
+derivatives therefore come from those of each factor's logarithm, and the Hessian of all the
+rates is a few matrix products where autodiff would sweep once for each parameter. Shapes are as in `tables`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlimits.binned import rates
+from jaxlimits.binned.formulas import ChainRule
+from jaxlimits.binned.rates import summed, take
+from jaxlimits.binned.tables import Yields
+from jaxlimits.numerics.solver.matrices import Arrow, Dense, Matrix, add_blocks, identity
+from jaxlimits.numerics.trees import Array, Value
+
+# Stands in for a factor of zero, so that dividing a product by it leaves the other factors.
+_TINY = 1e-100
+# Up to this many multiplications, a call of a matrix product costs more than its arithmetic.
+_MOST_FOR_LOOP = 1_000
+# A matrix of up to this many elements sums over slots faster than a scatter.
+_MOST_FOR_MASK = 10_000
+
+
+def _product(left: Value, right: Value) -> Value:
+    """[..., M, N] from [..., R, M] and [..., R, N]."""
+    if left.size * right.shape[-1] <= _MOST_FOR_LOOP:
+        return jnp.sum(left[..., None] * right[..., None, :], axis=-3)
+    return left.mT @ right
+
+
+def _flushed(slope: Array) -> Array:
+    """Without what is left of `_TINY`, from which a fit would take its units."""
+    return jnp.where(jnp.abs(slope) < 1e20 * _TINY, 0.0, slope)
+
+
+def _by_slot(rows: Value, slot: Value, size: int) -> Value:
+    """[size, ...]: the `rows` [T, K, W, ...], added up by their `slot` [T, K, W]."""
+    if size * slot.size > _MOST_FOR_MASK:
+        return summed(rows, slot, size)
+    is_member = (slot.reshape(-1, 1) == np.arange(size)).astype(float)
+    return _product(is_member, rows.reshape(slot.size, -1)).reshape(size, *rows.shape[3:])
+
+
+class Blocks(NamedTuple):
+    """A symmetric matrix over x, as the shared block of each panel and the rows of each slot."""
+
+    shared: Value  # [P, L, L]
+    mixed: Value = None  # [T, K, W, L]
+    own: Value = None  # [T, K, W, K]
+
+
+class Sensitivity:
+    """The rates at x, before any floor, with their derivatives."""
+
+    def __init__(self, yields: Yields, x: Array) -> None:
+        self._yields, self._size, slots, shifts = yields, len(x), yields.slots, yields.shifts
+        alpha, (strips, samples, width) = rates.shared_values(yields, x), yields.nominal.shape
+        self._extended = len(alpha)
+        self._panels, self._columns = (1, len(alpha)) if yields.columns is None else yields.columns.shape
+        self._chain = ChainRule(yields.formulas, x[: yields.shared]) if yields.formulas else None
+        factor, vanishes = self._set_factors(alpha)
+        moves, self._slopes, self._bends = (None,) * 3 if shifts is None else rates.jets(shifts.tables, alpha)
+        self._template = shape = rates.template(yields, moves)
+        body = shape.norm * shape.value
+
+        # Along the third axis: each yield, and then its derivative by the parameter of each slot.
+        scale = jnp.broadcast_to(factor, yields.nominal.shape)
+        if slots is None:
+            by_factors, by_shifts = (scale * body)[:, :, None], scale[:, :, None]
+            self._yield, vanishing = scale * body, jnp.where(vanishes, 0.0, scale * body)
+        else:
+            own = take(x, slots.coordinate)
+            own_factor = jnp.where(slots.scales, jnp.where(own == 0, _TINY, own)[:, None], 1.0)
+            self._own_first = first = jnp.where(slots.scales, 1 / own_factor, 0.0)
+            scale *= jnp.prod(own_factor, axis=2)
+            body += 0.0 if slots.adds is None else jnp.sum(slots.adds * own[:, None], axis=2)
+            self._scaled = self._yield = scale * body
+            vanishing = jnp.where(vanishes | jnp.any(own_factor == _TINY, axis=2), 0.0, self._yield)
+            by_own = self._yield[:, :, None] * first
+            by_own += 0.0 if slots.adds is None else scale[:, :, None] * slots.adds
+            if slots.pooled is not None:
+                self._shares, self._inverse_error = rates.pooled_shares(slots, factor)
+                self._pooled = rates.pooled_parameter(slots, own)
+                self._yield += self._pooled * self._shares
+                vanishing += jnp.where(vanishes, 0.0, self._pooled * self._shares)
+                by_own += self._shares[:, :, None] * slots.is_pooled[:, None]
+            by_factors = jnp.concatenate([self._yield[:, :, None], by_own], axis=2)
+            by_shifts = jnp.concatenate([scale[:, :, None], scale[:, :, None] * first], axis=2)
+            self._own_jacobian = _flushed(jnp.sum(by_own, axis=1))
+        self._scale, self.rates = scale, rates.to_bins(yields, jnp.sum(vanishing, axis=1))
+
+        slopes = _product(by_factors.reshape(strips, samples, -1), self._log_first)
+        slopes = slopes.reshape(strips, -1, width, self._columns) + self._from_shifts(by_shifts)
+        self._jacobian, self._mixed = _flushed(slopes[:, 0]), slopes[:, 1:]
+
+    def _set_factors(self, alpha: Array) -> tuple[Value, Value]:
+        """Keeps F′/F and F″/F [T, S, L]. Gives the product F, and whether it vanishes."""
+        yields = self._yields
+        if not yields.factors:
+            self._log_first = self._log_second = jnp.zeros((*yields.nominal.shape[:2], self._columns))
+            return 1.0, False
+        value, first, second = rates.jets(yields.factors, alpha)
+        value = jnp.where(value == 0, _TINY, value)
+        firsts, seconds = (rates.on_grid(yields, part / value, 0.0) for part in (first, second))
+        self._log_first, self._log_second = firsts[0], seconds[0]
+        for first, second in zip(firsts[1:], seconds[1:], strict=True):
+            self._log_second += second + 2 * first * self._log_first
+            self._log_first += first
+        factor = rates.product(yields, value)
+        return factor, jnp.abs(factor) < 1e20 * _TINY
+
+    def _from_shifts(self, weights: Value) -> Value:
+        """[T, N, W, L]: the derivatives of the templates, summed over samples with `weights` [T, S, N, W]."""
+        yields, shape, (strips, samples, count, width) = self._yields, self._template, weights.shape
+        if yields.shifts is None:
+            return 0.0
+        steep = weights if yields.morphings is None else weights * (shape.norm * shape.first)[:, :, None]
+        entries = take(steep.reshape(-1, count, width), yields.shifts.row) * self._slopes[:, None]
+        found = summed(entries, yields.shifts.column, strips * self._columns)
+        found = jnp.moveaxis(found.reshape(strips, self._columns, count, width), 1, -1)
+        if yields.morphings is None:
+            return found
+        dense = summed(self._slopes, yields.shifts.cell, strips * samples * self._columns)
+        self._dense_slopes = dense.reshape(strips, samples, self._columns, width)
+        growth = jnp.sum(self._dense_slopes * shape.first[:, :, None], axis=-1)
+        self._norm_first = -shape.inverse_sum * rates.over_channel(yields.morphings, growth)
+        scaled = (weights * (shape.norm * shape.value)[:, :, None]).reshape(strips, samples, -1)
+        return found + _product(scaled, self._norm_first).reshape(found.shape)
+
+    def _in_panels(self, left: Value, right: Value) -> Value:
+        """[P, M, N]: the sum over all but the last axes, within each panel."""
+        return _product(*(part.reshape(self._panels, -1, part.shape[-1]) for part in (left, right)))
+
+    def _from_panels(self, by_column: Value) -> Value:
+        """[A + D], from [P, 1, L]."""
+        if self._yields.columns is None:
+            return by_column[0, 0]
+        return jnp.zeros(self._extended).at[self._yields.columns].add(by_column[:, 0], mode="drop")
+
+    def gradient(self, weight: Array) -> Array:
+        """Σ weightᵢ ∇νᵢ."""
+        weight, slots = rates.to_strips(self._yields, weight), self._yields.slots
+        shared = self._from_panels(self._in_panels(weight[..., None], self._jacobian))
+        shared = shared if self._chain is None else self._chain.rows(shared)
+        found = jnp.pad(shared, (0, self._size - len(shared)))
+        if slots is None:
+            return found
+        return found + _by_slot(weight[:, None] * self._own_jacobian, slots.coordinate, self._size)
+
+    def outer(self, weight: Value) -> Blocks:
+        """Σ weightᵢ ∇νᵢ ∇νᵢᵀ."""
+        weight, jacobian = rates.to_strips(self._yields, weight), self._jacobian
+        shared = self._in_panels(jacobian, weight[..., None] * jacobian)
+        if self._yields.slots is None:
+            return Blocks(shared)
+        weighted = (weight[:, None] * self._own_jacobian)[..., None]
+        return Blocks(shared, weighted * jacobian[:, None], weighted * self._own_jacobian.mT[:, None])
+
+    def curvature(self, weight: Value) -> tuple[Blocks, Value]:
+        """Σ weightᵢ ∇²νᵢ, and a further diagonal [A + D]. Taking that out again would cancel near a zero."""
+        yields, log_first, shape = self._yields, self._log_first, self._template
+        weight, slots, shifts = rates.to_strips(yields, weight)[:, None], yields.slots, yields.shifts
+        by_row = jnp.sum(weight * self._yield, axis=-1, keepdims=True)
+        half, further = 0.5 * by_row * log_first, 0.0
+        diagonal = self._from_panels(self._in_panels(by_row, self._log_second))
+        if shifts is not None:
+            on_slopes = on_bends = weight * self._scale * shape.norm * shape.first
+            if yields.morphings is not None:
+                on_bends, further = self._from_morphing(weight * self._scale * shape.norm)
+            sloped, bent = (
+                jnp.sum(take(cells.reshape(-1, cells.shape[-1]), shifts.row) * entries, axis=-1)
+                for cells, entries in ((on_slopes, self._slopes), (on_bends, self._bends))
+            )
+            half += summed(sloped, shifts.cell, half.size).reshape(half.shape)
+            parameter = jnp.concatenate([table.parameter for table in shifts.tables])
+            diagonal += summed(2 * take(log_first.ravel(), shifts.cell) * sloped + bent, parameter, len(diagonal))
+        cross = self._in_panels(log_first, half)
+        shared = jnp.where(identity(self._columns), 0.0, cross + cross.mT) + further
+        if slots is None:
+            return Blocks(shared), diagonal
+        if slots.pooled is not None:
+            shared += self._from_pooling(weight * self._pooled)
+        first = self._own_first
+        other = 0.5 * self._scaled[:, :, None] * first
+        other += 0.0 if slots.adds is None else self._scale[:, :, None] * slots.adds
+        own = _product(*(jnp.moveaxis(part, -1, 1) for part in (weight[:, None] * first, other)))
+        own = jnp.where(identity(own.shape[-1]), 0.0, own + own.mT).swapaxes(1, 2)
+        return Blocks(shared, weight[..., None] * self._mixed, own), diagonal
+
+    def _from_morphing(self, weight: Value) -> tuple[Value, Value]:
+        """For `weight` on `Template.value`: that on the bend of each shift, and the terms that couple them."""
+        shape, slopes, norm_first = self._template, self._dense_slopes, self._norm_first
+        by_row = jnp.sum(weight * shape.value, axis=-1, keepdims=True)
+        net = weight - shape.inverse_sum * rates.over_channel(self._yields.morphings, by_row)  # type: ignore[arg-type]
+        sloped = jnp.sum(slopes * (weight * shape.first)[:, :, None], axis=-1)
+        cross = self._in_panels(norm_first, sloped + by_row * (norm_first + self._log_first))
+        coupled = self._in_panels(slopes.mT, (net * shape.second)[..., None] * slopes.mT)
+        return net * shape.first, cross + cross.mT + coupled
+
+    def _from_pooling(self, weight: Value) -> Value:
+        """What the root of a sum of squares has beyond the curvature of a plain sum."""
+        log_first, slope = self._log_first, _product(self._shares, self._log_first)
+        by_row = jnp.sum(weight * self._shares, axis=-1, keepdims=True)
+        of_root = self._in_panels(slope, (weight * self._inverse_error).mT * slope)
+        return self._in_panels(log_first, by_row * log_first) - of_root
+
+    def shared_block(self, blocks: Blocks, diagonal: Value = None, weight: Value = None) -> Value:
+        """[A, A]. With the `diagonal` of a `curvature`, also give its `weight`."""
+        columns, chain = self._yields.columns, self._chain
+        if columns is None:
+            block = blocks.shared[0]
+        else:
+            block = add_blocks(jnp.zeros((self._extended, self._extended)), blocks.shared, columns)
+        if diagonal is not None:
+            block += jnp.where(identity(len(block)), diagonal, 0.0)
+        if chain is None:
+            return block
+        block = chain.rows(chain.rows(block).T)
+        if weight is None:
+            return block
+        slopes = self._in_panels(rates.to_strips(self._yields, weight)[..., None], self._jacobian)
+        return block + chain.curvature(self._from_panels(slopes))
+
+    def assemble(self, shared: Value, blocks: Blocks, diagonal: Array) -> Matrix:
+        """The matrix with this `shared_block`, and with `diagonal` added."""
+        slots, columns, mixed, chain = self._yields.slots, self._yields.columns, blocks.mixed, self._chain
+        if slots is not None and chain is not None:
+            in_panels = mixed.reshape(self._panels, -1, self._columns)
+            mixed = chain.rows(mixed) if columns is None else chain.panel_rows(in_panels, columns).reshape(mixed.shape)
+        if slots is None or slots.groups is None:
+            whole = shared if slots is None else self._dense(shared, mixed, blocks.own, slots.coordinate)
+            return Dense(whole + jnp.where(identity(len(diagonal)), diagonal, 0.0))
+        (count, width), seat = slots.groups.member.shape, slots.seat
+        mixed, pairs = summed(mixed, seat, count * width), seat[..., None] * width + seat.mT[:, None] % width
+        own = summed(blocks.own, pairs, count * width**2)
+        arrow = Arrow((shared, mixed.reshape(count, width, -1), own.reshape(count, width, -1)), slots.groups)
+        return arrow.scaled(jnp.ones_like(diagonal), jnp.ones(len(diagonal), bool), diagonal)
+
+    def _dense(self, shared: Value, mixed: Value, own: Value, coordinate: Value) -> Value:
+        # Slots that no sample uses hold zeros, and may go anywhere.
+        slot, rest = jnp.maximum(coordinate - len(shared), 0), self._size - len(shared)
+        if (columns := self._yields.columns) is None:
+            mixed = _by_slot(mixed, slot, rest)
+        else:
+            pairs = slot[..., None], jnp.repeat(columns, len(slot) // len(columns), axis=0)[:, None, None]
+            mixed = jnp.zeros((rest, len(shared))).at[pairs].add(mixed, mode="drop")
+        if rest * slot.size > _MOST_FOR_MASK:
+            own = summed(own, slot[..., None] * rest + slot.mT[:, None], rest**2).reshape(rest, rest)
+        else:
+            is_member = slot.mT[:, None, :, :, None] == np.arange(rest)
+            own = _by_slot(jnp.sum(own[..., None] * is_member, axis=3), slot, rest)
+        return jnp.concatenate([jnp.concatenate([shared, mixed.T], 1), jnp.concatenate([mixed, own], 1)])
