@@ -133,6 +133,8 @@ class Channel:
             raise InputError(f"channel {quoted(self.name)}: has no {'bins' if self.samples else 'samples'}.")
         for sample in self.samples:
             shape = np.shape(sample.nominal)
-            flaw = sample.flaw if shape == (self.bins,) else f"has the shape {shape}, but needs {self.bins} bins"
+            flaw = (
+                sample.flaw if shape == (self.bins,) else f"has the shape {shape}, but needs {self.bins} bins"
+            )
             if flaw:
                 raise InputError(f"channel {quoted(self.name)}, sample {quoted(sample.name)}: {flaw}.")

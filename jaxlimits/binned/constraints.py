@@ -48,7 +48,10 @@ class ConstraintTable(NamedTuple):
         if (is_log := self.is_logarithmic) is not None:
             is_log = is_log & (precision > 0)
             safe = jnp.where(is_log, x, 1.0)
-            distance, slope = jnp.where(is_log, jnp.log(safe / jnp.where(is_log, datum, 1.0)), distance), 1 / safe
+            distance, slope = (
+                jnp.where(is_log, jnp.log(safe / jnp.where(is_log, datum, 1.0)), distance),
+                1 / safe,
+            )
         if self.precision_above is not None:
             precision = jnp.where(distance > 0, self.precision_above, precision)
         force = pull = distance * precision
@@ -68,7 +71,10 @@ class ConstraintTable(NamedTuple):
         count, gamma = jnp.where(occupied, datum, 1.0), jnp.where(occupied, x, 1.0)
         rate = jnp.where(occupied, x * tau, 1.0)
         value = jnp.sum(jnp.where(occupied, poisson.deviance(count, rate), x * tau))
-        first, second = jnp.where(occupied, (rate - count) / gamma, tau), jnp.where(occupied, count / gamma**2, 0.0)
+        first, second = (
+            jnp.where(occupied, (rate - count) / gamma, tau),
+            jnp.where(occupied, count / gamma**2, 0.0),
+        )
         diagonal = normal.diagonal + second
         convex = diagonal if self.is_logarithmic is None else normal.convex + second
         return Terms(normal.value + value, normal.gradient + first, diagonal, convex, normal.block)
@@ -91,7 +97,9 @@ class ConstraintTable(NamedTuple):
         return jnp.where(self.tau > 0, x * self.tau, x)
 
 
-def by_coordinate(parameters: Iterable[Resolved], layout: Layout, field: str, background: float = 0.0) -> Value:
+def by_coordinate(
+    parameters: Iterable[Resolved], layout: Layout, field: str, background: float = 0.0
+) -> Value:
     given = [p for p in parameters if getattr(p, field) is not None]
     values = joined([getattr(p, field) for p in given])
     return filled((layout.size,), layout.coordinates(p.name for p in given), values, background)
@@ -102,12 +110,16 @@ def _cholesky(correlation: Correlation, parameters: Mapping[str, Resolved]) -> t
     names, xp = correlation.parameters, namespace(correlation.matrix)
     place, matrix = f"the correlation of {quoted(', '.join(names))}", xp.asarray(correlation.matrix, float)
     if matrix.shape != (len(names), len(names)):
-        raise InputError(f"{place}: needs a {len(names)} × {len(names)} matrix, not the shape {matrix.shape}.")
+        raise InputError(
+            f"{place}: needs a {len(names)} × {len(names)} matrix, not the shape {matrix.shape}."
+        )
     if (seen := known(matrix)) is not None:
         if not (np.allclose(seen, seen.T, atol=1e-6) and np.allclose(np.diag(seen), 1)):
             raise InputError(f"{place}: the matrix must be symmetric, with ones on its diagonal.")
         if len(seen) and np.linalg.eigvalsh(seen)[0] < 1e-12:
-            raise InputError(f"{place}: the matrix must be positive definite. Merge what is fully correlated.")
+            raise InputError(
+                f"{place}: the matrix must be positive definite. Merge what is fully correlated."
+            )
     kept = [index for index, name in enumerate(names) if name in parameters]
     for own in (parameters[names[index]] for index in kept):
         if own.width is None or own.acts_on_bins or own.is_logarithmic or own.width_above is not None:
@@ -128,7 +140,10 @@ def _correlated(
         raise InputError(f"{quoted(max(names, key=names.count))} is in two correlations. Make one of them.")
     xp, ends = namespace([block for _, block in blocks]), np.cumsum([len(own) for own, _ in blocks])
     cholesky = xp.concatenate(
-        [xp.pad(a, ((0, 0), (end - len(a), len(names) - end))) for (_, a), end in zip(blocks, ends, strict=True)]
+        [
+            xp.pad(a, ((0, 0), (end - len(a), len(names) - end)))
+            for (_, a), end in zip(blocks, ends, strict=True)
+        ]
     )
     inverse = xp.linalg.inv(cholesky)
     return Correlated(layout.coordinates(names), cholesky, inverse.T @ inverse - np.eye(len(names)))

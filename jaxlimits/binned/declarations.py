@@ -1,4 +1,4 @@
-"""What a workspace states of its parameters. What it leaves as None follows from their roles and their use."""
+"""What a workspace states of its parameters. What it leaves as None follows from their roles and use."""
 
 from typing import Literal, NamedTuple
 
@@ -32,7 +32,7 @@ class PoissonConstraint(NamedTuple):
 
 
 class LogNormalConstraint(NamedTuple):
-    """The logarithm of the datum `centre` is normal about that of the parameter, with the width ln `kappa`."""
+    """The logarithm of the datum `centre` is normal about that of the parameter, with σ = ln `kappa`."""
 
     centre: Value = None  # by default 1
     kappa: Value = None  # by default 1 + the default width of a `NormalConstraint`

@@ -51,7 +51,9 @@ class WorkspaceLikelihood:
     def evaluate(self, x: Array) -> tuple[Array, Walls]:
         counts, expected = self.counts(x)
         constraints = self.constraints.terms(x, self.observation.auxiliary).value
-        return jnp.sum(poisson.relaxed_deviance(counts, expected)) + constraints, poisson.walls(counts, expected)
+        return jnp.sum(poisson.relaxed_deviance(counts, expected)) + constraints, poisson.walls(
+            counts, expected
+        )
 
     def expand(self, x: Array, penalty: Penalty) -> Expansion:
         counts, local, floor = self.observation.counts, Sensitivity(self.yields, x), self.yields.floor

@@ -154,7 +154,9 @@ class WorkspaceModel(Model):
             mixing = (at[:, None] == coordinates) @ cholesky
         above, is_log = (None if a is None else a[at] for a in (table.precision_above, table.is_logarithmic))
         terms = table.precision[at], table.tau[at], content.nominal
-        return Constraints(outline.constrained, ("auxiliary",), *terms, outline.layout, (), above, is_log, mixing)
+        return Constraints(
+            outline.constrained, ("auxiliary",), *terms, outline.layout, (), above, is_log, mixing
+        )
 
     def auxiliary_constraints(self) -> list[Constraints]:
         return [self._constraint_row()] if self._outline.constrained else []
@@ -179,7 +181,9 @@ class WorkspaceModel(Model):
         counts, datum = observation_of(self._read(content, data), table.datum)
         main = poisson_terms(counts, _rates(content.likelihood.yields, x), self._outline.bin_name)
         is_count = table.tau > 0
-        pseudo = poisson.log_probability(jnp.where(is_count, datum, 1.0), jnp.where(is_count, x * table.tau, 1.0))
+        pseudo = poisson.log_probability(
+            jnp.where(is_count, datum, 1.0), jnp.where(is_count, x * table.tau, 1.0)
+        )
         normal = table.normal_terms(x, datum).value + table.normal_constant()
         return jnp.sum(main) + jnp.sum(jnp.where(is_count, pseudo, 0.0)) - normal
 

@@ -15,7 +15,7 @@ from jaxlimits.numerics.trees import Array, Value
 
 
 class Factor(NamedTuple):
-    """Scales the whole sample: by `up` with the parameter at 1 and `down` at −1, or by the parameter itself."""
+    """Scales the sample: by `up` with the parameter at 1 and `down` at −1, or by the parameter itself."""
 
     parameter: str
     law: FactorLaw = IDENTITY
@@ -24,7 +24,7 @@ class Factor(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """Scales the whole sample by `function(*parameters)`. Formulas with one function are evaluated together."""
+    """Scales the sample by `function(*parameters)`. Formulas with one function are evaluated together."""
 
     name: str
     parameters: tuple[str, ...]
@@ -43,9 +43,9 @@ class Shift(NamedTuple):
 class BinFactor(NamedTuple):
     """Scales each bin by its own element of the parameter, or only the bin `bin` by a single number.
 
-    A statistical parameter has other elements for each channel. Any other has as many as its longest channel,
-    and all channels share them. `errors` are the sample's absolute errors, from which a constraint that states
-    no width takes it.
+    A statistical parameter has its own elements in each channel. Others have as many as the longest channel,
+    and all channels share them. `errors` are the sample's absolute errors, from which a constraint that
+    states no width takes it.
     """
 
     parameter: str
@@ -54,7 +54,7 @@ class BinFactor(NamedTuple):
 
 
 class BinShift(NamedTuple):
-    """Adds the parameter times `errors` to each bin, or only to the bin `bin`. Elements are as in `BinFactor`."""
+    """Adds the parameter times `errors` to each bin, or only to `bin`. Elements are as in `BinFactor`."""
 
     parameter: str
     errors: Value

@@ -163,7 +163,9 @@ def _default_bounds(made: Resolved, declared: Declaration) -> tuple[Value, Value
 
 
 def _complete(made: Resolved, declared: Declaration, is_poi: bool, place: str) -> None:
-    is_measured = declared.role in ("luminosity", "normalisation", "coefficient") and made.auxiliary is not None
+    is_measured = (
+        declared.role in ("luminosity", "normalisation", "coefficient") and made.auxiliary is not None
+    )
     start = _centre(made) if is_measured else DEFAULTS[declared.role][0]
     made.init = _stated(declared.init, start, made, f"{place}: its start")
     endless, at = np.full(made.size, np.inf), f"{place}: a bound"
@@ -238,7 +240,9 @@ def resolve(
             )
         found[name] = made = _shaped(declared, own, place)
         if (count := count + made.size) > limits.MAX_PARAMETERS:
-            raise InputError(f"the workspace has more parameters than the limit of {limits.MAX_PARAMETERS:,}.")
+            raise InputError(
+                f"the workspace has more parameters than the limit of {limits.MAX_PARAMETERS:,}."
+            )
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             _constrain(made, declared, own, place)
             _complete(made, declared, name in interest, place)

@@ -177,7 +177,9 @@ class Sensitivity:
             )
             half += summed(sloped, shifts.cell, half.size).reshape(half.shape)
             parameter = jnp.concatenate([table.parameter for table in shifts.tables])
-            diagonal += summed(2 * take(log_first.ravel(), shifts.cell) * sloped + bent, parameter, len(diagonal))
+            diagonal += summed(
+                2 * take(log_first.ravel(), shifts.cell) * sloped + bent, parameter, len(diagonal)
+            )
         cross = self._in_panels(log_first, half)
         shared = jnp.where(identity(self._columns), 0.0, cross + cross.mT) + further
         if slots is None:
@@ -192,7 +194,7 @@ class Sensitivity:
         return Blocks(shared, weight[..., None] * self._mixed, own), diagonal
 
     def _from_morphing(self, weight: Value) -> tuple[Value, Value]:
-        """For `weight` on `Template.value`: that on the bend of each shift, and the terms that couple them."""
+        """For `weight` on `Template.value`: that on each shift's bend, and the terms that couple shifts."""
         shape, slopes, norm_first = self._template, self._dense_slopes, self._norm_first
         by_row = jnp.sum(weight * shape.value, axis=-1, keepdims=True)
         net = weight - shape.inverse_sum * rates.over_channel(self._yields.morphings, by_row)  # type: ignore[arg-type]
@@ -230,7 +232,11 @@ class Sensitivity:
         slots, columns, mixed, chain = self._yields.slots, self._yields.columns, blocks.mixed, self._chain
         if slots is not None and chain is not None:
             in_panels = mixed.reshape(self._panels, -1, self._columns)
-            mixed = chain.rows(mixed) if columns is None else chain.panel_rows(in_panels, columns).reshape(mixed.shape)
+            mixed = (
+                chain.rows(mixed)
+                if columns is None
+                else chain.panel_rows(in_panels, columns).reshape(mixed.shape)
+            )
         if slots is None or slots.groups is None:
             whole = shared if slots is None else self._dense(shared, mixed, blocks.own, slots.coordinate)
             return Dense(whole + jnp.where(identity(len(diagonal)), diagonal, 0.0))

@@ -124,7 +124,9 @@ def _by_kernel(rows: list[_Row]) -> dict[Kernel, dict[Any, list[_Row]]]:
     return found
 
 
-def _require_finite(constants: Value, rows: list[_Row], which: np.ndarray, channels: Sequence[Channel]) -> None:
+def _require_finite(
+    constants: Value, rows: list[_Row], which: np.ndarray, channels: Sequence[Channel]
+) -> None:
     if (seen := known(constants)) is not None and not np.isfinite(seen).all():
         index = which[np.argmin(np.isfinite(seen).reshape(*seen.shape[:2], -1).all(axis=(0, 2)))]
         row, name = [(row, name) for row in rows for name in row.stack.parameters][index]
@@ -141,7 +143,9 @@ def _factors(rows: list[_Row], grid: _Grid, channels: Sequence[Channel]) -> tupl
     for kernel, by_law in _by_kernel(rows).items():
         parts = []
         for law, own in by_law.items():
-            parts.append(law.constants(joined([r.stack.up for r in own]), joined([r.stack.down for r in own])))
+            parts.append(
+                law.constants(joined([r.stack.up for r in own]), joined([r.stack.down for r in own]))
+            )
             _require_finite(parts[-1], own, np.arange(parts[-1].shape[1]), channels)
         channel, sample, column = _by_entry([row for own in by_law.values() for row in own])
         constants = _padded(namespace(parts).concatenate(parts, axis=1), most, axis=1)
@@ -254,7 +258,9 @@ def _slots(uses: _BinUses, grid: _Grid, group: np.ndarray | None, shared: int, s
     if group is not None:
         panel, columns = np.zeros(group.max() + 1, int), grid.tiles.columns
         panel[group[uses.coordinate - shared]] = grid.panel_of(grid.place[uses.bin] // grid.width)
-        groups = grouping.seated(group, panel, shared, None if columns is None else np.minimum(columns, shared))
+        groups = grouping.seated(
+            group, panel, shared, None if columns is None else np.minimum(columns, shared)
+        )
         _require_small(groups.member.size * grid.columns)
         seat = _indices(groups.seat[np.maximum(coordinate - shared, 0)])
     return Slots(coordinate, scales, adds, pooled, None if pooled is None else is_pooled, seat, groups)

@@ -14,6 +14,8 @@ from jaxlimits.binned.grouping import linked
 _STRIP_COST = 4
 # Below this many multiplications for a Hessian, one panel of all parameters is quick enough.
 _LEAST_FOR_PANELS = 3e7
+# The share of that cost which panels must save.
+_LEAST_SAVING = 0.3
 # What adding an element of a panel's Hessian to the whole costs, in multiplications.
 _SCATTER_COST = 300
 # The columns that a panel may have, relative to those of the widest channel. Each is tried.
@@ -45,7 +47,9 @@ def _clusters(needs: list[int], most: float) -> tuple[list[list[int]], int]:
     members: list[list[int]] = []
     for unit, need in enumerate(needs):
         recent = range(max(len(unions) - _OPEN_CLUSTERS, 0), len(unions))
-        fits = [((need & ~unions[i]).bit_count(), i) for i in recent if (need | unions[i]).bit_count() <= most]
+        fits = [
+            ((need & ~unions[i]).bit_count(), i) for i in recent if (need | unions[i]).bit_count() <= most
+        ]
         union, others = (unions.pop(i := min(fits)[1]), members.pop(i)) if fits else (0, [])
         others.append(unit)
         unions.append(union | need)
@@ -99,7 +103,7 @@ def tile(
     by_unit = [0] * len(sizes)
     for own, index in zip(unit.tolist(), channel.tolist(), strict=True):
         by_unit[own] |= by_channel[index]
-    if (panels := _panels(by_unit, sizes.tolist(), per_strip, 0.7 * whole)) is None:
+    if (panels := _panels(by_unit, sizes.tolist(), per_strip, (1 - _LEAST_SAVING) * whole)) is None:
         return Tiling(channel, places, 1, None)
     members = np.split(np.argsort(unit, kind="stable"), np.cumsum(sizes)[:-1])
     strips = [np.concatenate([members[own] for own in panel]) for panel in panels]

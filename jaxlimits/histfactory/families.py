@@ -9,10 +9,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from jaxlimits.binned.workspace import Workspace
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.files import json_text
 from jaxlimits.files.text import describe, is_path
-from jaxlimits.binned.workspace import Workspace
 from jaxlimits.formats.pyhf_json.channels import Memo, check_outline
 from jaxlimits.formats.pyhf_json.patches import apply_patch, read_patchset
 from jaxlimits.formats.pyhf_json.reading import as_patches, read_source

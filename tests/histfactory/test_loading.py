@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxlimits as jl
 from jaxlimits.files import json_text
-from jaxlimits.histfactory import limits
+from jaxlimits.binned import limits
 from tests.support.files import CASES, published
 from tests.support.workspaces import modifier, sample, signal, two_bins, workspace
 

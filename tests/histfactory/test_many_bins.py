@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.histfactory import grouping
+from jaxlimits.binned import grouping
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.numerics.solver.matrices import Arrow, Dense
 from jaxlimits.numerics.solver.objective import Penalty, penalised

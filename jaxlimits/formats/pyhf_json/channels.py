@@ -57,7 +57,9 @@ def _variations(kind: str, entries: dict[str, Any], place: str, bins: int) -> li
     else:
         pairs = table.tolist() if kind == "normsys" else zip(table[:, 0], table[:, 1], strict=True)
     if kind == "normsys":
-        return [Factor(name, POLYNOMIAL_EXPONENTIAL, *pair) for name, pair in zip(entries, pairs, strict=True)]
+        return [
+            Factor(name, POLYNOMIAL_EXPONENTIAL, *pair) for name, pair in zip(entries, pairs, strict=True)
+        ]
     return [Shift(name, *pair) for name, pair in zip(entries, pairs, strict=True)]
 
 
@@ -74,7 +76,9 @@ def _other_modifier(name: str, kind: str, data: Any, place: str, nominal: Array)
         checks.each(acting, lambda e: e >= 0, place, "the error of a positive yield must not be negative")
         with np.errstate(over="ignore"):
             tau = where(acting > 0, nominal / where(acting > 0, acting, 1.0), 1.0) ** 2
-        checks.each(tau, lambda t: (t > 0) & (t < np.inf), place, "(nominal/error)² must be finite and positive")
+        checks.each(
+            tau, lambda t: (t > 0) & (t < np.inf), place, "(nominal/error)² must be finite and positive"
+        )
     return BinFactor(name, errors)
 
 
@@ -84,7 +88,9 @@ def _is_usual(entry: Any) -> bool:
         return False
     data, kind = entry.get("data"), entry.get("type")
     sides = _SIDES.get(kind) if type(kind) is str else None
-    return sides is not None and type(data) is dict and len(data) == 2 and sides[0] in data and sides[1] in data
+    return (
+        sides is not None and type(data) is dict and len(data) == 2 and sides[0] in data and sides[1] in data
+    )
 
 
 def _check_modifier(entry: Any, place: str, index: int) -> None:
@@ -120,7 +126,9 @@ def _read_sample(name: str, node: Any, place: str, bins: int | None) -> tuple[Sa
             modifiers += _variations(kind, alike, place, len(nominal))
             continue
         for label, data in alike.items():
-            modifiers.append(_other_modifier(label, kind, data, f"{place}, modifier {quoted(label)}", nominal))
+            modifiers.append(
+                _other_modifier(label, kind, data, f"{place}, modifier {quoted(label)}", nominal)
+            )
     return Sample(name, nominal, tuple(modifiers)), {kind: sorted(alike) for kind, alike in by_kind.items()}
 
 

@@ -105,7 +105,9 @@ def _bounds(node: Any, size: int, place: str) -> Array:
     return bounds
 
 
-def _with_settings(made: Declaration, settings: Mapping[str, Any], kind: str, size: int, place: str) -> Declaration:
+def _with_settings(
+    made: Declaration, settings: Mapping[str, Any], kind: str, size: int, place: str
+) -> Declaration:
     def vector(key: str) -> Array:
         return checks.numbers(settings[key], f'{place}, "{key}"', size, "element")
 

@@ -59,7 +59,7 @@ def _scaled(matrix: Array, unit: Array, free: Array, diagonal: Array) -> Array:
 
 
 def add_blocks(matrix: Value, blocks: Value, columns: Value) -> Value:
-    """`matrix`, with each of `blocks` [P, L, L] added at its `columns` [P, L]. Those beyond it are dropped."""
+    """`matrix`, plus each of `blocks` [P, L, L] at its `columns` [P, L]. Those beyond it are dropped."""
     return jnp.asarray(matrix).at[columns[:, :, None], columns[:, None]].add(blocks, mode="drop")
 
 
@@ -161,7 +161,9 @@ class Arrow(NamedTuple):
         """[G, K, R]: `mixed` times `head` [A, R]."""
         if (columns := self.groups.columns) is None:
             return mixed @ head
-        return (self._in_panels(mixed) @ jnp.pad(head, ((0, 1), (0, 0)))[columns]).reshape(*mixed.shape[:2], -1)
+        return (self._in_panels(mixed) @ jnp.pad(head, ((0, 1), (0, 0)))[columns]).reshape(
+            *mixed.shape[:2], -1
+        )
 
     def _to_head(self, mixed: Value, rest: Value) -> Value:
         """[A, R]: the transpose of `mixed` times `rest` [G, K, R]."""
@@ -232,7 +234,9 @@ class Arrow(NamedTuple):
         """Schur's, where `pulled` is own⁻¹ mixed."""
         shared, mixed, _ = self.entries
         if self.groups.columns is not None:
-            return add_blocks(shared, -self._in_panels(mixed).mT @ self._in_panels(pulled), self.groups.columns)
+            return add_blocks(
+                shared, -self._in_panels(mixed).mT @ self._in_panels(pulled), self.groups.columns
+            )
         return shared - mixed.reshape(-1, len(shared)).T @ pulled.reshape(-1, len(shared))
 
     def solve_positive(self, rhs: Array) -> Array:
@@ -249,7 +253,9 @@ class Arrow(NamedTuple):
         def solve(rhs: Array) -> Array:
             head, rest = self.split(rhs)
             head = solve_shared(head - self._to_head(pulled, rest[..., None])[:, 0])
-            return self.join(head, (inverse @ rest[..., None] - self._to_seats(pulled, head[:, None]))[..., 0])
+            return self.join(
+                head, (inverse @ rest[..., None] - self._to_seats(pulled, head[:, None]))[..., 0]
+            )
 
         return solve
 
