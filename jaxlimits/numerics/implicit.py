@@ -67,7 +67,7 @@ def _depth_change(along: Along, _: Array, objective: Objective, box: Box, found:
 
 @compiled
 def _own_hessian(objective: Objective, x: Array, penalty: Penalty) -> Matrix:
-    return objective.expand(x, penalty).hessian
+    return objective.expand(x, penalty).hessian.with_all_columns()
 
 
 def hessian(objective: Objective, x: Value, penalty: Penalty) -> Matrix:

@@ -193,12 +193,9 @@ class Arrow(NamedTuple):
         return xp.concatenate([left, xp.concatenate([left[len(shared) :].T, corner])], axis=1)
 
     def entries_from(self, dense: Value) -> tuple[Value, Value, Value]:
+        """For an arrow `with_all_columns`."""
         member, padded, size = self.groups.member, xp.pad(dense, (0, 1)), len(self.entries[0])
-        mixed = padded[:, :size][member]
-        if self.groups.columns is not None:
-            column = self._by_column(xp.arange(1, size + 1))[:, None] - 1
-            mixed = xp.where(column < 0, 0.0, padded[member[..., None], column])
-        return dense[:size, :size], mixed, padded[member[..., None], member[:, None]]
+        return dense[:size, :size], padded[:, :size][member], padded[member[..., None], member[:, None]]
 
     def diagonal(self) -> Array:
         shared, _, own = self.entries
