@@ -93,7 +93,8 @@ class OneSided(Static):
 class FeldmanCousins(Static):
     """Neyman's interval with the outcomes ranked by a likelihood ratio.
 
-    Feldman and Cousins, Phys. Rev. D 57 (1998) 3873.
+    Feldman and Cousins, Phys. Rev. D 57 (1998) 3873. `jl.upper_limit` gives its upper edge, with the edges
+    expected without signal.
 
     Args:
         ordering: How the ratio treats parameters with a prior: "profile" fits them, "conrad" averages over
@@ -154,7 +155,9 @@ IntervalMethod = Wilks | Central | OneSided | FeldmanCousins | Bayesian
 class PowerConstrained(Pytree):
     """Exclude no signal that the test has too little power to exclude.
 
-    Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", arXiv:1105.3166.
+    Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", arXiv:1105.3166. With
+    `jl.FeldmanCousins()` and toys, this is the limit of direct searches for dark matter: Baxter et al.,
+    Eur. Phys. J. C 81 (2021) 907.
 
     Args:
         *given: `min_power` and `method`, in either order.

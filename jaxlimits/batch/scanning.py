@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jaxlimits.arguments import calculator_from, criterion_from, limit_statistic, signal_from
+from jaxlimits.arguments import calculator_from, criterion_from, signal_from
 from jaxlimits.batch import executors
 from jaxlimits.batch.fingerprints import described, fingerprint, first_difference, is_same
 from jaxlimits.batch.grid import FORMAT, ScanResult
@@ -22,8 +22,8 @@ from jaxlimits.likelihood.failure import warn
 from jaxlimits.likelihood.family import Family, Point, family_of
 from jaxlimits.likelihood.model import Model
 from jaxlimits.limits.hypotest import hypotest, with_pyhf_keys
-from jaxlimits.limits.upper_limit import upper_limit
-from jaxlimits.methods import Bayesian, CLs, CLsb, PowerConstrained, unconstrained
+from jaxlimits.limits.upper_limit import check_statistic, upper_limit
+from jaxlimits.methods import Bayesian, CLs, CLsb, FeldmanCousins, PowerConstrained, unconstrained
 from jaxlimits.models.simple import gaussian
 from jaxlimits.numerics.batches import cores
 from jaxlimits.numerics.progress import counted
@@ -83,8 +83,11 @@ def _checked_job(make: Any, cl: Any, mu: Any, method: Any, statistic: str, calcu
     """A bad setting is one error, not one for each point."""
     refuse_tracing("a scan cannot be traced. Apply jax.vmap to jl.upper_limit instead.")
     method, problem = CLs() if method is None else method, bind(gaussian(), 0.0)[0]
-    criterion_from(cl, CLs() if isinstance(unconstrained(method), Bayesian) else method, problem)
-    limit_statistic(statistic)
+    stand_in = PowerConstrained(method.min_power) if isinstance(method, PowerConstrained) else CLs()
+    criterion_from(
+        cl, stand_in if isinstance(unconstrained(method), Bayesian | FeldmanCousins) else method, problem
+    )
+    check_statistic(statistic, method)
     return _Job(
         make, float(cl), float(signal_from(mu, problem)[0]), method, statistic, calculator_from(calculator)
     )
@@ -116,7 +119,7 @@ def scan(
     *,
     cl: float = 0.95,
     mu: float = 1.0,
-    method: CLs | CLsb | Bayesian | PowerConstrained | None = None,
+    method: CLs | CLsb | FeldmanCousins | Bayesian | PowerConstrained | None = None,
     statistic: str = "qtilde",
     calculator: Calculator | None = None,
     labels: Sequence[str] | None = None,

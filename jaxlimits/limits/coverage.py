@@ -170,6 +170,7 @@ def coverage(
         value=share.value.reshape(mu.shape),
         error=share.error.reshape(mu.shape),
         cl=scalar(cl, "cl"),
+        parameter=names.layout.label(int(model.poi_coordinates()[0])),
         method=name_of(method),
         statistic=statistic,
         calculator=description,

@@ -46,6 +46,7 @@ class ChanceResult(Result):
         error: Its numerical error.
         failed_toys: How many toys were left out because a fit failed; None without toys.
         cl: The confidence level.
+        parameter: The name of the parameter of interest.
         method: The name of the method.
         statistic: The name of the statistic.
         calculator: A few words on how it was computed.
@@ -56,6 +57,7 @@ class ChanceResult(Result):
     error: Array
     failed_toys: Array | None
     cl: Array
+    parameter: str = static()
     method: str = static()
     statistic: str = static()
     calculator: str = static()
@@ -173,6 +175,7 @@ def power(
         value=share.value.reshape(mu.shape),
         error=share.error.reshape(mu.shape),
         cl=1 - criterion.alpha,
+        parameter=names.layout.label(int(model.poi_coordinates()[0])),
         method=type(method).__name__,
         statistic=statistic,
         calculator=description,

@@ -8,12 +8,14 @@ from jaxlimits.arguments import Method, calculator_from, criterion_from, limit_s
 from jaxlimits.bayes.inference import bayesian_limits
 from jaxlimits.calculators.base import Calculator, Limits, Report
 from jaxlimits.calculators.power_constraint import PowerConstraint
+from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import conclude, warning_if
 from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.methods import Bayesian, CLs, name_of, unconstrained
+from jaxlimits.limits.unified import unified_limits
+from jaxlimits.methods import Bayesian, CLs, FeldmanCousins, name_of, unconstrained
 from jaxlimits.numerics.backend import plainly, xp
 from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.results.display import Row, percent, text, with_error
@@ -28,7 +30,9 @@ class LimitResult(Result):
     Attributes:
         observed: The limit from the data.
         expected: The limits without signal, from −2σ to +2σ.
-        expected_mean: Their mean; None unless from a sum or toys.
+        expected_mean: Their mean; None unless from a sum or toys. With several counts or toys it is the only
+            number here that has a derivative.
+        expected_mean_error: Its statistical error; None without toys.
         observed_error: The numerical error of `observed`; None for the asymptotic formulae.
         expected_error: That of each band.
         failed_toys: How many toys were left out because a fit failed; None without toys.
@@ -39,6 +43,7 @@ class LimitResult(Result):
         threshold: The least signal that the test has the power to exclude.
         constrained: Whether `observed` is the threshold.
         cl: The confidence level.
+        parameter: The name of the parameter of interest.
         method: The name of the method.
         statistic: The name of the statistic.
         calculator: A few words on how it was computed.
@@ -47,6 +52,8 @@ class LimitResult(Result):
     observed: Value
     expected: Bands
     expected_mean: Value | None
+    expected_mean_error: Value | None = None
+    _mean_scatter: Value | None = None
     observed_error: Value | None
     expected_error: Bands | None
     failed_toys: Value | None
@@ -56,6 +63,7 @@ class LimitResult(Result):
     threshold: Value | None = None
     constrained: Value | None = None
     cl: Value
+    parameter: str = static(default="mu")
     method: str = static()
     statistic: str = static()
     calculator: str = static()
@@ -68,8 +76,9 @@ class LimitResult(Result):
         rows: list[Row] = [("observed", with_error(self.observed, self.observed_error))]
         bands = zip(BAND_LABELS, self.expected, self.expected_error or [None] * 5, strict=True)
         rows += [(f"expected {label}", with_error(value, error)) for label, value, error in bands]
+        if self.expected_mean is not None:
+            rows.append(("expected mean", with_error(self.expected_mean, self.expected_mean_error)))
         others = {
-            "expected mean": self.expected_mean,
             "unconstrained": self.unconstrained,
             "threshold": self.threshold,
             "constrained": self.constrained,
@@ -92,12 +101,19 @@ def _checked(
     return errors, values[0] < problem.null, report._replace(failure=failure, warning_codes=codes)
 
 
+def check_statistic(statistic: Any, method: Any) -> None:
+    if not isinstance(unconstrained(method), FeldmanCousins):
+        limit_statistic(statistic)
+    elif not isinstance(statistic, str) or statistic not in ("qtilde", "ttilde"):
+        raise InputError(f'Feldman and Cousins rank by "ttilde". Leave out statistic={quoted(statistic)}.')
+
+
 def upper_limit(
     model: Model,
     data: Any,
     cl: Any = 0.95,
     *,
-    method: Method | Bayesian | None = None,
+    method: Method | FeldmanCousins | Bayesian | None = None,
     statistic: str = "qtilde",
     calculator: Calculator | None = None,
 ) -> LimitResult:
@@ -109,8 +125,10 @@ def upper_limit(
         model: The model.
         data: The observed data, in the form that the model takes.
         cl: The confidence level.
-        method: `jl.CLs()` (default), `jl.CLsb()`, `jl.PowerConstrained(...)` or `jl.Bayesian(...)`.
+        method: `jl.CLs()` (default), `jl.CLsb()`, `jl.FeldmanCousins()`, `jl.Bayesian(...)`, or
+            `jl.PowerConstrained(...)` around any but the first.
         statistic: "qtilde" or "q"; with a sum or toys also "lep", "lep_profiled" or "best_fit".
+            Feldman and Cousins' method always uses the two-sided "ttilde".
         calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
             `jl.Toys(...)`, or an object of your own with the method `tails`.
 
@@ -121,15 +139,20 @@ def upper_limit(
         >>> print(f"{jl.upper_limit(jl.models.gaussian(1.0), 0.0).observed:.5f}")
         1.95996
     """
-    chosen, calculator = limit_statistic(statistic), calculator_from(calculator)
     method = CLs() if method is None else method
-    problem, names = bind(model, data)
-    if isinstance(unconstrained(method), Bayesian):
+    check_statistic(statistic, method)
+    if isinstance(unconstrained(method), FeldmanCousins):
+        limits, report, criterion, made = unified_limits(model, data, cl, method, calculator)
+        problem, names, description, statistic = made.problem, made.names, made.description, "ttilde"
+    elif isinstance(unconstrained(method), Bayesian):
+        calculator, (problem, names) = calculator_from(calculator), bind(model, data)
         limits, report, criterion, problem, description = bayesian_limits(
             model, problem, cl, method, calculator
         )
         statistic = "posterior"
     else:
+        chosen, calculator = limit_statistic(statistic), calculator_from(calculator)
+        problem, names = bind(model, data)
         criterion, problem = criterion_from(cl, method, problem)
         description = calculator._describe(model, problem)
         limits, report = calculator._distribution(model, problem, chosen, searching=True).limits(criterion)
@@ -145,11 +168,14 @@ def upper_limit(
         observed=observed,
         expected=Bands(*expected),
         expected_mean=limits.mean,
+        expected_mean_error=limits.mean_error,
+        _mean_scatter=limits.mean_scatter,
         observed_error=None if errors is None else errors[0],
         expected_error=None if errors is None else Bands(*errors[1:]),
         empty=is_empty,
         cl=scalar(cl, "cl"),
         r_hat=limits.r_hat,
+        parameter=names.layout.label(int(model.poi_coordinates()[0])),
         method=name_of(method),
         statistic=statistic,
         calculator=description,

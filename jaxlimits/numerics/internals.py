@@ -94,6 +94,18 @@ def _batch(mapped: Any, operands: Any, axes: Any, *, rule: Any) -> tuple[Any, in
 ad.primitive_jvps[_tie] = _differentiate
 batching.fancy_primitive_batchers[_tie] = _batch
 
+_missing = jax.extend.core.Primitive("missing_derivative")
+_missing.def_impl(lambda change, *, refuse: change * np.nan)
+_missing.def_abstract_eval(lambda change, *, refuse: change)
+mlir.register_lowering(_missing, mlir.lower_fun(_missing.impl, multiple_results=False))
+ad.deflinear2(_missing, lambda *_, refuse: refuse())
+batching.defvectorized(_missing)
+
+
+def missing(change: Any, refuse: Callable[[], Any]) -> Any:
+    """A tangent that is NaN in forward mode. Reverse mode calls `refuse`, but only if it needs this one."""
+    return _missing.bind(change, refuse=refuse)
+
 
 class _ByIdentity:
     def __init__(self, value: Any) -> None:

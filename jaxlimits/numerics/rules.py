@@ -5,6 +5,7 @@ second time after reverse mode, and the result is wrong without a word. A primit
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.numerics.internals import is_eager, tied
+from jaxlimits.numerics.internals import is_eager, missing, tied
 from jaxlimits.numerics.trees import Array, Value, flatten, is_traced
 
 # Takes a function of the inputs, and gives its derivative along their perturbation.
@@ -41,22 +42,40 @@ def with_derivative(value: Array, rule: Callable[..., Array], *inputs: Any) -> A
     return tied(flat_rule, *map(jnp.asarray, (value, *leaves)))
 
 
+def _refuse(message: str, *_: Any) -> Array:
+    raise InputError(message)
+
+
+def refusing(value: Array, message: str, *inputs: Any) -> Array:
+    """`value`, whose derivative by any of `inputs` is an error."""
+    return with_derivative(
+        value, partial(_refuse, message), [x for x in jax.tree.leaves(inputs) if is_traced(x)]
+    )
+
+
+def refusing_on_use(tree: Any, message: str, beside: Array) -> Any:
+    """For values without derivatives that are returned `beside` a number that has one."""
+
+    def rule(along: Along, value: Array, _: Array) -> Array:
+        return jnp.broadcast_to(missing(along(lambda beside: beside), partial(_refuse, message)), value.shape)
+
+    return jax.tree.map(lambda leaf: with_derivative(leaf, rule, beside), tree)
+
+
 def without_derivative(function: Callable[..., Any], what: str, *inputs: Any) -> Any:
     """`function(*inputs)`, whose derivative is an error and not a misleading zero."""
     if is_eager():
         return function(*inputs)
 
-    def refuse(*_: Any) -> Array:
-        raise InputError(
-            f"{what} moves in steps, so it has no derivative. Use jl.Asymptotic() for gradients, "
-            "or pass the inputs through jax.lax.stop_gradient."
-        )
+    message = (
+        f"{what} moves in steps, so it has no derivative. Use jl.Asymptotic() for gradients, "
+        "or pass the inputs through jax.lax.stop_gradient."
+    )
 
     def tie(leaf: Value) -> Array:
-        return with_derivative(leaf, refuse, traced) if jnp.asarray(leaf).dtype == float else leaf
+        return refusing(leaf, message, inputs) if jnp.asarray(leaf).dtype == float else leaf
 
     # Values that are known stay so: the function may look at them.
-    traced = [leaf for leaf in jax.tree.leaves(inputs) if is_traced(leaf)]
     held = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, inputs)
     # Under `grad` this refuses at once, before anything is compiled.
     tie(np.float64(0))

@@ -15,11 +15,30 @@ if TYPE_CHECKING:
 
 GREEN, YELLOW = "#2fbf3f", "#ffdf2b"
 SIGNAL = r"signal $\mu$"
+# Positive values that span more than this factor may get a logarithmic axis.
+WIDE_RANGE = 30.0
 
 
 def literal(text: str) -> str:
     """A user's text, which must not be typeset."""
     return printable(text if len(text) <= 60 else f"{text[:57]}...").replace("$", r"\$")
+
+
+def symbol(parameter: str) -> str:
+    return r"$\mu$" if parameter == "mu" else literal(parameter)
+
+
+def signal_label(parameter: str) -> str:
+    return SIGNAL if parameter == "mu" else literal(parameter)
+
+
+def scale_for(places: Any) -> str:
+    """Logarithmic for positive places that span a wide range, and lie more evenly on such an axis."""
+    places = np.unique(places)
+    if len(places) < 3 or not 0 < WIDE_RANGE * places[0] < places[-1] < np.inf:
+        return "linear"
+    linear, logarithmic = (np.std(np.diff(x)) / np.ptp(x) for x in (places, np.log(places)))
+    return "log" if logarithmic < linear else "linear"
 
 
 def axes_or_new(ax: Axes | None, rows: int = 0) -> Axes:

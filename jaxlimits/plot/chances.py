@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError
 from jaxlimits.limits.power import ChanceResult
-from jaxlimits.plot.axes import SIGNAL, axes_or_new, draw_curve, finish, single
+from jaxlimits.plot.axes import axes_or_new, draw_curve, finish, scale_for, signal_label, single
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +21,8 @@ def _chance(result: ChanceResult, ax: Axes | None, call: str) -> Axes:
     ax, marker = axes_or_new(ax), "o" if np.size(found.mu) < 15 else None
     draw_curve(ax, found.mu, found.value, found.error, marker=marker, label=found.method)
     ax.axhline(1 - found.cl if call == "power" else found.cl, color="grey", linestyle=":", zorder=1)
-    return finish(ax, xlabel=SIGNAL, ylabel=r"power $M_0(\mu)$" if call == "power" else "coverage")
+    label = r"power $M_0(\mu)$" if call == "power" and found.parameter == "mu" else call
+    return finish(ax, xscale=scale_for(found.mu), xlabel=signal_label(found.parameter), ylabel=label)
 
 
 def power(result: ChanceResult, ax: Axes | None = None) -> Axes:

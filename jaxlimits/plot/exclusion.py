@@ -14,7 +14,19 @@ from jaxlimits.limits.hypotest import HypotestResult
 from jaxlimits.limits.significance import SignificanceResult
 from jaxlimits.limits.upper_limit import LimitResult
 from jaxlimits.planning import z_to_p
-from jaxlimits.plot.axes import GREEN, SIGNAL, YELLOW, axes_or_new, draw_bands, finish, literal, series
+from jaxlimits.plot.axes import (
+    GREEN,
+    WIDE_RANGE,
+    YELLOW,
+    axes_or_new,
+    draw_bands,
+    finish,
+    literal,
+    scale_for,
+    series,
+    signal_label,
+    symbol,
+)
 from jaxlimits.results.display import percent
 from jaxlimits.results.result import Bands
 
@@ -42,7 +54,8 @@ def cls(
     draw_bands(ax, mu, found.expected)
     ax.errorbar(mu, found.cls, found.cls_error, color="black", marker="o", markersize=3, label="observed")
     ax.axhline(1 - cl, color="red", label=f"{percent(cl)} CL")
-    return finish(ax, "upper right", xlabel=SIGNAL, ylabel=r"CL$_s$", xlim=mu[[0, -1]], ylim=(0, 1.02))
+    ax.set(xscale=scale_for(mu), xlabel=signal_label(getattr(found, "parameter", "mu")))
+    return finish(ax, "upper right", ylabel=r"CL$_s$", xlim=mu[[0, -1]], ylim=(0, 1.02))
 
 
 def _along_scan(scan: ScanResult, label: Any, where: Any) -> tuple[dict[str, Any], np.ndarray, str]:
@@ -63,6 +76,9 @@ def _along_scan(scan: ScanResult, label: Any, where: Any) -> tuple[dict[str, Any
         "threshold": table.get("limit_threshold"),
         "cl": settings["cl"],
     }
+    # The files of release 0.1 hold no name.
+    named = {point["limit"].get("parameter", "mu") for point in scan.points if point["limit"]}
+    curves["parameter"] = str(named.pop()) if len(named) == 1 else "mu"
     return curves, places[order, 0], literal(axes[0])
 
 
@@ -75,6 +91,7 @@ def limits(
 ) -> Axes:
     """Upper limits against a mass, with their expected bands.
 
+    An axis is logarithmic if its values span more than a factor of 30, unless the masses are evenly spaced.
     With the power constraint, the unconstrained limit is dotted and the excluded side of the final one is
     shaded, as in figure 4 of Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", arXiv:1105.3166.
 
@@ -111,14 +128,18 @@ def limits(
         values = np.append(values, found["unconstrained"])
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
     low, high = values.min(), values.max()
-    if low > 0 and high > 30 * low:
+    scale = scale_for(x)
+    ax.set(xscale=scale)
+    if low > 0 and (high > WIDE_RANGE * low or scale == "log"):
         ax.set(yscale="log", ylim=(low / 1.5, 4 * high))
     else:
         ax.set(ylim=(min(1.1 * low, 0), 1.45 * abs(high)))
     if isinstance(results, ScanResult) and not results.labels:
         ax.set_xticks(x, [literal(point["name"]) for point in results.points], rotation=90, size="x-small")
     level = percent(np.ravel(found["cl"])[0])
-    return finish(ax, xlabel=label, ylabel=rf"{level} CL upper limit on $\mu$", xmargin=0)
+    return finish(
+        ax, xlabel=label, ylabel=f"{level} CL upper limit on {symbol(found['parameter'])}", xmargin=0
+    )
 
 
 def contours(
@@ -179,9 +200,9 @@ def contours(
         title_fontsize="small",
     )
     low, high = places[:, 1].min(), places[:, 1].max()
-    return finish(
-        ax, None, xlabel=literal(labels[0]), ylabel=literal(labels[1]), ylim=(low, high + 0.35 * (high - low))
-    )
+    ax.set(xscale=scale_for(places[:, 0]), yscale=scale_for(places[:, 1]))
+    top = high * (high / low) ** 0.35 if ax.get_yscale() == "log" else high + 0.35 * (high - low)
+    return finish(ax, None, xlabel=literal(labels[0]), ylabel=literal(labels[1]), ylim=(low, top))
 
 
 def local_p0(
@@ -218,4 +239,5 @@ def local_p0(
         ax.axhline(p := float(z_to_p(z)), color="red", linestyle=":", linewidth=0.8)
         beside = ax.get_yaxis_transform()
         ax.text(1.01, p, rf"${z}\sigma$", color="red", va="center", size="small", transform=beside)
+    ax.set(xscale=scale_for(x))
     return finish(ax, xlabel="mass", ylabel="local $p_0$", yscale="log", ylim=(bottom, 1), xlim=x[[0, -1]])

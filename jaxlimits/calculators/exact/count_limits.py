@@ -57,7 +57,7 @@ def _residual(limits: Array, inputs: tuple[Count, Criterion, Array]) -> Array:
     )
 
 
-def _counts_for_mean(count: Count, low: Array, high: Array, bands: Array) -> tuple[Array, Array]:
+def counts_for_mean(count: Count, low: Array, high: Array, bands: Array) -> tuple[Array, Array]:
     """Counts that stand for all from `low` to `high`, and which of them are used."""
     if count.panels is None:
         stride = 2 * jnp.ceil(((high - low + 1) / _MEAN_POINTS - 1) / 2) + 1
@@ -96,13 +96,23 @@ def _mean(count: Count, counts: Array, used: Array, values: Array) -> tuple[Valu
     return mean, jnp.where(is_exact, 0.0, jnp.abs(extrapolated(1) - extrapolated(2)) / 4)
 
 
-@compiled
-def limits(count: Count, criterion: Criterion) -> tuple[Limits, Report]:
-    chances = jnp.append(
+def mean_limit(count: Count, counts: Array, used: Array, limits: Array) -> tuple[Value, Value]:
+    """`_mean`, for limits of which some may be infinite."""
+    mean, error = _mean(count, counts, used, jnp.where(jnp.isinf(limits), 0.0, limits))
+    return mean + jnp.sum(jnp.where(used & jnp.isinf(limits), limits, 0.0)), error
+
+
+def marked_chances(criterion: Criterion) -> Array:
+    """Of the five bands, the power threshold, and the two ends of the sum for the mean."""
+    return jnp.append(
         jnp.exp(tails.log_cdf(BANDS)), jnp.stack([criterion.threshold_power, _MEAN_TAIL, 1 - _MEAN_TAIL])
     )
-    marked, rough_marked = count.quantiles(chances, count.null)
-    spread, used = _counts_for_mean(count, marked[6], marked[7], marked[:5])
+
+
+@compiled
+def limits(count: Count, criterion: Criterion) -> tuple[Limits, Report]:
+    marked, rough_marked = count.quantiles(marked_chances(criterion), count.null)
+    spread, used = counts_for_mean(count, marked[6], marked[7], marked[:5])
     counts = jnp.concatenate([whole(count.observed)[None], marked[:6], spread])
     wanted = jnp.append(np.ones(7, bool), used)
 
@@ -115,9 +125,7 @@ def limits(count: Count, criterion: Criterion) -> tuple[Limits, Report]:
     inputs = count, criterion, jnp.where(crossed, counts, 0.0)
     found = jnp.where(crossed, implicit.root(_residual, jnp.where(crossed, found, count.null), inputs), found)
     observed, expected, threshold = found[0], found[1:6], None if criterion.min_power is None else found[6]
-    others = jnp.maximum(found[7:], criterion.floor(threshold))
-    mean, mean_error = _mean(count, spread, used, jnp.where(jnp.isinf(others), 0.0, others))
-    mean += jnp.sum(jnp.where(used & jnp.isinf(others), others, 0.0))
+    mean, mean_error = mean_limit(count, spread, used, jnp.maximum(found[7:], criterion.floor(threshold)))
 
     at = lax.stop_gradient(jnp.where(crossed, found, count.null)[:7])
 

@@ -6,6 +6,7 @@ as far around the observed counts, so that a small tail is right in relative ter
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxlimits.calculators.sampling.population import Population, RowProgram, Weights
-from jaxlimits.calculators.sampling.source import STATIC, DataSource
+from jaxlimits.calculators.sampling.source import STATIC, DataSource, Weighed
 from jaxlimits.calculators.sampling.tally import Tails, Tally, count_at_least, running_sums
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.priors import Rule
@@ -124,6 +125,7 @@ class _ExactTally(Tally):
         lost = xp.max(xp.sum(xp.where(xp.isnan(table.values)[:, None], detached(chances), 0.0), axis=0))
         end = rows_kept(xp.sum(table.origin == BACKGROUND) + 1, len(order))
         self.observed, self.members = table.values[0], table.values[:end]
+        self.rows = table._replace(origin=table.origin[:, None] == np.array([SIGNAL, BACKGROUND]))
         self.weights = Weights(chances[:end, BACKGROUND], np.float64(np.inf), tolerance + lost)
         self.resolution, self.bound, self.failed = self.weights.slack, 2 * self.weights.slack, np.int64(0)
         failed = xp.isnan(self.observed) | (lost > _MOST_FAILED)
@@ -237,6 +239,19 @@ class Outcomes(DataSource):
         table, order, status = self._sorted(problem, statistic, truths, windows)
         chances = self._chances(table, problem.data, truths, (SIGNAL, BACKGROUND))
         return _ExactTally(table, order, chances, self.tolerance, status)
+
+    def blank_rows(self) -> _Table:
+        zeros = np.zeros(size := rows_kept(1, self.capacity))
+        return _Table(zeros, np.zeros((size, len(self.varies))), zeros, np.zeros((size, 2), bool))
+
+    def weighed(self, problem: Problem, truths: Array, direction: Array, rows: _Table) -> Weighed:
+        def chances(source: Outcomes, truth: Array) -> Array:
+            mixture = mixture_at(source.rates, source.rules[0], truth, detached(problem.data))
+            return _probabilities(rows, mixture, source.varies)
+
+        both = jnp.where(rows.origin, jax.vmap(partial(chances, self), out_axes=1)(truths[:2]), 0.0)
+        slopes = jax.jvp(partial(chances, detached(self)), (detached(truths[SIGNAL]),), (direction,))[1]
+        return Weighed(rows.values, both, jnp.where(rows.origin[:, SIGNAL], slopes, 0.0), both[:, BACKGROUND])
 
     def population(self, problem: Problem, truth: Array) -> Population:
         data = problem.data

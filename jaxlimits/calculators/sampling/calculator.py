@@ -20,9 +20,10 @@ from jaxlimits.calculators.base import (
 )
 from jaxlimits.calculators.sampling.hypotheses import Hypotheses, failure_of
 from jaxlimits.calculators.sampling.judging import judge
+from jaxlimits.calculators.sampling.mean_gradient import Evidence, with_mean_gradient
 from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.calculators.sampling.source import DataSource, Source
-from jaxlimits.calculators.sampling.sweep import Sighting, sweep
+from jaxlimits.calculators.sampling.sweep import Sighting, Texture, sweep
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.failure import Failure, warning_if
@@ -30,11 +31,11 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.priors import drawn_coordinates
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import each, staged, xp
+from jaxlimits.numerics.backend import each, plainly, staged, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, known
+from jaxlimits.numerics.trees import Array, Value, is_traced, known
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import QTILDE, STATISTICS, Statistic
 from jaxlimits.statistics.evaluation import SIGNAL
@@ -43,6 +44,8 @@ from jaxlimits.statistics.evaluation import SIGNAL
 _LEAST_IN_TAIL = 5
 # Fewer toys often miss quite ordinary data, so their failure says nothing about the data.
 _ENOUGH_TOYS = 100
+# With more counts than this, single outcomes are too rare to make teeth in a two-sided p-value.
+_MOST_WITH_TEETH = 3
 
 
 def report_of(is_random: bool, failure: Failure, failed: Array, warning_codes: Value = 0) -> Report:
@@ -131,30 +134,47 @@ def _discovery(source: Source, problem: Problem, mu: Array) -> tuple[Discovery, 
 
 @staged
 def _limits(
-    source: Source, problem: Problem, statistic: Statistic, criterion: Criterion
-) -> tuple[Limits, Report]:
+    source: Source,
+    problem: Problem,
+    statistic: Statistic,
+    criterion: Criterion,
+    keeps: tuple[()] | None = None,
+) -> tuple[Limits, Report, Evidence | None]:
+    """Unless `keeps` is None, also what the derivative of the mean needs."""
     fits = Hypotheses.of(problem, source)
     signals = fits.signals()
+    if criterion.is_two_sided:
+        # This test has no continuation below the null value.
+        signals = signals._replace(is_linear=np.False_)
 
     def probe(mu: Array) -> Sighting:
-        truths, failure = fits.at(mu)
+        found = fits.observed.walk_to(mu)
+        truths, failure = fits.at(mu, found)
         # Below zero signal the likelihood may end for any reason, above it only by being zero.
         impossible = xp.where(
             mu > signals.null, failure.status == Status.ZERO_LIKELIHOOD, failure.status != Status.OK
         )
         tally = source.tally(problem, statistic, truths)
         failure = failure.then(failure_of(tally, truths))
-        return Sighting(tally, impossible, failure._replace(status=failure.status * ~impossible))
+        return Sighting(tally, found, impossible, failure._replace(status=failure.status * ~impossible))
 
-    limits, failed, failure = sweep(
-        probe, signals, criterion, fits.failure, source.capacity, not source.is_random
+    is_few_counts = problem.likelihood.wall_count > 0 and problem.data_size <= _MOST_WITH_TEETH
+    texture = Texture(not source.is_random, criterion.is_two_sided and is_few_counts)
+    blank = (
+        (fits.null_fit, source.blank_rows()) if keeps is not None and isinstance(source, DataSource) else None
     )
+    limits, evidence, failed, failure = sweep(
+        probe, signals, criterion, fits.failure, source.capacity, texture, blank
+    )
+    if not source.is_random:
+        limits = limits._replace(mean_error=None)
     values, errors = xp.append(limits.observed, limits.expected), limits.constrained(criterion)[1]
     warning_codes = precision_warnings(
         source.is_random, errors, xp.maximum(xp.abs(values - signals.null), signals.scale)
     )
     warning_codes |= few_toys(source, criterion.alpha)
-    return limits, report_of(source.is_random, fits.deciding(failure, failure.x), failed, warning_codes)
+    report = report_of(source.is_random, fits.deciding(failure, failure.x), failed, warning_codes)
+    return limits, report, evidence and evidence._replace(null_fit=fits.null_fit, best=fits.best)
 
 
 @staged
@@ -196,7 +216,14 @@ class Sampled(NamedTuple):
         return run(_discovery, self.source, self.problem, mu, is_smooth=True)
 
     def limits(self, criterion: Criterion) -> tuple[Limits, Report]:
-        (limits, report), toys = run(_limits, *self, criterion), self.source.capacity
+        source, toys = self.source, self.source.capacity
+        if isinstance(source, DataSource) and not criterion.is_two_sided and is_traced(self, criterion):
+            with progress():
+                limits, report, evidence = plainly(_limits, *self, criterion, ())
+            assert evidence is not None
+            limits = with_mean_gradient(limits, evidence, source, self.problem, criterion)
+        else:
+            limits, report, _ = run(_limits, *self, criterion)
         is_lost = known(report.failure.status) in (Status.BEYOND_REACH, Status.SEARCH_FAILED)
         if is_lost and self.source.is_random and toys < _ENOUGH_TOYS:
             raise InputError(

@@ -14,6 +14,7 @@ from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at
 from jaxlimits.numerics.backend import compiled, detached, with_searches, xp
 from jaxlimits.numerics.solver.minimise import minimise
+from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, put
@@ -47,15 +48,17 @@ class Hypotheses(NamedTuple):
     background: Array
     best: Array
     failure: Failure
+    null_fit: Minimum | None = None  # that gave `background`
 
     @classmethod
     def of(cls, problem: Problem, source: Source, with_best_fit: bool = False) -> "Hypotheses":
         box = signal_box(problem, bounded=False) if source.wants_best_fit or with_best_fit else None
         return cls(problem, source.averaged, *_observed_fits(problem, box))
 
-    def at(self, mu: Array) -> tuple[Array, Failure]:
-        """The truths for a test of `mu`."""
-        signal, failure = fitted_truth(self.problem, mu, self.observed.walk_to(mu))
+    def at(self, mu: Array, found: Minimum | None = None) -> tuple[Array, Failure]:
+        """The truths for a test of `mu`. `found` is the fit there, if that has been made."""
+        found = self.observed.walk_to(mu) if found is None else found
+        signal, failure = fitted_truth(self.problem, mu, found)
         signal = xp.where(failure.status == Status.OK, signal, put(self.background, self.problem.poi, mu))
         truths = xp.stack([signal, self.background, self.best])
         return xp.where(self.averaged, self.problem.start, truths), failure
@@ -78,7 +81,7 @@ class Hypotheses(NamedTuple):
 
 
 @with_searches
-def _observed_fits(problem: Problem, box: Box | None) -> tuple[Curve, Array, Array, Failure]:
+def _observed_fits(problem: Problem, box: Box | None) -> tuple[Curve, Array, Array, Failure, Minimum]:
     """The curve of the data, the parameters without signal, and the best fit, in `box` if that is given."""
     observed, null = observed_curve(problem)
     background, failure = fitted_truth(problem, problem.null, null)
@@ -87,7 +90,7 @@ def _observed_fits(problem: Problem, box: Box | None) -> tuple[Curve, Array, Arr
         found = minimise(problem.likelihood, box, best[None], problem.poi)
         best = xp.where(found.ok, found.x, best)
     invalid = Failure.when(~problem.valid, Status.INVALID_INPUT, detached(problem.start))
-    return observed, background, best, invalid.then(Failure.of(observed.best), failure)
+    return observed, background, best, invalid.then(Failure.of(observed.best), failure), null
 
 
 def signal_power(problem: Problem, background: Array, reach: Array) -> Array:

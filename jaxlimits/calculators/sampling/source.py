@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from jaxlimits.calculators.sampling.population import Population
 from jaxlimits.calculators.sampling.tally import Tally
@@ -25,6 +25,15 @@ class Reweightable(Protocol):
 
     def losses(self, is_lost: Array, weights: Array) -> tuple[Array, Array]:
         """How many members' fits failed, and whether that is too many."""
+
+
+class Weighed(NamedTuple):
+    """The data sets of a tally, with chances that have derivatives by the model."""
+
+    values: Array  # the statistics
+    chances: Array  # [rows, 2]: with signal and without, each up to a factor
+    slopes: Array  # of the chances with signal, by the signal
+    members: Array  # the chances of the tally's members, up to a factor
 
 
 # Marks a field of a source that is part of a compiled program.
@@ -69,6 +78,19 @@ class Source(abc.ABC):
 
 class DataSource(Source):
     """One that has data sets: toys, or all the outcomes of a few counts."""
+
+    @property
+    def member_rows(self) -> slice:
+        """Where the members of a tally lie among its rows."""
+        return slice(None)
+
+    @abc.abstractmethod
+    def blank_rows(self) -> Any:
+        """Zeros in the form of `Tally.rows`. Rows of zeros have no weight."""
+
+    @abc.abstractmethod
+    def weighed(self, problem: Problem, truths: Array, direction: Array, rows: Any) -> Weighed:
+        """The `rows` of the tally at `truths`. The signal moves `truths[SIGNAL]` in `direction`."""
 
     @abc.abstractmethod
     def population(self, problem: Problem, truth: Array) -> Population: ...

@@ -7,12 +7,13 @@ These curves have noise and jumps, so only their signs and secants are used.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlimits.calculators.base import BANDS, Criterion, Limits
 from jaxlimits.calculators.sampling.hypotheses import Signals
+from jaxlimits.calculators.sampling.mean_gradient import Evidence, Nodes
 from jaxlimits.calculators.sampling.population import Weights
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.likelihood.failure import Failure
@@ -25,15 +26,25 @@ from jaxlimits.numerics.trees import Array, Value
 
 # The targets: the observed outcome, the bands, +3σ for the mean, and the power threshold.
 _OBSERVED, _BANDS, _MEDIAN, _FAR, _THRESHOLD = 0, slice(1, 6), 3, 6, 7
-_MAX_POINTS = 400
+_MAX_POINTS = 600
 # Discrete data can be accepted again beyond a crossing. Looked for here, in shares of its distance.
 _BEYOND = np.linspace(0.2, 0.01, 20)
+# A two-sided p-value of a few counts is a sawtooth. From this height on it is taken not to return to α.
+_PAST_TEETH = 0.4
+
+
+class Texture(NamedTuple):
+    """How a p-value changes with the signal, if not smoothly."""
+
+    has_gaps: bool  # small jumps, which can hide the last crossing of the observed limit
+    has_teeth: bool  # large ones, which can hide that of any target
 
 
 class Sighting(NamedTuple):
     """What is known at one signal."""
 
     tally: Tally
+    fit: Any  # of the observed data
     impossible: Array  # the model gives no distribution there
     failure: Failure
 
@@ -47,9 +58,16 @@ class _State(NamedTuple):
     heights: Value  # [K, T]
     errors: Value
     members: Bracket
+    blur: Value  # the error of each member's height, where that was closest to zero
+    nodes: Nodes | None
     weights: Weights
     failed: Value
     failure: Failure
+
+
+def _precision(criterion: Criterion) -> float:
+    """In units of σ. Two-sided edges mostly lie at jumps, which only halving finds."""
+    return 1e-5 if criterion.is_two_sided else 1e-7
 
 
 def _brackets(state: _State) -> tuple[Bracket, Array]:
@@ -87,20 +105,37 @@ def _outward(bracket: Bracket, signals: Signals) -> Array:
     return xp.where(upward, xp.minimum(edge + step, signals.end), edge - step)
 
 
-def _planned(state: _State, signals: Signals, criterion: Criterion, has_gaps: bool) -> _State:
+def _between_teeth(state: _State, high: Array, signals: Signals) -> Array:
+    """A signal past a target's crossing at `high`, in a stretch that may hold an accepted one; or NaN."""
+    order = xp.argsort(state.points)
+    points, heights = state.points[order], state.heights[order]
+    widths = xp.diff(xp.minimum(xp.nan_to_num(points, nan=np.inf, posinf=np.inf), signals.end))[:, None]
+    lowest = xp.fmin(heights[:-1], heights[1:])
+    step = signals.scale * xp.maximum(0.2 * lowest, 0.02)
+    is_open = xp.any((points[:-1, None] >= high) & (lowest < _PAST_TEETH) & (widths > 1.5 * step), axis=1)
+    first = xp.argmax(is_open)
+    return xp.where(
+        is_open[first], points[first] + xp.minimum(widths[first, 0] / 2, 0.3 * signals.scale), np.nan
+    )
+
+
+def _planned(state: _State, signals: Signals, criterion: Criterion, texture: Texture) -> _State:
     bracket, error = _brackets(state)
     low, high, below, above = bracket
     target, miss, error = np.arange(len(low)), xp.minimum(-below, above), xp.minimum(error, 0.1)
-    closed = high - low < xp.maximum(0.3 * error, 1e-7) * signals.scale
+    closed = high - low < xp.maximum(0.3 * error, _precision(criterion)) * signals.scale
     # The secant's own error goes as the product of the two heights.
     near = (-below * above < 2 * error) & (miss < np.where(target == _OBSERVED, 2, 5) * error)
+    if texture.has_teeth:
+        # A jump between the two ends would put the secant's crossing anywhere.
+        near = above - below < 2 * error
     bracketed = high - low < np.inf
     done = closed | (bracketed & (near | (miss < 1e-10) | (target == _FAR))) | _is_endless(bracket, signals)
     if criterion.min_power is not None:
         hidden = (target != _OBSERVED) & (high <= low[_THRESHOLD])
         done |= xp.where(criterion.constrains, hidden, target == _THRESHOLD)
 
-    stalled = (target == state.aim) & (miss > 0.5 * state.miss)
+    stalled = ((target == state.aim) & (miss > 0.5 * state.miss)) | texture.has_teeth
     inward = xp.where(stalled | ~(above - below < np.inf), (low + high) / 2, bracket.crossing(signals.scale))
     mu, nearest = xp.where(bracketed, inward, _outward(bracket, signals)), signals.nearest
     # The point `nearest` on the other side ends a bracket that holds the null value.
@@ -113,7 +148,10 @@ def _planned(state: _State, signals: Signals, criterion: Criterion, has_gaps: bo
     done |= ~((low < mu) & (mu < high))
     aim = xp.argmin(done)
     chosen = xp.where(done[aim], np.nan, mu[aim])
-    if has_gaps:
+    if texture.has_teeth:
+        is_far = (target == _FAR) | ((target == _THRESHOLD) & ~criterion.constrains)
+        chosen = xp.where(done[aim], _between_teeth(state, xp.where(is_far, np.inf, high), signals), chosen)
+    elif texture.has_gaps:
         reach = xp.maximum(low[_OBSERVED] - signals.best, signals.scale)
         beyond = high[_OBSERVED] + _BEYOND * reach
         unseen = ~xp.any(xp.abs(state.points[:, None] - beyond) < 0.005 * reach, axis=0)
@@ -146,7 +184,10 @@ def _runs(state: _State, limits: Array, scale: Array) -> Array:
     return xp.where(run > 0, run, scale)
 
 
-def _conclude(state: _State, signals: Signals, criterion: Criterion) -> Limits:
+def _conclude(
+    state: _State, signals: Signals, criterion: Criterion, texture: Texture
+) -> tuple[Limits, Array]:
+    """Also the limit of each member."""
     bracket, error = _brackets(state)
     endless = _is_endless(bracket, signals) | (~signals.is_linear & (bracket.low == -np.inf))
     # Below the lowest signal for which the model is defined, the limit is that signal.
@@ -157,22 +198,40 @@ def _conclude(state: _State, signals: Signals, criterion: Criterion) -> Limits:
     )
     limits = xp.where(endless, xp.where(bracket.high == np.inf, np.inf, -np.inf), limits)
     runs = _runs(state, limits, signals.scale)
-    errors = xp.where(endless, 0.0, error * runs + 1e-7 * signals.scale)
+    errors = error * runs + _precision(criterion) * signals.scale
+    if texture.has_teeth:
+        # An error of the height can move an edge by a whole tooth.
+        maybe, surely = (
+            xp.max(
+                xp.where(state.heights <= sign * state.errors, state.points[:, None], signals.null), axis=0
+            )
+            for sign in (1, -1)
+        )
+        errors = xp.maximum(errors, xp.maximum(maybe - limits, bracket.low - surely))
+    errors = xp.where(endless, 0.0, errors)
 
     members, weights = state.members, state.weights
     threshold = None if criterion.min_power is None else limits[_THRESHOLD]
     each = members.crossing(xp.where(members.high == np.inf, runs[_FAR], runs[_MEDIAN]))
-    each, valid = xp.maximum(each, criterion.floor(threshold)), xp.isfinite(each)
-    mean = xp.where(limits[_FAR] == np.inf, np.inf, weights.mean(each, valid))
-    return Limits(
+    floor, valid = criterion.floor(threshold), xp.isfinite(each)
+    raised = xp.maximum(each, floor)
+    mean = weights.mean(raised, valid)
+    # The members share their toys, so the errors of their own limits do not average out.
+    shared = weights.mean(xp.where(each < floor, errors[-1], state.blur * runs[_MEDIAN]), valid)
+    if texture.has_teeth:
+        shared = xp.maximum(shared, xp.mean(errors[_MEDIAN - 1 : _MEDIAN + 2]))
+    mean_error = xp.sqrt(weights.mean((raised - mean) ** 2, valid) / weights.toys + shared**2)
+    found = Limits(
         observed=limits[_OBSERVED],
         expected=xp.sort(limits[_BANDS]),
         threshold=threshold,
-        mean=mean,
+        mean=xp.where(limits[_FAR] == np.inf, np.inf, mean),
+        mean_error=xp.where(limits[_FAR] == np.inf, 0.0, mean_error),
         observed_error=errors[_OBSERVED],
         expected_error=errors[_BANDS],
         threshold_error=errors[-1],
     )
+    return found, each
 
 
 def sweep(
@@ -181,26 +240,31 @@ def sweep(
     criterion: Criterion,
     failure: Failure,
     capacity: int,
-    has_gaps: bool,
-) -> tuple[Limits, Array, Failure]:
-    """The limits, the number of failed fits, and the first failure. A tally has `capacity` members."""
+    texture: Texture,
+    blank_node: Any = None,
+) -> tuple[Limits, Evidence | None, Array, Failure]:
+    """The limits, the number of failed fits, and the first failure. A tally has `capacity` members.
+
+    Given a `blank_node`, it also keeps the tallies that the derivative of the mean needs.
+    """
     chances = xp.exp(tails.log_cdf(np.append(BANDS, 3.0)))
     if criterion.min_power is not None:
         chances = xp.append(chances, criterion.threshold_power)
 
     def advance(state: _State) -> _State:
         mu = state.mu
-        tally, impossible, failure = probe(mu)
+        tally, fit, impossible, failure = probe(mu)
         pairs = zip(
             tally.exclusion(tally.observed, criterion),
             tally.exclusion_at_quantile(chances, criterion),
             strict=True,
         )
         heights, errors = (xp.append(*pair) for pair in pairs)
+        members, blur = tally.exclusion(tally.members, criterion)
         heights, members = (
-            xp.where(impossible, xp.where(mu > signals.null, np.inf, -np.inf), h)
-            for h in (heights, tally.exclusion(tally.members, criterion)[0])
+            xp.where(impossible, xp.where(mu > signals.null, np.inf, -np.inf), h) for h in (heights, members)
         )
+        is_closest = xp.abs(members) < xp.minimum(-state.members.low_height, state.members.high_height)
         unseen = criterion.ratio & ~impossible & ~(tally.tails(tally.observed).background > 0)
         is_new = np.arange(_MAX_POINTS) == xp.sum(~xp.isnan(state.points))
         failure = failure.then(
@@ -212,11 +276,13 @@ def sweep(
             heights=xp.where(is_new[:, None], heights, state.heights),
             errors=xp.where(is_new[:, None], errors, state.errors),
             members=state.members.updated(mu, members),
+            blur=xp.where(is_closest, blur, state.blur),
+            nodes=state.nodes and state.nodes.updated(mu, heights[_BANDS.start :], (fit, tally.rows)),
             weights=tally.weights,
             failed=state.failed + xp.where(impossible, 0, tally.failed),
             failure=failure,
         )
-        return _planned(state, signals, criterion, has_gaps)
+        return _planned(state, signals, criterion, texture)
 
     # CLs is 1 at the null value, which serves as the first point.
     first = (np.arange(_MAX_POINTS) == 0) & criterion.ratio
@@ -232,6 +298,8 @@ def sweep(
         heights=heights,
         errors=np.zeros(heights.shape),
         members=select(criterion.ratio, members.updated(signals.null, blank - criterion.depth), members),
+        blur=blank,
+        nodes=None if blank_node is None else Nodes.empty(len(chances), blank_node),
         weights=Weights(blank, zero + 1, zero),
         failed=np.int64(0),
         failure=failure,
@@ -239,4 +307,8 @@ def sweep(
     state = while_loop(
         lambda state: ~xp.isnan(state.mu) & (state.failure.status == Status.OK), advance, start
     )
-    return _conclude(state, signals, criterion), state.failed, state.failure
+    limits, each = _conclude(state, signals, criterion, texture)
+    # These limits lie where the model ends, and not at a crossing.
+    is_stuck = (state.members.low > -np.inf) & (state.members.low_height == -np.inf)
+    evidence = state.nodes and Evidence.of(state.nodes, each, is_stuck, limits.threshold)
+    return limits, evidence, state.failed, state.failure

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlimits.calculators.base import Criterion
 from jaxlimits.calculators.sampling.population import Weights
+from jaxlimits.numerics import tails as normal
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import TIE
@@ -45,6 +46,8 @@ class Tally(abc.ABC):
     status: Value
     # How much of the probability without signal a quadrature may have put on the wrong data sets.
     misweighed: Value = 0.0
+    # What a `DataSource` needs to weigh the same data sets again.
+    rows: Value = None
 
     @abc.abstractmethod
     def tails(self, value: Value) -> Tails: ...
@@ -55,12 +58,28 @@ class Tally(abc.ABC):
 
     def exclusion(self, value: Array, criterion: Criterion) -> tuple[Array, Array]:
         """About how many standard deviations past exclusion a statistic lies, and the error of that."""
+        if criterion.is_two_sided:
+            return self._past_upper_edge(value, criterion.alpha)
         tails = self.tails(value)
         p = tails.signal / xp.where(criterion.ratio, tails.background, 1.0)
         depth = xp.where(tails.signal > 0, safe_sqrt(-2 * xp.log(p)), np.inf)
         relative = xp.where(criterion.ratio, tails.ratio_error, tails.signal_error / tails.signal)
         error = xp.where(relative < np.inf, relative / xp.maximum(depth, 1.0), 0.0)
         return xp.where(xp.isnan(value), np.nan, depth - criterion.depth), error
+
+    def _past_upper_edge(self, signed: Array, alpha: Value) -> tuple[Array, Array]:
+        """`exclusion` by the size of a signed statistic. No excess lies past the upper edge."""
+        size = xp.maximum(signed, 0.0)
+        deficit, others, total = (self.tails(v) for v in (size, 2 * TIE - size, np.float64(-np.inf)))
+        p = xp.clip(deficit.signal + xp.maximum(total.signal - others.signal, 0.0), 0.0, 1.0)
+        toys = self.weights.toys
+        error = xp.where(
+            toys < np.inf, xp.sqrt(p * (1 - p) / toys), deficit.signal_error + others.signal_error
+        )
+        z = -normal.quantile(p / 2)
+        height = z + normal.quantile(alpha / 2) - safe_sqrt(-signed)
+        error = xp.where(p > error, error / 2 * xp.exp(-normal.log_pdf(z)), 0.0)
+        return xp.where(xp.isnan(signed), np.nan, height), error
 
     def exclusion_at_quantile(self, chance: Array, criterion: Criterion) -> tuple[Array, Array]:
         """The same for the outcome at a quantile without signal, whose place is itself uncertain."""

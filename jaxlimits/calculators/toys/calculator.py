@@ -41,7 +41,7 @@ def _key_from(key: Any) -> Array:
 
 
 def _toy(edges: Edges | None, holds_auxiliary: bool, model: Model, key: Value, x: Value, data: Any) -> Any:
-    with using(edges):
+    with using(edges, data):
         drawn = model.sample(key, model.parameter_layout.unpack(x))
     toy = inputs.data_like(data, drawn, "what the model's sample() gives")
     return with_auxiliary(model.auxiliary_constraints(), toy, data) if holds_auxiliary else toy
@@ -122,4 +122,4 @@ class Toys(Sampling, Pytree):
             # These make sure that the observed data are within reach, however unlikely they are.
             sizes.append(-(-self.n // 8))
         batching = Batching.for_fits(len(problem.start), problem.data_size)
-        return Draws(averaged, self.n, batching, generator, tuple(sizes)), problem
+        return Draws(averaged, self.n, batching, generator, tuple(sizes), from_constraints), problem

@@ -15,13 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.sampling.population import Population, RowProgram, Weights
-from jaxlimits.calculators.sampling.source import STATIC, DataSource
+from jaxlimits.calculators.sampling.source import STATIC, DataSource, Weighed
 from jaxlimits.calculators.sampling.tally import Tails, Tally, count_at_least, running_sums
-from jaxlimits.calculators.toys.reweighting import MOST_FAILED, ReweightableToys, log_density
+from jaxlimits.calculators.toys.reweighting import (
+    MOST_FAILED,
+    ReweightableToys,
+    log_density,
+    relative_densities,
+)
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.likelihood.staging import Program
-from jaxlimits.numerics.backend import compiled, select, xp
-from jaxlimits.numerics.batches import in_chunks, map_used, once_each, platform
+from jaxlimits.numerics.backend import compiled, detached, select, xp
+from jaxlimits.numerics.batches import Batching, in_chunks, map_used, once_each, platform
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.numerics.trees import Array, Value, safe_sqrt
@@ -165,6 +170,7 @@ class Draws(DataSource):
     generator: Generator
     # The toys of each pool: with signal, without, and if they are reweighted at the best fit.
     sizes: tuple[int, ...] = field(metadata=STATIC)
+    holds_auxiliary: bool = field(metadata=STATIC)  # whether toys keep the observed auxiliary data
 
     is_random = True
     what = "a result from toys"
@@ -185,10 +191,41 @@ class Draws(DataSource):
         shared, count = (order, trial_of(problem, statistic, truths, batching)), 1 + sum(sizes)
         signed, weights = in_chunks(_toy_rows, shared, count, count, batching)
         values, cuts = statistic.of_signed(signed), np.cumsum(sizes)[:-1]
+        if weights is not None:
+            values = xp.where(xp.isnan(weights[:, 0]) & (np.arange(count) > 0), np.nan, values)
+            weights = weights[1:]
+        by_pool = None if weights is None else xp.split(weights, cuts)
+        tally = ToyTally(values[0], xp.split(values[1:], cuts), by_pool)
+        tally.rows = values[1:], weights
+        return tally
+
+    @property
+    def member_rows(self) -> slice:
+        return slice(self.sizes[SIGNAL], self.sizes[SIGNAL] + self.sizes[BACKGROUND])
+
+    def blank_rows(self) -> tuple[Array, Array | None]:
+        return np.zeros(sum(self.sizes)), np.zeros((sum(self.sizes), 2)) if self.wants_best_fit else None
+
+    def weighed(self, problem: Problem, truths: Array, direction: Array, rows: Any) -> Weighed:
+        """The toys are drawn again, since only their statistics were kept."""
+        (values, weights), sizes, count = rows, np.array(self.sizes), sum(self.sizes)
+        order = detached(_Order(self.generator, problem.box, problem.data, truths, sizes, np.int64(0), None))
+        # The auxiliary data that toys keep may depend on the model, as those of a Poisson constraint do.
+        held = None
+        if self.holds_auxiliary:
+            held = order.generator.data(order.generator.key, order.truths[SIGNAL], problem.data)
+
+        def chunk(_: None, indices: Array, used: Array) -> tuple[Array, Array]:
+            toys = _draw(order, jnp.minimum(indices + 1, count), np.int64(len(indices)))
+            at = jnp.where(self.averaged, toys.draws[:, None], truths[:2])
+            return relative_densities(problem.likelihood, toys.data, held, at, direction)
+
+        ratios, scores = in_chunks(chunk, None, count, count, Batching(*[min(self.batching.chunk, 512)] * 2))
         if weights is None:
-            return ToyTally(values[0], xp.split(values[1:], cuts))
-        values = xp.where(xp.isnan(weights[:, 0]) & (np.arange(count) > 0), np.nan, values)
-        return ToyTally(values[0], xp.split(values[1:], cuts), xp.split(weights[1:], cuts))
+            weights = (np.arange(count)[:, None] < sizes[SIGNAL]) == np.array([True, False])
+        weights = jnp.where(jnp.isnan(values)[:, None], 0.0, weights)
+        members = jnp.where(jnp.isnan(values), 0.0, ratios[:, BACKGROUND])[self.member_rows]
+        return Weighed(values, weights * ratios, weights[:, SIGNAL] * scores, members)
 
     def population(self, problem: Problem, truth: Array) -> Population:
         size, stream = self.sizes[SIGNAL], np.int64(_POPULATION_STREAM)

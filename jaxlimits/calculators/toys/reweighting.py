@@ -1,9 +1,11 @@
 """Fixed data sets that can be weighted for any parameters. Member 0 is the observed data, with no weight."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 
 from jaxlimits.likelihood.problem import Likelihood, given, log_likelihood
 from jaxlimits.numerics.trees import Array, Value, safe_sqrt
@@ -15,6 +17,33 @@ _SIDE_BY_SIDE = 256
 
 def log_density(likelihood: Likelihood, data: Any, x: Value) -> Value:
     return log_likelihood(given(likelihood, likelihood.observe(data)), x)
+
+
+@jax.checkpoint
+def relative_densities(
+    likelihood: Likelihood, data: Any, held: Any, truths: Array, direction: Array
+) -> tuple[Array, Array]:
+    """For each toy and each of its `truths` a one, whose derivative is that of ln p: the score.
+
+    Also the score of the first truth along `direction`. The toys follow the changes of the data `held`.
+    """
+
+    def log_p(likelihood: Likelihood, data: Any, x: Array) -> Array:
+        observed = given(likelihood, likelihood.observe(data))
+        return log_likelihood(observed, x) - observed.constant()
+
+    def follow(leaf: Array, other: Array) -> Array:
+        return leaf + (other - stop_gradient(other)) if leaf.dtype == float else leaf
+
+    def one(data: Any, truths: Array) -> tuple[Array, Array]:
+        moving = data if held is None else jax.tree.map(follow, data, held)
+        logs = jax.vmap(partial(log_p, likelihood, moving))(truths)
+        logs = jnp.where(jnp.isfinite(logs), logs, 0.0)
+        at = stop_gradient(truths[0])
+        value, score = jax.jvp(partial(log_p, stop_gradient(likelihood), data), (at,), (direction,))
+        return 1 + (logs - stop_gradient(logs)), jnp.where(jnp.isfinite(value), score, 0.0)
+
+    return jax.vmap(one)(data, truths)
 
 
 class ReweightableToys(NamedTuple):

@@ -1,0 +1,149 @@
+"""The upper edge of Feldman and Cousins' interval as a limit, with the edges expected without signal.
+
+With toys and the power constraint this is the limit of direct searches for dark matter: Baxter et al.,
+Eur. Phys. J. C 81 (2021) 907.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlimits.arguments import criterion_from
+from jaxlimits.calculators.asymptotic.asimov import few_events
+from jaxlimits.calculators.base import BANDS, Calculator, Criterion, Limits, Report
+from jaxlimits.calculators.exact import count_limits
+from jaxlimits.calculators.exact.count import whole
+from jaxlimits.calculators.sampling.calculator import Sampled, precision_warnings
+from jaxlimits.errors import InputError
+from jaxlimits.intervals import normal
+from jaxlimits.intervals.asymptotic import AsymptoticConstruction
+from jaxlimits.intervals.choice import Made, construct
+from jaxlimits.intervals.construction import IntervalTest, bounds_of
+from jaxlimits.intervals.count import CountConstruction
+from jaxlimits.intervals.sampled import SampledConstruction
+from jaxlimits.likelihood.binding import bind
+from jaxlimits.likelihood.crossings import signals_at
+from jaxlimits.likelihood.curve import free_curve, signal_box
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.methods import CLsb, PowerConstrained, unconstrained
+from jaxlimits.numerics import tails
+from jaxlimits.numerics.backend import compiled, with_searches, xp
+from jaxlimits.numerics.bisection import rising_root
+from jaxlimits.numerics.rules import without_derivative
+from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.statistics.definitions import SIGNED
+
+# In σ above the estimate: no upper edge lies further.
+_FAR_EDGE = 10.0
+
+
+def _unless_at_end(edges: Array, problem: Problem) -> Array:
+    """An interval that reaches the upper bound excludes nothing."""
+    return xp.where(edges >= problem.box.upper[problem.poi], np.inf, edges)
+
+
+@compiled
+def _normal_edges(test: IntervalTest, estimates: Array, bounds: Array) -> Array:
+    """The upper edges for normal estimates, in units of σ; inf where the upper bound is accepted."""
+
+    def height(tested: Value, inputs: tuple[IntervalTest, Array, Array]) -> Array:
+        test, x, bounds = inputs
+        return normal.height(test, 1.0, (x - tested) ** 2 - (x - jnp.clip(x, *bounds)) ** 2, tested, bounds)
+
+    def edge(x: Array) -> Array:
+        best = jnp.clip(x, *bounds)
+        found = rising_root(height, best, jnp.minimum(best + _FAR_EDGE, bounds[1]), (test, x, bounds))
+        return jnp.where(found < bounds[1], found, jnp.inf)
+
+    return jax.vmap(edge)(estimates)
+
+
+@with_searches
+def _asymptotic(
+    construction: AsymptoticConstruction, problem: Problem, criterion: Criterion
+) -> tuple[Limits, Report]:
+    edges, report = construction.edges(problem)
+    ruler, blind = construction.ruler(problem, free_curve(problem, problem.box), blind=True)
+    estimates: Value = BANDS
+    if criterion.min_power is not None:
+        estimates = xp.append(BANDS, tails.quantile(criterion.threshold_power))
+    roots = _normal_edges(construction.test, estimates, ruler.bounds)
+    found, failure = signals_at(ruler.curve, problem.null, xp.where(roots < np.inf, roots, 0.0))
+    found = xp.where(roots < np.inf, found, np.inf)
+    typical = xp.where(found[2] < np.inf, found[2], problem.null + 2 * ruler.curve.reach(1.0))
+    codes = blind.warning_codes | few_events(problem, ruler.curve.best.x, typical)
+    threshold = None if criterion.min_power is None else found[-1]
+    limits = Limits(_unless_at_end(edges.ends[1], problem), found[: len(BANDS)], threshold)
+    return limits, report.then(Report(blind.failure.then(failure), codes))
+
+
+@compiled
+def _one_count(
+    construction: CountConstruction, problem: Problem, criterion: Criterion
+) -> tuple[Limits, Report]:
+    """The edge rises with the count, so a band is the edge of the count at that quantile."""
+    count, bounds = construction.counted, bounds_of(problem)
+    marked, rough = count.quantiles(count_limits.marked_chances(criterion), count.null)
+    spread, used = count_limits.counts_for_mean(count, marked[6], marked[7], marked[:5])
+    # Where a coarser quadrature puts a band at another count, the difference is part of its error.
+    counts = jnp.concatenate([whole(count.observed)[None], marked[:6], rough[:6], spread])
+    wanted = jnp.concatenate([np.ones(7, bool), rough[:6] != marked[:6], used])
+
+    def upper_edge(n: Array) -> Array:
+        edge = construction.edge(n, bounds, 1.0)
+        mu = edge.mu if construction.monotone is None else construction.highest(n, bounds, edge)
+        return jnp.stack([_unless_at_end(mu, problem), lax.stop_gradient(edge.error)])
+
+    found, errors = lax.map(
+        lambda item: lax.cond(item[1], upper_edge, lambda _: jnp.zeros(2), item[0]), (counts, wanted)
+    ).T
+    shift = lax.stop_gradient(
+        jnp.where(wanted[7:13] & (found[7:13] != found[1:7]), found[7:13] - found[1:7], 0)
+    )
+    errors = errors[:7].at[1:].add(jnp.abs(shift))
+    threshold = None if criterion.min_power is None else found[6]
+    mean, _ = count_limits.mean_limit(
+        count, spread, used, jnp.maximum(found[13:], criterion.floor(threshold))
+    )
+    codes = precision_warnings(False, errors[:6], lax.stop_gradient(found[:6] - count.null))
+    limits = Limits(found[0], found[1:6], threshold, mean, errors[0], errors[1:6], errors[6])
+    return limits, construction.report(lax.stop_gradient(found), bounds, codes)
+
+
+def _from_null(problem: Problem) -> Problem:
+    return problem._replace(box=signal_box(problem, bounded=True))
+
+
+def unified_limits(
+    model: Model, data: Any, cl: Any, method: Any, calculator: Calculator | None
+) -> tuple[Limits, Report, Criterion, Made]:
+    """As for any limit, the signal is bounded at its null value, whatever the model's own lower bound."""
+    inner = unconstrained(method)
+    one_sided = CLsb() if method is inner else PowerConstrained(method.min_power)
+    criterion, checked = criterion_from(cl, one_sided, bind(model, data)[0])
+    made = construct(model, data, cl, inner, calculator)
+    problem = _from_null(made.problem)._replace(valid=made.problem.valid & checked.valid)
+    construction: Any = made.construction
+    if isinstance(construction, AsymptoticConstruction):
+        limits, report = _asymptotic(construction, problem, criterion)
+    elif isinstance(construction, SampledConstruction):
+        if construction.plane is not None or construction.ranking.likelihood is not made.problem.likelihood:
+            raise InputError(
+                f'ordering="{inner.ordering}" gives no expected limits from toys or several counts. '
+                'Use ordering="profile", or jl.interval for the edges alone.'
+            )
+        test = Criterion(construction.test.alpha, np.False_, criterion.min_power, is_two_sided=True)
+        limits, report = Sampled(construction.source, problem, SIGNED).limits(test)
+    else:
+        run: Any = _one_count
+        if construction.ranking is not None:
+            construction = construction._replace(ranking=_from_null(construction.ranking))
+        if construction.ranking is not None or construction.monotone is not None:
+            run = partial(without_derivative, _one_count, "this Feldman-Cousins limit")
+        limits, report = run(construction, problem, criterion)
+    return limits, report, criterion, made._replace(problem=problem)
