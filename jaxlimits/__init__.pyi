@@ -29,7 +29,7 @@ from .formats.loading import load as load
 from .intervals.belt import belt as belt
 from .intervals.interval import interval as interval
 from .intervals.region import region as region
-from .likelihood.combination import combine as combine
+from .binned.combination import combine as combine
 from .likelihood.distributions import Normal as Normal
 from .likelihood.distributions import Poisson as Poisson
 from .likelihood.distributions import SplitNormal as SplitNormal

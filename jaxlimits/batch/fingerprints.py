@@ -9,7 +9,7 @@ import numpy as np
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Likelihood
+from jaxlimits.likelihood.problem import Likelihood, constant_of
 from jaxlimits.methods import Bayesian, PowerConstrained
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.trees import Array, put
@@ -48,8 +48,11 @@ def fingerprint(model: Model, data: Any) -> list[float | None]:
     order, (box, start) = names.layout.order, jax.device_get((problem.box, problem.start))
     moved = start.copy()
     moved[order] += (_weights(len(order)) - 1.4) * np.where(start[order] == 0, 0.5, 0.05 * start[order])
+    # The files of release 0.1 hold a combination's likelihood with all its constants.
+    is_combination = any(path for path, _ in model.summands())
+    constant = float(constant_of(problem.likelihood)) if is_combination else 0.0
     heights = [
-        float(_probe(problem.likelihood, box.clip(put(x, problem.poi, mu))))
+        float(_probe(problem.likelihood, box.clip(put(x, problem.poi, mu)))) + constant
         for x in (start, moved)
         for mu in _SIGNALS
     ]

@@ -1,7 +1,7 @@
 """From dicts of histograms to the description of an analysis."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +12,11 @@ from jaxlimits.binned.description import Description
 from jaxlimits.binned.histograms import Histogram, checked_variances, in_binning, read_histogram
 from jaxlimits.binned.laws import POLYNOMIAL_EXPONENTIAL
 from jaxlimits.binned.modifiers import BinFactor, Factor, Modifier, Shift
+from jaxlimits.binned.stating import correlation_of, formula_of, stated
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.failure import warn
 from jaxlimits.likelihood.inputs import floats, is_histogram, require
+from jaxlimits.likelihood.model import Poi, poi_names
 from jaxlimits.likelihood.selection import matching
 from jaxlimits.numerics.trees import Array, namespace
 
@@ -94,14 +96,18 @@ class _Builder:
         try:
             for key, item in given.items() if isinstance(given, Mapping) else [("*", given)]:
                 for sample, value in item.items() if isinstance(item, Mapping) else [(key, item)]:
-                    found |= dict.fromkeys(self.places(sample, key if isinstance(item, Mapping) else None), value)
+                    found |= dict.fromkeys(
+                        self.places(sample, key if isinstance(item, Mapping) else None), value
+                    )
         except InputError as error:
             raise InputError(f"{what}: {error}") from None
         return iter(found.items())
 
     def add_factor(self, name: str, samples: Any) -> list[Place]:
         self.declare(name, "normalisation")
-        pairs = [(s, channel) for channel, s in samples.items()] if isinstance(samples, Mapping) else [(samples,)]
+        pairs = (
+            [(s, channel) for channel, s in samples.items()] if isinstance(samples, Mapping) else [(samples,)]
+        )
         places = list(dict.fromkeys(place for pair in pairs for place in self.places(*pair)))
         for place in places:
             self.modifiers[place].append(Factor(name))
@@ -116,10 +122,20 @@ class _Builder:
     def variation(self, name: str, place: Place, effect: Any, where: str) -> Modifier:
         if _is_number(effect):
             error = floats(effect, where)
-            require(abs(error) < 1, f"{where}: a relative error of 10% is 0.1. From 1 on, give factors (up, down).")
+            require(
+                abs(error) < 1,
+                f"{where}: a relative error of 10% is 0.1. From 1 on, give factors (up, down).",
+            )
             effect = 1 + error, 1 - error
-        if not isinstance(effect, list | tuple) or is_histogram(effect) or len(effect) != 2 or effect[0] is None:
-            raise InputError(f"{where}: give a relative error, or a pair (up, down) of factors or of histograms.")
+        if (
+            not isinstance(effect, list | tuple)
+            or is_histogram(effect)
+            or len(effect) != 2
+            or effect[0] is None
+        ):
+            raise InputError(
+                f"{where}: give a relative error, or a pair (up, down) of factors or of histograms."
+            )
         up, down = effect
         if down is not None and _is_number(up) != _is_number(down):
             raise InputError(f"{where}: up and down must both be factors, or both be histograms.")
@@ -134,18 +150,22 @@ class _Builder:
             return in_binning(read_histogram(given, at), *self.bins[place[0]], at).values
 
         up = varied(up, "up")
-        return Shift(name, up, 2 * self.histograms[place].values - up if down is None else varied(down, "down"))
+        return Shift(
+            name, up, 2 * self.histograms[place].values - up if down is None else varied(down, "down")
+        )
 
     def add_statistics(self, variances: Any, signals: set[Place]) -> None:
         """A signal has its own factors: its arbitrary normalisation would distort the error of a sum."""
         if not isinstance(variances, Mapping) and variances is not True:
-            raise InputError('variances must be True, False, or a dict by sample such as {"top": [0.4, 0.1]}.')
-        stated = {} if variances is True else dict(self.spread(variances, "variances"))
+            raise InputError(
+                'variances must be True, False, or a dict by sample such as {"top": [0.4, 0.1]}.'
+            )
+        given = {} if variances is True else dict(self.spread(variances, "variances"))
         declared = set()
         for place, histogram in self.histograms.items():
             (channel, sample), where = place, place_name(*place)
-            found = stated.get(place, histogram.variances)
-            if found is None and place not in stated and is_histogram(self.given[channel][sample]):
+            found = given.get(place, histogram.variances)
+            if found is None and place not in given and is_histogram(self.given[channel][sample]):
                 warn(
                     f"{where}: its histogram does not know its variances, so it gets no statistical error. "
                     "Fill it with a Weight storage, or pass variances=False."
@@ -159,10 +179,19 @@ class _Builder:
             errors = _root(checked_variances(found, len(histogram.values), where))
             self.modifiers[place].append(BinFactor(name, errors))
 
+    def add_formulas(self, formulas: Any, names: Collection[str]) -> Iterator[tuple[Place, tuple[str, ...]]]:
+        """Gives the parameters of each."""
+        for place, function in self.spread(formulas, "formulas"):
+            formula = formula_of(function, names, f"the formula of {place_name(*place)}")
+            self.modifiers[place].append(formula)
+            yield place, formula.parameters
+
     def add_groups(self, groups: Any) -> None:
         for group, patterns in _named(groups, "groups", '{"jets": ["JES", "JER"]}').items():
             for name in matching(patterns, self.declared, "parameter"):
-                self.declared[name] = self.declared[name]._replace(groups=(*self.declared[name].groups, group))
+                self.declared[name] = self.declared[name]._replace(
+                    groups=(*self.declared[name].groups, group)
+                )
 
     def channels(self, observed: Any, signals: set[Place]) -> Iterator[Channel]:
         if observed is not None:
@@ -172,7 +201,9 @@ class _Builder:
         for channel, (size, edges) in self.bins.items():
             nominal = {name: self.histograms[channel, name].values for name in self.given[channel]}
             if observed is None:
-                counts = sum((y for name, y in nominal.items() if (channel, name) not in signals), np.zeros(size))
+                counts = sum(
+                    (y for name, y in nominal.items() if (channel, name) not in signals), np.zeros(size)
+                )
             else:
                 counts = observed_counts(observed[channel], size, edges, channel)
             samples = (Sample(name, y, tuple(self.modifiers[channel, name])) for name, y in nominal.items())
@@ -185,27 +216,67 @@ def by_channel_name(observed: Any, names: list[str]) -> Mapping[str, Any]:
             raise InputError("the observed counts of several channels must be a dict by channel.")
         return {names[0]: observed}
     for name in observed.keys() - names:
-        raise InputError(f"the observed counts: there is no channel {quoted(name)}. {suggestion(name, names)}")
+        raise InputError(
+            f"the observed counts: there is no channel {quoted(name)}. {suggestion(name, names)}"
+        )
     return observed
 
 
-def build(
-    samples: Any, observed: Any, signal: Any, factors: Any, systematics: Any, variances: Any, groups: Any
-) -> Description:
-    builder, signals = _Builder(samples), set[Place]()
-    interest = {} if signal is None else signal if isinstance(signal, Mapping) else {"mu": signal}
-    for name, chosen in _named(interest, "signal", '{"mu": "higgs"}').items():
+class Effects(NamedTuple):
+    """The keywords of `jl.Workspace` that bring parameters."""
+
+    factors: Any
+    systematics: Any
+    variances: Any
+    formulas: Any
+    parameters: Any
+    correlations: Any
+    groups: Any
+
+
+def _items(given: Any, what: str, example: str) -> Iterable[tuple[str, Any]]:
+    return () if given is None else _named(given, what, example).items()
+
+
+def _add_signals(builder: _Builder, signal: Any, poi: Poi) -> tuple[set[Place], Poi]:
+    if signal is not None and not isinstance(signal, Mapping):
+        signal = {poi if isinstance(poi, str) else "mu": signal}
+    places = set[Place]()
+    for name, chosen in _items(signal, "signal", '{"mu": "higgs"}'):
         try:
-            signals.update(builder.add_factor(name, chosen))
+            places.update(builder.add_factor(name, chosen))
         except InputError as error:
             raise InputError(f"{error} Name the signal with signal=..., or pass signal=None.") from None
-    for name, chosen in _named({} if factors is None else factors, "factors", '{"k_top": "top"}').items():
+    names = poi_names(poi) or tuple(signal or ())
+    return places, names[0] if len(names) == 1 else names or None
+
+
+def build(samples: Any, observed: Any, signal: Any, poi: Poi, effects: Effects) -> Description:
+    builder = _Builder(samples)
+    (signals, poi), declared = _add_signals(builder, signal, poi), builder.declared
+    for name, chosen in _items(effects.factors, "factors", '{"k_top": "top"}'):
         builder.add_factor(name, chosen)
-    example = '{"xsec": {"top": 0.1}}'
-    for name, effects in _named({} if systematics is None else systematics, "systematics", example).items():
-        builder.add_systematic(name, effects)
-    if variances is not False and variances is not None:
-        builder.add_statistics(variances, signals)
-    builder.add_groups({} if groups is None else groups)
-    poi = next(iter(interest)) if len(interest) == 1 else tuple(interest) or None
-    return Description(tuple(builder.channels(observed, signals)), tuple(builder.declared.values()), poi)
+    for name, effect in _items(effects.systematics, "systematics", '{"xsec": {"top": 0.1}}'):
+        builder.add_systematic(name, effect)
+    parameters = dict(_items(effects.parameters, "parameters", '{"c": jl.Parameter(0.0)}'))
+    names = [*declared, *parameters]
+    formulas = {} if effects.formulas is None else dict(builder.add_formulas(effects.formulas, names))
+    if signal is None:
+        signals = {place for place, own in formulas.items() if not set(own).isdisjoint(poi_names(poi))}
+    if effects.variances is not False and effects.variances is not None:
+        builder.add_statistics(effects.variances, signals)
+    declared |= {name: stated(name, parameter, declared.get(name)) for name, parameter in parameters.items()}
+    builder.add_groups({} if effects.groups is None else effects.groups)
+    if not isinstance(pairs := {} if effects.correlations is None else effects.correlations, Mapping):
+        pairs = {None: pairs}
+    correlations = tuple(correlation_of(*pair, declared) for pair in pairs.items())
+    made = Description(
+        tuple(builder.channels(observed, signals)), tuple(declared.values()), poi, correlations
+    )
+    for name in (name for name in parameters if name not in made.used_parameters):
+        raise InputError(
+            f"nothing uses the parameter {quoted(name)}. {suggestion(name, made.used_parameters)}"
+        )
+    for name in (name for name in poi_names(poi) if name not in declared):
+        raise InputError(f"poi: there is no parameter {quoted(name)}. {suggestion(name, declared)}")
+    return made

@@ -6,7 +6,7 @@ from typing import NoReturn
 from jaxlimits import __version__
 from jaxlimits.errors import printable
 
-METHODS = ("cls", "clsb", "pcl", "bayes")
+METHODS = ("cls", "clsb", "pcl", "fc", "bayes")
 INTERVAL_METHODS = ("wilks", "central", "upper", "lower", "fc", "bayes")
 BATCH_COMMANDS = ("scan", "toys", "merge", "export")
 _FIGURES = {
@@ -65,6 +65,8 @@ def _add_sources(parser: argparse.ArgumentParser, command: str) -> None:
         metavar="WORKSPACE",
         help="a HistFactory JSON file, plain or gzip; - for standard input",
     )
+    add("--format", help="pyhf, datacard, xml or hs3 (default: found from the content)")
+    add("--mass", metavar="M", help="the mass hypothesis, for a format that has one")
     add("--patchset", metavar="FILE", help="a patch set, whose patch is applied first")
     if command == "scan":
         about = "patches that are one point each; with --patchset they apply to every point"
@@ -75,6 +77,27 @@ def _add_sources(parser: argparse.ArgumentParser, command: str) -> None:
         add("-p", "--patch", action="append", default=[], metavar="FILE", help=about)
         add("--name", help="the patch to take from the patch set")
     add("--measurement", metavar="NAME", help="the measurement to use (default: the first)")
+
+    def add_names(option: str, metavar: str, about: str) -> None:
+        add(option, action="extend", nargs="+", metavar=metavar, help=about)
+
+    add("--poi", action="append", metavar="NAME", help="the parameter of interest, in place of the file's")
+    add_names(
+        "--fix", "NAME[=VALUE]", "hold parameters at a value or at their start; takes wildcards and groups"
+    )
+    add_names("--channels", "NAME", "use only these channels; takes wildcards")
+    add(
+        "--blind",
+        action="store_true",
+        default=None,
+        help="replace the observed counts by the expected background",
+    )
+    add_names(
+        "--unblind",
+        "NAME",
+        "with --blind, channels that keep their counts, and that the background is fitted to",
+    )
+    add("--inject", type=float, metavar="MU", help="as --blind, with this signal in the expected counts")
 
 
 def _add_calculator(parser: argparse.ArgumentParser) -> None:
@@ -125,8 +148,10 @@ def _add_method(parser: argparse.ArgumentParser, choices: tuple[str, ...], about
 
 def _add_limit(parser: argparse.ArgumentParser) -> None:
     _add_cl(parser, 0.95)
-    _add_method(parser, METHODS, "CLs (the default), or the classical, power-constrained or Bayesian limit")
-    parser.add_argument("--min-power", type=float, metavar="M", help="for --method pcl (default: 0.1587)")
+    about = "CLs (the default), or the classical, power-constrained, Feldman-Cousins or Bayesian limit"
+    _add_method(parser, METHODS, about)
+    about = "for --method pcl (default: 0.1587); adds the power constraint to --method fc"
+    parser.add_argument("--min-power", type=float, metavar="M", help=about)
     _add_prior(parser)
     _add_statistic(parser, ["qtilde", "q"])
     _add_calculator(parser)

@@ -9,7 +9,8 @@ from typing import Any
 
 import jaxlimits as jl
 from jaxlimits.batch import storage
-from jaxlimits.cli.options import calculator_of, load, method_of
+from jaxlimits.cli.options import calculator_of, method_of
+from jaxlimits.cli.sources import load, load_family
 from jaxlimits.errors import quoted
 
 
@@ -35,8 +36,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
 def scan(arguments: Namespace) -> Any:
     options = {"method": method_of(arguments), "calculator": calculator_of(arguments)}
     options |= {"cl": arguments.cl, "mu": arguments.test_poi, "statistic": arguments.test_stat}
-    sources = {"patches": arguments.patch, "patchset": arguments.patchset}
-    family = jl.histfactory.family(arguments.workspace, **sources, measurement=arguments.measurement)
+    family = load_family(arguments)
     with _cluster(arguments.scheduler) as client:
         return jl.scan(family, arguments.name, **options, output=arguments.output, executor=client)
 

@@ -10,12 +10,12 @@ from typing import Any
 import jaxlimits as jl
 from jaxlimits.cli import counting, inspection
 from jaxlimits.cli.arguments import BATCH_COMMANDS, with_options
-from jaxlimits.cli.options import calculator_of, load, method_of
+from jaxlimits.cli.options import calculator_of, method_of
 from jaxlimits.cli.output import show
 from jaxlimits.cli.runtime import mend_cache
+from jaxlimits.cli.sources import load
 from jaxlimits.densities.result import DensityResult
 from jaxlimits.errors import printable
-from jaxlimits.histfactory.loading import read_workspace
 from jaxlimits.limits.hypotest import HypotestResult, with_pyhf_keys
 from jaxlimits.results.result import Result, for_json
 
@@ -92,9 +92,7 @@ def _print_result(result: Any, arguments: Namespace) -> None:
 def run(arguments: Namespace) -> bool:
     """Tells whether all that was asked for could be computed."""
     if arguments.command == "inspect":
-        sources = arguments.workspace, arguments.patch, arguments.patchset, arguments.name
-        summary = inspection.summarise(read_workspace(*sources, arguments.measurement, needs_name=False))
-        return _print_summary(summary, inspection.render, arguments)
+        return _print_summary(inspection.summarise(arguments), inspection.render, arguments)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.ReliabilityWarning)

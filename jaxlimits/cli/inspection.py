@@ -1,40 +1,52 @@
 """What a workspace holds."""
 
 import json
+from argparse import Namespace
 from typing import Any
 
-from jaxlimits.histfactory.loading import Workspace
-from jaxlimits.histfactory.parameters import ParameterSet
+import jaxlimits as jl
+from jaxlimits.binned.resolution import Resolved
+from jaxlimits.cli.sources import Edits, reader_options
+from jaxlimits.formats.loading import opened
+from jaxlimits.formats.pyhf_json.reading import read_source
+from jaxlimits.likelihood.model import poi_names
 from jaxlimits.results.display import Row, table
 
 
-def _parameter(parameter: ParameterSet) -> dict[str, Any]:
+def _parameter(parameter: Resolved, kinds: list[str]) -> dict[str, Any]:
     constraint = "none" if parameter.auxiliary is None else "normal" if parameter.tau is None else "poisson"
     return {
         "name": parameter.name,
-        "types": parameter.kinds,
+        "types": kinds,
         "size": parameter.size,
         "constraint": constraint,
         "fixed": parameter.fixed.tolist(),
     }
 
 
-def summarise(workspace: Workspace) -> dict[str, Any]:
-    patchset = workspace.patchset
+def summarise(arguments: Namespace) -> dict[str, Any]:
+    edits, source = (
+        Edits.of(arguments),
+        opened(arguments.workspace, arguments.format, reader_options(arguments))[0],
+    )
+    options = arguments.patch, arguments.patchset, arguments.name, arguments.measurement
+    description, kinds, measurements, patchset = read_source(source, *options, needs_name=False)
+    workspace = edits.before_blinding(jl.Workspace.of(description))
+    blinded = edits.blinded_channels(workspace)
     return {
-        "measurement": workspace.measurement.name,
-        "measurements": workspace.measurement_names,
-        "poi": workspace.measurement.poi,
+        "measurement": workspace.measurement,
+        "measurements": measurements,
+        "poi": ", ".join(poi_names(workspace.poi)),
         "channels": [
             {
                 "name": channel.name,
                 "bins": channel.bins,
-                "observed": channel.observed.tolist(),
+                "observed": None if channel.name in blinded else channel.observed.tolist(),
                 "samples": [{"name": s.name, "yields": s.nominal.tolist()} for s in channel.samples],
             }
             for channel in workspace.channels
         ],
-        "parameters": [_parameter(p) for p in sorted(workspace.parameters, key=lambda p: p.name)],
+        "parameters": [_parameter(found, kinds[name]) for name, found in sorted(workspace.resolved.items())],
         "patches": [{"name": n, "values": values} for n, values in patchset.values.items()]
         if patchset
         else [],
@@ -47,7 +59,7 @@ def _fixed(flags: list[bool]) -> str:
 
 def render(summary: dict[str, Any]) -> str:
     poi, parameters = summary["poi"], summary["parameters"]
-    missing = all(poi.split("[")[0] != p["name"] != poi for p in parameters)
+    missing = {poi, poi.split("[")[0], poi.split(", ")[0]}.isdisjoint(p["name"] for p in parameters)
     head: list[Row] = [
         ("measurement", summary["measurement"]),
         (
@@ -61,9 +73,8 @@ def render(summary: dict[str, Any]) -> str:
         head.append(("all measurements", ", ".join(summary["measurements"])))
     yields: list[Row] = [("channel", "bins", "sample", "events")]
     for channel in summary["channels"]:
-        yields.append(
-            (channel["name"], str(channel["bins"]), "(observed)", f"{sum(channel['observed']):.6g}")
-        )
+        total = "blinded" if channel["observed"] is None else f"{sum(channel['observed']):.6g}"
+        yields.append((channel["name"], str(channel["bins"]), "(observed)", total))
         yields += [("", "", sample["name"], f"{sum(sample['yields']):.6g}") for sample in channel["samples"]]
     listed: list[Row] = [("parameter", "type", "size", "constraint", "")]
     listed += [

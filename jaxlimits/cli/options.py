@@ -30,8 +30,8 @@ def method_of(arguments: Namespace) -> Any:
     }[name]
     if min_power is None:
         return method
-    if arguments.command != "interval" and name != "pcl":
-        raise jl.InputError("--min-power needs --method pcl.")
+    if arguments.command != "interval" and name not in ("pcl", "fc"):
+        raise jl.InputError("--min-power needs --method pcl or fc.")
     return jl.PowerConstrained(min_power, method=None if name == "pcl" else method)
 
 
@@ -44,13 +44,3 @@ def calculator_of(arguments: Namespace) -> Any:
         if option not in keywords:
             raise jl.InputError(f"--{option} does not apply to --calculator {name}.")
     return getattr(jl, make)(**{keywords[option]: value for option, value in given.items()})
-
-
-def load(arguments: Namespace) -> tuple[Any, Any]:
-    return jl.histfactory.load(
-        arguments.workspace,
-        patches=arguments.patch,
-        patchset=arguments.patchset,
-        name=arguments.name,
-        measurement=arguments.measurement,
-    )

@@ -15,6 +15,12 @@ FilePath = str | os.PathLike[str]
 _CHUNK = 1 << 22
 
 
+class ReadPath(str):
+    """A path whose `content` has been read, since a pipe can be read only once."""
+
+    content: bytes
+
+
 def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
@@ -37,6 +43,8 @@ def _read_capped(stream: BinaryIO | gzip.GzipFile, label: str, most: int) -> byt
 
 
 def read_bytes(path: Any, label: str, most: int) -> bytes:
+    if isinstance(path, ReadPath):
+        return path.content
     try:
         if path == "-":
             content = _read_capped(sys.stdin.buffer, label, most)

@@ -1,29 +1,12 @@
 """From pyhf's JSON to a model and its data."""
 
-from types import SimpleNamespace
 from typing import Any
 
 from jaxlimits.binned.workspace import Workspace
-from jaxlimits.formats.pyhf_json.reading import read, read_source
+from jaxlimits.formats.pyhf_json.reading import read
 from jaxlimits.likelihood.inputs import require_double_precision
 from jaxlimits.likelihood.model import Model
 from jaxlimits.numerics.trees import Array
-
-
-def read_workspace(*sources: Any, needs_name: bool) -> Any:
-    """As `jaxlimits inspect` shows it."""
-    description, kinds, names, patchset = read_source(*sources, needs_name=needs_name)  # type: ignore[misc]
-    parameters = [
-        SimpleNamespace(**vars(p), size=p.size, kinds=kinds[n]) for n, p in description.resolved.items()
-    ]
-    measurement = SimpleNamespace(name=description.measurement, poi=description.poi or "")
-    return SimpleNamespace(
-        channels=description.channels,
-        parameters=parameters,
-        measurement=measurement,
-        measurement_names=names,
-        patchset=patchset,
-    )
 
 
 def load(

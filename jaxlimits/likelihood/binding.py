@@ -1,7 +1,7 @@
 """Bind a model to its data: from named parameters and Python functions to a `Problem`."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood import inputs
-from jaxlimits.likelihood.constraints import part_at
+from jaxlimits.likelihood.constraints import DataPath, part_at
 from jaxlimits.likelihood.data import expected_data, read_data
 from jaxlimits.likelihood.function import stage_likelihood, stage_model
 from jaxlimits.likelihood.model import Model, is_of_interest, overrides, params_of
-from jaxlimits.likelihood.problem import Binding, Names, Problem, given
+from jaxlimits.likelihood.problem import Binding, Likelihood, Names, Problem, given
 from jaxlimits.likelihood.recording import name_among
-from jaxlimits.likelihood.summed import Summed
+from jaxlimits.likelihood.summed import Restricted, Summed
 from jaxlimits.likelihood.unbinned.integrals import Integrals
 from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
 from jaxlimits.numerics.backend import known_tree
@@ -27,9 +27,22 @@ from jaxlimits.numerics.trees import Array, known, namespace
 _PILOT_FITS = 3
 
 
+class _Part(NamedTuple):
+    binding: Binding
+    coordinates: np.ndarray
+    path: DataPath | None  # None for a staged function, which takes the whole vector and all data
+    has_own_hessian: bool = False
+
+    def likelihood(self, start: Array) -> Likelihood:
+        own = self.binding.likelihood
+        if self.path is not None:
+            return own
+        return Restricted(own.observation, given(own, None), self.coordinates, start, self.has_own_hessian)
+
+
 def _log_density(summands: list[int], with_priors: bool, model: Model, x: Array, data: Any) -> jax.Array:
     """Of these summands of the model."""
-    params, parts = model.parameter_layout.unpack(x), model.summands()
+    params, parts = model.parameter_layout.unpack(x), model.fitted_summands()
     terms = [
         jnp.asarray(part.logpdf(params_of(part, model, params), part_at(data, path)))
         for path, part in (parts[index] for index in summands)
@@ -47,7 +60,7 @@ def _places(part: Model, whole: Model) -> np.ndarray:
 
 
 def _hessian(index: int, model: Model, x: Array, data: Any) -> jax.Array:
-    (path, part), layout = model.summands()[index], model.parameter_layout
+    (path, part), layout = model.fitted_summands()[index], model.parameter_layout
     matrix = jnp.asarray(part.logpdf_hessian(params_of(part, model, layout.unpack(x)), part_at(data, path)))
     at = layout.coordinates(part.parameter_layout.names)
     if matrix.shape != (len(at), len(at)):
@@ -73,7 +86,7 @@ def _staged(model: Model, edges: Edges | None, data: Any, is_nuisance: Array) ->
             expected = stage_model(lambda model, x: inputs.data_like(data, means(model, x)), model, start)[0]
     else:
         data = read_data(model, data)
-    valid, parts, plain, everywhere = inputs.require_finite(data), [], [], np.arange(len(start))
+    valid, parts, plain = inputs.require_finite(data), list[_Part](), list[int]()
     unbinned.clear()
 
     def staged(summands: list[int], with_priors: bool, hessian: Any = None) -> Binding:
@@ -82,23 +95,28 @@ def _staged(model: Model, edges: Edges | None, data: Any, is_nuisance: Array) ->
         models = len(summands) if is_generative else None
         return stage_likelihood(log_density, model, data, expected, is_nuisance, hessian, models)
 
-    for index, (path, part) in enumerate(model.summands()):
+    def used(summands: list[int], more: tuple[str, ...]) -> np.ndarray:
+        names = {name for index in summands for name in each[index][1].parameter_layout.names}
+        return np.sort(model.parameter_layout.coordinates(names.union(more)))
+
+    each = model.fitted_summands()
+    for index, (path, part) in enumerate(each):
         if (own := part.own_likelihood(part_at(data, path))) is not None:
-            parts.append((own, _places(part, model), path))
+            parts.append(_Part(own, _places(part, model), path))
         elif overrides(part, "logpdf_hessian"):
             hessian = stage_model(partial(with_edges, _hessian, index), model, start, data)[0]
-            parts.append((staged([index], False, hessian), everywhere, ()))
+            parts.append(_Part(staged([index], False, hessian), used([index], ()), None, True))
         else:
             plain.append(index)
     if plain or model.parameter_priors.names:
-        parts.append((staged(plain, True), everywhere, ()))
-    bindings, coordinates, paths = zip(*parts, strict=True)
+        parts.append(_Part(staged(plain, True), used(plain, model.parameter_priors.names), None))
+    bindings = [part.binding for part in parts]
     for binding in bindings:
         valid = valid & binding.valid
-    if len(parts) == 1 and coordinates[0] is everywhere:
+    if len(parts) == 1 and parts[0].path is None:
         return bindings[0]._replace(valid=valid), bool(unbinned)
-    each = [binding.likelihood for binding in bindings]
-    summed = Summed([a.observation for a in each], [given(a, None) for a in each], list(coordinates), paths)
+    likelihoods, paths = [part.likelihood(start) for part in parts], [part.path or () for part in parts]
+    summed = Summed.of(likelihoods, [part.coordinates for part in parts], paths, len(start))
     namers = [(binding.likelihood.wall_count, binding.term) for binding in bindings]
     return Binding(summed, data, lambda i: name_among(namers, summed.wall_order[i]), valid), bool(unbinned)
 
@@ -110,7 +128,11 @@ def _binding(model: Model, data: Any, box: Box, is_nuisance: Array, refines: boo
     binding, is_unbinned = _staged(model, None, data, is_nuisance)
     if not (is_unbinned and refines):
         return binding
-    start, data, summands = model.parameter_roles.init, binding.data, list(range(len(model.summands())))
+    start, data, summands = (
+        model.parameter_roles.init,
+        binding.data,
+        list(range(len(model.fitted_summands()))),
+    )
     integrals = Integrals.of(partial(_log_density, summands, True, model, data=data), start)
     finer = integrals.refined(start, box, is_final=known_tree(binding.likelihood) is None)
     for fits in range(_PILOT_FITS + 1):

@@ -1,13 +1,15 @@
 """What the protocol of a model says about its data: their form, their means, and which are counts."""
 
 import enum
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxlimits.likelihood import inputs
-from jaxlimits.likelihood.constraints import edit_auxiliary
+from jaxlimits.likelihood.constraints import DataPath, edit_auxiliary
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.recording import recording
@@ -24,25 +26,33 @@ def expected_data(model: Model, x: Array) -> Any:
     return jax.tree.map(jnp.asarray, inputs.data_as_given(model.expected(model.parameter_layout.unpack(x))))
 
 
+def read_by_path(readers: Mapping[DataPath, Callable[[Any, str], Any]], data: Any) -> Any:
+    """Each reader takes the data at its path, and their name."""
+
+    def read(path: DataPath, data: Any) -> Any:
+        name = "data" + "".join(f"[{key!r}]" for key in path)
+        if path in readers:
+            return readers[path](data, name)
+        keys = list(dict.fromkeys(p[len(path)] for p in readers if p[: len(path)] == path))
+        # The summands of a tuple have the keys 0, 1, ...
+        is_tuple = not isinstance(data, dict) and keys == list(range(len(keys)))
+        inputs.require_like(keys if is_tuple else dict.fromkeys(keys), data, name)
+        found = {key: read((*path, key), data[key]) for key in keys}
+        return tuple(found.values()) if is_tuple else found
+
+    return read((), data)
+
+
 def read_data(model: Model, data: Any) -> Any:
     """For a model without `expected`. Each summand that has it gives the form of its own data."""
-    parts = dict(model.summands())
 
-    def read(path: tuple[Any, ...], data: Any) -> Any:
-        name = "data" + "".join(f"[{key!r}]" for key in path)
-        if (part := parts.get(path)) is None:
-            keys = list(dict.fromkeys(p[len(path)] for p in parts if p[: len(path)] == path))
-            # The summands of a tuple have the keys 0, 1, ...
-            is_tuple = not isinstance(data, dict) and keys == list(range(len(keys)))
-            inputs.require_like(keys if is_tuple else dict.fromkeys(keys), data, name)
-            found = {key: read((*path, key), data[key]) for key in keys}
-            return tuple(found.values()) if is_tuple else found
+    def read(part: Model, data: Any, name: str) -> Any:
         if not part.own_capabilities().expected:
             return inputs.data_as_given(data)
         template = jax.eval_shape(lambda: expected_data(part, part.parameter_roles.init))
         return inputs.data_like(template, data, name)
 
-    return read((), data)
+    return read_by_path({path: partial(read, part) for path, part in model.summands()}, data)
 
 
 def flat(tree: Any) -> jax.Array:

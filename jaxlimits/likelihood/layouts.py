@@ -2,7 +2,8 @@
 
 import math
 from collections import ChainMap, defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from operator import attrgetter
 from typing import Any
 
 import jax
@@ -56,42 +57,38 @@ def firm_bounds(model: Model) -> Box:
 
 
 def inherit(heir: Model, donors: Sequence[tuple[Model, Collection[str]]]) -> None:
-    """Give the parameters in the layout of `heir` all that is said of them. Each donor gives these names."""
-    layout, start = heir.parameter_layout, 0
-    source = np.full(layout.size, sum(donor.parameter_layout.size for donor, _ in donors))
-    for donor, names in donors:
+    """Give the parameters in the layout of `heir` all that is said of them.
+
+    Each donor gives these names. Of several that say something of one name, the first counts.
+    """
+    layout, models = heir.parameter_layout, [donor for donor, _ in donors]
+    source = np.full(layout.size, start := sum(model.parameter_layout.size for model in models))
+    for donor, names in reversed(donors):
+        start -= donor.parameter_layout.size
         source[layout.coordinates(names)] = start + donor.parameter_layout.coordinates(names)
-        start += donor.parameter_layout.size
 
     def gathered(each: list[Any], padding: Any) -> list[Array]:
         return [namespace(parts).concatenate(parts)[source] for parts in zip(*each, padding, strict=True)]
 
-    models, owners = (
-        [donor for donor, _ in donors],
-        {name: donor for donor, names in donors for name in names},
-    )
+    def given(said: Callable[[Model], Mapping[str, Any]]) -> list[dict[str, Any]]:
+        pairs = ((said(donor), names) for donor, names in donors)
+        return [{name: values[name] for name in names if name in values} for values, names in pairs]
+
     heir.parameter_roles = Roles(*gathered([model.parameter_roles for model in models], _PADDING))
     heir.parameter_firm_bounds = Box(*gathered(list(map(firm_bounds, models)), _PADDING[1:3]))
-    follows = [[np.broadcast_to(m._null_follows_bounds, m.parameter_layout.size)] for m in models]
+    follows = [[model.parameter_layout.mask([]) | model._null_follows_bounds] for model in models]
     (heir._null_follows_bounds,) = gathered(follows, [_PADDING.fixed])
-    priors = {
-        name: Parameter(np.zeros(layout.places[name].shape), prior=prior)
-        for model in models
-        for name, prior in model.parameter_priors.by_name().items()
-        if owners.get(name) is model
-    }
-    heir.parameter_priors = Priors.of(priors)
-
-    def owned(attribute: str) -> list[dict[str, Any]]:
-        return [{n: v for n, v in getattr(m, attribute).items() if owners.get(n) is m} for m in models]
-
-    heir._subclassed = dict(ChainMap(*owned("_subclassed")))
-    heir.parameter_scans = dict(ChainMap(*owned("parameter_scans")))
-    heir.parameter_starts = joined_starts(owned("parameter_starts"))
-    heir.parameter_groups = joined_groups(models, layout)
+    priors = ChainMap(*given(lambda donor: donor.parameter_priors.by_name()))
+    heir.parameter_priors = Priors.of(
+        {n: Parameter(np.zeros(at.shape), prior=priors[n]) for n, at in layout.places.items() if n in priors}
+    )
+    heir._subclassed = dict(ChainMap(*given(attrgetter("_subclassed"))))
+    heir.parameter_scans = dict(ChainMap(*given(attrgetter("parameter_scans"))))
+    heir.parameter_starts = joined_starts(given(attrgetter("parameter_starts")))
+    heir.parameter_groups = _joined_groups(models, layout)
 
 
-def joined_groups(models: Sequence[Model], layout: Layout) -> dict[str, tuple[str, ...]]:
+def _joined_groups(models: Sequence[Model], layout: Layout) -> dict[str, tuple[str, ...]]:
     groups: dict[str, dict[str, None]] = defaultdict(dict)
     for key, names in (item for model in models for item in model.parameter_groups.items()):
         groups[key] |= {name: None for name in names if name in layout.places}

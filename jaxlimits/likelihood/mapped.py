@@ -91,7 +91,7 @@ class Mapped(Wrapper):
             matrix = matrix.bordered(self.border)
             if isinstance(matrix, Dense) or self.reach > matrix.shared_size:
                 return Dense(shared_block(matrix.dense(), curvature))
-            shared, mixed, own = matrix.entries
+            shared, mixed, own = (matrix := matrix.with_all_columns()).entries
             return matrix._replace(entries=(shared_block(shared, curvature), chained(mixed), own))
 
         def shared_block(block: Array, curvature: Value) -> Array:

@@ -1,5 +1,6 @@
 """A sum of likelihoods, each of which keeps its own derivatives."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,22 +9,76 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.likelihood.constraints import DataPath, part_at
+from jaxlimits.likelihood.mapped import Wrapper
 from jaxlimits.likelihood.problem import Likelihood, given
-from jaxlimits.numerics.solver.matrices import Dense
-from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
+from jaxlimits.numerics.solver.matrices import Dense, Matrix
+from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff
 from jaxlimits.numerics.trees import Array
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Restricted(Wrapper):
+    """`base` on the only coordinates that it depends on, so that JAX differentiates by no others."""
+
+    used: Array
+    start: Array  # for all others
+    has_own_hessian: bool = field(metadata={"static": True})
+
+    def _inward(self, x: Array) -> Array:
+        return jnp.asarray(self.start).at[self.used].set(x)
+
+    def expand(self, x: Array, penalty: Penalty) -> Expansion:
+        if not self.has_own_hessian:
+            return expand_by_autodiff(self, x, penalty)
+        local, used = super().expand(x, penalty), self.used
+        return local._replace(
+            gradient=local.gradient[used], hessian=Dense(local.hessian.dense()[used][:, used])
+        )
+
+
+def _convex(hessian: Matrix) -> Dense:
+    """A stand-in for a part that offers none: its Hessian if that is positive, and else only the diagonal."""
+    matrix = Dense(hessian.dense())
+    size = jnp.abs(matrix.diagonal())
+    unit, ones = jax.lax.rsqrt(jnp.where(size > 0, size, 1.0)), jnp.ones(len(size))
+    is_positive = jnp.isfinite(
+        matrix.scaled(unit, ones > 0, 1e-10 * ones).solve_positive(ones[:, None]).sum()
+    )
+    return Dense(jnp.where(is_positive, matrix.entries, jnp.diag(size)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Summed:
-    """Part i takes the data at `paths[i]`, and x at `coordinates[i]`; its padding lies beyond x."""
+    """Part i takes the data at `paths[i]`, and x at `coordinates[i]`; its padding lies beyond x.
+
+    If x ends with the whole vector of the part `leader`, the sum has the structure of that part's Hessian,
+    unless the others `reach` beyond its shared coordinates.
+    """
 
     observation: list[Any]
     parts: list[Likelihood]  # without their observations
     coordinates: list[Array]
     paths: tuple[DataPath, ...] = field(metadata={"static": True})
+    leader: int | None = field(metadata={"static": True})
+    reach: int = field(metadata={"static": True})
     poor_value = np.inf
+
+    @classmethod
+    def of(
+        cls, parts: Sequence[Likelihood], coordinates: Sequence[np.ndarray], paths: Any, size: int
+    ) -> "Summed":
+        def is_tail(at: np.ndarray) -> bool:
+            return len(at) <= size and bool(np.all((at == np.arange(size - len(at), size)) | (at == size)))
+
+        tails = [index for index, at in enumerate(coordinates) if is_tail(at)]
+        own = [index for index in tails if not isinstance(parts[index], Restricted)]
+        leader = max(own, key=lambda index: len(coordinates[index]), default=None)
+        others = [at[at < size] for index, at in enumerate(coordinates) if index != leader]
+        reach = max((int(at.max(initial=-1)) + 1 for at in others), default=0)
+        observations, bare = [part.observation for part in parts], [given(part, None) for part in parts]
+        return cls(observations, bare, list(coordinates), tuple(paths), leader, reach)
 
     @property
     def has_expectation(self) -> bool:
@@ -54,25 +109,39 @@ class Summed:
     def _joined(self, by_part: Any) -> Any:
         return jax.tree.map(lambda *walls: jnp.concatenate(walls)[self.wall_order], *by_part)
 
-    def _left_out(self) -> Any:
-        return sum(given(*pair).constant() for pair in zip(self.parts, self.observation, strict=True))
-
     def evaluate(self, x: Array) -> tuple[jax.Array, Walls]:
         values, walls = zip(*(part.evaluate(own) for part, own in self._at(x)), strict=True)
-        return sum(values) + self._left_out(), self._joined(walls)
+        return sum(values), self._joined(walls)
 
     def expand(self, x: Array, penalty: Penalty) -> Expansion:
-        value, gradient, hessian, walls = self._left_out(), jnp.zeros(len(x)), jnp.zeros((len(x),) * 2), []
         shares = np.split(np.argsort(self.wall_order), np.cumsum([part.wall_count for part in self.parts]))
-        for (part, own), at, share in zip(self._at(x), self.coordinates, shares, strict=False):
-            local = part.expand(own, Penalty(*(a[share] if jnp.ndim(a) else a for a in penalty)))
-            value, gradient = value + local.value, gradient.at[at].add(local.gradient, mode="drop")
-            hessian = hessian.at[at[:, None], at].add(local.hessian.dense(), mode="drop")
-            walls.append(local.walls)
-        return Expansion(value, gradient, Dense(hessian), None, self._joined(walls))
+        each = [
+            part.expand(own, Penalty(*(a[share] if jnp.ndim(a) else a for a in penalty)))
+            for (part, own), share in zip(self._at(x), shares, strict=False)
+        ]
+        gradient, convex = jnp.zeros(len(x)), None
+        for local, at in zip(each, self.coordinates, strict=True):
+            gradient = gradient.at[at].add(local.gradient, mode="drop")
+        if any(local.convex is not None for local in each):
+            convex = self._total([local.convex or _convex(local.hessian) for local in each], len(x))
+        hessian, walls = self._total([local.hessian for local in each], len(x)), [a.walls for a in each]
+        return Expansion(sum(local.value for local in each), gradient, hessian, convex, self._joined(walls))
+
+    def _total(self, matrices: list[Matrix], size: int) -> Matrix:
+        total: Matrix = Dense(jnp.zeros((size, size)))
+        if self.leader is not None:
+            total = matrices[self.leader].bordered(size - len(self.coordinates[self.leader]))
+            total = total if self.reach <= total.shared_size else Dense(total.dense())
+        block = total.entries if isinstance(total, Dense) else total.entries[0]
+        for index, (matrix, at) in enumerate(zip(matrices, self.coordinates, strict=True)):
+            if index != self.leader:
+                block = block.at[at[:, None], at].add(matrix.dense(), mode="drop")
+        return (
+            Dense(block) if isinstance(total, Dense) else total._replace(entries=(block, *total.entries[1:]))
+        )
 
     def constant(self) -> jax.Array:
-        return jnp.zeros(())
+        return sum(given(*pair).constant() for pair in zip(self.parts, self.observation, strict=True))  # type: ignore[return-value]
 
     def counts(self, x: Array) -> tuple[jax.Array, jax.Array]:
         return self._joined([part.counts(own) for part, own in self._at(x)])

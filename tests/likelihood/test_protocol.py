@@ -92,7 +92,8 @@ def test_the_expansion_of_a_sum_is_that_of_its_value():
     likelihood = bind(jl.combine(counting, model, model), ([0.0, 3.0], data, data))[0].likelihood
     penalty = Penalty(np.array([70.0, 90.0, 40.0, 0.0]), np.zeros(4), np.float64(1))
     both = jax.jit(lambda x: (likelihood.expand(x, penalty), expand_by_autodiff(likelihood, x, penalty)))
-    for ours, plain in zip(*map(jax.tree.leaves, both(np.array([0.7, 0.3]))), strict=True):
+    found = (jax.tree.leaves(local._replace(convex=None)) for local in both(np.array([0.7, 0.3])))
+    for ours, plain in zip(*found, strict=True):
         assert_allclose(ours, plain, rtol=1e-10)
 
 

@@ -1,0 +1,146 @@
+"""Find the format of a file from its content, and hand it to its reader."""
+
+import json
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from jaxlimits.binned.description import Description
+from jaxlimits.binned.editing import with_interest
+from jaxlimits.binned.workspace import Workspace
+from jaxlimits.errors import InputError, quoted, suggestion
+from jaxlimits.files.json_text import MAX_BYTES
+from jaxlimits.files.text import ReadPath, describe, is_path, read_bytes
+from jaxlimits.formats.pyhf_json import reading
+from jaxlimits.likelihood.inputs import require_double_precision
+from jaxlimits.likelihood.model import Model, Poi
+
+_HEAD = 1 << 16
+_DATACARD_LINE = re.compile(r"(?m)^[ \t]*([ijk]max|shapes|observation|process)[ \t]+\S")
+
+
+class Clues(NamedTuple):
+    """What a format is known by."""
+
+    head: str  # the start of the text, without leading space; empty for parsed JSON
+    has_key: Callable[[str], bool]  # whether JSON has this key
+
+
+class Format(NamedTuple):
+    title: str
+    recognises: Callable[[Clues], bool]
+    read: Callable[..., Description] | None = None  # of the source and the `options` that are given
+    options: tuple[str, ...] = ()
+    way_round: str = ""  # if it has no reader
+
+
+def _is_hs3(clues: Clues) -> bool:
+    is_json = clues.head[:1] in ("", "{")
+    return is_json and not clues.has_key("observations") and clues.has_key("distributions")
+
+
+def _is_xml(clues: Clues) -> bool:
+    return clues.head.startswith("<") and re.search(r"<(Combination|Channel)\b", clues.head) is not None
+
+
+def _is_datacard(clues: Clues) -> bool:
+    return not clues.head.startswith(("{", "[", "<")) and _DATACARD_LINE.search(clues.head) is not None
+
+
+# The first that recognises a source reads it. The last takes anything, and says what is wrong with it.
+FORMATS = {
+    "datacard": Format(
+        "a datacard of CMS Combine", _is_datacard, way_round="Build it from its histograms with jl.Workspace."
+    ),
+    "xml": Format("HistFactory XML", _is_xml, way_round="Convert it with `pyhf xml2json`."),
+    "hs3": Format("HS3 JSON", _is_hs3, way_round="Use the same model in pyhf's JSON."),
+    "pyhf": Format("pyhf JSON", lambda _: True, reading.read, ("patches", "patchset", "name", "measurement")),
+}
+
+
+def _clues(source: Any) -> Clues:
+    if not isinstance(source, ReadPath):
+        return Clues("", lambda key: isinstance(source, Mapping) and key in source)
+    content, encoding = source.content, json.detect_encoding(source.content)
+    head = content[:_HEAD].decode(encoding, errors="replace").lstrip("\ufeff \t\r\n")
+    # These encodings would put a byte-order mark in front of the key.
+    plain = encoding.removesuffix("-sig") + "-le" * (encoding in ("utf-16", "utf-32"))
+    return Clues(head, lambda key: f'"{key}"'.encode(plain).strip(b"\0") in content)
+
+
+def opened(source: Any, format: str | None, options: Mapping[str, Any]) -> tuple[Any, Format, dict[str, Any]]:
+    """The source, read once and for all; a format that has a reader; and the options that are given."""
+    if format is not None and (not isinstance(format, str) or format.lower() not in FORMATS):
+        raise InputError(f"there is no format {quoted(format)}. {suggestion(format, FORMATS)}")
+    given = {key: value for key, value in options.items() if not (value is None or _is_empty(value))}
+    reading.as_patches(given.get("patches"), source, given.get("patchset"))
+    label = describe(source, "workspace")
+    if is_path(source):
+        content, source = read_bytes(source, label, MAX_BYTES), ReadPath(os.fsdecode(source))
+        source.content = content
+    clues = _clues(source)
+    found = FORMATS[format.lower()] if format else next(f for f in FORMATS.values() if f.recognises(clues))
+    if found.read is None:
+        raise InputError(f"{label}: {found.title} cannot be read by this release. {found.way_round}")
+    for key in given:
+        if key not in found.options:
+            raise InputError(
+                f"{label}: {key} does not apply to {found.title}, which takes {', '.join(found.options)}."
+            )
+    return source, found, given
+
+
+def _is_empty(value: Any) -> bool:
+    return isinstance(value, list | tuple) and not value
+
+
+def read(source: Any, format: str | None, poi: Poi, options: Mapping[str, Any]) -> Description:
+    require_double_precision()
+    source, found, given = opened(source, format, options)
+    assert found.read is not None
+    description = found.read(source, **given)
+    return description if poi is None else with_interest(description, poi)
+
+
+def load(
+    source: Any,
+    *,
+    format: str | None = None,
+    poi: Poi = None,
+    mass: Any = None,
+    patches: Any = (),
+    patchset: Any = None,
+    name: str | None = None,
+    measurement: str | None = None,
+) -> tuple[Model, Any]:
+    """The model and the data in a file. To edit them first, use `jl.Workspace.read`.
+
+    It reads pyhf's JSON. A datacard, HistFactory XML or HS3 is recognised, and refused by name.
+
+    Args:
+        source: A path (plain or gzip), "-" for standard input, or parsed JSON, whose yields may be traced.
+        format: "pyhf", "datacard", "xml" or "hs3". By default it is found from the content.
+        poi: The parameter of interest, or several, in place of the file's.
+        mass: The mass hypothesis of a format that has one. pyhf's JSON has none, and refuses it.
+        patches: JSON patches, which are applied in order, after that of `patchset`.
+        patchset: A patch set.
+        name: The patch to take from `patchset`.
+        measurement: The name of a measurement. By default the first.
+
+    Returns:
+        The model and its data.
+
+    Example:
+        >>> model, data = jl.load("examples/search.json", poi="top_norm")
+        >>> print(f"{jl.fit(model, data).params[model.poi]:.2f}")
+        1.09
+    """
+    options = {
+        "mass": mass,
+        "patches": patches,
+        "patchset": patchset,
+        "name": name,
+        "measurement": measurement,
+    }
+    return Workspace.of(read(source, format, poi, options)).model()
