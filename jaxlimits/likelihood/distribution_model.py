@@ -15,6 +15,7 @@ from jaxlimits.likelihood.model import Capabilities, Model, Poi, traceable
 from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
 from jaxlimits.likelihood.recording import Record, current_record
 from jaxlimits.likelihood.unbinned.panel_edges import using
+from jaxlimits.numerics.backend import known_tree
 
 # A fit to the Asimov data of these returns the parameters that made them.
 _UNBIASED = (Poisson, Normal, MultivariateNormal, LogNormal)
@@ -75,8 +76,23 @@ class DistributionModel(Model):
         found, structure = self._distributions(params)
         return structure.unflatten(_asimov_datum(distribution) for _, distribution in found)
 
+    def _with_room(self, found: list[Any], params: Any) -> list[Any]:
+        """Spectra need a size for their events. If `jit` hides the yields, it comes from their start."""
+        if not any(getattr(distribution, "_lacks_room", False) for distribution in found):
+            return found
+        seen = known_tree(params)
+        with jax.ensure_compile_time_eval():
+            at = self.parameter_layout.unpack(self.parameter_roles.init) if seen is None else seen
+            pairs = zip(found, self._distributions(at)[0], strict=True)
+        factor = 2.0 if seen is None else 1.0
+        return [
+            d._with_room_for(other, factor) if getattr(d, "_lacks_room", False) else d
+            for d, (_, other) in pairs
+        ]
+
     def sample(self, key: jax.Array, params: Any) -> Any:
         found, structure = self._distributions(params)
-        ours = (Poisson(mean_of(d)) if distributions.is_foreign_poisson(d) else d for _, d in found)
+        found = self._with_room([distribution for _, distribution in found], params)
+        ours = (Poisson(mean_of(d)) if distributions.is_foreign_poisson(d) else d for d in found)
         draws = (distribution.sample(jax.random.fold_in(key, i)) for i, distribution in enumerate(ours))
         return structure.unflatten(map(distributions.as_floats, draws))

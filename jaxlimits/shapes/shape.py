@@ -1,0 +1,147 @@
+"""What all shapes share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxlimits.errors import InputError
+from jaxlimits.likelihood.inputs import floats, require, scalar
+from jaxlimits.numerics import panels
+from jaxlimits.numerics.pytrees import Pytree
+from jaxlimits.numerics.trees import Array, Value, known
+from jaxlimits.shapes.spectrum import Spectrum
+from jaxlimits.shapes.window import Numbers, edges_in, panel_edges, random_points, window_from
+
+
+def mean_exponential(u: Value) -> jax.Array:
+    """(eᵘ − 1)/u, with its derivatives also at 0."""
+    is_small = jnp.abs(u) < 0.05
+    near, far = jnp.where(is_small, u, 0.0), jnp.where(is_small, 1.0, u)
+    series = jnp.ones_like(near)
+    for k in range(9, 1, -1):
+        series = 1 + near / k * series
+    return jnp.where(is_small, series, jnp.expm1(far) / far)
+
+
+class Shape(Pytree):
+    """A density of one observable, normalised on a window. Times a yield, it is a `Spectrum`.
+
+    A subclass gives `_curve` and `_features`, and `_area` if that has a closed form. Its constructor ends
+    with `_normalise`. Traced parameters that are not allowed make every value NaN.
+
+    Attributes:
+        window: The lower and the upper end.
+    """
+
+    # So that a NumPy number leaves the product with a shape to the shape.
+    __array_ufunc__ = None
+
+    def __init__(self, window: Sequence[float]) -> None:
+        self.window = window_from(window)
+        self._is_valid: Value = np.True_
+
+    def _require(self, condition: Value, message: str) -> None:
+        self._is_valid = self._is_valid & require(condition, f"{type(self).__name__}: {message}")
+
+    def _number(self, value: Any, name: str, positive: bool = False) -> Value:
+        number = scalar(value, f"{type(self).__name__}: {name}")
+        self._require(
+            (abs(number) < np.inf) & ((number > 0) | (not positive)),
+            f"{name} must be finite{' and positive' * positive}, but is {known(number)}.",
+        )
+        return number
+
+    def _normalise(self) -> None:
+        total = self._total()
+        self._require(
+            (total > 1e-290) & (total < np.inf),
+            "the shape has no positive, finite integral between {:g} and {:g}. Check its parameters and "
+            "their units.".format(*self.window),
+        )
+        self._scale = jnp.where(self._is_valid, 1.0, np.nan) / total
+
+    def _curve(self, x: Array) -> jax.Array:
+        """The density up to a factor, within the window."""
+        raise NotImplementedError
+
+    def _features(self) -> list[Array]:
+        """Where panels must end, so that eight nodes resolve the curve in each."""
+        return []
+
+    def _edges(self) -> jax.Array:
+        return panel_edges(self.window, self._features())
+
+    def _by_rule(self, lower: Value, upper: Value) -> jax.Array:
+        unit, weights = panels.nodes_and_weights(np.array([0.0, 0.5, 1.0]))
+        points = lower[..., None] + (upper - lower)[..., None] * unit
+        return (upper - lower) * (self._curve(points.ravel()).reshape(points.shape) @ weights)
+
+    def _area(self, lower: Value, upper: Value) -> jax.Array:
+        """The integral of `_curve`, element by element."""
+        edges, ends = self._edges(), jnp.stack(jnp.broadcast_arrays(lower, upper))
+        below = jnp.pad(jnp.cumsum(self._by_rule(edges[:-1], edges[1:])), (1, 0))
+        panel = jnp.searchsorted(edges, ends, side="right") - 1
+        parts = self._by_rule(edges[panel], ends)
+        return (below[panel[1]] - below[panel[0]]) + (parts[1] - parts[0])
+
+    def _total(self) -> jax.Array:
+        return self._area(*map(np.float64, self.window))
+
+    def _total_by_rule(self) -> jax.Array:
+        edges = self._edges()
+        return jnp.sum(self._by_rule(edges[:-1], edges[1:]))
+
+    def pdf(self, x: Numbers) -> jax.Array:
+        """The density at each x. It is zero outside the window."""
+        points = floats(x, "x")
+        is_outside = (points < self.window[0]) | (points > self.window[1])
+        values = self._curve(jnp.where(is_outside, sum(self.window) / 2, points).ravel())
+        return self._scale * jnp.where(is_outside, 0.0, values.reshape(points.shape)) + 0 * jnp.sign(points)
+
+    def log_prob(self, value: Numbers) -> jax.Array:
+        """The logarithm of the density at each element of `value`."""
+        density = self.pdf(value)
+        return jnp.where(density <= 0, -np.inf, jnp.log(jnp.where(density <= 0, 1.0, density)))
+
+    def cdf(self, x: Numbers) -> jax.Array:
+        """The integral from the lower end of the window to each x."""
+        points, (lower, upper) = floats(x, "x"), self.window
+        inside = jnp.where(points < lower, lower, jnp.where(points > upper, upper, points))
+        return self._scale * self._area(np.float64(lower), inside)
+
+    def integrate(self, bins: int | Numbers) -> jax.Array:
+        """The integral over each bin, given a number of equal bins or their edges."""
+        edges = edges_in(self.window, bins)
+        return self._scale * self._area(edges[:-1], edges[1:])
+
+    @property
+    def mean(self) -> jax.Array:
+        """The mean within the window."""
+        nodes, weights = panels.nodes_and_weights(self._edges())
+        return jnp.sum(weights * nodes * self.pdf(nodes))
+
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        """Random draws, in an array of `sample_shape`."""
+        points, negative = random_points(self.pdf, self._edges(), key, sample_shape)
+        is_density = require(
+            ~(negative < -1e-9), f"{type(self).__name__}: a negative shape cannot be sampled."
+        )
+        return jnp.where(is_density, points, np.nan)
+
+    def __mul__(self, events: ArrayLike) -> Spectrum:
+        return Spectrum.of(self) * events
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: Any) -> Spectrum:
+        raise InputError("a shape needs a yield before it is added, as in s * peak + b * background.")
+
+    __radd__ = __add__
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={value}" for name, value in vars(self).items() if name[0] != "_")
+        return f"{type(self).__name__}({', '.join(fields)})"
