@@ -26,6 +26,8 @@ _REACH, _HIGHEST = 1e5, 1e4
 _OPEN = 1e6
 # The height for rates that are linear in each parameter, whose profile does not come back.
 _HIGHEST_IF_LINEAR = 3.0
+# On a plateau, the height changes by less than this share of itself.
+_LEVEL = 0.1
 _MOST_STEPS, _MOST_LOST = 4000, 10
 
 Judge = Callable[[Value, Fits], Sample]
@@ -83,9 +85,15 @@ class Walk(NamedTuple):
         return Position(node, node, scale * (depth + 0.3), scale, none, none, nothing)
 
     def goes_on(self, at: Position) -> Flag:
-        here, highest = at.here, _HIGHEST if self.curve.likelihood.has_flat_spots else _HIGHEST_IF_LINEAR
+        before, here = at.before, at.here
+        highest = _HIGHEST if self.curve.likelihood.has_flat_spots else _HIGHEST_IF_LINEAR
         is_far = (here.distance > _REACH * at.unit) | ((here.height > highest) & (here.slope > 0))
         is_far |= here.is_below & (here.distance > _OPEN * self.curve.first_scale)
+        # Far out on a plateau the parameter has no effect, and fits grow ever harder.
+        changes = here.height - before.height, here.slope * here.distance, before.slope * before.distance
+        is_level = (xp.max(xp.abs(xp.array(changes))) < _LEVEL * here.height) & (here.height < np.inf)
+        is_level &= self._longest() == np.inf
+        is_far |= is_level & (here.distance > 1.5 * before.distance) & (before.distance > 3 * at.unit)
         return (here.distance < self.length) & ~is_far & (at.lost < _MOST_LOST) & ~at.is_exhausted
 
     def _longest(self) -> Scalar:
@@ -99,7 +107,8 @@ class Walk(NamedTuple):
             second = self.asimov.fit_at(mu, second, np.False_, np.True_)
         found = self.curve.fit_at(mu, first, np.bool_(self.curve.likelihood.has_flat_spots), np.True_)
         height, slope, _ = self.judge(mu, (found, second))
-        ok = ~xp.isnan(height)
+        # Only a finished fit opens an island.
+        ok = ~xp.isnan(height) & (found.ok | near.is_below)
         slope = xp.where(ok & xp.isfinite(slope), slope, 0.0)
         fits = select(ok, (found, second), near.fits)
         return Node(distance, xp.where(ok, height, np.inf), slope, fits), found.status
@@ -134,8 +143,9 @@ class Walk(NamedTuple):
         bottom = minimise(curve.likelihood, curve.box, lowest.fits[0].x[None], curve.poi, tries)
         deepest = curve.deepest_undercut(at.deepest, select(bottom.ok, bottom, there.fits[0]))
 
+        failed = xp.where(longest < np.inf, 4, _MOST_LOST)
         # Islands may lie on both sides of a stretch in which the likelihood is zero.
-        loss = xp.where(status == Status.ZERO_LIKELIHOOD.value, at.stride < longest, 4)
+        loss = xp.where(status == Status.ZERO_LIKELIHOOD.value, at.stride < longest, failed)
         return Position(
             before=here,
             here=select(is_taken, there, here),
