@@ -6,6 +6,7 @@ import os
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -21,11 +22,11 @@ from tests.support.wild import SEEDS_A_SHAPE, wild_workspace
 CAP = 300
 
 
-def judged(seeds: range) -> dict[int, Verdict]:
+def judged(largest: float, seeds: range) -> dict[int, Verdict]:
     verdicts = {}
     for seed in seeds:
         faulthandler.dump_traceback_later(CAP, exit=True)
-        verdicts[seed] = judge(wild_workspace(seed))
+        verdicts[seed] = judge(wild_workspace(seed, largest))
     faulthandler.cancel_dump_traceback_later()
     jax.clear_caches()
     return verdicts
@@ -35,12 +36,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument(
+        "--largest", type=float, default=0.5, help="the largest variation; inf for extreme ones"
+    )
+    parser.add_argument("--workers", type=int, help="default: one for each core")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.count)
     tally, warned, signs = Counter(), Counter(), Counter()
     shares = [seeds[start : start + SEEDS_A_SHAPE] for start in range(0, len(seeds), SEEDS_A_SHAPE)]
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for verdicts in pool.map(judged, shares):
+    with ProcessPoolExecutor(options.workers, mp_context=get_context("spawn")) as pool:
+        for verdicts in pool.map(partial(judged, options.largest), shares):
             for seed, verdict in verdicts.items():
                 tally[verdict.kind] += 1
                 warned[verdict.kind] += bool(verdict.signs)

@@ -18,9 +18,9 @@ from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem, asimov_at
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.backend import compiled, detached, with_searches, xp
-from jaxlimits.numerics.solver.exploration import signed_coordinates
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.solver.terrain import Search
 from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import Form, Statistic
 
@@ -107,8 +107,8 @@ class BestFitLevels(NamedTuple):
         asimov, starts = asimov_at(curve.likelihood, truth.x), xp.stack([near[1].x, truth.x, curve.start])
         tries = xp.where(wanted & truth.ok, 1 + careful, 0)
         box = curve.box.fix(curve.poi, null)
-        signed = signed_coordinates(box, curve.start) & careful
-        without = minimise(asimov, box, starts, curve.poi, tries, signed=signed)
+        terrain, effort = curve.terrain.beside(near[1]), Search.CAREFUL.value * careful
+        without = minimise(asimov, box, starts, curve.poi, tries, terrain=terrain, effort=effort)
         return (truth, without), Failure.of(truth).then(Failure.of(without))
 
     def at(self, s: Value, fits: Fits) -> Level:

@@ -147,7 +147,8 @@ def reweighted_levels(
     domain = domain_of(problem, fits.observed, background)
     knots = _knots(fits, domain)
     truths, failures = each(fits.at, knots)
-    members, evaluate, status = source.reweightable(problem, statistic, xp.vstack([truths[:, 0], background]))
+    pool = xp.vstack([truths[:, 0], background])
+    members, evaluate, status = source.reweightable(fits.problem, statistic, pool)
     # The spread is taken where the observed data are typical.
     weights = _weights(
         members, put(truths[0, 2], problem.poi, xp.maximum(domain.best, domain.null + domain.scale))

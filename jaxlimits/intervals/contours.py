@@ -17,10 +17,10 @@ from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import backend, implicit
 from jaxlimits.numerics.backend import compiled, detached, each, select, staged, with_searches, xp
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
-from jaxlimits.numerics.solver.exploration import signed_coordinates
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box, penalised
+from jaxlimits.numerics.solver.terrain import Search
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 
@@ -62,12 +62,12 @@ class _Ray(NamedTuple):
         return self.curve.box.hold(self.is_tested, self.point(distance))
 
     def fit(self, distance: Value, near: Value, careful: Value) -> Minimum:
-        (likelihood, _, poi, start, _), box = self.curve, self.box(distance)
-        signed = signed_coordinates(box, start) & careful
-        return minimise(likelihood, box, xp.stack([near, start]), poi, 1 + careful, signed=signed)
+        (likelihood, _, poi, start, _, terrain), box = self.curve, self.box(distance)
+        starts, effort = xp.stack([near, start]), Search.CAREFUL.value * careful
+        return minimise(likelihood, box, starts, poi, 1 + careful, terrain=terrain, effort=effort)
 
     def t(self, distance: Value, found: Minimum) -> Value:
-        likelihood, box, _, _, best = self.curve
+        likelihood, box, _, _, best, _ = self.curve
         return 2 * (
             implicit.depth(likelihood, self.box(distance), found) - implicit.depth(likelihood, box, best)
         )

@@ -12,6 +12,7 @@ from jaxlimits.likelihood import inputs
 from jaxlimits.likelihood.constraints import DataPath, part_at
 from jaxlimits.likelihood.data import expected_data, read_data
 from jaxlimits.likelihood.function import stage_likelihood, stage_model
+from jaxlimits.likelihood.landscape import terrain_of
 from jaxlimits.likelihood.model import Model, is_of_interest, overrides, params_of
 from jaxlimits.likelihood.problem import Binding, Likelihood, Names, Problem, given
 from jaxlimits.likelihood.recording import name_among
@@ -164,7 +165,9 @@ def bind(model: Model, data: Any, needs_poi: int | None = 1, refines: bool = Tru
     binding = _binding(model, data, box, movable & ~layout.mask(interest), refines)
     poi, valid = interest[0] if len(interest) else np.int32(0), valid & binding.valid
     fields = on_device(binding.likelihood), box, roles.init, poi, roles.null[poi], valid, binding.data
-    return Problem(*fields, integrals=binding.integrals), Names(layout, binding.term)
+    return Problem(*fields, terrain_of(model, binding), integrals=binding.integrals), Names(
+        layout, binding.term
+    )
 
 
 def starts_from(model: Model, start: Array, box: Box) -> Array:

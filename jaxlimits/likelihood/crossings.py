@@ -18,7 +18,6 @@ from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.solver.minimum import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, Flag, Scalar, safe_sqrt
-from jaxlimits.results.warning_codes import WarningCode
 
 # A search is redone at most this often when a deeper minimum shows.
 _MAX_ROUNDS = 4
@@ -200,8 +199,7 @@ def _search_roots(curve: Curve, origin: Scalar, roots: Array) -> Found:
         outer = take(earlier.fits[0], np.minimum(np.arange(len(roots)) + 1, len(roots) - 1))
         found = scan(next_crossing, (np.float64(0), origin, curve.best), (roots, earlier, outer))[1]
         moved = xp.any(found.crossed & (found.mu != earlier.mu))
-        has_second_minimum = xp.any(found.failure.warning_codes & np.int32(WarningCode.SEVERAL_MINIMA))
-        return rounds + 1, moved & has_second_minimum, found
+        return rounds + 1, moved & xp.any(found.fits[0].has_second_minimum), found
 
     nothing = Found.not_yet(curve)
     start: Any = np.int32(0), np.True_, each(lambda _: nothing, roots)

@@ -7,16 +7,17 @@ import numpy as np
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, scan, search, select, xp
-from jaxlimits.numerics.solver.exploration import signed_coordinates
 from jaxlimits.numerics.solver.minimise import better_of, minimise
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.solver.terrain import Search, Terrain
 from jaxlimits.numerics.trees import Array, Value, put
 
 # Below this, a difference of two minima is mostly rounding.
 _TINY_T = 1e-7
 # More than two fits of one flat valley differ.
 _CLEARLY_DEEPER = 1e-5
+_LOCAL, _CAREFUL, _BEST = map(np.int32, Search)
 
 
 class Curve(NamedTuple):
@@ -27,6 +28,7 @@ class Curve(NamedTuple):
     poi: Value
     start: Value
     best: Minimum
+    terrain: Terrain
 
     @property
     def best_value(self) -> Array:
@@ -37,7 +39,8 @@ class Curve(NamedTuple):
     ) -> Minimum:
         """The fit with μ fixed, predicted from the one `near` it.
 
-        A careful one also starts afresh, and from the `hint`, which is the same fit to other data.
+        A careful one also starts afresh, from the `hint`, which is the same fit to other data, and from the
+        second valley that was last seen.
         """
         mu, old = detached(mu), near.x[self.poi]
         # Far out, nuisance parameters follow ln μ more closely than μ.
@@ -50,8 +53,8 @@ class Curve(NamedTuple):
         )
         starts, box = xp.array([predicted, self.start, last]), self.box.fix(self.poi, mu)
         tries = wanted * (1 + careful * (1 + hinted))
-        signed = signed_coordinates(box, self.start) & careful
-        return minimise(self.likelihood, box, starts, self.poi, tries, signed=signed)
+        terrain, effort = self.terrain.beside(near), xp.where(careful, _CAREFUL, _LOCAL)
+        return minimise(self.likelihood, box, starts, self.poi, tries, terrain=terrain, effort=effort)
 
     def walk_to(self, mu: Value, hint: Minimum | None = None) -> Minimum:
         """The fit with μ fixed, reached in stages, which keeps to the valley of the best fit."""
@@ -105,17 +108,10 @@ class Curve(NamedTuple):
         valley.
         """
         undercut = self.undercut_by(found)
-        doubtful = found.ok & (
-            found.has_second_minimum
-            | found.has_zero_factor
-            | self.best.has_second_minimum
-            | self.best.has_zero_factor
-        )
+        doubtful = found.ok & (found.has_second_minimum | self.best.has_second_minimum)
         tries = xp.where(undercut | doubtful, 1, 0)
-        again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries)
-        again = again.marked(
-            has_second_minimum=self.best.has_second_minimum, has_zero_factor=self.best.has_zero_factor
-        )
+        again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries, terrain=self.terrain)
+        again = again.in_place_of(self.best)
         deeper = undercut | (again.ok & (again.value < self.best.value - _CLEARLY_DEEPER))
         return self._replace(best=select(deeper, _as_best(self.likelihood, again), self.best)), deeper
 
@@ -142,10 +138,13 @@ def signal_box(problem: Problem, bounded: bool) -> Box:
     return Box(put(lower, problem.poi, problem.null if bounded else xp.where(own < 0, own, -np.inf)), upper)
 
 
-def lowest_fit(problem: Problem, box: Box, starts: Array, tries: Value = None) -> Minimum:
+def lowest_fit(
+    problem: Problem, box: Box, starts: Array, tries: Value = None, effort: Value = _BEST
+) -> Minimum:
     """A fit that decides a result, and so looks for other minima too."""
-    signed = signed_coordinates(box, problem.start)
-    return minimise(problem.likelihood, box, starts, problem.poi, tries, signed=signed)
+    return minimise(
+        problem.likelihood, box, starts, problem.poi, tries, terrain=problem.terrain, effort=effort
+    )
 
 
 @search
@@ -159,8 +158,12 @@ def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
         useful = xp.where(is_free, other.value < own.value - SAME_DEPTH, other.x[problem.poi] != problem.null)
         tries = xp.where(turn < 2, turn + 1, xp.where(useful, 1, 0))
         starts = xp.array([other.x, problem.start])
-        found = lowest_fit(problem, select(is_free, box, null_box), starts, tries)
-        return (other, select(tries > 0, better_of(own, found), own)), None
+        is_several = own.has_second_minimum | other.has_second_minimum
+        effort = xp.where(turn == 1, _BEST, xp.where((turn == 0) | is_several, _CAREFUL, _LOCAL))
+        beside = problem._replace(terrain=problem.terrain.beside(other))
+        found = lowest_fit(beside, select(is_free, box, null_box), starts, tries, effort)
+        found = select(turn < 2, found, better_of(own, found.in_place_of(own)))
+        return (other, select(tries > 0, found, own)), None
 
     nothing = no_minimum(problem.likelihood, problem.start)
     return scan(improve, (nothing, nothing), np.arange(4))[0]
@@ -171,16 +174,19 @@ def observed_curve(problem: Problem, bounded: bool = True) -> tuple[Curve, Minim
     box = signal_box(problem, bounded)
     null, best = _null_and_free(*detached((problem, box)))
     best = _as_best(problem.likelihood, best)
-    return Curve(problem.likelihood, box, problem.poi, problem.start, best), null
+    return Curve(problem.likelihood, box, problem.poi, problem.start, best, problem.terrain), null
 
 
 def free_curve(problem: Problem, box: Box) -> Curve:
     """The curve of the observed data for a parameter that need not be a signal, fitted as `fit` does."""
     likelihood, _, start, poi = problem[:4]
     starts = xp.stack([start, put(start, poi, problem.null)])
-    return Curve(likelihood, box, poi, start, _as_best(likelihood, lowest_fit(problem, box, starts)))
+    best = _as_best(likelihood, lowest_fit(problem, box, starts))
+    return Curve(likelihood, box, poi, start, best, problem.terrain)
 
 
-def curve_about(likelihood: Likelihood, box: Box, poi: Array, truth: Array) -> Curve:
+def curve_about(likelihood: Likelihood, box: Box, poi: Array, truth: Array, terrain: Terrain) -> Curve:
     """For a likelihood that was made to have its best fit at `truth`."""
-    return Curve(likelihood, box, poi, truth, minimise(likelihood, box, truth[None], poi))
+    return Curve(
+        likelihood, box, poi, truth, minimise(likelihood, box, truth[None], poi, terrain=terrain), terrain
+    )

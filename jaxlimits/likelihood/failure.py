@@ -20,7 +20,7 @@ from jaxlimits.numerics.backend import detached, plainly, select, to_device, xp
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.numerics.trees import Array, Value, known
-from jaxlimits.results.bounds import ActiveBounds, active_bounds
+from jaxlimits.results.bounds import ActiveBounds, active_bounds, encoded_names, no_name
 from jaxlimits.results.result import Result
 from jaxlimits.results.warning_codes import WarningCode
 
@@ -37,14 +37,14 @@ class Failure(NamedTuple):
     # [k, n]: the fits that decide the result, and which coordinates were held. They are added outside loops.
     points: Value = None
     held: Value = None
+    unresolved: Value = np.int32(0)  # see `Minimum`
 
     @classmethod
     def of(cls, found: Minimum, excused: Value = np.False_) -> "Failure":
-        warning_codes = warning_if(found.has_second_minimum, WarningCode.SEVERAL_MINIMA) | warning_if(
-            found.has_zero_factor, WarningCode.ZERO_FACTOR
-        )
-        warning_codes |= warning_if(found.is_poor, WarningCode.POOR_FIT)
-        return cls(code((excused, Status.OK), otherwise=found.status), found.x, found.culprit, warning_codes)
+        codes = warning_if(found.is_doubtful, WarningCode.SEVERAL_MINIMA)
+        codes |= warning_if(found.is_poor, WarningCode.POOR_FIT)
+        status = code((excused, Status.OK), otherwise=found.status)
+        return cls(status, found.x, found.culprit, codes, unresolved=found.unresolved)
 
     @classmethod
     def when(cls, condition: Value, status: Status, x: Array) -> "Failure":
@@ -55,7 +55,8 @@ class Failure(NamedTuple):
         index = xp.argmax(stacked.status != Status.OK)
         warning_codes = xp.bitwise_or.reduce(xp.ravel(stacked.warning_codes))
         rows = (None if a is None else a.reshape(-1, a.shape[-1]) for a in (stacked.points, stacked.held))
-        return cls(stacked.status[index], stacked.x[index], stacked.culprit[index], warning_codes, *rows)
+        first = stacked.status[index], stacked.x[index], stacked.culprit[index]
+        return cls(*first, warning_codes, *rows)._replace(unresolved=xp.max(stacked.unresolved))
 
     def at(self, *points: Value, held: Value = -1) -> "Failure":
         """With more deciding fits, or stacks of them. `held` is a coordinate that they fix, or a mask."""
@@ -64,9 +65,13 @@ class Failure(NamedTuple):
         return self.noting(self._replace(points=rows, held=xp.broadcast_to(mask, rows.shape)))
 
     def noting(self, other: "Failure") -> "Failure":
-        warning_codes, pairs = self.warning_codes | other.warning_codes, zip(self[4:], other[4:], strict=True)
+        warning_codes, pairs = (
+            self.warning_codes | other.warning_codes,
+            zip(self[4:6], other[4:6], strict=True),
+        )
         rows = (b if a is None else a if b is None else xp.vstack([a, b]) for a, b in pairs)
-        return Failure(*self[:3], warning_codes, *rows)
+        merged = Failure(*self[:3], warning_codes, *rows)
+        return merged._replace(unresolved=xp.maximum(self.unresolved, other.unresolved))
 
     def then(self, *later: "Failure") -> "Failure":
         """The first of these that is a failure."""
@@ -202,8 +207,11 @@ def _with_integrals_checked(failure: Failure, problem: Problem) -> Failure:
 
 def _judged(
     names: Names, failure: Failure, problem: Problem, codes: Array
-) -> tuple[Array, Array, ActiveBounds]:
-    """The status, the warning codes, and the bounds that act. A failure raises if it can."""
+) -> tuple[Array, Array, ActiveBounds, Array]:
+    """The status, the warning codes, the bounds that act, and the name of a parameter that needs a scan.
+
+    A failure raises if it can.
+    """
     failure = _with_integrals_checked(failure, problem)
     status = code((~problem.valid, Status.INVALID_INPUT), otherwise=failure.status)
     if known(status) not in (None, Status.OK):
@@ -215,7 +223,12 @@ def _judged(
         bounds = active_bounds(
             failure.points, failure.held | is_null, problem.box, problem.start, names.layout.label
         )
-    return status, codes | failure.warning_codes | warning_if(bounds.total > 0, WarningCode.AT_BOUND), bounds
+    codes |= failure.warning_codes | warning_if(bounds.total > 0, WarningCode.AT_BOUND)
+    if problem.terrain.probed is None:
+        return status, codes, bounds, no_name()
+    name = encoded_names(names.layout.label, xp.maximum(failure.unresolved - 1, 0)[None], len(problem.start))
+    needs_scan = failure.unresolved > 0
+    return status, codes | warning_if(needs_scan, WarningCode.NEEDS_SCAN), bounds, name[0] * needs_scan
 
 
 def _unless_failed(values: Any, status: Array) -> Any:
@@ -234,8 +247,8 @@ def guarded(values: Any, failure: Failure, problem: Problem, names: Names) -> An
 
 def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
     """`result` as its caller may see it."""
-    status, codes, bounds = plainly(partial(_judged, names), failure, problem, result._warning_codes)
-    result = dataclasses.replace(result, status=status, _warning_codes=codes, _bounds=bounds)
+    status, codes, bounds, name = plainly(partial(_judged, names), failure, problem, result._warning_codes)
+    result = dataclasses.replace(result, status=status, _warning_codes=codes, _bounds=bounds, _unscanned=name)
     return warn_of(_unless_failed(result, status))
 
 

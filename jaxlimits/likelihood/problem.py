@@ -12,6 +12,7 @@ from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.unbinned.integrals import Integrals
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.solver.objective import Box, Objective
+from jaxlimits.numerics.solver.terrain import Terrain
 from jaxlimits.numerics.trees import Array, Value
 
 
@@ -98,6 +99,7 @@ class Problem(NamedTuple):
     null: Value  # its value for no signal
     valid: Value  # false for bad input that only shows under `jit`
     data: Any  # as the model takes them
+    terrain: Terrain
     jointly: Value = None  # which coordinates are tested at once, if there are several
     integrals: Integrals | None = None  # of unbinned terms
 

@@ -13,10 +13,10 @@ from jaxlimits.likelihood.model import Model, Poi
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, each, scan, search, select, staged, xp
-from jaxlimits.numerics.solver.exploration import signed_coordinates
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.solver.terrain import Search
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, text
@@ -58,17 +58,17 @@ def _search(problem: Problem, interest: Array, points: Array, starts: Array) -> 
     likelihood, box, start, poi = problem[:4]
     best = lowest_fit(problem, box, starts)
 
-    def fit_next(previous: Array, point: Array) -> tuple[Array, Minimum]:
-        held = _fixed_at(box, interest, point)
-        signed = signed_coordinates(held, start)
-        found = minimise(likelihood, held, xp.stack([previous, start]), poi, signed=signed)
-        return xp.where(found.ok, found.x, best.x), found
+    def fit_next(previous: Minimum, point: Array) -> tuple[Minimum, Minimum]:
+        held, starts = _fixed_at(box, interest, point), xp.stack([previous.x, start])
+        terrain = problem.terrain.beside(previous)
+        found = minimise(likelihood, held, starts, poi, terrain=terrain, effort=Search.CAREFUL)
+        return select(found.ok, found, best), found
 
-    fits = scan(fit_next, best.x, points)[1]
+    fits = scan(fit_next, best, points)[1]
     inside = xp.all((box.lower[interest] <= points) & (points <= box.upper[interest]), axis=1)
     values = xp.where(inside, fits.value, np.inf)
     undercut = xp.min(values) < best.value - SAME_DEPTH
-    again = minimise(likelihood, box, fits.x[xp.argmin(values)][None], poi, xp.where(undercut, 1, 0))
+    again = lowest_fit(problem, box, fits.x[xp.argmin(values)][None], xp.where(undercut, 1, 0))
     return select(undercut, again, best), fits
 
 

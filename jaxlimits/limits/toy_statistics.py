@@ -121,7 +121,7 @@ class ToyStatistics(Result):
 def _statistics(source: Draws, problem: Problem, statistic: Statistic, mu: Array) -> tuple[Any, Report]:
     fits = Hypotheses.of(problem, source)
     truths, failure = fits.at(mu)
-    tally = source.tally(problem, statistic, truths)
+    tally = source.tally(fits.problem, statistic, truths)
     values = [statistic.reported(values) for values in (tally.observed, *tally.values)]
     failure = fits.deciding(fits.failure.then(failure, failure_of(tally, truths)), truths[0])
     return (*values, truths), report_of(True, failure, tally.failed)

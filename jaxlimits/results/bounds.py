@@ -32,7 +32,7 @@ class ActiveBounds(NamedTuple):
         """Those of one result or of a batch, in words."""
         names = np.reshape(self.names, (-1, _NAME_BYTES))
         found = {
-            f"the {'upper' if is_upper else 'lower'} bound {value:.6g} of {quoted(_decoded(name))}": None
+            f"the {'upper' if is_upper else 'lower'} bound {value:.6g} of {quoted(decoded(name))}": None
             for name, value, is_upper in zip(
                 names, np.ravel(self.values), np.ravel(self.is_upper), strict=True
             )
@@ -42,13 +42,24 @@ class ActiveBounds(NamedTuple):
         return " and ".join(list(found)[:_MOST_NAMED]) + ", among others" * bool(more)
 
 
-def _decoded(name: np.ndarray) -> str:
+def no_name() -> np.ndarray:
+    return np.zeros(_NAME_BYTES, np.uint8)
+
+
+def decoded(name: np.ndarray) -> str:
     return name.tobytes().rstrip(b"\0").decode(errors="ignore")
 
 
 def _encoded(label: Callable[[int], str], coordinates: np.ndarray) -> np.ndarray:
     names = np.array([label(int(i)).encode(errors="replace") for i in coordinates], f"S{_NAME_BYTES}")
     return names.view(np.uint8).reshape(-1, _NAME_BYTES)
+
+
+def encoded_names(label: Callable[[int], str], coordinates: Value, size: int) -> Value:
+    """The names of some of `size` coordinates, as rows of bytes."""
+    if (chosen := known(coordinates)) is not None:
+        return _encoded(label, chosen)
+    return jnp.asarray(_encoded(label, np.arange(size)))[coordinates]
 
 
 def active_bounds(
@@ -70,10 +81,7 @@ def active_bounds(
     first = xp.argsort(~xp.pad(is_active, (0, _MOST_NAMED)), stable=True)[:_MOST_NAMED]
     total, first = xp.sum(is_active, dtype=np.int32), xp.minimum(first, len(is_active) - 1)
     is_used, (coordinate, side) = np.arange(_MOST_NAMED) < total, xp.divmod(first, 2)
-    if (chosen := known(coordinate)) is not None:
-        names: Value = _encoded(label, chosen)
-    else:
-        names = jnp.asarray(_encoded(label, np.arange(len(start))))[coordinate]
+    names = encoded_names(label, coordinate, len(start))
     xp = namespace(ends, total)
     values = xp.where(is_used, xp.asarray(ends)[side, coordinate], 0.0)
     return ActiveBounds(total, names * is_used[:, None], values, is_used & (side == 1))

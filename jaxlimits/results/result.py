@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
-from jaxlimits.errors import printable
+from jaxlimits.errors import printable, quoted
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, is_traced
-from jaxlimits.results.bounds import ActiveBounds
+from jaxlimits.results.bounds import ActiveBounds, decoded, no_name
 from jaxlimits.results.display import Row, html_table, table
 from jaxlimits.results.warning_codes import MESSAGES, WarningCode
 
@@ -94,6 +94,7 @@ class Result:
     status: Value
     _warning_codes: Value
     _bounds: ActiveBounds = dataclasses.field(default_factory=ActiveBounds.none)
+    _unscanned: Value = dataclasses.field(default_factory=no_name)
     _title: ClassVar[str] = ""
 
     @property
@@ -106,7 +107,9 @@ class Result:
         """The reasons to doubt this result, or any result of a batch. Read them outside `jit` and `vmap`."""
         codes = int(np.bitwise_or.reduce(np.ravel(self._warning_codes), initial=0))
         bounds = (codes & WarningCode.AT_BOUND and self._bounds.described()) or "a parameter's bound"
-        return tuple(message.format(bounds=bounds) for code, message in MESSAGES.items() if codes & code)
+        rows = np.reshape(self._unscanned, (-1, len(no_name()))) if codes & WarningCode.NEEDS_SCAN else ()
+        name = next((quoted(decoded(row)) for row in rows if row.any()), "a parameter")
+        return tuple(text.format(bounds=bounds, name=name) for code, text in MESSAGES.items() if codes & code)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python values, outside `jit` and `vmap`.

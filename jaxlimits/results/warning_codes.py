@@ -75,16 +75,22 @@ MESSAGES = {
         "The model has as many free parameters as there are data, so there is no p-value."
     ),
     WarningCode.SEVERAL_MINIMA: (
-        "The likelihood has several maxima. The highest that was found is used, but a higher one may exist. "
-        "Look for very large or one-sided variations, and for free factors that the data cannot tell apart."
+        "The likelihood has several maxima, and few starts led to the highest, so a higher one may exist. "
+        "Look for very large or one-sided variations, and give more starts with model.with_starts(...)."
     ),
+    WarningCode.NEEDS_SCAN: (
+        "The likelihood has more or narrower maxima along {name} than were searched, so a higher one may "
+        "exist. Give that parameter jl.Parameter(..., scan=...), with points no further apart than a peak is "
+        "wide."
+    ),
+    # Only the stored toys of release 0.1 have this one.
     WarningCode.ZERO_FACTOR: (
         "A free factor is fitted to zero, which hides the other parameters of its sample, so a higher "
         "maximum of the likelihood may exist. Constrain the factor, as with a control region."
     ),
     WarningCode.POOR_FIT: (
-        "Even the best fit is far from the data, so the result rests on a wrong model, and a higher maximum "
-        "of the likelihood may exist. Check the data and the yields, as with jl.goodness_of_fit and jl.pulls."
+        "Even the best fit is far from the data, so the result rests on a wrong model. "
+        "Check the data and the yields, as with jl.goodness_of_fit and jl.pulls."
     ),
     WarningCode.MANY_PIECES: (
         "The interval has more pieces than could be followed, so its last piece holds all the rest. "

@@ -18,6 +18,7 @@ from jaxlimits.numerics.batches import Batching, map_used
 from jaxlimits.numerics.solver.minimise import better_of, lowest_minimum
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.solver.terrain import Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.statistics.definitions import Form, Statistic
@@ -41,6 +42,7 @@ class Trial(NamedTuple):
     batching: Batching
     is_ranked: Value  # t gets no sign, and need not be zero at the best fit
     rival: Likelihood | None  # for the denominator, if it has its own
+    terrain: Terrain
 
 
 def trial_of(problem: Problem, statistic: Statistic, truths: Value, batching: Batching) -> Trial:
@@ -69,7 +71,7 @@ def trial_of(problem: Problem, statistic: Statistic, truths: Value, batching: Ba
     every = statistic.form is not Form.PROFILE
     needs = np.bool_(every or statistic.counts_deficit), np.bool_(every or statistic.counts_excess)
     rest = *needs, truths, held_fit, problem.start, batching, np.bool_(statistic.form is Form.RANK), rival
-    return Trial(problem.likelihood, poi, numerator, denominator, *rest)
+    return Trial(problem.likelihood, poi, numerator, denominator, *rest, problem.terrain)
 
 
 def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum, Value]:
@@ -91,20 +93,22 @@ def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum
         turn, best, held = state
         predicted = jnp.where(best.ok, best.x + best.tangent * (tested - best.x[poi]), trial.held_fit)
         first = jnp.where(turn == 0, truth, jnp.where(turn == 1, predicted, held.x))
-        starts, box = (
-            jnp.stack([first, jnp.where(turn == 1, trial.held_fit, trial.truths[BEST]), trial.start]),
-            select(turn == 1, trial.numerator, trial.denominator),
-        )
-        tries = jnp.where(turn > 2, 0, jnp.where(is_observed, 2, 1))
+        second, terrain = jnp.where(turn == 1, trial.held_fit, trial.truths[BEST]), trial.terrain
+        starts = jnp.stack([first, second, jnp.where(terrain.has_valley, terrain.valley, trial.start)])
+        box = select(turn == 1, trial.numerator, trial.denominator)
+        tries = jnp.where(turn > 2, 0, jnp.where(terrain.has_valley & (turn < 2), 3, 1 + is_observed))
         own = (
             likelihood
             if trial.rival is None
             else select(turn == 1, likelihood, given(trial.rival, likelihood.observation))
         )
-        found = lowest_minimum(own, box, starts, len(starts), tries, poi)
+        found = lowest_minimum(own, box, starts, len(starts), tries, poi, terrain)
         best = select(turn == 1, best, better_of(best, found))
         held = select(turn == 1, found, held)
         undercut = nested & held.ok & ((held.value < best.value - SAME_DEPTH) | ~best.ok)
+        if likelihood.has_flat_spots and terrain.grid is None:
+            # An interval tests points on any island of a coupling, whose toys have their best fit there.
+            undercut |= trial.is_ranked & held.ok & nested
         onward = jnp.where(turn == 0, needed(best), (turn == 1) & undercut)
         return jnp.where(onward, turn + 1, 3), best, held
 

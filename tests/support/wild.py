@@ -37,7 +37,7 @@ def _outline(shape):
     return channels
 
 
-def _variation(rng, spread, shape):
+def _variation(rng, spread, shape, largest):
     """The factors at +1σ and −1σ."""
     up, down = spread * rng.normal(size=(2, *shape))
     kinds = {
@@ -48,23 +48,27 @@ def _variation(rng, spread, shape):
         "extreme": (up + rng.uniform(1, 2.5), down - rng.uniform(1, 5)),
         "none": (0 * up, 0 * up),
     }
-    return np.exp(kinds[rng.choice(list(kinds), p=[0.3, 0.25, 0.15, 0.15, 0.05, 0.1])])
+    factors = np.exp(kinds[rng.choice(list(kinds), p=[0.3, 0.25, 0.15, 0.15, 0.05, 0.1])])
+    return np.clip(factors, 1 - largest, 1 + largest)
 
 
-def _data(rng, kind, nominal, spread):
+def _data(rng, kind, nominal, spread, largest):
     if kind == "normsys":
-        return dict(zip(("hi", "lo"), _variation(rng, spread, ()).tolist(), strict=True))
+        return dict(zip(("hi", "lo"), _variation(rng, spread, (), largest).tolist(), strict=True))
     if kind == "histosys":
-        templates = nominal * _variation(rng, spread, nominal.shape)
+        templates = nominal * _variation(rng, spread, nominal.shape, largest)
         return dict(zip(("hi_data", "lo_data"), templates.tolist(), strict=True))
     if kind in ("shapesys", "staterror"):
-        relative = spread * 10 ** rng.uniform(-3, 0.3) * rng.random(len(nominal))
+        relative = np.minimum(spread * 10 ** rng.uniform(-3, 0.3) * rng.random(len(nominal)), largest)
         return (np.abs(nominal) * relative * (rng.random(len(nominal)) < 0.9)).tolist()
     return None
 
 
-def wild_workspace(seed):
-    """1 to 30 bins with up to 10⁸ events, a signal scaled by 10⁻⁹ to 10⁹, and every kind of modifier."""
+def wild_workspace(seed, largest=np.inf):
+    """1 to 30 bins with up to 10⁸ events, a signal scaled by 10⁻⁹ to 10⁹, and every kind of modifier.
+
+    No variation changes a yield by more than the share `largest`.
+    """
     rng = np.random.default_rng([1, seed])
     events, spread = 10 ** rng.uniform(-1, 8), rng.choice([0.02, 0.1, 0.3, 0.7], p=[0.25, 0.4, 0.25, 0.1])
     unit, excess = 10 ** rng.uniform(-9, 9), rng.choice([0, 0, 0, 1, 5])
@@ -79,7 +83,11 @@ def wild_workspace(seed):
         observed = np.where((rng.random(size) < 0.03) & (mean < 100), 0, observed) + (rng.random(size) < 0.03)
         yields["signal"] *= unit
         made = [
-            sample(label, y.tolist(), *(modifier(*m, _data(rng, m[1], y, spread)) for m in samples[label]))
+            sample(
+                label,
+                y.tolist(),
+                *(modifier(*m, _data(rng, m[1], y, spread, largest)) for m in samples[label]),
+            )
             for label, y in yields.items()
         ]
         made[0]["modifiers"].append(modifier("mu", "normfactor"))

@@ -67,7 +67,7 @@ def _from_hessian(problem: Problem, curve: Curve, x: Array, pinned: Array, truth
     centre = put(detached(x), poi, truth)
     parabola = _Parabola(centre, put(np.zeros(len(x)), poi, 1 / xp.where(curved, sigma, 1.0)))
     along = Box(put(centre, poi, box.lower[poi]), put(centre, poi, box.upper[poi]))
-    curve = curve_about(parabola, along, poi, centre)  # type: ignore[arg-type]
+    curve = curve_about(parabola, along, poi, centre, problem.terrain)  # type: ignore[arg-type]
     return AsimovProfile(curve, Report(Failure.when(~curved, Status.NO_CURVATURE, detached(x)), np.int32(0)))
 
 
@@ -85,7 +85,7 @@ def from_fisher_matrix(problem: Problem, x: Array) -> AsimovProfile:
 
 def from_asimov_data(problem: Problem, x: Array) -> AsimovProfile:
     box = signal_box(problem, bounded=True)
-    curve = curve_about(asimov_at(problem.likelihood, x), box, problem.poi, x)
+    curve = curve_about(asimov_at(problem.likelihood, x), box, problem.poi, x, problem.terrain)
     # The data are made for their fit to end at x. If it does not, the model's `expected` is off.
     offset = xp.abs(curve.best_value - detached(x)[problem.poi]) / curve.reach(1.0)
     report = Report(Failure.of(curve.best), warning_if(offset > 0.01, WarningCode.BIASED_ASIMOV))

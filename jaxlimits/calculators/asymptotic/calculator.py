@@ -132,6 +132,7 @@ def curves_of(
         asimov = from_observed_hessian(problem, observed, problem.null)
         return observed, asimov, asimov
     observed, null = observed_curve(problem, statistic.bounded)
+    problem = problem._replace(terrain=problem.terrain.beside(observed.best).beside(null))
     asimov = asimov_profile(settings, problem, *fitted_truth(problem, problem.null, null))
     if settings.nuisance == "fitted":
         return observed, asimov, asimov

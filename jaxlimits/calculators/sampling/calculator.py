@@ -154,7 +154,7 @@ def _limits(
         impossible = xp.where(
             mu > signals.null, failure.status == Status.ZERO_LIKELIHOOD, failure.status != Status.OK
         )
-        tally = source.tally(problem, statistic, truths)
+        tally = source.tally(fits.problem, statistic, truths)
         failure = failure.then(failure_of(tally, truths))
         return Sighting(tally, found, impossible, failure._replace(status=failure.status * ~impossible))
 

@@ -16,6 +16,7 @@ from jaxlimits.numerics.backend import compiled, detached, with_searches, xp
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.solver.terrain import Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, put
 from jaxlimits.statistics.evaluation import SIGNAL
@@ -53,7 +54,8 @@ class Hypotheses(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, source: Source, with_best_fit: bool = False) -> "Hypotheses":
         box = signal_box(problem, bounded=False) if source.wants_best_fit or with_best_fit else None
-        return cls(problem, source.averaged, *_observed_fits(problem, box))
+        terrain, *fits = _observed_fits(problem, box)
+        return cls(problem._replace(terrain=terrain), source.averaged, *fits)
 
     def at(self, mu: Array, found: Minimum | None = None) -> tuple[Array, Failure]:
         """The truths for a test of `mu`. `found` is the fit there, if that has been made."""
@@ -81,16 +83,20 @@ class Hypotheses(NamedTuple):
 
 
 @with_searches
-def _observed_fits(problem: Problem, box: Box | None) -> tuple[Curve, Array, Array, Failure, Minimum]:
-    """The curve of the data, the parameters without signal, and the best fit, in `box` if that is given."""
+def _observed_fits(problem: Problem, box: Box | None) -> tuple[Terrain, Curve, Array, Array, Failure, Minimum]:
+    """What the data show of other minima, their curve, their fit without signal, and their best fit.
+
+    The last is in `box`, if that is given.
+    """
     observed, null = observed_curve(problem)
     background, failure = fitted_truth(problem, problem.null, null)
     best = observed.best.x
     if box is not None:
-        found = minimise(problem.likelihood, box, best[None], problem.poi)
+        found = minimise(problem.likelihood, box, best[None], problem.poi, terrain=problem.terrain)
         best = xp.where(found.ok, found.x, best)
     invalid = Failure.when(~problem.valid, Status.INVALID_INPUT, detached(problem.start))
-    return observed, background, best, invalid.then(Failure.of(observed.best), failure), null
+    terrain = problem.terrain.for_toys(observed.best, null)
+    return terrain, observed, background, best, invalid.then(Failure.of(observed.best), failure), null
 
 
 def signal_power(problem: Problem, background: Array, reach: Array) -> Array:

@@ -1,5 +1,6 @@
 """The lowest minimum from several starts. In a plain call, optax is the last resort."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,30 +13,40 @@ from jaxlimits.numerics.solver.exploration import Exploration
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.newton import USUAL_STEPS, newton
 from jaxlimits.numerics.solver.objective import Box, Objective
+from jaxlimits.numerics.solver.probing import Probe
+from jaxlimits.numerics.solver.scanning import Scan
+from jaxlimits.numerics.solver.terrain import Search, Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, Value
 
 MOST_STARTS = 3
 # For a last attempt, from where the best one ran out of steps: it may be in a long, curved valley.
 _PATIENT_STEPS = 4000
+_IN_REQUEST = ("has_valley", "rough", "rough_points", "slice_points", "centre", "width", "valley")
 
 
 class _State(NamedTuple):
+    """The given starts come first, then a scan, then the draws."""
+
     best: Minimum
     attempts: Value
     starting: Value  # whether one of the given starts is next
+    scan: Scan | None
     others: Exploration | None
 
 
-def better_of(old: Minimum, new: Minimum) -> Minimum:
+def _is_better(old: Minimum, new: Minimum) -> Array:
     """A failed attempt that went clearly lower wins: it shows that the other is not the minimum."""
     margin = xp.where(new.ok == old.ok, SAME_DEPTH, xp.where(new.ok, -1e-4, 1e-4))
     uninformed = (old.status == Status.NOT_FINITE.value) & ~(old.value < np.inf)
     # A fit with no signal may be impossible, and still be needed for its nuisance parameters.
     deeper = (new.breaches == old.breaches) & (new.relaxed < old.relaxed - SAME_DEPTH)
     less_impossible = old.converged & ~old.ok & new.converged & ((new.breaches < old.breaches) | deeper)
-    best = select((new.value < old.value - margin) | uninformed | less_impossible, new, old)
-    return best.marked(has_second_minimum=old.has_second_minimum | new.has_second_minimum)
+    return (new.value < old.value - margin) | uninformed | less_impossible
+
+
+def better_of(old: Minimum, new: Minimum) -> Minimum:
+    return select(_is_better(old, new), new, old)
 
 
 def lowest_minimum(
@@ -45,60 +56,96 @@ def lowest_minimum(
     size: Value,
     tries: Array,
     probe: Array,
-    signed: Array | None = None,
+    terrain: Terrain,
+    level: Array | None = None,
 ) -> Minimum:
-    """For compiled code. Of the first `size` starts, `tries` are used, and the rest if those fail."""
+    """For compiled code. Of the first `size` starts, `tries` are used, and the rest if those fail.
 
-    def explored(
-        old: Minimum, others: Exploration, start: Array, starting: Array, resuming: Array
-    ) -> tuple[Minimum, Exploration]:
-        start, within = select(starting, (start, box), others.start(old.x, box))
-        start, steps = select(resuming, (old.x, _PATIENT_STEPS), (start, USUAL_STEPS))
-        new = newton(objective, within, start, probe, jnp.where(old.ok, old.x, np.nan), steps)
-        onward, was_held = others.advanced(old, new, box)
-        new = select(was_held & ~starting, old, new)
-        best = better_of(old, new)
-        return best, select(starting, others.restarted(best), onward).widened_by(old, new)
+    `level` is a `Search`. Without one, the program holds nothing but the scans.
+    """
+    is_on = np.False_ if level is None else level > Search.LOCAL.value
 
     def attempt(state: _State) -> _State:
-        old, attempts, starting, others = state
-        start = starts[jnp.minimum(attempts, size - 1)]
-        if others is None:
-            best = better_of(old, newton(objective, box, start, probe, None))
-        else:
-            best, others = explored(old, others, start, starting, starting & (attempts == size))
-        attempts += starting
-        starting = (attempts < tries) | (~best.ok & (attempts < size))
+        old, attempts, starting, scan, others = state
+        start, within, steps = starts[jnp.minimum(attempts, size - 1)], box, USUAL_STEPS
+        scans = np.False_ if scan is None else ~starting & scan.is_unfinished
         if others is not None:
-            starting |= (best.status == Status.TOO_MANY_STEPS.value) & (attempts == size)
-        return _State(best, attempts, starting, others)
+            start = jnp.where(
+                starting, jnp.where(attempts == size, old.x, start), others.start(terrain, box, old)
+            )
+            steps = jnp.where(starting & (attempts == size), _PATIENT_STEPS, USUAL_STEPS)
+        is_held = None if scan is None else scans & ~scan.descends
+        if scan is not None:
+            base = jnp.where(old.converged, old.x, terrain.centre)
+            start, within = select(scans, scan.request(terrain, box, base), (start, box))
+        is_known = old.ok if is_held is None else old.ok & ~is_held
+        known = None if scan is others is None else jnp.where(is_known, old.x, np.nan)
+        new = newton(objective, within, start, probe, known, steps, is_held)
+
+        # Only a start that the caller gave may turn a good fit into a failure.
+        counts = starting | new.converged if is_held is None else starting | (new.converged & ~is_held)
+        best = select(counts & _is_better(old, new), new, old)
+        if scan is not None:
+            scan = select(scans, scan.after(new, best, is_on), scan)
+        attempts, was_starting = attempts + starting, starting
+        starting &= (attempts < tries) | (~best.ok & (attempts < size))
+        if others is not None:
+            others = others.after(terrain, old, new, ~was_starting & ~scans, is_on & ~scans)
+            starting |= was_starting & (best.status == Status.TOO_MANY_STEPS.value) & (attempts == size)
+        return _State(best, attempts, starting, scan, others)
 
     def unfinished(state: _State) -> Array:
-        if state.others is None:
-            return state.starting
-        return state.starting | (state.best.converged & state.others.unfinished(state.best.x, box))
+        more = state.starting if state.scan is None else state.starting | state.scan.is_unfinished
+        return more if state.others is None else more | state.others.is_unfinished(state.best)
 
-    others = None if signed is None else Exploration.of(box, signed, probe)
-    state = _State(no_minimum(objective, starts[0]), np.int32(0), tries > 0, others)
-    best, _, _, others = lax.while_loop(unfinished, attempt, state)
-    return best if others is None else others.annotated(best)
+    has_scan = terrain.grid is not None or terrain.probed is not None
+    state = _State(
+        no_minimum(objective, starts[0]),
+        np.int32(0),
+        tries > 0,
+        Scan.of(terrain, box, tries > 0) if has_scan else None,
+        None if level is None else Exploration.of(terrain, box, level),
+    )
+    if level is None or terrain.probed is None:
+        state = lax.while_loop(unfinished, attempt, state)
+        return state.best if state.others is None else state.others.annotated(terrain, state.best, is_on)
+
+    def slices(state: _State, lines: Probe) -> tuple[_State, Probe]:
+        lines, scan = lines.advanced(objective, terrain, box, state.best, level)
+        return state._replace(scan=scan), lines
+
+    def fit_and_slice(both: tuple[_State, Probe]) -> tuple[_State, Probe]:
+        state = lax.while_loop(unfinished, attempt, both[0])
+        both = state, both[1].renewed(terrain, box, state.best, level)
+        return lax.while_loop(lambda b: b[1].pending.any() & ~unfinished(b[0]), lambda b: slices(*b), both)
+
+    state, lines = lax.while_loop(lambda b: unfinished(b[0]), fit_and_slice, (state, Probe.of(terrain, box)))
+    assert state.others is not None
+    return lines.annotated(terrain, box, state.others.annotated(terrain, state.best, is_on))
 
 
 @compiled
-def run_solver(objective: Objective, request: Array) -> Minimum:
-    """The one program for all the fits of a model. Its request is one array, as `Minimum` is."""
-    (size, tries, probe), rows = request[:3].astype(np.int32), request[3:].reshape(3 + MOST_STARTS, -1)
-    return lowest_minimum(objective, Box(rows[0], rows[1]), rows[3:], size, tries, probe, rows[2] != 0)
+def run_solver(objective: Objective, terrain: Terrain, request: Array) -> Minimum:
+    """The one program for all the fits of a model.
+
+    Its request is one array, as `Minimum` is, and holds the part of the terrain that every model has.
+    """
+    size, tries, probe, level, *numbers = request[:8].astype(np.int32)
+    rows, names = request[8:].reshape(5 + MOST_STARTS, -1), _IN_REQUEST
+    terrain = replace(terrain, **dict(zip(names, (numbers[0] > 0, *numbers[1:], *rows[2:5]), strict=True)))
+    return lowest_minimum(objective, Box(rows[0], rows[1]), rows[5:], size, tries, probe, terrain, level)
 
 
 @search
 def _minimise(
-    objective: Objective, box: Box, starts: Array, probe: Array, tries: Value, signed: Array
+    objective: Objective, box: Box, starts: Array, probe: Array, tries: Value, terrain: Terrain, level: Value
 ) -> Minimum:
     def solved(starts: Array, tries: Value) -> Minimum:
-        padding = np.zeros((MOST_STARTS - len(starts)) * len(signed))
-        head = xp.array([len(starts), tries, probe], float)
-        return run_solver(objective, xp.concatenate([head, *box, signed, starts.ravel(), padding]))
+        padding = np.zeros((MOST_STARTS - len(starts)) * starts.shape[1])
+        parts = [getattr(terrain, name) for name in _IN_REQUEST]
+        head = xp.array([len(starts), tries, probe, level * (tries > 0), *parts[:4]], float)
+        request = xp.concatenate([head, *box, *parts[4:], starts.ravel(), padding])
+        return run_solver(objective, replace(terrain, **dict.fromkeys(_IN_REQUEST)), request)
 
     if (closed_form := getattr(objective, "minimum", None)) is not None:
         return select(tries > 0, closed_form(box, probe), no_minimum(objective, starts[0]))
@@ -115,12 +162,22 @@ def _minimise(
 
 
 def minimise(
-    objective: Objective, box: Box, starts: Array, probe: Value, tries: Value = None, *, signed: Value = None
+    objective: Objective,
+    box: Box,
+    starts: Array,
+    probe: Value,
+    tries: Value = None,
+    *,
+    terrain: Terrain | None = None,
+    effort: Value = Search.LOCAL,
 ) -> Minimum:
     """Newton's method from the first `tries` starts (default: all), and from the rest if those fail.
 
-    Other minima are looked for in the `signed` coordinates, if any are given. With `tries` = 0 nothing is
-    computed. For derivatives, see `implicit`.
+    Other minima are looked for in the `terrain`, as hard as the `Search` in `effort` says. With `tries` = 0
+    nothing is computed. For derivatives, see `implicit`.
     """
-    signed = np.zeros(starts.shape[1], bool) if signed is None else signed
-    return _minimise(objective, box, starts, probe, np.int32(len(starts)) if tries is None else tries, signed)
+    tries = np.int32(len(starts)) if tries is None else tries
+    effort = np.int32(int(effort)) if isinstance(effort, int) else effort
+    return _minimise(
+        objective, box, starts, probe, tries, terrain or Terrain.unknown(starts.shape[1]), effort
+    )

@@ -57,15 +57,22 @@ class Minimum:
     breaches = _Number()  # of open walls, each of which makes the value infinite
     relaxed = _Number()  # the value without those infinities, if the steps converged; else inf
     stiffness = _Number()
-    has_second_minimum = _Number(bool)  # other starts ended about as deep, and not in a mirror image
-    has_zero_factor = _Number(bool)  # which hides coordinates from the other starts
+    has_second_minimum = _Number(bool)  # at `rival`, which lies `rival_height` higher
+    rival_height = _Number()
+    is_doubtful = _Number(bool)  # it was found late, or a start that failed went lower
+    rough = _Number(np.int32)  # a coordinate that needs a scan, if that has any `rough_points`
+    rough_points = _Number(np.int32)
+    unresolved = _Number(np.int32)  # one more than a coordinate whose valleys were too many to search, or 0
     is_poor = _Number(bool)  # as the best fit, it lies too high for the model to be right
 
     @classmethod
-    def of(cls, x: Value, tangent: Value, pinned: Value, penalty: Penalty, **numbers: Value) -> "Minimum":
+    def of(
+        cls, x: Value, tangent: Value, pinned: Value, penalty: Penalty, units: Value = None, **numbers: Value
+    ) -> "Minimum":
         numbers["stiffness"] = penalty.stiffness
         head = [xp.asarray(numbers.get(name, 0.0), float).reshape(1) for name in _Number.names]
-        return cls(xp.concatenate([*head, x, tangent, pinned, penalty.multiplier, penalty.origin]), len(x))
+        vectors = x, tangent, pinned, np.ones(len(x)) if units is None else units, np.zeros(len(x))
+        return cls(xp.concatenate([*head, *vectors, penalty.multiplier, penalty.origin]), len(x))
 
     def _vector(self, index: int) -> Array:
         start = len(_Number.names) + index * self.size
@@ -86,9 +93,24 @@ class Minimum:
         return self._vector(2) != 0
 
     @property
+    def units(self) -> Array:
+        """About the error of each coordinate, with all others held fixed."""
+        return self._vector(3)
+
+    @property
+    def rival(self) -> Array:
+        return self._vector(4)
+
+    def with_rival(self, x: Array) -> "Minimum":
+        start = len(_Number.names) + 4 * self.size
+        return Minimum(
+            xp.concatenate([self.numbers[:start], x, self.numbers[start + self.size :]]), self.size
+        )
+
+    @property
     def penalty(self) -> Penalty:
         """Holds the walls that are touched, for derivatives."""
-        walls = self.numbers[..., len(_Number.names) + 3 * self.size :]
+        walls = self.numbers[..., len(_Number.names) + 5 * self.size :]
         count = walls.shape[-1] // 2
         return Penalty(walls[..., :count], walls[..., count:], self.stiffness)
 
@@ -99,6 +121,12 @@ class Minimum:
     @property
     def converged(self) -> Array:
         return self.relaxed < np.inf
+
+    def in_place_of(self, old: "Minimum") -> "Minimum":
+        """With what the search behind `old` has seen of other minima."""
+        start, places = _Number.names.index("has_second_minimum"), np.arange(len(self.numbers))
+        is_kept = (places >= start) & (places < len(_Number.names))
+        return Minimum(xp.where(is_kept, old.numbers, self.numbers), self.size).with_rival(old.rival)
 
     def marked(self, **flags: Any) -> "Minimum":
         numbers, places = self.numbers, np.arange(len(self.numbers))

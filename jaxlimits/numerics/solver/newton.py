@@ -28,6 +28,8 @@ USUAL_STEPS = 500
 _CATCHMENT = 0.1
 # On the squared decrement. The last step is still taken, which squares the error once more.
 _TOLERANCE = 1e-9
+# For a fit that only compares the points of a scan.
+_ROUGH_TOLERANCE = 1e-2
 _WALL_TOLERANCE = 1e-8
 _FIRST_STIFFNESS, _STIFFNESS_GROWTH, _LAST_STIFFNESS = 30.0, 10.0, 1e16
 # Below this predicted gain, gradients judge a step: the values may be lost in rounding.
@@ -56,6 +58,14 @@ class _Detour(NamedTuple):
     steps: Array
     target: Array
     rise: Array  # above the accepted point
+
+
+class _Limits(NamedTuple):
+    """When a fit ends early. See `newton`."""
+
+    known: Array | None
+    max_steps: Value
+    is_rough: Value
 
 
 class _State(NamedTuple):
@@ -125,15 +135,13 @@ def _heads_for(point: _Point, x: Array) -> Array:
     return jnp.all(jnp.abs(point.step.target - x) < _CATCHMENT * point.step.unit)
 
 
-def _iterate(
-    objective: Objective, box: Box, probe: Array, known: Array | None, max_steps: Array, state: _State
-) -> _State:
+def _iterate(objective: Objective, box: Box, probe: Array, limits: _Limits, state: _State) -> _State:
     old, penalty = state.point, state.penalty
     partial = box.clip(old.x + state.length * (old.step.target - old.x))
     on_detour = state.detour.steps > 0
     trial = jnp.where(on_detour, state.detour.target, jnp.where(state.length == 1, old.step.target, partial))
     if state.moves is None:
-        return _stepped(objective.expand(trial, penalty), trial, box, probe, known, max_steps, state)
+        return _stepped(objective.expand(trial, penalty), trial, box, probe, limits, state)
     looking = state.moves.are_pending
     trial = jnp.where(looking, box.clip(old.x + state.moves.lengths), trial)
     local = objective.expand(trial, penalty)
@@ -145,7 +153,7 @@ def _iterate(
         length=jnp.where(is_lower, 0.0, state.length),
         status=code((looking, Status.OK), otherwise=state.status),
     )
-    onward = _stepped(local, trial, box, probe, known, max_steps, entered)
+    onward = _stepped(local, trial, box, probe, limits, entered)
     point, ended = onward.point, (onward.status == Status.OK) & ~jnp.any(onward.point.walls.breached)
     fresh = select(ended, Moves.about(point.x, point.gradient, point.step.unit, box), Moves.none(len(trial)))
     state, moves = select(looking, (state._replace(status=code()), moves), (onward, fresh))
@@ -153,14 +161,9 @@ def _iterate(
 
 
 def _stepped(
-    local: Expansion,
-    trial: Array,
-    box: Box,
-    probe: Array,
-    known: Array | None,
-    max_steps: Array,
-    state: _State,
+    local: Expansion, trial: Array, box: Box, probe: Array, limits: _Limits, state: _State
 ) -> _State:
+    known, max_steps, is_rough = limits
     old, penalty, afresh, on_detour = state.point, state.penalty, state.length == 0, state.detour.steps > 0
     # Inside `vmap` a finished member keeps running; it must not prolong the inner loops.
     running = state.status == RUNNING
@@ -178,9 +181,10 @@ def _stepped(
 
     # A tiny decrement with a long step is a flat or badly conditioned valley: look once more.
     confirmed = _is_short(point) | (~afresh & (old.decrement < _TOLERANCE))
-    converged = (
-        accepted & point.step.convex & (point.damping == 0) & (point.decrement < _TOLERANCE) & confirmed
-    )
+    is_close = (point.decrement < _TOLERANCE) & confirmed
+    if is_rough is not None:
+        is_close |= is_rough & (point.decrement < _ROUGH_TOLERANCE) & jnp.all(point.walls.height > 0)
+    converged = accepted & point.step.convex & (point.damping == 0) & is_close
     negligible = point.decrement < _TOLERANCE
     stuck = ~accepted & ~astray & (jnp.all(trial == old.x) | (shorter < jnp.where(negligible, 1e-4, 1e-30)))
     undamp = stuck & (point.damping > 0)
@@ -214,9 +218,10 @@ def _stepped(
     return _State(point, length, penalty, status, state.steps + 1, detour, state.moves)
 
 
-def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
+def _conclude(state: _State, box: Box, probe: Value, is_rough: Value) -> Minimum:
     point, step = state.point, state.point.step
-    last_step = (state.status == Status.OK) & step.convex & _is_short(point)
+    is_short = _is_short(point) if is_rough is None else _is_short(point) | is_rough
+    last_step = (state.status == Status.OK) & step.convex & is_short
     x = jnp.where(last_step, step.target, point.x)
     move = x - point.x
     # A step that a bound cuts short gains its whole first-order term, a free one half of it.
@@ -252,6 +257,7 @@ def _conclude(state: _State, box: Box, probe: Value) -> Minimum:
         "curvature": curvature,
         "tangent": jnp.where(jnp.isfinite(tangent), tangent, 0.0),
         "unit": step.unit[probe],
+        "units": step.unit,
         "culprit": jnp.argmax(jnp.where(box.lower < box.upper, suspect, -1.0)).astype(jnp.int32),
         "breaches": jnp.sum(point.walls.breached, dtype=jnp.int32),
         "relaxed": jnp.where(state.status == Status.OK, value, jnp.inf),
@@ -271,10 +277,12 @@ def newton(
     probe: Array,
     known: Array | None,
     max_steps: Value = USUAL_STEPS,
+    is_rough: Value = None,
 ) -> Minimum:
     """The local minimum of `objective` in `box` that lies downhill of `start`. Not differentiable.
 
     On its way to the minimum at `known`, which may be NaN, it gives up with an infinite value.
+    If it `is_rough`, it ends as soon as its value is good to about 10⁻³.
     """
     x = box.clip(start)
     zero, zeros, no = jnp.zeros(()), jnp.zeros_like(x), jnp.zeros((), bool)
@@ -287,7 +295,7 @@ def newton(
     state = _State(point, zero, penalty, code(otherwise=RUNNING), none, _Detour(none, x, zero), moves)
     state = jax.lax.while_loop(
         lambda state: state.status == RUNNING,
-        lambda state: _iterate(objective, box, probe, known, max_steps, state),
+        lambda state: _iterate(objective, box, probe, _Limits(known, max_steps, is_rough), state),
         state,
     )
-    return _conclude(state, box, probe)
+    return _conclude(state, box, probe, is_rough)

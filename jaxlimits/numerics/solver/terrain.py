@@ -1,0 +1,75 @@
+"""What a model declares of where its other minima may lie, and how hard a fit looks for them."""
+
+import enum
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlimits.numerics.backend import xp
+from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.trees import Array, Value
+
+_NONE = np.int32(0)
+
+# In −ln L: toys start in a second valley of the data too if it lies within 2σ of the best.
+_NEAR_RIVAL = 2.0
+
+
+class Search(enum.IntEnum):
+    """Scanned coordinates are searched at every level."""
+
+    LOCAL = 0
+    CAREFUL = 1  # for a fit that decides a result
+    BEST = 2  # for the best fit of the observed data
+
+
+class Grid(NamedTuple):
+    """All combinations of the first `sizes[i]` of `points[i]`, for each of `coordinates`."""
+
+    coordinates: Array
+    points: Array
+    sizes: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Terrain:
+    centre: Array  # of each coordinate's constraint, or else its start
+    width: Array  # of that constraint. Without one it is 0, and −1 if the coordinate is not worth a search.
+    probed: Array | None  # the coordinates with two finite bounds and no constraint; None if there are none
+    grid: Grid | None
+    starts: Array | None  # [m, n], the user's
+    slice_points: Value  # how many values the function is worth along each probed coordinate
+    # What other fits have shown: a second valley, and a probed coordinate that needs a scan of so many points.
+    valley: Array
+    has_valley: Value = np.False_
+    rough: Value = _NONE
+    rough_points: Value = _NONE
+    slice_width: int = field(default=1, metadata={"static": True})  # of those values, how many at once
+
+    @classmethod
+    def unknown(cls, size: int) -> "Terrain":
+        return cls(np.zeros(size), -np.ones(size), None, None, None, np.int32(0), np.zeros(size))
+
+    @property
+    def listed(self) -> Array:
+        """The second valley, and the user's starts."""
+        return self.valley[None] if self.starts is None else xp.vstack([self.valley, self.starts])
+
+    def beside(self, found: Minimum) -> "Terrain":
+        """With the second valley of a similar fit, if that has one."""
+        valley = xp.where(found.has_second_minimum, found.rival, self.valley)
+        return replace(self, valley=valley, has_valley=found.has_second_minimum | self.has_valley)
+
+    def for_toys(self, best: Minimum, null: Minimum) -> "Terrain":
+        """With what the fits of the observed data have shown, since a toy's fit does not look by itself."""
+        is_near = [fit.has_second_minimum & (fit.rival_height < _NEAR_RIVAL) for fit in (best, null)]
+        return replace(
+            self,
+            valley=xp.where(is_near[0], best.rival, null.rival),
+            has_valley=is_near[0] | is_near[1],
+            rough=best.rough,
+            rough_points=best.rough_points,
+        )
