@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlimits.likelihood.curve import Curve
+from jaxlimits.likelihood.curve import CAREFUL, THOROUGH, Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import each, scan, search, select, take, while_loop, xp
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.solver.minimum import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Flag, Scalar, safe_sqrt
+from jaxlimits.numerics.trees import Array, Flag, Scalar, Value, safe_sqrt
 
 # A search is redone at most this often when a deeper minimum shows.
 _MAX_ROUNDS = 4
@@ -50,18 +50,30 @@ class _Trail(NamedTuple):
     near: Minimum
     inner: Minimum
     failure: Failure
+    was_careful: Flag = np.False_
 
     @classmethod
     def at(cls, found: Minimum) -> "_Trail":
         return cls(found, found, Failure.of(found))
 
-    def fit(self, curve: Curve, mu: Array, effort: Effort, wanted: Flag, hint: Minimum | None) -> Minimum:
-        return curve.fit_at(mu, select(effort.troubled, self.inner, self.near), effort.careful, wanted, hint)
+    def fit(
+        self,
+        curve: Curve,
+        mu: Array,
+        effort: Effort,
+        wanted: Flag,
+        hint: Minimum | None,
+        draws: Value = CAREFUL,
+    ) -> Minimum:
+        near = select(effort.troubled, self.inner, self.near)
+        # Once the thorough search has been made, the fits beside it go on from what it found.
+        draws = xp.where(self.was_careful, CAREFUL, draws)
+        return curve.fit_at(mu, near, effort.careful, wanted, hint, draws)
 
-    def after(self, found: Minimum, height: Array) -> "_Trail":
+    def after(self, found: Minimum, height: Array, careful: Value) -> "_Trail":
         ok = found.ok
         near, inner = select(ok, found, self.near), select(ok & (height < 0), found, self.inner)
-        return _Trail(near, inner, self.failure.or_else(found))
+        return _Trail(near, inner, self.failure.or_else(found), self.was_careful | careful)
 
 
 class Path(NamedTuple):
@@ -92,10 +104,12 @@ def follow(
     needs_asimov: Flag = np.True_,
     may_end: Flag = np.False_,
     near: Minimum | None = None,
+    draws: Value = CAREFUL,
 ) -> tuple[Found, Minimum]:
     """Where `judge` of the fits at μ rises through zero; and the fit likeliest to lead below the free one.
 
-    With `may_end`, a likelihood that is not finite further on ends the path, and is no failure.
+    With `may_end`, a likelihood that is not finite further on ends the path, and is no failure. `draws` is the
+    `Search` of the first careful fit.
     """
     origin, direction, end = path[:3]
     length = direction * (end - origin)
@@ -107,9 +121,10 @@ def follow(
             second = select(
                 needs_asimov, other.fit(asimov, mu, effort, needs_asimov, trail.near), asimov.best
             )
-        found = trail.fit(curve, mu, effort, np.True_, second)
+        found = trail.fit(curve, mu, effort, np.True_, second, draws)
         sample, ok = judge(mu, (found, second)), found.ok if second is None else found.ok & second.ok
-        trails = trail.after(found, sample.height), other and other.after(second, sample.height)
+        seen = sample.height, effort.careful
+        trails = trail.after(found, *seen), other and other.after(second, *seen)
         slope = xp.where(ok & xp.isfinite(sample.slope), sample.slope, 0.0)
         return sample._replace(slope=slope), (*trails, curve.deepest_undercut(deepest, found))
 
@@ -183,7 +198,9 @@ def _search_roots(curve: Curve, origin: Scalar, roots: Array) -> Found:
         path = Path(origin, direction, xp.where(target < 0, -np.inf, end), guess, scale, wanted)
         near = select(earlier.crossed, outer, select(onward, near, curve.best))
         # The likelihood may end below zero signal for any reason, but above it only by being zero.
-        found = follow(curve, path, judge, may_end=direction < 0, near=near)[0]
+        # Other minima gain as the tension grows, so they are sought hardest at the furthest signal.
+        draws = xp.where((target == xp.max(roots)) & xp.isnan(earlier.mu), THOROUGH, CAREFUL)
+        found = follow(curve, path, judge, may_end=direction < 0, near=near, draws=draws)[0]
         found = found._replace(mu=xp.where(target == 0, origin, found.mu))
         further = (
             found.crossed & earlier.crossed & (direction * (found.mu - origin) > guess * (1 + _SAME_PLACE))

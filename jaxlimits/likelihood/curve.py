@@ -1,5 +1,6 @@
 """The profile likelihood along the parameter of interest, and the best fit that it is measured from."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from jaxlimits.numerics.trees import Array, Value, put
 _TINY_T = 1e-7
 # More than two fits of one flat valley differ.
 _CLEARLY_DEEPER = 1e-5
-_LOCAL, _CAREFUL, _BEST = map(np.int32, Search)
+LOCAL, CAREFUL, FREE, THOROUGH, ALONE = map(np.int32, Search)
 
 
 class Curve(NamedTuple):
@@ -35,12 +36,18 @@ class Curve(NamedTuple):
         return self.best.x[self.poi]
 
     def fit_at(
-        self, mu: Array, near: Minimum, careful: Value, wanted: Value, hint: Minimum | None = None
+        self,
+        mu: Array,
+        near: Minimum,
+        careful: Value,
+        wanted: Value,
+        hint: Minimum | None = None,
+        effort: Value = CAREFUL,
     ) -> Minimum:
         """The fit with μ fixed, predicted from the one `near` it.
 
         A careful one also starts afresh, from the `hint`, which is the same fit to other data, and from the
-        second valley that was last seen.
+        second valley that was last seen. It looks for others with this `effort`.
         """
         mu, old = detached(mu), near.x[self.poi]
         # Far out, nuisance parameters follow ln μ more closely than μ.
@@ -53,7 +60,8 @@ class Curve(NamedTuple):
         )
         starts, box = xp.array([predicted, self.start, last]), self.box.fix(self.poi, mu)
         tries = wanted * (1 + careful * (1 + hinted))
-        terrain, effort = self.terrain.beside(near), xp.where(careful, _CAREFUL, _LOCAL)
+        terrain, effort = self.terrain.beside(near), xp.where(careful, effort, LOCAL)
+        terrain = terrain if hint is None else replace(terrain, is_rugged=terrain.is_rugged | hint.is_rugged)
         return minimise(self.likelihood, box, starts, self.poi, tries, terrain=terrain, effort=effort)
 
     def walk_to(self, mu: Value, hint: Minimum | None = None) -> Minimum:
@@ -125,7 +133,8 @@ def _walk(curve: Curve, mu: Array, hint: Minimum | None) -> Minimum:
     def stage(near: Minimum, share: Array) -> tuple[Minimum, None]:
         last, distance = share == 1, share * (mu - curve.best_value)
         wanted = last | (xp.abs(distance) > curve.best.unit)
-        found = curve.fit_at(xp.where(last, mu, curve.best_value + distance), near, last, wanted, hint)
+        at = xp.where(last, mu, curve.best_value + distance)
+        found = curve.fit_at(at, near, last, wanted, hint, THOROUGH)
         return select(last | found.ok, found, near), None
 
     return scan(stage, curve.best, np.array([1 / 27, 1 / 9, 1 / 3, 1]))[0]
@@ -139,7 +148,7 @@ def signal_box(problem: Problem, bounded: bool) -> Box:
 
 
 def lowest_fit(
-    problem: Problem, box: Box, starts: Array, tries: Value = None, effort: Value = _BEST
+    problem: Problem, box: Box, starts: Array, tries: Value = None, effort: Value = ALONE
 ) -> Minimum:
     """A fit that decides a result, and so looks for other minima too."""
     return minimise(
@@ -159,7 +168,7 @@ def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
         tries = xp.where(turn < 2, turn + 1, xp.where(useful, 1, 0))
         starts = xp.array([other.x, problem.start])
         is_several = own.has_second_minimum | other.has_second_minimum
-        effort = xp.where(turn == 1, _BEST, xp.where((turn == 0) | is_several, _CAREFUL, _LOCAL))
+        effort = xp.where(turn < 2, xp.where(turn == 0, THOROUGH, FREE), xp.where(is_several, CAREFUL, LOCAL))
         beside = problem._replace(terrain=problem.terrain.beside(other))
         found = lowest_fit(beside, select(is_free, box, null_box), starts, tries, effort)
         found = select(turn < 2, found, better_of(own, found.in_place_of(own)))

@@ -94,9 +94,11 @@ def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum
         predicted = jnp.where(best.ok, best.x + best.tangent * (tested - best.x[poi]), trial.held_fit)
         first = jnp.where(turn == 0, truth, jnp.where(turn == 1, predicted, held.x))
         second, terrain = jnp.where(turn == 1, trial.held_fit, trial.truths[BEST]), trial.terrain
-        starts = jnp.stack([first, second, jnp.where(terrain.has_valley, terrain.valley, trial.start)])
+        starts = jnp.stack(
+            [first, *select(terrain.has_valley, (terrain.valley, second), (second, trial.start))]
+        )
         box = select(turn == 1, trial.numerator, trial.denominator)
-        tries = jnp.where(turn > 2, 0, jnp.where(terrain.has_valley & (turn < 2), 3, 1 + is_observed))
+        tries = jnp.where(turn > 2, 0, 1 + is_observed + (terrain.has_valley & (turn < 2)))
         own = (
             likelihood
             if trial.rival is None

@@ -83,7 +83,9 @@ class Hypotheses(NamedTuple):
 
 
 @with_searches
-def _observed_fits(problem: Problem, box: Box | None) -> tuple[Terrain, Curve, Array, Array, Failure, Minimum]:
+def _observed_fits(
+    problem: Problem, box: Box | None
+) -> tuple[Terrain, Curve, Array, Array, Failure, Minimum]:
     """What the data show of other minima, their curve, their fit without signal, and their best fit.
 
     The last is in `box`, if that is given.

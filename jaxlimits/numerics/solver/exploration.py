@@ -25,6 +25,8 @@ _PATIENCE, _MOST_DRAWS, _MOST_EXCHANGES = 48, 160, 12
 _REACH = 2.0
 # In −ln L: two minima are distinct, and one is worth the name of a deeper one.
 _DISTINCT, _DEEPER = 1e-4, 1e-2
+# A second minimum that lies higher than this is no sign of a deeper one.
+_RIVAL_HEIGHT = 3.0
 # A start keeps this share of the way to a bound, where a rate may vanish.
 _CLEARANCE = 0.3
 # Each draw strides through these in its own way.
@@ -33,13 +35,13 @@ _SHARES = (np.random.default_rng(0).permutation(_PRIME) + 0.5) / _PRIME
 _PULLS = _REACH * np.vectorize(NormalDist().inv_cdf)(_SHARES)
 
 
-def _drawn(terrain: Terrain, box: Box, best: Minimum, number: Array) -> Array:
+def _drawn(terrain: Terrain, box: Box, best: Minimum, probe: Array, number: Array) -> Array:
     """Number −1 is the mirror image. Without a constraint, a fit's own errors stand in for the width."""
     centre, width, draw = terrain.centre, terrain.width, number + terrain.draws
     place = (draw * 131 + np.arange(len(centre)) * (1 + draw * 37 % (_PRIME - 1))) % _PRIME
     pull = jnp.asarray(_PULLS)[place]
     # A factor at zero hides whatever it multiplies.
-    kept = jnp.where(best.pinned, centre, best.x)
+    kept = jnp.where(best.pinned & (np.arange(len(centre)) != probe), centre, best.x)
     x = jnp.where(width > 0, centre + width * pull, kept + (width == 0) * best.units * pull)
     if terrain.probed is not None:
         anywhere = box.lower + jnp.asarray(_SHARES)[place] * (box.upper - box.lower)
@@ -54,6 +56,8 @@ class Exploration(NamedTuple):
     budget: Value
     last_gain: Value  # the draws that had been made when a deeper minimum was last found
     is_rugged: Value
+    settled: Value  # where the last fit ended, and whether it had the free factors held
+    was_held: Value
     other: Value  # a minimum, and the coordinates that are still to be taken from it
     pending: Value
     exchanges: Value
@@ -69,7 +73,7 @@ class Exploration(NamedTuple):
         first = np.int32(-len(terrain.listed)) - terrain.has_valley
         budget = jnp.where(search > Search.LOCAL.value, draws, first)
         none, inf, x, no = np.int32(0), np.float64(np.inf), terrain.valley, np.zeros(len(box.lower), bool)
-        return cls(first, budget, none, terrain.is_rugged, x, no, none, x, inf, inf)
+        return cls(first, budget, none, terrain.is_rugged, x, np.False_, x, no, none, x, inf, inf)
 
     def is_unfinished(self, best: Minimum) -> Array:
         return self.pending.any() | ((self.number < self.budget) & (best.converged | (self.number < -1)))
@@ -78,27 +82,32 @@ class Exploration(NamedTuple):
     def _exchanged(self) -> Array:
         return self.pending & (np.arange(len(self.pending)) == self.pending.argmax())
 
-    def request(self, terrain: Terrain, box: Box, best: Minimum) -> tuple[Array, Array]:
+    def request(self, terrain: Terrain, box: Box, best: Minimum, probe: Array) -> tuple[Array, Array]:
         """The next start, and whether the free factors wait there while the constrained coordinates settle.
 
         They do in every other draw, since they could else absorb what was drawn.
         """
         listed, is_exchange = terrain.listed, self.pending.any()
         listed = listed[jnp.minimum(len(listed) + 1 + self.number, len(listed) - 1)]
-        start = jnp.where(self.number < -1, listed, _drawn(terrain, box, best, self.number))
-        waits = ~is_exchange & (self.number >= 0) & ((self.number + terrain.draws) % 2 == 1)
+        start = jnp.where(self.number < -1, listed, _drawn(terrain, box, best, probe, self.number))
+        start = jnp.where(self.was_held, self.settled, start)
+        waits = ~is_exchange & ~self.was_held & (self.number >= 0) & ((self.number + terrain.draws) % 2 == 1)
+        waits &= jnp.any((terrain.width < 0) & (box.lower < box.upper))
         return jnp.where(is_exchange, jnp.where(self._exchanged, self.other, best.x), start), waits
 
-    def after(self, terrain: Terrain, old: Minimum, new: Minimum, is_own: Value, counts: Value) -> "Exploration":
+    def after(
+        self, terrain: Terrain, old: Minimum, new: Minimum, is_own: Value, waited: Value, counts: Value
+    ) -> "Exploration":
         """After a fit has led from the best minimum `old` to `new`. `is_own` if it began at `request`."""
         is_exchange, gain = is_own & self.pending.any(), old.relaxed - new.relaxed
-        number = self.number + (is_own & ~is_exchange)
+        was_held = waited & new.converged
+        number = self.number + (is_own & ~is_exchange & ~was_held)
         is_distinct = counts & old.converged & new.converged & (jnp.abs(gain) > _DISTINCT)
         loser, loser_value = jnp.where(gain > 0, old.x, new.x), jnp.maximum(old.relaxed, new.relaxed)
         last_gain = jnp.where(is_distinct & (gain > _DEEPER), jnp.maximum(number, 0), self.last_gain)
         # The same rival, found again, is no news.
         is_new = is_distinct & (jnp.abs(new.relaxed - self.rival_value) > _DISTINCT)
-        is_rugged = self.is_rugged | (is_new & is_own & (number > 0))
+        is_rugged = self.is_rugged | (is_new & is_own & (number > 0) & (gain > -_RIVAL_HEIGHT))
 
         scale = jnp.where(terrain.width > 0, terrain.width, jnp.where(terrain.width < 0, np.inf, old.units))
         apart = jnp.abs(new.x - old.x) / scale
@@ -109,9 +118,13 @@ class Exploration(NamedTuple):
         is_second = is_distinct & (loser_value < self.rival_value)
         return Exploration(
             number=number,
-            budget=jnp.where(counts & is_rugged, jnp.minimum(last_gain + _PATIENCE, _MOST_DRAWS), self.budget),
+            budget=jnp.where(
+                counts & is_rugged, jnp.minimum(last_gain + _PATIENCE, _MOST_DRAWS), self.budget
+            ),
             last_gain=last_gain,
             is_rugged=is_rugged,
+            settled=new.x,
+            was_held=was_held,
             other=jnp.where(renews, loser, self.other),
             pending=pending & (exchanges < _MOST_EXCHANGES),
             exchanges=exchanges,

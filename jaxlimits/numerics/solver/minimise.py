@@ -22,7 +22,8 @@ from jaxlimits.numerics.trees import Array, Value
 MOST_STARTS = 3
 # For a last attempt, from where the best one ran out of steps: it may be in a long, curved valley.
 _PATIENT_STEPS = 4000
-_IN_REQUEST = ("has_valley", "rough", "rough_points", "slice_points", "centre", "width", "valley")
+_IN_REQUEST: tuple[str, ...] = ("has_valley", "is_rugged", "draws", "rough", "rough_points", "slice_points")
+_IN_REQUEST += ("centre", "width", "valley")
 
 
 class _State(NamedTuple):
@@ -69,28 +70,30 @@ def lowest_minimum(
         old, attempts, starting, scan, others = state
         start, within, steps = starts[jnp.minimum(attempts, size - 1)], box, USUAL_STEPS
         scans = np.False_ if scan is None else ~starting & scan.is_unfinished
+        explores, waits = ~starting & ~scans, np.False_
         if others is not None:
-            start = jnp.where(
-                starting, jnp.where(attempts == size, old.x, start), others.start(terrain, box, old)
-            )
+            drawn, waits = others.request(terrain, box, old, probe)
+            start = jnp.where(starting, jnp.where(attempts == size, old.x, start), drawn)
+            waits &= explores
+            within = box.hold(waits & (terrain.width < 0), drawn)
             steps = jnp.where(starting & (attempts == size), _PATIENT_STEPS, USUAL_STEPS)
         is_held = None if scan is None else scans & ~scan.descends
         if scan is not None:
             base = jnp.where(old.converged, old.x, terrain.centre)
-            start, within = select(scans, scan.request(terrain, box, base), (start, box))
+            start, within = select(scans, scan.request(terrain, box, base), (start, within))
         is_known = old.ok if is_held is None else old.ok & ~is_held
         known = None if scan is others is None else jnp.where(is_known, old.x, np.nan)
         new = newton(objective, within, start, probe, known, steps, is_held)
 
         # Only a start that the caller gave may turn a good fit into a failure.
-        counts = starting | new.converged if is_held is None else starting | (new.converged & ~is_held)
+        counts = starting | (new.converged & ~(waits if is_held is None else waits | is_held))
         best = select(counts & _is_better(old, new), new, old)
         if scan is not None:
             scan = select(scans, scan.after(new, best, is_on), scan)
         attempts, was_starting = attempts + starting, starting
         starting &= (attempts < tries) | (~best.ok & (attempts < size))
         if others is not None:
-            others = others.after(terrain, old, new, ~was_starting & ~scans, is_on & ~scans)
+            others = others.after(terrain, old, new, explores, waits, is_on & ~scans & ~waits)
             starting |= was_starting & (best.status == Status.TOO_MANY_STEPS.value) & (attempts == size)
         return _State(best, attempts, starting, scan, others)
 
@@ -130,9 +133,10 @@ def run_solver(objective: Objective, terrain: Terrain, request: Array) -> Minimu
 
     Its request is one array, as `Minimum` is, and holds the part of the terrain that every model has.
     """
-    size, tries, probe, level, *numbers = request[:8].astype(np.int32)
-    rows, names = request[8:].reshape(5 + MOST_STARTS, -1), _IN_REQUEST
-    terrain = replace(terrain, **dict(zip(names, (numbers[0] > 0, *numbers[1:], *rows[2:5]), strict=True)))
+    size, tries, probe, level, has_valley, is_rugged, *numbers = request[:10].astype(np.int32)
+    rows = request[10:].reshape(5 + MOST_STARTS, -1)
+    parts = has_valley > 0, is_rugged > 0, *numbers, *rows[2:5]
+    terrain = replace(terrain, **dict(zip(_IN_REQUEST, parts, strict=True)))
     return lowest_minimum(objective, Box(rows[0], rows[1]), rows[5:], size, tries, probe, terrain, level)
 
 
@@ -143,8 +147,8 @@ def _minimise(
     def solved(starts: Array, tries: Value) -> Minimum:
         padding = np.zeros((MOST_STARTS - len(starts)) * starts.shape[1])
         parts = [getattr(terrain, name) for name in _IN_REQUEST]
-        head = xp.array([len(starts), tries, probe, level * (tries > 0), *parts[:4]], float)
-        request = xp.concatenate([head, *box, *parts[4:], starts.ravel(), padding])
+        head = xp.array([len(starts), tries, probe, level * (tries > 0), *parts[:-3]], float)
+        request = xp.concatenate([head, *box, *parts[-3:], starts.ravel(), padding])
         return run_solver(objective, replace(terrain, **dict.fromkeys(_IN_REQUEST)), request)
 
     if (closed_form := getattr(objective, "minimum", None)) is not None:

@@ -59,6 +59,8 @@ class Minimum:
     stiffness = _Number()
     has_second_minimum = _Number(bool)  # at `rival`, which lies `rival_height` higher
     rival_height = _Number()
+    is_rugged = _Number(bool)  # draws have found minima that no other start did
+    draws = _Number(np.int32)  # made for this fit and those that led to it
     is_doubtful = _Number(bool)  # it was found late, or a start that failed went lower
     rough = _Number(np.int32)  # a coordinate that needs a scan, if that has any `rough_points`
     rough_points = _Number(np.int32)

@@ -93,9 +93,10 @@ class Probe(NamedTuple):
         own = share_of(box.lower[line], box.upper[line], best.x[line]) * terrain.slice_points - 0.5
         level = 1e-6 + 1e-12 * jnp.abs(best.value)
         needed, valleys = _needed(near, even, own, level)
+        is_best = (search == Search.FREE.value) | (search == Search.ALONE.value)
         # Nothing tells how fine a level slice must be scanned, so the best fit tries ever finer.
         is_level, scanned = ~jnp.any(jnp.abs(jnp.append(near, even)) > level), self.scanned[line]
-        finer = jnp.where(search == Search.BEST.value, jnp.maximum(4 * scanned, _SCANS[0]), _SCANS[0])
+        finer = jnp.where(is_best, jnp.maximum(4 * scanned, _SCANS[0]), _SCANS[0])
         points = jnp.minimum(jnp.where(is_level, finer, needed), _SCANS[-2])
         points = jnp.where(points > scanned, points, 0)
         probe = Probe(

@@ -21,8 +21,10 @@ class Search(enum.IntEnum):
     """Scanned coordinates are searched at every level."""
 
     LOCAL = 0
-    CAREFUL = 1  # for a fit that decides a result
-    BEST = 2  # for the best fit of the observed data
+    CAREFUL = 1  # for one of many fits along a profile, which hand on what they find
+    FREE = 2  # for the best fit that a profile is measured from
+    THOROUGH = 3  # for the furthest point of a profile, or the only one
+    ALONE = 4  # for a fit that is a result by itself
 
 
 class Grid(NamedTuple):
@@ -42,9 +44,11 @@ class Terrain:
     grid: Grid | None
     starts: Array | None  # [m, n], the user's
     slice_points: Value  # how many values the function is worth along each probed coordinate
-    # What other fits have shown: a second valley, and a probed coordinate that needs a scan of so many points.
+    # What other fits have shown. See `Minimum`.
     valley: Array
     has_valley: Value = np.False_
+    is_rugged: Value = np.False_
+    draws: Value = _NONE
     rough: Value = _NONE
     rough_points: Value = _NONE
     slice_width: int = field(default=1, metadata={"static": True})  # of those values, how many at once
@@ -59,9 +63,14 @@ class Terrain:
         return self.valley[None] if self.starts is None else xp.vstack([self.valley, self.starts])
 
     def beside(self, found: Minimum) -> "Terrain":
-        """With the second valley of a similar fit, if that has one."""
-        valley = xp.where(found.has_second_minimum, found.rival, self.valley)
-        return replace(self, valley=valley, has_valley=found.has_second_minimum | self.has_valley)
+        """With what a similar fit has shown. The next one makes other draws."""
+        return replace(
+            self,
+            valley=xp.where(found.has_second_minimum, found.rival, self.valley),
+            has_valley=found.has_second_minimum | self.has_valley,
+            is_rugged=found.is_rugged | self.is_rugged,
+            draws=xp.maximum(found.draws, self.draws),
+        )
 
     def for_toys(self, best: Minimum, null: Minimum) -> "Terrain":
         """With what the fits of the observed data have shown, since a toy's fit does not look by itself."""
