@@ -11,6 +11,7 @@ from .batch.scanning import scan as scan
 from .batch.toy_studies import merge_toys as merge_toys
 from .batch.toy_studies import toy_study as toy_study
 from .bayes.inference import posterior as posterior
+from .binned.combination import combine as combine
 from .binned.workspace import Workspace as Workspace
 from .calculators.asymptotic.calculator import Asymptotic as Asymptotic
 from .calculators.asymptotic.formulae import AsymptoticDistribution as AsymptoticDistribution
@@ -28,8 +29,6 @@ from .errors import ReliabilityWarning as ReliabilityWarning
 from .formats.loading import load as load
 from .intervals.belt import belt as belt
 from .intervals.interval import interval as interval
-from .intervals.region import region as region
-from .binned.combination import combine as combine
 from .likelihood.distributions import Normal as Normal
 from .likelihood.distributions import Poisson as Poisson
 from .likelihood.distributions import SplitNormal as SplitNormal
@@ -57,5 +56,6 @@ from .methods import OneSided as OneSided
 from .methods import PowerConstrained as PowerConstrained
 from .methods import Wilks as Wilks
 from .numerics.status import Status as Status
+from .regions.region import region as region
 
 __version__: str

@@ -122,7 +122,9 @@ class SampledConstruction(NamedTuple):
             x, at_null = fitted_truth(problem, problem.null, observed.walk_to(problem.null))
             failure = failure.then(at_null)
         ranking = self.ranking._replace(
-            likelihood=given(self.ranking.likelihood, problem.likelihood.observation), data=problem.data
+            likelihood=given(self.ranking.likelihood, problem.likelihood.observation),
+            data=problem.data,
+            terrain=problem.terrain.for_toys(observed.best, observed.best),
         )
         failure = Failure.when(~problem.valid, Status.INVALID_INPUT, x).then(failure)
         return Hypotheses(ranking, self.source.averaged, observed, x, observed.best.x, failure)

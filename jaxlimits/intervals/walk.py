@@ -5,6 +5,7 @@ shorter, if it bends too much for its distance from zero. So a plain profile tak
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,12 @@ from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Flag, Scalar, Value
+from jaxlimits.numerics.trees import Array, Flag, Scalar, Value
 
 # The least number of steps between two bounds, since a flat profile gives no notice of a dip.
 _STEPS_BETWEEN_BOUNDS = 48
+# The most that the points of a scan can ask for.
+_STEPS_IN_SCAN = 1000
 # Where a walk ends: at this multiple of the last edge's distance, or at this height.
 _REACH, _HIGHEST = 1e5, 1e4
 # In units of σ: where a walk ends that stays below zero.
@@ -31,6 +34,14 @@ _LEVEL = 0.1
 _MOST_STEPS, _MOST_LOST = 4000, 10
 
 Judge = Callable[[Value, Fits], Sample]
+
+
+def descend_from(curve: Curve, x: Array, wanted: Flag) -> Minimum:
+    """The free fit in the valley of `x`, which leaves out the scans."""
+    terrain, tries = curve.terrain, xp.where(wanted, np.int32(1), np.int32(0))
+    if terrain.grid is not None:
+        terrain = replace(terrain, grid=terrain.grid._replace(sizes=0 * terrain.grid.sizes))
+    return minimise(curve.likelihood, curve.box, x[None], curve.poi, tries, terrain=terrain)
 
 
 class Node(NamedTuple):
@@ -92,13 +103,26 @@ class Walk(NamedTuple):
         # Far out on a plateau the parameter has no effect, and fits grow ever harder.
         changes = here.height - before.height, here.slope * here.distance, before.slope * before.distance
         is_level = (xp.max(xp.abs(xp.array(changes))) < _LEVEL * here.height) & (here.height < np.inf)
-        is_level &= self._longest() == np.inf
+        is_level &= self._longest(here.distance) == np.inf
         is_far |= is_level & (here.distance > 1.5 * before.distance) & (before.distance > 3 * at.unit)
+        is_far &= self._spacing(here.distance) == np.inf
         return (here.distance < self.length) & ~is_far & (at.lost < _MOST_LOST) & ~at.is_exhausted
 
-    def _longest(self) -> Scalar:
+    def _spacing(self, distance: Scalar) -> Scalar:
+        """That of the parameter's scan at this place; inf if none of its points lies ahead."""
+        if (grid := self.curve.terrain.grid) is None:
+            return np.float64(np.inf)
+        is_own = (grid.coordinates == self.curve.poi)[:, None]
+        is_own &= np.arange(grid.points.shape[1]) < grid.sizes[:, None]
+        places = self.side * (xp.asarray(grid.points) - self.curve.best_value)
+        ahead = xp.min(xp.where(is_own & (places > distance), places, np.inf))
+        behind = xp.max(xp.where(is_own & (places <= distance), places, 0.0))
+        return xp.maximum(ahead - behind, xp.max(xp.where(is_own, places, 0.0)) / _STEPS_IN_SCAN)
+
+    def _longest(self, distance: Scalar) -> Scalar:
         lower, upper = (end[self.curve.poi] for end in self.curve.box)
-        return (upper - lower) / (_STEPS_BETWEEN_BOUNDS if self.curve.likelihood.has_flat_spots else 4)
+        steps = _STEPS_BETWEEN_BOUNDS if self.curve.likelihood.has_flat_spots else 4
+        return xp.minimum((upper - lower) / steps, self._spacing(distance))
 
     def _node(self, near: Node, distance: Scalar) -> tuple[Node, Value]:
         """Also the status of its fit."""
@@ -125,7 +149,7 @@ class Walk(NamedTuple):
 
     def advance(self, at: Position) -> Position:
         """One more fit. If its step bends too much, `before` and `here` are both the old place."""
-        here, curve, longest = at.here, self.curve, self._longest()
+        here, curve, longest = at.here, self.curve, self._longest(at.here.distance)
         # A falling height is met just past where it is heading for zero.
         landing = xp.where((here.height > 0) & (here.slope < 0), -(here.height + 0.3) / here.slope, np.inf)
         distance = xp.minimum(
@@ -139,8 +163,7 @@ class Walk(NamedTuple):
 
         lowest = select(here.height < there.height, here, there)
         is_valley = is_taken & (here.slope < 0) & (there.slope > 0) & (lowest.height < 0.5)
-        tries = xp.where(is_valley, np.int32(1), np.int32(0))
-        bottom = minimise(curve.likelihood, curve.box, lowest.fits[0].x[None], curve.poi, tries)
+        bottom = descend_from(curve, lowest.fits[0].x, is_valley)
         deepest = curve.deepest_undercut(at.deepest, select(bottom.ok, bottom, there.fits[0]))
 
         failed = xp.where(longest < np.inf, 4, _MOST_LOST)

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
         BAD_PRIOR: A prior is negative, not finite, or zero throughout.
         DEEPER_MINIMUM: A fit on a contour ended below the best fit.
         UNRESOLVED_INTEGRAL: The rule for an unbinned integral is too coarse at a fit; raise `nodes`.
+        NOT_STAR_SHAPED: Rays from the best fit do not reach all of a region; give it a `grid`.
 
     Example:
         >>> result = jl.upper_limit(jl.models.gaussian(1.0), 0.0)
@@ -55,6 +56,7 @@ class Status(enum.IntEnum):
     BAD_PRIOR = 14
     DEEPER_MINIMUM = 15
     UNRESOLVED_INTEGRAL = 16
+    NOT_STAR_SHAPED = 17
 
 
 # These never leave a search.

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.sampling.hypotheses import failure_of
+from jaxlimits.intervals.points import held_fit
 from jaxlimits.intervals.sampled import Probe, SampledConstruction, rejection, sampling_report, search
 from jaxlimits.likelihood.crossings import Found, failure_of_search
 from jaxlimits.likelihood.curve import Curve, free_curve
@@ -17,12 +18,12 @@ from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import backend, implicit
 from jaxlimits.numerics.backend import compiled, detached, each, select, staged, with_searches, xp
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
-from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box, penalised
-from jaxlimits.numerics.solver.terrain import Search
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, Value, safe_sqrt
+from jaxlimits.regions.geometry import Star
+from jaxlimits.regions.star_shape import shape_failure
 
 
 def directions(dimensions: int, points: int) -> np.ndarray:
@@ -39,6 +40,7 @@ class Contour(NamedTuple):
     points: Value
     best: Value
     errors: Value  # of each point, relative to its distance from the best fit
+    star: Star
 
 
 class _Ray(NamedTuple):
@@ -62,25 +64,22 @@ class _Ray(NamedTuple):
         return self.curve.box.hold(self.is_tested, self.point(distance))
 
     def fit(self, distance: Value, near: Value, careful: Value) -> Minimum:
-        (likelihood, _, poi, start, _, terrain), box = self.curve, self.box(distance)
-        starts, effort = xp.stack([near, start]), Search.CAREFUL.value * careful
-        return minimise(likelihood, box, starts, poi, 1 + careful, terrain=terrain, effort=effort)
+        return held_fit(self.curve, self.is_tested, self.point(distance), near, careful)
 
     def t(self, distance: Value, found: Minimum) -> Value:
-        likelihood, box, _, _, best, _ = self.curve
+        likelihood, box, best = self.curve.likelihood, self.curve.box, self.curve.best
         return 2 * (
             implicit.depth(likelihood, self.box(distance), found) - implicit.depth(likelihood, box, best)
         )
 
 
-def _steps(curve: Curve, interest: Array, units: Array) -> Array:
-    """[rays, parameters], on the ellipse of the Hessian where there is one."""
+def _steps(curve: Curve, interest: Array, units: Array) -> tuple[Array, Array]:
+    """[rays, parameters], on the ellipse of the Hessian where there is one; and the root of its matrix."""
     covariance = covariance_at(curve.likelihood, curve.box, curve.best.x, curve.best.pinned)[1]
     block, is_known = covariance.matrix[interest][:, interest], ~covariance.undetermined[interest]
     block = xp.where(is_known[:, None] & is_known, xp.nan_to_num(block), np.eye(len(interest)))
-    return (
-        units @ xp.linalg.cholesky(block).T @ (interest[:, None] == np.arange(len(curve.start))).astype(float)
-    )
+    scales = xp.linalg.cholesky(block)
+    return units @ scales.T @ (interest[:, None] == np.arange(len(curve.start))).astype(float), scales
 
 
 @compiled
@@ -120,27 +119,31 @@ def wilks_contour(problem: Problem, interest: Array, units: Array, level: Array)
     curve = free_curve(problem, problem.box)
     is_tested = xp.isin(np.arange(len(problem.start)), interest)
 
-    def along(step: Array) -> tuple[Array, Failure]:
+    def along(step: Array) -> tuple[Array, Array, Failure]:
         ray = _Ray(curve, is_tested, step)
         found = _cross(*detached((ray, xp.sqrt(level))))
         distance = found.tied(lambda d, at: at[1].t(d, at[0]) - at[2], (ray, level), np.float64(0))
-        return ray.point(distance)[interest], found.failure.at(found.fits.x, held=is_tested)
+        return ray.point(distance)[interest], found.mu, found.failure.at(found.fits.x, held=is_tested)
 
-    points, failures = each(along, _steps(detached(curve), interest, units))
+    steps, scales = _steps(detached(curve), interest, units)
+    points, distances, failures = each(along, steps)
+    misshapen = shape_failure(*detached((curve, is_tested, steps, distances, xp.sqrt(level))))
     best = implicit.location(problem.likelihood, problem.box, curve.best)[interest]
-    failure = Failure.of(curve.best).then(Failure.among(failures)).at(curve.best.x)
-    return Contour(points, best, None), Report(failure, np.int32(0))
+    failure = Failure.of(curve.best).then(misshapen, Failure.among(failures)).at(curve.best.x)
+    return Contour(points, best, None, Star(scales, units, distances)), Report(failure, np.int32(0))
 
 
 @staged
 def sampled_contour(
     construction: SampledConstruction, problem: Problem, interest: Array, units: Array, level: Array
 ) -> tuple[Contour, Report]:
-    """`level` is the asymptotic t, as a first guess."""
+    """`level` is the asymptotic t, as a first guess. Its contour also tells whether rays will do."""
     fits, test = construction.hypotheses(problem), construction.test
-    curve = fits.observed
+    curve, rough = fits.observed, wilks_contour(problem, interest, units, level)[1].failure
+    misshapen = Failure.when(rough.status == Status.NOT_STAR_SHAPED, Status.NOT_STAR_SHAPED, rough.x)
+    fits = fits._replace(failure=fits.failure.then(misshapen))
 
-    def along(step: Array) -> tuple[Array, Array, Array, Failure]:
+    def along(step: Array) -> tuple[Array, Array, Array, Array, Failure]:
         ray = _Ray(curve, fits.problem.jointly, step)
 
         def probe(distance: Array) -> Probe:
@@ -159,12 +162,14 @@ def sampled_contour(
         found, failed, failure = search(probe, fits, xp.sqrt(level) + 0.5, 1.0, ray.end, ray.end > 0)
         return (
             ray.point(found.distance)[interest],
+            xp.where(found.distance < ray.end, found.distance, np.inf),
             xp.nan_to_num(found.error / found.distance),
             failed,
             failure,
         )
 
-    points, errors, failed, failures = each(along, _steps(curve, interest, units))
+    steps, scales = _steps(curve, interest, units)
+    points, distances, errors, failed, failures = each(along, steps)
     source, failure = construction.source, fits.deciding(Failure.among(failures), failures.x)
     report = sampling_report(source, test, failure, xp.sum(failed), xp.median(errors) * source.is_random, 1.0)
-    return Contour(points, curve.best.x[interest], errors), report
+    return Contour(points, curve.best.x[interest], errors, Star(scales, units, distances)), report

@@ -1,0 +1,74 @@
+"""Whether rays from the best fit have reached all of a region, and nothing else."""
+
+import numpy as np
+
+from jaxlimits.intervals.points import held_fit
+from jaxlimits.intervals.walk import descend_from
+from jaxlimits.likelihood.curve import Curve
+from jaxlimits.likelihood.failure import Failure
+from jaxlimits.numerics.backend import each, search, xp
+from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
+
+# In √t: by how much a point on a ray, and one between two rays, may be on the wrong side.
+_ON_RAY, _BETWEEN_RAYS = 0.1, 0.7
+_STARTS, _OUTWARD, _SHARES = 16, np.array([4.0, 12.0, 40.0, 120.0]), np.array([0.25, 0.5, 0.75])
+
+
+def _starts(curve: Curve, is_tested: Array, steps: Array) -> Array:
+    """Far out along some rays; spread over the bounds, or else with the signs of the best fit mixed."""
+    best, (lower, upper), turns = curve.best.x, curve.box, np.arange(_STARTS)
+    far = best + np.resize(_OUTWARD, (_STARTS, 1)) * steps[turns * len(steps) // _STARTS]
+    order = np.random.default_rng(0).permuted(np.tile(turns, (len(best), 1)), axis=1).T
+    shares = (order + 0.5) / _STARTS
+    spread = xp.where(upper - lower < np.inf, lower + shares * (upper - lower), xp.sign(shares - 0.5) * best)
+    return curve.box.clip(xp.where(is_tested, xp.vstack([far, spread]), best))
+
+
+@search
+def shape_failure(curve: Curve, is_tested: Array, steps: Array, distances: Array, root: Array) -> Failure:
+    """The rays end at `distances` along `steps`, where √t is `root`."""
+    best, is_curved = curve.best, np.bool_(curve.likelihood.has_flat_spots)
+
+    def height(found: Minimum) -> Value:
+        return xp.where(found.ok, safe_sqrt(2 * (found.value - best.value)) - root, np.inf)
+
+    def along(shares: Value) -> Array:
+        return curve.box.clip(best.x + xp.where(steps == 0, 0.0, (shares * distances)[:, None] * steps))
+
+    def probes(points: Array, least: float, most: float, is_wanted: Value = True) -> Array:
+        limits = xp.where(is_wanted & xp.isfinite(points).all(axis=1), np.array([[least], [most]]), np.nan)
+        return xp.hstack([points, limits.T])
+
+    ends, beyond = along(1.0), along(np.resize([1.4, 2.5], len(steps)))
+    rows = [
+        probes(along(0.5), -np.inf, _ON_RAY),
+        probes(beyond, -_ON_RAY, np.inf, xp.any(beyond != ends, axis=1)),
+    ]
+    if len(steps) >= 8:
+        # In a plane, neighbouring rays follow each other.
+        middles = (ends + xp.roll(ends, -1, axis=0)) / 2
+        rows.append(probes(middles, -np.inf, _BETWEEN_RAYS, xp.sum(is_tested) == 2))
+    if is_curved:
+        # Every minimum that is accepted must be in sight of the best fit.
+        others = each(lambda start: descend_from(curve, start, best.ok), _starts(curve, is_tested, steps))
+        is_other = (height(others) < -_ON_RAY) & xp.any(
+            xp.abs(others.x - best.x) > 1e-3 * xp.abs(steps).max(0), 1
+        )
+        rows += [
+            probes(best.x + share * (others.x - best.x), -np.inf, _ON_RAY, is_other) for share in _SHARES
+        ]
+        is_deeper = xp.any(others.ok & (others.value < best.value - 1e-3))
+    else:
+        is_deeper = np.False_
+
+    def is_wrong(row: Array) -> Value:
+        x, least, most = row[:-2], row[-2], row[-1]
+        is_wanted = best.ok & ~xp.isnan(least)
+        found = held_fit(curve, is_tested, x, best.x, is_curved, is_wanted)
+        is_known = found.ok | (found.status == Status.ZERO_LIKELIHOOD)
+        return is_wanted & is_known & ((height(found) < least) | (height(found) > most))
+
+    wrong = each(is_wrong, points := xp.vstack(rows))
+    return Failure.when(xp.any(wrong) | is_deeper, Status.NOT_STAR_SHAPED, points[xp.argmax(wrong), :-2])
