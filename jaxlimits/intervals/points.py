@@ -206,7 +206,7 @@ def require_expectation(problem: Problem) -> None:
 
 @with_searches
 def wilks_test(problem: Problem, interest: Array, point: Array, null: Array) -> tuple[PValues, Report]:
-    """t follows χ², which is non-central without signal: Cowan et al., Eur. Phys. J. C 71 (2011) 1554, 3.1."""
+    """t follows χ², non-central without signal: Cowan et al., Eur. Phys. J. C 71 (2011) 1554, 3.1."""
     curve, x, t, failure = _fitted(problem, interest, point[None])
     dof, centre, has_null = np.float64(len(interest)), np.float64(0), np.False_
     if problem.likelihood.has_expectation:

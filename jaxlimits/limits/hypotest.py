@@ -116,13 +116,19 @@ def with_pyhf_keys(result: HypotestResult) -> dict[str, Any]:
     return fields | {"CLs_obs": fields["cls"], "CLs_exp": fields["expected"]}
 
 
+def _is_signed(model: Model) -> bool:
+    """Whether the parameter of interest can be tested below zero, as a coupling can."""
+    lower = known(model.parameter_roles.lower) if isinstance(model, Model) else None
+    return lower is not None and bool(lower[model.poi_coordinates()[0]] < 0)
+
+
 def _test_point(
     model: Model, data: Any, values: Mapping[str, Any], statistic: str, calculator: Calculator
 ) -> HypotestResult:
     if statistic not in ("t", "ttilde"):
         raise InputError(
-            f'"{statistic}" tells a deficit from an excess, which a point in several parameters does not have. '
-            'Use statistic="t".'
+            f'"{statistic}" tells a deficit from an excess, which a point in several parameters does not '
+            'have. Use statistic="t".'
         )
     method = Wilks() if isinstance(calculator, Asymptotic) else FeldmanCousins()
     model, problem, names, _, description, construction = construct(
@@ -181,12 +187,10 @@ def hypotest(
     if isinstance(mu, Mapping):
         if not mu:
             raise InputError('mu is empty. Give values by name, such as {"a": 1.0, "b": 0.0}.')
-        model, first = with_interest(model, tuple(mu)), scalar(next(iter(mu.values())), "mu")
-        # A coupling may be tested below zero, where a signal may not.
-        is_negative = chosen.counts_excess and known(first < 0) not in (None, False)
-        if len(mu) > 1 or is_negative:
+        model = with_interest(model, tuple(mu) if len(mu) > 1 else next(iter(mu)))
+        if len(mu) > 1 or (statistic == "t" and _is_signed(model)):
             return _test_point(model, data, mu, statistic, calculator)
-        mu = first
+        (mu,) = mu.values()
     problem, names = bind(model, data)
     mu, problem = signal_from(mu, problem)
     description = calculator._describe(model, problem)

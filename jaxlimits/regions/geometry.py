@@ -104,7 +104,7 @@ class Star(NamedTuple):
     distances: Array
 
     def holds(self, shifts: Array) -> Array:
-        """The inverse of the radius is interpolated between the rays, which is exact for the Hessian's ellipse."""
+        """1/radius is interpolated between the rays, which is exact for the Hessian's ellipse."""
         offsets, inverse = shifts @ xp.linalg.inv(self.scales).T, 1 / self.distances
         radius = xp.linalg.norm(offsets, axis=-1)
         if offsets.shape[-1] == 2:

@@ -48,7 +48,7 @@ def axes_from(grid: Any) -> dict[str, Array]:
     for name, axis in axes.items():
         if axis.ndim != 1 or len(axis) < 2:
             raise InputError(
-                f"the grid of {quoted(name)} must be a list of at least two points, such as np.linspace(0, 1, 40)."
+                f"the grid of {quoted(name)} must list two or more points, such as np.linspace(0, 1, 40)."
             )
     if (size := np.prod([len(axis) for axis in axes.values()], dtype=float)) > MOST_POINTS:
         raise InputError(f"the grid has {size:,.0f} points, and the most is {MOST_POINTS:,}. Take fewer.")

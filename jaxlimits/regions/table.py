@@ -85,7 +85,7 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, interest: Array, axes: list[Array], focus: np.ndarray) -> "Table | None":
-        """Finest near the rates `focus`, and reaching all that the bounds allow. None if it gets too large."""
+        """Finest near the rates `focus`, and reaching to the bounds. None if it gets too large."""
         centres = _roots(focus)[_distinct(_roots(focus), 1.0)]
         nodes = [
             _first_nodes(problem, int(i), np.asarray(axis)) for i, axis in zip(interest, axes, strict=True)
