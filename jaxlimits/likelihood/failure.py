@@ -160,6 +160,11 @@ def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
             return InputError("the prior must be a density: nowhere negative or NaN, and somewhere positive.")
         case Status.DEEPER_MINIMUM:
             message = f"the likelihood is higher{where} than at the best fit. Start the parameters there."
+        case Status.NOT_STAR_SHAPED:
+            message = (
+                f"rays from the best fit miss a part of this region, or enclose rejected points, as{where}. "
+                "Test the points of a grid instead, with grid={name: points, ...}."
+            )
         case Status.UNRESOLVED_INTEGRAL:
             message = (
                 f"the integral of an unbinned intensity is too coarse{where}: it errs by more than 0.001 in "
