@@ -10,7 +10,7 @@ import numpy as np
 from jaxlimits.arguments import calculator_from, signal_from
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.base import Calculator
-from jaxlimits.calculators.sampling.calculator import Sampling
+from jaxlimits.calculators.sampling.calculator import Sampling, precision_warnings
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import ComputationError, InputError, quoted
 from jaxlimits.likelihood.binding import bind
@@ -208,20 +208,20 @@ def _of_points(models: Any, data: Any, mu: Any, calculator: Calculator) -> Signi
             tail = common.asymptotic_tail(toys, float(formulae[best].z))
         others = () if toys is None else toys.with_other_background()
     caveats = caveat_if(is_rough, Caveat.FEW_EVENTS) | caveat_if(bool(others), Caveat.OTHER_BACKGROUND)
-    # Points may differ in their parameters, and so in their bounds.
-    alike = (
-        dataclasses.replace(r, calculator=results[best].calculator, _bounds=results[best]._bounds)
-        for r in results
-    )
-    local = stack(*jax.device_get(list(alike)))
-    codes = np.bitwise_or.reduce(local._warning_codes & ~np.int32(WarningCode.AT_BOUND))
+    alike = [dataclasses.replace(result, calculator=results[best].calculator) for result in results]
+    local = stack(*jax.device_get(alike))
+    # These concern one local p-value, and not the global one.
+    own = WarningCode.AT_BOUND | WarningCode.BEYOND_REACH | WarningCode.IMPRECISE
+    codes = np.bitwise_or.reduce(local._warning_codes & ~np.int32(own)) | results[best]._warning_codes
+    codes |= warning_if(failed > 0, WarningCode.FAILED_TOYS)
+    codes |= precision_warnings(True, tail.p_value_error, tail.p_value, np.False_) * (not is_asymptotic)
     result = dataclasses.replace(
         results[best],
         **_global_fields(Global(tail, np.bool_(is_asymptotic), caveats)),
         point=points[best].name,
         local=local,
         failed_toys=None if local.failed_toys is None else local.failed_toys.sum() + failed,
-        _warning_codes=codes | results[best]._warning_codes | warning_if(failed > 0, WarningCode.FAILED_TOYS),
+        _warning_codes=codes,
         _culprits=listed(others) or "the points",
     )
     return warn_of(to_device(result))

@@ -38,6 +38,7 @@ class Caveat(enum.IntFlag):
     FEW_EVENTS = 8
     ONE_PEAK = 16
     OTHER_BACKGROUND = 32
+    COARSE_INTEGRAL = 64
 
 
 MESSAGES = {
@@ -64,6 +65,10 @@ MESSAGES = {
     Caveat.OTHER_BACKGROUND: (
         "The background of {names} differs from that of the first point, at which the common toys are "
         "drawn, so the global p-value may be off. Give all points one background."
+    ),
+    Caveat.COARSE_INTEGRAL: (
+        "There is no global significance, since the integral of an unbinned intensity misses the signal at "
+        "some values of {names}. Raise the nodes of jl.Unbinned."
     ),
 }
 
@@ -103,9 +108,23 @@ def _with_background(
     return *distribution.discovery(mu), put(x, problem.poi, problem.null + trace), failure
 
 
+def _is_unresolved(problem: Problem, coordinates: np.ndarray, x: Array) -> Value:
+    """Whether a quadrature fails for a signal of a few σ at some places that no fit has visited."""
+    if problem.integrals is None:
+        return np.False_
+    (lower, upper), x, null = detached((problem.box, x, problem.null))
+    signal = xp.minimum(null + 3 * (x[problem.poi] - null) / TRACE_OF_SIGNAL, upper[problem.poi])
+    # Steps of irrational length spread over several parameters too.
+    shares = np.outer(np.arange(1, 6), np.sqrt([2, 3])[: len(coordinates)]) % 1
+    places = lower[coordinates] + shares * (upper - lower)[coordinates]
+    columns = coordinates[:, None] == np.arange(len(x))
+    points = xp.where(columns.any(axis=0), places @ columns, put(x, problem.poi, signal))
+    return xp.any(plainly(type(problem.integrals).fail_at, problem.integrals, points, problem.box))
+
+
 def _asymptotic(
     calculator: Asymptotic, model: Model, problem: Problem, floating: Floating, mu: Array
-) -> tuple[Discovery, Report, Tail]:
+) -> tuple[Discovery, Report, Global]:
     distribution, is_floating = (
         calculator._distribution(model, problem),
         model.parameter_layout.mask(floating.coordinates),
@@ -113,8 +132,10 @@ def _asymptotic(
     local, report, x, failure = _with_background(distribution, problem, is_floating, mu)
     report = report._replace(failure=report.failure.then(failure))
     if known(report.failure.status) not in (None, Status.OK):
-        return local, report, _unknown()
-    return local, report, global_tail(problem, floating.coordinates, x, local.z)
+        return local, report, Global(_unknown(), np.True_, np.int32(0))
+    is_coarse = _is_unresolved(problem, floating.coordinates, x)
+    tail = select(is_coarse, _unknown(), global_tail(problem, floating.coordinates, x, local.z))
+    return local, report, Global(tail, np.True_, caveat_if(is_coarse, Caveat.COARSE_INTEGRAL))
 
 
 def global_discovery(
@@ -123,8 +144,7 @@ def global_discovery(
     """Toys and sums let the parameters float in each data set, so their own p-value is the global one."""
     has_formula = not floating.unbounded and can_estimate(problem, len(floating.coordinates))
     if has_formula and isinstance(calculator, Asymptotic):
-        found, report, tail = _asymptotic(calculator, model, problem, floating, mu)
-        return found, report, Global(tail, np.True_, np.int32(0))
+        return _asymptotic(calculator, model, problem, floating, mu)
     found, report = calculator._distribution(model, problem, mu=mu).discovery(mu)
     is_counted = isinstance(calculator, Sampling)
     if floating.unbounded or not (is_counted or has_formula):
@@ -146,8 +166,8 @@ def global_discovery(
 
     estimate, missing = _unknown(), np.True_
     if has_formula:
-        _, other, estimate = _asymptotic(Asymptotic(), model, problem, floating, mu)
-        missing = other.failure.status != Status.OK
+        _, other, (estimate, _, coarse) = _asymptotic(Asymptotic(), model, problem, floating, mu)
+        missing = (other.failure.status != Status.OK) | (coarse != 0)
         estimate = select(missing, _unknown(), estimate)
         caveats |= caveat_if(is_beyond & is_counted & has_few_events(other.warning_codes), Caveat.FEW_EVENTS)
     caveats |= caveat_if(is_beyond & missing, Caveat.NEEDS_MORE_TOYS if is_counted else Caveat.NEEDS_TOYS)
