@@ -136,7 +136,7 @@ class SignificanceResult(Result):
         counted = "outcomes" if self.failed_toys is None else "toys"
         return [
             search,
-            ("global Z", " +- ".join(rounded(self.global_z, self.global_z_error))),
+            ("global Z", " +- ".join(rounded(np.asarray(self.global_z), self.global_z_error))),
             ("global p-value", with_error(self.global_p_value, self.global_p_value_error)),
             ("global p-value from", " or ".join(formula if flag else counted for flag in used)),
         ]
@@ -213,7 +213,7 @@ def _of_points(models: Any, data: Any, mu: Any, calculator: Calculator) -> Signi
     # These concern one local p-value, and not the global one.
     own = WarningCode.AT_BOUND | WarningCode.BEYOND_REACH | WarningCode.IMPRECISE
     codes = np.bitwise_or.reduce(local._warning_codes & ~np.int32(own)) | results[best]._warning_codes
-    codes |= warning_if(failed > 0, WarningCode.FAILED_TOYS)
+    codes |= warning_if(np.asarray(failed > 0), WarningCode.FAILED_TOYS)
     codes |= precision_warnings(True, tail.p_value_error, tail.p_value, np.False_) * (not is_asymptotic)
     result = dataclasses.replace(
         results[best],

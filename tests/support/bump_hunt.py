@@ -32,7 +32,7 @@ def asimov(signal, background=400.0, mass=125.0):
 
 
 def signed_root(counts, shapes):
-    """±√q0 of each row of counts for its own shape. Their sum is fitted exactly, which leaves one fraction."""
+    """±√q0 of each row of counts for its own shape. The sum is fitted exactly, which leaves a fraction."""
     excess = shapes / shapes.sum(-1, keepdims=True) / (FALL / FALL.sum()) - 1
     share = np.zeros((len(counts), 1))
     for _ in range(12):
