@@ -16,7 +16,7 @@ from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.look_elsewhere.excursions import Tail, tail_from
-from jaxlimits.limits.look_elsewhere.floating import Floating
+from jaxlimits.limits.look_elsewhere.floating import Floating, search_range
 from jaxlimits.limits.look_elsewhere.upcrossings import can_estimate, global_tail
 from jaxlimits.numerics.backend import detached, plainly, select, with_searches, xp
 from jaxlimits.numerics.status import Status
@@ -133,6 +133,7 @@ def _asymptotic(
     report = report._replace(failure=report.failure.then(failure))
     if known(report.failure.status) not in (None, Status.OK):
         return local, report, Global(_unknown(), np.True_, np.int32(0))
+    problem = problem._replace(box=search_range(model, problem.box))
     is_coarse = _is_unresolved(problem, floating.coordinates, x)
     tail = select(is_coarse, _unknown(), global_tail(problem, floating.coordinates, x, local.z))
     return local, report, Global(tail, np.True_, caveat_if(is_coarse, Caveat.COARSE_INTEGRAL))

@@ -2,7 +2,7 @@
 
 On a line, the mean number of its excursions is the local p-value plus the mean number of up-crossings: Gross
 and Vitells, Eur. Phys. J. C 70 (2010) 525. In a plane it is the mean Euler characteristic: Vitells and Gross,
-Astropart. Phys. 35 (2011) 230. That is an upper bound on the chance, since a data set may have several.
+arXiv:1105.4355. That is an upper bound on the chance, since a data set may have several.
 """
 
 from collections.abc import Callable

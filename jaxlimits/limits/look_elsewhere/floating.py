@@ -14,7 +14,7 @@ from jaxlimits.numerics.backend import compiled, known_tree
 from jaxlimits.numerics.internals import untransformed
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array, known
+from jaxlimits.numerics.trees import Array, known, namespace
 
 # Where in its range a parameter is tried. No symmetry of a model relates these places.
 _SHARES = np.array([0.2917, 0.7639])
@@ -30,6 +30,18 @@ class Floating(NamedTuple):
     coordinates: np.ndarray
     names: tuple[str, ...]
     unbounded: tuple[str, ...]
+
+
+def search_range(model: Model, box: Box) -> Box:
+    """`box`, with the ends of a scan in place of infinite bounds."""
+    lower, upper = box
+    for name, points in model.parameter_scans.items():
+        if not isinstance(points, int):
+            layout, where = model.parameter_layout, namespace(box, points).where
+            is_own = layout.mask(layout.coordinates([name]))
+            lower = where(is_own & (lower == -np.inf), points[0], lower)
+            upper = where(is_own & (upper == np.inf), points[-1], upper)
+    return Box(lower, upper)
 
 
 def _unconstrained(model: Model, poi: int) -> np.ndarray:
@@ -54,9 +66,9 @@ def _evaluated(likelihood: Likelihood, x: Array) -> Array:
     return likelihood.evaluate(x)[0]
 
 
-def _by_solver(likelihood: Likelihood, poi: Array, x: np.ndarray) -> Array:
+def _by_solver(problem: Problem, x: np.ndarray) -> Array:
     """A plain call compiles the solver anyway."""
-    return minimise(likelihood, Box(x, x), x[None], poi).relaxed
+    return minimise(problem.likelihood, Box(x, x), x[None], problem.poi, terrain=problem.terrain).relaxed
 
 
 def _moved(x: np.ndarray, coordinate: Any, value: Any) -> np.ndarray:
@@ -82,7 +94,8 @@ def _sifted(problem: Problem, x: np.ndarray, suspects: list[int], places: Array,
         suspects = [index for index in suspects if distance(index) < limit]
     if len(suspects) > _FEW and limit == _NO_CHANGE:
         start, is_suspect = _moved(x, suspects, places[0, suspects]), np.isin(np.arange(len(x)), suspects)
-        found = minimise(likelihood, problem.box.hold(~is_suspect, x), start[None], problem.poi)
+        box = problem.box.hold(~is_suspect, x)
+        found = minimise(likelihood, box, start[None], problem.poi, terrain=problem.terrain)
         suspects = [i for i in suspects if not found.ok or np.isclose(found.x[i], start[i], 1e-6, 0)]
     return suspects
 
@@ -91,16 +104,19 @@ def floating_parameters(model: Model, problem: Problem) -> Floating | None:
     """Those on which the likelihood depends with a signal, and not without. None if there are none.
 
     Under `jit` and `vmap` the answer shapes the result, so it is found while tracing, with stand-ins for the
-    traced numbers. That takes a small program, and is done only for parameters with two finite bounds.
+    traced numbers. That takes a small program, and is done only for parameters with a finite range.
     """
     # With one datum all signals look alike, and the free factors of a workspace move no peak.
     if problem.data_size < 2 or not problem.likelihood.has_flat_spots:
         return None
-    poi, roles = int(problem.poi), model.parameter_roles
+    poi, roles, layout = int(problem.poi), model.parameter_roles, model.parameter_layout
     if not (is_suspect := _unconstrained(model, poi)).any():
         return None
-    lower, upper = _known_or(roles.lower, -np.inf), _known_or(roles.upper, np.inf)
-    is_bounded, seen = np.isfinite(lower) & np.isfinite(upper), known_tree(problem[:5])
+    lower, upper = map(_known_or, search_range(model, Box(roles.lower, roles.upper)), (-np.inf, np.inf))
+    is_bounded = np.isfinite(lower) & np.isfinite(upper) | layout.mask(
+        layout.coordinates(model.parameter_scans)
+    )
+    seen = known_tree(problem._replace(data=None, integrals=None))
     is_suspect &= ~_known_or(roles.fixed, 0.0) & (lower < upper) & (is_bounded | (seen is not None))
     suspects = np.flatnonzero(is_suspect).tolist()
     if not suspects:
@@ -120,9 +136,8 @@ def floating_parameters(model: Model, problem: Problem) -> Floating | None:
         if seen is None:
             value_at = partial(_evaluated, jax.tree.map(partial(_known_or, default=1.0), problem.likelihood))
         else:
-            plain = problem._replace(likelihood=seen[0], box=seen[1])
-            value_at = partial(_by_solver, plain.likelihood, plain.poi)
-            suspects = _sifted(plain, without, suspects, places, limit)
+            value_at = partial(_by_solver, seen)
+            suspects = _sifted(seen, without, suspects, places, limit)
 
         def floats(index: int) -> bool:
             if not (absent := _change(value_at, without, index, places[:, index])) < limit:
@@ -134,7 +149,7 @@ def floating_parameters(model: Model, problem: Problem) -> Floating | None:
         found = list(filter(floats, suspects))
     if not found:
         return None
-    label = model.parameter_layout.label
+    label = layout.label
     return Floating(
         np.array(found), tuple(map(label, found)), tuple(label(i) for i in found if not is_bounded[i])
     )

@@ -1,6 +1,7 @@
 """The global p-value of separate signal points that are tested on the same data."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -170,10 +171,11 @@ class CommonToys:
             asimov_at(problem.likelihood, x) if problem.likelihood.has_expectation else problem.likelihood
         )
         box = problem.box.fix(problem.poi, problem.null)
-        unit = minimise(likelihood, box, x[None], problem.poi).unit
+        fit = partial(minimise, likelihood, probe=problem.poi, terrain=problem.terrain)
+        unit = fit(box, x[None]).unit
         signal = problem.null + TRACE_OF_SIGNAL * min(unit, problem.box.upper[problem.poi] - problem.null)
         x = put(x, problem.poi, signal)
-        tangent = minimise(likelihood, box.fix(problem.poi, signal), x[None], problem.poi).tangent
+        tangent = fit(box.fix(problem.poi, signal), x[None]).tangent
         return self._mapped(_scores, (problem.likelihood, x, tangent), index)
 
     def with_other_background(self) -> tuple[str, ...]:
