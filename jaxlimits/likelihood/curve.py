@@ -58,8 +58,13 @@ class Curve(NamedTuple):
         hinted, last = (
             (False, self.best.x) if hint is None else (hint.ok, select(hint.ok, hint.x, self.best.x))
         )
-        starts, box = xp.array([predicted, self.start, last]), self.box.fix(self.poi, mu)
-        tries = wanted * (1 + careful * (1 + hinted))
+        # Draws from constraints are fresh starts too.
+        has_draws = self.terrain.width.max() > 0
+        starts = xp.array([predicted, *select(has_draws, (last, self.start), (self.start, last))])
+        box, tries = (
+            self.box.fix(self.poi, mu),
+            wanted * (1 + careful * (1 + hinted - has_draws.astype(np.int32))),
+        )
         terrain, effort = self.terrain.beside(near), xp.where(careful, effort, LOCAL)
         terrain = terrain if hint is None else replace(terrain, is_rugged=terrain.is_rugged | hint.is_rugged)
         return minimise(self.likelihood, box, starts, self.poi, tries, terrain=terrain, effort=effort)

@@ -6,21 +6,22 @@ import numpy as np
 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.binding import bind, starts_from
-from jaxlimits.likelihood.curve import lowest_fit
+from jaxlimits.likelihood.curve import CAREFUL, THOROUGH, lowest_fit
 from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.model import Model, Poi
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import detached, each, scan, search, select, staged, xp
+from jaxlimits.numerics.backend import detached, each, scan, search, select, staged, take, xp
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.solver.terrain import Search
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static
+
+_THOROUGH_POINTS = 5
 
 
 @result_class
@@ -58,13 +59,28 @@ def _search(problem: Problem, interest: Array, points: Array, starts: Array) -> 
     likelihood, box, start, poi = problem[:4]
     best = lowest_fit(problem, box, starts)
 
-    def fit_next(previous: Minimum, point: Array) -> tuple[Minimum, Minimum]:
-        held, starts = _fixed_at(box, interest, point), xp.stack([previous.x, start])
+    def fit_next(previous: Minimum, item: tuple[Array, Array]) -> tuple[Minimum, Minimum]:
+        held, starts = _fixed_at(box, interest, item[0]), xp.stack([previous.x, start])
         terrain = problem.terrain.beside(previous)
-        found = minimise(likelihood, held, starts, poi, terrain=terrain, effort=Search.CAREFUL)
+        found = minimise(likelihood, held, starts, poi, terrain=terrain, effort=item[1])
         return select(found.ok, found, best), found
 
-    fits = scan(fit_next, best, points)[1]
+    def fit_back(following: Minimum, item: tuple[Array, Minimum]) -> tuple[Minimum, Minimum]:
+        """A valley that showed late may be the deeper one at earlier points too."""
+        held, tries = _fixed_at(box, interest, item[0]), xp.where(following.has_second_minimum, 2, 0)
+        starts = xp.stack([following.x, following.rival])
+        again = minimise(likelihood, held, starts, poi, tries, terrain=problem.terrain)
+        found = select(again.ok & (again.value < item[1].value - SAME_DEPTH), again, item[1])
+        seen = select(found.has_second_minimum, found, following)
+        return select(found.ok, found.in_place_of(seen), following), found
+
+    # A few points, the ends among them, are searched thoroughly.
+    efforts = np.full(len(points), CAREFUL)
+    efforts[np.linspace(0, len(points) - 1, _THOROUGH_POINTS).round().astype(int)] = THOROUGH
+    last, fits = scan(fit_next, best, (points, efforts))
+    if len(points) > 1:
+        backwards = np.arange(len(points))[::-1]
+        fits = take(scan(fit_back, last, take((points, fits), backwards))[1], backwards)
     inside = xp.all((box.lower[interest] <= points) & (points <= box.upper[interest]), axis=1)
     values = xp.where(inside, fits.value, np.inf)
     undercut = xp.min(values) < best.value - SAME_DEPTH

@@ -18,9 +18,16 @@ from jaxlimits.numerics.solver.terrain import Search, Terrain
 from jaxlimits.numerics.trees import Array, Value
 
 # By `Search`, the draws while the function does not look rugged: with constraints, and without any.
-_FIRST_DRAWS = np.array([[0, 1, 4, 14, 20], [0, 0, 4, 0, 4]], np.int32)
-# Once it does: how many draws must find nothing deeper, and the most that are made.
-_PATIENCE, _MOST_DRAWS, _MOST_EXCHANGES = 48, 160, 12
+_FIRST_DRAWS = np.array([[0, 1, 1, 10, 24], [0, 0, 4, 0, 4]], np.int32)
+# With so few coordinates a draw costs less than a call of the solver, and there are at least so many.
+_FEW_COORDINATES, _CHEAP_DRAWS = 32, 6
+# Once it looks rugged: how many draws in a row must find nothing deeper. At most thrice that are made.
+_PATIENCE = np.array([0, 12, 24, 96, 320], np.int32)
+# Beyond so many coordinates the draws shrink in number, down to this share.
+_MANY_COORDINATES, _LEAST_SHARE = 256, 0.2
+# A deeper minimum that shows after so many draws has a small basin, and so may others.
+_LATE = 48
+_MOST_EXCHANGES = 12
 # In widths. From nearer, Newton's steps lead back to the centre too often.
 _REACH = 2.0
 # In −ln L: two minima are distinct, and one is worth the name of a deeper one.
@@ -54,6 +61,7 @@ def _drawn(terrain: Terrain, box: Box, best: Minimum, probe: Array, number: Arra
 class Exploration(NamedTuple):
     number: Value  # of the next draw. Below −1 come the second valley of another fit, and the user's starts.
     budget: Value
+    patience: Value
     last_gain: Value  # the draws that had been made when a deeper minimum was last found
     is_rugged: Value
     settled: Value  # where the last fit ended, and whether it had the free factors held
@@ -68,12 +76,20 @@ class Exploration(NamedTuple):
     @classmethod
     def of(cls, terrain: Terrain, box: Box, search: Value) -> "Exploration":
         widest = jnp.max(jnp.where(box.lower < box.upper, terrain.width, -1.0))
-        draws = jnp.asarray(_FIRST_DRAWS)[(widest <= 0).astype(np.int32), search]
-        draws = jnp.where(widest < 0, -1, jnp.where(terrain.is_rugged, _PATIENCE, draws))
+        share = np.clip(_MANY_COORDINATES / len(box.lower), _LEAST_SHARE, 1.0)
+        first_draws, patiences = (
+            jnp.asarray(np.ceil(share * a), np.int32) for a in (_FIRST_DRAWS, _PATIENCE)
+        )
+        draws = first_draws[(widest <= 0).astype(np.int32), search]
+        if len(box.lower) <= _FEW_COORDINATES:
+            draws = jnp.where(widest > 0, jnp.maximum(draws, _CHEAP_DRAWS), draws)
+        # Without constraints, draws reach little that a scan or the mirror does not.
+        patience = patiences[jnp.where(widest > 0, search, jnp.minimum(search, Search.FREE.value))]
+        draws = jnp.where(widest < 0, -1, jnp.where(terrain.is_rugged, patience, draws))
         first = np.int32(-len(terrain.listed)) - terrain.has_valley
         budget = jnp.where(search > Search.LOCAL.value, draws, first)
         none, inf, x, no = np.int32(0), np.float64(np.inf), terrain.valley, np.zeros(len(box.lower), bool)
-        return cls(first, budget, none, terrain.is_rugged, x, np.False_, x, no, none, x, inf, inf)
+        return cls(first, budget, patience, none, terrain.is_rugged, x, np.False_, x, no, none, x, inf, inf)
 
     def is_unfinished(self, best: Minimum) -> Array:
         return self.pending.any() | ((self.number < self.budget) & (best.converged | (self.number < -1)))
@@ -85,14 +101,16 @@ class Exploration(NamedTuple):
     def request(self, terrain: Terrain, box: Box, best: Minimum, probe: Array) -> tuple[Array, Array]:
         """The next start, and whether the free factors wait there while the constrained coordinates settle.
 
-        They do in every other draw, since they could else absorb what was drawn.
+        They could else absorb what was drawn. So they wait in every other draw, if the function is rugged or
+        one of them has gone to a bound.
         """
         listed, is_exchange = terrain.listed, self.pending.any()
         listed = listed[jnp.minimum(len(listed) + 1 + self.number, len(listed) - 1)]
         start = jnp.where(self.number < -1, listed, _drawn(terrain, box, best, probe, self.number))
         start = jnp.where(self.was_held, self.settled, start)
         waits = ~is_exchange & ~self.was_held & (self.number >= 0) & ((self.number + terrain.draws) % 2 == 1)
-        waits &= jnp.any((terrain.width < 0) & (box.lower < box.upper))
+        is_factor = (terrain.width < 0) & (box.lower < box.upper)
+        waits &= jnp.any(is_factor & (self.is_rugged | (best.pinned & (np.arange(len(start)) != probe))))
         return jnp.where(is_exchange, jnp.where(self._exchanged, self.other, best.x), start), waits
 
     def after(
@@ -119,8 +137,9 @@ class Exploration(NamedTuple):
         return Exploration(
             number=number,
             budget=jnp.where(
-                counts & is_rugged, jnp.minimum(last_gain + _PATIENCE, _MOST_DRAWS), self.budget
+                counts & is_rugged, jnp.minimum(last_gain, 2 * self.patience) + self.patience, self.budget
             ),
+            patience=self.patience,
             last_gain=last_gain,
             is_rugged=is_rugged,
             settled=new.x,
@@ -140,5 +159,5 @@ class Exploration(NamedTuple):
             rival_height=jnp.where(self.rival_value < np.inf, self.rival_value - best.relaxed, 0.0),
             is_rugged=self.is_rugged,
             draws=(terrain.draws + jnp.maximum(self.number, 0)) % _PRIME**2,
-            is_doubtful=(self.last_gain > _PATIENCE) | (self.lost_value < best.value - _DEEPER),
+            is_doubtful=(self.last_gain > _LATE) | (self.lost_value < best.value - _DEEPER),
         )
