@@ -14,8 +14,9 @@ from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats, require, require_double_precision, scalar
+from jaxlimits.numerics import jackknife
 from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.trees import Array, Value, namespace, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 
 __all__ = ["Histogram", "cut", "edges", "gradient_and_error", "histogram"]
 
@@ -221,6 +222,14 @@ def histogram(
     return Histogram(*map(jnp.asarray, found))
 
 
+@compiled
+def _edges(log_widths: Array, lower: Array, upper: Array, valid: Array) -> Array:
+    inner = jnp.minimum(lower + (upper - lower) * jnp.cumsum(jax.nn.softmax(log_widths))[:-1], upper)
+    # A sum in another order may round an edge below the one before.
+    inner += jax.lax.cummax(jax.lax.stop_gradient(inner)) - jax.lax.stop_gradient(inner)
+    return jnp.hstack([lower, inner, upper]) * jnp.where(valid, 1.0, jnp.nan)
+
+
 def edges(log_widths: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> jax.Array:
     """Trainable bin edges, which stay in order whatever an optimiser does.
 
@@ -243,10 +252,7 @@ def edges(log_widths: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> jax.Arra
     valid = require(abs(logs) < np.inf, "log_widths must be finite.")
     is_range = (-np.inf < lower) & (lower < upper) & (upper < np.inf)
     valid &= require(is_range, "lower and upper must be finite, and lower the smaller.")
-    xp = namespace(logs, lower, upper)
-    sums = xp.cumsum(xp.exp(logs - xp.max(logs)))
-    inner = xp.minimum(lower + (upper - lower) * sums[:-1] / sums[-1], upper)
-    return jnp.asarray(xp.hstack([lower, inner, upper]) * xp.where(valid, 1.0, np.nan))
+    return jnp.asarray(_edges(logs, lower, upper, valid))
 
 
 def gradient_and_error(limit: Callable[[Any], Any], params: Any) -> tuple[Any, Any]:
@@ -256,7 +262,8 @@ def gradient_and_error(limit: Callable[[Any], Any], params: Any) -> tuple[Any, A
     of the same toys, so it needs no more fits, and is itself known to about 16%.
 
     Args:
-        limit: A function of `params` that returns the result of `jl.upper_limit` with `jl.Toys`.
+        limit: A function of `params` that returns the result of `jl.upper_limit` with `jl.Toys`. It
+            must not be jitted itself: put `jax.jit` around this call.
         params: An array, or a pytree of them.
 
     Returns:
@@ -264,18 +271,19 @@ def gradient_and_error(limit: Callable[[Any], Any], params: Any) -> tuple[Any, A
 
     Example:
         >>> def limit(background):
-        ...     return jl.upper_limit(jl.models.counting(background), 1, calculator=jl.Toys(20_000))
+        ...     return jl.upper_limit(jl.models.counting(background), 1, calculator=jl.Toys(5000))
         >>> gradient, error = jl.soft.gradient_and_error(limit, 1.0)
         >>> print(f"{gradient:.1f} {error:.2f}")
         0.8 0.01
     """
 
     def means(params: Any) -> Array:
-        result = limit(params)
+        with jackknife.requested():
+            result = limit(params)
         if getattr(result, "_mean_scatter", None) is None:
             raise InputError(
-                "the function must return the whole result of jl.upper_limit, made with jl.Toys(...) and a "
-                "one-sided method. A gradient from jl.Exact() or jl.Asymptotic() has no noise: use jax.grad."
+                "the function must not be jitted, and must return the whole result of jl.upper_limit with "
+                "jl.Toys(...), for a model that depends on params. Other calculators have no noise: use jax.grad."
             )
         return jnp.append(result.expected_mean, result._mean_scatter)
 

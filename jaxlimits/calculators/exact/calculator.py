@@ -2,6 +2,7 @@
 
 import numbers
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +20,7 @@ from jaxlimits.likelihood.inputs import require, whole_number
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.staging import Program, called, stage
-from jaxlimits.numerics.backend import detached, xp
+from jaxlimits.numerics.backend import detached, plainly, xp
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.internals import untransformed
 from jaxlimits.numerics.poisson_tails import window
@@ -107,6 +108,12 @@ class Exact(Sampling, Static):
         )[0]
         return called(program, problem.box)
 
+    def _least_outcomes(self, data: Any, kinds: Array) -> Array:
+        """Every box of outcomes reaches this far around the observed counts."""
+        observed = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(data)])
+        low, high = window(observed, 0.25 * self.tolerance / len(observed))
+        return xp.prod(xp.where(kinds == Datum.COUNT, high - low + 1, 1.0))
+
     def _source(self, model: Model, problem: Problem, searching: bool = False) -> tuple[Outcomes, Problem]:
         if not 0 < problem.data_size <= _MAX_DATA:
             raise InputError(
@@ -121,10 +128,7 @@ class Exact(Sampling, Static):
             ~xp.isnan(rules[0].log_weights), "a prior cannot be normalised. Give its parameter finite bounds."
         )
         if problem.data_size > 1:
-            # Every box of outcomes reaches this far around the observed counts.
-            observed = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(problem.data)])
-            low, high = window(detached(observed), 0.25 * self.tolerance / len(observed))
-            require_few_outcomes(xp.prod(xp.where(kinds == Datum.COUNT, high - low + 1, 1.0)), most)
+            require_few_outcomes(plainly(self._least_outcomes, problem.data, kinds), most)
         fields = (
             self._is_averaged(model, problem),
             capacity,

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from jaxlimits.calculators.base import (
     BANDS,
@@ -31,11 +32,11 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.priors import drawn_coordinates
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import each, plainly, staged, xp
+from jaxlimits.numerics.backend import each, plainly, search, staged, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, is_traced, known
+from jaxlimits.numerics.trees import Array, Value, flatten, is_traced, known
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import QTILDE, STATISTICS, Statistic
 from jaxlimits.statistics.evaluation import SIGNAL
@@ -177,6 +178,20 @@ def _limits(
     return limits, report, evidence and evidence._replace(null_fit=fits.null_fit, best=fits.best)
 
 
+_searched_limits = search(_limits)
+
+
+def _limits_with_evidence(*inputs: Any) -> tuple[Limits, Report, Evidence | None]:
+    """The fits of the observed data share one call site of the solver.
+
+    Side by side, the heavy tallies would then run at each of its calls, so `vmap` takes its members in turn.
+    """
+    if not is_traced(inputs):
+        return _limits(*inputs, ())
+    leaves, structure = flatten(inputs)
+    return sequential_vmap(lambda *leaves: _searched_limits(*structure.unflatten(leaves), ()))(*leaves)
+
+
 @staged
 def _power(
     source: Source, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Array
@@ -219,7 +234,7 @@ class Sampled(NamedTuple):
         source, toys = self.source, self.source.capacity
         if isinstance(source, DataSource) and not criterion.is_two_sided and is_traced(self, criterion):
             with progress():
-                limits, report, evidence = plainly(_limits, *self, criterion, ())
+                limits, report, evidence = plainly(_limits_with_evidence, *self, criterion)
             assert evidence is not None
             limits = with_mean_gradient(limits, evidence, source, self.problem, criterion)
         else:

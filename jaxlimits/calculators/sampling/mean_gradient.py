@@ -20,13 +20,11 @@ from jaxlimits.calculators.base import Criterion, Limits
 from jaxlimits.calculators.sampling.source import DataSource, Weighed
 from jaxlimits.calculators.sampling.tally import count_at_least, running_sums
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.numerics import implicit
+from jaxlimits.numerics import implicit, jackknife
 from jaxlimits.numerics.backend import compiled, take, xp
 from jaxlimits.numerics.rules import Along, refusing, refusing_on_use, with_derivative
-from jaxlimits.numerics.trees import Array, Value, is_traced, put
+from jaxlimits.numerics.trees import Array, Value, is_traced, namespace, put
 
-# The toys are dealt into so many groups, of which a jackknife leaves out one at a time.
-_GROUPS = 20
 # The power threshold is a quantile, and moves in steps. Its slope is that of the quantiles within this.
 _QUANTILE_WINDOW = 0.03
 # If data sets with more probability than this have no derivative, the mean has none.
@@ -36,7 +34,7 @@ _MOST_LOST = 0.01
 def _padded(array: Array, shape: tuple[int, ...]) -> Array:
     if array.shape == shape:
         return array
-    return xp.pad(array, [(0, new - old) for old, new in zip(array.shape, shape, strict=True)])
+    return namespace(array).pad(array, [(0, new - old) for old, new in zip(array.shape, shape, strict=True)])
 
 
 class Nodes(NamedTuple):
@@ -125,8 +123,8 @@ def _smooth_quantile(limits: Array, chances: Array, order: Array, level: Array) 
 
 
 @compiled
-def _means(source: DataSource, problem: Problem, criterion: Criterion, evidence: Evidence) -> Array:
-    """Numbers with the derivatives of the mean and, for toys, of `Limits.mean_scatter`."""
+def _means(source: DataSource, problem: Problem, criterion: Criterion, evidence: Evidence, groups: Array) -> Array:
+    """Numbers with the derivatives of the mean and, if there are `groups`, of `Limits.mean_scatter`."""
     weighed, own = _weighed(source, problem, evidence), source.member_rows
     is_member = jnp.isfinite(evidence.limits)
     limits = jnp.where(is_member, evidence.limits, 0.0)
@@ -149,7 +147,7 @@ def _means(source: DataSource, problem: Problem, criterion: Criterion, evidence:
         level = logs[..., 0] - jnp.where(criterion.ratio, logs[..., 1], 0.0) - jnp.log(criterion.alpha)
         return level, jnp.where(is_seen & (slope < 0), slope, jnp.nan)
 
-    found, slopes = levels(lax.stop_gradient(columns) if source.is_random else columns)
+    found, slopes = levels(lax.stop_gradient(columns) if len(groups) else columns)
     origin = lax.stop_gradient(found)
 
     def mean(level: Array, slope: Array, chances: Array) -> Array:
@@ -165,18 +163,17 @@ def _means(source: DataSource, problem: Problem, criterion: Criterion, evidence:
             moved, is_lost = jnp.where(is_raised, floor, moved), is_lost & ~is_raised
         return jnp.sum(chances * moved) * jnp.where(jnp.sum(chances * is_lost) > _MOST_LOST, jnp.nan, 1.0)
 
-    if not source.is_random:
+    if not len(groups):
         return mean(found, slopes, chances)[None]
-    groups = np.arange(order.shape[1]) % _GROUPS
+    member_groups = np.arange(order.shape[1])[own] % len(groups)
 
     @jax.checkpoint
     def without(group: Array) -> Array:
-        return mean(
-            *levels(columns * (order % _GROUPS != group)[..., None]), chances * (groups[own] != group)
-        )
+        is_kept = order % len(groups) != group
+        return mean(*levels(columns * is_kept[..., None]), chances * (member_groups != group))
 
-    means = lax.map(without, np.arange(-1, _GROUPS))
-    return jnp.append(means[0], (means[1:] - jnp.mean(means[1:])) * np.sqrt(1 - 1 / _GROUPS))
+    means = lax.map(without, jnp.append(-1, groups))
+    return jnp.append(means[0], jackknife.scatter(means[1:]))
 
 
 def _change(along: Along, values: Array, *inputs: Any) -> Array:
@@ -195,13 +192,14 @@ def with_mean_gradient(
     size = jax.tree.leaves(evidence.kept[1])[0][0, source.member_rows].shape
     padded = (_padded(column, size) for column in (evidence.limits, evidence.is_stuck))
     evidence = evidence._replace(**dict(zip(("limits", "is_stuck"), padded, strict=True)))
-    values = xp.append(limits.mean, np.zeros(_GROUPS if source.is_random else 0))
-    values = with_derivative(values, _change, source, problem, criterion, evidence)
+    groups = np.arange(jackknife.GROUPS if source.is_random and jackknife.is_requested() else 0)
+    values = namespace(limits.mean).append(limits.mean, np.zeros(len(groups)))
+    values = with_derivative(values, _change, source, problem, criterion, evidence, groups)
     message = (
         f"{source.what} moves in steps, so it has no derivative. That of a limit's expected_mean exists. "
         "Use that, or jl.Asymptotic(), or pass the inputs through jax.lax.stop_gradient."
     )
-    mean, scatter = values[0], values[1:] if source.is_random else None
+    mean, scatter = values[0], values[1:] if len(groups) else None
     return refusing_on_use(limits._replace(mean=None), message, mean)._replace(
         mean=mean, mean_scatter=scatter
     )
