@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 from typing import Any, overload
 
 from jaxlimits.binned.declarations import DEFAULTS
-from jaxlimits.binned.editing import with_interest, with_parameter_names
 from jaxlimits.binned.merging import bound_to_channels, merged, merger
+from jaxlimits.binned.renaming import with_parameter_names
 from jaxlimits.binned.workspace import Names, Workspace
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.combination import Combination, keyed
@@ -53,7 +53,6 @@ def _kept_apart(
 ) -> set[str]:
     apart = set[str]()
     if correlate is not None:
-        correlate = as_names(correlate, "correlate")
         chosen = _chosen(correlate, models, "correlate")
         if lonely := chosen.intersection(correlate).difference(shared):
             raise InputError(
@@ -65,6 +64,20 @@ def _kept_apart(
         separate = as_names(separate, "separate")
         apart |= _chosen(separate, models, "separate") - interest.difference(separate)
     return apart.intersection(shared)
+
+
+def _own_statistics(
+    parts: Any, models: Collection[Model], among: Collection[str], correlate: Any
+) -> set[str]:
+    """Those of these names that stand for the statistics of one part's own bins."""
+    names = {name for model in models for name in model.parameter_groups.get("statistical", ())}
+    names.update(*(bound_to_channels(part) for _, part in keyed(parts) if isinstance(part, Workspace)))
+    names.intersection_update(among)
+    for name in sorted(names.intersection(correlate or ())):
+        raise InputError(
+            f"correlate: {quoted(name)} is the statistical error of other bins in each. Leave it out."
+        )
+    return names
 
 
 def _own_names(models: Mapping[Any, Model], apart: set[str]) -> dict[Any, dict[str, str]]:
@@ -104,7 +117,7 @@ def _warn_of_namesakes(models: Collection[Model], interest: set[str]) -> None:
 
 def _merged_workspace(parts: Any, names: Mapping[Any, Mapping[str, str]], poi: Poi) -> Workspace:
     each = [(key, with_parameter_names(part, names[key])) for key, part in keyed(parts)]
-    made = Workspace.of(with_interest(merged(each, None), poi))
+    made = Workspace.of(merged(each, poi))
     vars(made)["shared"] = shared_names({key: part.used_parameters for key, part in each})
     return made
 
@@ -144,7 +157,7 @@ def combine(
         >>> print(both.shared, f"{jl.fit(both, (5.0, 5.0)).errors['mu']:.3f}")
         {'mu': (0, 1)} 2.400
     """
-    parts = _parts(models)
+    parts, correlate = _parts(models), None if correlate is None else as_names(correlate, "correlate")
     is_workspace = all(isinstance(part, Workspace) for _, part in keyed(parts))
     each = {key: part.model()[0] if isinstance(part, Workspace) else part for key, part in keyed(parts)}
     shared = shared_names({key: model.parameter_layout.names for key, model in each.items()})
@@ -154,10 +167,7 @@ def combine(
     apart = _kept_apart(each.values(), shared, interest, correlate, separate)
 
     disagreements = conflicts(list(each.values()))
-    if is_workspace:
-        apart |= {name for _, part in keyed(parts) for name in bound_to_channels(part) if name in shared}
-    statistical = {name for model in each.values() for name in model.parameter_groups.get("statistical", ())}
-    apart |= statistical.intersection(disagreements)
+    apart |= _own_statistics(parts, each.values(), shared if is_workspace else disagreements, correlate)
     require_agreement({name: why for name, why in disagreements.items() if name not in apart}, interest)
 
     names = _own_names(each, apart)
@@ -167,5 +177,7 @@ def combine(
     if poi is None and len(own := list(dict.fromkeys(m.poi for m in each.values() if m.poi))) > 1:
         common = tuple(dict.fromkeys(name for item in own for name in poi_names(item)))
     if is_workspace:
-        return _merged_workspace(parts, names, common)
+        made = _merged_workspace(parts, names, common)
+        # The workspaces' own choice may wait for a signal that none has yet.
+        return made if poi is None else made.with_poi(poi)
     return Combination(each if isinstance(parts, dict) else tuple(each.values()), common, merger)

@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxlimits.binned.declarations import Declaration
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import changed, channel_names, with_parameter_names
+from jaxlimits.binned.editing import changed, channel_names
 from jaxlimits.binned.modifiers import BinFactor
+from jaxlimits.binned.renaming import with_parameter_names
 from jaxlimits.likelihood.combination import Merger
 from jaxlimits.likelihood.constraints import DataPath, part_at
 from jaxlimits.likelihood.mapped import Wrapper

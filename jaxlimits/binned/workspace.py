@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
-from jaxlimits.binned import blinding, building, editing, luminosity
+from jaxlimits.binned import blinding, building, editing, luminosity, pruning, renaming
 from jaxlimits.binned.description import Description
 from jaxlimits.errors import printable
 from jaxlimits.files.text import FilePath
@@ -145,7 +145,7 @@ class Workspace(Description):
             >>> jl.Workspace.read("examples/search.json").select(channels="search", systematics=[])
             Workspace(1 channel, 3 bins, 3 samples, 2 parameters; poi: 'mu')
         """
-        return self._edited(editing.pruned(self, True, channels, samples, systematics))
+        return self._edited(pruning.pruned(self, True, channels, samples, systematics))
 
     def drop(
         self, *, channels: Names | None = None, samples: Names | None = None, systematics: Names | None = None
@@ -167,7 +167,7 @@ class Workspace(Description):
             >>> workspace.drop(systematics="lumi").model()[0]
             Model(parameters: mu; poi: 'mu')
         """
-        return self._edited(editing.pruned(self, False, channels, samples, systematics))
+        return self._edited(pruning.pruned(self, False, channels, samples, systematics))
 
     def rename(
         self,
@@ -190,7 +190,7 @@ class Workspace(Description):
             >>> jl.Workspace({"signal": [3.0], "top": [9.0]}).rename(parameters={"mu": "r"}).poi
             'r'
         """
-        return self._edited(*editing.with_names(self, channels, samples, parameters))
+        return self._edited(*renaming.with_names(self, channels, samples, parameters))
 
     def with_poi(self, poi: Poi) -> Self:
         """The workspace with other parameters of interest.

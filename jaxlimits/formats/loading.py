@@ -134,7 +134,7 @@ def load(
     Example:
         >>> model, data = jl.load("examples/search.json", poi="top_norm")
         >>> print(f"{jl.fit(model, data).params[model.poi]:.2f}")
-        1.09
+        1.03
     """
     options = {
         "mass": mass,

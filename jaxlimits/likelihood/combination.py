@@ -62,7 +62,9 @@ class Combination(Model):
         poi: Poi,
         merge: Callable[[dict[DataPath, tuple[Origin, frozenset[str]]]], Merger | None],
     ) -> None:
-        self._held, models = Held.of(parts), [part for _, part in keyed(parts)]
+        self._held = Held.of(parts)
+        # JAX sorts the keys of a dict, and the first part gives a shared parameter its start.
+        models = [part for _, part in keyed(self._content)]
         self._origin = {
             (key, *at): found for key, part in keyed(parts) for at, found in origins(part).items()
         }

@@ -78,14 +78,14 @@ class Mapped(Wrapper):
     def expand(self, x: Array, penalty: Penalty) -> Expansion:
         local, jacobian = super().expand(x, penalty), jax.jacfwd(self.function)(x[self.read])
 
-        def chained(array: Array) -> Array:
+        def chained(array: jax.Array) -> jax.Array:
             """The chain rule on the last axis."""
             return (
                 array.at[..., self.replaced]
                 .set(0.0)
                 .at[..., self.read]
                 .add(array[..., self.replaced] @ jacobian)
-            )  # type: ignore[union-attr]
+            )
 
         def outer(matrix: Matrix, curvature: Value) -> Matrix:
             matrix = matrix.bordered(self.border)
@@ -94,8 +94,8 @@ class Mapped(Wrapper):
             shared, mixed, own = (matrix := matrix.with_all_columns()).entries
             return matrix._replace(entries=(shared_block(shared, curvature), chained(mixed), own))
 
-        def shared_block(block: Array, curvature: Value) -> Array:
-            return chained(chained(block).T).at[self.read[:, None], self.read].add(curvature)  # type: ignore[union-attr]
+        def shared_block(block: jax.Array, curvature: Value) -> jax.Array:
+            return chained(chained(block).T).at[self.read[:, None], self.read].add(curvature)
 
         gradient = jnp.pad(local.gradient, (self.border, 0))
         curvature = jax.hessian(lambda read: gradient[self.replaced] @ self.function(read))(x[self.read])

@@ -87,7 +87,9 @@ def _without(row: Constraints, names: tuple[str, ...]) -> Constraints:
     if all(is_kept):
         return row
     index = np.flatnonzero(np.repeat(is_kept, [row.layout.places[name].size for name in row.names]))
-    columns = {key: value[index] for key, value in row._asdict().items() if isinstance(value, Array)}
+    columns: dict[str, Any] = {
+        key: value[index] for key, value in row._asdict().items() if isinstance(value, Array)
+    }
     # An index at the end of a path picks among the data there.
     *keys, last = row.path
     path = (*keys, last[index]) if isinstance(last, np.ndarray) else (*keys, last, index)

@@ -33,7 +33,7 @@ def fixed(
     init, is_held = roles.init, layout.mask([])
     for item in given:
         if isinstance(item, Mapping):
-            values = {}
+            values: dict[str, Any] = {}
             for pattern, value in _entries(item):
                 is_listed = isinstance(value, list | tuple) and f"{pattern}.0" in layout.places
                 values |= dict.fromkeys([pattern] if is_listed else chosen(pattern), value)
@@ -51,7 +51,7 @@ def stated_bounds(layout: Layout, groups: Groups, given: Any) -> tuple[Box, np.n
         raise InputError('with_bounds takes a dict such as {"mu": (0, 10)}.')
     lower, upper = {}, {}
     for pattern, pair in _entries(given):
-        if not (isinstance(pair, list | tuple) or getattr(pair, "ndim", 0)) or len(pair) != 2:
+        if not (isinstance(pair, list | tuple) or getattr(pair, "shape", ()) != ()) or len(pair) != 2:
             raise InputError(
                 f"the bounds of {quoted(pattern)} must be a pair (lower, upper). None is no bound."
             )
@@ -88,7 +88,9 @@ def further_starts(layout: Layout, groups: Groups, roles: Roles, starts: Sequenc
     for start in starts:
         if not isinstance(start, Mapping) or not start:
             raise InputError('with_starts takes dicts of values by name, such as {"phase": 3.0}.')
-        values = {n: value for key, value in _entries(start) for n in matching_parameters(layout, groups, key)}
+        values = {
+            n: value for key, value in _entries(start) for n in matching_parameters(layout, groups, key)
+        }
         row, is_given = layout.assign(np.full(layout.size, np.nan), values, "with_starts")
         is_outside = known((row < roles.lower) | (row > roles.upper))
         if is_outside is not None and is_outside.any():
@@ -105,6 +107,8 @@ def joined_starts(each: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
     each = [starts for starts in each if starts]
     counts, joined = [len(next(iter(starts.values()))) for starts in each], {}
     for name, shape in {name: rows.shape[1:] for starts in each for name, rows in starts.items()}.items():
-        blocks = [s.get(name, np.full((count, *shape), np.nan)) for s, count in zip(each, counts, strict=True)]
+        blocks = [
+            s.get(name, np.full((count, *shape), np.nan)) for s, count in zip(each, counts, strict=True)
+        ]
         joined[name] = namespace(blocks).concatenate(blocks)
     return joined

@@ -111,7 +111,7 @@ class Summed:
 
     def evaluate(self, x: Array) -> tuple[jax.Array, Walls]:
         values, walls = zip(*(part.evaluate(own) for part, own in self._at(x)), strict=True)
-        return sum(values), self._joined(walls)
+        return sum(values[1:], values[0]), self._joined(walls)
 
     def expand(self, x: Array, penalty: Penalty) -> Expansion:
         shares = np.split(np.argsort(self.wall_order), np.cumsum([part.wall_count for part in self.parts]))
@@ -141,7 +141,8 @@ class Summed:
         )
 
     def constant(self) -> jax.Array:
-        return sum(given(*pair).constant() for pair in zip(self.parts, self.observation, strict=True))  # type: ignore[return-value]
+        pairs = zip(self.parts, self.observation, strict=True)
+        return sum((given(*pair).constant() for pair in pairs), jnp.zeros(()))
 
     def counts(self, x: Array) -> tuple[jax.Array, jax.Array]:
         return self._joined([part.counts(own) for part, own in self._at(x)])

@@ -154,7 +154,7 @@ class Renamed(View):
 
 
 def renamed(model: Model, *renamings: Any) -> Model:
-    layout, names = model.parameter_layout, {}
+    layout, names = model.parameter_layout, dict[str, str]()
     for renaming in renamings:
         names |= new_names(renaming, layout.places, "parameter", model.parameter_groups)
     require_distinct(layout.names, names, "parameter")

@@ -14,8 +14,10 @@ from numpy.testing import assert_allclose
 
 import jaxlimits as jl
 from jaxlimits.likelihood.binding import bind
+from jaxlimits.likelihood.problem import with_data
 from jaxlimits.numerics.solver.matrices import Arrow, Dense
 from jaxlimits.numerics.solver.objective import Penalty, expand_by_autodiff
+from tests.support.calculus import compilations
 from tests.support.files import load_point, load_sbottom
 from tests.support.workspaces import modifier, sample, signal, workspace
 
@@ -77,14 +79,28 @@ def test_every_call_on_combined_models_is_that_on_the_merged_json():
 
 
 @pytest.mark.slow
-def test_toys_of_merged_models_are_those_of_their_sum():
-    model, data = combined(FIRST, SECOND, separate="k")
+def test_a_toy_has_the_likelihood_of_its_parts_whether_or_not_they_are_merged():
+    merged, data = combined(FIRST, SECOND, separate="k")
     # A model that has been through a pytree no longer knows its workspace, and so is not merged.
-    parts = [jax.tree.map(lambda leaf: leaf, jl.load(document)[0]) for document in (FIRST, SECOND)]
-    summed = jl.combine(parts, separate="k")
-    assert (len(model.fitted_summands()), len(summed.fitted_summands())) == (1, 2)
-    first, second = (jl.hypotest(m, data, 1.0, calculator=jl.Toys(200)) for m in (model, summed))
-    assert (first.clsb, first.clb) == (second.clsb, second.clb)
+    first, second = (jl.load(document)[0] for document in (FIRST, SECOND))
+    unknown = jax.tree.map(lambda leaf: leaf, first)
+    partly = jl.combine(unknown, second, first, separate=["k", "stat"])
+    for model, own, count in ((merged, data, 1), (partly, (*data, data[0]), 2)):
+        toy, problem = jax.jit(model.sample)(jax.random.key(0), model.init), bind(model, own)[0]
+        likelihood = with_data(problem, toy).likelihood
+        value = jax.jit(lambda likelihood, x: likelihood.evaluate(x)[0] + likelihood.constant())
+        assert len(model.fitted_summands()) == count
+        assert_allclose(value(likelihood, problem.start), -jax.jit(model.logpdf)(model.init, toy), rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("load", [lambda: jl.load(FIRST), lambda: combined(FIRST, SECOND, separate="k")])
+def test_fixing_bounding_and_renaming_compile_nothing(load):
+    model, data = load()
+    jl.upper_limit(model, data)
+    with compilations() as seen:
+        jl.upper_limit(model.fix("statistical", jets=0.3).with_bounds(lumi=(0.9, 1.1)).rename(mu="r"), data)
+    assert not seen
 
 
 def test_free_factors_that_merely_have_one_name_are_reported():
@@ -107,7 +123,7 @@ def test_channels_of_one_name_get_the_keys_of_their_workspaces():
 
 
 def advised(*models):
-    with pytest.raises(jl.InputError, match='"lumi", but constrain it differently') as refusal:
+    with pytest.raises(jl.InputError, match='share the parameter "lumi"') as refusal:
         jl.combine(*models)
     return ast.literal_eval(re.search(r"separate=(\[.*\])", str(refusal.value))[1])
 
@@ -223,6 +239,7 @@ def test_every_call_works_on_a_reparameterised_workspace():
     ("options", "message"),
     [
         ({"separate": "lumo"}, 'separate: there is no parameter "lumo"'),
+        ({"correlate": "stat"}, '"stat" is the statistical error of other bins'),
         ({"correlate": "extra"}, 'only one model has "extra"'),
         ({"separate": ["k", "jets"]}, '"jets_0", which is taken'),
     ],

@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxlimits as jl
 from jaxlimits.likelihood.selection import matching, new_names
+from tests.support.calculus import compilations
 
 Z = stats.norm.isf(0.025)
 
@@ -33,6 +34,20 @@ def test_a_fixed_parameter_leaves_the_error(fixed, variance):
     assert_allclose(jl.upper_limit(shifted().fix(fixed), 0.0).observed, Z * variance**0.5, rtol=1e-6)
 
 
+def test_fixing_compiles_nothing():
+    jl.upper_limit(shifted(), 0.0)
+    with compilations() as seen:
+        jl.upper_limit(shifted().fix("sys_b[0]", sys_a=1.0), 0.0)
+    assert not seen
+
+
+def test_further_starts_add_up_and_follow_a_new_name():
+    model = shifted().with_starts({"mu": 3.0}).with_starts({"sys_b[1]": 2.0}).rename(mu="r")
+    assert_allclose(model.parameter_starts["r"], [3, np.nan])
+    assert_allclose(model.parameter_starts["sys_b"], [[np.nan, np.nan], [np.nan, 2]])
+
+
+@pytest.mark.slow
 def test_a_fixed_value_shifts_the_fit_and_has_a_gradient():
     def best(value):
         return jl.fit(shifted().fix({"sys_*": value}), 10.0).params["mu"]
@@ -107,11 +122,13 @@ def test_a_limit_on_a_coupling_is_the_root_of_that_on_its_rate(function):
     assert_allclose(jl.upper_limit(model, 0.0).observed ** 2, Z * 30**0.5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_replaced_name_can_be_used_again():
     model = shifted().reparameterise(lambda p: {"mu": 10 * p["mu"]}, {"mu": jl.Parameter(1.0, 0.0)})
     assert_allclose(jl.pulls(model.fix(mu=1.0), 40.0).pull, [2, 3, 4])
 
 
+@pytest.mark.slow
 def test_parameters_can_be_tied():
     tied = jl.models.on_off(tau=1.0).reparameterise({"b": lambda p: p["s"]})
     assert_allclose(jl.fit(tied, {"n": 25, "m": 5}).params["s"], 10)
@@ -130,6 +147,7 @@ class Curved(jl.Model):
         return -4 * jnp.diag(jnp.array([1.0, 9.0]))
 
 
+@pytest.mark.slow
 def test_a_subclass_keeps_its_own_hessian():
     renamed = Curved().rename(a="z")
     assert_allclose(list(jl.fit(renamed, 1.0).errors.values()), [1 / 6, 1 / 2])
@@ -152,6 +170,7 @@ G = {"g": jl.Parameter(1.0)}
         (lambda m: m.with_bounds(mu=3), "must be a pair"),
         (lambda m: m.with_bounds(mu=(3, 1)), '"mu" leave it no value'),
         (lambda m: m.with_bounds(mu=(np.nan, 1)), '"mu" leave it no value'),
+        (lambda m: m.with_starts({"mu": -1}), '"mu" lies outside its bounds'),
         (lambda m: m.rename(sys_a="mu"), 'would both be named "mu"'),
         (lambda m: m.rename(sys_a=1), "must be some text"),
         (lambda m: m.reparameterise(lambda p: p["g"], G), "must give a dict"),
