@@ -1,8 +1,8 @@
 """A Feldman-Cousins map of an oscillation experiment, against a grid search in NumPy.
 
 The experiment is that of Feldman and Cousins, Phys. Rev. D 57, 3873, section V B. The peer takes the best of a
-table of rates for each toy. Its precision is the mean shortfall of t from a much finer table; ours fits every
-toy whose verdict a table leaves open. The peer is timed on some points, since all of them cost it the same.
+table of rates for each toy. Its precision is the mean shortfall of t from a much finer table, and what that
+does to p. The peer is timed on some points, since all of them cost it the same.
 """
 
 import argparse

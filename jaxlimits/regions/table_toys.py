@@ -1,7 +1,9 @@
 """Toy maps of Poisson counts with no nuisance parameter, where a matrix product stands for most fits.
 
 A p-value only asks whether a toy's t reaches a threshold. The perfect fit bounds t from above and the table's
-best row from below. Only a toy that the table leaves just short of a threshold is fitted, from that row.
+best row from below. A sample of fits tells the chance that a toy just short of a threshold would reach it.
+The likeliest such toys are fitted, until the others add up to less than the statistical error. Those
+count by their chances.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +31,8 @@ from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL
 _DRAWN_AT_ONCE, _FITTED_AT_ONCE = 1024, 256
 # The table is finest around the points with a threshold below this.
 _FOCUS = 20.0
+# In units of a p-value's error: what the toys that count by their chances may add to it.
+_UNFITTED = 0.75
 # So many fits, at so many points, measure how far the table falls short.
 _PILOT_TOYS, _PILOT_POINTS = 16, 32
 
@@ -97,7 +101,7 @@ class TableToys(NamedTuple):
     x: np.ndarray  # of each point of the map
     rates: np.ndarray
     thresholds: np.ndarray  # [points, 1 or 6]: t of the data, and its quantiles without signal
-    margin: float  # by which the table may fall short of t
+    gains: np.ndarray  # ascending: a sample of what a fit adds to the table's t
 
     @classmethod
     def of(
@@ -128,7 +132,7 @@ class TableToys(NamedTuple):
         for turn, i in enumerate(low[:: len(low) // _PILOT_POINTS + 1]):
             pilot = take(next(_toys(problem, source, x[i], SIGNAL, _DRAWN_AT_ONCE)), _pilot_rows(turn))
             gains.append(_best_fits(problem, table.near(x[i], rates[i]), *pilot)[1])
-        return cls(table, x, rates, thresholds, max(1.5 * np.quantile(np.concatenate(gains), 0.99), 0.02))
+        return cls(table, x, rates, thresholds, np.sort(np.concatenate(gains)))
 
     def p_values(self, problem: Problem, source: Draws, index: int) -> np.ndarray:
         """The share of the toys of one point that reach each of its thresholds."""
@@ -145,16 +149,30 @@ class TableToys(NamedTuple):
             if (may_reach := most >= thresholds.min()).any():
                 starts[may_reach] = near.best_rows(counts[may_reach])
                 t = 2 * (log_likelihoods(counts, near.rates[starts]) - own)
-            is_short = (t[:, None] < thresholds) & (thresholds <= np.minimum(t + self.margin, most)[:, None])
-            doubtful = np.flatnonzero(is_short.any(axis=1))
-            # With few events, many toys are the same.
-            _, first, copies = np.unique(counts[doubtful], axis=0, return_index=True, return_inverse=True)
-            t[doubtful] += _gains(problem, take(data, doubtful[first]), near.x[starts[doubtful[first]]])[
-                copies.ravel()
-            ]
             t[np.all(counts == observed, axis=1)] = self.thresholds[index, 0]
-            reached += np.sum(t[:, None] >= thresholds, axis=0)
-        return reached / size
+            shortfall = np.where(thresholds <= most[:, None], thresholds - t[:, None], np.inf)
+            rows, copies, chances = self._to_fit(counts, shortfall, size)
+            t[rows] += _gains(problem, take(data, rows), near.x[starts[rows]])
+            chances[copies >= 0] = t[rows[copies[copies >= 0]], None] >= thresholds
+            reached += np.sum(chances, axis=0)
+        return np.round(reached) / size
+
+    def _to_fit(self, counts: np.ndarray, shortfall: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+        """The toys to fit; for each toy which of those it equals, or −1; and its chance at each threshold."""
+        chances = np.where(shortfall <= 0, 1.0, 1 - np.searchsorted(self.gains, shortfall) / len(self.gains))
+        is_open = (shortfall > 0) & (shortfall < 2 * self.gains[-1] + 0.01)
+        doubtful, copies = np.flatnonzero(is_open.any(axis=1)), np.full(len(counts), -1)
+        open_chances, p = (chances * is_open)[doubtful], np.mean(chances, axis=0)
+        order = np.argsort(open_chances, axis=0)
+        left = np.take_along_axis(
+            np.cumsum(np.sort(open_chances, axis=0), axis=0), np.argsort(order, axis=0), 0
+        )
+        is_fitted = np.any(left > _UNFITTED * len(counts) * np.sqrt(p * (1 - p) / size), axis=1)
+        # With few events many toys are the same, and would all err together.
+        _, first, kinds, repeats = np.unique(counts[doubtful], True, True, True, axis=0)
+        is_chosen = (repeats > 1) | is_fitted[first]
+        copies[doubtful] = np.where(is_chosen, np.cumsum(is_chosen) - 1, -1)[kinds.ravel()]
+        return doubtful[first[is_chosen]], copies, chances
 
 
 def _pilot_rows(turn: int) -> slice:
