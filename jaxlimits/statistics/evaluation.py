@@ -4,6 +4,7 @@ All statistics are twice the difference of a numerator's and a denominator's min
 the boxes of those fits. So one compiled program serves them all.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +15,13 @@ from jaxlimits.likelihood.curve import signal_box
 from jaxlimits.likelihood.hybrid import Averaged
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.numerics.backend import compiled, select, xp
-from jaxlimits.numerics.batches import Batching, map_used
+from jaxlimits.numerics.batches import Batching, map_used, platform
 from jaxlimits.numerics.solver.minimise import better_of, lowest_minimum
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.solver.terrain import Terrain
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, put
+from jaxlimits.numerics.trees import Array, Value, known, put
 from jaxlimits.statistics.definitions import Form, Statistic
 
 # The rows of `Trial.truths`: the fits of the observed data that data sets are drawn at.
@@ -68,6 +69,9 @@ def trial_of(problem: Problem, statistic: Statistic, truths: Value, batching: Ba
         is_averaged = xp.isin(np.arange(len(held_fit)), problem.likelihood.rule.coordinates)
         numerator, denominator = (b.hold(is_averaged, problem.start) for b in (numerator, denominator))
         rival = problem.likelihood.rival(problem.start)
+    if platform() == "cpu" and (problem.terrain.grid is not None or known(problem.terrain.rough_points)):
+        # Scans fall out of step, and side by side all would wait for the slowest at every point.
+        batching = replace(batching, width=1)
     every = statistic.form is not Form.PROFILE
     needs = np.bool_(every or statistic.counts_deficit), np.bool_(every or statistic.counts_excess)
     rest = *needs, truths, held_fit, problem.start, batching, np.bool_(statistic.form is Form.RANK), rival
@@ -121,9 +125,9 @@ def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum
 
 def _signed(trial: Trial, best: Minimum, held: Minimum, needed: Array) -> Array:
     gap = trial.numerator.lower[trial.poi] - best.x[trial.poi]
-    known = [found.ok | (found.status == Status.ZERO_LIKELIHOOD) for found in (best, held)]
+    ended = [found.ok | (found.status == Status.ZERO_LIKELIHOOD) for found in (best, held)]
     t = 2 * (jnp.where(held.ok, held.value, jnp.inf) - jnp.where(best.ok, best.value, jnp.inf))
-    t = jnp.where(known[0] & known[1], t, jnp.nan)
+    t = jnp.where(ended[0] & ended[1], t, jnp.nan)
     # On the side that does not count, only a search for a limit looks at the order.
     t = jnp.where(needed, t, gap**2 * jnp.clip(jnp.nan_to_num(best.curvature), 0.0, best.unit**-2))
     signed = jnp.where(gap == 0, jnp.where(best.ok, 0.0, jnp.nan), jnp.sign(gap) * t)

@@ -79,8 +79,7 @@ def lowest_minimum(
             steps = jnp.where(starting & (attempts == size), _PATIENT_STEPS, USUAL_STEPS)
         is_held = None if scan is None else scans & ~scan.descends
         if scan is not None:
-            base = jnp.where(old.converged, old.x, terrain.centre)
-            start, within = select(scans, scan.request(terrain, box, base), (start, within))
+            start, within = select(scans, scan.request(terrain, box, old, probe), (start, within))
         is_known = old.ok if is_held is None else old.ok & ~is_held
         known = None if scan is others is None else jnp.where(is_known, old.x, np.nan)
         new = newton(objective, within, start, probe, known, steps, is_held)
@@ -89,7 +88,7 @@ def lowest_minimum(
         counts = starting | (new.converged & ~(waits if is_held is None else waits | is_held))
         best = select(counts & _is_better(old, new), new, old)
         if scan is not None:
-            scan = select(scans, scan.after(new, best, is_on), scan)
+            scan = select(scans, scan.after(new, best, is_on), scan.unless_idle(terrain, box, best, probe))
         attempts, was_starting = attempts + starting, starting
         starting &= (attempts < tries) | (~best.ok & (attempts < size))
         if others is not None:

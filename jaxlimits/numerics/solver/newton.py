@@ -29,7 +29,7 @@ _CATCHMENT = 0.1
 # On the squared decrement. The last step is still taken, which squares the error once more.
 _TOLERANCE = 1e-9
 # For a fit that only compares the points of a scan.
-_ROUGH_TOLERANCE = 1e-2
+_ROUGH_TOLERANCE = 0.25
 _WALL_TOLERANCE = 1e-8
 _FIRST_STIFFNESS, _STIFFNESS_GROWTH, _LAST_STIFFNESS = 30.0, 10.0, 1e16
 # Below this predicted gain, gradients judge a step: the values may be lost in rounding.
@@ -282,7 +282,7 @@ def newton(
     """The local minimum of `objective` in `box` that lies downhill of `start`. Not differentiable.
 
     On its way to the minimum at `known`, which may be NaN, it gives up with an infinite value.
-    If it `is_rough`, it ends as soon as its value is good to about 10⁻³.
+    If it `is_rough`, it ends as soon as its value is good to about 0.1.
     """
     x = box.clip(start)
     zero, zeros, no = jnp.zeros(()), jnp.zeros_like(x), jnp.zeros((), bool)

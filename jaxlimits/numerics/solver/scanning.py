@@ -10,8 +10,8 @@ from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.solver.terrain import Terrain
 from jaxlimits.numerics.trees import Array, Value
 
-# In −ln L: what the fit at a point is good to.
-_LEVEL = 1e-4
+# In −ln L: two points are level, and what the fit at a point is good to.
+_LEVEL, _ROUGHNESS = 1e-4, 0.1
 # Where one bound is this many times the other, points are spaced by their logarithm.
 _DECADES = 100.0
 
@@ -62,8 +62,23 @@ class Scan(NamedTuple):
     def is_unfinished(self) -> Array:
         return self.descends | (self.step < self.on_grid + self.points)
 
-    def request(self, terrain: Terrain, box: Box, base: Array) -> tuple[Array, Box]:
-        """The start and the box of the next fit. `base` has the other coordinates."""
+    def unless_idle(self, terrain: Terrain, box: Box, best: Minimum, probe: Array) -> "Scan":
+        """Ended, if a signal that is held at zero leaves the scanned coordinates without any effect."""
+        is_scanned, is_free = (np.arange(best.size) == self.line) & (self.points > 0), box.lower < box.upper
+        if terrain.grid is not None:
+            is_scanned = is_scanned.at[terrain.grid.coordinates].set(True)
+        # Without slope and curvature, a coordinate has the unit 1. One on a bound may switch others on.
+        is_idle = best.units == 1
+        is_idle = jnp.all(~is_free | jnp.where(is_scanned, is_idle, ~is_idle & ~best.pinned))
+        ends = is_idle & best.ok & ~is_free[probe] & (self.step == 0)
+        return self._replace(step=jnp.where(ends, self.on_grid + self.points, self.step))
+
+    def request(self, terrain: Terrain, box: Box, best: Minimum, probe: Array) -> tuple[Array, Box]:
+        """The start and the box of the next fit. It goes on from the last, but for shapes that may stray."""
+        goes_on = self.value < np.inf
+        if terrain.probed is not None:
+            goes_on &= ~terrain.probed | (np.arange(best.size) == probe)
+        base = jnp.where(goes_on, self.x, jnp.where(best.converged, best.x, terrain.centre))
         is_held = np.arange(len(base)) == self.line
         share = (self.step - self.on_grid + 0.5) / jnp.maximum(self.points, 1)
         x = jnp.where(is_held, between(box.lower[self.line], box.upper[self.line], share), base)
@@ -84,7 +99,7 @@ class Scan(NamedTuple):
         step, drop = self.step + 1, jnp.nan_to_num(self.value - value, nan=0.0, posinf=np.inf, neginf=-np.inf)
         was_valley = (self.drop > _LEVEL) & (drop <= _LEVEL)
         walls = jnp.maximum(self.drop, -drop)
-        was_valley &= is_thorough | ~(self.value - 2 * walls > best.value)
+        was_valley &= is_thorough | ~(self.value - 2 * walls > best.value + _ROUGHNESS)
         is_last = (step == self.on_grid) | (step == self.on_grid + self.points)
         ends_low = is_last & (drop > _LEVEL)
         onward = self._replace(
