@@ -57,6 +57,8 @@ def fingerprint(model: Model, data: Any) -> list[float | None]:
         for mu in _SIGNALS
     ]
     ranges = [column[order] for column in (start, *box)]
+    if problem.terrain.grid is not None:
+        ranges.append(problem.terrain.grid.points)
     return for_json([*heights, *_checksums(problem.data), *_checksums(ranges)])
 
 
