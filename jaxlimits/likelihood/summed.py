@@ -140,7 +140,7 @@ class Summed:
             Dense(block) if isinstance(total, Dense) else total._replace(entries=(block, *total.entries[1:]))
         )
 
-    def constant(self) -> jax.Array:
+    def constant(self) -> Array:
         pairs = zip(self.parts, self.observation, strict=True)
         return sum((given(*pair).constant() for pair in pairs), jnp.zeros(()))
 

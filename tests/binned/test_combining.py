@@ -138,8 +138,11 @@ def test_the_advice_on_a_conflict_can_be_followed():
 def test_two_published_searches_combine():
     (first, a), (second, b) = load_point("1Lbb", "C1N2_Wh_hbb_700_400"), load_sbottom()
     both = jl.combine(first, second, separate=advised(first, second), correlate=[])
-    alone = sum(jl.fit(model.fix(mu_SIG=0.5), data).twice_nll for model, data in ((first, a), (second, b)))
-    assert_allclose(jl.fit(both.fix({both.poi: 0.5}), (a, b)).twice_nll, alone, rtol=1e-9)
+    problem = bind(both, (a, b))[0]
+    value = jax.jit(lambda likelihood, x: likelihood.evaluate(x)[0] + likelihood.constant())
+    alone = sum(jax.jit(model.logpdf)(model.init, data) for model, data in ((first, a), (second, b)))
+    assert both.shared == {"mu_SIG": (0, 1)}
+    assert_allclose(value(problem.likelihood, problem.start), -alone, rtol=1e-10)
 
 
 def test_edits_of_a_combination_last():

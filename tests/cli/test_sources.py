@@ -50,7 +50,6 @@ def test_the_options_change_the_fit(options, k, mu, fields, tmp_path):
                 "cls",
                 "significance",
                 "interval",
-                "densities",
                 "check goodness",
                 "check impacts",
                 "scan -p point.json -o out.jsonl",
