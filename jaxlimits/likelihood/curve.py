@@ -170,11 +170,14 @@ def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
         own, other = fits
         is_free = turn % 2 == 1
         useful = xp.where(is_free, other.value < own.value - SAME_DEPTH, other.x[problem.poi] != problem.null)
-        tries = xp.where(turn < 2, turn + 1, xp.where(useful, 1, 0))
+        # Data that are far from the model outweigh the constraints, so minima may lie anywhere.
+        is_poor = (turn == 3) & own.ok & (own.value > problem.likelihood.poor_value)
+        tries = xp.where(turn < 2, turn + 1, xp.where(useful | is_poor, 1, 0))
         starts = xp.array([other.x, problem.start])
         is_several = own.has_second_minimum | other.has_second_minimum
         effort = xp.where(turn < 2, xp.where(turn == 0, THOROUGH, FREE), xp.where(is_several, CAREFUL, LOCAL))
-        beside = problem._replace(terrain=problem.terrain.beside(other))
+        terrain, effort = problem.terrain.beside(other), xp.where(is_poor, THOROUGH, effort)
+        beside = problem._replace(terrain=replace(terrain, is_rugged=terrain.is_rugged | is_poor))
         found = lowest_fit(beside, select(is_free, box, null_box), starts, tries, effort)
         found = select(turn < 2, found, better_of(own, found.in_place_of(own)))
         return (other, select(tries > 0, found, own)), None

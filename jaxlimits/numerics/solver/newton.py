@@ -116,9 +116,16 @@ def _next_damping(point: _Point, length: Array) -> Array:
 
 
 def _plan(
-    local: Expansion, x: Array, box: Box, probe: Array, wanted: Array, damping: Array, astray: Array
+    local: Expansion,
+    x: Array,
+    box: Box,
+    probe: Array,
+    wanted: Array,
+    damping: Array,
+    astray: Array,
+    last: Step,
 ) -> _Point:
-    step = newton_step(local, x, box, probe, wanted | astray, damping, astray)
+    step = newton_step(local, x, box, probe, wanted | astray, damping, astray, last.level)
     near_saddle = wanted & ~step.convex & (-_along(local.gradient, step.target - x) < 1e-2)
     step = step._replace(target=leave_saddle(local, step, box, near_saddle))
     decrement = jnp.abs(_along(local.gradient, step.target - x))
@@ -174,7 +181,7 @@ def _stepped(
     recovering = ~on_detour | ((rise < 0.5 * state.detour.rise) & (state.detour.steps < _MAX_DETOUR))
     astray = running & finite & ~accepted & recovering & (rise > 1e-9) & ~jnp.any(local.walls.breached)
     damping = jnp.where(astray, _DETOUR_DAMPING, _next_damping(old, state.length))
-    planned = _plan(local, trial, box, probe, accepted, damping, astray)
+    planned = _plan(local, trial, box, probe, accepted, damping, astray, old.step)
     point = select(accepted | afresh, planned, old)
     astray &= planned.decrement > 1.5 * rise
     detour = _Detour(jnp.where(astray, state.detour.steps + 1, 0), planned.step.target, rise)
@@ -285,12 +292,11 @@ def newton(
     If it `is_rough`, it ends as soon as its value is good to about 0.1.
     """
     x = box.clip(start)
-    zero, zeros, no = jnp.zeros(()), jnp.zeros_like(x), jnp.zeros((), bool)
+    zero, zeros, none = jnp.zeros(()), jnp.zeros_like(x), jnp.zeros((), jnp.int32)
     heights = jnp.zeros(objective.wall_count)
-    step = Step(x, jnp.zeros(x.shape, bool), no, zeros, zeros)
+    step = Step(x, jnp.zeros(x.shape, bool), none + 2, zeros, zeros)
     point = _Point(x, zero, Walls(heights, heights > 0), zeros, zeros, step, zero, zero)
     penalty = Penalty(heights, heights, zero + _FIRST_STIFFNESS)
-    none = jnp.zeros((), jnp.int32)
     moves = Moves.none(len(x)) if objective.has_flat_spots else None
     state = _State(point, zero, penalty, code(otherwise=RUNNING), none, _Detour(none, x, zero), moves)
     state = jax.lax.while_loop(

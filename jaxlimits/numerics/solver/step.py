@@ -24,9 +24,14 @@ _LAST_BLEND = len(_BLEND) - 1
 class Step(NamedTuple):
     target: Array
     pinned: Array
-    convex: Array  # the Hessian itself was positive semi-definite on the free coordinates
+    level: Array  # of the blend
     response: Array  # see `newton_step`
     unit: Array  # of each coordinate: about its error with all others held fixed
+
+    @property
+    def convex(self) -> Array:
+        """Whether the Hessian itself was positive semi-definite on the free coordinates."""
+        return self.level <= 1
 
 
 def natural_units(local: Expansion) -> Array:
@@ -53,14 +58,22 @@ class _Search(NamedTuple):
 
 
 def newton_step(
-    local: Expansion, x: Array, box: Box, probe: Array, wanted: Array, damping: Array, astray: Array
+    local: Expansion,
+    x: Array,
+    box: Box,
+    probe: Array,
+    wanted: Array,
+    damping: Array,
+    astray: Array,
+    last: Array,
 ) -> Step:
     """Walk towards the model's minimum, pinning each coordinate that meets a bound on the way.
 
     `response` is H⁻¹e for the coordinate `probe` if that is free, else −H⁻¹(He) on the free
     coordinates. Either tells how the minimum follows that coordinate. Nothing is computed
     unless `wanted`. `damping` is Levenberg and Marquardt's, in natural units. A point that is
-    `astray` has a misleading Hessian, and uses the stand-in.
+    `astray` has a misleading Hessian, and uses the stand-in. If the Hessian itself will not do, the
+    blends go on from just below the level of the `last` step.
     """
     g = local.gradient
     unit = natural_units(local)
@@ -90,16 +103,16 @@ def newton_step(
             # Along a Newton step the model's gradient on the free coordinates shrinks in proportion.
             residual=jnp.where(solved, (1 - share) * search.residual, search.residual),
             pinned=search.pinned | blocked,
-            level=search.level + ~solved,
+            level=jnp.where(solved, search.level, jnp.maximum(search.level + 1, last - 2)),
             response=response,
             running=jnp.where(solved, jnp.any(blocked), search.level < _LAST_BLEND),
         )
 
     pinned = (box.lower == box.upper) | ((x <= box.lower) & (g >= 0)) | ((x >= box.upper) & (g <= 0))
-    level = jnp.where(astray & (local.convex is not None), _LAST_BLEND - 1, 0)
+    level = jnp.where(astray & (local.convex is not None), _LAST_BLEND - 1, 0).astype(np.int32)
     start = _Search(x, g, pinned, level, jnp.zeros_like(x), wanted)
     end = jax.lax.while_loop(lambda search: search.running, advance, start)
-    return Step(end.target, end.pinned, end.level <= 1, end.response, unit)
+    return Step(end.target, end.pinned, end.level, end.response, unit)
 
 
 def leave_saddle(local: Expansion, step: Step, box: Box, wanted: Array) -> Array:
