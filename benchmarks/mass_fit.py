@@ -33,20 +33,22 @@ def spectrum(p: dict[str, Any]) -> jl.shapes.Spectrum:
     return p["s"] * peak + p["b"] * jl.shapes.Exponential(-1 / p["length"], WINDOW)
 
 
-def density(
-    x: np.ndarray, s: float, b: float, mass: float, sigma: float, length: float, *alpha: float
-) -> Any:
-    if alpha:
-        inside = np.diff(crystalball.cdf(np.array(WINDOW), *alpha, 3.0, mass, sigma))[0]
-        peak = s / inside * crystalball.pdf(x, *alpha, 3.0, mass, sigma)
-    else:
-        peak = s * truncnorm.pdf(x, *WINDOW, mass, sigma)
+def gaussian(x: np.ndarray, s: float, b: float, mass: float, sigma: float, length: float) -> Any:
+    return s + b, s * truncnorm.pdf(x, *WINDOW, mass, sigma) + b * truncexpon.pdf(x, *WINDOW, 0.0, length)
+
+
+def ball(x: np.ndarray, s: float, b: float, mass: float, sigma: float, length: float, alpha: float) -> Any:
+    inside = np.diff(crystalball.cdf(np.array(WINDOW), alpha, 3.0, mass, sigma))[0]
+    peak = s / inside * crystalball.pdf(x, alpha, 3.0, mass, sigma)
     return s + b, peak + b * truncexpon.pdf(x, *WINDOW, 0.0, length)
 
 
 def with_iminuit(start: Start, events: np.ndarray) -> Job:
+    density = ball if "alpha" in start else gaussian
+    density(events, **start)  # numba compiles
+
     def job() -> np.ndarray:
-        minuit = Minuit(cost.ExtendedUnbinnedNLL(events, density, name=tuple(start)), **start)
+        minuit = Minuit(cost.ExtendedUnbinnedNLL(events, density), **start)
         for name in start.keys() - {"mass"}:
             minuit.limits[name] = (0, None)
         minuit.migrad().hesse()
@@ -63,14 +65,15 @@ def with_jaxlimits(start: Start, events: np.ndarray, transform: Callable[[Any], 
         result = fit(events)
         return np.array([[column[name] for name in start] for column in (result.params, result.errors)])
 
+    job()  # JAX compiles
     return job
 
 
 def timed(job: Job, repeats: int, clock: Callable[[], float]) -> tuple[float, np.ndarray]:
-    answer, seconds = job(), []
+    seconds = []
     for _ in range(repeats):
         before = clock()
-        job()
+        answer = job()
         seconds.append(clock() - before)
     return statistics.median(seconds), answer
 

@@ -61,6 +61,11 @@ class LogNormal(Distribution):
         """The mean of each element."""
         return self.median * namespace(self.kappa).exp(self.sigma**2 / 2)
 
+    @property
+    def variance(self) -> Value:
+        """The variance of each element."""
+        return self.mean**2 * namespace(self.kappa).expm1(self.sigma**2)
+
     def log_prob(self, value: ArrayLike) -> jax.Array:
         """The log-density of the logarithm of each element of `value`."""
         x = floats(value, "a measurement")

@@ -76,6 +76,11 @@ class MultivariateNormal(Distribution):
         return namespace(self.covariance).sqrt(self.covariance.diagonal())
 
     @property
+    def variance(self) -> Value:
+        """The variance of each element."""
+        return self.covariance.diagonal()
+
+    @property
     def precision(self) -> Value:
         """The inverse of the covariance."""
         return self._whitening.T @ self._whitening

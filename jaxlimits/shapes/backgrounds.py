@@ -48,7 +48,7 @@ class Exponential(Shape):
 
     def _features(self) -> list[Array]:
         lower, upper = self.window
-        distances = _E_FOLDS / jnp.maximum(abs(self.slope), 1 / (upper - lower))
+        distances = _E_FOLDS / jax.lax.stop_gradient(jnp.maximum(abs(self.slope), 1 / (upper - lower)))
         return [jnp.where(self.slope > 0, upper - distances, lower + distances)]
 
 

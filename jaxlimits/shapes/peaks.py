@@ -1,10 +1,12 @@
 """The shapes of signals."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import erfc, wofz
 from jax.typing import ArrayLike
 
@@ -18,8 +20,8 @@ _CORE = np.array([-8.0, -5.5, -3.5, -1.75, 0.0, 1.75, 3.5, 5.5, 8.0])
 
 def _core(mu: Value, sigma: Value, window: Window) -> jax.Array:
     """A peak beyond the window leaves a steep tail at its end."""
-    nearest = jnp.clip(mu, *window)
-    return nearest + _CORE * sigma / (1 + jnp.abs(nearest - mu) / (4 * sigma))
+    shift = jax.lax.stop_gradient(jnp.clip(mu, *window) - mu)
+    return mu + shift + sigma * jax.lax.stop_gradient(_CORE / (1 + jnp.abs(shift) / (4 * sigma)))
 
 
 def _gaussian_area(low: Value, high: Value) -> jax.Array:
@@ -40,14 +42,34 @@ def _ball(t: Value, alpha: Value, n: Value) -> jax.Array:
     return jnp.exp(-0.5 * core**2 - n * tail)
 
 
+@jax.custom_jvp
 def _ball_area(low: Value, high: Value, alpha: Value, n: Value) -> jax.Array:
     core, tail = _core_and_tail(jnp.stack(jnp.broadcast_arrays(low, high)), alpha, n)
     length, height = tail[1] - tail[0], jnp.exp((1 - n) * tail[0] - 0.5 * alpha**2)
     return _gaussian_area(*core) + n / alpha * height * length * mean_exponential((1 - n) * length)
 
 
+def _ball_area_change(primals: tuple[Value, ...], tangents: tuple[Value, ...]) -> tuple[Value, Value]:
+    """By its ends, the derivative is the curve itself, which compiles far sooner."""
+    (low, high, alpha, n), area = primals, _ball_area(*primals)
+    change, is_moving = jnp.zeros_like(area), [not isinstance(t, SymbolicZero) for t in tangents]
+    if is_moving[0]:
+        change -= _ball(low, alpha, n) * tangents[0]
+    if is_moving[1]:
+        change += _ball(high, alpha, n) * tangents[1]
+    if any(is_moving[2:]):
+        by_tail = tuple(
+            t if moves else np.zeros(()) for t, moves in zip(tangents[2:], is_moving[2:], strict=True)
+        )
+        change += jax.jvp(partial(_ball_area.fun, low, high), (alpha, n), by_tail)[1]
+    return area, change
+
+
+_ball_area.defjvp(_ball_area_change, symbolic_zeros=True)
+
+
 def _ball_tail(sigma: Value, alpha: Value, window: Window) -> jax.Array:
-    return sigma * alpha + jnp.append(0.0, widening(sigma / alpha, window, 6))
+    return jax.lax.stop_gradient(sigma * alpha + jnp.append(0.0, widening(sigma / alpha, window, 6)))
 
 
 class Gaussian(Shape):

@@ -19,10 +19,10 @@ from jaxlimits.shapes.window import Numbers, edges_in, panel_edges, random_point
 
 def mean_exponential(u: Value) -> jax.Array:
     """(eᵘ − 1)/u, with its derivatives also at 0."""
-    is_small = jnp.abs(u) < 0.05
+    is_small = jnp.abs(u) < 0.01
     near, far = jnp.where(is_small, u, 0.0), jnp.where(is_small, 1.0, u)
     series = jnp.ones_like(near)
-    for k in range(9, 1, -1):
+    for k in range(7, 1, -1):
         series = 1 + near / k * series
     return jnp.where(is_small, series, jnp.expm1(far) / far)
 

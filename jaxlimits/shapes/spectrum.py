@@ -144,17 +144,16 @@ class Spectrum(Pytree):
     def _edges(self) -> jax.Array:
         return panel_edges(self.window, [points for term in self._terms for points in term.shape._features()])
 
-    def _rates(self) -> tuple[Array, Array]:
-        """Nodes, and the events that each stands for."""
+    def _rule(self) -> tuple[Array, Array]:
         nodes, weights = panels.nodes_and_weights(self._edges())
         # The nodes of empty panels lie on the ends, where a shape may be singular.
-        nodes = jnp.where(weights > 0, nodes, sum(self.window) / 2)
-        return nodes, weights * self._inside(nodes)
+        return jnp.where(weights > 0, nodes, sum(self.window) / 2), weights
 
     @property
     def mean(self) -> Events:
         """The Asimov data: nodes that resolve each shape, weighted with the events that they stand for."""
-        nodes, rates = self._rates()
+        nodes, weights = self._rule()
+        rates = weights * self._inside(nodes)
         events = Events(nodes, jnp.where(rates < _NEGLIGIBLE, 0.0, rates), self.window, Room.FROM_DATA)
         return jax.tree.map(jnp.asarray, events.padded(self._max_events))
 
@@ -182,8 +181,9 @@ class Spectrum(Pytree):
             events = Events(None, None, self.window, Room.FROM_DATA).conform(value, "the data", False)
         events = events.padded(1)
         logs, lowest = self._sum_of_logs(events.x, events.weight)
-        least = jnp.where(jnp.any(events.weight > 0), self._inside(lowest[None])[0], 1.0)
-        nodes, rates = self._rates()
+        nodes, weights = self._rule()
+        heights = self._inside(jnp.append(nodes, lowest))
+        rates, least = weights * heights[:-1], jnp.where(jnp.any(events.weight > 0), heights[-1], 1.0)
         if record := current_record():
             rate = least * (self.window[1] - self.window[0]) / len(nodes)
             record.add_counts(np.ones(()), rate, lambda _: "the spectrum at an event")

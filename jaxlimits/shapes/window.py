@@ -55,13 +55,14 @@ def edges_in(window: Window, bins: Any) -> np.ndarray:
 
 
 def panel_edges(window: Window, features: list[Array]) -> jax.Array:
-    """They move with the features. Panels beyond the window are empty."""
+    """Panels beyond the window are empty. The core of a peak is differentiated, since a wall may act there."""
     inner = jnp.clip(jnp.concatenate([np.zeros(0), *features]), *window)
     return jnp.sort(jnp.concatenate([np.linspace(*window, _EVEN_PANELS + 1), inner]))
 
 
 def widening(scale: Value, window: Window, count: int) -> jax.Array:
     """Distances that grow evenly in their logarithm, from about `scale` to where the even panels serve."""
+    scale = jax.lax.stop_gradient(scale)
     return scale * jnp.expm1(jnp.log1p((window[1] - window[0]) / 8 / scale) * np.arange(1, count + 1) / count)
 
 

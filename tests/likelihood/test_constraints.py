@@ -32,7 +32,7 @@ def averaged(function):
 def test_a_log_normal_is_the_density_of_the_logarithm_and_its_draws_are_log_normal():
     ours, theirs, x = jl.LogNormal(KAPPA, 3.0), stats.lognorm(np.log(KAPPA), scale=3.0), np.array([0.5, 7.0])
     np.testing.assert_allclose(ours.log_prob(x), theirs.logpdf(x) + np.log(x), rtol=1e-13)
-    assert ours.mean == pytest.approx(theirs.mean())
+    assert (ours.mean, ours.variance) == pytest.approx(theirs.stats())
     assert (ours.log_prob([0.0, -1.0]) == -np.inf).all()
     assert stats.kstest(ours.sample(jax.random.key(0), (20_000,)), theirs.cdf).pvalue > 0.01
 

@@ -64,7 +64,10 @@ def test_two_categories_agree_with_iminuit_and_minos():
     minuit = pytest.importorskip("iminuit").Minuit(peer("good") + peer("poor"), **start)
     minuit.tol, minuit.strategy = 1e-4, 2
     minuit.migrad().hesse().minos("s", "sigma")
-    model = model_of(categories, {name: jl.Parameter(value) for name, value in start.items()})
+    bounds = {"s": 0.0, "sigma": 1.0}
+    model = model_of(
+        categories, {name: jl.Parameter(value, bounds.get(name)) for name, value in start.items()}
+    )
     result = jl.fit(model, data)
     for name in start:
         assert abs(result.params[name] - minuit.values[name]) < 1e-3 * minuit.errors[name]
