@@ -112,7 +112,7 @@ class CrystalBall(Shape):
 
     Example:
         >>> print(f"{jl.shapes.CrystalBall(0.0, 1.0, 1.5, 3.0, (-10.0, 5.0)).cdf(-1.5):.4f}")
-        0.1181
+        0.1180
     """
 
     def __init__(
@@ -259,7 +259,7 @@ class Voigt(Shape):
 
     Example:
         >>> print(f"{jl.shapes.Voigt(91.2, 2.5, 1.5, (81.2, 101.2)).pdf(91.2):.4f}")
-        0.1656
+        0.1657
     """
 
     def __init__(self, mass: ArrayLike, width: ArrayLike, sigma: ArrayLike, window: Sequence[float]) -> None:

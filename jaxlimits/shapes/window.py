@@ -55,7 +55,7 @@ def edges_in(window: Window, bins: Any) -> np.ndarray:
 
 
 def panel_edges(window: Window, features: list[Array]) -> jax.Array:
-    """Panels beyond the window are empty. The core of a peak is differentiated, since a wall may act there."""
+    """Panels beyond the window are empty. A peak's core is differentiated, since a wall may act there."""
     inner = jnp.clip(jnp.concatenate([np.zeros(0), *features]), *window)
     return jnp.sort(jnp.concatenate([np.linspace(*window, _EVEN_PANELS + 1), inner]))
 
