@@ -48,7 +48,7 @@ class Shape(Pytree):
         self._is_valid = self._is_valid & require(condition, f"{type(self).__name__}: {message}")
 
     def _number(self, value: Any, name: str, positive: bool = False) -> Value:
-        number = scalar(value, f"{type(self).__name__}: {name}")
+        number: Value = scalar(value, f"{type(self).__name__}: {name}")
         self._require(
             (abs(number) < np.inf) & ((number > 0) | (not positive)),
             f"{name} must be finite{' and positive' * positive}, but is {known(number)}.",

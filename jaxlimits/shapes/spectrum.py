@@ -96,7 +96,7 @@ class Spectrum(Pytree):
         return other
 
     def __mul__(self, factor: ArrayLike) -> "Spectrum":
-        number = scalar(factor, "a yield")
+        number: Value = scalar(factor, "a yield")
         require(abs(number) < np.inf, "a yield must be finite.")
         return self._with([term._replace(events=number * term.events) for term in self._terms])
 

@@ -1,10 +1,13 @@
 import json
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
+from scipy import optimize, stats
 
 import jaxlimits as jl
+from jaxlimits.likelihood.priors import draw_parameters
 from tests.support.files import published
 
 SIGNAL, BACKGROUND = np.array([8.0, 5.0]), np.array([50.0, 20.0])
@@ -36,23 +39,29 @@ def test_backgrounds_have_the_given_moments():
 
 
 @pytest.mark.slow
-def test_a_joint_prior_gives_the_results_of_independent_ones_along_its_axes():
-    root, counts = np.linalg.cholesky(COVARIANCE), np.array([58.0, 14.0])
-    parameters = {
-        "mu": jl.Parameter(1.0, lower=0.0),
-        "z": jl.Parameter(np.zeros(2), prior=jl.Normal(0.0, 1.0)),
-    }
-    apart = jl.Model.from_distributions(
-        lambda p: jl.Poisson(p["mu"] * SIGNAL + BACKGROUND + root @ p["z"]), parameters, "mu"
+def test_a_joint_prior_gives_the_pulls_and_the_posterior_of_scipy():
+    counts, prior = np.array([58.0, 14.0]), stats.multivariate_normal(cov=COVARIANCE)
+
+    def log_density(mu, shift):
+        return stats.poisson.logpmf(counts, mu * SIGNAL + BACKGROUND + shift).sum(-1) + prior.logpdf(shift)
+
+    model = jl.models.simplified(SIGNAL, BACKGROUND, COVARIANCE)
+    best = optimize.minimize(
+        lambda x: -log_density(x[0], x[1:]), [1, 0, 0], bounds=[(0, 5), (-9, 9), (-9, 9)]
     )
-    joint = jl.models.simplified(SIGNAL, BACKGROUND, COVARIANCE)
-    np.testing.assert_allclose(
-        jl.pulls(joint, counts).pull * np.array([5, 3]), root @ jl.fit(apart, counts).params["z"], atol=1e-6
-    )
-    medians = [float(jl.posterior(model, counts).median) for model in (joint, apart)]
-    assert medians[0] == pytest.approx(medians[1], rel=1e-3)
-    toys = jl.hypotest(joint, counts, 1.0, calculator=jl.Toys(4000))
-    assert toys.clsb == pytest.approx(jl.hypotest(apart, counts, 1.0).clsb, abs=0.015)
+    np.testing.assert_allclose(jl.pulls(model, counts).pull, best.x[1:] / [5, 3], atol=1e-3)
+    shifts = np.stack(np.meshgrid(np.arange(-30.0, 31), np.arange(-18.0, 19)), -1)
+    signals = np.array([0.1, 1.0, 2.0])
+    marginal = np.array([np.exp(log_density(mu, shifts)).sum() for mu in signals])
+    density = jl.posterior(model, counts, signals).density
+    np.testing.assert_allclose(density / density[0], marginal / marginal[0], rtol=1e-3)
+
+
+def test_toys_draw_the_backgrounds_with_their_correlation():
+    model = jl.models.simplified(SIGNAL, BACKGROUND, COVARIANCE)
+    draw = partial(draw_parameters, model, box=model.parameter_roles.box, data=None, from_constraints=False)
+    theta = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 20_000))[:, 1:]
+    np.testing.assert_allclose(np.cov(theta.T), [[1.0, -0.4], [-0.4, 1.0]], atol=0.03)
 
 
 def test_a_traced_covariance_gives_the_same_model():

@@ -137,3 +137,23 @@ def test_components_keep_their_names_and_yields():
 def test_bad_events_are_refused(data, message):
     with pytest.raises(jl.InputError, match=message):
         jl.fit(model_of(rare), data)
+
+
+@pytest.mark.slow
+def test_a_negative_yield_ends_where_the_spectrum_touches_zero():
+    def dented(p):
+        return p["s"] * S.Gaussian(p["mass"], 5.0, WINDOW) + 30.0 * S.Chebyshev([], WINDOW)
+
+    parameters = {"s": jl.Parameter(1.0), "mass": jl.Parameter(MASS, prior=jl.Normal(MASS, 1.0))}
+    result = jl.fit(model_of(dented, parameters), EVENTS[abs(EVENTS - MASS) > 15])
+    assert float(result.params["s"]) == pytest.approx(-30 / 120 * 5 * np.sqrt(2 * np.pi), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_limit_has_its_gradient_by_the_resolution():
+    def limit(sigma):
+        result = jl.upper_limit(model_of(jax.tree_util.Partial(rare, sigma=sigma)), EVENTS)
+        return result.observed + result.expected[2]
+
+    difference = (limit(np.float64(10.01)) - limit(np.float64(9.99))) / 0.02
+    assert float(jax.grad(limit)(10.0)) == pytest.approx(float(difference), rel=1e-4)

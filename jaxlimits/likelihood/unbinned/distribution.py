@@ -88,14 +88,15 @@ class Unbinned:
         if not callable(intensity) or is_traced(lower, upper):
             raise InputError("Unbinned takes a function of x, and a range of two plain numbers.")
         self._function, self._max_events = intensity, whole_number(max_events, "max_events", 1, 10**8)
-        self._domain: Any = _domain_of(lower, upper, nodes)
-        self._is_product = isinstance(self._domain, Volume)
-        if self._is_product:
-            self._ends: Any = tuple(zip(*(axis[:2] for axis in self._domain.axes), strict=True))
+        domain = _domain_of(lower, upper, nodes)
+        self._domain: Any = domain
+        self._is_product = isinstance(domain, Volume)
+        if isinstance(domain, Volume):
+            self._ends: Any = tuple(zip(*(axis[:2] for axis in domain.axes), strict=True))
             self._size = self._max_events
         else:
-            self._ends = self._domain.lower, self._domain.upper
-            self._size = max(self._max_events, panels.NODES * self._domain.panels)
+            self._ends = domain.lower, domain.upper
+            self._size = max(self._max_events, panels.NODES * domain.panels)
 
     def _intensity(self, x: Array) -> jax.Array:
         values = jnp.asarray(self._function(jnp.asarray(x)), float)
