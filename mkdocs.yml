@@ -22,6 +22,7 @@ plugins:
             filters: ["!^_"]
             heading_level: 3
             members_order: source
+            inherited_members: [model]
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
@@ -32,6 +33,8 @@ nav:
   - index.md
   - Models:
       - models.md
+      - mass-fits.md
+      - workspaces.md
       - new-models.md
       - histfactory.md
       - from-pyhf.md
@@ -40,12 +43,16 @@ nav:
       - exact-and-toys.md
       - power-and-coverage.md
       - intervals.md
+      - regions.md
+      - several-minima.md
+      - look-elsewhere.md
       - bayes.md
       - densities.md
   - Using it:
       - checks.md
       - plots.md
       - transformations.md
+      - training.md
       - scans.md
       - command-line.md
   - Reference:

@@ -20,6 +20,7 @@ from jaxlimits.numerics.trees import Array, Value
 # By `Search`, the draws while the function does not look rugged: with constraints, and without any.
 _FIRST_DRAWS = np.array([[0, 1, 1, 10, 24], [0, 0, 4, 0, 4]], np.int32)
 # With so few coordinates a draw costs less than a call of the solver, and there are at least so many.
+# Free factors trade against systematics and each other, so up to three each add as many again.
 _FEW_COORDINATES, _CHEAP_DRAWS = 32, 6
 # Once it looks rugged: how many draws in a row must find nothing deeper. At most thrice that are made.
 _PATIENCE = np.array([0, 12, 24, 96, 320], np.int32)
@@ -82,7 +83,10 @@ class Exploration(NamedTuple):
         )
         draws = first_draws[(widest <= 0).astype(np.int32), search]
         if len(box.lower) <= _FEW_COORDINATES:
-            draws = jnp.where(widest > 0, jnp.maximum(draws, _CHEAP_DRAWS), draws)
+            factors = jnp.sum((terrain.width < 0) & (box.lower < box.upper))
+            draws = jnp.where(
+                widest > 0, jnp.maximum(draws, _CHEAP_DRAWS) * jnp.clip(1 + factors, 1, 4), draws
+            )
         # Without constraints, draws reach little that a scan or the mirror does not.
         patience = patiences[jnp.where(widest > 0, search, jnp.minimum(search, Search.FREE.value))]
         draws = jnp.where(widest < 0, -1, jnp.where(terrain.is_rugged, patience, draws))
