@@ -75,8 +75,10 @@ def _barren(yields: Yields) -> Array:
         is_filled |= xp.any(slots.adds != 0, axis=2)
     if slots is not None and slots.pooled is not None:
         is_filled |= slots.pooled != 0
+    for table in shifts.tables if shifts is not None and shifts.row is None else ():
+        is_filled |= xp.any(table.constants[:2] != 0, axis=(0, -1))
     is_filled = xp.any(is_filled, axis=1)
-    if shifts is not None:
+    if shifts is not None and shifts.row is not None:
         moves = xp.concatenate([xp.any(table.constants[:2] != 0, axis=0) for table in shifts.tables])
         strip = shifts.row // yields.nominal.shape[1]
         if xp is np:

@@ -1,5 +1,6 @@
 """The expected counts of a workspace, from its `tables`."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ def shared_values(yields: Yields, x: Value) -> Value:
     return formulas.extended(yields.formulas, alpha) if yields.formulas else alpha
 
 
-def jets(tables: tuple[Entries, ...], alpha: Value) -> Jet:
+def _jets(tables: tuple[Entries, ...], alpha: Value) -> Jet:
     """Of all entries, one table after the other."""
     parts = []
     for table in tables:
@@ -41,12 +42,40 @@ def on_grid(yields: Yields, by_entry: Value, absent: float) -> Value:
     return take(jnp.append(by_entry, absent), yields.factor_at)
 
 
-def product(yields: Yields, by_entry: Value) -> Value:
-    """[T, S, 1]: over the factors of each sample."""
-    first, *others = jnp.prod(on_grid(yields, by_entry, 1.0), axis=-1, keepdims=True)
-    for layer in others:
-        first *= layer
-    return first
+def _by_column(yields: Yields, alpha: Value) -> Value:
+    """[T, 1, L], or what broadcasts to that."""
+    if (columns := yields.columns) is None:
+        return alpha[None, None]
+    return jnp.repeat(jnp.append(alpha, 0.0)[columns], len(yields.nominal) // len(columns), axis=0)[:, None]
+
+
+def _times(left: Jet, right: Jet) -> Jet:
+    (u, du, ddu), (v, dv, ddv) = left, right
+    return u * v, du * v + u * dv, ddu * v + 2 * du * dv + u * ddv
+
+
+def factor_jets(yields: Yields, alpha: Value) -> Jet:
+    """By entry, or [T, S, L] if the factors fill the grid."""
+    if yields.factor_at is not None:
+        return _jets(yields.factors, alpha)
+    return reduce(_times, (table.kernel(table.constants, _by_column(yields, alpha)) for table in yields.factors))
+
+
+def shift_jets(yields: Yields, alpha: Value) -> Jet:
+    """[E, W], or [T, S, W, L] if the shifts fill the grid."""
+    if (shifts := yields.shifts) is None:
+        return None, None, None
+    if shifts.row is not None:
+        return _jets(shifts.tables, alpha)
+    parts = [table.kernel(table.constants, _by_column(yields, alpha)[:, None]) for table in shifts.tables]
+    value, first, second = (reduce(jnp.add, terms) for terms in zip(*parts, strict=True))
+    return value, first, second
+
+
+def product(yields: Yields, values: Value) -> Value:
+    """[T, S, 1]: over the `factor_jets` of each sample."""
+    layers = [values] if yields.factor_at is None else on_grid(yields, values, 1.0)
+    return jnp.prod(reduce(jnp.multiply, layers), axis=-1, keepdims=True)
 
 
 class Template(NamedTuple):
@@ -65,9 +94,11 @@ def over_channel(morphings: Morphings, by_strip: Value) -> Value:
 
 
 def template(yields: Yields, shifts: Value) -> Template:
-    """`shifts` has the value of each entry, or is None."""
+    """`shifts` are the values of the `shift_jets`."""
     nominal, morphings, total = yields.nominal, yields.morphings, 0.0
-    if yields.shifts is not None:
+    if yields.shifts is not None and yields.shifts.row is None:
+        total = jnp.sum(shifts, axis=-1)
+    elif yields.shifts is not None:
         total = summed(shifts, yields.shifts.row, nominal.size // nominal.shape[2]).reshape(nominal.shape)
     if morphings is None:
         return Template(nominal + total)
@@ -99,8 +130,8 @@ def pooled_parameter(slots: Slots, own: Value) -> Value:
 def sample_yields(yields: Yields, x: Value) -> Value:
     """[T, S, W]. A pooled shift is shared out in proportion to the variances."""
     alpha, slots = shared_values(yields, x), yields.slots
-    factor = product(yields, jets(yields.factors, alpha)[0]) if yields.factors else 1.0
-    shape = template(yields, yields.shifts and jets(yields.shifts.tables, alpha)[0])
+    factor = product(yields, factor_jets(yields, alpha)[0]) if yields.factors else 1.0
+    shape = template(yields, shift_jets(yields, alpha)[0])
     body = shape.value if yields.morphings is None else shape.norm * shape.value
     if slots is None:
         return factor * body

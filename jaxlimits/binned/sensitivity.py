@@ -5,6 +5,7 @@ derivatives therefore come from those of each factor's logarithm, and the Hessia
 rates is a few matrix products where autodiff would sweep once for each parameter. Shapes are as in `tables`.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +22,8 @@ from jaxlimits.numerics.trees import Array, Value
 _TINY = 1e-100
 # Up to this many multiplications, a call of a matrix product costs more than its arithmetic.
 _MOST_FOR_LOOP = 1_000
+# XLA is slow to sum over a short axis, so up to this many terms are written out.
+_MOST_TERMS = 4
 # A matrix of up to this many elements sums over slots faster than a scatter.
 _MOST_FOR_MASK = 10_000
 
@@ -30,6 +33,12 @@ def _product(left: Value, right: Value) -> Value:
     if left.size * right.shape[-1] <= _MOST_FOR_LOOP:
         return jnp.sum(left[..., None] * right[..., None, :], axis=-3)
     return left.mT @ right
+
+
+def _unrolled_sum(terms: Value, axis: int) -> Value:
+    if terms.shape[axis] > _MOST_TERMS or terms.size <= _MOST_FOR_LOOP:
+        return jnp.sum(terms, axis)
+    return reduce(jnp.add, jnp.unstack(terms, axis=axis))
 
 
 def _flushed(slope: Array) -> Array:
@@ -57,13 +66,13 @@ class Sensitivity:
     """The rates at x, before any floor, with their derivatives."""
 
     def __init__(self, yields: Yields, x: Array) -> None:
-        self._yields, self._size, slots, shifts = yields, len(x), yields.slots, yields.shifts
+        self._yields, self._size, slots = yields, len(x), yields.slots
         alpha, (strips, samples, width) = rates.shared_values(yields, x), yields.nominal.shape
         self._extended = len(alpha)
         self._panels, self._columns = (1, len(alpha)) if yields.columns is None else yields.columns.shape
         self._chain = ChainRule(yields.formulas, x[: yields.shared]) if yields.formulas else None
         factor, vanishes = self._set_factors(alpha)
-        moves, self._slopes, self._bends = (None,) * 3 if shifts is None else rates.jets(shifts.tables, alpha)
+        moves, self._slopes, self._bends = rates.shift_jets(yields, alpha)
         self._template = shape = rates.template(yields, moves)
         body = shape.norm * shape.value
 
@@ -103,9 +112,12 @@ class Sensitivity:
         if not yields.factors:
             self._log_first = self._log_second = jnp.zeros((*yields.nominal.shape[:2], self._columns))
             return 1.0, False
-        value, first, second = rates.jets(yields.factors, alpha)
+        value, first, second = rates.factor_jets(yields, alpha)
         value = jnp.where(value == 0, _TINY, value)
-        firsts, seconds = (rates.on_grid(yields, part / value, 0.0) for part in (first, second))
+        firsts, seconds = (
+            [part / value] if yields.factor_at is None else rates.on_grid(yields, part / value, 0.0)
+            for part in (first, second)
+        )
         self._log_first, self._log_second = firsts[0], seconds[0]
         for first, second in zip(firsts[1:], seconds[1:], strict=True):
             self._log_second += second + 2 * first * self._log_first
@@ -119,14 +131,19 @@ class Sensitivity:
         if yields.shifts is None:
             return 0.0
         steep = weights if yields.morphings is None else weights * (shape.norm * shape.first)[:, :, None]
-        entries = take(steep.reshape(-1, count, width), yields.shifts.row) * self._slopes[:, None]
-        found = summed(entries, yields.shifts.column, strips * self._columns)
-        found = jnp.moveaxis(found.reshape(strips, self._columns, count, width), 1, -1)
+        if yields.shifts.row is None:
+            found = _unrolled_sum(steep[..., None] * self._slopes[:, :, None], 1)
+        else:
+            entries = take(steep.reshape(-1, count, width), yields.shifts.row) * self._slopes[:, None]
+            found = summed(entries, yields.shifts.column, strips * self._columns)
+            found = jnp.moveaxis(found.reshape(strips, self._columns, count, width), 1, -1)
         if yields.morphings is None:
             return found
-        dense = summed(self._slopes, yields.shifts.cell, strips * samples * self._columns)
-        self._dense_slopes = dense.reshape(strips, samples, self._columns, width)
-        growth = jnp.sum(self._dense_slopes * shape.first[:, :, None], axis=-1)
+        self._dense_slopes = self._slopes
+        if yields.shifts.row is not None:
+            dense = summed(self._slopes, yields.shifts.cell, strips * samples * self._columns)
+            self._dense_slopes = dense.reshape(strips, samples, self._columns, width).mT
+        growth = _unrolled_sum(self._dense_slopes * shape.first[..., None], 2)
         self._norm_first = -shape.inverse_sum * rates.over_channel(yields.morphings, growth)
         scaled = (weights * (shape.norm * shape.value)[:, :, None]).reshape(strips, samples, -1)
         return found + _product(scaled, self._norm_first).reshape(found.shape)
@@ -171,15 +188,8 @@ class Sensitivity:
             on_slopes = on_bends = weight * self._scale * shape.norm * shape.first
             if yields.morphings is not None:
                 on_bends, further = self._from_morphing(weight * self._scale * shape.norm)
-            sloped, bent = (
-                jnp.sum(take(cells.reshape(-1, cells.shape[-1]), shifts.row) * entries, axis=-1)
-                for cells, entries in ((on_slopes, self._slopes), (on_bends, self._bends))
-            )
-            half += summed(sloped, shifts.cell, half.size).reshape(half.shape)
-            parameter = jnp.concatenate([table.parameter for table in shifts.tables])
-            diagonal += summed(
-                2 * take(log_first.ravel(), shifts.cell) * sloped + bent, parameter, len(diagonal)
-            )
+            sloped, bent = self._over_bins(on_slopes, on_bends)
+            half, diagonal = half + sloped, diagonal + bent
         cross = self._in_panels(log_first, half)
         shared = jnp.where(identity(self._columns), 0.0, cross + cross.mT) + further
         if slots is None:
@@ -193,14 +203,30 @@ class Sensitivity:
         own = jnp.where(identity(own.shape[-1]), 0.0, own + own.mT).swapaxes(1, 2)
         return Blocks(shared, weight[..., None] * self._mixed, own), diagonal
 
+    def _over_bins(self, on_slopes: Value, on_bends: Value) -> tuple[Value, Value]:
+        """The slopes of the shifts [T, S, L], and what the shifts add to the diagonal, for these weights."""
+        shifts, log_first, pairs = self._yields.shifts, self._log_first, (self._slopes, self._bends)
+        assert shifts is not None
+        weighted = zip((on_slopes, on_bends), pairs, strict=True)
+        if shifts.row is None:
+            sloped, bent = (_unrolled_sum(cells[..., None] * part, 2) for cells, part in weighted)
+            ones = jnp.ones((*bent.shape[:2], 1))
+            return sloped, self._from_panels(self._in_panels(ones, 2 * log_first * sloped + bent))
+        sloped, bent = (
+            _unrolled_sum(take(cells.reshape(-1, cells.shape[-1]), shifts.row) * part, -1) for cells, part in weighted
+        )
+        parameter = jnp.concatenate([table.parameter for table in shifts.tables])
+        diagonal = summed(2 * take(log_first.ravel(), shifts.cell) * sloped + bent, parameter, self._extended)
+        return summed(sloped, shifts.cell, log_first.size).reshape(log_first.shape), diagonal
+
     def _from_morphing(self, weight: Value) -> tuple[Value, Value]:
         """For `weight` on `Template.value`: that on each shift's bend, and the terms that couple shifts."""
         shape, slopes, norm_first = self._template, self._dense_slopes, self._norm_first
         by_row = jnp.sum(weight * shape.value, axis=-1, keepdims=True)
         net = weight - shape.inverse_sum * rates.over_channel(self._yields.morphings, by_row)  # type: ignore[arg-type]
-        sloped = jnp.sum(slopes * (weight * shape.first)[:, :, None], axis=-1)
+        sloped = _unrolled_sum(slopes * (weight * shape.first)[..., None], 2)
         cross = self._in_panels(norm_first, sloped + by_row * (norm_first + self._log_first))
-        coupled = self._in_panels(slopes.mT, (net * shape.second)[..., None] * slopes.mT)
+        coupled = self._in_panels(slopes, (net * shape.second)[..., None] * slopes)
         return net * shape.first, cross + cross.mT + coupled
 
     def _from_pooling(self, weight: Value) -> Value:

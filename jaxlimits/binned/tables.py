@@ -22,8 +22,9 @@ from jaxlimits.numerics.trees import Array, Value
 class Entries:
     """The factors or the shifts of one kernel. Padding has constants of zero."""
 
-    constants: Array  # [n, E] for factors, [n, E, W] for shifts
-    parameter: Array  # [E]: among the shared parameters and the formulas
+    # [n, E] for factors and [n, E, W] for shifts. A small table fills the grid: [n, T, S, L] or [n, T, S, W, L].
+    constants: Array
+    parameter: Value  # [E]: among the shared parameters and the formulas. None on the grid.
     kernel: Kernel = field(metadata={"static": True})
 
 
@@ -31,9 +32,9 @@ class Shifts(NamedTuple):
     """Where the entries of all tables of shifts act, one after the other. Each covers one strip."""
 
     tables: tuple[Entries, ...]
-    row: Array  # [E]: the flat place in [T, S]
-    column: Array  # [E]: in [T, L]
-    cell: Array  # [E]: in [T, S, L]
+    row: Value = None  # [E]: the flat place in [T, S]. None on the grid.
+    column: Value = None  # [E]: in [T, L]
+    cell: Value = None  # [E]: in [T, S, L]
 
 
 class Morphings(NamedTuple):
@@ -64,7 +65,7 @@ class Yields:
     nominal: Array  # [T, S, W]
     factors: tuple[Entries, ...]
     # [layers, T, S, L]: the place among all entries of `factors`, or one past them. A parameter that scales a
-    # sample twice needs two layers.
+    # sample twice needs two layers. None if the factors fill the grid.
     factor_at: Value
     shifts: Shifts | None
     formulas: tuple[FormulaTable, ...]

@@ -14,9 +14,13 @@ from jaxlimits.binned.resolution import Resolved
 from jaxlimits.binned.tables import Entries, Morphings, Shifts, Slots, Yields
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.parameter import Layout
-from jaxlimits.numerics.trees import Array, Value, known, namespace
+from jaxlimits.numerics.trees import Array, Value, is_traced, known, namespace
 
 _BIN_KINDS = (BinFactor, BinShift, PooledShift)
+_SHORTEST_TABLE, _LONG_TABLE = 32, 8192
+# Up to this many places, evaluating a factor in each is quicker than gathering those that exist.
+_MOST_FOR_FULL = 12_000
+_MOST_SHIFTS_FOR_FULL = 8_000
 
 
 def _rounded_up(size: int, exact_below: int, step: int) -> int:
@@ -54,10 +58,15 @@ def _indices(array: Value) -> np.ndarray:
 
 
 def _padded(array: Value, most: int, axis: int = 0) -> Value:
-    """Coarsely for a short table, whose length then seldom depends on the signal."""
-    size = array.shape[axis]
-    step = max(2 ** (size.bit_length() - (4 if size > 8192 else 0)), 1)
-    extra = max(min(-(-size // step) * step, most), size) - size
+    """A short table gets `most` entries, or a quarter, ..., so that its length seldom depends on the signal."""
+    size = length = array.shape[axis]
+    if size > _LONG_TABLE:
+        length = _rounded_up(size, 0, 2 ** (size.bit_length() - 4))
+    elif size < most:
+        length = most
+        while length // 4 >= max(size, _SHORTEST_TABLE):
+            length //= 4
+    extra = length - size
     return namespace(array).pad(array, [(0, extra * (i == axis)) for i in range(array.ndim)])
 
 
@@ -138,29 +147,37 @@ def _require_finite(
 
 
 def _factors(rows: list[_Row], grid: _Grid, channels: Sequence[Channel]) -> tuple[tuple[Entries, ...], Value]:
-    tables, cells, sources, end = [], [], [], 0
-    most = len(channels) * grid.samples * grid.columns
+    shape, cells = (grid.strips, grid.samples, grid.columns), grid.strips * grid.samples * grid.columns
+    count = sum(len(row.columns) * -(-grid.bins[row.channel] // grid.width) for row in rows)
+    tables, places, sources, end = [], [], [], 0
     for kernel, by_law in _by_kernel(rows).items():
         parts = []
         for law, own in by_law.items():
-            parts.append(
-                law.constants(joined([r.stack.up for r in own]), joined([r.stack.down for r in own]))
-            )
-            _require_finite(parts[-1], own, np.arange(parts[-1].shape[1]), channels)
+            up, down = joined([row.stack.up for row in own]), joined([row.stack.down for row in own])
+            parts.append(law.constants(up, down))
+            _require_finite(parts[-1], own, np.arange(len(up)), channels)
         channel, sample, column = _by_entry([row for own in by_law.values() for row in own])
-        constants = _padded(namespace(parts).concatenate(parts, axis=1), most, axis=1)
-        tables.append(Entries(constants, _indices(_padded(column, most)), kernel))
         which, strip, _ = grid.strips_of(channel)
-        cells.append((strip * grid.samples + sample[which]) * grid.columns + grid.local(strip, column[which]))
+        place = (strip * grid.samples + sample[which]) * grid.columns + grid.local(strip, column[which])
+        constants = (xp := namespace(parts)).concatenate(parts, axis=1)
+        if cells <= max(_MOST_FOR_FULL, 3 * count):
+            constants = xp.pad(constants, ((0, 0), (0, 1)))
+            tables += [Entries(constants[:, at], None, kernel) for at in _layers(shape, place, which, -1)]
+            continue
+        tables.append(Entries(_padded(constants, cells, axis=1), _indices(_padded(column, cells)), kernel))
+        places.append(place)
         sources.append(end + which)
-        end += constants.shape[1]
-    if not tables:
-        return (), None
-    layer = grouping.ranks(cell := np.concatenate(cells))
-    _require_small((layer.max() + 1) * grid.strips * grid.samples * grid.columns)
-    lookup = np.full((layer.max() + 1, grid.strips * grid.samples * grid.columns), end, np.int32)
-    lookup[layer, cell] = np.concatenate(sources)
-    return tuple(tables), lookup.reshape(-1, grid.strips, grid.samples, grid.columns)
+        end += len(tables[-1].parameter)
+    return tuple(tables), _layers(shape, np.concatenate(places), np.concatenate(sources), end) if end else None
+
+
+def _layers(shape: tuple[int, ...], places: np.ndarray, sources: np.ndarray, absent: int) -> np.ndarray:
+    """[layers, *shape]: `sources` at the flat `places`, with a further layer where a place is taken."""
+    layer = grouping.ranks(places)
+    _require_small((count := layer.max(initial=0) + 1) * np.prod(shape))
+    lookup = np.full((count, np.prod(shape)), absent, np.int32)
+    lookup[layer, places] = sources
+    return lookup.reshape(-1, *shape)
 
 
 def _shifts(rows: list[_Row], grid: _Grid, nominal: Value, channels: Sequence[Channel]) -> Shifts | None:
@@ -175,15 +192,24 @@ def _shifts(rows: list[_Row], grid: _Grid, nominal: Value, channels: Sequence[Ch
             source = np.where(within < bins[which, None], (np.cumsum(bins) - bins)[which, None] + within, -1)
             up = joined([*(row.stack.up.ravel() for row in own), np.zeros(1)])[source]
             down = joined([*(row.stack.down.ravel() for row in own), np.zeros(1)])[source]
-            parts.append(law.constants(nominal[strip, sample[which]], up, down))
-            _require_finite(parts[-1], own, which, channels)
-            row, local = strip * grid.samples + sample[which], grid.local(strip, column[which])
-            indices.append([column[which], row, strip * grid.columns + local, row * grid.columns + local])
-        parameter, *place = _indices(_padded(np.concatenate(indices, axis=1), most, axis=1))
-        constants = _padded(namespace(parts).concatenate(parts, axis=1), most, axis=1)
-        tables.append(Entries(constants, parameter, kernel))
+            constants, row = law.constants(nominal[strip, sample[which]], up, down), strip * grid.samples
+            _require_finite(constants, own, which, channels)
+            row, local = row + sample[which], grid.local(strip, column[which])
+            index = np.stack([column[which], row, strip * grid.columns + local, row * grid.columns + local])
+            # Published workspaces are full of variations that equal the nominal histogram.
+            acts = slice(None) if is_traced(constants) else np.any(constants[:2] != 0, axis=(0, 2))
+            parts.append(constants[:, acts])
+            indices.append(index[:, acts])
+        index, constants = np.concatenate(indices, axis=1), (xp := namespace(parts)).concatenate(parts, axis=1)
+        if most * grid.width <= _MOST_SHIFTS_FOR_FULL:
+            constants = xp.pad(constants, ((0, 0), (0, 1), (0, 0)))
+            layers = _layers((grid.strips, grid.samples, grid.columns), index[3], np.arange(len(index[3])), -1)
+            tables += [Entries(constants[:, at].swapaxes(-1, -2), None, kernel) for at in layers]
+            continue
+        parameter, *place = _indices(_padded(index, most, axis=1))
+        tables.append(Entries(_padded(constants, most, axis=1), parameter, kernel))
         places.append(place)
-    return Shifts(tuple(tables), *np.concatenate(places, axis=1)) if tables else None
+    return Shifts(tuple(tables), *(np.concatenate(places, axis=1) if places else ())) if tables else None
 
 
 def _morphings(grid: _Grid, channels: Sequence[Channel]) -> Morphings | None:
