@@ -267,8 +267,11 @@ class Sensitivity:
             whole = shared if slots is None else self._dense(shared, mixed, blocks.own, slots.coordinate)
             return Dense(whole + jnp.where(identity(len(diagonal)), diagonal, 0.0))
         (count, width), seat = slots.groups.member.shape, slots.seat
-        mixed, pairs = summed(mixed, seat, count * width), seat[..., None] * width + seat.mT[:, None] % width
-        own = summed(blocks.own, pairs, count * width**2)
+        if slots.occupant is None:
+            mixed = summed(mixed, seat, count * width)
+        else:
+            mixed = mixed.reshape(seat.size, -1).at[slots.occupant].get(mode="fill", fill_value=0.0)
+        own = summed(blocks.own, seat[..., None] * width + seat.mT[:, None] % width, count * width**2)
         arrow = Arrow((shared, mixed.reshape(count, width, -1), own.reshape(count, width, -1)), slots.groups)
         return arrow.scaled(jnp.ones_like(diagonal), jnp.ones(len(diagonal), bool), diagonal)
 

@@ -54,6 +54,8 @@ class Slots(NamedTuple):
     pooled: Value  # [T, S, W]: the squared errors of the `PooledShift`s
     is_pooled: Value  # [T, K, W]
     seat: Value  # [T, K, W]: the flat place in `groups.member`, if the Hessian is an arrow
+    # [G, K]: the reverse, if no two slots share a seat. One past the last slot for an empty one.
+    occupant: Value
     groups: Groups | None
 
 

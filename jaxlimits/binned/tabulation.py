@@ -276,7 +276,7 @@ def _slots(uses: _BinUses, grid: _Grid, group: np.ndarray | None, shared: int, s
     is_pooled.flat[in_bin[kind == 2]] = True
     if is_pooled.sum(axis=1).max() > 1:
         raise InputError("a bin has two parameters that pool the errors of its samples, but may have one.")
-    adds = pooled = seat = groups = None
+    adds = pooled = seat = occupant = groups = None
     if np.any(kind == 1):
         adds = filled(shape, in_both[kind == 1], uses.errors[kind[kind > 0] == 1])
     if np.any(kind == 2):
@@ -289,7 +289,9 @@ def _slots(uses: _BinUses, grid: _Grid, group: np.ndarray | None, shared: int, s
         )
         _require_small(groups.member.size * grid.columns)
         seat = _indices(groups.seat[np.maximum(coordinate - shared, 0)])
-    return Slots(coordinate, scales, adds, pooled, None if pooled is None else is_pooled, seat, groups)
+        if len(used := np.flatnonzero(coordinate)) == len(np.unique(seat.flat[used])):
+            occupant = _indices(filled(groups.member.shape, seat.flat[used], used, coordinate.size))
+    return Slots(coordinate, scales, adds, pooled, None if pooled is None else is_pooled, seat, occupant, groups)
 
 
 def _require_small(size: int) -> None:
