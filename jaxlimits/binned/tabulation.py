@@ -21,6 +21,8 @@ _SHORTEST_TABLE, _LONG_TABLE = 32, 8192
 # Up to this many places, evaluating a factor in each is quicker than gathering those that exist.
 _MOST_FOR_FULL = 12_000
 _MOST_SHIFTS_FOR_FULL = 8_000
+# So it is where one in this many places has a factor.
+_FULL_SHARE = 3
 
 
 def _rounded_up(size: int, exact_below: int, step: int) -> int:
@@ -160,7 +162,7 @@ def _factors(rows: list[_Row], grid: _Grid, channels: Sequence[Channel]) -> tupl
         which, strip, _ = grid.strips_of(channel)
         place = (strip * grid.samples + sample[which]) * grid.columns + grid.local(strip, column[which])
         constants = (xp := namespace(parts)).concatenate(parts, axis=1)
-        if cells <= max(_MOST_FOR_FULL, 3 * count):
+        if cells <= max(_MOST_FOR_FULL, _FULL_SHARE * count):
             constants = xp.pad(constants, ((0, 0), (0, 1)))
             tables += [Entries(constants[:, at], None, kernel) for at in _layers(shape, place, which, -1)]
             continue

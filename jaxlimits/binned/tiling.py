@@ -20,6 +20,7 @@ _LEAST_SAVING = 0.3
 _SCATTER_COST = 300
 # The columns that a panel may have, relative to those of the widest channel. Each is tried.
 _ALLOWANCES = (1.0, 1.15, 1.3, 1.6, 2.5)
+_SPARE_COLUMNS = 8
 # A channel is compared with so many of the clusters that were added to last.
 _OPEN_CLUSTERS = 48
 
@@ -74,7 +75,7 @@ def _panels(needs: list[int], sizes: list[int], per_strip: int, to_beat: float) 
     """The units of each panel, for the cheapest Hessian that is found. None if that is one panel."""
     best, widest = None, max(need.bit_count() for need in needs)
     for allowance in _ALLOWANCES:
-        clusters, columns = _clusters(needs, allowance * widest + 8)
+        clusters, columns = _clusters(needs, allowance * widest + _SPARE_COLUMNS)
         totals = np.array([sum(sizes[unit] for unit in cluster) for cluster in clusters])
         rooms = np.unique(np.maximum(np.append(totals, 2 ** np.arange(12)), max(sizes)))
         costs = (-(-totals // rooms[:, None])).sum(axis=1) * (rooms * per_strip + _SCATTER_COST)

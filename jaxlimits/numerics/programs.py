@@ -14,8 +14,11 @@ MOST_PROGRAMS = 256
 
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
-    """XLA's older code generator for CPUs compiles these programs sooner. Not every release has it."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    """XLA's older code generator for CPUs compiles these programs sooner. Not every release has it.
+
+    Splitting each sum into a tree takes up to 40% of a compilation, and makes none of them faster.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxlimits.binned import grouping, laws, tiling
+from jaxlimits.binned import grouping, laws, tabulation, tiling
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.numerics.solver.matrices import Arrow
 from jaxlimits.numerics.solver.objective import Penalty, penalised
@@ -52,12 +52,17 @@ def test_a_floor_is_convex_and_exact_beyond_its_rounding():
     assert np.all(slopes[1] >= 0)
 
 
-@pytest.fixture(params=["dense", "arrow", "dense panels", "arrow panels"])
+@pytest.fixture(params=["dense", "dense in sparse panels", "arrow in sparse panels", "arrow in panels"])
 def structure(request, monkeypatch):
     monkeypatch.setattr(grouping, "_FEWEST_FOR_ARROW", 1 if "arrow" in request.param else 10**6)
     if "panels" in request.param:
         for name, value in (("_LEAST_FOR_PANELS", 0), ("_SCATTER_COST", 0), ("_LEAST_SAVING", -9)):
             monkeypatch.setattr(tiling, name, value)
+    if "sparse" in request.param:
+        for name in ("_MOST_FOR_FULL", "_MOST_SHIFTS_FOR_FULL", "_FULL_SHARE"):
+            monkeypatch.setattr(tabulation, name, 0)
+    else:
+        monkeypatch.setattr(tabulation, "_MOST_SHIFTS_FOR_FULL", 10**6)
     return request.param
 
 
@@ -101,6 +106,7 @@ def test_the_structured_hessian_of_every_law_is_that_of_autodiff(structure):
         local, hessian, convex, constant = expanded(likelihood, *point)
         assert isinstance(local.hessian, Arrow) == ("arrow" in structure)
         assert (likelihood.yields.columns is not None) == ("panels" in structure)
+        assert (likelihood.yields.factor_at is not None) == ("sparse" in structure)
         assert_allclose(-local.value - constant, plain_logpdf(workspace, params), rtol=1e-11)
         for ours, theirs in zip((local.gradient, hessian), by_autodiff(plain, *point), strict=True):
             assert_allclose(ours, theirs, rtol=1e-9, atol=1e-8)

@@ -9,20 +9,11 @@ from numpy.testing import assert_allclose
 import jaxlimits as jl
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.numerics.solver.objective import Penalty, penalised
+from tests.support.binned import random_point
 from tests.support.files import load_case
 from tests.support.workspaces import modifier, random_workspace, sample, signal, workspace
 
 SEEDS = st.integers(0, 10**6)
-
-
-def random_point(model, rng):
-    """Systematics reach beyond ±1, where their interpolation changes."""
-
-    def draw(parameter):
-        signed = np.all(parameter.lower < 0)
-        return rng.uniform(*((-2, 2) if signed else (0.7, 1.3)), parameter.init.shape)
-
-    return {name: draw(parameter) for name, parameter in model.parameters.items()}
 
 
 @settings(max_examples=15)

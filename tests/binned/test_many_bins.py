@@ -1,6 +1,7 @@
 """With many per-bin parameters the Hessian is an arrow. The dense one is the check."""
 
 import json
+import re
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.binned import grouping
+from jaxlimits.binned import grouping, tiling
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.numerics.solver.matrices import Arrow, Dense
 from jaxlimits.numerics.solver.objective import Penalty, penalised
@@ -29,14 +30,39 @@ LINKED = random_workspace(3, bins=[8, 8, 8], chance=0.7, spread=0.05)
 SEPARATE = json.loads(json.dumps(random_workspace(3, bins=[1, 2] * 9)).replace("shapefactor", "normfactor"))
 
 
+def two_analyses():
+    """They share "lumi" and the signal, and nothing else."""
+    channels, observations, spec = [], [], None
+    for seed, tag in enumerate("AB"):
+        spec = random_workspace(seed, bins=[4, 4, 4], chance=0.9, spread=0.05)
+        text = re.sub(r'"(ch|scale|shape"|theory|stat_|error_|free_|k")', rf'"{tag}\1', json.dumps(spec))
+        spec = json.loads(text.replace(f'"{tag}channels"', '"channels"'))
+        channels, observations = channels + spec["channels"], observations + spec["observations"]
+    return spec | {"channels": channels, "observations": observations}
+
+
+def use_panels(monkeypatch):
+    for name, value in (("_LEAST_FOR_PANELS", 0), ("_SCATTER_COST", 0), ("_LEAST_SAVING", -99)):
+        monkeypatch.setattr(tiling, name, value)
+    monkeypatch.setattr(tiling, "_SPARE_COLUMNS", 0)
+
+
+PARTED = two_analyses()
+
+
 @pytest.mark.parametrize(
-    "spec", [LINKED, pytest.param(SEPARATE, marks=pytest.mark.slow)], ids=["linked", "separate"]
+    "spec",
+    [LINKED, *(pytest.param(spec, marks=pytest.mark.slow) for spec in (SEPARATE, PARTED))],
+    ids=["linked", "separate", "in panels"],
 )
 def test_the_arrow_does_what_the_dense_matrix_does(spec, monkeypatch):
     monkeypatch.setattr(grouping, "_FEWEST_FOR_ARROW", 1)
+    if spec is PARTED:
+        use_panels(monkeypatch)
     local, inputs = expansion(*jl.histfactory.load(spec))
     arrow, size = local.hessian, len(local.gradient)
     assert isinstance(arrow, Arrow)
+    assert spec is not PARTED or len(arrow.groups.columns) > 1
     dense = Dense(np.asarray(jax.jit(jax.hessian(penalised, 1))(*inputs)))
     rng = np.random.default_rng(0)
     free, rhs, unit = rng.random(size) < 0.8, rng.normal(size=(size, 2)), rng.uniform(0.01, 0.02, size)
@@ -45,6 +71,7 @@ def test_the_arrow_does_what_the_dense_matrix_does(spec, monkeypatch):
     def everything(matrix):
         positive, indefinite = (matrix.scaled(unit, free, np.full(size, shift)) for shift in (3.0, -0.02))
         found = matrix.dense(), matrix.diagonal(), matrix.total(free), matrix.row(1), matrix.row(size - 9)
+        found += (matrix.bordered(2).dense(),)
         return *found, positive.solve_positive(rhs), indefinite.solver()(rhs[:, 0])
 
     for ours, theirs in zip(everything(arrow), everything(dense), strict=True):
@@ -60,14 +87,16 @@ def test_the_arrow_does_what_the_dense_matrix_does(spec, monkeypatch):
 def test_results_and_gradients_are_those_of_the_dense_solver(monkeypatch):
     def results(fewest):
         monkeypatch.setattr(grouping, "_FEWEST_FOR_ARROW", fewest)
-        model, data = jl.histfactory.load(LINKED)
+        model, data = jl.histfactory.load(PARTED)
         data = data | {"counts": 1.0 * model.expected(model.init)["counts"]}
         limit, best = jl.upper_limit(model, data), jl.fit(model, data)
         slope = jax.grad(lambda data: jl.fit(model, data).params["mu"])(data)
         assert best.params["mu"] > 0
         return limit.observed, limit.expected, best.covariance, slope["counts"]
 
-    for ours, theirs in zip(results(1), results(10**6), strict=True):
+    dense = results(10**6)
+    use_panels(monkeypatch)
+    for ours, theirs in zip(results(1), dense, strict=True):
         assert_allclose(ours, theirs, rtol=1e-5, atol=1e-8)
 
 
