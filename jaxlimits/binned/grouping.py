@@ -3,10 +3,12 @@
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.numerics.solver.matrices import MAX_DENSE, Groups
+from jaxlimits.numerics.solver.matrices import MAX_DENSE, Groups, Nesting
 
 # With fewer per-bin parameters a dense matrix is as fast, and compiles sooner.
 _FEWEST_FOR_ARROW = 64
+# The same for the shared parameters that act in only one panel.
+_FEWEST_FOR_NESTING = 256
 
 
 def ranks(keys: np.ndarray) -> np.ndarray:
@@ -51,4 +53,23 @@ def seated(groups: np.ndarray, panel: np.ndarray, shared: int, columns: np.ndarr
     seat = (panel * each + ranks(panel))[groups] * width + ranks(groups)
     member = np.full((each * (1 if columns is None else len(columns)), width), shared + len(groups))
     member.flat[seat] = shared + np.arange(len(groups))
-    return Groups(member, seat, columns)
+    return Groups(member, seat, columns, None if columns is None else _nested(columns, shared))
+
+
+def _first(is_chosen: np.ndarray) -> np.ndarray:
+    """The places of the chosen ones in each row, padded with the length of a row."""
+    count = -(-max(is_chosen.sum(axis=1).max(), 1) // 8) * 8
+    return np.sort(np.where(is_chosen, np.arange(is_chosen.shape[1]), is_chosen.shape[1]))[:, :count]
+
+
+def _nested(columns: np.ndarray, shared: int) -> Nesting | None:
+    is_own = np.bincount(columns.ravel(), minlength=shared + 1) == 1
+    is_own[shared] = False
+    if not _FEWEST_FOR_NESTING <= is_own.sum() < shared:
+        return None
+    order, size = np.argsort(is_own[:shared], kind="stable"), shared - is_own.sum()
+    own, common = _first(is_own[columns]), _first(~is_own[columns] & (columns < shared))
+    places = np.append(np.argsort(order), shared)[np.pad(columns, ((0, 0), (0, 1)), constant_values=shared)]
+    member, coupled = (np.take_along_axis(places, at, axis=1) for at in (own, common))
+    seat = np.argsort(member, axis=None, kind="stable")[: shared - size]
+    return Nesting(order, Groups(member, seat, np.minimum(coupled, size)), own, common)

@@ -78,6 +78,9 @@ class WorkspaceLikelihood:
             shared = [block.at[at[:, None], at].add(terms.block) for block in shared]
         hessian = local.assemble(shared[0], whole, terms.diagonal)
         convex = local.assemble(shared[1], outer, terms.convex)
+        if correlated is not None:
+            # Correlations may reach from panel to panel.
+            hessian, convex = hessian.bordered(0), convex.bordered(0)
         return Expansion(value, terms.gradient + local.gradient(first), hessian, convex, walls)
 
     def constant(self) -> Array:

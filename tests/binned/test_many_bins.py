@@ -45,6 +45,7 @@ def use_panels(monkeypatch):
     for name, value in (("_LEAST_FOR_PANELS", 0), ("_SCATTER_COST", 0), ("_LEAST_SAVING", -99)):
         monkeypatch.setattr(tiling, name, value)
     monkeypatch.setattr(tiling, "_SPARE_COLUMNS", 0)
+    monkeypatch.setattr(grouping, "_FEWEST_FOR_NESTING", 1)
 
 
 PARTED = two_analyses()
@@ -62,7 +63,7 @@ def test_the_arrow_does_what_the_dense_matrix_does(spec, monkeypatch):
     local, inputs = expansion(*jl.histfactory.load(spec))
     arrow, size = local.hessian, len(local.gradient)
     assert isinstance(arrow, Arrow)
-    assert spec is not PARTED or len(arrow.groups.columns) > 1
+    assert spec is not PARTED or (len(arrow.groups.columns) > 1 and arrow.groups.nesting is not None)
     dense = Dense(np.asarray(jax.jit(jax.hessian(penalised, 1))(*inputs)))
     rng = np.random.default_rng(0)
     free, rhs, unit = rng.random(size) < 0.8, rng.normal(size=(size, 2)), rng.uniform(0.01, 0.02, size)

@@ -100,7 +100,7 @@ def test_a_coupling_that_starts_where_its_rate_is_flat_is_fitted():
 @pytest.mark.slow
 def test_a_limit_is_differentiated_by_any_number_of_a_workspace():
     def limit(v):
-        signal = Sample("signal", v[:2], (Formula("f", ("mu",), lambda mu: v[2] * mu),))
+        signal = Sample("signal", v[:2], (Formula("f", ("mu",), lambda mu: v[2:3] * mu),))
         top = (
             Shift("shape", v[3:5], np.array([47.0, 53.0])),
             Factor("norm", laws.SMOOTH_EXPONENTIAL, v[5], 0.95),

@@ -120,6 +120,17 @@ class Groups(NamedTuple):
     # [P, L]: the shared coordinates that each of P equal runs of groups couples to, or A for none.
     # None if every group couples to all.
     columns: Value = None
+    nesting: "Nesting | None" = None
+
+
+class Nesting(NamedTuple):
+    """Shared coordinates that couple only within one panel. They make the Schur complement an arrow too."""
+
+    order: Array  # the shared coordinates, with those of several panels first
+    groups: Groups  # of that arrow, with one group for each panel
+    # The places among a panel's columns of its group [P, K] and of the other coordinates [P, N], or L for none.
+    own: Array
+    common: Array
 
 
 class Arrow(NamedTuple):
@@ -133,7 +144,8 @@ class Arrow(NamedTuple):
         return len(self.entries[0])
 
     def bordered(self, count: int) -> "Arrow":
-        (shared, mixed, own), (member, seat, columns) = self.entries, self.groups
+        """Any two shared coordinates of the result may be coupled."""
+        (shared, mixed, own), (member, seat, columns, _) = self.entries, self.groups
         mixed = jnp.pad(mixed, ((0, 0), (0, 0), (count, 0))) if columns is None else mixed
         groups = Groups(member + count, seat, None if columns is None else columns + count)
         return Arrow((jnp.pad(shared, (count, 0)), mixed, own), groups)
@@ -145,7 +157,7 @@ class Arrow(NamedTuple):
         is_at = columns[:, :, None] == np.arange(len(shared))
         source, rows = xp.argmax(is_at, axis=1)[:, None], self._in_panels(mixed)
         wide = xp.where(xp.any(is_at, axis=1)[:, None], xp.take_along_axis(rows, source, axis=2), 0.0)
-        return Arrow((shared, wide.reshape(*own.shape[:2], -1), own), self.groups._replace(columns=None))
+        return Arrow((shared, wide.reshape(*own.shape[:2], -1), own), Groups(*self.groups[:2]))
 
     def _in_panels(self, by_seat: Value) -> Value:
         return by_seat.reshape(len(self.groups.columns), -1, by_seat.shape[-1])
@@ -236,10 +248,31 @@ class Arrow(NamedTuple):
             )
         return shared - mixed.reshape(-1, len(shared)).T @ pulled.reshape(-1, len(shared))
 
+    def _solve_complement(self, pulled: Array, rhs: Value) -> Value:
+        if self.groups.nesting is None:
+            return _solve_positive(self.complement(pulled), rhs)
+        (order, groups, own, common), (shared, mixed, _) = self.groups.nesting, self.entries
+        taken, size = self._in_panels(mixed).mT @ self._in_panels(pulled), len(order) - len(groups.seat)
+        panel, columns = np.arange(len(own))[:, None], jnp.asarray(self.groups.columns)
+
+        def part(matrix: Value, *index: Value) -> Value:
+            return jnp.asarray(matrix).at[index].get(mode="fill", fill_value=0.0)
+
+        def block(left: Value, right: Value) -> Value:
+            rows, others = (columns.at[panel, at].get(mode="fill", fill_value=len(order)) for at in (left, right))
+            before = part(shared, rows[:, :, None], others[:, None])
+            return before - part(taken, panel[..., None], left[:, :, None], right[:, None])
+
+        head = part(taken, panel[..., None], common[:, :, None], common[:, None])
+        head = add_blocks(part(shared, order[:size, None], order[:size]), -head, groups.columns)
+        is_empty = (groups.member == len(order))[..., None] & identity(own.shape[1])
+        inner = Arrow((head, block(own, common), jnp.where(is_empty, 1.0, block(own, own))), groups)
+        return jnp.zeros_like(rhs).at[order].set(inner.solve_positive(rhs[order]))
+
     def solve_positive(self, rhs: Array) -> Array:
         (_, mixed, own), (head, rest) = self.entries, self.split(rhs)
         pulled, alone = (jax.vmap(_solve_positive)(own, columns) for columns in (mixed, rest))
-        head = _solve_positive(self.complement(pulled), head - self._to_head(mixed, alone))
+        head = self._solve_complement(pulled, head - self._to_head(mixed, alone))
         return self.join(head, alone - self._to_seats(pulled, head))
 
     def solver(self) -> Callable[[Array], Array]:
