@@ -41,7 +41,11 @@ def higgs_like(channels: int, samples: int) -> dict[str, Any]:
     def systematic(number: int, nominal: np.ndarray) -> dict[str, Any]:
         if number % 2:
             size = 0.03 * rng.normal()
-            return {"name": f"sys_{number}", "type": "normsys", "data": {"hi": 1 + size, "lo": 1 - 0.9 * size}}
+            return {
+                "name": f"sys_{number}",
+                "type": "normsys",
+                "data": {"hi": 1 + size, "lo": 1 - 0.9 * size},
+            }
         tilt = 0.02 * (rng.normal() * x + 0.5 * rng.normal())
         data = {"hi_data": (nominal * (1 + tilt)).tolist(), "lo_data": (nominal * (1 - 0.9 * tilt)).tolist()}
         return {"name": f"sys_{number}", "type": "histosys", "data": data}

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.binned.declarations import Correlation
+from jaxlimits.binned.grid import filled, joined
 from jaxlimits.binned.resolution import Resolved
-from jaxlimits.binned.tabulation import filled, joined
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.numerics import poisson
@@ -44,7 +44,8 @@ class ConstraintTable(NamedTuple):
         return self._replace(**{name: a * ~is_dropped for name, a in scales.items() if a is not None})
 
     def normal_terms(self, x: Value, datum: Value) -> Terms:
-        distance, slope, precision = x - datum, 1.0, self.precision
+        distance, precision = x - datum, self.precision
+        slope: Value = 1.0
         if (is_log := self.is_logarithmic) is not None:
             is_log = is_log & (precision > 0)
             safe = jnp.where(is_log, x, 1.0)

@@ -10,9 +10,9 @@ import jax
 from jaxlimits.binned import limits
 from jaxlimits.binned.channels import Channel
 from jaxlimits.binned.declarations import Correlation, Declaration
+from jaxlimits.binned.grid import joined
 from jaxlimits.binned.model import WorkspaceModel
 from jaxlimits.binned.resolution import Resolved, resolve
-from jaxlimits.binned.tabulation import joined
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.inputs import require_double_precision
 from jaxlimits.likelihood.model import Model, Poi, poi_names

@@ -58,7 +58,9 @@ def factor_jets(yields: Yields, alpha: Value) -> Jet:
     """By entry, or [T, S, L] if the factors fill the grid."""
     if yields.factor_at is not None:
         return _jets(yields.factors, alpha)
-    return reduce(_times, (table.kernel(table.constants, _by_column(yields, alpha)) for table in yields.factors))
+    return reduce(
+        _times, (table.kernel(table.constants, _by_column(yields, alpha)) for table in yields.factors)
+    )
 
 
 def shift_jets(yields: Yields, alpha: Value) -> Jet:
@@ -95,7 +97,8 @@ def over_channel(morphings: Morphings, by_strip: Value) -> Value:
 
 def template(yields: Yields, shifts: Value) -> Template:
     """`shifts` are the values of the `shift_jets`."""
-    nominal, morphings, total = yields.nominal, yields.morphings, 0.0
+    nominal, morphings = yields.nominal, yields.morphings
+    total: Value = 0.0
     if yields.shifts is not None and yields.shifts.row is None:
         total = jnp.sum(shifts, axis=-1)
     elif yields.shifts is not None:

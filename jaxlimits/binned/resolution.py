@@ -1,7 +1,7 @@
 """Complete what a workspace declares of its parameters: their shapes, constraints, starts and bounds."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +79,7 @@ def _relative_errors(made: Resolved, uses: list[_Use]) -> tuple[Value, Value]:
     uses = [use for use in uses if _has_errors(use)]
     if not uses:
         return np.ones(made.size), np.ones(made.size, bool)
-    xp, spans = namespace([(use.sample.nominal, use.modifier.errors) for use in uses]), {}
+    xp, spans = namespace([(use.sample.nominal, use.modifier.errors) for use in uses]), dict[Value, Value]()
     for channel, sample, modifier in uses:
         nominal = sample.nominal if modifier.bin is None else sample.nominal[modifier.bin]
         span = made.first_element.get(channel.name, 0), np.size(nominal)
@@ -143,7 +143,7 @@ def _centre(made: Resolved) -> Value:
 def _default_bounds(made: Resolved, declared: Declaration) -> tuple[Value, Value]:
     """They widen where they are in the way of the start, or of a constraint that has been moved."""
     nominal, lowest, highest = DEFAULTS[declared.role]
-    if made.is_logarithmic:
+    if made.is_logarithmic or made.tau is not None:
         lowest = max(lowest, _LEAST_POSITIVE)
     is_moved = declared.constraint is not None and declared.constraint[0] is not None
     if (declared.init is None and not is_moved) or highest == np.inf:
@@ -231,7 +231,7 @@ def resolve(
         is_plain = declared.role == "systematic" and isinstance(constraint, NormalConstraint) and not own
         is_plain = is_plain and name not in interest and all(v is None for v in (*declared[4:], *constraint))  # type: ignore[misc]
         if is_plain and plain is not None:
-            found[name] = Resolved(**vars(plain) | {"name": name})
+            found[name] = replace(plain, name=name)
             continue
         place = f"{where}, parameter {quoted(name)}"
         if declared.role not in DEFAULTS:

@@ -69,7 +69,8 @@ class Sensitivity:
         self._yields, self._size, slots = yields, len(x), yields.slots
         alpha, (strips, samples, width) = rates.shared_values(yields, x), yields.nominal.shape
         self._extended = len(alpha)
-        self._panels, self._columns = (1, len(alpha)) if yields.columns is None else yields.columns.shape
+        self._panels: int = 1 if yields.columns is None else len(yields.columns)
+        self._columns: int = len(alpha) if yields.columns is None else yields.columns.shape[1]
         self._chain = ChainRule(yields.formulas, x[: yields.shared]) if yields.formulas else None
         factor, vanishes = self._set_factors(alpha)
         moves, self._slopes, self._bends = rates.shift_jets(yields, alpha)
@@ -213,7 +214,8 @@ class Sensitivity:
             ones = jnp.ones((*bent.shape[:2], 1))
             return sloped, self._from_panels(self._in_panels(ones, 2 * log_first * sloped + bent))
         sloped, bent = (
-            _unrolled_sum(take(cells.reshape(-1, cells.shape[-1]), shifts.row) * part, -1) for cells, part in weighted
+            _unrolled_sum(take(cells.reshape(-1, cells.shape[-1]), shifts.row) * part, -1)
+            for cells, part in weighted
         )
         parameter = jnp.concatenate([table.parameter for table in shifts.tables])
         diagonal = summed(2 * take(log_first.ravel(), shifts.cell) * sloped + bent, parameter, self._extended)

@@ -22,7 +22,7 @@ from jaxlimits.numerics.trees import Array, Value
 class Entries:
     """The factors or the shifts of one kernel. Padding has constants of zero."""
 
-    # [n, E] for factors and [n, E, W] for shifts. A small table fills the grid: [n, T, S, L] or [n, T, S, W, L].
+    # [n, E] for factors, [n, E, W] for shifts. A small table fills the grid: [n, T, S, L], [n, T, S, W, L].
     constants: Array
     parameter: Value  # [E]: among the shared parameters and the formulas. None on the grid.
     kernel: Kernel = field(metadata={"static": True})

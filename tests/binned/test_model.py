@@ -58,14 +58,20 @@ def test_each_constraint_scatters_as_it_says():
     # A parameter above its datum is a datum below its parameter.
     for (log, split, a, b, _), sign in zip((np.asarray(d).T for d in draws(keys)), (-1, 1), strict=True):
         assert_allclose([np.median(log), np.log(log).std()], [2, np.log(1.5)], rtol=0.02)
-        assert_allclose([np.mean(sign * split > 0), sign * split.mean()], [0.75, np.sqrt(8 / np.pi)], rtol=0.03)
+        assert_allclose(
+            [np.mean(sign * split > 0), sign * split.mean()], [0.75, np.sqrt(8 / np.pi)], rtol=0.03
+        )
         assert_allclose(np.cov(a, b), [[4, -1.2], [-1.2, 1]], rtol=0.04)
     assert_allclose(row.peaks(data), [[2, 0, 0, 0, 3], [2 * np.log(1.5), 2, 2, 1, np.sqrt(0.3)]])
 
 
 def test_a_model_has_its_roles_and_groups_as_groups():
     groups = constrained().model()[0].parameter_groups
-    assert groups == {"normalisation": ("mu", "log", "events"), "theory": ("log",), "systematic": ("split", "a", "b")}
+    assert groups == {
+        "normalisation": ("mu", "log", "events"),
+        "theory": ("log",),
+        "systematic": ("split", "a", "b"),
+    }
 
 
 def test_a_constraint_that_is_left_out_leaves_no_term():
@@ -135,7 +141,7 @@ def test_the_tables_grow_as_the_modifiers_do():
 
 def test_a_table_above_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr(limits, "MAX_TABLE_SIZE", 1000)
-    with pytest.raises(jl.InputError, match="too large.*limit of 1,000"):
+    with pytest.raises(jl.InputError, match=r"too large.*limit of 1,000"):
         combination(2).model()
 
 
@@ -171,9 +177,13 @@ def test_modifiers_that_do_not_fit_are_refused(modifiers, message):
 
 
 @pytest.mark.parametrize(
-    ("matrix", "message"), [([[1, 1], [1, 1]], "positive definite"), ([[2, 0], [0, 1]], "ones on its diagonal")]
+    ("matrix", "message"),
+    [([[1, 1], [1, 1]], "positive definite"), ([[2, 0], [0, 1]], "ones on its diagonal")],
 )
 def test_a_matrix_that_is_no_correlation_is_refused(matrix, message):
-    channels, declared = [count("SR", 1.0, (1.0, Factor("a"), Factor("b")))], [systematic("a"), systematic("b")]
+    channels, declared = (
+        [count("SR", 1.0, (1.0, Factor("a"), Factor("b")))],
+        [systematic("a"), systematic("b")],
+    )
     with pytest.raises(jl.InputError, match=message):
         workspace_of(channels, declared, correlations=[Correlation(("a", "b"), matrix)]).model()

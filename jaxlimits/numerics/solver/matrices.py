@@ -128,7 +128,7 @@ class Nesting(NamedTuple):
 
     order: Array  # the shared coordinates, with those of several panels first
     groups: Groups  # of that arrow, with one group for each panel
-    # The places among a panel's columns of its group [P, K] and of the other coordinates [P, N], or L for none.
+    # The places among a panel's columns of its group [P, K] and of the others [P, N], or L for none.
     own: Array
     common: Array
 
@@ -259,7 +259,9 @@ class Arrow(NamedTuple):
             return jnp.asarray(matrix).at[index].get(mode="fill", fill_value=0.0)
 
         def block(left: Value, right: Value) -> Value:
-            rows, others = (columns.at[panel, at].get(mode="fill", fill_value=len(order)) for at in (left, right))
+            rows, others = (
+                columns.at[panel, at].get(mode="fill", fill_value=len(order)) for at in (left, right)
+            )
             before = part(shared, rows[:, :, None], others[:, None])
             return before - part(taken, panel[..., None], left[:, :, None], right[:, None])
 
