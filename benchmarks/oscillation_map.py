@@ -1,7 +1,7 @@
 """A Feldman-Cousins map of an oscillation experiment, against a grid search in NumPy.
 
-The experiment is that of Feldman and Cousins, Phys. Rev. D 57, 3873, section V B. The peer takes the best of a
-table of rates for each toy. Its precision is the mean shortfall of t from a much finer table, and what that
+The experiment is that of Feldman and Cousins, Phys. Rev. D 57, 3873, section V B. The peer takes the best of
+a table of rates for each toy. Its precision is the mean shortfall of t from a much finer table, and what that
 does to p. The peer is timed on some points, since all of them cost it the same.
 """
 
@@ -75,7 +75,7 @@ def main() -> None:
         columns, start = table(size), time.perf_counter()
         t = peer(truths, options.toys, columns)
         seconds = (time.perf_counter() - start) * len(p) / len(truths)
-        misses = np.mean(finest - t), np.std(np.mean(t[:, 1:] >= t[:, :1], axis=1) - right)
+        misses = np.mean(finest - t), np.sqrt(np.mean((np.mean(t[:, 1:] >= t[:, :1], axis=1) - right) ** 2))
         print_row(
             f"NumPy, {size}² rates", f"{seconds:.1f}", f"{seconds / again:.2f}", *(f"{m:.4f}" for m in misses)
         )

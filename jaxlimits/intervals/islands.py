@@ -154,11 +154,11 @@ def valleys_of(observed: Curve, bounds: Array, root: Scalar) -> tuple[Minimum, V
         first = appended(blank, np.int32(0), xp.stack([curve.best_value] * 2), np.True_)
         (table, count), (leads, is_exhausted) = scan(one_side, first, (SIDES, bounds))
         is_cut = xp.any(is_exhausted) | (count >= most_pieces())
-        found = Found(np.float64(0), is_cut, table, Failure.of(curve.best))
+        found = Found(np.zeros(()), is_cut, table, Failure.of(curve.best))
         return found, [take(leads, side) for side in range(len(SIDES))]
 
     blank = no_rows(np.full(2, np.nan), TRACED_PIECES)
-    nothing = Found(np.float64(0), np.False_, blank, Failure.of(observed.best))
+    nothing = Found(np.zeros(()), np.array(False), blank, Failure.of(observed.best))
     best, (_, is_cut, table, _), failure = from_the_deepest_fit(observed, survey, nothing, np.True_)
     centre = best.x[observed.poi]
     table = table if len(table) else np.full((1, 2), centre)

@@ -84,7 +84,7 @@ class Walk(NamedTuple):
     def length(self) -> Scalar:
         return self.side * (self.bound - self.curve.best_value)
 
-    def mu(self, distance: Scalar) -> Scalar:
+    def mu(self, distance: Scalar) -> Array:
         return xp.where(distance >= self.length, self.bound, self.curve.best_value + self.side * distance)
 
     def start(self, depth: Scalar) -> Position:

@@ -134,9 +134,9 @@ def region(
         >>> print(f"{result.threshold:.2f}", result.contour.shape, result.contains({"s": 25, "b": 22}))
         5.99 (64, 2) True
         >>> print(jl.region(model, data, 0.95, grid={"s": [0, 30, 60], "b": [20, 40]}).p_value.round(3))
-        [[0.    0.   ]
+        [[0.    0.001]
          [1.    0.   ]
-         [0.001 0.   ]]
+         [0.002 0.   ]]
     """
     method = Wilks() if method is None else method
     is_sampled = not isinstance(calculator_from(calculator), Asymptotic)

@@ -178,7 +178,9 @@ class RegionResult(Result):
                 raise InputError(f"unknown band {quoted(expected)}. {suggestion(expected, Bands._fields)}")
             p, t, others = getattr(self.expected, expected), None, {"p_value_error": None}
         threshold = None if self.threshold is None else tails.chi2_quantile(cl, np.float64(len(self.names)))
-        fields = fields_at(self.axes, p, t, cl, self._limits) | others | {"threshold": threshold}
+        fields: dict[str, Any] = (
+            fields_at(self.axes, p, t, cl, self._limits) | others | {"threshold": threshold}
+        )
         label = self.method if expected is None else f"{self.method}, expected {expected}"
         return dataclasses.replace(
             self, **to_device(fields), p_value=p, t=t, contour=None, at_bound=None, method=label
