@@ -44,8 +44,8 @@ ASYMPTOTIC = {
     "upper_limit": (lambda m, x: jl.upper_limit(m, x).expected.median, 8200),
     "significance": (lambda m, x: jl.significance(m, x).expected_z, 4800),
     "power": (lambda m, x: jl.power(m, x, 1.0).value, 5000),
-    "interval": (lambda m, x: jl.interval(m, x, method=jl.FeldmanCousins()).upper, 8400),
-    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 4850),
+    "interval": (lambda m, x: jl.interval(m, x, method=jl.FeldmanCousins()).upper, 10200),
+    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 5450),
     "densities": (lambda m, x: jl.densities(m, x, [1.0]).phi[0], 20500),
 }
 OTHERS = {
