@@ -132,7 +132,9 @@ def cut(
         arrays[name], is_number = _no_nan(value, name)
         valid &= is_number
     _require_broadcast(**arrays)
-    return jnp.asarray(_cut(*arrays.values(), width, () if hard else None, valid))
+    return jnp.asarray(
+        _cut(arrays["x"], arrays["lower"], arrays["upper"], width, () if hard else None, valid)
+    )
 
 
 @compiled
@@ -283,7 +285,8 @@ def gradient_and_error(limit: Callable[[Any], Any], params: Any) -> tuple[Any, A
         if getattr(result, "_mean_scatter", None) is None:
             raise InputError(
                 "the function must not be jitted, and must return the whole result of jl.upper_limit with "
-                "jl.Toys(...), for a model that depends on params. Other calculators have no noise: use jax.grad."
+                "jl.Toys(...), for a model that depends on params. "
+                "Other calculators have no noise: use jax.grad."
             )
         return jnp.append(result.expected_mean, result._mean_scatter)
 

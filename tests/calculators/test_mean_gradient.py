@@ -26,7 +26,9 @@ def limit(yields, calculator=EXACT, **options):
 def brute_gradient():
     """Over ±10%, which takes in the jumps where two outcomes swap."""
     up, down = (
-        np.array([brute_force.mean_limit(*(YIELDS + step).reshape(2, 2)) for step in sign * np.diag(YIELDS) / 10])
+        np.array(
+            [brute_force.mean_limit(*(YIELDS + step).reshape(2, 2)) for step in sign * np.diag(YIELDS) / 10]
+        )
         for sign in (1, -1)
     )
     return (up - down) / (0.2 * YIELDS)
@@ -34,7 +36,9 @@ def brute_gradient():
 
 def assert_close_to_brute_force(gradient):
     for part in (slice(0, 2), slice(2, 4)):
-        assert np.linalg.norm((gradient - brute_gradient())[part]) < 0.1 * np.linalg.norm(brute_gradient()[part])
+        assert np.linalg.norm((gradient - brute_gradient())[part]) < 0.1 * np.linalg.norm(
+            brute_gradient()[part]
+        )
 
 
 @pytest.mark.slow
@@ -114,5 +118,4 @@ def test_cuts_trained_on_the_exact_mean_do_no_worse_than_those_trained_on_the_fo
         brute_force.mean_limit(*(n * np.diff(d.cdf(edges)) for n, d in SOURCES), reach=24.0, points=3000)
         for edges in (exact, asymptotic, np.array([2.0, 3.0, np.inf]))
     ]
-    print(exact, asymptotic, means)
     assert means[0] <= means[1] < means[2]

@@ -146,7 +146,7 @@ def _limits(
     signals = fits.signals()
     if criterion.is_two_sided:
         # This test has no continuation below the null value.
-        signals = signals._replace(is_linear=np.False_)
+        signals = signals._replace(is_linear=np.array(False))
 
     def probe(mu: Array) -> Sighting:
         found = fits.observed.walk_to(mu)
@@ -186,10 +186,11 @@ def _limits_with_evidence(*inputs: Any) -> tuple[Limits, Report, Evidence | None
 
     Side by side, the heavy tallies would then run at each of its calls, so `vmap` takes its members in turn.
     """
+    inputs = *inputs, ()
     if not is_traced(inputs):
-        return _limits(*inputs, ())
+        return _limits(*inputs)
     leaves, structure = flatten(inputs)
-    return sequential_vmap(lambda *leaves: _searched_limits(*structure.unflatten(leaves), ()))(*leaves)
+    return sequential_vmap(lambda *leaves: _searched_limits(*structure.unflatten(leaves)))(*leaves)
 
 
 @staged

@@ -123,7 +123,9 @@ def _smooth_quantile(limits: Array, chances: Array, order: Array, level: Array) 
 
 
 @compiled
-def _means(source: DataSource, problem: Problem, criterion: Criterion, evidence: Evidence, groups: Array) -> Array:
+def _means(
+    source: DataSource, problem: Problem, criterion: Criterion, evidence: Evidence, groups: Array
+) -> Array:
     """Numbers with the derivatives of the mean and, if there are `groups`, of `Limits.mean_scatter`."""
     weighed, own = _weighed(source, problem, evidence), source.member_rows
     is_member = jnp.isfinite(evidence.limits)
@@ -177,9 +179,7 @@ def _means(source: DataSource, problem: Problem, criterion: Criterion, evidence:
 
 
 def _change(along: Along, values: Array, *inputs: Any) -> Array:
-    only_once = refusing(
-        np.float64(1), "the mean limit of a sum or of toys has no second derivative.", inputs
-    )
+    only_once = refusing(np.ones(()), "the mean limit of a sum or of toys has no second derivative.", inputs)
     # An infinite limit has the derivative zero.
     return jnp.where(jnp.isinf(values[0]), 0.0, only_once * along(_means))
 

@@ -216,7 +216,7 @@ class Draws(DataSource):
             held = order.generator.data(order.generator.key, order.truths[SIGNAL], problem.data)
 
         def chunk(_: None, indices: Array, used: Array) -> tuple[Array, Array]:
-            toys = _draw(order, jnp.minimum(indices + 1, count), np.int64(len(indices)))
+            toys = _draw(order, jnp.minimum(indices + 1, count), np.array(len(indices)))
             at = jnp.where(self.averaged, toys.draws[:, None], truths[:2])
             return relative_densities(problem.likelihood, toys.data, held, at, direction)
 
