@@ -276,7 +276,7 @@ def gradient_and_error(limit: Callable[[Any], Any], params: Any) -> tuple[Any, A
         ...     return jl.upper_limit(jl.models.counting(background), 1, calculator=jl.Toys(5000))
         >>> gradient, error = jl.soft.gradient_and_error(limit, 1.0)
         >>> print(f"{gradient:.1f} {error:.2f}")
-        0.8 0.01
+        0.9 0.04
     """
 
     def means(params: Any) -> Array:

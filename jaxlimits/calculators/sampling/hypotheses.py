@@ -54,8 +54,8 @@ class Hypotheses(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, source: Source, with_best_fit: bool = False) -> "Hypotheses":
         box = signal_box(problem, bounded=False) if source.wants_best_fit or with_best_fit else None
-        terrain, *fits = _observed_fits(problem, box)
-        return cls(problem._replace(terrain=terrain), source.averaged, *fits)
+        fits = _observed_fits(problem, box)
+        return cls(problem._replace(terrain=fits[0]), source.averaged, *fits[1:])
 
     def at(self, mu: Array, found: Minimum | None = None) -> tuple[Array, Failure]:
         """The truths for a test of `mu`. `found` is the fit there, if that has been made."""
