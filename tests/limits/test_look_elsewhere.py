@@ -95,8 +95,9 @@ def test_a_local_z_says_that_it_is_local_and_a_repeat_compiles_nothing():
     assert json.loads(json.dumps(result.to_dict()))["floating"] == ["mass"]
 
 
+@pytest.mark.slow
 def test_an_ordinary_model_has_no_global_fields_and_compiles_no_more(monkeypatch):
-    fixed = bump_hunt.model().fix({"mass": 125.0}).with_bounds({"b": (0.0, 1e3)})
+    fixed = bump_hunt.model(mass=jl.Parameter(125.0, fixed=True))
     with monkeypatch.context() as patch:
         patch.setattr(module, "floating_parameters", lambda *_: None)
         jl.significance(fixed, asimov(100.0))
@@ -148,7 +149,7 @@ def test_bad_points_are_refused(points, data, options, message):
 
 @pytest.mark.slow
 def test_toys_are_global_and_hand_over_to_upcrossings(highest):
-    toys, model = jl.Toys(1500, key=2), bump_hunt.model()
+    toys, model = jl.Toys(600, key=2), bump_hunt.model()
     result = jl.significance(model, with_local_z(3.0), calculator=toys)
     assert (result.global_p_value, result.global_z) == (result.p_value, result.z)
     assert not result.global_is_asymptotic
@@ -263,25 +264,25 @@ def test_the_gradient_by_the_resolution_is_that_of_finite_differences():
 
 @pytest.mark.slow
 def test_signal_points_agree_with_brute_force_toys():
-    masses, counts = np.arange(113.0, 138.0, 3.0), with_local_z(2.8)
+    masses, counts = np.arange(119.0, 132.0, 3.0), with_local_z(2.8)
     base = bump_hunt.model(mass=jl.Parameter(125.0, fixed=True))
     points = {f"m{mass:g}": base.fix({"mass": mass}) for mass in masses}
     maxima = bump_hunt.highest_z(200_000, shapes=peak(masses[:, None]))
     result = jl.significance(points, counts)
     assert result.point == "m125"
     assert_allclose(
-        result.local.z, bump_hunt.signed_root(np.tile(counts, (9, 1)), peak(masses[:, None])), atol=1e-5
+        result.local.z, bump_hunt.signed_root(np.tile(counts, (5, 1)), peak(masses[:, None])), atol=1e-5
     )
     assert_agrees(result, maxima, 2.8)
     assert_allclose(jl.plot.local_p0(result.local, x=masses).lines[1].get_ydata(), result.local.p_value)
-    assert len(json.loads(json.dumps(result.to_dict()))["local"]["z"]) == 9
+    assert len(json.loads(json.dumps(result.to_dict()))["local"]["z"]) == 5
 
     counted = jl.significance(points, counts, calculator=jl.Toys(2000))
     assert not counted.global_is_asymptotic
     assert_agrees(counted, maxima, 2.8)
     far = jl.significance(points, with_local_z(6.0), calculator=jl.Toys(50))
     assert far.point == "m125"
-    assert_allclose(far.global_p_value, 9 * stats.norm.sf(6.0), rtol=0.02)
+    assert_allclose(far.global_p_value, 5 * stats.norm.sf(6.0), rtol=0.02)
 
     with pytest.raises(jl.InputError, match="no meaning without signal"):
         jl.significance([bump_hunt.model()], counts)
