@@ -20,7 +20,8 @@ from jaxlimits.numerics.trees import Array, Value
 # By `Search`, the draws while the function does not look rugged: with constraints, and without any.
 _FIRST_DRAWS = np.array([[0, 1, 1, 10, 24], [0, 0, 4, 0, 4]], np.int32)
 # With so few coordinates a draw costs less than a call of the solver, and there are at least so many.
-# Free factors trade against systematics and each other, so up to three each add as many again.
+# Free factors trade against systematics and each other, so up to three each add as many again, and half
+# the draws put them anywhere within their bounds.
 _FEW_COORDINATES, _CHEAP_DRAWS = 32, 6
 # Once it looks rugged: how many draws in a row must find nothing deeper. At most thrice that are made.
 _PATIENCE = np.array([0, 12, 24, 96, 320], np.int32)
@@ -51,8 +52,11 @@ def _drawn(terrain: Terrain, box: Box, best: Minimum, probe: Array, number: Arra
     # A factor at zero hides whatever it multiplies.
     kept = jnp.where(best.pinned & (np.arange(len(centre)) != probe), centre, best.x)
     x = jnp.where(width > 0, centre + width * pull, kept + (width == 0) * best.units * pull)
+    anywhere = box.lower + jnp.asarray(_SHARES)[place] * (box.upper - box.lower)
+    if len(centre) <= _FEW_COORDINATES:
+        is_factor = (width < 0) & jnp.isfinite(anywhere) & (np.arange(len(centre)) != probe)
+        x = jnp.where(is_factor & (draw % 4 > 1), anywhere, x)
     if terrain.probed is not None:
-        anywhere = box.lower + jnp.asarray(_SHARES)[place] * (box.upper - box.lower)
         x = jnp.where(terrain.probed & (draw % 2 == 0), anywhere, x)
     x = jnp.where(number < 0, jnp.where(width < 0, best.x, 2 * centre - best.x), x)
     inner = [bound + _CLEARANCE * (centre - bound) for bound in box]
@@ -137,12 +141,11 @@ class Exploration(NamedTuple):
         renews = is_new & ~self.pending.any() & (apart.sum() > 1)
         exchanges = self.exchanges + is_exchange
         pending = jnp.where(renews, apart, self.pending & ~(self._exchanged & is_exchange))
+        patient = jnp.minimum(last_gain, 2 * self.patience) + self.patience
         is_second = is_distinct & (loser_value < self.rival_value)
         return Exploration(
             number=number,
-            budget=jnp.where(
-                counts & is_rugged, jnp.minimum(last_gain, 2 * self.patience) + self.patience, self.budget
-            ),
+            budget=jnp.where(counts & is_rugged, jnp.maximum(patient, self.budget), self.budget),
             patience=self.patience,
             last_gain=last_gain,
             is_rugged=is_rugged,
