@@ -1,0 +1,119 @@
+"""The operators and named functions that a formula in a file may use."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy import special
+
+from jaxlimits.numerics.trees import Value
+
+
+class Operation(NamedTuple):
+    spelling: str  # in ROOT's syntax, with {} for each operand
+    function: Callable[..., Value]
+
+    @property
+    def operands(self) -> int:
+        return self.spelling.count("{}")
+
+
+def _power(base: Value, exponent: Value) -> Value:
+    # A whole exponent keeps all derivatives finite at a base of zero or below.
+    is_whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64
+    return jnp.power(jnp.asarray(base, float), int(exponent) if is_whole else exponent)
+
+
+def _truth(test: Callable[..., Value]) -> Callable[..., Value]:
+    return lambda *operands: jnp.where(test(*operands), 1.0, 0.0)
+
+
+def _gauss(x: Value, mean: Value, sigma: Value) -> Value:
+    return jnp.exp(-0.5 * jnp.divide(x - mean, sigma) ** 2)
+
+
+_COMPARISONS = {
+    "<": jnp.less,
+    "<=": jnp.less_equal,
+    ">": jnp.greater,
+    ">=": jnp.greater_equal,
+    "==": jnp.equal,
+    "!=": jnp.not_equal,
+    "&&": jnp.logical_and,
+    "||": jnp.logical_or,
+}
+_ARITHMETIC = {"+": jnp.add, "-": jnp.subtract, "*": jnp.multiply, "/": jnp.divide}
+_OF_ONE = {
+    "abs": jnp.abs,
+    "sqrt": jnp.sqrt,
+    "exp": jnp.exp,
+    "log": jnp.log,
+    "log2": jnp.log2,
+    "log10": jnp.log10,
+    "sin": jnp.sin,
+    "cos": jnp.cos,
+    "tan": jnp.tan,
+    "asin": jnp.arcsin,
+    "acos": jnp.arccos,
+    "atan": jnp.arctan,
+    "sinh": jnp.sinh,
+    "cosh": jnp.cosh,
+    "tanh": jnp.tanh,
+    "asinh": jnp.arcsinh,
+    "acosh": jnp.arccosh,
+    "atanh": jnp.arctanh,
+    "floor": jnp.floor,
+    "ceil": jnp.ceil,
+    "erf": special.erf,
+    "erfc": special.erfc,
+    "tgamma": special.gamma,
+    "lgamma": special.gammaln,
+    "sq": jnp.square,
+}
+_OF_TWO = {"pow": _power, "min": jnp.minimum, "max": jnp.maximum, "atan2": jnp.arctan2}
+
+FUNCTIONS = {
+    **{name: Operation(name + "({})", function) for name, function in _OF_ONE.items()},
+    **{name: Operation(name + "({},{})", function) for name, function in _OF_TWO.items()},
+    "gauss": Operation("TMath::Gaus({},{},{})", _gauss),
+}
+OPERATIONS = {
+    **FUNCTIONS,
+    **{sign: Operation("({}" + sign + "{})", function) for sign, function in _ARITHMETIC.items()},
+    **{sign: Operation("({}" + sign + "{})", _truth(test)) for sign, test in _COMPARISONS.items()},
+    "negative": Operation("(-{})", jnp.negative),
+    "!": Operation("(!{})", _truth(jnp.logical_not)),
+    "?": Operation("({}?{}:{})", lambda test, then, otherwise: jnp.where(test != 0, then, otherwise)),
+}
+
+_TMATH = "Abs Sqrt Exp Log Log2 Log10 Sin Cos Tan ASin ACos ATan ATan2 SinH CosH TanH ASinH ACosH ATanH"
+_OF_C = [name for name in (*_OF_ONE, *_OF_TWO) if name != "sq"]
+# Each way to write a function, with its key in `OPERATIONS`.
+SPELLINGS = {
+    **{name: name for name in (*_OF_ONE, *_OF_TWO)},
+    **{f"std::{name}": name for name in _OF_C},
+    **{f"TMath::{name}": name.lower() for name in f"{_TMATH} Floor Ceil Erf Erfc Sq Min Max".split()},
+    **{"fabs": "abs", "std::fabs": "abs", "fmin": "min", "fmax": "max", "ln": "log"},
+    **{"TMath::Power": "pow", "TMath::Gamma": "tgamma", "TMath::LnGamma": "lgamma", "TMath::Gaus": "gauss"},
+    **{"ROOT::Math::erf": "erf", "ROOT::Math::erfc": "erfc"},
+}
+# A parameter of one of these names hides it.
+CONSTANTS = {
+    **{
+        "pi": math.pi,
+        "PI": math.pi,
+        "e": math.e,
+        "EULER": math.e,
+        "sqrt2": math.sqrt(2),
+        "ln10": math.log(10),
+    },
+    **{"true": 1.0, "false": 0.0, "TRUE": 1.0, "FALSE": 0.0},
+}
+CONSTANT_CALLS = {
+    "TMath::Pi": math.pi,
+    "TMath::TwoPi": 2 * math.pi,
+    "TMath::E": math.e,
+    "TMath::Sqrt2": math.sqrt(2),
+    "TMath::Ln10": math.log(10),
+}
