@@ -95,14 +95,19 @@ def over_channel(morphings: Morphings, by_strip: Value) -> Value:
     return take(summed(by_strip, morphings.channel, len(by_strip)), morphings.channel)
 
 
-def template(yields: Yields, shifts: Value) -> Template:
-    """`shifts` are the values of the `shift_jets`."""
+def total_shift(yields: Yields, shifts: Value) -> Value:
+    """[T, S, W], from the values of the `shift_jets`."""
+    if yields.shifts is None:
+        return 0.0
+    if yields.shifts.row is None:
+        return jnp.sum(shifts, axis=-1)
+    shape = yields.nominal.shape
+    return summed(shifts, yields.shifts.row, shape[0] * shape[1]).reshape(shape)
+
+
+def template(yields: Yields, total: Value) -> Template:
+    """From the `total_shift`."""
     nominal, morphings = yields.nominal, yields.morphings
-    total: Value = 0.0
-    if yields.shifts is not None and yields.shifts.row is None:
-        total = jnp.sum(shifts, axis=-1)
-    elif yields.shifts is not None:
-        total = summed(shifts, yields.shifts.row, nominal.size // nominal.shape[2]).reshape(nominal.shape)
     if morphings is None:
         return Template(nominal + total)
     is_logarithmic = morphings.is_logarithmic
@@ -132,9 +137,14 @@ def pooled_parameter(slots: Slots, own: Value) -> Value:
 
 def sample_yields(yields: Yields, x: Value) -> Value:
     """[T, S, W]. A pooled shift is shared out in proportion to the variances."""
-    alpha, slots = shared_values(yields, x), yields.slots
+    alpha = shared_values(yields, x)
     factor = product(yields, factor_jets(yields, alpha)[0]) if yields.factors else 1.0
-    shape = template(yields, shift_jets(yields, alpha)[0])
+    return modified(yields, x, factor, total_shift(yields, shift_jets(yields, alpha)[0]))
+
+
+def modified(yields: Yields, x: Value, factor: Value, shift: Value) -> Value:
+    """`sample_yields`, from the `product` of the factors and the `total_shift`."""
+    shape, slots = template(yields, shift), yields.slots
     body = shape.value if yields.morphings is None else shape.norm * shape.value
     if slots is None:
         return factor * body
@@ -157,6 +167,10 @@ def to_strips(yields: Yields, by_bin: Value) -> Value:
     return take(jnp.append(by_bin, 0.0), yields.bin_at)
 
 
-def rates(yields: Yields, x: Value) -> Array:
-    total = to_bins(yields, jnp.sum(sample_yields(yields, x), axis=1))
+def stacked(yields: Yields, by_sample: Value) -> Array:
+    total = to_bins(yields, jnp.sum(by_sample, axis=1))
     return total if yields.floor is None else floored(total, *yields.floor)[0]
+
+
+def rates(yields: Yields, x: Value) -> Array:
+    return stacked(yields, sample_yields(yields, x))

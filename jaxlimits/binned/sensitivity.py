@@ -74,7 +74,7 @@ class Sensitivity:
         self._chain = ChainRule(yields.formulas, x[: yields.shared]) if yields.formulas else None
         factor, vanishes = self._set_factors(alpha)
         moves, self._slopes, self._bends = rates.shift_jets(yields, alpha)
-        self._template = shape = rates.template(yields, moves)
+        self._template = shape = rates.template(yields, rates.total_shift(yields, moves))
         body = shape.norm * shape.value
 
         # Along the third axis: each yield, and then its derivative by the parameter of each slot.
