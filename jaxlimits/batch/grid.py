@@ -1,7 +1,5 @@
 """The results of a scan, and their ways out into other tools."""
 
-import csv
-import io
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +17,7 @@ from jaxlimits.files.text import FilePath
 from jaxlimits.likelihood.failure import warn
 from jaxlimits.planning import p_to_z
 from jaxlimits.results.display import Row, html_table, table
+from jaxlimits.results.exports import csv_text
 from jaxlimits.results.result import Bands
 
 _Five = msgspec.Meta(min_length=5, max_length=5)
@@ -90,12 +89,6 @@ def _warnings(point: Record) -> list[str]:
     return list(
         dict.fromkeys(w for key in ("limit", "hypotest") if point[key] for w in point[key]["warnings"])
     )
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    is_risky = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in tuple("\t\r"))
-    return f"'{cell}" if is_risky else "" if cell != cell else cell
 
 
 @dataclass(frozen=True, repr=False)
@@ -193,10 +186,9 @@ class ScanResult:
             path: The file to write.
             overwrite: Whether a file that exists may be replaced.
         """
-        columns, text = self.table() | {"format_version": np.ones(len(self.points), int)}, io.StringIO()
+        columns = self.table() | {"format_version": np.ones(len(self.points), int)}
         rows = [list(columns), *zip(*(column.tolist() for column in columns.values()), strict=True)]
-        csv.writer(text).writerows(map(_as_text, row) for row in rows)
-        storage.write_text(path, text.getvalue(), overwrite)
+        storage.write_text(path, csv_text(rows), overwrite)
 
     def _plane(self, axes: Any, where: dict[str, Any] | None) -> tuple[list[str], np.ndarray, np.ndarray]:
         """The labels that vary, which points are kept, and their coordinates."""

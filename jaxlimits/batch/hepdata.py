@@ -1,18 +1,13 @@
 """A scan as a HEPData submission."""
 
-import math
 import re
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxlimits.batch import storage
 from jaxlimits.batch.storage import Record
-from jaxlimits.errors import InputError
-from jaxlimits.files.text import read_plain_text
 from jaxlimits.results.display import percent
+from jaxlimits.results.hepdata import Table, write_submission
 from jaxlimits.results.result import BAND_LABELS, Bands
 
 _TITLES = {"observed": "observed"} | {
@@ -20,13 +15,6 @@ _TITLES = {"observed": "observed"} | {
 }
 
 _CONTOUR_NAME = re.compile(rf"Contour ({'|'.join(_TITLES)}) [0-9]+")
-
-
-class Table(NamedTuple):
-    name: str
-    description: str
-    independent: dict[str, Iterable[Any]]
-    dependent: dict[str, Iterable[Any]]
 
 
 def level_of(settings: Record) -> str:
@@ -74,58 +62,5 @@ def contour_tables(axes: list[str], lines: dict[str, list[np.ndarray]], settings
     ]
 
 
-def _variables(columns: dict[str, Iterable[Any]]) -> list[Record]:
-    def cell(value: Any) -> Any:
-        value = value.item() if isinstance(value, np.generic) else value
-        return "-" if isinstance(value, float) and not math.isfinite(value) else value
-
-    return [
-        {"header": {"name": name}, "values": [{"value": cell(value)} for value in column]}
-        for name, column in columns.items()
-    ]
-
-
-def _file_of(table_name: str) -> str:
-    return f"{table_name.lower().replace(' ', '_')}.yaml"
-
-
-def _earlier_contours(submission: Path) -> set[str]:
-    """The files that an earlier export lists as its contours. Any other file may be the user's."""
-    import yaml
-
-    try:
-        text = read_plain_text(submission, "", 16 << 20) if submission.is_file() else ""
-        entries = [entry for entry in yaml.load_all(text, yaml.BaseLoader) if isinstance(entry, dict)]
-    except (InputError, yaml.YAMLError, RecursionError):
-        return set()
-    return {
-        _file_of(name)
-        for entry in entries
-        if isinstance(name := entry.get("name"), str)
-        and _CONTOUR_NAME.fullmatch(name)
-        and entry.get("data_file") == _file_of(name)
-    }
-
-
 def write(folder: Any, tables: list[Table], overwrite: bool) -> None:
-    import yaml
-
-    folder = storage.as_path(folder)
-    with storage.writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        if not overwrite and any(folder.iterdir()):
-            raise FileExistsError
-        # HEPData rejects a folder with a file that its submission does not list.
-        for file in _earlier_contours(folder / "submission.yaml") - {_file_of(t.name) for t in tables}:
-            (folder / file).unlink(missing_ok=True)
-    documents: list[Record] = [{"comment": "Made with jaxlimits; format version 1."}]
-    for name, description, independent, dependent in tables:
-        file = _file_of(name)
-        content = {
-            "independent_variables": _variables(independent),
-            "dependent_variables": _variables(dependent),
-        }
-        storage.write_text(folder / file, yaml.safe_dump(content, sort_keys=False), overwrite)
-        keywords = [{"name": "phrases", "values": ["Limits"]}]
-        documents.append({"name": name, "description": description, "keywords": keywords, "data_file": file})
-    storage.write_text(folder / "submission.yaml", yaml.safe_dump_all(documents, sort_keys=False), overwrite)
+    write_submission(folder, tables, overwrite, _CONTOUR_NAME)

@@ -5,8 +5,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -14,7 +13,9 @@ import msgspec
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.files import json_text
-from jaxlimits.files.text import describe, is_path
+from jaxlimits.files.text import describe
+from jaxlimits.files.writing import as_path, writing
+from jaxlimits.files.writing import write_text as write_text
 
 Record = dict[str, Any]
 MAX_BYTES = 4 << 30
@@ -87,23 +88,6 @@ def read(path: Any, kind: Format) -> list[Record]:
     if not records:
         raise InputError(f"{label}: holds no results.")
     return records
-
-
-def as_path(path: Any) -> Path:
-    if not is_path(path):
-        raise InputError(f"a file must be given by its path, not as {quoted(path)}.")
-    return Path(path).expanduser()
-
-
-@contextmanager
-def writing(path: Any) -> Iterator[None]:
-    """Puts the errors of the system in plain words."""
-    try:
-        yield
-    except FileExistsError:
-        raise InputError(f"{describe(path, '')}: exists already, and is left as it is.") from None
-    except OSError as error:
-        raise InputError(f"{describe(path, '')}: cannot be written: {error.strerror}.") from None
 
 
 def _lock(stream: BinaryIO, label: str) -> None:
@@ -194,8 +178,3 @@ def _write(stream: BinaryIO, content: bytes) -> int:
 def write_new(path: Any, records: list[Record]) -> None:
     with writing(path), as_path(path).open("xb") as stream:
         stream.writelines(map(_line, records))
-
-
-def write_text(path: Any, text: str, overwrite: bool) -> None:
-    with writing(path), as_path(path).open("wb" if overwrite else "xb") as stream:
-        stream.write(text.encode(errors="backslashreplace"))
