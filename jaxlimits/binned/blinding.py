@@ -65,7 +65,8 @@ def _fitted(description: Description, names: list[str], model: Model, x: Array, 
     return xp.concatenate([x, *(xp.asarray(value).ravel() for value in best)])[source]
 
 
-def blinded(description: Description, unblind: Any, inject: Any) -> Description:
+def blinded(description: Description, unblind: Any, inject: Any, *, marks: bool = True) -> Description:
+    """Without `marks`, the expected counts pass for data."""
     names = open_channels(description, unblind)
     if len(names) == len(description.channels):
         raise InputError("every channel is left open, so there is nothing to blind.")
@@ -82,5 +83,6 @@ def blinded(description: Description, unblind: Any, inject: Any) -> Description:
     rates, channels = counts_at(bind(model, data, needs_poi=0)[0].likelihood, x)[1], []
     for channel in description.channels:
         own, rates = namespace(rates).maximum(rates[: channel.bins], 0.0), rates[channel.bins :]
-        channels.append(channel if channel.name in names else replace(channel, observed=own))
+        is_open = channel.name in names
+        channels.append(channel if is_open else replace(channel, observed=own, is_blinded=marks))
     return changed(description, channels=tuple(channels))

@@ -123,6 +123,7 @@ class Channel:
     # One array for each axis of the histogram, whose bins are flattened in C order. Empty if unknown.
     edges: tuple[Array, ...] = ()
     floor: Floor | None = None  # of each bin's rate
+    is_blinded: bool = False  # `observed` holds expected counts
 
     @property
     def bins(self) -> int:

@@ -124,7 +124,9 @@ def with_observed(description: Description, observed: Any) -> Description:
         }
     given = by_channel_name(observed, names)
     channels = (
-        replace(c, observed=observed_counts(given[c.name], c.bins, c.edges, c.name)) if c.name in given else c
+        replace(c, observed=observed_counts(given[c.name], c.bins, c.edges, c.name), is_blinded=False)
+        if c.name in given
+        else c
         for c in description.channels
     )
     return changed(description, channels=tuple(channels))

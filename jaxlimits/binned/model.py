@@ -14,7 +14,7 @@ from jaxlimits.binned.channels import Channel
 from jaxlimits.binned.constraints import ConstraintTable, by_coordinate, tabulate_constraints
 from jaxlimits.binned.declarations import Correlation
 from jaxlimits.binned.likelihood import WorkspaceLikelihood, observation_of
-from jaxlimits.binned.rates import rates
+from jaxlimits.binned.rates import rates, sample_yields, to_bins
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.binned.tables import Yields
 from jaxlimits.binned.tabulation import lay_out, tabulate
@@ -24,6 +24,7 @@ from jaxlimits.likelihood.constraints import Constraints
 from jaxlimits.likelihood.distributions import poisson_terms
 from jaxlimits.likelihood.inputs import require_counts
 from jaxlimits.likelihood.model import Capabilities, Model, Poi, is_of_interest
+from jaxlimits.likelihood.outlines import ChannelOutline
 from jaxlimits.likelihood.parameter import Layout, Roles
 from jaxlimits.likelihood.problem import Binding, given
 from jaxlimits.likelihood.stacked_priors import Priors
@@ -90,6 +91,11 @@ def _barren(yields: Yields) -> Array:
     return ~is_filled if yields.floor is None else ~is_filled & ~(yields.floor[0] > 0)
 
 
+def _outline_of(channel: Channel) -> ChannelOutline:
+    names, parameters = zip(*((sample.name, sample.parameters) for sample in channel.samples), strict=True)
+    return ChannelOutline(channel.name, channel.bins, names, parameters, channel.edges, channel.is_blinded)
+
+
 class WorkspaceModel(Model):
     _null_follows_bounds = False
 
@@ -117,6 +123,7 @@ class WorkspaceModel(Model):
             correlated=tuple(frozenset(parameters.keys() & c.parameters) for c in correlations),
             layout=layout,
         )
+        self._channels = tuple(map(_outline_of, channels))
         self.parameter_layout, self.parameter_priors = layout, Priors.of({})
         self._poi, self._subclassed, self.parameter_firm_bounds = poi or None, {}, Box(*firm)
         lower, upper = role_edits.overruled(Box(lower, upper), Box(*firm), is_of_interest(self))
@@ -193,6 +200,10 @@ class WorkspaceModel(Model):
         x, content = self._pack(params), self._content
         auxiliary = content.constraints.means(x)[self._outline.coordinates]
         return {"counts": _rates(content.likelihood.yields, x), "auxiliary": auxiliary}
+
+    def sample_yields(self, params: Any) -> jax.Array:
+        yields = self._content.likelihood.yields
+        return jax.vmap(partial(to_bins, yields), 1)(sample_yields(yields, self._pack(params)))
 
     def sample(self, key: jax.Array, params: Any) -> dict[str, jax.Array]:
         means, row = self.expected(params), self._constraint_row()

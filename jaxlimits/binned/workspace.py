@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
-from jaxlimits.binned import blinding, building, editing, luminosity, pruning, renaming
+from jaxlimits.binned import blinding, building, editing, luminosity, pruning, renaming, splitting
 from jaxlimits.binned.description import Description
 from jaxlimits.errors import printable
 from jaxlimits.files.text import FilePath
@@ -83,9 +83,9 @@ class Workspace(Description):
         )
         made = building.build(samples, observed, signal, poi, effects)
         # Only these can make the expected background differ from the sum of its histograms.
-        self._take(
-            blinding.blinded(made, None, None) if observed is None and (formulas or parameters) else made
-        )
+        if observed is None and (formulas or parameters):
+            made = blinding.blinded(made, None, None, marks=False)
+        self._take(made)
 
     def _take(self, description: Description) -> None:
         own = {field.name: getattr(description, field.name) for field in dataclasses.fields(Description)}
@@ -224,6 +224,25 @@ class Workspace(Description):
         """
         return self._edited(editing.with_fixed(self, (*parameters, values)))
 
+    def split_poi(self, groups: Names | Mapping[str, Names] | None = None) -> Self:
+        """The workspace with a parameter of interest for each channel or group, as `jl.compatibility` needs.
+
+        Each is named after the old one and its group. It may go below zero if the old one ended there.
+
+        Args:
+            groups: For each name, its channels or wildcards; or names or wildcards that are one group each.
+                Other channels keep the old parameter. By default each channel that has a signal is a group.
+
+        Returns:
+            A new workspace.
+
+        Example:
+            >>> samples = {"ee": {"signal": [3.0], "top": [9.0]}, "mm": {"signal": [4.0], "top": [8.0]}}
+            >>> jl.Workspace(samples).split_poi().poi
+            ('mu_ee', 'mu_mm')
+        """
+        return self._edited(splitting.with_split_poi(self, groups))
+
     def scale_luminosity(self, factor: Any, *, errors: Any = "constant") -> Self:
         """The workspace with all yields and all observed counts multiplied by `factor`.
 
@@ -317,7 +336,8 @@ class Workspace(Description):
 
         yields: list[Row] = [("channel", "bins", "sample", "events")]
         for channel in self.channels:
-            yields.append((channel.name, str(channel.bins), "(observed)", total(channel.observed)))
+            events = "blinded" if channel.is_blinded else total(channel.observed)
+            yields.append((channel.name, str(channel.bins), "(observed)", events))
             yields += [("", "", sample.name, total(sample.nominal)) for sample in channel.samples]
         listed: list[Row] = [("parameter", "role and groups", "shared by" if self.shared else "")]
         for name, declared in sorted(self.used_parameters.items()):

@@ -1,6 +1,6 @@
 """The fit that all checks start from, and what the constraints alone say about its parameters."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,8 +87,9 @@ def constrained_coordinates(model: Model) -> np.ndarray:
     return model.parameter_layout.mask(model.parameter_layout.coordinates(names))
 
 
-def prefit(model: Model, fitted: Fitted) -> Prefit:
-    layout, x, peaks, unstated = model.parameter_layout, fitted.x, [], []
+def prefit(model: Model, x: Array, data: Any) -> Prefit:
+    """An asymmetric prior has the width of the side that `x` is on."""
+    layout, peaks, unstated = model.parameter_layout, [], []
     for name, prior in model.parameter_priors.by_name().items():
         at = layout.places[name]
         if has_density_of(Normal, prior) or has_density_of(MultivariateNormal, prior):
@@ -102,7 +103,7 @@ def prefit(model: Model, fitted: Fitted) -> Prefit:
             unstated.append(name)
     # Of a shared constraint, the first counts.
     for row in model.auxiliary_constraints()[::-1]:
-        peaks.append((layout.coordinates(row.names), *row.peaks(fitted.problem.data)))
+        peaks.append((layout.coordinates(row.names), *row.peaks(data)))
     found, source = Prefit(*np.full((2, layout.size), np.nan)), np.arange(layout.size)
     if unstated:
         found = _peak(stage(log_priors, model, x)[0], x, layout.mask(layout.coordinates(unstated)))
@@ -112,6 +113,15 @@ def prefit(model: Model, fitted: Fitted) -> Prefit:
         for column, value in zip(columns, values, strict=True):
             column.append(namespace(value).broadcast_to(value, at.shape).ravel())
     return Prefit(*(namespace(column).concatenate(column)[source] for column in columns))
+
+
+def pulls_at(model: Model, x: Array, errors: Array, before: Prefit) -> tuple[Array, Array]:
+    """(θ̂ − θ₀)/Δθ, and the error over Δθ."""
+    shift = x - before.centre
+    if (in_log := model.parameter_priors.logarithmic(model.parameter_layout)).any():
+        ratio = xp.where(in_log, x, 1.0) / xp.where(in_log, before.centre, 1.0)
+        shift = xp.where(in_log, x * xp.log(ratio), shift)
+    return shift / before.width, errors / before.width
 
 
 def labels_of(model: Model, coordinates: np.ndarray) -> tuple[str, ...]:

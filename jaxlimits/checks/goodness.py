@@ -129,7 +129,7 @@ def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
     if any(map(is_events, jax.tree.leaves(data, is_events))):
         raise InputError(f"{_NOT_SUPPORTED} Bin the events.")
     fitted = Fitted.of(model, problem)
-    x, layout, centre = fitted.x, model.parameter_layout, prefit(model, fitted).centre
+    x, layout, centre = fitted.x, model.parameter_layout, prefit(model, fitted.x, data).centre
     has_peak = ~xp.isnan(centre) & layout.mask(layout.coordinates(model.parameter_priors.names))
     # As for a constraint, the prior of a fixed parameter has no say.
     has_peak &= problem.box.lower < problem.box.upper

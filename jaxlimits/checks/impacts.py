@@ -149,7 +149,7 @@ def impacts(model: Model, data: Any, *, on: str = "best_fit", cl: Any = 0.95) ->
     result = ImpactResult(
         value=value,
         impact=response[chosen] / errors,
-        prefit_impact=response[chosen] / errors**2 * prefit(model, fitted).width[chosen],
+        prefit_impact=response[chosen] / errors**2 * prefit(model, fitted.x, problem.data).width[chosen],
         names=labels_of(model, chosen),
         on=on,
         parameter=names.layout.label(int(problem.poi)),

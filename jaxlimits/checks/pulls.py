@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.checks.fitted import Fitted, constrained_coordinates, labels_of, prefit
+from jaxlimits.checks.estimates import estimate
+from jaxlimits.checks.fitted import constrained_coordinates, labels_of, prefit, pulls_at
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.binding import bind, free_coordinates
 from jaxlimits.likelihood.failure import conclude
+from jaxlimits.likelihood.fitting import FitResult
 from jaxlimits.likelihood.model import Model
-from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Array
 from jaxlimits.results.display import Row, columns
 from jaxlimits.results.result import Result, result_class, static
@@ -36,12 +37,14 @@ class PullResult(Result):
         )
 
 
-def pulls(model: Model, data: Any) -> PullResult:
+def pulls(model: Model, data: Any, *, fit: FitResult | None = None) -> PullResult:
     """How far the fit moves and narrows each free parameter that has a prior or a constraint.
 
     Args:
         model: A model with priors, or a workspace.
         data: The observed data.
+        fit: A result of `jl.fit`, such as one without signal, or of the control regions alone. By default
+            the best fit.
 
     Returns:
         A `PullResult`.
@@ -58,17 +61,15 @@ def pulls(model: Model, data: Any) -> PullResult:
         raise InputError(
             "no parameter has a pull. Give the constrained ones a prior, as in jl.Parameter(prior=...)."
         )
-    fitted = Fitted.of(model, problem)
-    (centre, width), (covariance, warning_codes) = prefit(model, fitted), fitted.covariance()
-    shift = fitted.x - centre
-    if (in_log := model.parameter_priors.logarithmic(model.parameter_layout)).any():
-        ratio = xp.where(in_log, fitted.x, 1.0) / xp.where(in_log, centre, 1.0)
-        shift = xp.where(in_log, fitted.x * xp.log(ratio), shift)
+    found = estimate(model, problem, fit)
+    if not len(chosen := chosen[found.is_fitted[chosen]]):
+        raise InputError("the fit has none of the constrained parameters of the model, so there is no pull.")
+    pull, constraint = pulls_at(model, found.x, found.errors, prefit(model, found.x, problem.data))
     result = PullResult(
-        pull=(shift / width)[chosen],
-        constraint=(covariance.errors / width)[chosen],
+        pull=pull[chosen],
+        constraint=constraint[chosen],
         names=labels_of(model, chosen),
-        status=fitted.found.status,
-        _warning_codes=warning_codes,
+        status=found.failure.status,
+        _warning_codes=found.warning_codes,
     )
-    return conclude(result, fitted.failure, problem._replace(poi=np.int32(-1)), names)
+    return conclude(result, found.failure, problem._replace(poi=np.int32(-1)), names)

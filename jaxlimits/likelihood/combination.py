@@ -68,6 +68,11 @@ class Combination(Model):
         self._origin = {
             (key, *at): found for key, part in keyed(parts) for at, found in origins(part).items()
         }
+        self._channels = tuple(
+            channel._replace(path=(key, *channel.path))
+            for key, part in keyed(parts)
+            for channel in part.channel_outlines()
+        )
         members = list(_members(self._content))
         self._repeated = tuple(_repeated_constraints(members))
         repeated = zip((path for path, _ in members), self._repeated, strict=True)

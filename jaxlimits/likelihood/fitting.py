@@ -47,6 +47,7 @@ class FitResult(Result):
     at_bound: Array
     names: tuple[str, ...] = static()
     _layout: Layout = static()
+    _channels: tuple[str, ...] = static(default=())
     _title = "Maximum-likelihood fit"
 
     @property
@@ -151,6 +152,7 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
         at_bound=((box.lower < box.upper) & ((found.x <= box.lower) | (found.x >= box.upper)))[order],
         names=layout.labels,
         _layout=layout,
+        _channels=tuple(channel.name for channel in model.channel_outlines()),
         status=found.status,
         _warning_codes=warning_if(xp.any(covariance.undetermined), WarningCode.UNDETERMINED),
     )

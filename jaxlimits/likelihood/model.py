@@ -11,6 +11,7 @@ import numpy as np
 from jaxlimits.errors import InputError, printable, quoted
 from jaxlimits.likelihood import inputs, role_edits
 from jaxlimits.likelihood.constraints import Constraints, DataPath
+from jaxlimits.likelihood.outlines import ChannelOutline
 from jaxlimits.likelihood.parameter import Layout, Parameter, Roles
 from jaxlimits.likelihood.problem import Binding
 from jaxlimits.likelihood.recording import recorded_rates
@@ -82,6 +83,8 @@ class Model(Pytree):
     _null_follows_bounds: Any = True
     # What the model was made from, for a combination to merge. It is left out of the pytree.
     _origin: Any = None
+    # Left out too, so that models whose samples differ only in their names are alike to `jit` and `vmap`.
+    _channels: tuple[ChannelOutline, ...] = ()
 
     def __init__(
         self,
@@ -132,10 +135,11 @@ class Model(Pytree):
             self.poi_coordinates()
 
     def tree_flatten(self) -> Any:
-        if self._origin is None:
+        if not (left_out := vars(self).keys() & {"_origin", "_channels"}):
             return super().tree_flatten()
         other = copy.copy(self)
-        del other._origin
+        for name in left_out:
+            delattr(other, name)
         return other.tree_flatten()
 
     @property
@@ -445,6 +449,14 @@ class Model(Pytree):
     def fitted_summands(self) -> list[tuple[DataPath, "Model"]]:
         """The same sum as a fit evaluates it, in which several summands may be merged into one."""
         return self.summands()
+
+    def channel_outlines(self) -> tuple[ChannelOutline, ...]:
+        """The channels of all summands that have `sample_yields`."""
+        return self._channels
+
+    def sample_yields(self, params: Any) -> Array | None:
+        """[samples, bins] of a summand, if it has any: row i holds sample i of each channel, or zero."""
+        return None
 
     def _has_own(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Model, method)

@@ -104,6 +104,10 @@ class Reparameterised(View):
         shapes = {name: plan.offered.places[name].shape for name in names}
         within = inner.parameter_layout if overrides(inner, "own_likelihood") else None
         self.parameter_layout = bordered_layout(shapes, within, plan.new)
+        self._channels = tuple(
+            channel.with_parameters(lambda name: plan.read if name in plan.replaced else [name])
+            for channel in inner.channel_outlines()
+        )
 
     def _replacements(self, values: Mapping[str, Any]) -> dict[str, Array]:
         (inner, function), offered = self._content, self._plan.offered

@@ -72,6 +72,9 @@ class View(Model):
     def poisson_rates(self, params: Any, data: Any) -> tuple[Any, Any]:
         return self._inner.poisson_rates(self._inward(params), data)
 
+    def sample_yields(self, params: Any) -> Array | None:
+        return self._inner.sample_yields(self._inward(params))
+
     def own_capabilities(self) -> Capabilities:
         return self._inner.own_capabilities()
 
@@ -122,6 +125,7 @@ class Renamed(View):
         self.parameter_groups = {key: tuple(map(new, group)) for key, group in inner.parameter_groups.items()}
         for attribute in ("_subclassed", "parameter_scans", "parameter_starts"):
             setattr(self, attribute, {new(name): value for name, value in getattr(inner, attribute).items()})
+        self._channels = tuple(c.with_parameters(lambda name: [new(name)]) for c in inner.channel_outlines())
         self._origin = {
             path: Origin(source, {**names, **{first: new(last) for first, last in earlier.items()}})
             for path, (source, earlier) in origins(inner).items()

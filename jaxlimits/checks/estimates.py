@@ -1,0 +1,146 @@
+"""The parameters of a model and their covariance: before any fit, at its best fit, or from another fit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlimits.checks.fitted import Fitted, prefit
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.distributions import has_density_of
+from jaxlimits.likelihood.failure import Failure
+from jaxlimits.likelihood.fitting import FitResult
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.numerics.solver.matrices import MAX_DENSE
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Array, Value, known, namespace
+
+
+class Estimate(NamedTuple):
+    """By coordinate. An undetermined parameter has the variance inf, and NaN beside it."""
+
+    x: Value
+    covariance: Value
+    is_fitted: np.ndarray  # whether the fit had that parameter
+    failure: Failure
+    warning_codes: Value
+
+    @property
+    def errors(self) -> Array:
+        xp, variances = namespace(self.covariance), self.covariance.diagonal()
+        return xp.where(variances > 0, xp.sqrt(xp.where(variances > 0, variances, 1.0)), variances)
+
+
+def _selector(coordinates: np.ndarray, size: int) -> np.ndarray:
+    """The matrix that puts a vector at these coordinates."""
+    return (np.arange(size)[:, None] == coordinates).astype(float)
+
+
+def _correlations(model: Model) -> list[tuple[np.ndarray, Array]]:
+    """The coordinates and the correlation matrix of each set of correlated constraints or priors."""
+    layout, found, seen = model.parameter_layout, [], np.zeros(0, int)
+    for row in model.auxiliary_constraints():
+        at = layout.coordinates(row.names)
+        # Of a shared constraint, the first counts.
+        is_new, seen = ~np.isin(at, seen), np.append(seen, at)
+        if row.mixing is not None:
+            found.append((at[is_new], row.mixing[is_new] @ row.mixing[is_new].T))
+    for name, prior in model.parameter_priors.by_name().items():
+        if has_density_of(MultivariateNormal, prior):
+            found.append((layout.places[name].ravel(), prior.covariance / prior.sigma / prior.sigma[:, None]))
+    return found
+
+
+def _before_fit(model: Model, problem: Problem) -> Estimate:
+    """What the constraints alone say. A parameter without one is at its start, and has no error."""
+    layout, box, start = model.parameter_layout, problem.box, problem.start
+    if layout.size > MAX_DENSE:
+        raise InputError(
+            f"this needs the covariance of {layout.size:,} parameters, above the limit of {MAX_DENSE:,}."
+        )
+    centre = prefit(model, start, problem.data).centre
+    xp = namespace(centre, start, box)
+    x = xp.clip(xp.where(xp.isnan(centre), start, centre), *box)
+    width = prefit(model, x, problem.data).width
+    for row in model.auxiliary_constraints():
+        # A count of zero has no Gaussian width, and is given that of one event.
+        at, xp = layout.coordinates(row.names), namespace(width, row.tau)
+        of_one = _selector(at, layout.size) @ xp.where(row.tau > 0, 1 / xp.where(row.tau > 0, row.tau, 1), 0)
+        width = xp.where(xp.isnan(width) & (of_one > 0), of_one, width)
+    xp = namespace(width, box)
+    width, correlation = xp.where(xp.isnan(width) | (box.lower >= box.upper), 0.0, width), np.eye(layout.size)
+    for at, matrix in _correlations(model):
+        place = _selector(at, layout.size)
+        correlation = correlation + place @ (matrix * (1 - np.eye(len(at)))) @ place.T
+    none = Failure.when(np.False_, Status.OK, x)
+    return Estimate(x, correlation * width * width[:, None], layout.mask([]), none, np.int32(0))
+
+
+def _common_elements(model: Model, fit: FitResult, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the model's parameter, and of the fit's. One with an element for each bin goes by channel."""
+    ours, theirs = model.parameter_layout.places[name], fit._layout.places[name]
+    if ours.shape == theirs.shape:
+        return np.arange(ours.size), np.arange(ours.size)
+    users = [c for c in model.channel_outlines() if any(name in own for own in c.parameters)]
+    bins, is_kept = (
+        np.array([c.bins for c in users]),
+        np.array([c.name in fit._channels for c in users], bool),
+    )
+    if ours.ndim == theirs.ndim == 1 and is_kept.any():
+        if (ours.size, theirs.size) == (bins.sum(), bins[is_kept].sum()):
+            return np.flatnonzero(np.repeat(is_kept, bins)), np.arange(theirs.size)
+        if (ours.size, theirs.size) == (bins.max(), bins[is_kept].max()):
+            return np.arange(theirs.size), np.arange(theirs.size)
+    raise InputError(
+        f"{quoted(name)} has the shape {theirs.shape} in the fit, but {ours.shape} in the model. "
+        "Pass a fit of this model, or of some of its channels."
+    )
+
+
+def _from_fit(model: Model, problem: Problem, fit: FitResult) -> Estimate:
+    """What the fit lacks stays as its constraint has it, but follows fitted parameters that it is tied to."""
+    layout, own = model.parameter_layout, fit._layout
+    if np.ndim(fit.status):
+        raise InputError("fit holds a batch of fits. Pass one, or map this call with jax.vmap.")
+    if known(fit.status) not in (None, Status.OK):
+        raise InputError(f"this fit has failed, with the status {quoted(fit._status_names())}.")
+    starts = dict(zip(own.names, np.cumsum([0, *(at.size for at in own.places.values())]), strict=False))
+    pairs = [(name, *_common_elements(model, fit, name)) for name in own.names if name in layout.places]
+    if not pairs:
+        raise InputError(f"the model has none of the parameters of this fit, such as {quoted(own.names[0])}.")
+    at = np.concatenate([layout.places[name].ravel()[ours] for name, ours, _ in pairs])
+    taken = np.concatenate([starts[name] + theirs for name, _, theirs in pairs])
+    before, leaves = _before_fit(model, problem), list(own.by_name(fit.params).values())
+    xp = namespace(leaves, fit.covariance, before.x, before.covariance)
+    values = xp.concatenate([xp.asarray(leaf).ravel() for leaf in leaves])[taken]
+    x, covariance, fitted = before.x, before.covariance, xp.asarray(fit.covariance)[taken][:, taken]
+    is_fitted = layout.mask(at)
+    if _correlations(model) and not is_fitted[layout.order].all():
+        prior = covariance[at][:, at]
+        follows = xp.linalg.solve(prior + xp.diag(prior.diagonal() == 0), covariance[at]).T
+        x = x + follows @ (values - x[at])
+        covariance = covariance + follows @ (xp.where(xp.isfinite(fitted), fitted, 0.0) - prior) @ follows.T
+    source = np.zeros(layout.size, int)
+    source[at] = np.arange(len(at))
+    return Estimate(
+        xp.where(is_fitted, values[source], x),
+        xp.where(is_fitted & is_fitted[:, None], fitted[source][:, source], covariance),
+        is_fitted,
+        Failure(fit.status, x, np.int32(0)),
+        np.int32(0),
+    )
+
+
+def estimate(model: Model, problem: Problem, fit: Any) -> Estimate:
+    """`fit` is None for the best fit, "prefit", or a result of `jl.fit`."""
+    if fit is None:
+        fitted, layout = Fitted.of(model, problem), model.parameter_layout
+        covariance, codes = fitted.covariance()
+        return Estimate(fitted.x, covariance.matrix, layout.mask(layout.order), fitted.failure, codes)
+    if isinstance(fit, FitResult):
+        return _from_fit(model, problem, fit)
+    if isinstance(fit, str) and fit == "prefit":
+        return _before_fit(model, problem)
+    given = quoted(fit) if isinstance(fit, str) else f"a {type(fit).__name__}"
+    raise InputError(f'fit must be a result of jl.fit, "prefit" or None, not {given}.')
