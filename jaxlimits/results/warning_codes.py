@@ -27,6 +27,10 @@ class WarningCode(enum.IntFlag):
     FEW_COUNTS = 262144  # as FEW_EVENTS, where an exact sum can be made
     MANY_PIECES = 524288
     NEEDS_SCAN = 1048576
+    POI_AT_BOUND = 2097152
+    FAILED_REFITS = 4194304
+    NO_WORSE_TOY = 8388608
+    ROUGH_CHI2 = 16777216
 
 
 _TOO_FEW = "Too few events carry the signal for the asymptotic formulae to be trusted. "
@@ -69,7 +73,22 @@ MESSAGES = {
         "The Markov chains disagree (see r_hat). Draw more with calculator=jl.Toys(...)."
     ),
     WarningCode.SPARSE_BINS: (
-        "Many bins expect fewer than five events, so the χ² p-value is only a rough guide."
+        "Many bins expect fewer than five events, so the χ² p-value is only a rough guide. "
+        "Use calculator=jl.Toys(...)."
+    ),
+    WarningCode.ROUGH_CHI2: (
+        "Few events carry the signal in some channel, so the χ² p-value is only a rough guide. Merge groups."
+    ),
+    WarningCode.NO_WORSE_TOY: (
+        "No toy fits as badly as the data, so the p-value is reported as an upper bound. Use more toys."
+    ),
+    WarningCode.POI_AT_BOUND: (
+        "A parameter of interest is on or near its bound, which cuts off its changes and errors. Lift the "
+        "bound with model.with_bounds(...), or study expected data with an injected signal."
+    ),
+    WarningCode.FAILED_REFITS: (
+        "With some parameters held the likelihood is zero or has no maximum, so those impacts are NaN. "
+        "Check whether their variations make a yield negative."
     ),
     WarningCode.NO_FREEDOM: (
         "The model has as many free parameters as there are data, so there is no p-value."
