@@ -93,6 +93,14 @@ def _itself(table: Value, alpha: Value) -> Jet:
     return jnp.where(table[0] != 0, alpha, 1.0), table[0], 0.0
 
 
+def _slopes(up: Array, down: Array) -> Array:
+    return up[None]
+
+
+def _proportional(table: Value, alpha: Value) -> Jet:
+    return jnp.where(table[0] != 0, table[0] * alpha, 1.0), table[0], 0.0
+
+
 def _polynomial_constants(up: Array, down: Array) -> Array:
     """The coefficients of α to α⁶, then ln up and ln down."""
     xp = namespace(up, down)
@@ -150,6 +158,8 @@ def _parabolic_factor(table: Value, alpha: Value) -> Jet:
 
 # The parameter is itself the factor.
 IDENTITY = FactorLaw("identity", _flags, _itself)
+# up · α, as for a count of events in a sideband. Combine's gmN.
+PROPORTIONAL = FactorLaw("proportional", _slopes, _proportional)
 # up^α above 1, down^−α below −1, and between them the polynomial that joins both to second order.
 # HistFactory's code 4.
 POLYNOMIAL_EXPONENTIAL = FactorLaw("polynomial and exponential", _polynomial_constants, _polynomial)

@@ -52,7 +52,7 @@ def _sized_by_constraint(description: Description) -> set[str]:
     for modifier in (m for c in description.channels for sample in c.samples for m in sample.modifiers):
         if isinstance(modifier, Formula):
             found.update(modifier.parameters)
-        elif isinstance(modifier, Factor) and modifier.law is laws.IDENTITY:
+        elif isinstance(modifier, Factor) and modifier.law in (laws.IDENTITY, laws.PROPORTIONAL):
             found.add(modifier.parameter)
         elif isinstance(modifier, BinFactor):
             stated: Any = description.used_parameters[modifier.parameter].constraint or ()

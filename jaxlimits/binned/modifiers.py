@@ -45,12 +45,13 @@ class BinFactor(NamedTuple):
 
     A statistical parameter has its own elements in each channel. Others have as many as the longest channel,
     and all channels share them. `errors` are the sample's absolute errors, from which a constraint that
-    states no width takes it.
+    states no width takes it. The factor is the parameter over `unit`.
     """
 
     parameter: str
     errors: Value = None
     bin: int | None = None
+    unit: float = 1.0
 
 
 class BinShift(NamedTuple):

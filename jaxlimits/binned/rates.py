@@ -152,6 +152,8 @@ def modified(yields: Yields, x: Value, factor: Value, shift: Value) -> Value:
     if slots.adds is not None:
         body += jnp.sum(slots.adds * own[:, None], axis=2)
     found = factor * jnp.prod(jnp.where(slots.scales, own[:, None], 1.0), axis=2) * body
+    if slots.units is not None:
+        found /= slots.units
     if slots.pooled is None:
         return found
     return found + pooled_parameter(slots, own) * pooled_shares(slots, factor)[0]

@@ -87,6 +87,8 @@ class Sensitivity:
             own_factor = jnp.where(slots.scales, jnp.where(own == 0, _TINY, own)[:, None], 1.0)
             self._own_first = first = jnp.where(slots.scales, 1 / own_factor, 0.0)
             scale *= jnp.prod(own_factor, axis=2)
+            if slots.units is not None:
+                scale /= slots.units
             body += 0.0 if slots.adds is None else jnp.sum(slots.adds * own[:, None], axis=2)
             self._scaled = self._yield = scale * body
             vanishing = jnp.where(vanishes | jnp.any(own_factor == _TINY, axis=2), 0.0, self._yield)

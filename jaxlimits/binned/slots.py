@@ -26,10 +26,11 @@ class BinUses(NamedTuple):
     coordinate: np.ndarray
     kind: np.ndarray  # the place in `_BIN_KINDS`
     errors: Array  # of those that are no factors
+    unit: np.ndarray
 
 
 def bin_uses(channels: Sequence[Channel], parameters: Mapping[str, Resolved], layout: Layout) -> BinUses:
-    rows, errors, start = [], [], 0
+    rows, errors, units, start = [], [], [], 0
     offsets = dict(zip(layout.names, layout.offsets, strict=True))
     for channel in channels:
         for s, sample in enumerate(channel.samples):
@@ -39,12 +40,13 @@ def bin_uses(channels: Sequence[Channel], parameters: Mapping[str, Resolved], la
                 kind = _BIN_KINDS.index(type(modifier))
                 rows.append((size, start + first, s, offsets[modifier.parameter] + element, kind))
                 errors += [modifier.errors * np.ones(size)] if kind else []
+                units.append(modifier.unit if isinstance(modifier, BinFactor) else 1.0)
         start += channel.bins
     sizes = np.array([row[0] for row in rows], int)
     require_small(sizes.sum())
     _, first, sample, coordinate, kind = np.repeat(np.array(rows, int).reshape(-1, 5), sizes, axis=0).T
     step = np.arange(len(first)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    return BinUses(first + step, sample, coordinate + step, kind, joined(errors))
+    return BinUses(first + step, sample, coordinate + step, kind, joined(errors), np.repeat(units, sizes))
 
 
 def tabulate_slots(
@@ -65,7 +67,10 @@ def tabulate_slots(
     is_pooled.flat[in_bin[kind == 2]] = True
     if is_pooled.sum(axis=1).max() > 1:
         raise InputError("a bin has two parameters that pool the errors of its samples, but may have one.")
-    adds = pooled = seat = occupant = groups = None
+    adds = pooled = seat = occupant = groups = units = None
+    if np.any(uses.unit != 1):
+        units = np.ones((*shape[:2], grid.width))
+        np.multiply.at(units.reshape(-1), in_sample, uses.unit)
     if np.any(kind == 1):
         adds = filled(shape, in_both[kind == 1], uses.errors[kind[kind > 0] == 1])
     if np.any(kind == 2):
@@ -81,5 +86,5 @@ def tabulate_slots(
         if len(used := np.flatnonzero(coordinate)) == len(np.unique(seat.flat[used])):
             occupant = indices(filled(groups.member.shape, seat.flat[used], used, coordinate.size))
     return Slots(
-        coordinate, scales, adds, pooled, None if pooled is None else is_pooled, seat, occupant, groups
+        coordinate, scales, adds, pooled, None if pooled is None else is_pooled, seat, occupant, groups, units
     )

@@ -57,6 +57,7 @@ class Slots(NamedTuple):
     # [G, K]: the reverse, if no two slots share a seat. One past the last slot for an empty one.
     occupant: Value
     groups: Groups | None
+    units: Value = None  # [T, S, W]: the product of those of the `BinFactor`s, unless all are 1
 
 
 @jax.tree_util.register_dataclass

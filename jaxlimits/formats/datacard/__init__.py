@@ -1,0 +1,1 @@
+"""The datacards of CMS Combine. docs/from-combine.md states the conventions."""

@@ -1,0 +1,126 @@
+"""From the columns of a card to its channels."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxlimits.binned import laws, limits
+from jaxlimits.binned.channels import Channel
+from jaxlimits.binned.declarations import Declaration
+from jaxlimits.binned.modifiers import Factor, Formula, Modifier
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.formats.datacard.auto_mc_stats import with_statistics
+from jaxlimits.formats.datacard.card import Card
+from jaxlimits.formats.datacard.parameters import Parameters
+from jaxlimits.formats.datacard.samples import Effect, Process, process_of
+from jaxlimits.formats.datacard.signals import Signals
+from jaxlimits.formats.datacard.templates import Templates
+from jaxlimits.formats.root_files import Histogram, RootFiles
+from jaxlimits.likelihood.failure import warn
+
+
+def _observed(card: Card, channel: str, templates: Templates) -> Histogram:
+    stated, place = card.observed[channel], card.observed_place
+    if templates.line is None:
+        if stated is None or stated < 0:
+            given = "no observation" if stated is None else f"the observation {stated:g}"
+            raise InputError(
+                f"{place}: the channel {quoted(channel)} has {given}, and no histogram. Give its count."
+            )
+        return Histogram(np.array([stated]), np.zeros(1), ())
+    found = templates.nominal()
+    if (found.values < 0).any():
+        at = int(np.argmax(found.values < 0))
+        raise InputError(f"{templates.line.place}: the data of {quoted(channel)} are negative in bin {at}.")
+    total = float(found.values.sum())
+    if stated is not None and stated != -1 and abs(total - stated) > (0.005 * stated or 0.01):
+        raise InputError(
+            f"{place}: the channel {quoted(channel)} has the observation {stated:g}, but its histogram has the "
+            f"sum {total:g}. Correct it, or write -1 to take the sum."
+        )
+    return found
+
+
+def _check_bins(card: Card, channel: str, data: Histogram, processes: Sequence[Process]) -> None:
+    def binning(edges: tuple[np.ndarray, ...]) -> str:
+        return f"{' × '.join(str(len(axis) - 1) for axis in edges)} bins" if edges else "no histogram"
+
+    place, other_edges = f"{card.label}, channel {quoted(channel)}", []
+    if not processes:
+        raise InputError(f"{place}: all its rates are zero. Mask the channel, or remove it.")
+    for process in processes:
+        if process.contents.size != data.values.size:
+            raise InputError(
+                f"{place}: {quoted(process.sample.name)} has {binning(process.edges)}, but data_obs has "
+                f"{binning(data.edges)}. Give them the same bins."
+            )
+        is_same = binning(process.edges) == binning(data.edges) and all(
+            np.allclose(own, axis, rtol=1e-5, atol=0)
+            for own, axis in zip(process.edges, data.edges, strict=True)
+        )
+        other_edges += [process.sample.name] * (not is_same and data.values.size > 1)
+    if other_edges:
+        warn(
+            f"{place}: {quoted(other_edges[0])} has other bin edges than data_obs. Bins are matched by number."
+        )
+    backgrounds = [process.contents > 0 for process in processes if not process.is_signal]
+    unexplained = np.flatnonzero((data.values.ravel() > 0) & ~np.any(backgrounds, axis=0))
+    if backgrounds and data.edges and len(unexplained):
+        warn(
+            f"{place}, bin {unexplained[0]}: has data, but every background is empty there, so a result may "
+            "rest on Combine's floor of 1e-9. Merge it with a neighbour."
+        )
+
+
+@dataclass
+class Builder:
+    parameters: Parameters
+    signals: Signals
+    keywords: Mapping[str, str]
+    files: RootFiles
+    bins: int = 0
+
+    def _start(self, modifier: Modifier) -> float:
+        if isinstance(modifier, Formula):
+            return self.parameters.start_of(modifier.name)
+        if not isinstance(modifier, Factor) or modifier.law is laws.SMOOTH_EXPONENTIAL:
+            return 1.0
+        value = self.parameters.start_of(modifier.parameter)
+        return 1 + (modifier.up - 1) * value if modifier.law is laws.LINEAR_FACTOR else modifier.up * value
+
+    def _channel(
+        self, card: Card, channel: str, name: str, effects: Mapping[int, list[Effect]]
+    ) -> tuple[Channel, list[Declaration]]:
+        data = _observed(card, channel, Templates(card, channel, "data_obs", self.keywords, self.files))
+        self.bins += data.values.size
+        if self.bins > limits.MAX_BINS:
+            raise InputError(f"{card.label}: has more bins than the limit of {limits.MAX_BINS:,}.")
+        statistics, processes = card.auto_mc_stats.get(channel) if data.edges else None, []
+        for index, own in effects.items():
+            column = card.columns[index]
+            scale = self.signals.scales.get((name, column.process))
+            if scale == "0" or (column.rate == 0 and not any(line.kind == "gmN" for line, _ in own)):
+                continue
+            names = [*([scale] if scale else []), *card.rate_params.get(index, ())]
+            templates = Templates(card, channel, column.process, self.keywords, self.files)
+            factors = list(map(self.parameters.factor, names))
+            if process := process_of(column, own, factors, templates, statistics, card.rate_place):
+                processes.append(process)
+        _check_bins(card, channel, data, processes)
+        samples, declared, floor = [process.sample for process in processes], list[Declaration](), None
+        if statistics is not None:
+            starts = [math.prod(map(self._start, sample.modifiers)) for sample in samples]
+            samples, declared, floor = with_statistics(name, processes, starts, statistics)
+        return Channel(name, tuple(samples), data.values.ravel(), data.edges, floor), declared
+
+    def channels(self, card: Card, names: Mapping[str, str]) -> Iterator[tuple[Channel, list[Declaration]]]:
+        """Those in `names`, which has what each is to be called. Each comes with its autoMCStats."""
+        effects: dict[str, dict[int, list[Effect]]] = {channel: {} for channel in card.observed}
+        for index, column in enumerate(card.columns):
+            effects[column.channel][index] = []
+        for line in card.nuisances:
+            for index, value in line.entries.items():
+                effects[card.columns[index].channel][index].append((line, value))
+        return (self._channel(card, channel, name, effects[channel]) for channel, name in names.items())

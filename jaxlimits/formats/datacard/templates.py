@@ -1,0 +1,116 @@
+"""Find the histograms that a card's `shapes` lines name."""
+
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+from pathlib import Path
+
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.formats.datacard.card import Card, Nuisance, ShapesLine
+from jaxlimits.formats.root_files import Histogram, RootFiles
+
+_TABLES = (".csv", ".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
+
+
+@lru_cache(16)
+def _keyword_pattern(words: tuple[str, ...]) -> re.Pattern[str]:
+    """No sign ends a keyword, as in $PROCESS_$SYSTEMATIC, so the longest that fits is taken."""
+    return re.compile(rf"\$({'|'.join(map(re.escape, sorted(words, key=len, reverse=True)))}|[A-Za-z]+)")
+
+
+class Templates:
+    """The histograms of one process in one channel. `line` is None for a plain count."""
+
+    def __init__(
+        self, card: Card, channel: str, process: str, keywords: Mapping[str, str], files: RootFiles
+    ) -> None:
+        self._folder, self._files, self._paths = card.folder, files, dict[str, Path]()
+        self._keywords = {**keywords, "CHANNEL": channel, "PROCESS": process, "SYSTEMATIC": ""}
+        self._pattern = _keyword_pattern(tuple(self._keywords))
+        self.name = f"{quoted(process)} in {quoted(channel)}"
+        keys = (channel, process), (channel, "*"), ("*", process), ("*", "*")
+        line = next((card.shapes[key] for key in keys if key in card.shapes), None)
+        if line is None and card.shapes:
+            raise InputError(
+                f"{card.label}: no shapes line covers {self.name}. For a channel that is one count, add "
+                "the line shapes * CHANNEL FAKE."
+            )
+        self.line = None if line is None or line.file == "FAKE" else line
+        if self.line is not None:
+            _require_histograms(self.line)
+
+    def _filled(self, pattern: str, systematic: str) -> str:
+        def value(found: re.Match[str]) -> str:
+            if (word := found[1]) in self._keywords:
+                return systematic if word == "SYSTEMATIC" else self._keywords[word]
+            if word.startswith("MASS"):
+                raise InputError("$MASS needs a value. Give the mass: mass=..., or --mass.")
+            raise InputError(
+                f"the keyword {quoted(found[0])} needs a value. Give it with keywords={{...}}, or --keyword."
+            )
+
+        return self._pattern.sub(value, pattern)
+
+    def _path(self, systematic: str) -> Path:
+        """Beside the card, or else from the working directory."""
+        assert self.line is not None
+        if (name := self._filled(self.line.file, systematic)) not in self._paths:
+            beside = self._folder / name
+            self._paths[name] = Path(name) if not _exists(beside) and _exists(Path(name)) else beside
+        return self._paths[name]
+
+    def _read(self, pattern: str | None, systematic: str, place: str) -> Histogram:
+        try:
+            return self._files.histogram(self._path(systematic), self._filled(pattern or "", systematic))
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+
+    def nominal(self) -> Histogram:
+        assert self.line is not None
+        return self._read(self.line.nominal, "", self.line.place)
+
+    def stem_of(self, nuisance: Nuisance) -> str | None:
+        """That of its histograms, if there is either."""
+        if self.line is None or self.line.varied is None:
+            return None
+        try:
+            for stem, side in ((stem, side) for stem in nuisance.stems for side in ("Up", "Down")):
+                path, name = self._path(stem + side), self._filled(self.line.varied, stem + side)
+                if _exists(path) and self._files.class_of(path, name) is not None:
+                    return stem
+        except InputError as error:
+            raise InputError(f"{self.line.place}: {error}") from None
+        return None
+
+    def varied(self, nuisance: Nuisance) -> tuple[Histogram, Histogram]:
+        """Up and down."""
+        if self.line is None or self.line.varied is None:
+            cause = "is a count" if self.line is None else "has a shapes line that names no variations"
+            raise InputError(
+                f"{nuisance.place}: {quoted(nuisance.name)} is a shape, but {self.name} {cause}. Write - "
+                "there, or use shape? for a factor."
+            )
+        stem = (len(nuisance.stems) > 1 and self.stem_of(nuisance)) or nuisance.stems[0]
+        up, down = (self._read(self.line.varied, stem + side, nuisance.place) for side in ("Up", "Down"))
+        return up, down
+
+
+def _exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except OSError:
+        return False
+
+
+def _require_histograms(line: ShapesLine) -> None:
+    if line.file.endswith(_TABLES):
+        raise InputError(
+            f"{line.place}: shapes in a table such as {quoted(line.file)} are not supported. Save them as "
+            "histograms with uproot, or pass them to jl.Workspace."
+        )
+    if ":" in (line.nominal or ""):
+        raise InputError(
+            f"{line.place}: {quoted(line.nominal)} names a parametric shape in a RooWorkspace, or a tree, which "
+            "is not supported. Export the workspace as HS3 with ROOT's RooJSONFactoryWSTool and read that, "
+            "or write the model with jl.shapes."
+        )
