@@ -17,9 +17,12 @@ from .calculators.asymptotic.calculator import Asymptotic as Asymptotic
 from .calculators.asymptotic.formulae import AsymptoticDistribution as AsymptoticDistribution
 from .calculators.exact.calculator import Exact as Exact
 from .calculators.toys.calculator import Toys as Toys
+from .checks.breakdown import breakdown as breakdown
+from .checks.compatibility import compatibility as compatibility
 from .checks.goodness import goodness_of_fit as goodness_of_fit
 from .checks.impacts import impacts as impacts
 from .checks.pulls import pulls as pulls
+from .checks.yields import yields as yields
 from .densities.combination import combine_densities as combine_densities
 from .densities.of_model import densities as densities
 from .densities.published import curve_densities as curve_densities

@@ -1,6 +1,7 @@
 """The goodness of fit against the saturated model, which predicts each datum exactly."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,26 +9,35 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaincc
 
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic
+from jaxlimits.calculators.toys.calculator import Toys
+from jaxlimits.calculators.toys.reweighting import MOST_FAILED
 from jaxlimits.checks.fitted import Fitted, log_priors, prefit
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.constraints import with_auxiliary
 from jaxlimits.likelihood.data import Datum, count_means, expected_data, flat
-from jaxlimits.likelihood.failure import conclude, warning_if
+from jaxlimits.likelihood.failure import Failure, conclude, warning_if
 from jaxlimits.likelihood.function import stage_model
 from jaxlimits.likelihood.inputs import require
 from jaxlimits.likelihood.model import Model, is_of_interest
-from jaxlimits.likelihood.problem import Likelihood, given
+from jaxlimits.likelihood.problem import Likelihood, Problem, given, with_data
 from jaxlimits.likelihood.staging import Program
 from jaxlimits.likelihood.unbinned.events import is_events
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.backend import compiled, xp
-from jaxlimits.numerics.trees import Array, Value
-from jaxlimits.results.display import Row, text
+from jaxlimits.numerics.backend import compiled, detached, xp
+from jaxlimits.numerics.batches import Batching, map_used
+from jaxlimits.numerics.progress import progress
+from jaxlimits.numerics.solver.minimise import lowest_minimum
+from jaxlimits.numerics.status import Status
+from jaxlimits.numerics.trees import Array, Value, known
+from jaxlimits.results.display import Row, text, with_error
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
 
 _NOT_SUPPORTED = "the saturated model is known only for jl.Poisson counts and normal measurements."
+# Toys that equal the data count as being as bad, whatever the rounding of their fits.
+_TIE = 1e-6
 
 
 @result_class
@@ -37,7 +47,12 @@ class GoodnessResult(Result):
     Attributes:
         deviance: −2 ln λ against the saturated model.
         dof: The data, constraints and priors, less the parameters that are free and not on a bound.
-        p_value: The χ² tail of the deviance. NaN with no degree of freedom.
+        p_value: The χ² tail of the deviance, which is NaN with no degree of freedom; or the share of the toys
+            whose deviance is as large.
+        p_value_error: Its error from the number of toys.
+        is_bound: Whether no toy was as large, so that `p_value` is an upper bound at 95% confidence.
+        toys: The deviance of each toy, or NaN if its fit failed.
+        failed_toys: How many did.
         observed: Each datum of `names`.
         fitted: Its mean at the best fit.
         background: That mean with the signal taken out.
@@ -47,6 +62,10 @@ class GoodnessResult(Result):
     deviance: Array
     dof: Array
     p_value: Array
+    p_value_error: Value = None
+    is_bound: Value = None
+    toys: Value = None
+    failed_toys: Value = None
     observed: Array
     fitted: Array
     background: Array
@@ -58,7 +77,8 @@ class GoodnessResult(Result):
         return [
             ("deviance", text(self.deviance)),
             ("degrees of freedom", text(self.dof)),
-            ("p-value", text(self.p_value)),
+            ("p-value", with_error(self.p_value, self.p_value_error, self.is_bound)),
+            *([] if self.toys is None else [("toys", str(self.toys.shape[-1]))]),
         ]
 
 
@@ -106,12 +126,76 @@ def _compare(
     }
 
 
-def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
+class _Trial(NamedTuple):
+    """What the toys share."""
+
+    problem: Problem
+    predictions: Program
+    starts: Value
+    centre: Value  # of the priors
+    masks: tuple[Value, ...]
+    batching: Batching
+
+
+@compiled
+def _toy_deviances(trial: _Trial, rows: Any, used: Array) -> Array:
+    def deviance(data: Any) -> Array:
+        likelihood, box, _, poi = with_data(trial.problem, data)[:4]
+        terrain = trial.problem.terrain
+        found = lowest_minimum(likelihood, box, trial.starts, 2, 1 + terrain.has_valley, poi, terrain)
+        points = jnp.stack([found.x, found.x, jnp.where(trial.masks[0], trial.centre, found.x)])
+        value = _compare(trial.predictions, likelihood, points, data, trial.masks)["deviance"]
+        return jnp.where(found.ok, value, np.nan)
+
+    return map_used(deviance, rows, used, trial.batching.width)
+
+
+def _from_toys(
+    model: Model, calculator: Toys, fitted: Fitted, predictions: Program, centre: Array, masks: Any
+) -> Array:
+    """Drawn at the best fit, and each fitted again."""
+    problem, best = detached((fitted.problem, fitted.found))
+    source, problem = calculator._source(model, problem)
+    terrain = problem.terrain.for_toys(best, best)
+    starts = xp.stack([best.x, xp.where(terrain.has_valley, terrain.valley, problem.start)])
+    trial = _Trial(problem._replace(terrain=terrain), predictions, starts, centre, masks, source.batching)
+    with progress():
+        return detached(source).population(problem, best.x).map(_toy_deviances, detached(trial))
+
+
+def _counted(result: GoodnessResult, toys: Array) -> GoodnessResult:
+    size = xp.sum(~xp.isnan(toys))
+    worse, divisor = xp.sum(toys >= detached(result.deviance) - _TIE), xp.maximum(size, 1)
+    return dataclasses.replace(
+        result,
+        p_value=xp.where(worse > 0, worse / divisor, xp.minimum(3 / divisor, 1.0)),
+        p_value_error=xp.sqrt(xp.maximum(worse * (1 - worse / divisor), 1.0)) / divisor,
+        is_bound=worse == 0,
+        toys=toys,
+        failed_toys=len(toys) - size,
+        _warning_codes=warning_if(worse == 0, WarningCode.NO_WORSE_TOY)
+        | warning_if(size < len(toys), WarningCode.FAILED_TOYS),
+    )
+
+
+def _toys_of(calculator: Any) -> Toys | None:
+    if calculator is None or isinstance(calculator, Asymptotic):
+        return None
+    if not isinstance(calculator, Toys) or calculator.importance:
+        raise InputError(
+            "the goodness of fit takes jl.Asymptotic(), or jl.Toys(...) without importance sampling."
+        )
+    return calculator
+
+
+def goodness_of_fit(model: Model, data: Any, *, calculator: Any = None) -> GoodnessResult:
     """How well the best fit describes the data. A constraint or a prior counts as one more datum.
 
     Args:
         model: A model of Poisson counts and normal measurements, which knows its expected data.
         data: The observed data.
+        calculator: By default the deviance follows χ². With `jl.Toys(...)`, toys are drawn at the best fit,
+            and each is fitted. That holds for bins with few events too.
 
     Returns:
         A `GoodnessResult`.
@@ -122,7 +206,7 @@ def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
         >>> print(f"{result.deviance:.2f} for {result.dof}: p = {result.p_value:.2f}")
         2.15 for 1: p = 0.14
     """
-    problem, names = bind(model, data, needs_poi=0)
+    toys, (problem, names) = _toys_of(calculator), bind(model, data, needs_poi=0)
     data = problem.data
     if not problem.likelihood.has_expectation:
         raise InputError("this needs a model with expected=..., or one made by Model.from_distributions.")
@@ -139,7 +223,8 @@ def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
     is_shown = np.concatenate(jax.tree.leaves(marked), axis=None)
     points = xp.stack([x, null, xp.where(has_peak, centre, x)])
     masks = has_peak, fitted.found.pinned, is_shown
-    found = _compare(stage_model(_predictions, model, x, data)[0], problem.likelihood, points, data, masks)
+    predictions = stage_model(_predictions, model, x, data)[0]
+    found = _compare(predictions, problem.likelihood, points, data, masks)
     problem = problem._replace(
         valid=problem.valid & require(found["is_normal"] | ~fitted.found.ok, _NOT_SUPPORTED)
     )
@@ -153,4 +238,9 @@ def goodness_of_fit(model: Model, data: Any) -> GoodnessResult:
         _warning_codes=warning_if(found["is_sparse"] & (dof > 0), WarningCode.SPARSE_BINS)
         | warning_if(dof < 1, WarningCode.NO_FREEDOM),
     )
-    return conclude(result, fitted.failure, problem._replace(poi=np.int32(-1)), names)
+    failure = fitted.failure
+    if toys is not None and known(fitted.found.ok) in (None, True):
+        result = _counted(result, _from_toys(model, toys, fitted, predictions, centre, masks))
+        is_lost = result.failed_toys > MOST_FAILED * toys.n
+        failure = failure.then(Failure.when(is_lost, Status.TOO_MANY_FAILURES, fitted.found.x))
+    return conclude(result, failure, problem._replace(poi=np.int32(-1)), names)

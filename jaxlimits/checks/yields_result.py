@@ -234,8 +234,9 @@ class YieldResult(Result):
             bins = len(channel.total)
             # A sum of measurements that are no counts means nothing.
             has_sum = bins > 1 and bool(np.all(channel.is_count))
+            is_predicted = self.fit == "postfit" and not channel.in_fit
             heads = [f"bin {i}" for i in range(bins)] if bins > 1 else []
-            rows += [(), (f"{channel.name}:", *heads, *["all bins"] * has_sum)]
+            rows += [(), (channel.name + " (not in the fit)" * is_predicted, *heads, *["all bins"] * has_sum)]
             for line, whole in zip(lines, sums, strict=True):
                 values, errors = line.values + whole.values * has_sum, line.errors + whole.errors * has_sum
                 cells = map(_count, values) if line is lines[-1] else map(_with_error, values, errors)

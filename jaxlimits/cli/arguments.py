@@ -4,11 +4,13 @@ import argparse
 from typing import NoReturn
 
 from jaxlimits import __version__
+from jaxlimits.cli.check_arguments import add_check, add_yields
 from jaxlimits.errors import printable
 
 METHODS = ("cls", "clsb", "pcl", "fc", "bayes")
 INTERVAL_METHODS = ("wilks", "central", "upper", "lower", "fc", "bayes")
 BATCH_COMMANDS = ("scan", "toys", "merge", "export")
+CHECK_COMMANDS = ("check", "yields")
 _FIGURES = {
     "limit": "CLs against the signal, or the posterior",
     "cls": "CLs against the signal",
@@ -16,6 +18,7 @@ _FIGURES = {
     "significance": "the profile likelihood, or the toys of q0",
     "fit": "the correlations",
     "check": "the check",
+    "yields": "the data against the model",
     "densities": "the densities",
     **dict.fromkeys(("scan", "export"), "the contours, or the limits along one axis"),
     **dict.fromkeys(("toys", "merge"), "the distributions of the toys"),
@@ -38,6 +41,7 @@ _OPTIONS_FOR_CALLS = {
     "jl.Exact()": "--calculator exact",
     "jl.Asymptotic()": "--calculator asymptotic",
     "method=jl.FeldmanCousins()": "--method fc",
+    "Lift the bound with model.with_bounds(...), or study": "With --inject MU, study",
 }
 
 
@@ -119,7 +123,7 @@ def _add_calculator(parser: argparse.ArgumentParser) -> None:
     add(
         "--nuisance",
         choices=["fitted", "prefit", "prior"],
-        help="fitted (the default); prefit: blinded asymptotic bands; prior: Cousins-Highland toys",
+        help="fitted (the default); prefit: asymptotic bands from no fit (to hide the data, use --blind); prior: Cousins-Highland toys",
     )
 
 
@@ -260,9 +264,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("fit", "the best-fit parameters and their errors")
 
-    command("check", "a check of the fit").add_argument(
-        "check", choices=["pulls", "goodness", "impacts", "limit-impacts"], help="which one"
-    )
+    add_yields(command("yields", "the expected events of each channel, sample and bin, with their errors"))
+    add_check(command("check", "a check of the fit"))
 
     discovery = command("significance", "the observed and expected significance of an excess")
     discovery.add_argument(

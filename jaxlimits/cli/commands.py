@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jaxlimits as jl
-from jaxlimits.cli import counting, inspection
-from jaxlimits.cli.arguments import BATCH_COMMANDS, with_options
+from jaxlimits.cli import checks, counting, inspection
+from jaxlimits.cli.arguments import BATCH_COMMANDS, CHECK_COMMANDS, with_options
 from jaxlimits.cli.options import calculator_of, method_of
 from jaxlimits.cli.output import show
 from jaxlimits.cli.runtime import mend_cache
@@ -17,6 +17,7 @@ from jaxlimits.cli.sources import load
 from jaxlimits.densities.result import DensityResult
 from jaxlimits.errors import printable
 from jaxlimits.limits.hypotest import HypotestResult, with_pyhf_keys
+from jaxlimits.results.display import table
 from jaxlimits.results.result import Result, for_json
 
 
@@ -35,6 +36,8 @@ def _compute(arguments: Namespace) -> tuple[Any, Any]:
         from jaxlimits.cli import batches
 
         return None, getattr(batches, arguments.command)(arguments)
+    if arguments.command in CHECK_COMMANDS:
+        return checks.compute(arguments)
     if arguments.command == "densities":
         if arguments.curve is not None:
             return None, _from_curve(arguments)
@@ -44,15 +47,7 @@ def _compute(arguments: Namespace) -> tuple[Any, Any]:
     return problem, _infer(arguments, *problem)
 
 
-def _check(name: str, model: Any, data: Any) -> Result:
-    if name.endswith("impacts"):
-        return jl.impacts(model, data, on="best_fit" if name == "impacts" else "limit")
-    return jl.pulls(model, data) if name == "pulls" else jl.goodness_of_fit(model, data)
-
-
 def _infer(arguments: Namespace, model: Any, data: Any) -> Result:
-    if arguments.command == "check":
-        return _check(arguments.check, model, data)
     if arguments.command == "fit":
         return jl.fit(model, data)
     calculator = calculator_of(arguments)
@@ -78,11 +73,23 @@ def _print_summary(summary: dict[str, Any], render: Callable[..., str], argument
     return True
 
 
+def _table(result: Any, arguments: Namespace, is_blind: bool) -> str:
+    """What is kept of the output must not pass for a result on data."""
+    title, _, rows = result._table().partition("\n")
+    if arguments.command == "yields":
+        rows = table(result._rows(arguments.summed))
+    elif is_blind and arguments.command == "limit":
+        rows = table([(label.replace("observed", "pseudo-data"), *rest) for label, *rest in result._rows()])
+    return f"{title}{' (blinded)' * is_blind}\n{rows}"
+
+
 def _print_result(result: Any, arguments: Namespace) -> None:
+    is_blind = bool(getattr(arguments, "blind", None)) or getattr(arguments, "inject", None) is not None
     if arguments.json:
-        _print_json(with_pyhf_keys(result) if isinstance(result, HypotestResult) else result.to_dict())
+        fields = with_pyhf_keys(result) if isinstance(result, HypotestResult) else result.to_dict()
+        _print_json(fields | {"blinded": True} if is_blind else fields)
     else:
-        show(result._table())
+        show(_table(result, arguments, is_blind))
         if isinstance(result, DensityResult):
             show(f"\n{result._points()}")
     for message in result.warnings:
@@ -105,6 +112,8 @@ def run(arguments: Namespace) -> bool:
             figures.require_writable(arguments.plot)
         problem, result = _compute(arguments)
         _print_result(result.hypotest() if arguments.command in ("toys", "merge") else result, arguments)
+        if arguments.command in CHECK_COMMANDS:
+            checks.export(arguments, result)
         if has_figure:
             figures.write(arguments, problem, result)
     return arguments.command != "scan" or result.ok

@@ -2,8 +2,8 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import jaxlimits as jl
@@ -14,7 +14,7 @@ from jaxlimits.formats.loading import opened
 from jaxlimits.likelihood.family import Family
 
 
-def _split(items: list[str] | None, whole: Collection[str]) -> list[str] | None:
+def split_names(items: list[str] | None, whole: Collection[str]) -> list[str] | None:
     """At commas, unless they are part of a name."""
     if items is None:
         return None
@@ -59,24 +59,26 @@ class Edits:
 
     def before_blinding(self, workspace: jl.Workspace) -> jl.Workspace:
         names = workspace.used_parameters
-        if poi := _split(self.poi, names):
+        if poi := split_names(self.poi, names):
             workspace = workspace.with_poi(tuple(poi))
-        if held := _split(self.fix, names):
+        if held := split_names(self.fix, names):
             workspace = workspace.fix(*(_held(item, names) for item in held))
         if self.channels:
-            workspace = workspace.select(channels=_split(self.channels, channel_names(workspace)))
+            workspace = workspace.select(channels=split_names(self.channels, channel_names(workspace)))
         return workspace
 
     def blinded_channels(self, workspace: jl.Workspace) -> list[str]:
         names = channel_names(workspace)
-        kept = open_channels(workspace, _split(self.unblind, names)) if self.is_blind else names
+        kept = open_channels(workspace, split_names(self.unblind, names)) if self.is_blind else names
         return [name for name in names if name not in kept]
 
     def applied(self, workspace: jl.Workspace) -> jl.Workspace:
         workspace = self.before_blinding(workspace)
         if not self.is_blind:
             return workspace
-        return workspace.blind(unblind=_split(self.unblind, channel_names(workspace)), inject=self.inject)
+        return workspace.blind(
+            unblind=split_names(self.unblind, channel_names(workspace)), inject=self.inject
+        )
 
     def announce(self) -> None:
         if self.is_blind:
@@ -91,23 +93,16 @@ def reader_options(arguments: Namespace) -> dict[str, Any]:
     return options | {"patches": arguments.patch}
 
 
-def load(arguments: Namespace) -> tuple[Any, Any]:
+def edited_workspace(arguments: Namespace) -> jl.Workspace:
     edits = Edits.of(arguments)
     workspace = jl.Workspace.read(arguments.workspace, format=arguments.format, **reader_options(arguments))
     workspace = edits.applied(workspace)
     edits.announce()
-    return workspace.model()
+    return workspace
 
 
-@dataclass(frozen=True)
-class _EditedPoints:
-    """It has no digest of the files, which hold the blinded counts. A scan goes by the likelihood."""
-
-    make: Callable[..., Any]
-    edits: Edits
-
-    def __call__(self, *arguments: Any) -> tuple[Any, Any]:
-        return self.edits.applied(self.make(*arguments)[0]._origin).model()
+def load(arguments: Namespace) -> tuple[Any, Any]:
+    return edited_workspace(arguments).model()
 
 
 def load_family(arguments: Namespace) -> Family:
@@ -124,4 +119,4 @@ def load_family(arguments: Namespace) -> Family:
     else:
         edits.blinded_channels(edits.before_blinding(first))
     edits.announce()
-    return replace(family, make=_EditedPoints(family.make, edits))
+    return family.edit(edits.applied)

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from jaxlimits.errors import InputError, quoted, suggestion
@@ -12,6 +12,19 @@ class Point(NamedTuple):
     name: str
     values: list[Any]
     arguments: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class _Edited:
+    """It has no digest of the files, which may hold blinded counts. A scan then goes by the likelihood."""
+
+    make: Callable[..., Any]
+    edit: Callable[[Any], Any]
+
+    def __call__(self, *arguments: Any) -> tuple[Any, Any]:
+        if not hasattr(edited := self.edit(self.make(*arguments)[0]._origin), "model"):
+            raise InputError(f"the edit of a family must give a workspace, not a {type(edited).__name__}.")
+        return edited.model()
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,6 +37,12 @@ class Family:
 
     def __repr__(self) -> str:
         return f"Family({len(self.points)} points; labels: {', '.join(map(quoted, self.labels))})"
+
+    def edit(self, function: Callable[[Any], Any]) -> "Family":
+        """The same points, each with the workspace `function(workspace)`, as for `lambda w: w.blind()`."""
+        if not callable(function):
+            raise InputError(f"edit takes a function of a workspace, not {quoted(function)}.")
+        return replace(self, make=_Edited(self.make, function))
 
     def chosen(self, names: Iterable[str] | None) -> list[Point]:
         names = list(self.points if names is None else [names] if isinstance(names, str) else names)

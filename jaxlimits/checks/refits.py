@@ -1,0 +1,75 @@
+"""The best fit or the limit again, with nuisance parameters held."""
+
+import copy
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from jaxlimits.checks.fitted import Fitted
+from jaxlimits.errors import ComputationError
+from jaxlimits.likelihood.curve import CAREFUL, LOCAL
+from jaxlimits.likelihood.failure import without_warnings
+from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.problem import Problem
+from jaxlimits.limits.upper_limit import upper_limit
+from jaxlimits.numerics import implicit
+from jaxlimits.numerics.backend import detached, each, search, select, staged, xp
+from jaxlimits.numerics.progress import counted
+from jaxlimits.numerics.solver.minimise import minimise
+from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.trees import Array, Value, known, namespace
+
+
+def holding(model: Model, mask: np.ndarray, x: Value) -> Model:
+    """As `Model.fix`, by coordinate."""
+    other, roles = copy.copy(model), model.parameter_roles
+    init = namespace(x, roles.init).where(mask, x, roles.init)
+    other.parameter_roles = roles._replace(init=init, fixed=roles.fixed | mask)
+    return other
+
+
+@search
+def _search(problem: Problem, best: Minimum, covariance: Array, coordinates: Array, values: Array) -> Minimum:
+    likelihood, box, _, poi = problem[:4]
+    terrain, effort = problem.terrain.beside(best), xp.where(best.has_second_minimum, CAREFUL, LOCAL)
+
+    def refit(item: tuple[Array, Array]) -> Minimum:
+        """It starts where the covariance says that all others follow to."""
+        (at, value), is_wanted = item, ~xp.isnan(item[1])
+        value = xp.where(is_wanted, value, best.x[at])
+        follows = xp.where(best.pinned, 0.0, xp.nan_to_num(covariance[at] / covariance[at, at], posinf=0.0))
+        starts = xp.stack([best.x + follows * (value - best.x[at]), best.x, problem.start])
+        tries = xp.where(is_wanted, xp.where(best.has_second_minimum, 2, 1), 0)
+        return minimise(likelihood, box.fix(at, value), starts, poi, tries, terrain=terrain, effort=effort)
+
+    return each(refit, (coordinates, values))
+
+
+@staged
+def _located(problem: Problem, best: Minimum, coordinates: Array, values: Array, fits: Minimum) -> Array:
+    def signal(item: tuple[Array, Array, Minimum]) -> Array:
+        at, value, found = item
+        # For a fit that failed the best one stands in, to keep the derivatives finite.
+        box, own = select(found.ok, (problem.box.fix(at, value), found), (problem.box, best))
+        return xp.where(found.ok, implicit.location(problem.likelihood, box, own)[problem.poi], np.nan)
+
+    return each(signal, (coordinates, values, fits))
+
+
+def refitted_signals(fitted: Fitted, covariance: Array, coordinates: np.ndarray, values: Array) -> Array:
+    """The parameter of interest with each coordinate held at its value in turn. NaN if either is none."""
+    problem, best = fitted.problem, fitted.found
+    fits = _search(*detached((problem, best, covariance, coordinates, values)))
+    return _located(problem, best, coordinates, values, fits)
+
+
+def refitted_limits(model: Model, data: Any, cl: Any, coordinates: np.ndarray, values: Array) -> Array:
+    """The same for the observed limit."""
+    limits: list[Value] = [np.nan] * len(coordinates)
+    for index in counted(range(len(coordinates)), len(coordinates), "limits"):
+        if (seen := known(values[index])) is None or not np.isnan(seen):
+            held = holding(model, model.parameter_layout.mask([coordinates[index]]), values[index])
+            with without_warnings(), suppress(ComputationError):
+                limits[index] = upper_limit(held, data, cl).observed
+    return xp.array(limits)

@@ -1,0 +1,123 @@
+"""The commands `yields` and `check`."""
+
+from argparse import Namespace
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxlimits as jl
+from jaxlimits.binned.editing import channel_names, groups_of
+from jaxlimits.cli.sources import edited_workspace, split_names
+from jaxlimits.errors import quoted
+from jaxlimits.files.writing import as_path
+from jaxlimits.likelihood.model import is_of_interest
+from jaxlimits.results.result import Result
+
+# The checks that take each option.
+_OPTIONS = {
+    "method": ("impacts", "limit-impacts"),
+    "fit": ("pulls",),
+    "fit_channels": ("pulls",),
+    "groups": ("breakdown", "compatibility"),
+    "toys": ("goodness",),
+    "seed": ("goodness",),
+    "latex": ("breakdown",),
+    "overwrite": ("breakdown",),
+}
+
+
+def _require_valid(arguments: Namespace) -> None:
+    """Before the work, which may be long, and so that no export is left half done."""
+    if arguments.command == "check":
+        for option, checks in _OPTIONS.items():
+            if getattr(arguments, option) is not None and arguments.check not in checks:
+                raise jl.InputError(f"--{option.replace('_', '-')} applies only to {' and '.join(checks)}.")
+        if arguments.seed is not None and arguments.toys is None:
+            raise jl.InputError("--seed needs --toys.")
+    if arguments.fit == "prefit" and arguments.fit_channels:
+        raise jl.InputError("--fit-channels does not go with --prefit.")
+    given = (getattr(arguments, option, None) for option in ("workspace", "patchset", "plot"))
+    taken = {Path(path).resolve() for path in (*given, *arguments.patch) if path}
+    for option in ("csv", "latex", "hepdata"):
+        if (name := getattr(arguments, option, None)) is None:
+            continue
+        if (path := as_path(name).resolve()) in taken:
+            raise jl.InputError(f"--{option}: {quoted(name)} is an input, or another output.")
+        if path.exists() and not arguments.overwrite and not (path.is_dir() and not any(path.iterdir())):
+            raise jl.InputError(f"--{option}: {quoted(name)} exists already. Pass --overwrite to replace it.")
+        if option != "hepdata" and not path.parent.is_dir():
+            raise jl.InputError(f"--{option}: the folder {quoted(Path(name).parent)} does not exist.")
+        taken.add(path)
+
+
+def _chosen_fit(arguments: Namespace, workspace: jl.Workspace) -> Any:
+    """Blinded counts measure nothing, so by default only the open channels are fitted."""
+    kind, channels = arguments.fit, split_names(arguments.fit_channels, channel_names(workspace))
+    if kind == "prefit":
+        return kind
+    if channels is None and arguments.unblind and arguments.inject is None and kind != "best":
+        channels = [channel.name for channel in workspace.channels if not channel.is_blinded]
+    if channels is None and kind != "background":
+        return None
+    model, data = (workspace if channels is None else workspace.select(channels=channels)).model()
+    is_signal = is_of_interest(model) & ~model.parameter_roles.fixed & (kind != "best")
+    labels = map(model.parameter_layout.label, np.flatnonzero(is_signal).tolist())
+    return jl.fit(model, data, fixed=dict.fromkeys(labels, 0.0))
+
+
+def _groups(items: list[str] | None, whole: Collection[str]) -> dict[str, Any] | None:
+    """From LABEL=NAME,NAME, or from names that are a group each."""
+    if items is None:
+        return None
+    groups: dict[str, Any] = {}
+    for item in items:
+        label, separator, members = item.partition("=")
+        if separator and item not in whole:
+            groups.setdefault(label, []).extend(split_names([members], whole) or ())
+        else:
+            groups |= {name: [name] for name in split_names([item], whole) or ()}
+    return groups
+
+
+def _check(arguments: Namespace, workspace: jl.Workspace, model: Any, data: Any) -> Result:
+    match arguments.check:
+        case "pulls":
+            return jl.pulls(model, data, fit=_chosen_fit(arguments, workspace))
+        case "impacts":
+            return jl.impacts(model, data, method=arguments.method or "refit")
+        case "limit-impacts":
+            return jl.impacts(model, data, on="limit", method=arguments.method or "linear")
+        case "breakdown":
+            groups = _groups(arguments.groups, {*workspace.used_parameters, *groups_of(workspace)})
+            return jl.breakdown(model, data, groups)
+        case "compatibility":
+            return jl.compatibility(model, data)
+    calculator = None if arguments.toys is None else jl.Toys(arguments.toys, arguments.seed or 0)
+    return jl.goodness_of_fit(model, data, calculator=calculator)
+
+
+def compute(arguments: Namespace) -> tuple[Any, Result]:
+    """The model and its data, and the result."""
+    _require_valid(arguments)
+    workspace = edited_workspace(arguments)
+    is_compared = arguments.command == "check" and arguments.check == "compatibility"
+    if is_compared and (arguments.groups or not isinstance(workspace.poi, tuple)):
+        workspace = workspace.split_poi(_groups(arguments.groups, channel_names(workspace)))
+    model, data = workspace.model()
+    if arguments.command == "yields":
+        return (model, data), jl.yields(model, data, fit=_chosen_fit(arguments, workspace))
+    return (model, data), _check(arguments, workspace, model, data)
+
+
+def export(arguments: Namespace, result: Any) -> None:
+    options = {"overwrite": bool(arguments.overwrite)}
+    if arguments.command == "yields":
+        if arguments.hepdata:
+            result.to_hepdata(arguments.hepdata, **options)
+        options["summed"] = arguments.summed
+        if arguments.csv:
+            result.to_csv(arguments.csv, **options)
+    if arguments.latex:
+        result.to_latex(arguments.latex, **options)
