@@ -178,7 +178,8 @@ def toy_study(
     refuse_tracing("a toy study cannot be traced. Use jl.toy_statistics instead.")
     require_plain_toys(calculator)
     statistic_named(statistic)
-    mu, executor = signal_from(mu, bind(model, data)[0])[0], executors.executor_from(executor)
+    problem, names = bind(model, data)
+    mu, executor = signal_from(mu, problem)[0], executors.executor_from(executor)
     size = np.clip(-(-calculator.n // 100), 200, 100_000) if batch_size is None else batch_size
     size, wanted = (
         whole_number(size, "batch_size", 1, 10**7),
@@ -209,7 +210,8 @@ def toy_study(
                     raise ComputationError("the executor stopped. The batches that finished are kept.")
                 store.append(FORMAT.stamped(head | future.result()))
     used = (r for r in store.records if r["first"] < wanted.stop and wanted.start < r["first"] + r["count"])
-    return warn_of(_merged([_statistics(record, wanted.start, wanted.stop) for record in used]))
+    merged = _merged([_statistics(record, wanted.start, wanted.stop) for record in used])
+    return warn_of(dataclasses.replace(merged, parameter=names.layout.label(int(problem.poi))))
 
 
 def merge_toys(*paths: FilePath, output: FilePath | None = None) -> ToyStatistics:

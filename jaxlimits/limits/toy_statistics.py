@@ -36,6 +36,7 @@ class ToyStatistics(Result):
         mu: The tested signal.
         failed_toys: How many are NaN.
         statistic: The name of the statistic.
+        parameter: The name of the tested parameter. Files do not hold it, so `merge_toys` gives "mu".
     """
 
     observed: Value
@@ -49,6 +50,7 @@ class ToyStatistics(Result):
     _nuisance: str = static()
     # For each run: its key, its first toy, and the one after its last.
     _runs: Value
+    parameter: str = static(default="mu")
 
     @property
     def _title(self) -> str:  # type: ignore[override]
@@ -112,6 +114,7 @@ class ToyStatistics(Result):
             "status": self.status,
             "_warning_codes": self._warning_codes | test_warnings(True, test) | few_toys(len(self.signal)),
             "failed_toys": self.failed_toys,
+            "parameter": self.parameter,
         }
         result = hypotest_result(test, self.mu, self.statistic, f"{len(self.signal)} toys", fields)
         return warn_of(jax.device_put(result))
@@ -168,6 +171,7 @@ def toy_statistics(
         mu=mu,
         statistic=statistic,
         _truths=truths[:, names.layout.order].ravel(),
+        parameter=names.layout.label(int(model.poi_coordinates()[0])),
         _nuisance=calculator.nuisance,
         _runs=xp.append(jax.random.key_data(calculator.key), numbers)[None],
         **report.fields(),

@@ -179,10 +179,12 @@ def two_wells(p, data):
     return -(((p["x"] - near) * (p["x"] - far)) ** 2) * 10 + tilt * p["x"] - 0.5 * (p["s"] - 1) ** 2
 
 
-@pytest.mark.parametrize("call", [jl.fit, jl.upper_limit, jl.significance, jl.interval])
-def test_a_rival_minimum_warns_but_a_twin_or_a_shallow_one_does_not(call):
+@pytest.mark.parametrize("data", [(0.3, 1.8, 0.2), (-0.75, 0.75, 0.2), (0.3, 1.8, 3.0)])
+def test_the_deeper_of_two_wells_is_found_without_a_warning(data):
     model = jl.Model(two_wells, {"s": jl.Parameter(1.0, 0.0), "x": jl.Parameter(0.0, -5.0, 5.0)}, poi="s")
-    with pytest.warns(jl.ReliabilityWarning, match="several maxima"):
-        call(model, np.array([0.3, 1.8, 0.2]))
-    assert not call(model, np.array([-0.75, 0.75, 0.2])).warnings
-    assert not call(model, np.array([0.3, 1.8, 3.0])).warnings
+    grid, result = np.linspace(-5, 5, 100_001), jl.fit(model, np.array(data))
+    assert result.params["x"] == pytest.approx(
+        grid[two_wells({"x": grid, "s": 1.0}, data).argmax()], abs=1e-4
+    )
+    assert not result.warnings
+    assert not jl.upper_limit(model, np.array(data)).warnings

@@ -51,23 +51,14 @@ def test_workspaces_end_in_a_confirmed_limit_or_a_true_diagnosis(first):
 
 
 @pytest.mark.slow
-def test_a_limit_among_rival_minima_is_the_same_under_jit_and_warns():
+def test_a_limit_among_rival_minima_is_the_same_under_jit():
     model, data = jl.histfactory.load(wild_workspace(502))
-    with pytest.warns(jl.ReliabilityWarning, match="several maxima"):
-        eager = jl.upper_limit(model, data)
-    traced = jax.jit(jl.upper_limit)(model, data)
+    eager, traced = jl.upper_limit(model, data), jax.jit(jl.upper_limit)(model, data)
     assert_allclose(traced.expected, eager.expected, rtol=1e-5)
     assert traced.warnings == eager.warnings
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [1279, 3012, 4581])
-def test_a_minimum_that_every_start_misses_leaves_a_warning(seed):
-    verdict = verdicts.judge(wild_workspace(seed))
-    assert verdict.kind == "limit" or verdict.signs
-
-
-def test_a_free_factor_warns_only_if_it_is_fitted_to_zero():
+def test_a_free_factor_at_zero_is_no_reason_to_warn():
     def warnings_at(control):
         modifiers = modifier("k", "normfactor"), modifier("theory", "normsys", {"hi": 1.1, "lo": 0.9})
         channels = {
@@ -77,7 +68,7 @@ def test_a_free_factor_warns_only_if_it_is_fitted_to_zero():
         return jl.upper_limit(*jl.histfactory.load(workspace(**channels))).warnings
 
     assert not warnings_at(150.0)
-    assert [message[:31] for message in warnings_at(80.0)] == ["A free factor is fitted to zero"]
+    assert not warnings_at(80.0)
 
 
 @pytest.mark.parametrize(

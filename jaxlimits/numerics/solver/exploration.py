@@ -121,6 +121,16 @@ class Exploration(NamedTuple):
         waits &= jnp.any(is_factor & (self.is_rugged | (best.pinned & (np.arange(len(start)) != probe))))
         return jnp.where(is_exchange, jnp.where(self._exchanged, self.other, best.x), start), waits
 
+    def has_run_away(self, terrain: Terrain, box: Box, old: Minimum, new: Minimum) -> Array:
+        """Whether a draw has led a constrained factor to a distant upper bound, which alone has stopped it.
+
+        That happens where the factor scales a negative yield. It is no minimum of the analysis.
+        """
+        is_far = (
+            (terrain.width > 0) & (box.lower >= 0) & (box.upper > terrain.centre + _REACH * terrain.width)
+        )
+        return (self.number >= -1) & old.ok & jnp.any(is_far & (new.x >= box.upper) & (old.x < box.upper))
+
     def after(
         self, terrain: Terrain, old: Minimum, new: Minimum, is_own: Value, waited: Value, counts: Value
     ) -> "Exploration":

@@ -85,14 +85,17 @@ def lowest_minimum(
         new = newton(objective, within, start, probe, known, steps, is_held)
 
         # Only a start that the caller gave may turn a good fit into a failure.
-        counts = starting | (new.converged & ~(waits if is_held is None else waits | is_held))
+        is_void = (
+            waits if others is None else waits | (explores & others.has_run_away(terrain, box, old, new))
+        )
+        counts = starting | (new.converged & ~(is_void if is_held is None else is_void | is_held))
         best = select(counts & _is_better(old, new), new, old)
         if scan is not None:
             scan = select(scans, scan.after(new, best, is_on), scan.unless_idle(terrain, box, best, probe))
         attempts, was_starting = attempts + starting, starting
         starting &= (attempts < tries) | (~best.ok & (attempts < size))
         if others is not None:
-            others = others.after(terrain, old, new, explores, waits, is_on & ~scans & ~waits)
+            others = others.after(terrain, old, new, explores, waits, is_on & ~scans & ~is_void)
             starting |= was_starting & (best.status == Status.TOO_MANY_STEPS.value) & (attempts == size)
         return _State(best, attempts, starting, scan, others)
 
