@@ -92,6 +92,9 @@ def described(option: Any) -> dict[str, Any]:
         fields = {"prior": _prior(option.prior)}
     elif isinstance(option, Calculator) and "key" in fields:
         fields["key"] = jax.random.key_data(fields["key"]).tolist()
+    elif fields.get("bands") == "sigma":
+        # The files of release 0.1 know no other.
+        del fields["bands"]
     return for_json({"name": type(option).__name__, **fields})
 
 

@@ -8,13 +8,14 @@ import numpy as np
 from jaxlimits.batch.storage import Record
 from jaxlimits.results.display import percent
 from jaxlimits.results.hepdata import Table, write_submission
-from jaxlimits.results.result import BAND_LABELS, Bands
+from jaxlimits.results.result import Bands, band_labels
 
-_TITLES = {"observed": "observed"} | {
-    field: f"expected {label}" for field, label in zip(Bands._fields, BAND_LABELS, strict=True)
-}
+_CONTOUR_NAME = re.compile(rf"Contour (observed|{'|'.join(Bands._fields)}) [0-9]+")
 
-_CONTOUR_NAME = re.compile(rf"Contour ({'|'.join(_TITLES)}) [0-9]+")
+
+def _title(curve: str, settings: Record) -> str:
+    labels = band_labels(settings["calculator"].get("bands", "sigma"))
+    return curve if curve == "observed" else f"expected {labels[Bands._fields.index(curve)]}"
 
 
 def level_of(settings: Record) -> str:
@@ -42,7 +43,8 @@ def point_tables(
             name,
             f"{description} A dash marks a value that is infinite or could not be computed.",
             axes,
-            {f"{_TITLES[curve]} {stem}": row for curve, row in zip(curves, rows, strict=True)} | texts,
+            {f"{_title(curve, settings)} {stem}": row for curve, row in zip(curves, rows, strict=True)}
+            | texts,
         )
         for name, stem, description, rows in kinds
     ]
@@ -53,7 +55,7 @@ def contour_tables(axes: list[str], lines: dict[str, list[np.ndarray]], settings
     return [
         Table(
             f"Contour {curve} {number}",
-            f"Part {number} of the {_TITLES[curve]} exclusion contour at {level}.",
+            f"Part {number} of the {_title(curve, settings)} exclusion contour at {level}.",
             {axes[0]: line[:, 0]},
             {axes[1]: line[:, 1]},
         )

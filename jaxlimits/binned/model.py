@@ -136,7 +136,7 @@ class WorkspaceModel(Model):
         if isinstance(self._poi, str) and self._poi not in layout.places and self._poi not in layout.labels:
             raise InputError(
                 f"no sample uses the parameter of interest {quoted(self._poi)}, so the signal is missing. "
-                "Add it with a patch or a patch set."
+                "Add it with a patch or a patch set, or in a datacard as a process numbered 0 or below."
             )
         return super().poi_coordinates()
 

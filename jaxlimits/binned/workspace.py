@@ -111,11 +111,11 @@ class Workspace(Description):
         """The workspace in a file.
 
         Args:
-            source: A path, or parsed JSON.
+            source: A path, parsed JSON, or several datacards, as for `jl.load`.
             format: As for `jl.load`. By default it is found from the content.
             poi: The parameter of interest, in place of the file's.
             mass: As for `jl.load`.
-            **options: `patches`, `patchset`, `name` and `measurement`, as for `jl.histfactory.load`.
+            **options: The other keywords of `jl.load`, such as `patches` or `signal_map`.
 
         Returns:
             The workspace.

@@ -1,7 +1,7 @@
 """The commands and their options."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxlimits import __version__
 from jaxlimits.cli.check_arguments import add_check, add_yields
@@ -36,6 +36,8 @@ _METHOD_ALIASES = {
 
 _OPTIONS_FOR_CALLS = {
     "calculator=jl.": "jl.",
+    "Pass mass=": "Pass --mass ",
+    "Pass keywords={...}": "Pass --keyword WORD=VALUE",
     "jl.Toys(..., importance=True)": "--importance",
     "jl.Toys(...)": "--calculator toys",
     "jl.Exact()": "--calculator exact",
@@ -61,16 +63,39 @@ def _method(name: str) -> str:
     return _METHOD_ALIASES.get(name.lower().replace("_", "-"), name.lower())
 
 
+class _Sources(argparse.Action):
+    """One path stays a plain text."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: str | None = None) -> None:
+        setattr(namespace, self.dest, values[0] if values and len(values) == 1 else values or None)
+
+
+def _add_datacard(parser: argparse.ArgumentParser, command: str) -> None:
+    add = parser.add_argument_group("datacards").add_argument
+    if command == "scan":
+        about = "masses that are one point each; they also replace $MASS in the path"
+        add("-m", "--mass", action="extend", nargs="+", metavar="M", help=about)
+    else:
+        add("-m", "--mass", metavar="M", help="the mass hypothesis, for $MASS and MH")
+    add("--keyword", action="append", metavar="WORD=VALUE", help="the value of $WORD; may be repeated")
+    add("--mask", action="extend", nargs="+", metavar="NAME", help="leave out channels; takes wildcards")
+    about = "a signal strength for some processes, as in '.*/ggH.*:r_ggH[1,0,10]'; may be repeated"
+    add("--signal-map", action="append", metavar="PATTERN:NAME", help=about)
+
+
 def _add_sources(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument
     add(
         "workspace",
-        nargs="?" if command == "densities" else None,
+        nargs="*" if command == "densities" else "+",
+        action=_Sources,
         metavar="WORKSPACE",
-        help="a HistFactory JSON file, plain or gzip; - for standard input",
+        help="a file in any format, plain or gzip, or - for standard input. "
+        + ("Several are one point each" if command == "scan" else "Several datacards are combined")
+        + "; LABEL=CARD combines cards under these labels",
     )
     add("--format", help="pyhf, datacard, xml or hs3 (default: found from the content)")
-    add("--mass", metavar="M", help="the mass hypothesis, for a format that has one")
+    _add_datacard(parser, command)
     add("--patchset", metavar="FILE", help="a patch set, whose patch is applied first")
     if command == "scan":
         about = "patches that are one point each; with --patchset they apply to every point"
@@ -120,6 +145,8 @@ def _add_calculator(parser: argparse.ArgumentParser) -> None:
         choices=["asimov", "fisher"],
         help="where the asymptotic sigma comes from (default: asimov)",
     )
+    about = "asymptotic bands at whole sigma (the default), or at Combine's 2.5%%, 16%%, 84%% and 97.5%%"
+    add("--bands", type=str.lower, choices=["sigma", "combine"], help=about)
     add(
         "--nuisance",
         choices=["fitted", "prefit", "prior"],
@@ -236,7 +263,7 @@ def _add_densities(parser: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxlimits",
-        description="Limits, intervals and significances from HistFactory likelihoods.",
+        description="Limits, intervals and significances from workspaces and datacards.",
         epilog="Exit status: 0 for a result, 1 for a failed computation, 2 for bad input.",
         allow_abbrev=False,
     )

@@ -16,6 +16,7 @@ from jaxlimits.cli.runtime import mend_cache
 from jaxlimits.cli.sources import load
 from jaxlimits.densities.result import DensityResult
 from jaxlimits.errors import printable
+from jaxlimits.formats.datacard.reading import MEASUREMENT as DATACARD
 from jaxlimits.limits.hypotest import HypotestResult, with_pyhf_keys
 from jaxlimits.results.display import table
 from jaxlimits.results.result import Result, for_json
@@ -96,6 +97,15 @@ def _print_result(result: Any, arguments: Namespace) -> None:
         print(f"jaxlimits: warning: {printable(with_options(message))}", file=sys.stderr)
 
 
+def _say_which_bands(arguments: Namespace, problem: Any, result: Any) -> None:
+    """Those who come with a datacard would take them for Combine's."""
+    is_card = problem and getattr(getattr(problem[0], "_origin", None), "measurement", None) == DATACARD
+    is_default = getattr(result, "bands", None) == "sigma" and not (arguments.json or arguments.bands)
+    if is_card and is_default and getattr(arguments, "method", "cls") in ("cls", "clsb", "pcl"):
+        offer = "; --bands combine gives Combine's" * result.calculator.startswith("asymptotic")
+        show(f"The bands are at 2.3%, 15.9%, 84.1% and 97.7%{offer}.")
+
+
 def run(arguments: Namespace) -> bool:
     """Tells whether all that was asked for could be computed."""
     if arguments.command == "inspect":
@@ -114,6 +124,7 @@ def run(arguments: Namespace) -> bool:
         _print_result(result.hypotest() if arguments.command in ("toys", "merge") else result, arguments)
         if arguments.command in CHECK_COMMANDS:
             checks.export(arguments, result)
+        _say_which_bands(arguments, problem, result)
         if has_figure:
             figures.write(arguments, problem, result)
     return arguments.command != "scan" or result.ok

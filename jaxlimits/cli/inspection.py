@@ -5,9 +5,10 @@ from argparse import Namespace
 from typing import Any
 
 import jaxlimits as jl
+from jaxlimits.binned.description import Description
 from jaxlimits.binned.resolution import Resolved
-from jaxlimits.cli.sources import Edits, reader_options
-from jaxlimits.formats.loading import opened
+from jaxlimits.cli.sources import Edits, reader_options, source_of, warnings_shown
+from jaxlimits.formats.loading import FORMATS, opened
 from jaxlimits.formats.pyhf_json.reading import read_source
 from jaxlimits.likelihood.model import poi_names
 from jaxlimits.results.display import Row, table
@@ -24,13 +25,20 @@ def _parameter(parameter: Resolved, kinds: list[str]) -> dict[str, Any]:
     }
 
 
+def _read(arguments: Namespace) -> tuple[Description, dict[str, list[str]], list[str], Any]:
+    """Also the types of each parameter, the names of all measurements, and the patch set."""
+    source, found, given = opened(source_of(arguments), arguments.format, reader_options(arguments))
+    if found is FORMATS["pyhf"]:
+        options = arguments.patch, arguments.patchset, arguments.name, arguments.measurement
+        return read_source(source, *options, needs_name=False)
+    with warnings_shown():
+        workspace = jl.Workspace.read(source, format=arguments.format, **given)
+    kinds = {name: [declared.role, *declared.groups] for name, declared in workspace.used_parameters.items()}
+    return workspace, kinds, [workspace.measurement], None
+
+
 def summarise(arguments: Namespace) -> dict[str, Any]:
-    edits, source = (
-        Edits.of(arguments),
-        opened(arguments.workspace, arguments.format, reader_options(arguments))[0],
-    )
-    options = arguments.patch, arguments.patchset, arguments.name, arguments.measurement
-    description, kinds, measurements, patchset = read_source(source, *options, needs_name=False)
+    edits, (description, kinds, measurements, patchset) = Edits.of(arguments), _read(arguments)
     workspace = edits.before_blinding(jl.Workspace.of(description))
     blinded = edits.blinded_channels(workspace)
     return {

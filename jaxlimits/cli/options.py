@@ -7,7 +7,7 @@ import jaxlimits as jl
 
 # The class of each calculator, and its keyword for each option.
 _CALCULATORS: dict[str, tuple[str, dict[str, str]]] = {
-    "asymptotic": ("Asymptotic", {"sigma": "sigma", "nuisance": "nuisance"}),
+    "asymptotic": ("Asymptotic", {"sigma": "sigma", "nuisance": "nuisance", "bands": "bands"}),
     "exact": ("Exact", {}),
     "toys": ("Toys", {"toys": "n", "seed": "key", "importance": "importance", "nuisance": "nuisance"}),
 }

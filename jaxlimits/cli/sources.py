@@ -1,8 +1,12 @@
 """From WORKSPACE and its options to a model and its data."""
 
+import os
+import re
 import sys
+import warnings
 from argparse import Namespace
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +14,8 @@ import jaxlimits as jl
 from jaxlimits.binned.blinding import open_channels
 from jaxlimits.binned.editing import channel_names
 from jaxlimits.errors import printable, quoted
-from jaxlimits.formats.loading import opened
+from jaxlimits.formats.families import family_of_files
+from jaxlimits.formats.loading import FORMATS, opened
 from jaxlimits.likelihood.family import Family
 
 
@@ -88,14 +93,49 @@ class Edits:
             print(f"jaxlimits: {printable(note)}", file=sys.stderr)
 
 
+def _keywords(pairs: list[str] | None) -> dict[str, str] | None:
+    for pair in (pair for pair in pairs or () if "=" not in pair):
+        raise jl.InputError(f"--keyword takes WORD=VALUE, not {quoted(pair)}.")
+    return dict(pair.split("=", 1) for pair in pairs) if pairs else None
+
+
 def reader_options(arguments: Namespace) -> dict[str, Any]:
-    options = {key: getattr(arguments, key) for key in ("mass", "patchset", "name", "measurement")}
-    return options | {"patches": arguments.patch}
+    options = {
+        key: getattr(arguments, key) for key in ("mass", "signal_map", "patchset", "name", "measurement")
+    }
+    of_cards = {"keywords": _keywords(arguments.keyword), "mask": split_names(arguments.mask, ())}
+    return options | of_cards | {"patches": arguments.patch}
+
+
+def source_of(arguments: Namespace) -> Any:
+    """A path, a list of them, or a dict of them if any is given as LABEL=CARD."""
+    items = [arguments.workspace] if isinstance(arguments.workspace, str) else arguments.workspace
+    labelled = [None if os.path.lexists(item) else re.fullmatch(r"(\w+)=(.+)", item) for item in items]
+    if not any(labelled):
+        return arguments.workspace
+    pairs = enumerate(zip(labelled, items, strict=True), 1)
+    cards = dict(found.groups() if found else (f"ch{index}", item) for index, (found, item) in pairs)
+    if len(cards) < len(items):
+        raise jl.InputError("two cards have the same label.")
+    return cards
+
+
+@contextmanager
+def warnings_shown() -> Iterator[None]:
+    """Those of a reader, which no result holds."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jl.ReliabilityWarning)
+        yield
+    for message in dict.fromkeys(str(w.message) for w in caught if w.category is jl.ReliabilityWarning):
+        print(f"jaxlimits: warning: {printable(message)}", file=sys.stderr)
 
 
 def edited_workspace(arguments: Namespace) -> jl.Workspace:
     edits = Edits.of(arguments)
-    workspace = jl.Workspace.read(arguments.workspace, format=arguments.format, **reader_options(arguments))
+    with warnings_shown():
+        workspace = jl.Workspace.read(
+            source_of(arguments), format=arguments.format, **reader_options(arguments)
+        )
     workspace = edits.applied(workspace)
     edits.announce()
     return workspace
@@ -105,10 +145,29 @@ def load(arguments: Namespace) -> tuple[Any, Any]:
     return edited_workspace(arguments).model()
 
 
+def _family(arguments: Namespace) -> Family:
+    source, options = source_of(arguments), reader_options(arguments) | {"name": None}
+    if isinstance(source, str) and (arguments.patch or arguments.patchset or not arguments.mass):
+        content, found, given = opened(source, arguments.format, options)
+        if found is FORMATS["pyhf"]:
+            return jl.histfactory.family(content, **given)
+    masses, sources = split_names(options.pop("mass"), ()), source if isinstance(source, list) else [source]
+    family = family_of_files(sources, masses or (), arguments.format, options)
+    # A file that cannot be read fails only its own point. If none can, that is one error.
+    errors = []
+    for point in family.chosen(arguments.name):
+        try:
+            with warnings_shown():
+                family.make(*point.arguments)
+        except jl.InputError as error:
+            errors.append(error)
+        else:
+            return family
+    raise errors[0]
+
+
 def load_family(arguments: Namespace) -> Family:
-    edits, options = Edits.of(arguments), reader_options(arguments) | {"name": None}
-    source, _, given = opened(arguments.workspace, arguments.format, options)
-    family = jl.histfactory.family(source, **given)
+    edits, family = Edits.of(arguments), _family(arguments)
     if not edits:
         return family
     # A mistyped name is one error, not one for each point.

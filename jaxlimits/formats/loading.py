@@ -12,12 +12,14 @@ from jaxlimits.binned.workspace import Workspace
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.files.json_text import MAX_BYTES
 from jaxlimits.files.text import ReadPath, describe, is_path, read_bytes
+from jaxlimits.formats.datacard import reading as datacard
+from jaxlimits.formats.datacard.card import MAX_CARDS
 from jaxlimits.formats.pyhf_json import reading
 from jaxlimits.likelihood.inputs import require_double_precision
 from jaxlimits.likelihood.model import Model, Poi
 
 _HEAD = 1 << 16
-_DATACARD_LINE = re.compile(r"(?m)^[ \t]*([ijk]max|shapes|observation|process)[ \t]+\S")
+_DATACARD_LINE = re.compile(r"(?m)^[ \t]*([ijk]max|shapes|[Oo]bservation|process|bin)[ \t]+\S")
 
 
 class Clues(NamedTuple):
@@ -45,13 +47,15 @@ def _is_xml(clues: Clues) -> bool:
 
 
 def _is_datacard(clues: Clues) -> bool:
-    return not clues.head.startswith(("{", "[", "<")) and _DATACARD_LINE.search(clues.head) is not None
+    return not clues.head.startswith(("{", "[", "<")) and bool(
+        _DATACARD_LINE.search(clues.head.replace("\r", "\n"))
+    )
 
 
 # The first that recognises a source reads it. The last takes anything, and says what is wrong with it.
 FORMATS = {
     "datacard": Format(
-        "a datacard of CMS Combine", _is_datacard, way_round="Build it from its histograms with jl.Workspace."
+        "a datacard of CMS Combine", _is_datacard, datacard.read, ("mass", "keywords", "mask", "signal_map")
     ),
     "xml": Format("HistFactory XML", _is_xml, way_round="Convert it with `pyhf xml2json`."),
     "hs3": Format("HS3 JSON", _is_hs3, way_round="Use the same model in pyhf's JSON."),
@@ -69,10 +73,34 @@ def _clues(source: Any) -> Clues:
     return Clues(head, lambda key: f'"{key}"'.encode(plain).strip(b"\0") in content)
 
 
+def _are_paths(source: Any) -> bool:
+    """Whether it is a list of paths, or a dict of them by label, and not parsed JSON."""
+    if isinstance(source, Mapping):
+        source = () if source.keys() & {"version", "channels", "distributions"} else list(source.values())
+    return isinstance(source, list | tuple) and bool(source) and all(map(is_path, source))
+
+
+def _cards(source: Any, format: str | None, options: Mapping[str, Any]) -> tuple[Any, Format, dict[str, Any]]:
+    paths, size = list(source.values() if isinstance(source, Mapping) else source), 0
+    if len(paths) > MAX_CARDS:
+        raise InputError(f"there are more cards than the limit of {MAX_CARDS:,}.")
+    for index, path in enumerate(paths):
+        paths[index], found, given = opened(path, format, options)
+        if found is not FORMATS["datacard"]:
+            raise InputError(
+                f"{describe(path, 'file')}: is no datacard, and only those are read several at once. Load "
+                "each file by itself, and join them with jl.combine."
+            )
+        datacard.require_small(size := size + len(paths[index].content), describe(path, "file"))
+    return dict(zip(source, paths, strict=True)) if isinstance(source, Mapping) else paths, found, given
+
+
 def opened(source: Any, format: str | None, options: Mapping[str, Any]) -> tuple[Any, Format, dict[str, Any]]:
     """The source, read once and for all; a format that has a reader; and the options that are given."""
     if format is not None and (not isinstance(format, str) or format.lower() not in FORMATS):
         raise InputError(f"there is no format {quoted(format)}. {suggestion(format, FORMATS)}")
+    if _are_paths(source):
+        return _cards(source, format, options)
     given = {key: value for key, value in options.items() if not (value is None or _is_empty(value))}
     reading.as_patches(given.get("patches"), source, given.get("patchset"))
     label = describe(source, "workspace")
@@ -109,6 +137,9 @@ def load(
     format: str | None = None,
     poi: Poi = None,
     mass: Any = None,
+    keywords: Mapping[str, Any] | None = None,
+    mask: Any = None,
+    signal_map: Any = None,
     patches: Any = (),
     patchset: Any = None,
     name: str | None = None,
@@ -116,13 +147,18 @@ def load(
 ) -> tuple[Model, Any]:
     """The model and the data in a file. To edit them first, use `jl.Workspace.read`.
 
-    It reads pyhf's JSON. A datacard, HistFactory XML or HS3 is recognised, and refused by name.
+    It reads pyhf's JSON and the datacards of CMS Combine. HistFactory XML or HS3 is refused by name.
 
     Args:
         source: A path (plain or gzip), "-" for standard input, or parsed JSON, whose yields may be traced.
+            Several datacards are combined from a list of paths, or from a dict of them by label.
         format: "pyhf", "datacard", "xml" or "hs3". By default it is found from the content.
         poi: The parameter of interest, or several, in place of the file's.
-        mass: The mass hypothesis of a format that has one. pyhf's JSON has none, and refuses it.
+        mass: The mass hypothesis of a datacard, for its `$MASS` and `MH`. Other formats refuse it.
+        keywords: The values of a datacard's other keywords, such as {"YEAR": 2018} for `$YEAR`.
+        mask: The channels of a datacard to leave out, by name or wildcard.
+        signal_map: Several signal strengths in place of a datacard's `r`, as for Combine's multiSignalModel:
+            {".*/ggH.*": "r_ggH[1,0,10]", ...}, or a list of texts such as ".*/ggH.*:r_ggH[1,0,10]".
         patches: JSON patches, which are applied in order, after that of `patchset`.
         patchset: A patch set.
         name: The patch to take from `patchset`.
@@ -138,6 +174,9 @@ def load(
     """
     options = {
         "mass": mass,
+        "keywords": keywords,
+        "mask": mask,
+        "signal_map": signal_map,
         "patches": patches,
         "patchset": patchset,
         "name": name,

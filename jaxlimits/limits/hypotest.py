@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxlimits.arguments import calculator_from, signal_from, with_interest
-from jaxlimits.calculators.asymptotic.calculator import Asymptotic
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic, bands_of
 from jaxlimits.calculators.base import Calculator, PValues
 from jaxlimits.calculators.sampling.calculator import run
 from jaxlimits.errors import InputError
@@ -19,7 +19,7 @@ from jaxlimits.methods import FeldmanCousins, Wilks
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Value, known
 from jaxlimits.results.display import Row, text, with_error
-from jaxlimits.results.result import BAND_LABELS, Bands, Result, result_class, static
+from jaxlimits.results.result import Bands, Result, band_labels, result_class, static
 from jaxlimits.statistics.definitions import statistic_named
 
 
@@ -44,6 +44,7 @@ class HypotestResult(Result):
         parameter: The name of the tested parameter, or those of a point with commas between.
         statistic: The name of the statistic.
         calculator: A few words on how it was computed.
+        bands: Whether `expected` is at whole "sigma", or at the quantiles of "combine".
     """
 
     cls: Value
@@ -62,6 +63,7 @@ class HypotestResult(Result):
     parameter: str = static(default="mu")
     statistic: str = static()
     calculator: str = static()
+    bands: str = static(default="sigma")
 
     @property
     def _title(self) -> str:  # type: ignore[override]
@@ -82,7 +84,7 @@ class HypotestResult(Result):
             )
             for label, p, error in observed
         ]
-        bands = zip(BAND_LABELS, self.expected, self.expected_is_bound or [None] * 5, strict=True)
+        bands = zip(band_labels(self.bands), self.expected, self.expected_is_bound or [None] * 5, strict=True)
         rows += [
             (f"expected CLs {label}", with_error(value, None, is_bound)) for label, value, is_bound in bands
         ]
@@ -130,6 +132,7 @@ def _test_point(
             f'"{statistic}" tells a deficit from an excess, which a point in several parameters does not '
             'have. Use statistic="t".'
         )
+    bands_of(calculator, is_offered=False)
     method = Wilks() if isinstance(calculator, Asymptotic) else FeldmanCousins()
     model, problem, names, _, description, construction = construct(
         model, data, 0.5, method, calculator, jointly=True
@@ -195,5 +198,6 @@ def hypotest(
     mu, problem = signal_from(mu, problem)
     description = calculator._describe(model, problem)
     test, report = calculator._distribution(model, problem, chosen, mu).test(mu)
-    fields = report.fields() | {"parameter": names.layout.label(int(model.poi_coordinates()[0]))}
+    parameter = names.layout.label(int(model.poi_coordinates()[0]))
+    fields = report.fields() | {"parameter": parameter, "bands": bands_of(calculator)}
     return conclude(hypotest_result(test, mu, statistic, description, fields), report.failure, problem, names)

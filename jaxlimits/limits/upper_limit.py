@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxlimits.arguments import Method, calculator_from, criterion_from, limit_statistic
 from jaxlimits.bayes.inference import bayesian_limits
+from jaxlimits.calculators.asymptotic.calculator import bands_of
 from jaxlimits.calculators.base import Calculator, Limits, Report
 from jaxlimits.calculators.power_constraint import PowerConstraint
 from jaxlimits.errors import InputError, quoted
@@ -19,7 +20,7 @@ from jaxlimits.methods import Bayesian, CLs, FeldmanCousins, name_of, unconstrai
 from jaxlimits.numerics.backend import plainly, xp
 from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.results.display import Row, percent, text, with_error
-from jaxlimits.results.result import BAND_LABELS, Bands, Result, result_class, static
+from jaxlimits.results.result import Bands, Result, band_labels, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
 
 
@@ -47,6 +48,7 @@ class LimitResult(Result):
         method: The name of the method.
         statistic: The name of the statistic.
         calculator: A few words on how it was computed.
+        bands: Whether `expected` is at whole "sigma", or at the quantiles of "combine".
     """
 
     observed: Value
@@ -67,6 +69,7 @@ class LimitResult(Result):
     method: str = static()
     statistic: str = static()
     calculator: str = static()
+    bands: str = static(default="sigma")
 
     @property
     def _title(self) -> str:  # type: ignore[override]
@@ -74,7 +77,7 @@ class LimitResult(Result):
 
     def _rows(self) -> list[Row]:
         rows: list[Row] = [("observed", with_error(self.observed, self.observed_error))]
-        bands = zip(BAND_LABELS, self.expected, self.expected_error or [None] * 5, strict=True)
+        bands = zip(band_labels(self.bands), self.expected, self.expected_error or [None] * 5, strict=True)
         rows += [(f"expected {label}", with_error(value, error)) for label, value, error in bands]
         if self.expected_mean is not None:
             rows.append(("expected mean", with_error(self.expected_mean, self.expected_mean_error)))
@@ -141,6 +144,7 @@ def upper_limit(
     """
     method = CLs() if method is None else method
     check_statistic(statistic, method)
+    bands = bands_of(calculator, not isinstance(unconstrained(method), FeldmanCousins | Bayesian))
     if isinstance(unconstrained(method), FeldmanCousins):
         limits, report, criterion, made = unified_limits(model, data, cl, method, calculator)
         problem, names, description, statistic = made.problem, made.names, made.description, "ttilde"
@@ -179,6 +183,7 @@ def upper_limit(
         method=name_of(method),
         statistic=statistic,
         calculator=description,
+        bands=bands,
         **report.fields(),
         **constraint,
     )

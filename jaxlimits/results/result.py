@@ -20,7 +20,8 @@ R = TypeVar("R")
 class Bands(NamedTuple):
     """The median of a quantity without signal, and its quantiles at ±1σ and ±2σ, in ascending order.
 
-    It is a named tuple, and the `expected` of a limit or a test.
+    It is a named tuple, and the `expected` of a limit or a test. With `jl.Asymptotic(bands="combine")`, it
+    holds the quantiles at 2.5%, 16%, 50%, 84% and 97.5% instead.
 
     Attributes:
         minus2: The quantile at 2.3%.
@@ -43,6 +44,10 @@ class Bands(NamedTuple):
 
 
 BAND_LABELS = ("-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
+
+
+def band_labels(bands: str) -> tuple[str, ...]:
+    return ("2.5%", "16%", "median", "84%", "97.5%") if bands == "combine" else BAND_LABELS
 
 
 def static(**options: Any) -> Any:

@@ -1,6 +1,7 @@
 """p-values and limits from the large-sample distributions of the statistics."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,8 @@ from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import QTILDE, Statistic
 
+_BANDS = {"sigma": BANDS, "combine": np.vectorize(NormalDist().inv_cdf)([0.025, 0.16, 0.5, 0.84, 0.975])}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Asymptotic(Calculator, Static):
@@ -55,6 +58,8 @@ class Asymptotic(Calculator, Static):
             the Fisher matrix (Wald's approximation).
         nuisance: Whether expected results use nuisance parameters "fitted" to the data, or their
             "prefit" values, for a blinded analysis.
+        bands: Where the expected limits and CLs lie: at whole "sigma", or at the quantiles 2.5%, 16%, 50%,
+            84% and 97.5% that CMS "combine" prints.
 
     Example:
         >>> limit = jl.upper_limit(jl.models.gaussian(1.0), 0.0, calculator=jl.Asymptotic(sigma="fisher"))
@@ -64,11 +69,14 @@ class Asymptotic(Calculator, Static):
 
     sigma: str = "asimov"
     nuisance: str = "fitted"
+    bands: str = "sigma"
 
     def __post_init__(self) -> None:
         if not isinstance(self.sigma, str) or self.sigma not in ("asimov", "fisher"):
             raise InputError(f'sigma must be "asimov" or "fisher", not {quoted(self.sigma)}.')
         check_nuisance(self.nuisance)
+        if not isinstance(self.bands, str) or self.bands not in _BANDS:
+            raise InputError(f'bands must be "sigma" or "combine", not {quoted(self.bands)}.')
 
     def _describe(self, model: Model, problem: Problem) -> str:
         if not problem.likelihood.has_expectation:
@@ -87,6 +95,14 @@ class Asymptotic(Calculator, Static):
         searching: bool = False,
     ) -> "LargeSample":
         return LargeSample(self, problem, statistic)
+
+
+def bands_of(calculator: Any, is_offered: bool = True) -> str:
+    """Those that a result of this calculator has."""
+    bands = calculator.bands if isinstance(calculator, Asymptotic) else "sigma"
+    if bands != "sigma" and not is_offered:
+        raise InputError("Combine's bands go with CLs and CLs+b of one signal strength. Leave them out here.")
+    return bands
 
 
 class LargeSample(NamedTuple):
@@ -153,10 +169,10 @@ def _sqrt_q_at(asimov: AsimovProfile, mu: Array, found: Minimum | None = None) -
     return xp.where(zero, np.inf, safe_sqrt(t)), asimov.report.failure.then(failure)
 
 
-def _expected_log_cls(sqrt_q: Array, statistic: Statistic) -> Array:
-    log_clb = tails.log_cdf(BANDS)
+def _expected_log_cls(sqrt_q: Array, statistic: Statistic, bands: np.ndarray) -> Array:
+    log_clb = tails.log_cdf(bands)
     if not statistic.counts_excess:
-        return tails.log_cdf(BANDS - sqrt_q) - log_clb
+        return tails.log_cdf(bands - sqrt_q) - log_clb
     t = formulae.quantile(-xp.expm1(log_clb), sqrt_q, sqrt_q, statistic)
     return xp.sort(formulae.log_tail(t, sqrt_q, 0.0, statistic) - log_clb)
 
@@ -189,7 +205,7 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Arra
         log_clsb=xp.where(impossible, -np.inf, log_clsb),
         log_clb=xp.where(impossible, 0.0, log_clb),
         expected_log_cls=_expected_log_cls(
-            xp.where(is_null, 0.0, xp.minimum(blind_sqrt_q, 1e100)), statistic
+            xp.where(is_null, 0.0, xp.minimum(blind_sqrt_q, 1e100)), statistic, _BANDS[settings.bands]
         ),
         sigma=(at - problem.null) / sqrt_q,
     )
@@ -207,7 +223,8 @@ def _limits(
 ) -> tuple[Limits, Report]:
     observed, asimov, blind = curves_of(settings, problem, statistic)
     alpha, ratio, min_power = criterion.alpha, criterion.ratio, criterion.min_power
-    roots = BANDS - tails.quantile(alpha * xp.where(ratio, xp.exp(tails.log_cdf(BANDS)), 1.0))
+    bands = _BANDS[settings.bands]
+    roots = bands - tails.quantile(alpha * xp.where(ratio, xp.exp(tails.log_cdf(bands)), 1.0))
     if min_power is not None:
         # Cowan, Cranmer, Gross and Vitells, "Power-Constrained Limits", eq. 14.
         threshold = tails.quantile(criterion.threshold_power) - tails.quantile(alpha)

@@ -100,7 +100,7 @@ class Card:
         self.effects += effects
         if self.effects > MAX_EFFECTS:
             raise InputError(
-                f"{place}: the card has more than the limit of {MAX_EFFECTS:,} entries and matches of patterns."
+                f"{place}: the card is past the limit of {MAX_EFFECTS:,} entries and matches of patterns."
             )
 
 

@@ -22,23 +22,20 @@ from jaxlimits.likelihood.failure import warn
 
 
 def _observed(card: Card, channel: str, templates: Templates) -> Histogram:
-    stated, place = card.observed[channel], card.observed_place
+    """No message gives a count, since the analysis may be blinded."""
+    stated, place = card.observed[channel], f"{card.observed_place}: the channel {quoted(channel)}"
     if templates.line is None:
         if stated is None or stated < 0:
-            given = "no observation" if stated is None else f"the observation {stated:g}"
-            raise InputError(
-                f"{place}: the channel {quoted(channel)} has {given}, and no histogram. Give its count."
-            )
+            raise InputError(f"{place} has no histogram, so it needs an observation that is not negative.")
         return Histogram(np.array([stated]), np.zeros(1), ())
     found = templates.nominal()
     if (found.values < 0).any():
         at = int(np.argmax(found.values < 0))
         raise InputError(f"{templates.line.place}: the data of {quoted(channel)} are negative in bin {at}.")
-    total = float(found.values.sum())
-    if stated is not None and stated != -1 and abs(total - stated) > (0.005 * stated or 0.01):
+    if stated is not None and stated != -1 and abs(found.values.sum() - stated) > (0.005 * stated or 0.01):
         raise InputError(
-            f"{place}: the channel {quoted(channel)} has the observation {stated:g}, but its histogram has the "
-            f"sum {total:g}. Correct it, or write -1 to take the sum."
+            f"{place} has an observation that is not the sum of its data_obs. Correct it, or write -1 to "
+            "take the sum."
         )
     return found
 
@@ -62,15 +59,15 @@ def _check_bins(card: Card, channel: str, data: Histogram, processes: Sequence[P
         )
         other_edges += [process.sample.name] * (not is_same and data.values.size > 1)
     if other_edges:
+        warn(f"{place}: {quoted(other_edges[0])} has other edges than data_obs. Bins are matched by number.")
+    signals, backgrounds = (
+        [p.contents > 0 for p in processes if p.is_signal is own] for own in (True, False)
+    )
+    is_bare = np.any(signals, axis=0) & ~np.any(backgrounds, axis=0)
+    if backgrounds and data.edges and is_bare.any():
         warn(
-            f"{place}: {quoted(other_edges[0])} has other bin edges than data_obs. Bins are matched by number."
-        )
-    backgrounds = [process.contents > 0 for process in processes if not process.is_signal]
-    unexplained = np.flatnonzero((data.values.ravel() > 0) & ~np.any(backgrounds, axis=0))
-    if backgrounds and data.edges and len(unexplained):
-        warn(
-            f"{place}, bin {unexplained[0]}: has data, but every background is empty there, so a result may "
-            "rest on Combine's floor of 1e-9. Merge it with a neighbour."
+            f"{place}, bin {np.argmax(is_bare)}: has signal, but every background is empty there, so an "
+            "event in it would look like a discovery. Merge it with a neighbour."
         )
 
 

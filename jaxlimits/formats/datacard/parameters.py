@@ -121,9 +121,7 @@ class Parameters:
             role = "normalisation" if name in factors else "coefficient"
             if isinstance(value, Expression):
                 if name in self.declared:
-                    raise InputError(
-                        f"{place}: {quoted(name)} is a formula, but also the name of a parameter."
-                    )
+                    raise InputError(f"{place}: {quoted(name)} is a formula, but also a parameter.")
             elif name not in self.declared:
                 lower, upper = bounds or (-math.inf, math.inf)
                 self.declared[name] = Declaration(
@@ -150,7 +148,7 @@ class Parameters:
                 known[argument] = self._mass
             else:
                 nearest = suggestion(argument, [*self.declared, *self._variables])
-                advice = "Give the mass: mass=..., or --mass." if argument == "MH" else nearest
+                advice = "Pass mass=M, such as 125." if argument == "MH" else nearest
                 raise InputError(f"{place}: the argument {quoted(argument)} is not defined. {advice}")
         self._formulas[name] = found = formula.substituted(known, place)
         if not found.names:
@@ -166,7 +164,7 @@ class Parameters:
                 for name, place in members.items():
                     if name not in named:
                         raise InputError(
-                            f"{place}: there is no parameter {quoted(name)}. {suggestion(name, sorted(named))}"
+                            f"{place}: there is no {quoted(name)}. {suggestion(name, sorted(named))}"
                         )
                     if (declared := self.declared.get(name)) and group not in declared.groups:
                         self.declared[name] = declared._replace(groups=(*declared.groups, group))
@@ -179,9 +177,7 @@ class Parameters:
         used.update(*(formula.names for formula in self._formulas.values()))
         used.update(line.name for card in cards for line in card.nuisances)
         for param in [param for card in cards for param in card.params if param.name not in used][:1]:
-            warn(
-                f"{param.place}: no rateParam uses {quoted(param.name)}, so it has no effect. Check its name."
-            )
+            warn(f"{param.place}: no rateParam uses {quoted(param.name)}. Check its name, or remove it.")
         for card in cards:
             twice = (
                 (i, n) for i, names in card.rate_params.items() for n, k in Counter(names).items() if k > 1
@@ -189,8 +185,8 @@ class Parameters:
             if found := next(twice, None):
                 (channel, process, *_), name = card.columns[found[0]], found[1]
                 warn(
-                    f"{card.label}: the rateParam {quoted(name)} scales {quoted(process)} in {quoted(channel)} "
-                    "more than once. Remove a line, unless its power is meant."
+                    f"{card.label}: the rateParam {quoted(name)} scales {quoted(process)} in "
+                    f"{quoted(channel)} more than once. Remove a line, unless its power is meant."
                 )
 
     def factor(self, name: str) -> Factor | Formula:
@@ -204,7 +200,7 @@ class Parameters:
         value = float(formula.function(*map(self.start_of, formula.names)))
         if not math.isfinite(value):
             raise InputError(
-                f"{self._variables[name].place}: the formula of {quoted(name)} is {value} where its arguments "
-                "start. Give them other starts."
+                f"{self._variables[name].place}: the formula of {quoted(name)} is {value} where its "
+                "arguments start. Give them other starts."
             )
         return value

@@ -104,8 +104,8 @@ def _add_param(card: Card, name: str, line: Line) -> None:
 def _variable(name: str, words: list[str], place: str) -> Variable:
     if len(words) == 1 and re.search(r"\.root:", words[0]):
         raise InputError(
-            f"{place}: {quoted(name)} is taken from a RooWorkspace, which is not supported. Give its value or "
-            "its formula in the card."
+            f"{place}: {quoted(name)} is taken from a RooWorkspace, which is not supported. Give its value "
+            "or its formula in the card."
         )
     if words[1:] == ["[const]"]:
         return Variable(name, number(words[0], "the value", place), None, place, is_constant=True)

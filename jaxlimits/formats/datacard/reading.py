@@ -45,16 +45,18 @@ def _keywords(given: Any, mass: float | None) -> dict[str, str]:
     return found if mass is None else found | {"MASS": mass_text(mass)}
 
 
+def require_small(size: int, label: str) -> None:
+    if size > limits.MAX_BYTES:
+        raise InputError(f"{label}: the cards are larger than the limit of {limits.MAX_BYTES >> 20} MiB.")
+
+
 def _cards(paths: Sequence[Any]) -> list[Card]:
-    if len(paths) > limits.MAX_CARDS:
-        raise InputError(f"there are more cards than the limit of {limits.MAX_CARDS:,}.")
-    cards, size = [], 0
+    cards = []
     for path in paths:
         if not is_path(path):
             raise InputError("a datacard is read from a file. Give its path.")
         content = read_bytes(path, label := describe(path, "datacard"), limits.MAX_BYTES)
-        if (size := size + len(content)) > limits.MAX_BYTES:
-            raise InputError(f"{label}: the cards are larger than the limit of {limits.MAX_BYTES >> 20} MiB.")
+        require_small(len(content), label)
         cards.append(parse(content, label, Path(os.fsdecode(path)).expanduser().parent))
     edits = [(card, edit) for card in cards for edit in card.global_edits]
     for card in cards if len(cards) > 1 else ():

@@ -58,8 +58,8 @@ def _sideband_rate(effects: Sequence[Effect], rate: float, name: str) -> float |
     (count,) = line.arguments
     if abs(weight * count - rate) > max(0.05 * max(rate, 1.0), weight):
         raise InputError(
-            f"{line.place}: gmN gives {name} {count:g} × {weight:g} = {count * weight:g} events, but its rate "
-            f"is {rate:g}. Make them agree."
+            f"{line.place}: gmN gives {name} {count:g} × {weight:g} = {count * weight:g} events, but its "
+            f"rate is {rate:g}. Make them agree."
         )
     return weight * max(count, 1.0)
 
@@ -86,8 +86,8 @@ def _morphs(
     for line, value in effects:
         if isinstance(value, tuple):
             raise InputError(
-                f"{line.place}: {templates.name} has histograms for {quoted(line.name)}, so its entry must be "
-                "one number. Write 1, or remove the histograms."
+                f"{line.place}: {templates.name} has histograms for {quoted(line.name)}, so its entry must "
+                "be one number. Write 1, or remove the histograms."
             )
         if ("N" in line.kind) != ("N" in effects[0][0].kind):
             raise InputError(f"{line.place}: {templates.name} has both shape and shapeN. Use one of them.")

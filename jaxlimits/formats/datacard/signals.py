@@ -1,4 +1,4 @@
-"""Which parameter scales each process: `r`, or what a map in the manner of Combine's multiSignalModel says."""
+"""Which parameter scales each process: `r`, or that of a map like those of Combine's multiSignalModel."""
 
 import re
 from collections.abc import Mapping, Sequence

@@ -44,10 +44,8 @@ class Templates:
             if (word := found[1]) in self._keywords:
                 return systematic if word == "SYSTEMATIC" else self._keywords[word]
             if word.startswith("MASS"):
-                raise InputError("$MASS needs a value. Give the mass: mass=..., or --mass.")
-            raise InputError(
-                f"the keyword {quoted(found[0])} needs a value. Give it with keywords={{...}}, or --keyword."
-            )
+                raise InputError("$MASS needs a value. Pass mass=M, such as 125.")
+            raise InputError(f"the keyword {quoted(found[0])} needs a value. Pass keywords={{...}}.")
 
         return self._pattern.sub(value, pattern)
 
@@ -110,7 +108,7 @@ def _require_histograms(line: ShapesLine) -> None:
         )
     if ":" in (line.nominal or ""):
         raise InputError(
-            f"{line.place}: {quoted(line.nominal)} names a parametric shape in a RooWorkspace, or a tree, which "
-            "is not supported. Export the workspace as HS3 with ROOT's RooJSONFactoryWSTool and read that, "
-            "or write the model with jl.shapes."
+            f"{line.place}: {quoted(line.nominal)} names a parametric shape in a RooWorkspace, or a tree, "
+            "which is not supported. Export the workspace as HS3 with ROOT's RooJSONFactoryWSTool and read "
+            "that, or write the model with jl.shapes."
         )
