@@ -124,6 +124,7 @@ class Channel:
     edges: tuple[Array, ...] = ()
     floor: Floor | None = None  # of each bin's rate
     is_blinded: bool = False  # `observed` holds expected counts
+    bare_bins: tuple[int, ...] = ()  # have signal, and only a floor for their background
 
     @property
     def bins(self) -> int:

@@ -14,15 +14,26 @@ from jaxlimits.binned.grid import joined
 from jaxlimits.binned.model import WorkspaceModel
 from jaxlimits.binned.resolution import Resolved, resolve
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.failure import warn
 from jaxlimits.likelihood.inputs import require_double_precision
 from jaxlimits.likelihood.model import Model, Poi, poi_names
-from jaxlimits.numerics.trees import Array, is_traced
+from jaxlimits.numerics.trees import Array, is_traced, known
 
 
 def _require_distinct(names: Iterable[str], what: str) -> None:
     for name, count in Counter(names).most_common(1):
         if count > 1:
             raise InputError(f"{what} {quoted(name)}: appears twice.")
+
+
+def _warn_of_bare_events(channels: Iterable[Channel]) -> None:
+    for channel in (channel for channel in channels if channel.bare_bins and not channel.is_blinded):
+        seen = known(channel.observed)
+        for at in (at for at in channel.bare_bins if seen is not None and seen[at] >= 0.5):
+            return warn(
+                f"channel {quoted(channel.name)}, bin {at}: has events, but every background is empty there, "
+                "so they look like a discovery. Merge the bin with a neighbour."
+            )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,5 +96,6 @@ class Description:
         model = WorkspaceModel(self.channels, resolved, self.correlations, self.poi, auxiliary)
         model.parameter_groups = {group: tuple(names) for group, names in groups.items()}
         model._origin = self
+        _warn_of_bare_events(self.channels)
         counts = joined([channel.observed for channel in self.channels])
         return model, jax.device_put({"counts": counts, "auxiliary": auxiliary})

@@ -142,7 +142,9 @@ def edited_workspace(arguments: Namespace) -> jl.Workspace:
 
 
 def load(arguments: Namespace) -> tuple[Any, Any]:
-    return edited_workspace(arguments).model()
+    workspace = edited_workspace(arguments)
+    with warnings_shown():
+        return workspace.model()
 
 
 def _family(arguments: Namespace) -> Family:

@@ -15,11 +15,13 @@ import numpy as np
 
 from jaxlimits.errors import InputError, printable, quoted, suggestion
 from jaxlimits.files.text import FilePath
+from jaxlimits.likelihood.failure import warn
 
 MAX_HISTOGRAM_BYTES = 32 << 20
 # Of all that one `RootFiles` reads, uncompressed.
 MAX_TOTAL_BYTES = 4 << 30
 
+_LARGEST = 1e30
 _HISTOGRAM_CLASS = re.compile(r"TH([123])([CSILFD])")
 _CONTENTS = {"C": ">i1", "S": ">i2", "I": ">i4", "L": ">i8", "F": ">f4", "D": ">f8"}
 # From this version of TH1, of ROOT 3, its members up to the squared weights have not changed.
@@ -106,16 +108,17 @@ def _decoded(content: bytes, axes: int, kind: str) -> Histogram:
 class _Directory:
     def __init__(self, source: Any) -> None:
         self.source, self._inner = source, dict[str, _Directory]()
-        self.names = set(source.iterkeys(recursive=False, cycle=False))
+        # For each name its cycles, in the order of the file.
+        self.cycles: dict[str, list[int]] = {}
+        for label in source.iterkeys(recursive=False, cycle=True):
+            name, _, cycle = label.rpartition(";")
+            self.cycles.setdefault(name, []).append(int(cycle))
 
-    def key(self, name: str) -> Any:
-        """Of its latest cycle, unless the name ends in one such as ";1". None if there is none."""
-        if name.partition(";")[0] not in self.names:
-            return None
-        try:
-            return self.source.key(name)
-        except (KeyError, ValueError):
-            return None
+    def key(self, label: str) -> Any:
+        """Without a cycle such as ";2", the first that the file lists, as in ROOT. None if there is none."""
+        name, _, cycle = label.partition(";")
+        cycles = [own for own in self.cycles.get(name, ()) if cycle in ("", str(own))]
+        return self.source.key(f"{name};{cycles[0]}") if cycles else None
 
     def inner(self, name: str) -> "_Directory | None":
         if name not in self._inner:
@@ -134,7 +137,7 @@ class RootFiles(ExitStack):
 
     def __init__(self) -> None:
         super().__init__()
-        self._roots, self._bytes = dict[FilePath, _Directory](), 0
+        self._roots, self._bytes, self._has_warned = dict[FilePath, _Directory](), 0, False
 
     def __enter__(self) -> Self:
         return self
@@ -180,18 +183,29 @@ class RootFiles(ExitStack):
         key = self._located(path, name)[0]
         return None if key is None else key.fClassName
 
-    def histogram(self, path: FilePath, name: str) -> Histogram:
-        """Its values may be negative, but are finite."""
+    def histogram(self, path: FilePath, name: str, needs_errors: bool = True) -> Histogram:
+        """Its values may be negative, but are finite. So are its variances, if it `needs_errors`."""
         key, directory, sought = self._located(path, name)
         if key is None:
-            nearest = suggestion(sought, sorted(directory.names))
+            nearest = suggestion(sought, sorted(directory.cycles))
             raise InputError(f"{_label(path)} has no histogram {quoted(name)}. {nearest}")
         try:
-            return self._read(key)
+            found = self._read(key, needs_errors)
+            # ROOT lists the latest cycle first, but uproot writes it last.
+            latest = max(directory.cycles.get(sought, [key.fCycle]), key=abs)
+            if latest != key.fCycle and not self._has_warned:
+                other = self._read(directory.key(f"{sought};{latest}"), False)
+                if not np.array_equal(other.values, found.values):
+                    self._has_warned = True
+                    warn(
+                        f"{_label(path)}: {quoted(name)} was written more than once, and cycle {key.fCycle} is "
+                        f"read, as in ROOT, although {latest} is later. Write each histogram only once."
+                    )
+            return found
         except InputError as error:
             raise InputError(f"{_label(path)}: {quoted(name)} {error}") from None
 
-    def _read(self, key: Any) -> Histogram:
+    def _read(self, key: Any, needs_errors: bool) -> Histogram:
         if not (kind := _HISTOGRAM_CLASS.fullmatch(key.fClassName)):
             raise InputError(f"is a {quoted(key.fClassName)}, and no TH1, TH2 or TH3.")
         self._bytes += key.data_uncompressed_bytes
@@ -205,8 +219,8 @@ class RootFiles(ExitStack):
                 found = _decoded(content, int(kind[1]), _CONTENTS[kind[2]])
         except Exception as error:
             raise InputError(f"is damaged ({type(error).__name__}).") from None
-        if not (np.isfinite(found.values).all() and np.isfinite(found.variances).all()):
-            raise InputError("has a bin whose content or error is not finite.")
-        if (found.variances < 0).any():
-            raise InputError("has a bin whose squared error is negative.")
+        if not np.abs(found.values).max() < _LARGEST:
+            raise InputError(f"has a bin whose content is not finite, or beyond {_LARGEST:g}.")
+        if needs_errors and not (found.variances.min() >= 0 and found.variances.max() < _LARGEST**2):
+            raise InputError("has a bin whose squared error is negative or not finite.")
         return found

@@ -60,15 +60,14 @@ def _check_bins(card: Card, channel: str, data: Histogram, processes: Sequence[P
         other_edges += [process.sample.name] * (not is_same and data.values.size > 1)
     if other_edges:
         warn(f"{place}: {quoted(other_edges[0])} has other edges than data_obs. Bins are matched by number.")
+
+
+def _bare_bins(processes: Sequence[Process]) -> tuple[int, ...]:
     signals, backgrounds = (
         [p.contents > 0 for p in processes if p.is_signal is own] for own in (True, False)
     )
     is_bare = np.any(signals, axis=0) & ~np.any(backgrounds, axis=0)
-    if backgrounds and data.edges and is_bare.any():
-        warn(
-            f"{place}, bin {np.argmax(is_bare)}: has signal, but every background is empty there, so an "
-            "event in it would look like a discovery. Merge it with a neighbour."
-        )
+    return tuple(np.flatnonzero(is_bare).tolist()) if backgrounds and processes[0].edges else ()
 
 
 @dataclass
@@ -110,7 +109,8 @@ class Builder:
         if statistics is not None:
             starts = [math.prod(map(self._start, sample.modifiers)) for sample in samples]
             samples, declared, floor = with_statistics(name, processes, starts, statistics)
-        return Channel(name, tuple(samples), data.values.ravel(), data.edges, floor), declared
+        counts, bare = data.values.ravel(), _bare_bins(processes)
+        return Channel(name, tuple(samples), counts, data.edges, floor, bare_bins=bare), declared
 
     def channels(self, card: Card, names: Mapping[str, str]) -> Iterator[tuple[Channel, list[Declaration]]]:
         """Those in `names`, which has what each is to be called. Each comes with its autoMCStats."""

@@ -156,7 +156,7 @@ def process_of(
             Sample(column.process, nominal, tuple(modifiers)), column.is_signal, nominal, np.zeros(1)
         )
 
-    values, variances, edges = templates.nominal()
+    values, variances, edges = templates.nominal(needs_errors=statistics is not None)
     rate = _checked_rate(column.rate, total := float(values.sum()), templates.name, place)
     sideband = _sideband_rate(effects, rate, templates.name)
     if total < 1e-30:
@@ -172,4 +172,5 @@ def process_of(
         )
     is_log = any("N" in line.kind for line, _ in shapes)
     sample = _floored(column.process, nominal, modifiers, is_log, statistics is not None)
-    return Process(sample, column.is_signal, nominal, np.sqrt(variances.ravel()), edges)
+    errors = np.zeros(len(nominal)) if statistics is None else np.sqrt(variances.ravel())
+    return Process(sample, column.is_signal, nominal, errors, edges)

@@ -57,15 +57,19 @@ class Templates:
             self._paths[name] = Path(name) if not _exists(beside) and _exists(Path(name)) else beside
         return self._paths[name]
 
-    def _read(self, pattern: str | None, systematic: str, place: str) -> Histogram:
+    def _read(
+        self, pattern: str | None, systematic: str, place: str, needs_errors: bool = False
+    ) -> Histogram:
         try:
-            return self._files.histogram(self._path(systematic), self._filled(pattern or "", systematic))
+            return self._files.histogram(
+                self._path(systematic), self._filled(pattern or "", systematic), needs_errors
+            )
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
 
-    def nominal(self) -> Histogram:
+    def nominal(self, needs_errors: bool = False) -> Histogram:
         assert self.line is not None
-        return self._read(self.line.nominal, "", self.line.place)
+        return self._read(self.line.nominal, "", self.line.place, needs_errors)
 
     def stem_of(self, nuisance: Nuisance) -> str | None:
         """That of its histograms, if there is either."""
