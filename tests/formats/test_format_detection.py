@@ -14,7 +14,6 @@ HS3 = json.dumps({"metadata": {"hs3_version": "0.2"}, "distributions": []})
 @pytest.mark.parametrize(
     ("text", "title"),
     [
-        ("# A card\r\n\r\nimax 1\r\nbin a\r\nobservation 3\r\n", "a datacard"),
         ("<!DOCTYPE Combination SYSTEM 'schema.dtd'>\n<Combination>", "HistFactory XML"),
         (HS3, "HS3"),
     ],
@@ -28,7 +27,6 @@ def test_another_format_is_refused_by_name(text, title, encoding, tmp_path):
 @pytest.mark.parametrize(
     ("folder", "pattern", "title"),
     [
-        ("cms-datacards", "*/*.txt", "a datacard"),
         ("histfactory-xml", "*/config/*.xml", "XML"),
         ("hs3", "*.json*", "HS3"),
     ],
@@ -52,7 +50,7 @@ def test_names_in_a_workspace_do_not_make_it_another_format(tmp_path):
     ("source", "options", "message"),
     [
         (json.loads(HS3), {}, "HS3 JSON cannot be read"),
-        (two_bins(), {"format": "datacard"}, "a datacard .* cannot be read"),
+        (two_bins(), {"format": "datacard"}, "a datacard is read from a file"),
         (two_bins(), {"format": "pyfh"}, 'Did you mean "pyhf"'),
         (two_bins(), {"mass": 125}, "mass does not apply to pyhf JSON"),
         (two_bins(), {"poi": "nu"}, 'no parameter "nu"'),
