@@ -242,7 +242,7 @@ def _changes(side: _Side, edge: _Point) -> Array:
     *_, count, rows = lax.while_loop(goes_on, advance, first)
     # The last island may be too narrow to be seen.
     last = jnp.stack([edge.distance, edge.run - 1, 1.0])
-    return rows.at[jnp.where(count % 2 == 1, count, len(rows))].set(last, mode="drop")
+    return jnp.asarray(rows).at[jnp.where(count % 2 == 1, count, len(rows))].set(last, mode="drop")
 
 
 def _gaps(side: _Side, edge: _Point) -> Array:

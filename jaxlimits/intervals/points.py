@@ -60,7 +60,7 @@ def within_bounds(values: Array, index: int, problem: Problem, names: Names) -> 
     span = "" if any(end is None for end in ends) else f", {ends[0]:g} to {ends[1]:g}"
     is_inside = (values >= lower - 1e-12 * abs(lower)) & (values <= upper + 1e-12 * abs(upper))
     valid = require(
-        is_inside & (abs(values) < np.inf),
+        is_inside & (xp.abs(values) < np.inf),
         f"the values of {quoted(names.layout.label(index))} must be finite and within its bounds{span}.",
     )
     values = xp.where(values < lower, lower, xp.where(values > upper, upper, values))
@@ -208,7 +208,8 @@ def require_expectation(problem: Problem) -> None:
 def wilks_test(problem: Problem, interest: Array, point: Array, null: Array) -> tuple[PValues, Report]:
     """t follows χ², non-central without signal: Cowan et al., Eur. Phys. J. C 71 (2011) 1554, 3.1."""
     curve, x, t, failure = _fitted(problem, interest, point[None])
-    dof, centre, has_null = np.float64(len(interest)), np.float64(0), np.False_
+    dof, has_null = np.array(len(interest), float), np.False_
+    centre: Array = np.zeros(())
     if problem.likelihood.has_expectation:
         truth, at_null = truth_at(problem, curve, placed(curve.best.x, interest, null))
         has_null = at_null.status == Status.OK
@@ -252,7 +253,7 @@ def sampled_test(
     has_null = (at_null.status == Status.OK) & isinstance(source, DataSource)
     tally, lost = tally_at(construction, problem, curve, x[0], xp.where(has_null, truth, x[0]))
     test = test_from(tally, RANK)
-    without_null = test._replace(log_clb=np.float64(np.nan), log_cls=np.float64(np.nan))
+    without_null = test._replace(log_clb=np.array(np.nan), log_cls=np.array(np.nan))
     without_null = without_null._replace(expected_log_cls=np.full(len(BANDS), np.nan))
     codes = test_warnings(source.is_random, test) | few_toys(source)
     failure = failure.then(lost).at(curve.best.x, held=source.averaged).at(x, held=problem.jointly)

@@ -76,7 +76,7 @@ class Constraints(NamedTuple):
             split = jnp.abs(normal) * jnp.where(is_above, 1 / above, -1 / precision)
             step = jnp.where(above == precision, step, -split if of_data else split)
         if self.is_logarithmic is None:
-            return centre + step
+            return jnp.add(centre, step)
         factor = jnp.exp(jnp.where(self.is_logarithmic, step, 0.0))
         return jnp.where(self.is_logarithmic, centre * factor, centre + step)
 

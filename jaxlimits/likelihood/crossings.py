@@ -108,8 +108,8 @@ def follow(
 ) -> tuple[Found, Minimum]:
     """Where `judge` of the fits at μ rises through zero; and the fit likeliest to lead below the free one.
 
-    With `may_end`, a likelihood that is not finite further on ends the path, and is no failure. `draws` is the
-    `Search` of the first careful fit.
+    With `may_end`, a likelihood that is not finite further on ends the path, and is no failure.
+    `draws` is the `Search` of the first careful fit.
     """
     origin, direction, end = path[:3]
     length = direction * (end - origin)

@@ -19,7 +19,7 @@ from jaxlimits.numerics import poisson
 from jaxlimits.numerics.backend import detached, plainly, select, to_device, xp
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status, code
-from jaxlimits.numerics.trees import Array, Value, known
+from jaxlimits.numerics.trees import Array, Flag, Value, known
 from jaxlimits.results.bounds import ActiveBounds, active_bounds, encoded_names, no_name
 from jaxlimits.results.result import Result
 from jaxlimits.results.warning_codes import WarningCode
@@ -86,7 +86,7 @@ class Failure(NamedTuple):
         return select(found.ok, self.noting(later), later.noting(self))
 
 
-def warning_if(condition: Array, warning: WarningCode) -> Array:
+def warning_if(condition: Flag, warning: WarningCode) -> Array:
     return xp.where(condition, np.int32(warning), np.int32(0))
 
 

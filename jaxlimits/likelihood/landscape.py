@@ -44,10 +44,10 @@ def _constraints(model: Model, data: Any) -> tuple[Array, Array, np.ndarray]:
     for stack, places, _ in model.parameter_priors.groups(layout):
         if isinstance(whole := stack.get(), Normal | SplitNormal):
             # Their fields are stacked along the first axis.
-            moments = (
+            centre, width = (
                 namespace(part).moveaxis(namespace(part).atleast_1d(part), 0, -1) for part in _moments(whole)
             )
-            rows.append((np.moveaxis(places, 0, -1), *moments))
+            rows.append((np.moveaxis(places, 0, -1), centre, width))
         else:
             rows += [(place, *_moments(row_of(stack, row))) for row, place in enumerate(places)]
     xp, source = namespace(rows, start), np.arange(layout.size)
@@ -74,9 +74,9 @@ def _grid(model: Model) -> Grid | None:
     if not rows:
         return None
     sizes, xp = np.array([len(row) for row in rows.values()], np.int32), namespace(rows)
-    if sizes.prod(dtype=float) > MOST_SCAN_POINTS:
+    if (total := sizes.prod(dtype=float)) > MOST_SCAN_POINTS:
         raise InputError(
-            f"the scans of {', '.join(map(quoted, model.parameter_scans))} make {sizes.prod(dtype=float):,.0f} "
+            f"the scans of {', '.join(map(quoted, model.parameter_scans))} make {total:,.0f} "
             f"points together, and the most is {MOST_SCAN_POINTS:,}. Scan fewer points or fewer parameters."
         )
     points = xp.stack([xp.pad(row, (0, sizes.max() - len(row))) for row in rows.values()])

@@ -122,6 +122,7 @@ def in_turns(function: Callable[..., T], *args: Any) -> T:
 
     Side by side, every choice of a search becomes arithmetic, which takes three times as long to compile.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(args)
     flat = jax.custom_batching.custom_vmap(plain := lambda *leaves: function(*structure.unflatten(leaves)))
 

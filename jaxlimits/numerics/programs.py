@@ -18,7 +18,8 @@ def _compiler_options() -> dict[str, Any]:
 
     Splitting each sum into a tree takes up to 40% of a compilation, and makes none of them faster.
     """
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:

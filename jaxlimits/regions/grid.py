@@ -122,7 +122,8 @@ def _in_blocks(made: Made, run: Run, axes: list[Array], fitted: Fitted, null: Ar
 def _sampled(
     made: Made, run: Run, axes: list[Array], fitted: Fitted, null: Array | None, cl: Array
 ) -> tuple[Array, Array, Report]:
-    source = made.construction.source  # type: ignore[attr-defined]
+    assert isinstance(made.construction, SampledConstruction)
+    source = made.construction.source
     if is_eager():
         chances = _in_blocks(made, run, axes, fitted, null)
     else:

@@ -54,7 +54,7 @@ def wilks_chances(
         asimov = fit_points(asimov_problem(problem, null), interest, points)
         roots = xp.maximum(safe_sqrt(xp.minimum(asimov.t, 1e12))[:, None] - BANDS, 0.0)
         t, failure = xp.hstack([t, roots**2]), failure.then(asimov.failure)
-    return _chi2_tail(t, np.float64(len(interest))), failure
+    return _chi2_tail(t, np.array(len(interest), float)), failure
 
 
 @staged
@@ -92,7 +92,7 @@ class MapJob:
     best: Minimum
     x: np.ndarray
     t: np.ndarray
-    null: np.ndarray | None
+    null: Array | None
     tabled: TableToys | None
 
     def __getstate__(self) -> dict[str, Any]:

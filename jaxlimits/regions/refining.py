@@ -1,10 +1,12 @@
 """A grid between the bounds of two parameters that resolves a region, for when rays have failed."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxlimits.intervals.points import fit_points, has_nuisance
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.numerics.trees import Array
+from jaxlimits.numerics.trees import Array, Scalar
 
 _FIRST_POINTS, _ROUNDS = 33, 24
 # On an axis, without nuisance parameters and with them.
@@ -13,7 +15,7 @@ _MOST_POINTS, _MOST_FITTED = 256, 96
 _FINE, _COARSE = 0.3, 3.0
 
 
-def mesh(axes: list[Array]) -> np.ndarray:
+def mesh(axes: Sequence[Array]) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
@@ -27,7 +29,7 @@ def _needs(axis: np.ndarray, height: np.ndarray) -> np.ndarray:
     return np.max(np.where(may_cross & (widths > 1e-7 * np.ptp(axis)), np.nan_to_num(change), 0.0), axis=1)
 
 
-def resolving_axes(problem: Problem, interest: Array, best: Array, root: float) -> list[np.ndarray] | None:
+def resolving_axes(problem: Problem, interest: Array, best: Array, root: Scalar) -> list[np.ndarray] | None:
     """Cells are halved where the boundary may run. None if the largest grid is too coarse."""
 
     def heights(axes: list[np.ndarray]) -> np.ndarray:
@@ -37,7 +39,7 @@ def resolving_axes(problem: Problem, interest: Array, best: Array, root: float) 
 
     lower, upper = (np.asarray(end)[interest] for end in problem.box)
     axes = [
-        np.union1d(np.linspace(*ends, _FIRST_POINTS), at)
+        np.union1d(np.linspace(ends[0], ends[1], _FIRST_POINTS), at)
         for *ends, at in zip(lower, upper, best, strict=True)
     ]
     height, most = heights(axes), _MOST_FITTED if has_nuisance(problem) else _MOST_POINTS

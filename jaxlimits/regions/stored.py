@@ -36,7 +36,7 @@ class _Line(msgspec.Struct):
     def __post_init__(self) -> None:
         columns = self.points, self.t, self.p_value, self.p_value_error, self.expected, self.failed_toys
         bands = 0 if self.settings.get("expected") is None else 5
-        if len(set(map(len, columns))) > 1 or any(len(row) != bands for row in self.expected):
+        if len({len(column) for column in columns}) > 1 or any(len(row) != bands for row in self.expected):
             raise ValueError("its arrays have the wrong length")
 
 

@@ -33,12 +33,12 @@ def rates_at(problem: Problem, x: Array) -> np.ndarray:
     return map_points(_rates, problem.likelihood, x, problem.data_size)
 
 
-def log_likelihoods(counts: np.ndarray, rates: np.ndarray) -> np.ndarray:
+def log_likelihoods(counts: Array, rates: Array) -> np.ndarray:
     """Row by row, up to a term in the counts alone."""
     return np.sum(counts * np.log(np.maximum(rates, _LEAST_RATE)) - rates, axis=-1)
 
 
-def _roots(rates: np.ndarray) -> np.ndarray:
+def _roots(rates: Array) -> np.ndarray:
     return 2 * np.sqrt(np.maximum(rates, 0.0))
 
 
@@ -68,7 +68,7 @@ def _first_nodes(problem: Problem, index: int, axis: np.ndarray) -> np.ndarray:
         nodes += [
             points[:size:2] for at, points, size in zip(*map(np.asarray, scans), strict=True) if at == index
         ]
-    found = np.unique(np.clip(np.concatenate(nodes), lower, upper))
+    found = np.unique(np.clip(np.concatenate([np.asarray(part) for part in nodes]), lower, upper))
     return found[np.isfinite(found)]
 
 
@@ -92,7 +92,8 @@ class Table(NamedTuple):
         ]
         ends = [np.stack([each[:-1], each[1:]], axis=1) for each in nodes]
         cells = np.stack(np.broadcast_arrays(ends[0][:, None], ends[1]), axis=2).reshape(-1, 2, 2)
-        most, found = min(_MOST_POINTS, _MOST_NUMBERS // focus.shape[1]), []
+        most = min(_MOST_POINTS, _MOST_NUMBERS // focus.shape[1])
+        found: list[tuple[Array, np.ndarray]] = []
         for _ in range(_ROUNDS):
             if 4 * len(cells) + sum(len(x) for x, _ in found) > most:
                 return None
@@ -126,7 +127,7 @@ class Table(NamedTuple):
         kept = _distinct(_roots(rates), _SAME)
         return cls(x[kept], rates[kept])
 
-    def near(self, x: np.ndarray, rates: np.ndarray) -> "Table":
+    def near(self, x: Array, rates: Array) -> "Table":
         """The truth, and the rows that may fit its toys."""
         is_near = np.sum((_roots(self.rates) - _roots(rates)) ** 2, axis=1) < _REACH**2
         return Table(np.vstack([x, self.x[is_near]]), np.vstack([rates, self.rates[is_near]]))

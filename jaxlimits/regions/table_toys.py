@@ -23,7 +23,7 @@ from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled, take
 from jaxlimits.numerics.batches import map_used
 from jaxlimits.numerics.solver.newton import newton
-from jaxlimits.numerics.trees import Array
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.regions.table import Table, log_likelihoods, rates_at
 from jaxlimits.statistics.definitions import TIE
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL
@@ -38,7 +38,7 @@ _PILOT_TOYS, _PILOT_POINTS = 16, 32
 
 
 @compiled
-def _draw(problem: Problem, generator: Generator, x: Array, pool: Array, numbers: Array) -> tuple[Any, Array]:
+def _draw(problem: Problem, generator: Generator, x: Array, pool: Value, numbers: Array) -> tuple[Any, Array]:
     """The same toys as those of a test of this point, and their counts. The rates are computed once."""
 
     def one(number: Array) -> tuple[Any, Array]:
@@ -50,7 +50,7 @@ def _draw(problem: Problem, generator: Generator, x: Array, pool: Array, numbers
 
 
 @compiled
-def _fit(problem: Problem, rows: tuple[Any, Array], used: Array) -> Array:
+def _fit(problem: Problem, rows: tuple[Any, Array], used: Value) -> Array:
     """By how much a fit from each start lowers −2 ln L."""
 
     def one(row: tuple[Any, Array]) -> Array:

@@ -153,7 +153,8 @@ def global_discovery(
         return found, report, Global(_unknown(), np.False_, np.int32(caveat))
 
     # The tails of an outside calculator may or may not know that the parameters float.
-    counted, is_beyond, caveats = _unknown(), np.True_, np.int32(0)
+    counted, is_beyond = _unknown(), np.True_
+    caveats: Array | np.int32 = np.int32(0)
     if is_counted:
         is_beyond, p_value, error = found.is_bound, found.p_value, found.p_value_error
         z_error = plainly(tail_from, xp.log(p_value), error / xp.maximum(p_value, 1e-300)).z_error

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled, xp
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.numerics.trees import Array, Flag, Scalar, Value
 
 
 class Tail(NamedTuple):
@@ -36,25 +36,25 @@ class Exceedance(NamedTuple):
 
 
 @compiled
-def tail_from(log_p: Array, relative_error: Array) -> Tail:
+def tail_from(log_p: Scalar, relative_error: Value) -> Tail:
     is_zero = log_p == -np.inf
     z = jnp.where(jnp.isnan(log_p), np.nan, tails.significance(jnp.where(is_zero, -1.0, log_p)))
     z_error = jnp.where(is_zero, 0.0, relative_error * jnp.exp(tails.log_cdf(-z) - tails.log_pdf(z)))
     return Tail(jnp.exp(log_p), relative_error * jnp.exp(log_p), jnp.where(is_zero, np.inf, z), z_error)
 
 
-def log_mean_excursions(z: Array, length: Array, area: Array) -> Array:
+def log_mean_excursions(z: Array, length: Array, area: Array | float) -> Array:
     """In the metric of the field's correlation. The `length` of a rectangle is half its perimeter."""
     local = xp.exp(tails.log_cdf(-z) + z**2 / 2)
     return xp.log(local + length / (2 * np.pi) + area * z / (2 * np.pi) ** 1.5) - z**2 / 2
 
 
-def error_from_skewness(z: Array, skewness: Array) -> Array:
+def error_from_skewness(z: Scalar, skewness: Array) -> Array:
     """The relative error of a normal tail with finitely many events: the mean of Z is −skewness/6."""
     return (1 + z) * skewness / 6
 
 
-def exceedance(correlation: Array, z: Array, draws: int, count: Callable[[Array], Array]) -> Exceedance:
+def exceedance(correlation: Array, z: Array, draws: int, count: Callable[[Array], Flag]) -> Exceedance:
     """For compiled code. A point of no variance is left out. `count` gives the excursions of each row.
 
     Each draw is made to exceed `z` at one of the points, and weighted with one over the number at which it

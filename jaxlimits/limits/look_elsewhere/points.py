@@ -159,8 +159,8 @@ class CommonToys:
 
         rows = source.batching.for_rows(self.size).chunk
         data = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (rows, *np.shape(leaf))), problem.data)
-        values = np.append(signed(trial, data, np.int64(1), True)[0], self._mapped(signed, trial, index))
-        values = statistic.reported(statistic.of_signed(values))
+        values = np.append(signed(trial, data, np.array(1), True)[0], self._mapped(signed, trial, index))
+        values = np.asarray(statistic.reported(statistic.of_signed(values)))
         return values[0], values[1:]
 
     def scores(self, index: int) -> np.ndarray:
@@ -227,7 +227,7 @@ def asymptotic_tail(toys: CommonToys, z: float) -> Tail:
     def estimate(scores: np.ndarray) -> Exceedance:
         centred = scores - scores.mean(axis=1, keepdims=True)
         unit = np.nan_to_num(centred / np.linalg.norm(centred, axis=1, keepdims=True))
-        return _exceedance(unit @ unit.T, np.float64(z))
+        return _exceedance(unit @ unit.T, np.array(z))
 
     found, halves = estimate(scores[:, is_valid]), np.array_split(scores[:, is_valid], 2, axis=1)
     sampling = (estimate(halves[0]).log_chance - estimate(halves[1]).log_chance) / 2

@@ -68,9 +68,11 @@ def lowest_minimum(
 
     def attempt(state: _State) -> _State:
         old, attempts, starting, scan, others = state
-        start, within, steps = starts[jnp.minimum(attempts, size - 1)], box, USUAL_STEPS
+        start, within = starts[jnp.minimum(attempts, size - 1)], box
+        steps: Value = USUAL_STEPS
+        waits: Value = np.False_
         scans = np.False_ if scan is None else ~starting & scan.is_unfinished
-        explores, waits = ~starting & ~scans, np.False_
+        explores = ~starting & ~scans
         if others is not None:
             drawn, waits = others.request(terrain, box, old, probe)
             start = jnp.where(starting, jnp.where(attempts == size, old.x, start), drawn)
@@ -151,7 +153,8 @@ def _minimise(
         parts = [getattr(terrain, name) for name in _IN_REQUEST]
         head = xp.array([len(starts), tries, probe, level * (tries > 0), *parts[:-3]], float)
         request = xp.concatenate([head, *box, *parts[-3:], starts.ravel(), padding])
-        return run_solver(objective, replace(terrain, **dict.fromkeys(_IN_REQUEST)), request)
+        absent: dict[str, Value] = dict.fromkeys(_IN_REQUEST)
+        return run_solver(objective, replace(terrain, **absent), request)
 
     if (closed_form := getattr(objective, "minimum", None)) is not None:
         return select(tries > 0, closed_form(box, probe), no_minimum(objective, starts[0]))

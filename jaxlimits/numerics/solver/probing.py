@@ -35,7 +35,8 @@ def _slice(objective: Objective, terrain: Terrain, box: Box, x: Array, line: Arr
     shares = jnp.concatenate([share_of(lower, upper, x[line]) + _NEAR, even]).reshape(-1, width)
 
     def value(share: Array) -> Array:
-        found, walls = objective.evaluate(x.at[line].set(between(lower, upper, jnp.clip(share, 0, 1))))
+        moved = jnp.asarray(x).at[line].set(between(lower, upper, jnp.clip(share, 0, 1)))
+        found, walls = objective.evaluate(moved)
         is_inside = jnp.isfinite(found) & jnp.all((walls.height > -1e-6) & ~walls.breached)
         return jnp.where((share < 0) | (share > 1), np.nan, jnp.where(is_inside, found, np.inf))
 

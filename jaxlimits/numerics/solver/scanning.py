@@ -46,7 +46,7 @@ class Scan(NamedTuple):
 
     @classmethod
     def of(cls, terrain: Terrain, box: Box, wanted: Value) -> "Scan":
-        on_grid = np.int32(0)
+        on_grid: Value = np.int32(0)
         if terrain.grid is not None:
             total = jnp.prod(_sizes(terrain, box)).astype(np.int32)
             on_grid = jnp.where(wanted & jnp.any((box.lower < box.upper)[terrain.grid.coordinates]), total, 0)
@@ -90,7 +90,7 @@ class Scan(NamedTuple):
             is_held = jnp.where(
                 is_on_grid, jnp.zeros(len(base), bool).at[grid.coordinates].set(True), is_held
             )
-        x = box.clip(jnp.where(self.descends, self.valley, x))
+        x = jnp.asarray(box.clip(jnp.where(self.descends, self.valley, x)))
         return x, box.hold(is_held & ~self.descends, x)
 
     def after(self, found: Minimum, best: Minimum, is_thorough: Value) -> "Scan":

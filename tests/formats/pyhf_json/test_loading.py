@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.files import json_text
 from jaxlimits.binned import limits
+from jaxlimits.files import json_text
 from tests.support.files import CASES, published
 from tests.support.workspaces import modifier, sample, signal, two_bins, workspace
 
