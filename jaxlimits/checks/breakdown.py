@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlimits.checks.fitted import Fitted, constrained_coordinates
-from jaxlimits.checks.refits import holding
+from jaxlimits.checks.refits import ONE_SIGMA, holding
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.files.text import FilePath
 from jaxlimits.files.writing import write_text
@@ -162,7 +162,7 @@ def breakdown(model: Model, data: Any, groups: Any = None) -> BreakdownResult:
         # The search for the edges must begin in the valley of the best fit.
         held.parameter_roles = held.parameter_roles._replace(init=x)
         with without_warnings():
-            found = interval(held, data)
+            found = interval(held, data, ONE_SIGMA)
         error = covariance_at(likelihood, box.hold(mask, x), x, fitted.found.pinned)[1].errors[poi]
         up = xp.where(found.upper < box.upper[poi], found.upper - x[poi], np.nan)
         down = xp.where(found.lower > box.lower[poi], x[poi] - found.lower, np.nan)

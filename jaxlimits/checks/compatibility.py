@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc
 
+from jaxlimits.checks.refits import ONE_SIGMA
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.intervals.interval import interval
 from jaxlimits.likelihood.binding import bind
@@ -118,7 +119,8 @@ def compatibility(model: Model, data: Any) -> CompatibilityResult:
                 f"the data do not determine {quoted(labels[int(np.argmax(is_open))])} by itself. "
                 "Put each control region in one group with its signal region."
             )
-        *each, common = [*(interval(model, data, parameter=name) for name in labels), interval(tied, data)]
+        each = [interval(model, data, ONE_SIGMA, parameter=name) for name in labels]
+        common = interval(tied, data, ONE_SIGMA)
     statistic, dof = xp.maximum(together.twice_nll - apart.twice_nll, 0.0), len(labels) - 1
     # That one value fits badly is the answer, and no reason for doubt.
     codes = apart._warning_codes | (together._warning_codes & ~np.int32(WarningCode.POOR_FIT))

@@ -1,6 +1,7 @@
 """The best fit or the limit again, with nuisance parameters held."""
 
 import copy
+import math
 from contextlib import suppress
 from typing import Any
 
@@ -19,6 +20,9 @@ from jaxlimits.numerics.progress import counted
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.trees import Array, Value, known, namespace
+
+# The level at which −2 ln λ is exactly 1.
+ONE_SIGMA = math.erf(math.sqrt(0.5))
 
 
 def holding(model: Model, mask: np.ndarray, x: Value) -> Model:

@@ -10,7 +10,7 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.constraints import constrained_names
 from jaxlimits.likelihood.distributions import mean_of
 from jaxlimits.likelihood.log_normal import is_log_normal, log_jacobian
-from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.stacked_priors import row_of
 from jaxlimits.numerics.quadrature import density_rule
 from jaxlimits.numerics.solver.objective import Box
@@ -23,7 +23,7 @@ def drawn_coordinates(model: Model, from_constraints: bool = False) -> np.ndarra
     """Those of the nuisance parameters that have a prior, or also a constraint."""
     constrained = constrained_names(model.auxiliary_constraints()) if from_constraints else ()
     coordinates = model.parameter_layout.coordinates([*model.parameter_priors.names, *constrained])
-    return np.setdiff1d(coordinates, model.poi_coordinates())
+    return np.setdiff1d(coordinates, np.flatnonzero(is_of_interest(model)))
 
 
 def _is_joint(prior: Any, shape: tuple[int, ...]) -> bool:
