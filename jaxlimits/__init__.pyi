@@ -6,7 +6,9 @@ from . import planning as planning
 from . import plot as plot
 from . import shapes as shapes
 from . import soft as soft
+from .batch.best import best_expected as best_expected
 from .batch.grid import read_scan as read_scan
+from .batch.model_independent import model_independent as model_independent
 from .batch.scanning import scan as scan
 from .batch.toy_studies import merge_toys as merge_toys
 from .batch.toy_studies import toy_study as toy_study

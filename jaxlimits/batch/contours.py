@@ -1,18 +1,36 @@
 """Where a height that is known at scattered points crosses zero."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlimits.errors import InputError
 
+# Positive values that span more than this factor may get a logarithmic axis.
+WIDE_RANGE = 30.0
 
-def _crossings(x: np.ndarray, height: np.ndarray) -> list[np.ndarray]:
+
+def scale_for(places: Any) -> str:
+    """Logarithmic for positive places that span a wide range, and lie more evenly on such an axis."""
+    places = np.unique(places)
+    if len(places) < 3 or not 0 < WIDE_RANGE * places[0] < places[-1] < np.inf:
+        return "linear"
+    linear, logarithmic = (np.std(np.diff(x)) / np.ptp(x) for x in (places, np.log(places)))
+    return "log" if logarithmic < linear else "linear"
+
+
+def in_scale(values: np.ndarray, scale: str) -> np.ndarray:
+    return np.log(np.maximum(values, 1e-300)) if scale == "log" else values
+
+
+def crossings(x: np.ndarray, height: np.ndarray, scale: str = "linear") -> np.ndarray:
+    """Of straight lines between the points, on an axis of this scale."""
+    x, height = x[~np.isnan(height)], height[~np.isnan(height)]
     order = np.argsort(x)
-    x, height = x[order], height[order]
+    x, height = in_scale(x[order], scale), height[order]
     left = np.flatnonzero((height[:-1] > 0) != (height[1:] > 0))
-    share = height[left] / (height[left] - height[left + 1])
-    return list((x[left] + share * (x[left + 1] - x[left])).reshape(-1, 1, 1))
+    found = x[left] + height[left] / (height[left] - height[left + 1]) * (x[left + 1] - x[left])
+    return np.exp(found) if scale == "log" else found
 
 
 def mesh_of(places: np.ndarray) -> Any:
@@ -25,16 +43,31 @@ def mesh_of(places: np.ndarray) -> Any:
     return Triangulation(places[:, 0], places[:, 1], Triangulation(*scaled.T).triangles)
 
 
-def zero_lines(places: np.ndarray, height: np.ndarray) -> list[np.ndarray]:
-    """Linear between the points. A line ends where they do."""
-    places, height = places[~np.isnan(height)], height[~np.isnan(height)]
-    if places.shape[1] == 1:
-        return _crossings(places[:, 0], height)
-    from matplotlib.figure import Figure
+class Surface(NamedTuple):
+    """Heights by name at the nodes of a triangular mesh. They are linear within each triangle."""
 
-    mesh = mesh_of(places)
-    if not height.min() < 0 < height.max():
-        return []
-    return [
-        line for line in Figure().subplots().tricontour(mesh, height, levels=[0.0]).allsegs[0] if len(line)
-    ]
+    mesh: Any
+    heights: dict[str, np.ndarray]
+
+    @classmethod
+    def through(cls, places: np.ndarray, heights: dict[str, np.ndarray]) -> "Surface":
+        kept = ~np.isnan(list(heights.values())).any(axis=0)
+        return cls(mesh_of(places[kept]), {name: height[kept] for name, height in heights.items()})
+
+    def lines(self, name: str) -> list[np.ndarray]:
+        """Where the height is zero. A line ends where the mesh does."""
+        from matplotlib.figure import Figure
+
+        if not (height := self.heights[name]).min() < 0 < height.max():
+            return []
+        found = Figure().subplots().tricontour(self.mesh, height, levels=[0.0]).allsegs[0]
+        return [line for line in found if len(line)]
+
+    def outlines(self, name: str) -> list[np.ndarray]:
+        """The closed curves around where the height is positive. That of a hole runs the other way."""
+        from matplotlib.figure import Figure
+
+        if not (top := (height := self.heights[name]).max()) > 0:
+            return []
+        found = Figure().subplots().tricontourf(self.mesh, height, levels=[0.0, top + 1]).allsegs[0]
+        return [line for line in found if len(line)]

@@ -1,94 +1,27 @@
 """The results of a scan, and their ways out into other tools."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Any
 
-import msgspec
 import numpy as np
 
 from jaxlimits.batch import hepdata, storage
-from jaxlimits.batch.contours import zero_lines
 from jaxlimits.batch.fingerprints import is_same
+from jaxlimits.batch.plane import contour_lines, plane_of
+from jaxlimits.batch.records import FORMAT, levels_of, values_of, warnings_of
 from jaxlimits.batch.storage import Record
-from jaxlimits.errors import InputError, quoted, suggestion
+from jaxlimits.batch.theory import Theory, with_theory
+from jaxlimits.errors import InputError, quoted
 from jaxlimits.files.text import FilePath
-from jaxlimits.likelihood.failure import warn
-from jaxlimits.planning import p_to_z
 from jaxlimits.results.display import Row, html_table, table
 from jaxlimits.results.exports import csv_text
 from jaxlimits.results.result import Bands
 
-_Five = msgspec.Meta(min_length=5, max_length=5)
-_Level = Annotated[float, msgspec.Meta(ge=0)]
 
-
-class _Limit(msgspec.Struct):
-    observed: float | None
-    expected: Annotated[list[float | None], _Five]
-    empty: bool
-    method: str
-    warnings: list[str]
-    observed_error: float | None = None
-    unconstrained: float | None = None
-    threshold: float | None = None
-
-
-class _Test(msgspec.Struct):
-    cls: _Level | None
-    expected: Annotated[list[_Level | None], _Five]
-    warnings: list[str]
-    cls_error: float | None = None
-
-
-class _Named(msgspec.Struct):
-    name: str
-
-
-class _Settings(msgspec.Struct):
-    cl: Annotated[float, msgspec.Meta(gt=0, lt=1)]
-    mu: float
-    method: _Named
-
-
-class _Line(msgspec.Struct):
-    name: str
-    values: list[float | bool | str]
-    labels: list[str]
-    limit: _Limit | None
-    hypotest: _Test | None
-    error: str | None
-    inputs: Any
-    settings: _Settings
-
-    def __post_init__(self) -> None:
-        if len(self.values) != len(self.labels) or (
-            self.error is None and None in (self.limit, self.hypotest)
-        ):
-            raise ValueError("its fields do not go together")
-
-
-FORMAT = storage.Format("jaxlimits-scan", 1, _Line)
-CURVES = ("observed", *Bands._fields)
-
-
-def _curves(found: Record | None, key: str) -> list[float]:
-    """JSON has null for a limit that is infinite."""
-    if found is None:
-        return [np.nan] * 6
-    values = [found[key], *found["expected"]]
-    if key == "cls":
-        return [np.nan if value is None else value for value in values]
-    return [
-        (-np.inf if found["empty"] and not i else np.inf) if v is None else v for i, v in enumerate(values)
-    ]
-
-
-def _warnings(point: Record) -> list[str]:
-    return list(
-        dict.fromkeys(w for key in ("limit", "hypotest") if point[key] for w in point[key]["warnings"])
-    )
+def _with_bands(stem: str, rows: np.ndarray) -> dict[str, np.ndarray]:
+    return dict(zip([stem, *(f"{stem}_{band}" for band in Bands._fields)], rows, strict=True))
 
 
 @dataclass(frozen=True, repr=False)
@@ -125,7 +58,7 @@ class ScanResult:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The first failure, and each warning with the number of points that have it."""
-        size, counts = len(self.points), Counter(w for point in self.points for w in _warnings(point))
+        size, counts = len(self.points), Counter(w for point in self.points for w in warnings_of(point))
         notes = [f"At {count} of {size} points: {message}" for message, count in counts.items()]
         first = [
             f"{len(self.failed)} of {size} points failed. {quoted(n)}: {e}" for n, e in self.failed.items()
@@ -140,40 +73,34 @@ class ScanResult:
         """
         return {"points": self.points, "ok": self.ok, "warnings": list(self.warnings)}
 
-    def _values(self) -> dict[str, np.ndarray]:
-        columns = zip(*(point["values"] for point in self.points), strict=True)
-        return {
-            label: np.array(column, object if str in map(type, column) else float)
-            for label, column in zip(self.labels, columns, strict=True)
-        }
-
-    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
-        """[6, points] each: the limits and CLs of `CURVES`."""
-        limits = np.array([_curves(point["limit"], "observed") for point in self.points], float)
-        return limits.T, np.array([_curves(point["hypotest"], "cls") for point in self.points], float).T
-
     def table(self) -> dict[str, np.ndarray]:
         """The results as columns, with a row for each point, as `pandas.DataFrame` takes them.
 
         Returns:
             `name`, a column for each label, `limit` and `cls` with their bands from `limit_minus2` to
             `cls_plus2`, `error` and `warnings`. Where they apply, also `limit_error`, `cls_error`,
-            `limit_unconstrained` and `limit_threshold`. What failed is NaN.
+            `limit_unconstrained` and `limit_threshold`. What failed is NaN. After `with_theory`, also
+            `theory`, its relative errors `theory_up` and `theory_down`, and `cross_section_limit` with its
+            bands. After `jl.best_expected`, also `region`.
         """
-        columns: dict[str, np.ndarray] = {}
-        for stem, rows in zip(("limit", "cls"), self._levels(), strict=True):
-            columns |= {stem: rows[0]} | {
-                f"{stem}_{b}": row for b, row in zip(Bands._fields, rows[1:], strict=True)
-            }
+        limits, cls = levels_of(self.points)
+        columns = _with_bands("limit", limits) | _with_bands("cls", cls)
         extras = {"limit_error": ("limit", "observed_error"), "cls_error": ("hypotest", "cls_error")}
         extras |= {f"limit_{key}": ("limit", key) for key in ("unconstrained", "threshold")}
         for name, (part, key) in extras.items():
             if any(key in (point[part] or {}) for point in self.points):
                 columns[name] = np.array([(point[part] or {}).get(key) for point in self.points], float)
+        if (theory := Theory.of(self.points)) is not None:
+            if theory.cross_section is not None:
+                columns |= _with_bands("cross_section_limit", limits * theory.reference)
+                columns["theory"] = theory.cross_section
+            columns |= {"theory_up": theory.up, "theory_down": theory.down}
+        if "region" in self.points[0]:
+            columns["region"] = np.array([point["region"] for point in self.points], object)
         columns["error"] = np.array([point["error"] or "" for point in self.points], object)
-        columns["warnings"] = np.array([" ".join(_warnings(point)) for point in self.points], object)
+        columns["warnings"] = np.array([" ".join(warnings_of(point)) for point in self.points], object)
         head = {"name": np.array([point["name"] for point in self.points], object)}
-        for label, column in self._values().items():
+        for label, column in values_of(self.points).items():
             while label in head | columns or label == "format_version":
                 label = f"value_{label}"
             head[label] = column
@@ -190,61 +117,60 @@ class ScanResult:
         rows = [list(columns), *zip(*(column.tolist() for column in columns.values()), strict=True)]
         storage.write_text(path, csv_text(rows), overwrite)
 
-    def _plane(self, axes: Any, where: dict[str, Any] | None) -> tuple[list[str], np.ndarray, np.ndarray]:
-        """The labels that vary, which points are kept, and their coordinates."""
-        values, kept = self._values(), np.ones(len(self.points), bool)
-        axes = [axes] if isinstance(axes, str) else axes
-        for label in [*(axes or ()), *(where or {})]:
-            if label not in values:
-                raise InputError(f"the points have no label {quoted(label)}. {suggestion(label, values)}")
-        for label, value in (where or {}).items():
-            kept &= values[label] == value
-        if not kept.any():
-            raise InputError("no point has the values that are asked for.")
-        axes = list(axes or (label for label, column in values.items() if len(set(column[kept])) > 1))
-        if len(axes) not in (1, 2) or any(values[label].dtype == object for label in axes):
-            listed = ", ".join(map(quoted, axes)) or "none"
-            raise InputError(
-                f"this needs one or two numbers that vary, but the points vary in: {listed}. "
-                "Choose the axes, or the values to hold."
-            )
-        places = np.stack([values[label][kept] for label in axes], axis=1)
-        if len(np.unique(places, axis=0)) < len(places):
-            raise InputError("several points lie at one place on these axes. Choose the values to hold.")
-        return axes, kept, places
+    def with_theory(
+        self,
+        cross_section: Any = None,
+        error: Any = None,
+        *,
+        reference: Any = None,
+        unit: str | None = None,
+        along: str | None = None,
+    ) -> "ScanResult":
+        """The scan with a theory's prediction, which its table, contours, exports and plots then show.
 
-    def _exclusion(self, axes: Any, where: dict[str, Any] | None) -> tuple[list[str], np.ndarray, np.ndarray]:
-        """The labels, the places, and for each of `CURVES` a height that is positive where it excludes."""
-        (labels, kept, places), settings = self._plane(axes, where), self.points[0]["settings"]
-        limits, cls = self._levels()
-        if settings["method"]["name"] == "CLs":
-            heights = np.asarray(p_to_z(np.clip(np.nan_to_num(cls, nan=0.5), 1e-300, 1 - 1e-15)))
-            heights = np.where(np.isnan(cls), np.nan, heights - float(p_to_z(1 - settings["cl"])))
-        else:
-            heights = -np.log(np.clip(limits / max(settings["mu"], 1e-300), 1e-3, 1e3))
-        heights = heights[:, kept]
-        if lost := int(np.isnan(heights[0]).sum()):
-            warn(f"The contours leave out {lost} of {kept.sum()} points, which failed.")
-        return labels, places, heights
+        Each of the first three arguments is a number, a list with one for each point, a function of a point's
+        values, a dict by the name or the values of each point, or a dict by mass. The last is interpolated in
+        the logarithm, and not extrapolated.
+
+        Args:
+            cross_section: The predicted cross section. Or the path of a table with the mass, the cross
+                section and perhaps its error. Without it, the limits stay on the signal strength.
+            error: Its relative error, such as 0.1, or a tuple (up, down).
+            reference: The cross section that the model's signal was normalised to. By default the predicted.
+            unit: That of the cross sections, for labels. By default that of the table, or else "pb".
+            along: The label that a table by mass goes by. By default the first.
+
+        Returns:
+            A new scan.
+        """
+        return ScanResult(with_theory(self.points, cross_section, error, reference, unit, along))
 
     def contours(
-        self, axes: str | Sequence[str] | None = None, *, where: dict[str, Any] | None = None
+        self,
+        axes: str | Sequence[str] | None = None,
+        *,
+        where: dict[str, Any] | None = None,
+        smooth: bool = False,
+        boundary: float | Callable[[float], float] | None = None,
     ) -> dict[str, list[np.ndarray]]:
-        """The lines on which the scan's `mu` is just excluded.
+        """The lines on which the scan's `mu`, or the cross section of its theory, is just excluded.
 
-        Between the points they are linear in Φ⁻¹(1 − CLs), or for another method than CLs in the logarithm
-        of the limit. They end where the points do.
+        Between the points they are linear in Φ⁻¹(1 − CLs). For another method than CLs, or with a theory,
+        they are linear in the logarithm of the limit. They end where the points do.
 
         Args:
             axes: One or two labels. By default, those that vary among the points.
             where: Values of other labels, such as `{"m_n1": 60}`. Only the points that have them are used.
+            smooth: Whether to give the lines of the figures, from a spline through the log of the limit.
+            boundary: The kinematic boundary, as a mass difference x − y or as a function y(x). It makes the
+                lines smooth, and closes them between the last points and itself.
 
         Returns:
             For "observed" and each band from "minus2" to "plus2", a list of lines, each of the shape
-            [points, axes]. With one axis, each line is a single point.
+            [points, axes]. With one axis, each line is a single point. A theory's error adds "theory_minus1"
+            and "theory_plus1": the observed lines with the cross section lowered and raised by it.
         """
-        _, places, heights = self._exclusion(axes, where)
-        return {name: zero_lines(places, height) for name, height in zip(CURVES, heights, strict=True)}
+        return contour_lines(self.points, plane_of(self.points, axes, where), smooth, boundary)
 
     def to_hepdata(
         self,
@@ -253,6 +179,8 @@ class ScanResult:
         *,
         where: dict[str, Any] | None = None,
         overwrite: bool = False,
+        smooth: bool = False,
+        boundary: float | Callable[[float], float] | None = None,
     ) -> None:
         """Write a HEPData submission with the limits and CLs, and the contours if the points lie in a plane.
 
@@ -261,24 +189,43 @@ class ScanResult:
             axes: As for `contours`.
             where: As for `contours`. The tables of limits and CLs still hold all points.
             overwrite: Whether to replace an earlier export. Its contours that no longer exist are removed.
+            smooth: As for `contours`.
+            boundary: As for `contours`.
         """
         try:
-            axes, lines = self._plane(axes, where)[0], self.contours(axes, where=where)
+            plane = plane_of(self.points, axes, where)
+            axes, lines = plane.labels, contour_lines(self.points, plane, smooth, boundary)
         except InputError:
-            if axes is not None or where is not None:
+            if any(option is not None for option in (axes, where, boundary)):
                 raise
             axes, lines = [], {}
-        tables = hepdata.point_tables(self.points, self._values(), CURVES, *self._levels())
+        tables = hepdata.point_tables(self.points)
         if len(axes) == 2:
-            tables += hepdata.contour_tables(axes, lines, self.points[0]["settings"])
+            tables += hepdata.contour_tables(list(axes), lines, self.points[0]["settings"])
         hepdata.write(folder, tables, overwrite)
 
     def _rows(self) -> list[Row]:
-        (limits, cls), rows = self._levels(), [("point", "CLs", "expected", "limit", "expected", "")]
-        for point, *numbers in zip(self.points, cls[0], cls[3], limits[0], limits[3], strict=True):
-            cells = ("" if np.isnan(number) else f"{number:.6g}" for number in numbers)
-            rows.append((point["name"], *cells, point["error"] or ""))  # type: ignore[arg-type]
-        return list(rows)
+        columns, theory = self.table(), Theory.of(self.points)
+        shown = [("CLs", "cls"), ("expected", "cls_median"), ("limit", "limit"), ("expected", "limit_median")]
+        if theory is not None and theory.cross_section is not None:
+            shown += [
+                (f"limit [{theory.unit}]", "cross_section_limit"),
+                (f"theory [{theory.unit}]", "theory"),
+            ]
+        shown = [
+            ("point", "name"),
+            *shown,
+            *[("region", "region")] * ("region" in self.points[0]),
+            ("", "error"),
+        ]
+        cells = (
+            [
+                cell if isinstance(cell, str) else "" if np.isnan(cell) else f"{cell:.6g}"
+                for cell in columns[key]
+            ]
+            for _, key in shown
+        )
+        return [tuple(title for title, _ in shown), *zip(*cells, strict=True)]
 
     @property
     def _title(self) -> str:

@@ -11,7 +11,8 @@ import jax
 from jaxlimits.arguments import calculator_from, criterion_from, signal_from
 from jaxlimits.batch import executors
 from jaxlimits.batch.fingerprints import described, fingerprint, first_difference, is_same
-from jaxlimits.batch.grid import FORMAT, ScanResult
+from jaxlimits.batch.grid import ScanResult
+from jaxlimits.batch.records import FORMAT
 from jaxlimits.batch.storage import Record, Store
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.base import Calculator

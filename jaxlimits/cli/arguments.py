@@ -5,11 +5,12 @@ from typing import Any, NoReturn
 
 from jaxlimits import __version__
 from jaxlimits.cli.check_arguments import add_check, add_yields
+from jaxlimits.cli.export_arguments import add_export, add_model_independent
 from jaxlimits.errors import printable
 
 METHODS = ("cls", "clsb", "pcl", "fc", "bayes")
 INTERVAL_METHODS = ("wilks", "central", "upper", "lower", "fc", "bayes")
-BATCH_COMMANDS = ("scan", "toys", "merge", "export")
+BATCH_COMMANDS = ("scan", "toys", "merge", "export", "model-independent")
 CHECK_COMMANDS = ("check", "yields")
 _FIGURES = {
     "limit": "CLs against the signal, or the posterior",
@@ -215,17 +216,6 @@ def _add_toys(parser: argparse.ArgumentParser) -> None:
     _add_batch(parser)
 
 
-def _add_export(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("results", metavar="RESULTS", help="the output of a scan")
-    add("--csv", metavar="FILE", help="write a table of all points")
-    add("--contours", metavar="FILE", help="write the exclusion contours as JSON")
-    add("--hepdata", metavar="FOLDER", help="write a HEPData submission")
-    add("--axes", nargs="+", metavar="LABEL", help="of the contours (default: the labels that vary)")
-    add("--where", action="append", default=[], metavar="LABEL=VALUE", help="contours of these points only")
-    add("--overwrite", action="store_true", help="replace files that exist")
-
-
 def _add_interval(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _add_cl(parser, 0.6827)
@@ -306,7 +296,11 @@ def build_parser() -> argparse.ArgumentParser:
     scan = command("scan", "CLs and the limit of every signal point")
     _add_limit(scan)
     _add_batch(scan)
-    _add_export(command("export", "a stored scan, and write it for other tools", has_workspace=False))
+    add_export(command("export", "a stored scan, and write it for other tools", has_workspace=False))
+    table = command("model-independent", "limits on the events of any new process in each signal region")
+    add_model_independent(table)
+    _add_cl(table, 0.95)
+    _add_calculator(table)
     _add_toys(command("toys", "CLs from a toy study that can be stored and resumed"))
     merge = command("merge", "CLs from the stored toys of several runs", has_workspace=False)
     merge.add_argument("files", nargs="+", metavar="FILE", help="the outputs of `jaxlimits toys`")

@@ -1,16 +1,21 @@
 """The commands for whole analyses: scans, toy studies and their files."""
 
 import json
+import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import jaxlimits as jl
 from jaxlimits.batch import storage
+from jaxlimits.batch.plane import plane_of
+from jaxlimits.binned.editing import channel_names
+from jaxlimits.cli.checks import require_exports_writable
 from jaxlimits.cli.options import calculator_of, method_of
-from jaxlimits.cli.sources import load, load_family
+from jaxlimits.cli.sources import edited_workspace, load, load_family, split_names
 from jaxlimits.errors import quoted
 
 
@@ -72,22 +77,55 @@ def held_values(pairs: list[str]) -> dict[str, Any] | None:
     return held or None
 
 
+def _read_scans(paths: list[str]) -> Any:
+    if len(paths) == 1:
+        return jl.read_scan(paths[0])
+    names = [re.sub(r"(\.jsonl?)?(\.gz)?$", "", Path(path).name) for path in paths]
+    names = names if len(set(names)) == len(names) else paths
+    return jl.best_expected({name: jl.read_scan(path) for name, path in zip(names, paths, strict=True)})
+
+
+def _require_no_input(targets: Iterable[str | None], inputs: Iterable[str | None]) -> None:
+    read = {storage.as_path(path).resolve() for path in inputs if path}
+    if any(storage.as_path(target).resolve() in read for target in targets if target):
+        raise jl.InputError("an export cannot replace the results themselves, or another input.")
+
+
 def export(arguments: Namespace) -> Any:
-    result, where = jl.read_scan(arguments.results), held_values(arguments.where)
-    for target in filter(None, (arguments.csv, arguments.contours)):
-        if storage.as_path(target).resolve() == storage.as_path(arguments.results).resolve():
-            raise jl.InputError("an export cannot replace the results themselves.")
+    _require_no_input((arguments.csv, arguments.contours), (*arguments.results, arguments.theory))
+    result, where = _read_scans(arguments.results), held_values(arguments.where)
+    if arguments.theory is None and (arguments.reference is not None or arguments.unit is not None):
+        raise jl.InputError("--reference and --unit need --theory.")
+    if arguments.theory is not None or arguments.theory_error is not None:
+        options = {"reference": arguments.reference, "unit": arguments.unit}
+        result = result.with_theory(arguments.theory, arguments.theory_error, **options)
+    options = {"where": where, "smooth": arguments.smooth, "boundary": arguments.boundary}
     if arguments.csv:
         result.to_csv(arguments.csv, overwrite=arguments.overwrite)
     if arguments.contours:
-        lines = result.contours(arguments.axes, where=where)
+        lines = result.contours(arguments.axes, **options)
         content = {
             "format": "jaxlimits-contours",
             "format_version": 1,
-            "axes": result._plane(arguments.axes, where)[0],
+            "axes": plane_of(result.points, arguments.axes, where).labels,
             "contours": {name: [line.tolist() for line in parts] for name, parts in lines.items()},
         }
         storage.write_text(arguments.contours, json.dumps(content) + "\n", arguments.overwrite)
     if arguments.hepdata:
-        result.to_hepdata(arguments.hepdata, arguments.axes, where=where, overwrite=arguments.overwrite)
+        result.to_hepdata(arguments.hepdata, arguments.axes, overwrite=arguments.overwrite, **options)
+    return result
+
+
+def model_independent(arguments: Namespace) -> Any:
+    require_exports_writable(arguments)
+    workspace = edited_workspace(arguments)
+    regions, control = (
+        split_names(given, channel_names(workspace)) for given in (arguments.regions, arguments.control)
+    )
+    options = {"luminosity": arguments.luminosity, "cl": arguments.cl, "calculator": calculator_of(arguments)}
+    result = jl.model_independent(workspace, regions or [], control=control, **options)
+    if arguments.csv:
+        result.to_csv(arguments.csv, overwrite=arguments.overwrite)
+    if arguments.latex:
+        result.to_latex(arguments.latex, overwrite=arguments.overwrite)
     return result

@@ -38,8 +38,13 @@ def _require_valid(arguments: Namespace) -> None:
             raise jl.InputError("--seed needs --toys.")
     if arguments.fit == "prefit" and arguments.fit_channels:
         raise jl.InputError("--fit-channels does not go with --prefit.")
-    given = (getattr(arguments, option, None) for option in ("workspace", "patchset", "plot"))
-    taken = {Path(path).resolve() for path in (*given, *arguments.patch) if path}
+    require_exports_writable(arguments)
+
+
+def require_exports_writable(arguments: Namespace) -> None:
+    sources = [arguments.workspace] if isinstance(arguments.workspace, str) else arguments.workspace
+    given = (getattr(arguments, option, None) for option in ("patchset", "plot"))
+    taken = {Path(path).resolve() for path in (*sources, *given, *arguments.patch) if path}
     for option in ("csv", "latex", "hepdata"):
         if (name := getattr(arguments, option, None)) is None:
             continue

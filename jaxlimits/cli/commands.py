@@ -36,7 +36,7 @@ def _compute(arguments: Namespace) -> tuple[Any, Any]:
     if arguments.command in BATCH_COMMANDS:
         from jaxlimits.cli import batches
 
-        return None, getattr(batches, arguments.command)(arguments)
+        return None, getattr(batches, arguments.command.replace("-", "_"))(arguments)
     if arguments.command in CHECK_COMMANDS:
         return checks.compute(arguments)
     if arguments.command == "densities":

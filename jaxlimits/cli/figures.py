@@ -1,5 +1,6 @@
 """The figure that `--plot` draws for each command."""
 
+import re
 from argparse import Namespace
 from typing import Any
 
@@ -10,11 +11,14 @@ from matplotlib.figure import Figure
 import jaxlimits as jl
 from jaxlimits.arguments import with_interest
 from jaxlimits.batch import storage
+from jaxlimits.batch.plane import plane_of
 from jaxlimits.cli.batches import held_values
 from jaxlimits.cli.options import calculator_of
 from jaxlimits.errors import quoted, suggestion
+from jaxlimits.plot.axes import finish
+from jaxlimits.plot.layout import new_axes
 
-_CHECKS = {"pulls": "pulls", "goodness": "data", "impacts": "impacts", "limit-impacts": "impacts"}
+_CHECKS = {"goodness": "data", "limit-impacts": "impacts"}
 
 
 def require_writable(path: str) -> None:
@@ -40,8 +44,8 @@ def _cls_curve(arguments: Namespace, problem: Any, ax: Any, values: list[float])
 
 def _scan(arguments: Namespace, result: Any, ax: Any) -> None:
     axes, where = getattr(arguments, "axes", None), held_values(getattr(arguments, "where", []))
-    if result.labels and len(result._plane(axes, where)[0]) == 2:
-        jl.plot.contours(result, ax, axes=axes, where=where)
+    if result.labels and len(plane_of(result.points, axes, where).labels) == 2:
+        jl.plot.contours(result, ax, axes=axes, where=where, boundary=getattr(arguments, "boundary", None))
     else:
         jl.plot.limits(result, ax, x=axes, where=where)
 
@@ -78,7 +82,7 @@ def _draw(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
             _cls_curve(arguments, problem, ax, [result.observed, *result.expected])
             if arguments.method != "cls" and np.isfinite(result.observed):
                 ax.axvline(result.observed, color="tab:blue", label=f"{result.method} limit")
-                ax.legend(frameon=False, fontsize="small")
+                finish(ax, "upper right")
         case "cls", _:
             _cls_curve(arguments, problem, ax, [1.75 * arguments.test_poi])
         case "interval", _:
@@ -86,8 +90,12 @@ def _draw(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
             ax.axvspan(*np.clip([result.lower, result.upper], *ends), alpha=0.2, linewidth=0)
         case "significance", _:
             _significance(arguments, problem, result, ax)
+        case "yields", _:
+            jl.plot.yields(result, ax, summary=arguments.summed)
+        case "check", _ if arguments.toys is not None:
+            jl.plot.toys(result, ax)
         case "check", _:
-            getattr(jl.plot, _CHECKS[arguments.check])(result, ax)
+            getattr(jl.plot, _CHECKS.get(arguments.check, arguments.check))(result, ax)
         case "fit", _:
             jl.plot.correlations(result, ax)
         case "densities", _:
@@ -96,9 +104,20 @@ def _draw(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
             jl.plot.toys(result, ax)
 
 
+def _mark_as_blinded(ax: Any) -> None:
+    """A figure that is kept must not pass for one of the data."""
+    for text in legend.get_texts() if (legend := ax.get_legend()) else ():
+        if text.get_text() == "data" or text.get_text().startswith("observed"):
+            text.set_text(re.sub("^(observed|data)", "pseudo-data", text.get_text()))
+    ax.figure.suptitle("blinded", x=0.99, ha="right", size="small")
+
+
 def write(arguments: Namespace, problem: Any, result: Any) -> None:
-    size = (8, 7) if arguments.command in ("check", "fit") else (6.4, 4.8)
-    figure = Figure(size, layout="constrained")
-    _draw(arguments, problem, result, figure.subplots())
+    ax = new_axes(figure := Figure())
+    _draw(arguments, problem, result, ax)
+    is_blind = getattr(arguments, "blind", None) or getattr(arguments, "inject", None) is not None
+    # The yields know which of their channels are blinded.
+    if is_blind and arguments.command != "yields":
+        _mark_as_blinded(ax)
     with storage.writing(arguments.plot):
         figure.savefig(storage.as_path(arguments.plot), dpi=150)

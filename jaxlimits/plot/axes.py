@@ -7,49 +7,21 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax
 import numpy as np
 
-from jaxlimits.errors import InputError, printable
+from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats
+from jaxlimits.plot.layout import legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-GREEN, YELLOW = "#2fbf3f", "#ffdf2b"
-SIGNAL = r"signal $\mu$"
-# Positive values that span more than this factor may get a logarithmic axis.
-WIDE_RANGE = 30.0
-
-
-def literal(text: str) -> str:
-    """A user's text, which must not be typeset."""
-    return printable(text if len(text) <= 60 else f"{text[:57]}...").replace("$", r"\$")
-
-
-def symbol(parameter: str) -> str:
-    return r"$\mu$" if parameter == "mu" else literal(parameter)
-
-
-def signal_label(parameter: str) -> str:
-    return SIGNAL if parameter == "mu" else literal(parameter)
-
-
-def scale_for(places: Any) -> str:
-    """Logarithmic for positive places that span a wide range, and lie more evenly on such an axis."""
-    places = np.unique(places)
-    if len(places) < 3 or not 0 < WIDE_RANGE * places[0] < places[-1] < np.inf:
-        return "linear"
-    linear, logarithmic = (np.std(np.diff(x)) / np.ptp(x) for x in (places, np.log(places)))
-    return "log" if logarithmic < linear else "linear"
-
-
-def axes_or_new(ax: Axes | None, rows: int = 0) -> Axes:
-    """New axes are tall enough for this many labelled rows."""
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    width, height = pyplot.rcParams["figure.figsize"]
-    size = width, min(max(height, (rows + 8) * pyplot.rcParams["font.size"] / 55), 100)
-    return pyplot.subplots(layout="constrained", figsize=size)[1]
+GREEN, YELLOW, RED = "#2fbf3f", "#ffdf2b", "#bd1f01"
+# The labels of the inner and the outer band, at whole σ or at Combine's quantiles.
+BANDS = {
+    "sigma": (r"expected $\pm1\sigma$", r"expected $\pm2\sigma$"),
+    "combine": (r"expected $68\%$", r"expected $95\%$"),
+}
+# A legend starts with these, whatever the order in which they were drawn.
+_FIRST = ("data", "observed", "expected median", *BANDS["sigma"], *BANDS["combine"])
 
 
 def _require_kind(result: Any, kind: type, call: str) -> None:
@@ -99,20 +71,44 @@ def draw_curve(ax: Axes, x: Any, values: Any, error: Any = None, **style: Any) -
         ax.fill_between(x, values - error, values + error, color=line.get_color(), alpha=0.3, linewidth=0)
 
 
-def draw_bands(ax: Axes, x: np.ndarray, bands: Any) -> None:
+def draw_lines(ax: Axes, lines: list[np.ndarray] | None, *form: str, **style: Any) -> Any:
+    """As one line with breaks, which has one entry in the legend. Gives its colour."""
+    parts = [part for line in lines or [] for part in (np.full((1, 2), np.nan), line)]
+    return ax.plot(*np.concatenate([np.zeros((0, 2)), *parts[1:]]).T, *form, **style)[0].get_color()
+
+
+def fill_between_outlines(ax: Axes, outer: list[np.ndarray], inner: list[np.ndarray], **style: Any) -> None:
+    """What lies within the closed curves `outer`, and not within `inner`."""
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
+
+    # A hole runs the other way round.
+    if outlines := outer + [line[::-1] for line in inner]:
+        path = Path.make_compound_path(*(Path(line, closed=True) for line in outlines))
+        ax.add_patch(PathPatch(path, linewidth=0, **style))
+
+
+def draw_bands(ax: Axes, x: np.ndarray, bands: Any, kind: str | None) -> None:
     """An infinite edge runs off the axes."""
     bands = np.asarray(bands)
     top = np.max(bands, where=np.isfinite(bands), initial=1e-300)
     low2, low1, median, high1, high2 = np.minimum(bands, 1e3 * top)
-    ax.fill_between(x, low2, high2, color=YELLOW, linewidth=0, label=r"expected $\pm2\sigma$")
-    ax.fill_between(x, low1, high1, color=GREEN, linewidth=0, label=r"expected $\pm1\sigma$")
+    ax.fill_between(x, low2, high2, color=YELLOW, linewidth=0, label=BANDS[kind or "sigma"][1])
+    ax.fill_between(x, low1, high1, color=GREEN, linewidth=0, label=BANDS[kind or "sigma"][0])
     ax.plot(x, median, "--", color="black", label="expected median")
 
 
+def entries_of(ax: Axes) -> list[tuple[Any, str]]:
+    """All that has a label, for a legend."""
+    entries = zip(*ax.get_legend_handles_labels(), strict=True)
+    return sorted(entries, key=lambda entry: (*_FIRST, entry[1]).index(entry[1]))
+
+
 def finish(
-    ax: Axes, legend: Literal["best", "upper right", "lower right"] | None = "best", **settings: Any
+    ax: Axes, place: Literal["best", "upper right", "lower right"] | None = "best", **settings: Any
 ) -> Axes:
+    """`place` is that of the legend."""
     ax.set(**settings)
-    if legend:
-        ax.legend(frameon=False, loc=legend, fontsize="small")
+    if place:
+        legend(ax, entries_of(ax), place)
     return ax

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxlimits.intervals.belt import Belt
-from jaxlimits.plot.axes import SIGNAL, axes_or_new, finish, ordered, single
-from jaxlimits.results.display import percent
+from jaxlimits.plot.axes import finish, ordered, single
+from jaxlimits.plot.layout import axes_or_new
+from jaxlimits.plot.text import SIGNAL, level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +36,7 @@ def belt(result: Belt, ax: Axes | None = None) -> Axes:
     half = 0.5 * (result.observable == "datum" and np.all(finite % 1 == 0))
     low, high = finite.min() - half, finite.max() + half
     lower, upper = np.clip([ends[0] - half, ends[1] + half], low, high)
-    label = f"{percent(result.cl, 4)} CL, {result.method}"
+    label = f"{level(result.cl, 4)}, {result.method}"
     ax.fill_betweenx(mu, lower, upper, step="mid" if half else None, alpha=0.6, label=label)
     ax.margins(y=0)
     observable = "observation" if result.observable == "datum" else r"best fit $\hat\mu$"

@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxlimits.batch.contours import scale_for
 from jaxlimits.errors import InputError
 from jaxlimits.limits.power import ChanceResult
-from jaxlimits.plot.axes import axes_or_new, draw_curve, finish, scale_for, signal_label, single
+from jaxlimits.plot.axes import draw_curve, finish, single
+from jaxlimits.plot.layout import axes_or_new
+from jaxlimits.plot.text import signal_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

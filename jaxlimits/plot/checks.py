@@ -1,17 +1,34 @@
-"""The checks of a fit."""
+"""The checks of a fit: its correlations, how it meets the data, and whether its channels agree."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxlimits.checks.compatibility import CompatibilityResult
 from jaxlimits.checks.goodness import GoodnessResult
-from jaxlimits.checks.impacts import ImpactResult
-from jaxlimits.checks.pulls import PullResult
+from jaxlimits.checks.yields_result import YieldResult
 from jaxlimits.likelihood.fitting import FitResult
-from jaxlimits.likelihood.inputs import whole_number
-from jaxlimits.plot.axes import GREEN, YELLOW, axes_or_new, finish, literal, single
+from jaxlimits.plot.axes import RED, finish, single
+from jaxlimits.plot.comparison import draw_data, poisson_bars
+from jaxlimits.plot.layout import (
+    axes_or_new,
+    clear_of_legend,
+    dots,
+    grow,
+    legend,
+    name_columns,
+    name_rows,
+    settle,
+    size_of,
+    type_size,
+)
+from jaxlimits.plot.rankings import chosen_rows
+from jaxlimits.plot.stacks import yields
+from jaxlimits.plot.text import labels_for, literal
+from jaxlimits.results.display import rounded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,84 +37,35 @@ if TYPE_CHECKING:
 _MOST_NAMED = 45
 
 
-def _largest(sizes: np.ndarray, most: int) -> np.ndarray:
-    return np.argsort(-np.nan_to_num(sizes), kind="stable")[: whole_number(most, "most", 1, 1000)]
+def _write_values(ax: Axes, matrix: np.ndarray) -> None:
+    """Unless the cells are too small to read them."""
+    size = min(type_size("small"), settle(ax).min() / len(matrix) / 3.1)
+    for (row, column), value in np.ndenumerate(matrix if size >= 3.5 else np.zeros((0, 0))):
+        text = "?" if np.isnan(value) else "1" if row == column else f"{value:z.2f}".replace("-", "$-$")
+        style = {"color": "white" if abs(value) > 0.6 else "black", "size": size, "in_layout": False}
+        ax.text(column, row, text, ha="center", va="center", **style)
 
 
-def _name_rows(ax: Axes, names: tuple[str, ...], rows: np.ndarray) -> None:
-    ax.set_yticks(range(len(rows)), [literal(names[row]) for row in rows], fontsize="x-small")
-    ax.tick_params(axis="y", which="minor", left=False, right=False)
-    ax.set_ylim(len(rows) - 0.5, -0.5)
-
-
-def pulls(result: PullResult, ax: Axes | None = None, *, most: int = 30) -> Axes:
-    """The pull and the fitted error of each constrained parameter, in units of its error before the fit.
-
-    Args:
-        result: A result of `jl.pulls`.
-        ax: The axes to draw on. By default, those of a new figure.
-        most: How many parameters to show: those that the fit pulls or narrows furthest.
-
-    Returns:
-        The axes.
-
-    Example:
-        >>> ax = jl.plot.pulls(jl.pulls(jl.models.counting(100.0, background_error=10.0), 80))
-    """
-    found = single(result, PullResult, "pulls")
-    rows = _largest(np.hypot(found.pull, 2 * (1 - np.minimum(found.constraint, 1))), most)
-    ax = axes_or_new(ax, len(rows))
-    ax.axvspan(-2, 2, color=YELLOW, linewidth=0)
-    ax.axvspan(-1, 1, color=GREEN, linewidth=0)
-    errors = np.minimum(found.constraint[rows], 1e3)
-    ax.errorbar(found.pull[rows], range(len(rows)), xerr=errors, fmt="o", color="black", markersize=4)
-    _name_rows(ax, found.names, rows)
-    reach = max(3.0, np.nan_to_num(np.abs(found.pull)).max() + 1.2)
-    return finish(
-        ax, None, xlabel=r"$(\hat\theta - \theta_0)/\Delta\theta$", ylabel="parameter", xlim=(-reach, reach)
-    )
-
-
-def impacts(result: ImpactResult, ax: Axes | None = None, *, most: int = 20) -> Axes:
-    """How far each parameter moves the result, for its error after the fit and before.
-
-    Args:
-        result: A result of `jl.impacts`.
-        ax: The axes to draw on. By default, those of a new figure.
-        most: How many parameters to show: those with the largest impact.
-
-    Returns:
-        The axes.
-
-    Example:
-        >>> ax = jl.plot.impacts(jl.impacts(jl.models.on_off(tau=1.0), {"n": 25, "m": 16}))
-    """
-    found = single(result, ImpactResult, "impacts")
-    rows = _largest(np.abs(found.impact), most)
-    ax, places = axes_or_new(ax, len(rows) + 3), np.arange(len(rows))
-    for sign, colour in ((1, "tab:blue"), (-1, "tab:cyan")):
-        step = "+" if sign > 0 else "-"
-        ax.barh(places, sign * found.impact[rows], color=colour, label=rf"${step}\Delta\hat\theta$, post-fit")
-        ax.barh(
-            places,
-            sign * found.prefit_impact[rows],
-            fill=False,
-            edgecolor=colour,
-            label=rf"${step}\Delta\theta$, pre-fit",
-        )
-    _name_rows(ax, found.names, rows)
-    ax.legend(frameon=False, fontsize="x-small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
-    label = f"change of the {found.on.replace('_', ' ')} of {literal(found.parameter)}"
-    return finish(ax, None, xlabel=label, ylabel="parameter")
-
-
-def correlations(result: FitResult, ax: Axes | None = None, *, most: int = 20) -> Axes:
+def correlations(
+    result: FitResult,
+    ax: Axes | None = None,
+    *,
+    most: int = 20,
+    parameters: str | Sequence[str] | None = None,
+    exclude: str | Sequence[str] | None = None,
+    values: bool = True,
+    labels: Mapping[str, str] | None = None,
+) -> Axes:
     """The correlation matrix of a fit.
 
     Args:
         result: A result of `jl.fit`.
         ax: The axes to draw on. By default, those of a new figure.
         most: How many parameters to show: those with the strongest correlations.
+        parameters: The names of those to choose from, or wildcards. By default all that are free.
+        exclude: Those to leave out, such as "stat*".
+        values: Whether to write each correlation in its cell.
+        labels: Labels by parameter, which are typeset.
 
     Returns:
         The axes.
@@ -106,27 +74,33 @@ def correlations(result: FitResult, ax: Axes | None = None, *, most: int = 20) -
         >>> ax = jl.plot.correlations(jl.fit(jl.models.on_off(tau=1.0), {"n": 25, "m": 16}))
     """
     found = single(result, FitResult, "fit")
-    matrix = np.asarray(found.correlation)
-    strength = np.where(
-        np.diagonal(matrix) > 0, np.nan_to_num(np.abs(matrix - np.eye(len(matrix)))).max(axis=1), -1
-    )
-    rows = np.sort([row for row in _largest(strength, most) if strength[row] >= 0]).astype(int)
-    ax = axes_or_new(ax, 2 * len(rows))
-    image = ax.imshow(matrix[rows][:, rows], cmap="RdBu_r", vmin=-1, vmax=1)
-    _name_rows(ax, found.names, rows)
-    ax.set_xticks(
-        range(len(rows)), [literal(found.names[row]) for row in rows], fontsize="x-small", rotation=90
-    )
-    ax.minorticks_off()
-    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="correlation")
-    return finish(ax, None, xlabel="parameter", ylabel="parameter")
+    matrix, names = np.asarray(found.correlation), found.names
+    free = np.flatnonzero(np.diagonal(matrix) != 0)
+    allowed = chosen_rows(names, free, parameters, exclude, None)
+    strength = np.nan_to_num(np.abs(matrix - np.eye(len(matrix))))[allowed][:, allowed].max(axis=1)
+    rows = np.sort(chosen_rows(names, allowed[np.argsort(-strength, kind="stable")], None, None, most))
+    ax, matrix, by_name = axes_or_new(ax), matrix[rows][:, rows], labels_for(names, labels, "parameter")
+    image, texts = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), [by_name[names[row]] for row in rows]
+    name_rows(ax, texts)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    size = type_size("small")
+    side = max(len(rows) * (2.6 if values and len(rows) <= 40 else 1.4), 24) * size
+    margin = max(size_of(text)[0] for text in ax.get_yticklabels()) + 3.5 * size
+    grow(ax, side + margin + 9 * size, side + 4 * size)
+    name_columns(ax, np.arange(len(rows)), texts)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.035, 1)), label="correlation")
+    ax.set_xlabel("parameter", size="small")
+    ax.set_ylabel("parameter", size="small")
+    if values:
+        _write_values(ax, matrix)
+    return ax
 
 
-def data(result: GoodnessResult, ax: Axes | None = None) -> Axes:
-    """The data against the fitted model and its background. Counts have bars of ±√n.
+def data(result: GoodnessResult | YieldResult, ax: Axes | None = None) -> Axes:
+    """The data against the fitted model and its background. Counts have Garwood's 68% intervals as bars.
 
     Args:
-        result: A result of `jl.goodness_of_fit`.
+        result: A result of `jl.goodness_of_fit`. One of `jl.yields` is drawn by `jl.plot.yields`.
         ax: The axes to draw on. By default, those of a new figure.
 
     Returns:
@@ -137,24 +111,67 @@ def data(result: GoodnessResult, ax: Axes | None = None) -> Axes:
         >>> model = jl.Model.from_distributions(lambda p: jl.Normal(p["m"], [1.0] * 3), parameters)
         >>> ax = jl.plot.data(jl.goodness_of_fit(model, [1.0, 2.0, 4.0]))
     """
+    if isinstance(result, YieldResult):
+        return yields(result, ax)
     found, ax = single(result, GoodnessResult, "goodness_of_fit"), axes_or_new(ax)
     places, edges = np.arange(len(found.names)), np.arange(len(found.names) + 1) - 0.5
     ax.stairs(found.background, edges, fill=True, color="lightsteelblue", label="fitted background")
-    ax.stairs(found.fitted, edges, baseline=None, color="tab:red", linewidth=1.5, label="fitted model")
-    errors = np.sqrt(np.where(found._is_count, found.observed, 0.0))
-    ax.errorbar(places, found.observed, errors, fmt="o", color="black", markersize=4, label="data")
+    ax.stairs(found.fitted, edges, baseline=None, color=RED, linewidth=1.5, label="fitted model")
+    bars, is_count = poisson_bars(found.observed) * found._is_count, found._is_count.all()
+    draw_data(ax, places, found.observed, bars, label="data")
+    least, highest = max(found.fitted.min(), 0.1), max(found.fitted.max(), np.max(found.observed + bars[1]))
+    is_log = is_count and found.fitted.max() > 100 * least
+    ax.set(xlim=edges[[0, -1]], yscale="log" if is_log else "linear")
     if len(places) <= _MOST_NAMED:
-        ax.set_xticks(
-            places,
-            list(map(literal, found.names)),
-            fontsize="xx-small" if len(places) > 20 else "x-small",
-            rotation=90,
-        )
-        ax.tick_params(axis="x", which="minor", bottom=False, top=False)
-    if found._is_count.all() and found.fitted.max() > 100 * max(found.fitted.min(), 0.1):
-        ax.set(yscale="log", ylim=(max(found.fitted.min(), 0.1) / 3, 20 * found.fitted.max()))
-    else:
-        ax.margins(y=0.3)
-    return finish(
-        ax, xlabel="bin", ylabel="events" if found._is_count.all() else "value", xlim=edges[[0, -1]]
+        name_columns(ax, places, list(map(literal, found.names)))
+    finish(ax, "upper right", xlabel="bin", ylabel="events" if is_count else "value")
+    lowest = 1.1 * min(found.observed.min(), found.fitted.min(), 0.0)
+    clear_of_legend(ax, least / 3 if is_log else lowest, highest if highest > lowest else lowest + 1)
+    return ax
+
+
+def compatibility(
+    result: CompatibilityResult, ax: Axes | None = None, *, labels: Mapping[str, str] | None = None
+) -> Axes:
+    """The best fit of each channel with its 68% interval, over that of their common fit.
+
+    Args:
+        result: A result of `jl.compatibility`.
+        ax: The axes to draw on. By default, those of a new figure.
+        labels: Labels by channel or group, which are typeset.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> samples = {"signal": [20.0], "top": [50.0]}
+        >>> workspace = jl.Workspace({"ee": samples, "mm": samples}, {"ee": [66], "mm": [81]})
+        >>> ax = jl.plot.compatibility(jl.compatibility(*workspace.split_poi().model()))
+    """
+    found, ax = single(result, CompatibilityResult, "compatibility"), axes_or_new(ax)
+    ends = np.concatenate([found.lower, found.value, found.upper, [found.common_lower, found.common_upper]])
+    low, high = ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max()
+    low, high, span = (
+        low - 0.08 * (high - low or 1),
+        high + 0.08 * (high - low or 1),
+        (-0.6, len(found.names) - 0.4),
     )
+    band = ax.fill_betweenx(
+        span, *np.clip([found.common_lower, found.common_upper], low, high), color="#bfe3f5", linewidth=0
+    )
+    (line,) = ax.plot([found.common] * 2, span, color="#1f4fb0")
+    bars = np.abs(np.clip([found.lower, found.upper], low, high) - found.value)
+    ax.errorbar(found.value, range(len(found.names)), xerr=bars, **dots(fmt="s"))
+
+    def written(value: float, lower: float, upper: float) -> str:
+        numbers = rounded(np.float64(value), upper - value, value - lower)
+        return "${}^{{+{}}}_{{-{}}}$".format(*(number.replace("inf", r"\infty") for number in numbers))
+
+    for row, numbers in enumerate(zip(found.value, found.lower, found.upper, strict=True)):
+        ax.text(1.02, row, written(*numbers), va="center", size="small", transform=ax.get_yaxis_transform())
+    name_rows(ax, list(labels_for(found.names, labels, "channel").values()), spare=2, pitch=2.4)
+    ax.set(xlim=(low, high), xlabel="best fit", ylabel="channel")
+    common = written(found.common, found.common_lower, found.common_upper)
+    legend(ax, [((band, line), f"common fit: {common}, $p$ = {float(found.p_value):.2g}")])
+    clear_of_legend(ax, *span[::-1])
+    return ax

@@ -8,8 +8,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.calculators.asymptotic.formulae import AsymptoticDistribution
+from jaxlimits.checks.goodness import GoodnessResult
+from jaxlimits.errors import InputError
 from jaxlimits.limits.toy_statistics import ToyStatistics
-from jaxlimits.plot.axes import axes_or_new, finish, single
+from jaxlimits.plot.axes import finish, single
+from jaxlimits.plot.layout import axes_or_new, clear_of_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,13 +38,32 @@ def _asymptotic(result: ToyStatistics, true_mu: float, sigma: Any, edges: np.nda
     return -np.diff(np.where(edges > 0, shape.sf(edges), 1.0)) / np.diff(edges)
 
 
+def _deviances(found: GoodnessResult, ax: Axes | None, bins: int) -> Axes:
+    if found.toys is None:
+        raise InputError("this goodness of fit has no toys. Give it calculator=jl.Toys(...).")
+    ax, values = axes_or_new(ax), found.toys[np.isfinite(found.toys)]
+    edges = np.histogram_bin_edges(np.append(values, found.deviance), bins)
+    counts, beyond = (np.histogram(part, edges)[0] for part in (values, values[values >= found.deviance]))
+    colour = ax.stairs(counts, edges, label="toys").get_edgecolor()
+    ax.stairs(beyond, edges, fill=True, color=colour, alpha=0.3, label=f"$p$ = {float(found.p_value):.2g}")
+    ax.vlines(found.deviance, 0, counts.max(), color="black", linestyle="--", label="observed")
+    finish(ax, "upper right", xlabel=r"$-2\,\ln\lambda$ against the saturated model", ylabel="toys")
+    clear_of_legend(ax, 0, counts.max())
+    return ax
+
+
 def toys(
-    result: ToyStatistics, ax: Axes | None = None, *, bins: int = 50, sigma: ArrayLike | None = None
+    result: ToyStatistics | GoodnessResult,
+    ax: Axes | None = None,
+    *,
+    bins: int = 50,
+    sigma: ArrayLike | None = None,
 ) -> Axes:
     """Histograms of a statistic in toys with and without signal, and a line at its observed value.
 
     Args:
-        result: A result of `jl.toy_statistics`, `jl.toy_study` or `jl.merge_toys`.
+        result: A result of `jl.toy_statistics`, `jl.toy_study` or `jl.merge_toys`; or of
+            `jl.goodness_of_fit` with toys.
         ax: The axes to draw on. By default, those of a new figure.
         bins: The number of bins.
         sigma: The σ of an asymptotic `jl.hypotest`, which adds the asymptotic curves. Those that need no σ
@@ -54,6 +76,8 @@ def toys(
         >>> toys = jl.toy_statistics(jl.models.counting(3.0), 2, mu=4.0, calculator=jl.Toys(1000))
         >>> ax = jl.plot.toys(toys, bins=20)
     """
+    if isinstance(result, GoodnessResult):
+        return _deviances(single(result, GoodnessResult, "goodness_of_fit"), ax, bins)
     result, ax = single(result, ToyStatistics, "toy_statistics"), axes_or_new(ax)
     everything = np.concatenate([result.signal, result.background, [result.observed]])
     edges = np.histogram_bin_edges(everything[np.isfinite(everything)], bins)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxlimits as jl
 from jaxlimits.batch import scanning
-from jaxlimits.batch.grid import FORMAT
+from jaxlimits.batch.records import FORMAT
 from jaxlimits.batch.storage import Store
 from tests.support.files import DATA
 from tests.support.grids import BACKGROUND, patch, patchset

@@ -47,7 +47,7 @@ def is_dash(cell: Any) -> bool:
     return isinstance(cell, str) and cleaned(cell) in DASHES
 
 
-def _number(cell: Any, place: str) -> float:
+def number_in(cell: Any, place: str) -> float:
     text = cleaned(str(cell)) if isinstance(cell, str | int | float) else ""
     if not NUMBER.fullmatch(text):
         shown = quoted(cell) if isinstance(cell, str | float) else "what is there"
@@ -132,7 +132,7 @@ def columns_from(
     marks = {mark for _, cells in rows for k in (signal, chosen) for mark in ".," if mark in str(cells[k])}
     if len(marks) > 1:
         raise InputError(f"{label}: the numbers hold both points and commas, so the decimal mark is unclear.")
-    s, level = (np.array([_number(cells[k], place) for place, cells in rows]) for k in (signal, chosen))
+    s, level = (np.array([number_in(cells[k], place) for place, cells in rows]) for k in (signal, chosen))
     in_percent = [str(cells[chosen]).rstrip().endswith("%") for _, cells in rows]
     if any(in_percent) and not all(in_percent):
         raise InputError(

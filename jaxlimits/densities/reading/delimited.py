@@ -99,7 +99,7 @@ def _from_blocks(rows: list[_Row], first: int, column: str | int | None, label: 
     return columns_from([signal, titles[chosen]], blocks[chosen], 2, label)
 
 
-def _rows(text: str, label: str) -> tuple[list[_Row], str]:
+def rows_of(text: str, label: str) -> tuple[list[_Row], str]:
     """The rows that are not blank, and the delimiter that gives the most with two numbers."""
     lines = [
         (number, line)
@@ -121,7 +121,7 @@ def _rows(text: str, label: str) -> tuple[list[_Row], str]:
 
 
 def from_text(text: str, column: str | int | None, label: str) -> Columns:
-    rows, delimiter = _rows(text, label)
+    rows, delimiter = rows_of(text, label)
     counted = [k for k, (_, is_comment, cells) in enumerate(rows) if not is_comment and _is_data(cells)]
     if not counted:
         raise InputError(f"{label}: found no rows of two numbers, the signal and the confidence level.")

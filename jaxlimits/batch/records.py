@@ -1,0 +1,106 @@
+"""The record of one point of a scan, as its file holds it."""
+
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+
+from jaxlimits.batch import storage
+from jaxlimits.batch.storage import Record
+from jaxlimits.results.result import Bands
+
+_Five = msgspec.Meta(min_length=5, max_length=5)
+_Level = Annotated[float, msgspec.Meta(ge=0)]
+
+
+class _Limit(msgspec.Struct):
+    observed: float | None
+    expected: Annotated[list[float | None], _Five]
+    empty: bool
+    method: str
+    warnings: list[str]
+    observed_error: float | None = None
+    unconstrained: float | None = None
+    threshold: float | None = None
+
+
+class _Test(msgspec.Struct):
+    cls: _Level | None
+    expected: Annotated[list[_Level | None], _Five]
+    warnings: list[str]
+    cls_error: float | None = None
+
+
+class _Named(msgspec.Struct):
+    name: str
+
+
+class _Settings(msgspec.Struct):
+    cl: Annotated[float, msgspec.Meta(gt=0, lt=1)]
+    mu: float
+    method: _Named
+
+
+class _Line(msgspec.Struct):
+    name: str
+    values: list[float | bool | str]
+    labels: list[str]
+    limit: _Limit | None
+    hypotest: _Test | None
+    error: str | None
+    inputs: Any
+    settings: _Settings
+
+    def __post_init__(self) -> None:
+        if len(self.values) != len(self.labels) or (
+            self.error is None and None in (self.limit, self.hypotest)
+        ):
+            raise ValueError("its fields do not go together")
+
+
+FORMAT = storage.Format("jaxlimits-scan", 1, _Line)
+CURVES = ("observed", *Bands._fields)
+
+
+def curves_of(found: Record | None, key: str) -> list[float]:
+    """JSON has null for a limit that is infinite."""
+    if found is None:
+        return [np.nan] * 6
+    values = [found[key], *found["expected"]]
+    if key == "cls":
+        return [np.nan if value is None else value for value in values]
+    return [
+        (-np.inf if found["empty"] and not i else np.inf) if v is None else v for i, v in enumerate(values)
+    ]
+
+
+def warnings_of(point: Record) -> list[str]:
+    return list(
+        dict.fromkeys(w for key in ("limit", "hypotest") if point[key] for w in point[key]["warnings"])
+    )
+
+
+def values_of(points: list[Record]) -> dict[str, np.ndarray]:
+    """A column for each label."""
+    columns = zip(*(point["values"] for point in points), strict=True)
+    return {
+        label: np.array(column, object if str in map(type, column) else float)
+        for label, column in zip(points[0]["labels"], columns, strict=True)
+    }
+
+
+def levels_of(points: list[Record]) -> tuple[np.ndarray, np.ndarray]:
+    """[6, points] each: the limits and CLs of `CURVES`."""
+    limits = np.array([curves_of(point["limit"], "observed") for point in points], float)
+    return limits.T, np.array([curves_of(point["hypotest"], "cls") for point in points], float).T
+
+
+def parameter_of(points: list[Record]) -> str:
+    """The name of the parameter of interest, which the files of release 0.1 do not hold."""
+    names = {point["limit"].get("parameter", "mu") for point in points if point["limit"]}
+    return str(names.pop()) if len(names) == 1 else "mu"
+
+
+def bands_of(settings: Record) -> str:
+    """Whether they lie at whole σ or at Combine's quantiles."""
+    return settings.get("calculator", {}).get("bands", "sigma")

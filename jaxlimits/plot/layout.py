@@ -1,0 +1,176 @@
+"""Sizes, legends and panels for any style. A figure that we made grows; in another, the type shrinks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+from weakref import WeakSet
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
+
+_OURS: WeakSet[Any] = WeakSet()
+_LARGEST = 100.0  # inches
+_LEAST_TYPE = 3.0  # points
+
+
+def new_axes(figure: Figure) -> Axes:
+    """The only axes of a figure whose size is ours to choose."""
+    _OURS.add(figure)
+    figure.set_layout_engine("constrained")
+    return figure.subplots()
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return new_axes(pyplot.figure())
+
+
+def type_size(size: str = "medium") -> float:
+    """In points."""
+    from matplotlib.font_manager import FontProperties
+
+    return FontProperties(size=size).get_size_in_points()
+
+
+def dots(**style: Any) -> dict[str, Any]:
+    """The style of data points."""
+    size = type_size()
+    return {"fmt": "o", "color": "black", "markersize": 0.4 * size, "elinewidth": 0.5 + 0.06 * size} | style
+
+
+def grow(ax: Axes, width: float = 0.0, height: float = 0.0) -> bool:
+    """Our own figure, to at least this many points. Tells whether it is ours."""
+    figure: Any = ax.figure
+    if figure in _OURS:
+        figure.set_size_inches(np.clip(np.array([width, height]) / 72, figure.get_size_inches(), _LARGEST))
+    return figure in _OURS
+
+
+def usual_size() -> np.ndarray:
+    """Of a figure in the current style, in points."""
+    from matplotlib import rcParams
+
+    return 72 * np.array(rcParams["figure.figsize"])
+
+
+def size_of(artist: Any) -> np.ndarray:
+    """In points."""
+    return artist.get_window_extent().size * 72 / artist.figure.dpi
+
+
+def settle(ax: Axes) -> np.ndarray:
+    """Lay the figure out now, and give the size of the axes."""
+    figure = ax.figure.figure
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+    ax.apply_aspect()
+    return size_of(ax)
+
+
+def _shrink(texts: Sequence[Any], factor: float) -> None:
+    for text in texts if factor < 1 else ():
+        text.set_fontsize(max(factor * text.get_fontsize(), _LEAST_TYPE))
+
+
+def name_rows(ax: Axes, labels: Sequence[str], spare: float = 0.0, pitch: float = 1.7) -> None:
+    """A row for each label from the top down, `pitch` lines of type apart. `spare` rows are for a legend."""
+    ax.set_yticks(range(len(labels)), labels, fontsize=(size := type_size("small")))
+    ax.tick_params(axis="y", which="both", left=False, right=False)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    texts, rows = ax.get_yticklabels(), len(labels) + spare
+    longest = max((size_of(text)[0] for text in texts), default=1.0)
+    if not grow(ax, longest + 0.85 * usual_size()[0], pitch * size * rows + 7 * size):
+        width, height = size_of(ax)
+        _shrink(texts, min(0.55 * width / max(longest, 1.0), height / max(rows, 1) / (1.15 * size)))
+
+
+def name_columns(ax: Axes, places: Any, labels: Sequence[str]) -> None:
+    """Level if they fit between their places, and else turned."""
+    ax.set_xticks(places, labels, fontsize=(size := type_size("small")))
+    ax.tick_params(axis="x", which="both", bottom=False, top=False)
+    texts, (low, high) = ax.get_xticklabels(), ax.get_xlim()
+    longest = max((size_of(text)[0] for text in texts), default=1.0)
+    share = np.min(np.diff(places), initial=high - low) / (high - low)
+    if longest < 0.9 * share * size_of(ax)[0]:
+        return
+    is_ours = grow(ax, min(1.3 * size / share + 6 * size, 2.5 * usual_size()[0]))
+    room = share * size_of(ax)[0]
+    # Slanted names reach out to the left, which only short ones can afford.
+    is_slanted = room > 1.7 * size and longest < 10 * size
+    for text in texts:
+        text.set(rotation=45 if is_slanted else 90, ha="right", va="center", rotation_mode="anchor")
+        text.set_va("top" if is_slanted else "center")
+    depth = longest * (0.7 if is_slanted else 1.0)
+    grow(ax, height=depth + size_of(ax.figure)[1] - 2 * size)
+    _shrink(texts, min(room / (1.1 * size), 1.0 if is_ours else 0.35 * size_of(ax.figure)[1] / depth))
+
+
+def legend(
+    ax: Axes,
+    entries: Sequence[tuple[Any, str]],
+    loc: Literal["best", "upper right", "lower right", "upper center"] = "upper right",
+    columns: int = 1,
+    **options: Any,
+) -> Legend:
+    """With fewer columns, and then smaller type, if it is wider than the axes."""
+    options = {
+        "frameon": False,
+        "columnspacing": 1.2,
+        "title_fontsize": "small",
+        "alignment": "left",
+    } | options
+    size, width = type_size("small"), settle(ax)[0] if columns > 1 else size_of(ax)[0]
+    while True:
+        # Matplotlib would leave out a label that starts with an underscore.
+        made = ax.legend(
+            [handle for handle, _ in entries],
+            ["x"] * len(entries),
+            loc=loc,
+            ncols=columns,
+            fontsize=size,
+            **options,
+        )
+        for text, (_, label) in zip(made.get_texts(), entries, strict=True):
+            text.set_text(label)
+        if loc == "best" or size <= _LEAST_TYPE or size_of(made)[0] < 0.97 * width:
+            return made
+        size, columns = (0.9 * size, 1) if columns == 1 else (size, columns - 1)
+
+
+def clear_of_legend(ax: Axes, bottom: float, highest: float, least: float = 0.0) -> None:
+    """Set the range of y so that the legend lies above `highest`, as does the share `least` of the axes."""
+    made, scale = ax.get_legend(), ax.yaxis.get_transform()
+    height = settle(ax)[1]
+    needed = size_of(made)[1] + 1.2 * type_size("small") if made else 0.0
+    if needed > 0.4 * height and grow(ax, height=size_of(ax.figure)[1] + needed - 0.4 * height):
+        height = settle(ax)[1]
+    low, high = scale.transform(np.array([bottom, highest], float))
+    top = low + (high - low) / (1 - np.clip(needed / height, least, 0.65))
+    ax.set_ylim(bottom, float(scale.inverted().transform(np.array([top]))[0]))
+
+
+def lower_panel(ax: Axes) -> Axes:
+    """New axes in the lowest quarter of the place of `ax`, with the same x."""
+    grow(ax, height=min(usual_size()[0], 1.2 * usual_size()[1]))
+    if (place := ax.get_subplotspec()) is not None:
+        upper, lower = place.subgridspec(
+            2, 1, height_ratios=(3.2, 1), hspace=0.0 if ax.figure in _OURS else 0.05
+        )
+        ax.set_subplotspec(upper)
+        panel = ax.figure.add_subplot(lower, sharex=ax)
+    else:
+        left, bottom, width, height = ax.get_position().bounds
+        ax.set_position((left, bottom + 0.26 * height, width, 0.74 * height))
+        panel = ax.figure.add_axes((left, bottom, width, 0.23 * height), sharex=ax)
+    ax.tick_params(labelbottom=False)
+    ax.xaxis.offsetText.set_visible(False)
+    ax.figure.align_ylabels([ax, panel])
+    return panel
