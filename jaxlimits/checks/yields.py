@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.checks import propagation
 from jaxlimits.checks.estimates import estimate
 from jaxlimits.checks.yields_result import ChannelYields, YieldResult
-from jaxlimits.errors import InputError
+from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood import inputs
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.constraints import part_at
@@ -23,11 +24,10 @@ from jaxlimits.likelihood.staging import Program
 from jaxlimits.likelihood.unbinned.events import is_events
 from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
 from jaxlimits.numerics.backend import compiled, xp
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.warning_codes import WarningCode
 
-# So many parameters are varied at once.
-_CHUNK = 32
+_METHODS = {"linear": propagation.linear, "secant": propagation.secant}
 # The last two rows of a table, below those of the samples.
 _TOTAL, _BACKGROUND = -2, -1
 
@@ -81,46 +81,25 @@ def _tabulated(edges: Edges | None, model: Model, x: Array, data: Any) -> tuple[
     return jnp.vstack([table, total]), observed, is_count
 
 
-class _Sums(NamedTuple):
+class _Table(NamedTuple):
+    """A function of x: [samples + 2, bins + channels], with the background and the sums of each channel."""
+
+    program: Program
+    data: Any
     is_signal: Value  # [samples, bins]
     channel: Value  # of each bin
     zeros: Value  # one for each channel
 
+    def __call__(self, x: Array) -> Array:
+        rows = self.program(x, self.data)[0]
+        rows = jnp.vstack([rows, jnp.sum(jnp.where(self.is_signal, 0.0, rows[:-1]), axis=0)])
+        return jnp.hstack([rows, jnp.zeros((len(rows), len(self.zeros))).at[:, self.channel].add(rows)])
+
 
 @compiled
-def _propagated(
-    program: Program, data: Any, sums: _Sums, points: Value, covariance: Value
-) -> tuple[Array, ...]:
-    """Tables of [samples + 2, bins + channels]. `points` are the estimate, and the nominal parameters.
-
-    The variance is Σₖ (J eₖ)(J C eₖ), so the Jacobian J is never held whole.
-    """
-
-    def table(x: Array) -> tuple[Array, tuple[Array, ...]]:
-        rows, *rest = program(x, data)
-        background = jnp.sum(jnp.where(sums.is_signal, 0.0, rows[:-1]), axis=0)
-        rows = jnp.vstack([rows, background])
-        summed = jnp.zeros((len(rows), len(sums.zeros))).at[:, sums.channel].add(rows)
-        return jnp.hstack([rows, summed]), tuple(rest)
-
-    values, (observed, is_count) = jax.vmap(table)(points)
-    x, size, is_known = points[0], len(covariance), jnp.isfinite(covariance.diagonal())
-    chunks = -(-size // _CHUNK)
-    columns = jnp.pad(
-        jnp.where(jnp.isfinite(covariance), covariance, 0.0), ((0, chunks * _CHUNK - size), (0, 0))
-    )
-    is_unknown = jnp.pad(~is_known, (0, chunks * _CHUNK - size))
-
-    def add(totals: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
-        steps = jnp.vstack([index[:, None] == np.arange(size), columns[index]])
-        changes = jax.vmap(lambda step: jax.jvp(lambda at: table(at)[0], (x,), (step,))[1])(steps)
-        slopes, weighted = changes[:_CHUNK], changes[_CHUNK:]
-        is_open = jnp.any((slopes != 0) & is_unknown[index, None, None], axis=0)
-        return (totals[0] + jnp.sum(slopes * weighted, axis=0), totals[1] | is_open), None
-
-    start = jnp.zeros_like(values[0]), jnp.zeros(values[0].shape, bool)
-    variance, is_open = jax.lax.scan(add, start, np.arange(chunks * _CHUNK).reshape(chunks, _CHUNK))[0]
-    return values[0], jnp.where(is_open, np.inf, safe_sqrt(variance)), values[1], observed[0], is_count[0]
+def _evaluated(table: _Table, points: Array) -> tuple[Array, ...]:
+    """The table at each point, the observed data, and which of those are counts."""
+    return jax.vmap(table)(points), *table.program(points[0], table.data)[1:]
 
 
 def _signal_samples(model: Model, channel: ChannelOutline) -> np.ndarray:
@@ -144,11 +123,11 @@ def _channel(tables: Any, columns: slice, is_signal: np.ndarray, **fields: Any) 
     )
 
 
-def yields(model: Model, data: Any, *, fit: Any = None) -> YieldResult:
+def yields(model: Model, data: Any, *, fit: Any = None, method: str = "linear") -> YieldResult:
     """The expected events of each channel, sample and bin, and their sums, with errors.
 
-    Errors are propagated linearly from the full covariance of the parameters. A model without samples gives
-    its expected data, and an unbinned one its number of events.
+    Errors are propagated from the full covariance of the parameters. A model without samples gives its
+    expected data, and an unbinned one its number of events.
 
     Args:
         model: The model of a workspace, or any that knows its expected data.
@@ -156,6 +135,8 @@ def yields(model: Model, data: Any, *, fit: Any = None) -> YieldResult:
         fit: By default the best fit. "prefit" puts each parameter where its constraint has it, with that
             error, and a free one at its start, without an error. A result of `jl.fit` may be of another
             model, such as the control regions alone: the parameters that it lacks are as for "prefit".
+        method: "linear" takes the derivatives by the parameters. "secant" takes the slopes between ±1σ of
+            each, as cabinetry does. After a fit, those spoil the cancellations in a sum.
 
     Returns:
         A `YieldResult`, with a table, CSV, LaTeX and HEPData.
@@ -168,6 +149,8 @@ def yields(model: Model, data: Any, *, fit: Any = None) -> YieldResult:
         >>> print(region.background.round(2), region.background_error.round(2))
         [10.] [1.]
     """
+    if not isinstance(method, str) or method not in _METHODS:
+        raise InputError(f"yields have no method {quoted(method)}. {suggestion(method, _METHODS)}")
     problem, names = bind(model, data, needs_poi=0)
     if not model.own_capabilities().expected:
         raise InputError("this needs a model with expected=..., or one made by Model.from_distributions.")
@@ -180,9 +163,9 @@ def yields(model: Model, data: Any, *, fit: Any = None) -> YieldResult:
     bins, signals = [c.bins for c in outlines], [_signal_samples(model, c) for c in outlines]
     is_signal = np.array([np.pad(own, (0, shapes[0].shape[0] - 1 - len(own))) for own in signals])
     channel = np.repeat(np.arange(len(bins)), bins)
-    sums = _Sums(is_signal[channel].T, channel, np.zeros(len(bins)))
-    points = xp.stack([found.x, nominal])
-    *tables, observed, is_count = _propagated(program, problem.data, sums, points, found.covariance)
+    table = _Table(program, problem.data, is_signal[channel].T, channel, np.zeros(len(bins)))
+    values, observed, is_count = _evaluated(table, xp.stack([found.x, nominal]))
+    tables = values[0], _METHODS[method](table, found.x, found.covariance), values[1]
 
     channels, repeats = [], Counter(c.name for c in outlines)
     for index, (outline, end) in enumerate(zip(outlines, np.cumsum(bins).tolist(), strict=True)):

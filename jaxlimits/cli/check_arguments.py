@@ -18,6 +18,8 @@ def add_yields(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _add_fit(parser, ["best", "background", "prefit"])
     add("--prefit", dest="fit", action="store_const", const="prefit", help="the yields before any fit")
+    about = "errors from the derivatives (the default), or from the slopes between +-1 sigma, as in cabinetry"
+    add("--method", choices=["linear", "secant"], default="linear", help=about)
     add("--summed", action="store_true", help="sum the bins of each channel, as printed and in CSV and LaTeX")
     add("--csv", metavar="FILE", help="write the table as CSV")
     add("--latex", metavar="FILE", help="write the table as LaTeX")

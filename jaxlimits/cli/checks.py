@@ -112,7 +112,8 @@ def compute(arguments: Namespace) -> tuple[Any, Result]:
         workspace = workspace.split_poi(_groups(arguments.groups, channel_names(workspace)))
     model, data = workspace.model()
     if arguments.command == "yields":
-        return (model, data), jl.yields(model, data, fit=_chosen_fit(arguments, workspace))
+        fit = _chosen_fit(arguments, workspace)
+        return (model, data), jl.yields(model, data, fit=fit, method=arguments.method)
     return (model, data), _check(arguments, workspace, model, data)
 
 
