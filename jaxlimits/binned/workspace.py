@@ -320,6 +320,27 @@ class Workspace(Description):
 
         return write(self, path, overwrite)
 
+    def to_hs3(self, path: FilePath | None = None, *, overwrite: bool = False) -> dict[str, Any]:
+        """The workspace in HS3, as ROOT reads it. An `InputError` lists all that this format cannot express.
+
+        A parameter for each bin becomes one for every bin, "gamma_NAME_bin_0" and so on. In a name, what is
+        no letter or digit becomes "_". Groups are left out.
+
+        Args:
+            path: A file to write it to, with gzip if its name ends in ".gz".
+            overwrite: Whether to replace a file that exists.
+
+        Returns:
+            The parsed JSON.
+
+        Example:
+            >>> jl.Workspace({"signal": [3.0], "top": [9.0]}, [10]).to_hs3()["data"][0]["contents"]
+            [10.0]
+        """
+        from jaxlimits.formats.hs3.writing import write
+
+        return write(self, path, overwrite)
+
     def __repr__(self) -> str:
         counts = {
             "channel": len(self.channels),

@@ -106,7 +106,11 @@ def _add_sources(parser: argparse.ArgumentParser, command: str) -> None:
         about = "apply a JSON patch; may be repeated"
         add("-p", "--patch", action="append", default=[], metavar="FILE", help=about)
         add("--name", help="the patch to take from the patch set")
-    add("--measurement", metavar="NAME", help="the measurement to use (default: the first)")
+    add(
+        "--measurement",
+        metavar="NAME",
+        help="the measurement, or the analysis of an HS3 file",
+    )
 
     def add_names(option: str, metavar: str, about: str) -> None:
         add(option, action="extend", nargs="+", metavar=metavar, help=about)
@@ -250,6 +254,13 @@ def _add_densities(parser: argparse.ArgumentParser) -> None:
     _add_calculator(parser)
 
 
+def _add_convert(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--to", type=str.lower, choices=["pyhf", "hs3"], required=True, help="the format to write")
+    add("-o", "--output", metavar="FILE", help="with gzip if it ends in .gz (default: standard output)")
+    add("--overwrite", action="store_true", help="replace a file that exists")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxlimits",
@@ -306,5 +317,6 @@ def build_parser() -> argparse.ArgumentParser:
     merge.add_argument("files", nargs="+", metavar="FILE", help="the outputs of `jaxlimits toys`")
     merge.add_argument("-o", "--output", metavar="FILE", help="also write them to one new file")
 
+    _add_convert(command("convert", "the same likelihood in pyhf's JSON or in HS3, if that can express it"))
     command("inspect", "the channels, samples, parameters and patch names")
     return parser

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 import jaxlimits as jl
-from jaxlimits.binned.editing import channel_names, groups_of
-from jaxlimits.cli.sources import edited_workspace, split_names
+from jaxlimits.binned.editing import channel_names
+from jaxlimits.cli.sources import NO_WORKSPACE, edited, split_names
 from jaxlimits.errors import quoted
 from jaxlimits.files.writing import as_path
+from jaxlimits.formats.loaded import Loaded
 from jaxlimits.likelihood.model import is_of_interest
 from jaxlimits.results.result import Result
 
@@ -86,16 +87,16 @@ def _groups(items: list[str] | None, whole: Collection[str]) -> dict[str, Any] |
     return groups
 
 
-def _check(arguments: Namespace, workspace: jl.Workspace, model: Any, data: Any) -> Result:
+def _check(arguments: Namespace, workspace: jl.Workspace | None, model: Any, data: Any) -> Result:
     match arguments.check:
         case "pulls":
-            return jl.pulls(model, data, fit=_chosen_fit(arguments, workspace))
+            return jl.pulls(model, data, fit=workspace and _chosen_fit(arguments, workspace))
         case "impacts":
             return jl.impacts(model, data, method=arguments.method or "refit")
         case "limit-impacts":
             return jl.impacts(model, data, on="limit", method=arguments.method or "linear")
         case "breakdown":
-            groups = _groups(arguments.groups, {*workspace.used_parameters, *groups_of(workspace)})
+            groups = _groups(arguments.groups, {*model.parameter_layout.names, *model.parameter_groups})
             return jl.breakdown(model, data, groups)
         case "compatibility":
             return jl.compatibility(model, data)
@@ -103,10 +104,19 @@ def _check(arguments: Namespace, workspace: jl.Workspace, model: Any, data: Any)
     return jl.goodness_of_fit(model, data, calculator=calculator)
 
 
+def _of_model(arguments: Namespace, model: Any, data: Any) -> Result:
+    """For a file that holds no workspace."""
+    needs_channels = arguments.command == "yields" or arguments.check == "compatibility"
+    if needs_channels or arguments.fit or arguments.fit_channels:
+        raise jl.InputError(NO_WORKSPACE)
+    return _check(arguments, None, model, data)
+
+
 def compute(arguments: Namespace) -> tuple[Any, Result]:
     """The model and its data, and the result."""
     _require_valid(arguments)
-    workspace = edited_workspace(arguments)
+    if isinstance(workspace := edited(arguments), Loaded):
+        return workspace.model(), _of_model(arguments, *workspace.model())
     is_compared = arguments.command == "check" and arguments.check == "compatibility"
     if is_compared and (arguments.groups or not isinstance(workspace.poi, tuple)):
         workspace = workspace.split_poi(_groups(arguments.groups, channel_names(workspace)))

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jaxlimits as jl
-from jaxlimits.cli import checks, counting, inspection
+from jaxlimits.cli import checks, conversion, counting, inspection
 from jaxlimits.cli.arguments import BATCH_COMMANDS, CHECK_COMMANDS, with_options
 from jaxlimits.cli.options import calculator_of, method_of
 from jaxlimits.cli.output import show
@@ -110,6 +110,9 @@ def run(arguments: Namespace) -> bool:
     """Tells whether all that was asked for could be computed."""
     if arguments.command == "inspect":
         return _print_summary(inspection.summarise(arguments), inspection.render, arguments)
+    if arguments.command == "convert":
+        conversion.convert(arguments)
+        return True
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.ReliabilityWarning)

@@ -7,7 +7,8 @@ from typing import Any
 import jaxlimits as jl
 from jaxlimits.binned.description import Description
 from jaxlimits.binned.resolution import Resolved
-from jaxlimits.cli.sources import Edits, reader_options, source_of, warnings_shown
+from jaxlimits.cli.sources import Edits, reader_options, source_of, unedited
+from jaxlimits.formats.loaded import Loaded
 from jaxlimits.formats.loading import FORMATS, opened
 from jaxlimits.formats.pyhf_json.reading import read_source
 from jaxlimits.likelihood.model import poi_names
@@ -25,20 +26,43 @@ def _parameter(parameter: Resolved, kinds: list[str]) -> dict[str, Any]:
     }
 
 
-def _read(arguments: Namespace) -> tuple[Description, dict[str, list[str]], list[str], Any]:
+def _read(arguments: Namespace) -> tuple[Description | Loaded, dict[str, list[str]], list[str], Any]:
     """Also the types of each parameter, the names of all measurements, and the patch set."""
-    source, found, given = opened(source_of(arguments), arguments.format, reader_options(arguments))
+    source, found, _ = opened(source_of(arguments), arguments.format, reader_options(arguments))
     if found is FORMATS["pyhf"]:
         options = arguments.patch, arguments.patchset, arguments.name, arguments.measurement
         return read_source(source, *options, needs_name=False)
-    with warnings_shown():
-        workspace = jl.Workspace.read(source, format=arguments.format, **given)
-    kinds = {name: [declared.role, *declared.groups] for name, declared in workspace.used_parameters.items()}
-    return workspace, kinds, [workspace.measurement], None
+    content = unedited(arguments, source)
+    declared = {} if isinstance(content, Loaded) else content.used_parameters
+    kinds = {name: [own.role, *own.groups] for name, own in declared.items()}
+    names = found.measurement_names(source) if found.measurement_names else [content.measurement]
+    return content, kinds, names, None
+
+
+def _of_model(loaded: Loaded, measurements: list[str]) -> dict[str, Any]:
+    """It has no channels of samples."""
+    model, kinds = loaded.likelihood, dict[str, str]()
+    for row in model.auxiliary_constraints():
+        kinds |= {name: "poisson" if tau else "normal" for name, tau in zip(row.names, row.tau, strict=True)}
+    parameters = [
+        {
+            "name": name,
+            "types": [],
+            "size": 1,
+            "constraint": kinds.get(name, "none"),
+            "fixed": [bool(p.fixed)],
+        }
+        for name, p in sorted(model.parameters.items())
+    ]
+    head = {"measurement": loaded.measurement, "measurements": measurements}
+    poi = ", ".join(poi_names(model.poi))
+    return head | {"poi": poi, "channels": [], "parameters": parameters, "patches": []}
 
 
 def summarise(arguments: Namespace) -> dict[str, Any]:
     edits, (description, kinds, measurements, patchset) = Edits.of(arguments), _read(arguments)
+    if isinstance(description, Loaded):
+        return _of_model(edits.applied_to_model(description), measurements)
     workspace = edits.before_blinding(jl.Workspace.of(description))
     blinded = edits.blinded_channels(workspace)
     return {
@@ -90,6 +114,8 @@ def render(summary: dict[str, Any]) -> str:
         for p in parameters
     ]
     sections = [head, yields, listed]
+    if not summary["channels"]:
+        sections = [[row for row in head if row[0] != "bins"], listed]
     if summary["patches"]:
         sections.append(
             [("patch", "values"), *((p["name"], json.dumps(p["values"])) for p in summary["patches"])]

@@ -5,18 +5,23 @@ import re
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jaxlimits as jl
 from jaxlimits.binned.blinding import open_channels
+from jaxlimits.binned.description import Description
 from jaxlimits.binned.editing import channel_names
 from jaxlimits.errors import printable, quoted
 from jaxlimits.formats.families import family_of_files
-from jaxlimits.formats.loading import FORMATS, opened
+from jaxlimits.formats.loaded import Loaded
+from jaxlimits.formats.loading import FORMATS, opened, read_any
 from jaxlimits.likelihood.family import Family
+from jaxlimits.likelihood.model import poi_names
+
+NO_WORKSPACE = "this needs a workspace of binned samples, and the file holds another model."
 
 
 def split_names(items: list[str] | None, whole: Collection[str]) -> list[str] | None:
@@ -85,6 +90,18 @@ class Edits:
             unblind=split_names(self.unblind, channel_names(workspace)), inject=self.inject
         )
 
+    def applied_to_model(self, loaded: Loaded) -> Loaded:
+        if self.channels or self.unblind:
+            raise jl.InputError("--channels and --unblind need a workspace, and this model has other parts.")
+        names = loaded.likelihood.parameter_layout.names
+        loaded = loaded.with_poi(tuple(poi)) if (poi := split_names(self.poi, names)) else loaded
+        model = loaded.likelihood.fix(*(_held(item, names) for item in split_names(self.fix, names) or ()))
+        if not self.is_blind:
+            return replace(loaded, likelihood=model)
+        model.poi_coordinates()
+        signal = dict.fromkeys(poi_names(model.poi), self.inject or 0.0)
+        return replace(loaded, likelihood=model, data=model.expected(model.init | signal))
+
     def announce(self) -> None:
         if self.is_blind:
             where = f"outside {', '.join(self.unblind)}" if self.unblind else "of all channels"
@@ -130,21 +147,38 @@ def warnings_shown() -> Iterator[None]:
         print(f"jaxlimits: warning: {printable(message)}", file=sys.stderr)
 
 
-def edited_workspace(arguments: Namespace) -> jl.Workspace:
-    edits = Edits.of(arguments)
+def unedited(arguments: Namespace, source: Any) -> jl.Workspace | Loaded:
+    poi = tuple(split_names(arguments.poi, ()) or ()) or None
     with warnings_shown():
-        workspace = jl.Workspace.read(
-            source_of(arguments), format=arguments.format, **reader_options(arguments)
-        )
-    workspace = edits.applied(workspace)
+        return read_any(source, arguments.format, poi, reader_options(arguments), sets_poi=False)
+
+
+def edited(arguments: Namespace) -> jl.Workspace | Loaded:
+    edits, content = Edits.of(arguments), unedited(arguments, source_of(arguments))
+    content = edits.applied_to_model(content) if isinstance(content, Loaded) else edits.applied(content)
     edits.announce()
-    return workspace
+    return content
+
+
+def edited_workspace(arguments: Namespace) -> jl.Workspace:
+    if isinstance(content := edited(arguments), Loaded):
+        raise jl.InputError(NO_WORKSPACE)
+    return content
 
 
 def load(arguments: Namespace) -> tuple[Any, Any]:
-    workspace = edited_workspace(arguments)
+    content = edited(arguments)
     with warnings_shown():
-        return workspace.model()
+        return content.model()
+
+
+@dataclass(frozen=True)
+class _EditedModels:
+    make: Callable[..., Any]
+    edits: Edits
+
+    def __call__(self, *arguments: Any) -> tuple[Any, Any]:
+        return self.edits.applied_to_model(Loaded(*self.make(*arguments))).model()
 
 
 def _family(arguments: Namespace) -> Family:
@@ -174,10 +208,14 @@ def load_family(arguments: Namespace) -> Family:
         return family
     # A mistyped name is one error, not one for each point.
     try:
-        first = family.make(*family.chosen(arguments.name)[0].arguments)[0]._origin
+        model, data = family.make(*family.chosen(arguments.name)[0].arguments)
     except jl.InputError:
         pass
     else:
-        edits.blinded_channels(edits.before_blinding(first))
+        if not isinstance(model._origin, Description):
+            edits.applied_to_model(Loaded(model, data))
+            edits.announce()
+            return replace(family, make=_EditedModels(family.make, edits))
+        edits.blinded_channels(edits.before_blinding(jl.Workspace.of(model._origin)))
     edits.announce()
     return family.edit(edits.applied)

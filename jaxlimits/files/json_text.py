@@ -20,8 +20,8 @@ _OTHER_FORMATS = {
     b"PK\x03\x04": "a zip archive; unpack it first",
     b"BZh": "compressed with bzip2; unpack it first",
     b"\xfd7zXZ": "compressed with xz; unpack it first",
-    b"root\x00": "a ROOT file; convert it with `pyhf xml2json`",
-    b"<": "XML or HTML; HistFactory XML converts with `pyhf xml2json`",
+    b"root\x00": "a ROOT file; give the XML or the datacard that names it, or export its RooWorkspace as HS3",
+    b"<": "XML or HTML; HistFactory XML has a Combination, and is read by jl.load",
 }
 
 

@@ -20,12 +20,12 @@ _TOKEN = re.compile(
     (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
     | (?P<position>@\d+|x\[\d+\])
     | (?P<name>[A-Za-z_]\w*(?:::[A-Za-z_]\w*)*)
-    | (?P<sign>\*\*|[<>=!]=|&&|\|\||\S)
+    | (?P<sign>\*\*|[=!]==?|[<>]=|&&|\|\||\S)
     )""",
     re.VERBOSE | re.ASCII,
 )
 _PRECEDENCE = {"||": 1, "&&": 2, "==": 3, "!=": 3, "<": 4, "<=": 4, ">": 4, ">=": 4}
-_PRECEDENCE |= {"+": 5, "-": 5, "*": 6, "/": 6}
+_PRECEDENCE |= {"===": 3, "!==": 3, "+": 5, "-": 5, "*": 6, "/": 6}
 
 # In postfix order: ("number", its value), ("name", a parameter), or ("apply", a key of `OPERATIONS`).
 Step = tuple[str, Any]
@@ -135,7 +135,7 @@ class _Parser:
         tokens = [_Token(kind, match[kind], match.start(kind) + 1) for match, kind in found]
         self.ahead = [_Token("end", "", len(text) + 1), *reversed(tokens)]
         self.steps: list[Step] = []
-        self.depth = 0
+        self.depth, self.has_integers = 0, True
 
     def fail(self, cause: str) -> NoReturn:
         raise InputError(f"{self.place} {cause}")
@@ -173,13 +173,13 @@ class _Parser:
         while (precedence := _PRECEDENCE.get(self.ahead[-1].text, 0)) >= least:
             _, sign, column = self.ahead.pop()
             is_integer &= self.chain(precedence + 1)
-            if is_integer and sign == "/":
+            if is_integer and sign == "/" and self.has_integers:
                 self.fail(
                     f"divides two integers at character {column}, which ROOT rounds to an integer. "
                     "Write 1./2 for a half, or else the rounded number."
                 )
             is_integer |= precedence < _PRECEDENCE["+"]
-            self.steps.append(("apply", sign))
+            self.steps.append(("apply", sign[:2]))
         return is_integer
 
     def signed(self) -> bool:
@@ -253,16 +253,22 @@ class _Parser:
 
 
 def parse(
-    text: str, place: str, arguments: Sequence[str] = (), names: Collection[str] | None = ()
+    text: str,
+    place: str,
+    arguments: Sequence[str] = (),
+    names: Collection[str] | None = (),
+    *,
+    has_integers: bool = True,
 ) -> Expression:
     """The formula in `text`. Errors begin with `place`.
 
     `@0` and `x[0]` stand for the first of the `arguments`. A formula may also use those and the `names` by
-    name, or any name if `names` is None.
+    name, or any name if `names` is None. Without `has_integers`, 1/2 is a half, as the HS3 standard has it.
     """
     if len(text) > MAX_LENGTH:
         raise InputError(f"{place}: the formula is longer than the limit of {MAX_LENGTH:,} characters.")
     parser = _Parser(text, place, arguments, names)
+    parser.has_integers = has_integers
     parser.choice()
     parser.expect("")
     return _expression(parser.steps)

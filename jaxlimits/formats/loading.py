@@ -1,5 +1,6 @@
 """Find the format of a file from its content, and hand it to its reader."""
 
+import importlib
 import json
 import os
 import re
@@ -7,13 +8,13 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import with_interest
 from jaxlimits.binned.workspace import Workspace
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.files.json_text import MAX_BYTES
 from jaxlimits.files.text import ReadPath, describe, is_path, read_bytes
 from jaxlimits.formats.datacard import reading as datacard
 from jaxlimits.formats.datacard.card import MAX_CARDS
+from jaxlimits.formats.loaded import Loaded
 from jaxlimits.formats.pyhf_json import reading
 from jaxlimits.likelihood.inputs import require_double_precision
 from jaxlimits.likelihood.model import Model, Poi
@@ -32,9 +33,24 @@ class Clues(NamedTuple):
 class Format(NamedTuple):
     title: str
     recognises: Callable[[Clues], bool]
-    read: Callable[..., Description] | None = None  # of the source and the `options` that are given
+    read: Callable[..., Description | Loaded]  # of the source and the `options` that are given
     options: tuple[str, ...] = ()
-    way_round: str = ""  # if it has no reader
+    measurement_names: Callable[[Any], list[str]] | None = None
+
+
+def _of_root(title: str, recognises: Callable[[Clues], bool], folder: str) -> Format:
+    """Its reader is imported late, which spares the other formats its start."""
+
+    def reader() -> Any:
+        return importlib.import_module(f"jaxlimits.formats.{folder}.reading")
+
+    return Format(
+        title,
+        recognises,
+        lambda source, **options: reader().read(source, **options),
+        ("measurement", "poi"),
+        lambda source: reader().measurement_names(source),
+    )
 
 
 def _is_hs3(clues: Clues) -> bool:
@@ -57,8 +73,8 @@ FORMATS = {
     "datacard": Format(
         "a datacard of CMS Combine", _is_datacard, datacard.read, ("mass", "keywords", "mask", "signal_map")
     ),
-    "xml": Format("HistFactory XML", _is_xml, way_round="Convert it with `pyhf xml2json`."),
-    "hs3": Format("HS3 JSON", _is_hs3, way_round="Use the same model in pyhf's JSON."),
+    "xml": _of_root("HistFactory XML", _is_xml, "histfactory_xml"),
+    "hs3": _of_root("HS3 JSON", _is_hs3, "hs3"),
     "pyhf": Format("pyhf JSON", lambda _: True, reading.read, ("patches", "patchset", "name", "measurement")),
 }
 
@@ -96,7 +112,7 @@ def _cards(source: Any, format: str | None, options: Mapping[str, Any]) -> tuple
 
 
 def opened(source: Any, format: str | None, options: Mapping[str, Any]) -> tuple[Any, Format, dict[str, Any]]:
-    """The source, read once and for all; a format that has a reader; and the options that are given."""
+    """The source, read once and for all; its format; and the options that are given."""
     if format is not None and (not isinstance(format, str) or format.lower() not in FORMATS):
         raise InputError(f"there is no format {quoted(format)}. {suggestion(format, FORMATS)}")
     if _are_paths(source):
@@ -109,8 +125,6 @@ def opened(source: Any, format: str | None, options: Mapping[str, Any]) -> tuple
         source.content = content
     clues = _clues(source)
     found = FORMATS[format.lower()] if format else next(f for f in FORMATS.values() if f.recognises(clues))
-    if found.read is None:
-        raise InputError(f"{label}: {found.title} cannot be read by this release. {found.way_round}")
     for key in given:
         if key not in found.options:
             raise InputError(
@@ -123,12 +137,24 @@ def _is_empty(value: Any) -> bool:
     return isinstance(value, list | tuple) and not value
 
 
-def read(source: Any, format: str | None, poi: Poi, options: Mapping[str, Any]) -> Description:
+def read_any(
+    source: Any, format: str | None, poi: Poi, options: Mapping[str, Any], *, sets_poi: bool = True
+) -> Workspace | Loaded:
+    """Without `sets_poi`, `poi` only tells a reader which parameters to leave free."""
     require_double_precision()
     source, found, given = opened(source, format, options)
-    assert found.read is not None
-    description = found.read(source, **given)
-    return description if poi is None else with_interest(description, poi)
+    content = found.read(source, **given, **({"poi": poi} if "poi" in found.options else {}))
+    content = content if isinstance(content, Loaded) else Workspace.of(content)
+    return content.with_poi(poi) if sets_poi and poi is not None else content
+
+
+def read(source: Any, format: str | None, poi: Poi, options: Mapping[str, Any]) -> Description:
+    if isinstance(content := read_any(source, format, poi, options), Loaded):
+        raise InputError(
+            f"{describe(source, 'file')}: holds more than HistFactory channels with simple constraints, so "
+            "it is no workspace. Read it as a model, with jl.load."
+        )
+    return content
 
 
 def load(
@@ -147,7 +173,7 @@ def load(
 ) -> tuple[Model, Any]:
     """The model and the data in a file. To edit them first, use `jl.Workspace.read`.
 
-    It reads pyhf's JSON and the datacards of CMS Combine. HistFactory XML or HS3 is refused by name.
+    It reads pyhf's JSON, the datacards of CMS Combine, HistFactory XML and HS3.
 
     Args:
         source: A path (plain or gzip), "-" for standard input, or parsed JSON, whose yields may be traced.
@@ -162,7 +188,8 @@ def load(
         patches: JSON patches, which are applied in order, after that of `patchset`.
         patchset: A patch set.
         name: The patch to take from `patchset`.
-        measurement: The name of a measurement. By default the first.
+        measurement: The name of a measurement, by default the first. For HS3 that of an analysis, by default
+            the one on observed data.
 
     Returns:
         The model and its data.
@@ -182,4 +209,4 @@ def load(
         "name": name,
         "measurement": measurement,
     }
-    return Workspace.of(read(source, format, poi, options)).model()
+    return read_any(source, format, poi, options).model()

@@ -96,7 +96,7 @@ SPELLINGS = {
     **{f"TMath::{name}": name.lower() for name in f"{_TMATH} Floor Ceil Erf Erfc Sq Min Max".split()},
     **{"fabs": "abs", "std::fabs": "abs", "fmin": "min", "fmax": "max", "ln": "log"},
     **{"TMath::Power": "pow", "TMath::Gamma": "tgamma", "TMath::LnGamma": "lgamma", "TMath::Gaus": "gauss"},
-    **{"ROOT::Math::erf": "erf", "ROOT::Math::erfc": "erfc"},
+    **{"ROOT::Math::erf": "erf", "ROOT::Math::erfc": "erfc", "ifelse": "?"},
 }
 # A parameter of one of these names hides it.
 CONSTANTS = {

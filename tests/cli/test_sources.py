@@ -80,7 +80,7 @@ def test_no_output_depends_on_the_blinded_counts(command, run, tmp_path, monkeyp
         ("fit --unblind CR", "needs --blind"),
         ("fit --inject nan", "must be finite"),
         ("inspect --mass 125", "mass does not apply"),
-        ("limit --format xml", "HistFactory XML cannot be read"),
+        ("limit --format xml", "broken XML"),
         ("scan -p point.json --channels VR", 'no channel "VR"'),
         ("scan -p point.json --blind --unblind VR", 'no channel "VR"'),
     ],

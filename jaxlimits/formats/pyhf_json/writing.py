@@ -1,9 +1,6 @@
 """A workspace in pyhf's JSON, where that has the very same likelihood."""
 
-import gzip
-import json
 from collections import Counter, defaultdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,12 +13,11 @@ from jaxlimits.binned.description import Description
 from jaxlimits.binned.editing import changed, correlations_among
 from jaxlimits.binned.modifiers import BinFactor, Factor, Formula, Modifier, Shift
 from jaxlimits.binned.resolution import Resolved
-from jaxlimits.errors import InputError, quoted
-from jaxlimits.files.text import describe, is_path
+from jaxlimits.errors import quoted
+from jaxlimits.formats.pyhf_json.gathering import in_pyhf_terms
+from jaxlimits.formats.saving import Misfit, numbers, require_fit, save
 from jaxlimits.likelihood.model import poi_names
-from jaxlimits.numerics.trees import known
 
-_MOST_LISTED = 10
 # What pyhf gives each type by default is what these roles have.
 _ROLES = {
     "normfactor": "normalisation",
@@ -34,23 +30,13 @@ _ROLES = {
 }
 
 
-class _Misfit(Exception):
-    """What pyhf has no way to say."""
-
-
-def _numbers(values: Any) -> Any:
-    if (seen := known(values)) is None:
-        raise InputError("a workspace of traced values cannot be written. Do that outside jit and vmap.")
-    return seen.astype(float).tolist()
-
-
 def _kind_of_factor(factor: Factor, declared: Declaration) -> str:
     if factor.law is laws.POLYNOMIAL_EXPONENTIAL:
         return "normsys"
     if factor.law is not laws.IDENTITY:
-        raise _Misfit(f"is interpolated by the law {quoted(factor.law.name)}")
+        raise Misfit(f"is interpolated by the law {quoted(factor.law.name)}")
     if declared.constraint is not None and declared.name != "lumi":
-        raise _Misfit('is a constrained factor, which only the one named "lumi" can be')
+        raise Misfit('is a constrained factor, which only the one named "lumi" can be')
     return "normfactor" if declared.constraint is None else "lumi"
 
 
@@ -59,22 +45,22 @@ def _modifier(modifier: Modifier, declared: Declaration, bins: int) -> tuple[str
     if isinstance(modifier, Factor):
         kind = _kind_of_factor(modifier, declared)
         return kind, {
-            "hi": _numbers(modifier.up),
-            "lo": _numbers(modifier.down),
+            "hi": numbers(modifier.up),
+            "lo": numbers(modifier.down),
         } if kind == "normsys" else None
     if isinstance(modifier, Shift):
         if modifier.law is not laws.SMOOTH_SHIFT:
-            raise _Misfit(f"is interpolated by the law {quoted(modifier.law.name)}")
-        return "histosys", {"hi_data": _numbers(modifier.up), "lo_data": _numbers(modifier.down)}
+            raise Misfit(f"is interpolated by the law {quoted(modifier.law.name)}")
+        return "histosys", {"hi_data": numbers(modifier.up), "lo_data": numbers(modifier.down)}
     if isinstance(modifier, Formula):
-        raise _Misfit(f"acts through the formula {quoted(modifier.name)}")
+        raise Misfit(f"acts through the formula {quoted(modifier.name)}")
     if not isinstance(modifier, BinFactor) or modifier.bin is not None:
-        raise _Misfit("acts on a single bin, or adds to the bins")
+        raise Misfit("acts on a single bin, or adds to the bins")
     if declared.constraint is None and declared.role != "statistical":
         return "shapefactor", None
     if declared.role != "statistical" or declared.constraint is None:
-        raise _Misfit("is a factor for each bin, with a constraint and a sharing of bins that no type has")
-    errors = [0.0] * bins if modifier.errors is None else _numbers(modifier.errors)
+        raise Misfit("is a factor for each bin, with a constraint and a sharing of bins that no type has")
+    errors = [0.0] * bins if modifier.errors is None else numbers(modifier.errors)
     return "shapesys" if isinstance(declared.constraint, PoissonConstraint) else "staterror", errors
 
 
@@ -94,7 +80,7 @@ class _Writer:
             for name in modifier.parameters if isinstance(modifier, Formula) else [modifier.parameter]:
                 try:
                     kind, data = _modifier(modifier, self.description.used_parameters[name], channel.bins)
-                except _Misfit as misfit:
+                except Misfit as misfit:
                     self.misfits.setdefault(f"parameter {quoted(name)}", str(misfit))
                 else:
                     self.kinds[name].append(kind)
@@ -102,7 +88,7 @@ class _Writer:
         for (name, kind), count in Counter((m["name"], m["type"]) for m in modifiers).items():
             if count > 1:
                 self.misfits[place] = f"has the {kind} {quoted(name)} twice"
-        return {"name": sample.name, "data": _numbers(sample.nominal), "modifiers": modifiers}
+        return {"name": sample.name, "data": numbers(sample.nominal), "modifiers": modifiers}
 
     def channel(self, channel: Channel) -> dict[str, Any]:
         if channel.floor is not None:
@@ -120,17 +106,17 @@ class _Writer:
         stated, is_systematic = declared.constraint, _ROLES[kind] == "systematic"
         if isinstance(stated, PoissonConstraint) and kind == "shapesys":
             if len(self.kinds[declared.name]) > 1:
-                raise _Misfit("has a Poisson constraint, and acts on several samples")
+                raise Misfit("has a Poisson constraint, and acts on several samples")
             is_plain = stated.count is None and stated.tau is None
             return {} if is_plain else {"auxdata": found.auxiliary, "factors": found.tau}
         if stated is None and not is_systematic:
             return {}
         if not isinstance(stated, NormalConstraint) or stated.width_above is not None:
-            raise _Misfit(
+            raise Misfit(
                 f"has {'no constraint' if stated is None else 'a constraint'} that a {kind} cannot have"
             )
-        if is_systematic and any(width != 1 for width in _numbers(found.width)):
-            raise _Misfit("has a constraint whose width is not 1")
+        if is_systematic and any(width != 1 for width in numbers(found.width)):
+            raise Misfit("has a constraint whose width is not 1")
         has_centre = stated.centre is not None or kind == "lumi" or declared.role != _ROLES[kind]
         has_width = kind == "lumi" or (stated.width is not None and not is_systematic)
         return ({"auxdata": found.auxiliary} if has_centre else {}) | (
@@ -140,31 +126,31 @@ class _Writer:
     def settings(self, declared: Declaration) -> dict[str, Any]:
         name, found, kinds = declared.name, self.resolved[declared.name], set(self.kinds[declared.name])
         if len(kinds) > 1 and kinds != {"normsys", "histosys"}:
-            raise _Misfit(f"would be a {' and a '.join(sorted(kinds))} at once")
+            raise Misfit(f"would be a {' and a '.join(sorted(kinds))} at once")
         kind, order = min(kinds), self.in_name_order(found)
         columns, (start, lowest, highest) = self.constraint(declared, found, kind), DEFAULTS[_ROLES[kind]]
         init, lower, upper, fixed = (
-            np.array(_numbers(a)) for a in (found.init, found.lower, found.upper, found.fixed)
+            np.array(numbers(a)) for a in (found.init, found.lower, found.upper, found.fixed)
         )
         if name in poi_names(self.description.poi):
             # The upper bound on a parameter of interest only helps pyhf's fits.
-            stated = np.inf if declared.upper is None else np.array(_numbers(declared.upper))
+            stated = np.inf if declared.upper is None else np.array(numbers(declared.upper))
             upper = np.where(stated < np.inf, np.maximum(stated, init), np.maximum(highest, 10 * init))
         # pyhf refuses a start outside the bounds, even if it is fixed.
         lower, upper = np.minimum(lower, init), np.maximum(upper, init)
         if not np.isfinite([lower, upper]).all():
-            raise _Misfit("has no finite bounds")
+            raise Misfit("has no finite bounds")
         if kind == "lumi" or (init != start).any():
             columns["inits"] = init
         is_stated = declared.lower is not None or declared.upper is not None
         if kind == "lumi" or is_stated or (lower != lowest).any() or (upper != highest).any():
             columns["bounds"] = np.stack([lower, upper], axis=1)
-        settings = {key: np.array(_numbers(column))[order].tolist() for key, column in columns.items()}
+        settings = {key: np.array(numbers(column))[order].tolist() for key, column in columns.items()}
         if fixed.all() and (declared.fixed is not None or kind not in ("shapesys", "staterror")):
             settings["fixed"] = True
-        elif declared.fixed is not None and (fixed != _numbers(self.bare.resolved[name].fixed)).any():
+        elif declared.fixed is not None and (fixed != numbers(self.bare.resolved[name].fixed)).any():
             if fixed.any():
-                raise _Misfit("is fixed in only some of its bins")
+                raise Misfit("is fixed in only some of its bins")
             settings["fixed"] = False
         return settings
 
@@ -176,7 +162,7 @@ class _Writer:
                     own := self.settings(declared)
                 ):
                     parameters.append({"name": name, **own})
-            except _Misfit as misfit:
+            except Misfit as misfit:
                 self.misfits[place] = str(misfit)
         for correlation in correlations_among(description, description.used_parameters):
             self.misfits[f"parameter {quoted(correlation.parameters[0])}"] = "is correlated with others"
@@ -189,36 +175,15 @@ class _Writer:
         }
 
 
-def _save(document: dict[str, Any], path: Any, overwrite: bool) -> None:
-    if not is_path(path):
-        raise InputError(f"path must name a file, not {quoted(path)}.")
-    target, content = (
-        Path(path).expanduser(),
-        (json.dumps(document, indent=1, allow_nan=False) + "\n").encode(),
-    )
-    try:
-        with target.open("wb" if overwrite else "xb") as stream:
-            stream.write(gzip.compress(content, mtime=0) if target.suffix == ".gz" else content)
-    except FileExistsError:
-        raise InputError(f"{describe(path, 'file')}: exists. Pass overwrite=True to replace it.") from None
-    except OSError as error:
-        raise InputError(f"{describe(path, 'file')}: cannot be written: {error.strerror or error}.") from None
-
-
 def write(description: Description, path: Any, overwrite: bool) -> dict[str, Any]:
-    writer = _Writer(description)
+    writer = _Writer(description := in_pyhf_terms(description))
     document = {
         "channels": [writer.channel(channel) for channel in description.channels],
-        "observations": [{"name": c.name, "data": _numbers(c.observed)} for c in description.channels],
+        "observations": [{"name": c.name, "data": numbers(c.observed)} for c in description.channels],
         "measurements": [writer.measurement()],
         "version": "1.0.0",
     }
-    if writer.misfits:
-        lines = [f"{place} {what}" for place, what in writer.misfits.items()]
-        more = [f"and {len(lines) - _MOST_LISTED} more"] if len(lines) > _MOST_LISTED else []
-        raise InputError(
-            f"pyhf's JSON cannot express this workspace: {'; '.join(lines[:_MOST_LISTED] + more)}."
-        )
+    require_fit(writer.misfits, "pyhf's JSON")
     if path is not None:
-        _save(document, path, overwrite)
+        save(document, path, overwrite)
     return document

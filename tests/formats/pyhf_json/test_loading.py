@@ -74,7 +74,7 @@ def test_a_background_alone_fits_but_has_no_limit():
         (b'{\n"channels": [,]}', "line 2, column 14: broken JSON"),
         (b"[" * 100_000, "nested deeper"),
         (gzip.compress(b"{}" * 999)[:30], "damaged gzip"),
-        (b"<?xml?>", "xml2json"),
+        (b"<?xml?>", "XML or HTML"),
         (b'{"a": "\xe9"}', "not valid UTF-8"),
         (b"[]", "not a workspace"),
         (

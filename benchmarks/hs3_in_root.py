@@ -1,0 +1,86 @@
+"""Convert workspaces to HS3, and compare their likelihood in ROOT, and when read back, with the original's.
+
+Usage: python benchmarks/hs3_in_root.py FILE... It needs ROOT, from the extra `benchmark`. For each file it
+prints the largest difference in −2 ln L over random points, each relative to the start.
+"""
+
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+import ROOT
+
+import jaxlimits as jl
+from jaxlimits.formats.hs3.written_parameters import Names, Parameters
+
+POINTS = 5
+Point = dict[str, float]
+
+
+def points_of(workspace: jl.Workspace) -> list[dict[str, np.ndarray]]:
+    """The start, and points that lie some tenths of each constraint's width from it."""
+    rng, points = np.random.default_rng(0), [dict[str, np.ndarray]() for _ in range(POINTS + 1)]
+    for name, found in workspace.resolved.items():
+        width = 0.1 if found.auxiliary is None else found.width if found.tau is None else found.tau**-0.5
+        for index, point in enumerate(points):
+            step = 0.3 * width * rng.normal(size=found.size) * ~found.fixed * (index > 0)
+            moved = np.where(found.fixed, found.init, np.clip(found.init + step, found.lower, found.upper))
+            point[name] = moved.reshape(found.shape)
+    return points
+
+
+def in_jaxlimits(workspace: jl.Workspace) -> Callable[[dict], float]:
+    model, data = workspace.model()
+    logpdf = jax.jit(model.logpdf)
+    return lambda point: -2 * float(logpdf(point, data))
+
+
+def in_root(path: Path) -> Callable[[Point], float]:
+    workspace = ROOT.RooWorkspace()
+    ROOT.RooJSONFactoryWSTool(workspace).importJSON(str(path))
+    # Normalised over data that have no range, a constraint is not truncated by its parameter's range.
+    pdf, data = workspace["ModelConfig"].GetPdf(), workspace["obsData"]
+    observed = [
+        v for v in workspace.allVars() if v.GetName().startswith("nom_") or "_observed" in v.GetName()
+    ]
+    for datum in observed:
+        datum.removeMin(), datum.removeMax()
+    nll = pdf.createNLL(data, GlobalObservables=ROOT.RooArgSet(*observed))
+
+    def twice_nll(point: Point) -> float:
+        for name, value in point.items():
+            workspace[name].setVal(value)
+        return 2 * nll.getVal()
+
+    return twice_nll
+
+
+def compare(source: str, folder: Path) -> None:
+    original = jl.Workspace.read(source)
+    original.to_hs3(path := folder / "converted.json", overwrite=True)
+    names, points = Parameters(original, Names()).elements, points_of(original)
+    renamed = [
+        {new: float(x) for name, own in names.items() for new, x in zip(own, point[name].flat, strict=True)}
+        for point in points
+    ]
+    expected, differences = np.array(list(map(in_jaxlimits(original), points))), []
+    for twice_nll in (in_root(path), in_jaxlimits(jl.Workspace.read(path))):
+        found = np.array(list(map(twice_nll, renamed)))
+        differences.append(np.abs((found - found[0]) - (expected - expected[0])).max())
+    change, (root, back) = np.abs(expected - expected[0]).max(), differences
+    print(
+        f"{source}: {len(renamed[0])} parameters, change {change:.3g}; ROOT {root:.1e}, read back {back:.1e}"
+    )
+
+
+if __name__ == "__main__":
+    ROOT.RooMsgService.instance().setGlobalKillBelow(ROOT.RooFit.ERROR)
+    with tempfile.TemporaryDirectory() as directory:
+        for argument in sys.argv[1:]:
+            try:
+                compare(argument, Path(directory))
+            except jl.InputError as error:
+                print(f"{argument}: {error}")

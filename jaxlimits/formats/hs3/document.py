@@ -1,0 +1,134 @@
+"""The named objects of an HS3 file, and the references among them."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from jaxlimits.errors import quoted, suggestion
+from jaxlimits.files import json_text
+from jaxlimits.files.text import describe
+from jaxlimits.formats.formulas import Expression, parse
+from jaxlimits.formats.hs3.nodes import Node
+
+# docs/other-formats.md states this.
+MAX_REFERENCE_DEPTH = 64
+
+
+def _strings(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            if not isinstance(item, float | int):
+                yield from _strings(item)
+
+
+class Document:
+    def __init__(self, source: Any) -> None:
+        self.root = root = Node.of(json_text.read_json(source, "HS3 file"), describe(source, "HS3 file"))
+        self.distributions = root.by_name("distributions", "distribution")
+        self.functions, self.data = root.by_name("functions", "function"), root.by_name("data", "data")
+        self.domains, self.points = (
+            root.by_name("domains", "domain"),
+            root.by_name("parameter_points", "point"),
+        )
+        if not self.distributions:
+            root.fail('HS3 needs a list of "distributions".')
+        for name in self.functions.keys() & self.distributions.keys():
+            self.functions[name].fail("has the name of a distribution.")
+        packages = set(_strings(root.peek("metadata", "packages")))
+        # Where ROOT and the standard differ, a file means what its writer did.
+        has_notes = root.peek("misc", "ROOT_internal") is not None
+        self.is_from_root = "ROOT" in packages or (has_notes and "jaxlimits" not in packages)
+        entries = [point.children("parameters", "parameter") for point in self.points.values()]
+        entries += [node.children("axes", "axis") for node in (*self.domains.values(), *self.data.values())]
+        self.variables = {entry.name: None for own in entries for entry in own}
+        self._names = self.variables | dict.fromkeys([*self.functions, *self.distributions])
+        self._leaves, self._path = dict[Node, frozenset[str]](), list[Node]()
+        self._depths, self._parsed = dict[Node, int](), dict[Node, Expression]()
+
+    def named(self, table: Mapping[str, Node], name: Any, kind: str, owner: Node) -> Node:
+        if not isinstance(name, str) or name not in table:
+            owner.fail(f"there is no {kind} {quoted(name)}. {suggestion(name, table)}")
+        return table[name]
+
+    def distribution(self, name: Any, owner: Node) -> Node:
+        return self.named(self.distributions, name, "distribution", owner)
+
+    def parsed(self, node: Node) -> Expression:
+        """The `expression` of a generic function or distribution."""
+        if node not in self._parsed:
+            text = node.text("expression")
+            self._parsed[node] = parse(text, node.place, names=self._names, has_integers=self.is_from_root)
+        return self._parsed[node]
+
+    def references(self, node: Node) -> set[str]:
+        """The names that a function or a distribution mentions."""
+        if "expression" in node:
+            return set(self.parsed(node).names)
+        if node.type != "histfactory_dist":
+            own = [value for key, value in node.content.items() if key not in ("name", "type")]
+            return {name for name in _strings(own) if name in self._names}
+        # The name of a sample or of a modifier is mostly only a label.
+        found = {axis.name for axis in node.children("axes", "axis")}
+        for sample in node.children("samples", "sample"):
+            for modifier in sample.children("modifiers", "modifier"):
+                skipped = (
+                    ("type", "data")
+                    if modifier.type in ("custom", "normfactor")
+                    else ("type", "data", "name")
+                )
+                own = [value for key, value in modifier.content.items() if key not in skipped]
+                found.update(name for name in _strings(own) if name in self._names)
+        return found
+
+    @contextmanager
+    def _within(self, node: Node) -> Iterator[None]:
+        if node in self._path:
+            circle = [*self._path[self._path.index(node) :], node]
+            node.fail(f"refers to itself: {' → '.join(quoted(step.name) for step in circle[:8])}.")
+        self._require_shallow(len(self._path) + 1, node)
+        self._path.append(node)
+        yield
+        self._path.pop()
+
+    def _require_shallow(self, depth: int, node: Node) -> None:
+        if depth > MAX_REFERENCE_DEPTH:
+            node.fail(f"the references are nested deeper than the limit of {MAX_REFERENCE_DEPTH} levels.")
+
+    def leaves(self, node: Node) -> frozenset[str]:
+        """The variables that a node depends on. After this, its references are safe to follow."""
+        if node not in self._leaves:
+            found, depth = set[str](), 0
+            with self._within(node):
+                for name in sorted(self.references(node)):
+                    inner = self.functions.get(name) or self.distributions.get(name)
+                    found.update([name] if inner is None else self.leaves(inner))
+                    depth = max(depth, 0 if inner is None else self._depths[inner])
+            self._require_shallow(depth + 1, node)
+            self._leaves[node], self._depths[node] = frozenset(found), depth + 1
+        return self._leaves[node]
+
+    def factors(self, node: Node) -> list[Node]:
+        """Those of a product, however nested; or else the distribution itself."""
+        self.leaves(node)
+        found, seen, waiting = list[Node](), set[Node](), [node]
+        while waiting:
+            if (node := waiting.pop()) in seen:
+                continue
+            seen.add(node)
+            if node.type == "product_dist":
+                waiting += [self.distribution(name, node) for name in reversed(node.names("factors"))]
+            elif node.type == "array_dist":
+                found += self._components(node)
+            else:
+                found.append(node)
+        return found
+
+    def _components(self, array: Node) -> list[Node]:
+        common = dict(array.child("default_parameters").content) if "default_parameters" in array else {}
+        common["type"] = array.text("component_type")
+        return [
+            Node({**common, **own.content, "name": f"{array.name}[{index}]"}, own.place)
+            for index, own in enumerate(array.children("components", "component"))
+        ]

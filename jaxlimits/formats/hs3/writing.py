@@ -1,0 +1,271 @@
+"""A workspace in HS3, where that has the very same likelihood. It keeps to what ROOT reads."""
+
+import math
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlimits import __version__
+from jaxlimits.binned import laws
+from jaxlimits.binned.building import place_name
+from jaxlimits.binned.channels import Channel, Sample
+from jaxlimits.binned.description import Description
+from jaxlimits.binned.modifiers import BinFactor, Factor, Formula, Shift, parameters_of
+from jaxlimits.errors import quoted
+from jaxlimits.formats.formulas import Expression, Function
+from jaxlimits.formats.hs3.written_parameters import Names, Parameters
+from jaxlimits.formats.law_formulas import law_formula
+from jaxlimits.formats.root_conventions import relative_errors
+from jaxlimits.formats.saving import Misfit, numbers, require_fit, save, stem_of
+from jaxlimits.likelihood.model import poi_names
+
+Json = dict[str, Any]
+_NEGLIGIBLE = 1e-30
+_NO_EFFECT = {"hi": 1.0, "lo": 1.0}
+
+
+class _Row(NamedTuple):
+    """A factor for each bin of a sample."""
+
+    parameters: tuple[str, ...]
+    kind: str | None  # of the constraints
+    widths: tuple[float, ...]
+    held: tuple[bool, ...]
+
+
+def _is_clipped(sample: Sample) -> bool:
+    """Whether its morphing is that of ROOT: no more than a floor at zero."""
+    morphing = sample.morphing
+    if morphing is None or morphing.floor is None or morphing.logarithmic or morphing.normalised:
+        return False
+    return not np.any(morphing.floor.level)
+
+
+class _Writer:
+    def __init__(self, description: Description) -> None:
+        self.description, self.misfits, self.names = description, dict[str, str](), Names()
+        self.parameters, self.clipped = Parameters(description, self.names), dict[str, list[str]]()
+        self._functions: dict[Expression, str] = {}
+
+    def _constrained(self, name: str, is_systematic: bool) -> Json:
+        if self.description.resolved[name].auxiliary is None:
+            if is_systematic:
+                raise Misfit("shifts a histogram and has no constraint, which ROOT would add")
+            return {}
+        if is_systematic and self.parameters.is_standard(name):
+            return {"constraint": "Gauss"}
+        return {"constraint_name": self.parameters.constraint(name)}
+
+    def _systematic(self, name: str, kind: str, data: Json) -> Json:
+        own = self.parameters.elements[name][0]
+        return {"name": own, "type": kind, "parameter": own, "data": data} | self._constrained(name, True)
+
+    def _formula(self, name: str, formula: Expression) -> list[Json]:
+        if formula not in self._functions:
+            text = formula.function.text([self.parameters.elements[own][0] for own in formula.names])
+            self._functions[formula] = self.parameters.function(
+                f"{name}_factor", type="generic_function", expression=text
+            )
+        # A function has no constraints. A normsys without any effect brings in those of its parameters.
+        constrained = [own for own in formula.names if self.description.resolved[own].auxiliary is not None]
+        carriers = [self._systematic(own, "normsys", dict(_NO_EFFECT)) for own in constrained]
+        return [{"name": self._functions[formula], "type": "custom"}, *carriers]
+
+    def _factor(self, factor: Factor) -> list[Json]:
+        name, law, up, down = factor.parameter, factor.law, numbers(factor.up), numbers(factor.down)
+        if law is laws.IDENTITY:
+            own = self.parameters.elements[name][0]
+            return [{"name": own, "type": "normfactor", "parameter": own} | self._constrained(name, False)]
+        if law is laws.SMOOTH_EXPONENTIAL and math.isclose(up * down, 1, rel_tol=1e-15):
+            law = laws.PIECEWISE_EXPONENTIAL
+        is_constrained = self.description.resolved[name].auxiliary is not None
+        if is_constrained and law in (laws.POLYNOMIAL_EXPONENTIAL, laws.PIECEWISE_EXPONENTIAL):
+            code = {"interpolation": 1} if law is laws.PIECEWISE_EXPONENTIAL else {}
+            return [self._systematic(name, "normsys", {"hi": up, "lo": down}) | code]
+        if (formula := law_formula(factor)) is None:
+            raise Misfit(f"is interpolated by the law {quoted(law.name)}")
+        return self._formula(name, formula)
+
+    def _whole(self, modifier: Factor | Formula | Shift) -> list[Json]:
+        if isinstance(modifier, Factor):
+            return self._factor(modifier)
+        if isinstance(modifier, Formula):
+            if not isinstance(modifier.function, Function):
+                raise Misfit(f"acts through the Python function {quoted(modifier.name)}, which has no text")
+            return self._formula(modifier.name, Expression(modifier.parameters, modifier.function))
+        if modifier.law is not laws.SMOOTH_SHIFT:
+            raise Misfit(f"is interpolated by the law {quoted(modifier.law.name)}")
+        sides = {"hi": {"contents": numbers(modifier.up)}, "lo": {"contents": numbers(modifier.down)}}
+        return [self._systematic(modifier.parameter, "histosys", sides)]
+
+    def _row(self, factors: list[BinFactor], channel: Channel) -> _Row:
+        resolved, places = self.description.resolved, [(factor.parameter, 0) for factor in factors]
+        if factors[0].bin is None:
+            first = resolved[name := factors[0].parameter].first_element.get(channel.name, 0)
+            places = [(name, first + index) for index in range(channel.bins)]
+        elif [factor.bin for factor in factors] != list(range(channel.bins)):
+            raise Misfit("scales a single bin, and has no like parameters in all the others")
+        kinds, widths, held = set[str | None](), [], []
+        for name, index in places:
+            found = resolved[name]
+            kinds.add(None if found.auxiliary is None else "Gauss" if found.tau is None else "Poisson")
+            held.append(bool(found.fixed[index]))
+            if found.auxiliary is not None:
+                scale = numbers((found.width if found.tau is None else found.tau)[index])
+                centre = numbers(found.auxiliary[index]) / (1.0 if found.tau is None else scale)
+                if (
+                    found.is_logarithmic
+                    or found.width_above is not None
+                    or not math.isclose(centre, 1, rel_tol=1e-14)
+                ):
+                    raise Misfit("scales bins, with a constraint that is not normal or Poisson about 1")
+                widths.append(scale if found.tau is None else scale**-0.5)
+        if len(kinds) > 1 or any(factor.unit != 1 for factor in factors):
+            raise Misfit("scales a single bin, in another way than the parameters of the others")
+        names = tuple(self.parameters.elements[name][index] for name, index in places)
+        return _Row(names, kinds.pop(), tuple(widths), tuple(held))
+
+    def _sample(self, channel: Channel, sample: Sample) -> tuple[list[Json], dict[_Row, np.ndarray]]:
+        """Its modifiers of whole samples, and its rows with their absolute errors."""
+        modifiers, groups, rows = [], defaultdict[Any, list[BinFactor]](list), {}
+        for modifier in sample.modifiers:
+            try:
+                if isinstance(modifier, Factor | Formula | Shift):
+                    modifiers += self._whole(modifier)
+                elif isinstance(modifier, BinFactor):
+                    is_single = modifier.bin is not None
+                    groups[
+                        is_single, stem_of(modifier.parameter) if is_single else modifier.parameter
+                    ].append(modifier)
+                else:
+                    raise Misfit("adds to a bin, as Combine's autoMCStats do")
+            except Misfit as misfit:
+                self.misfits.setdefault(f"parameter {quoted(parameters_of(modifier)[0])}", str(misfit))
+        for factors in (sorted(group, key=lambda factor: factor.bin or 0) for group in groups.values()):
+            errors = np.ravel(
+                [numbers(0.0 if factor.errors is None else factor.errors) for factor in factors]
+            )
+            try:
+                rows[self._row(factors, channel)] = np.broadcast_to(errors, channel.bins)
+            except Misfit as misfit:
+                self.misfits.setdefault(f"parameter {quoted(factors[0].parameter)}", str(misfit))
+        return self._distinct(modifiers, place_name(channel.name, sample.name)), rows
+
+    def _distinct(self, modifiers: list[Json], place: str) -> list[Json]:
+        """ROOT takes each modifier of a sample once."""
+        found: dict[tuple[str, str], Json] = {}
+        for modifier in sorted(modifiers, key=lambda own: own.get("data") == _NO_EFFECT):
+            first = found.setdefault((modifier["name"], modifier["type"]), modifier)
+            if first is not modifier and modifier["type"] in ("custom", "normfactor"):
+                again = self.parameters.function(modifier["name"], type="product", factors=[modifier["name"]])
+                found[again, "custom"] = {"name": again, "type": "custom"}
+            elif first is not modifier and modifier["data"] != _NO_EFFECT:
+                self.misfits[place] = f"has the {modifier['type']} {quoted(modifier['name'])} twice"
+        return list(found.values())
+
+    def _statistical(self, channel: Channel, rows: list[dict[_Row, np.ndarray]]) -> _Row | None:
+        """The row that can be the channel's one staterror, since the samples' errors give its widths."""
+        for row in dict.fromkeys(row for own in rows for row in own if row.kind):
+            pairs = [
+                (numbers(s.nominal), own[row])
+                for s, own in zip(channel.samples, rows, strict=True)
+                if row in own
+            ]
+            errors = relative_errors(*np.stack(pairs, axis=1))
+            is_same = np.where(errors > 0, np.isclose(errors, row.widths, rtol=1e-14, atol=0), row.held)
+            if is_same.all() and (row.kind == "Gauss" or "stat" in row.parameters[0]):
+                return row
+        return None
+
+    def channel(self, channel: Channel, label: str) -> Json:
+        if channel.floor is not None:
+            self.misfits[f"channel {quoted(channel.name)}"] = "has a floor under its rates"
+        parts, names = [self._sample(channel, sample) for sample in channel.samples], Names()
+        statistical, samples = self._statistical(channel, [rows for _, rows in parts]), []
+        for sample, (modifiers, rows) in zip(channel.samples, parts, strict=True):
+            name, data = names.new(sample.name), {"contents": numbers(sample.nominal)}
+            if _is_clipped(sample):
+                self.clipped.setdefault(f"model_{label}", []).append(name)
+            elif sample.morphing is not None:
+                self.misfits[place_name(channel.name, sample.name)] = (
+                    "has a floor above zero, or is morphed in logarithms or at a fixed sum"
+                )
+            for row, errors in rows.items():
+                own: Json = {
+                    "name": stem_of(row.parameters[0]),
+                    "type": "shapefactor",
+                    "parameters": [*row.parameters],
+                }
+                if row.kind:
+                    own |= {"type": "shapesys", "constraint": row.kind, "constraint_type": row.kind}
+                if row == statistical:
+                    # ROOT takes an error of zero for none, and puts one of its own there.
+                    is_needed = (errors == 0) & ~np.array(row.held)
+                    own["type"] = "staterror"
+                    data["errors"] = np.where(is_needed, _NEGLIGIBLE * abs(sample.nominal), errors).tolist()
+                elif row.kind:
+                    own["data"] = {"vals": list(row.widths)}
+                modifiers.append(own)
+            samples.append({"name": name, "data": data, "modifiers": modifiers})
+        # Several axes become one, since ROOT orders their parameters otherwise than their bins.
+        edges = numbers(channel.edges[0]) if len(channel.edges) == 1 else None
+        bins = {"edges": edges} if edges else {"min": 0.0, "max": float(channel.bins), "nbins": channel.bins}
+        made = {"name": f"model_{label}", "type": "histfactory_dist", "samples": samples}
+        made["axes"] = [{"name": self.names.new(f"obs_x_{label}"), **bins}]
+        kind = statistical and statistical.kind
+        return made | ({"staterror": {"constraint": kind, "constraint_type": kind}} if kind else {})
+
+
+def _document(writer: _Writer) -> Json:
+    description, parameters = writer.description, writer.parameters
+    labels = [writer.names.new(f"model_{c.name}").removeprefix("model_") for c in description.channels]
+    channels = [writer.channel(*pair) for pair in zip(description.channels, labels, strict=True)]
+    data = [
+        {
+            "name": f"obsData_{label}",
+            "type": "binned",
+            "axes": own["axes"],
+            "contents": numbers(channel.observed),
+        }
+        for label, own, channel in zip(labels, channels, description.channels, strict=True)
+    ]
+    name, parts = Names().new(description.measurement), [channel["name"] for channel in channels]
+    categories = {
+        "index_cat": writer.names.new("channelCat"),
+        "indices": list(range(len(labels))),
+        "labels": labels,
+    }
+    combined = writer.names.new("simPdf")
+    analysis = {"name": name, "likelihood": name, "parameters_of_interest": parameters.poi}
+    return {
+        "metadata": {"hs3_version": "0.2", "packages": [{"name": "jaxlimits", "version": __version__}]},
+        "distributions": channels + parameters.distributions,
+        **({"functions": parameters.functions} if parameters.functions else {}),
+        "data": data,
+        "likelihoods": [{"name": name, "distributions": parts, "data": [own["name"] for own in data]}],
+        "domains": [{"name": "default_domain", "type": "product_domain", "axes": parameters.ranges}],
+        "parameter_points": [{"name": "default_values", "parameters": parameters.values}],
+        "analyses": [analysis | {"domains": ["default_domain"], "init": "default_values"}],
+        "misc": {
+            "jaxlimits": {"clipped_at_zero": writer.clipped},
+            # With these, ROOT joins the channels and their data, and makes a ModelConfig.
+            "ROOT_internal": {
+                "ModelConfigs": {name: {"mcName": "ModelConfig", "pdfName": combined}},
+                "combined_distributions": {combined: categories | {"distributions": parts}},
+                "combined_datasets": {"obsData": categories},
+            },
+        },
+    }
+
+
+def write(description: Description, path: Any, overwrite: bool) -> Json:
+    document = _document(writer := _Writer(description))
+    if len(writer.parameters.poi) < len(poi_names(description.poi)):
+        writer.misfits["the parameter of interest"] = (
+            "must be a single number that a sample uses; add the signal"
+        )
+    require_fit(writer.misfits, "HS3")
+    if path is not None:
+        save(document, path, overwrite)
+    return document

@@ -1,0 +1,45 @@
+"""What ROOT's HistFactory does, whether its model comes as XML or as HS3."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxlimits.binned.channels import Floor, Morphing
+from jaxlimits.binned.modifiers import Modifier, Shift
+
+SYSTEMATIC_BOUND, SHAPE_FACTOR_BOUND = 5.0, 1000.0
+# The corner of a floor is rounded over this share of the bin's largest variation.
+_ROUNDING = 1e-4
+
+
+def bin_parameters(stem: str, shape: Sequence[int]) -> list[str]:
+    """A name for each bin, with the last axis running fastest."""
+    return [f"gamma_{stem}_bin_{'_'.join(map(str, index))}" for index in np.ndindex(*shape)]
+
+
+def relative_errors(yields: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Of the sum of some samples, which are in the rows. Zero where that sum is not positive."""
+    total = yields.sum(axis=0)
+    return np.where(total > 0, np.hypot.reduce(abs(errors), axis=0) / np.where(total > 0, total, 1.0), 0.0)
+
+
+def interest_among(stated: Sequence[str], is_held: Callable[[str], bool]) -> tuple[str, ...]:
+    """Those that are free. If all are held, the first, since RooStats scans it all the same."""
+    return tuple(name for name in stated if not is_held(name)) or tuple(stated[:1])
+
+
+def clipping(
+    nominal: np.ndarray,
+    modifiers: Sequence[Modifier],
+    reach: Callable[[str], float] = lambda _: SYSTEMATIC_BOUND,
+) -> Morphing | None:
+    """ROOT raises a shifted histogram to zero. None if no parameter within its `reach` takes it below."""
+    lowest, largest = nominal, np.zeros(len(nominal))
+    shifts = [modifier for modifier in modifiers if isinstance(modifier, Shift)]
+    for shift in shifts:
+        up, down, far = shift.up - nominal, shift.down - nominal, min(reach(shift.parameter), 1e6)
+        # Beyond ±1 no law is steeper than the parabola, and within it none dips by more than the odd part.
+        slope = np.minimum(up, down) + np.minimum(up + down, 0.0) / 2
+        lowest = lowest + np.minimum(max(far, 1.0) * slope, -abs(up - down) / 2)
+        largest = np.maximum(largest, np.maximum(abs(up), abs(down)))
+    return Morphing(floor=Floor(0.0, _ROUNDING * largest)) if shifts and (lowest < 0).any() else None
