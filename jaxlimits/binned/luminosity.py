@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.binned import laws
-from jaxlimits.binned.channels import Sample
+from jaxlimits.binned.channels import Floor, Sample
 from jaxlimits.binned.declarations import (
     Declaration,
     LogNormalConstraint,
@@ -102,6 +102,10 @@ def _scaled(modifier: Modifier, sample: Sample, factor: Value, shares: Mapping[s
     return modifier._replace(errors=modifier.errors * factor * (1.0 if share is None else share))
 
 
+def _scaled_floor(floor: Floor | None, factor: Value) -> Floor | None:
+    return floor and Floor(factor * floor.level, factor * floor.rounding)
+
+
 def with_luminosity(description: Description, factor: Any, errors: Any) -> Description:
     factor = _positive(factor, "the factor")
     shares, by_constraint = _shares(description, factor, errors), _sized_by_constraint(description)
@@ -109,7 +113,10 @@ def with_luminosity(description: Description, factor: Any, errors: Any) -> Descr
 
     def of_sample(sample: Sample) -> Sample:
         modifiers = tuple(_scaled(modifier, sample, factor, in_modifiers) for modifier in sample.modifiers)
-        return replace(sample, nominal=factor * sample.nominal, modifiers=modifiers)
+        morphing = sample.morphing and sample.morphing._replace(
+            floor=_scaled_floor(sample.morphing.floor, factor)
+        )
+        return replace(sample, nominal=factor * sample.nominal, modifiers=modifiers, morphing=morphing)
 
     resolved = description.resolved
     parameters = tuple(
@@ -118,5 +125,8 @@ def with_luminosity(description: Description, factor: Any, errors: Any) -> Descr
         else declared
         for name, declared in description.used_parameters.items()
     )
-    channels = tuple(replace(c, observed=factor * c.observed) for c in with_samples(description, of_sample))
+    channels = tuple(
+        replace(c, observed=factor * c.observed, floor=_scaled_floor(c.floor, factor))
+        for c in with_samples(description, of_sample)
+    )
     return changed(description, channels=channels, parameters=parameters)

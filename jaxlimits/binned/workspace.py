@@ -5,7 +5,16 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
-from jaxlimits.binned import blinding, building, editing, luminosity, pruning, renaming, splitting
+from jaxlimits.binned import (
+    blinding,
+    building,
+    editing,
+    luminosity,
+    pruning,
+    renaming,
+    reweighting,
+    splitting,
+)
 from jaxlimits.binned.description import Description
 from jaxlimits.errors import printable
 from jaxlimits.files.text import FilePath
@@ -263,6 +272,26 @@ class Workspace(Description):
             [40.]
         """
         return self._edited(luminosity.with_luminosity(self, factor, errors))
+
+    def with_yields(self, yields: Mapping[str, Any]) -> Self:
+        """The workspace with other nominal yields. They may be traced, for a gradient by those of a file.
+
+        In each bin, a sample's variations and statistical errors keep their relative size. Where it was empty
+        or negative, they keep their absolute one.
+
+        Args:
+            yields: A histogram by channel and then by sample, or only by sample if there is one channel.
+                Samples that are left out stay as they are.
+
+        Returns:
+            A new workspace.
+
+        Example:
+            >>> workspace = jl.Workspace({"signal": [3.0], "top": [9.0]}).with_yields({"signal": [6.0]})
+            >>> print(workspace.channels[0].samples[0].nominal)
+            [6.]
+        """
+        return self._edited(reweighting.with_yields(self, yields))
 
     def with_data(self, observed: Any) -> Self:
         """The workspace with other observed data.

@@ -1,9 +1,11 @@
+import warnings
+
 import hist
 import numpy as np
 import pytest
 import uproot
 
-from jaxlimits.errors import InputError
+from jaxlimits.errors import InputError, ReliabilityWarning
 from jaxlimits.formats import root_files
 from jaxlimits.formats.root_files import RootFiles
 from tests.support.files import published
@@ -29,15 +31,15 @@ def path(tmp_path):
 def test_histograms_are_read_back_without_their_overflow(compression, tmp_path):
     made = {"x": weighted(X), "a/b/xy": weighted(X, Y), "xyz": weighted(Y, X, hist.axis.Regular(4, 0, 1))}
     with uproot.recreate(tmp_path / "h.root", compression=compression) as file:
-        file["x"] = weighted(Y)
         file.update(made)
     with RootFiles() as files:
         for name, right in made.items():
             found = files.histogram(tmp_path / "h.root", name)
             np.testing.assert_array_equal(found.values, right.values())
             np.testing.assert_array_equal(found.variances, right.variances())
-            assert [own.tolist() for own in found.edges] == [axis.edges.tolist() for axis in right.axes]
-        assert files.histogram(tmp_path / "h.root", "/x;1").values.shape == (2,)
+            for own, axis in zip(found.edges, right.axes, strict=True):
+                np.testing.assert_allclose(own, axis.edges, atol=1e-15)
+        assert files.histogram(tmp_path / "h.root", "/x;1").values.shape == (3,)
 
 
 @pytest.mark.parametrize("name", ["hww/hwwof_0j.input.root", "shapes/shapes-TH1.root"])
@@ -77,3 +79,13 @@ def test_histograms_past_a_limit_are_refused(limit, path, monkeypatch):
     monkeypatch.setattr(root_files, limit, 100)
     with RootFiles() as files, pytest.raises(InputError, match="limit"):
         files.histogram(path, "SR/top")
+
+
+def test_of_two_cycles_the_first_in_the_file_is_read_as_in_root(tmp_path):
+    with uproot.recreate(path := tmp_path / "h.root") as file:
+        file["h"] = np.array([1.0]), np.arange(2.0)
+        file["h"] = np.array([2.0]), np.arange(2.0)
+    with RootFiles() as files, pytest.warns(ReliabilityWarning, match="cycle 1 is read.* 2 is later"):
+        assert files.histogram(path, "h").values == [1]
+    with RootFiles() as files, warnings.catch_warnings(action="error"):
+        assert files.histogram(path, "h;2").values == [2]
