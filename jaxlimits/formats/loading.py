@@ -19,7 +19,8 @@ from jaxlimits.formats.pyhf_json import reading
 from jaxlimits.likelihood.inputs import require_double_precision
 from jaxlimits.likelihood.model import Model, Poi
 
-_HEAD = 1 << 16
+# A combined card names all its parts in its first line.
+_HEAD = 1 << 20
 _DATACARD_LINE = re.compile(r"(?m)^[ \t]*([ijk]max|shapes|[Oo]bservation|process|bin)[ \t]+\S")
 
 
