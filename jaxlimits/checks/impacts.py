@@ -195,8 +195,8 @@ def impacts(
         if on == "limit":
             found = refitted_limits(model, data, cl, coordinates, held)
         else:
-            found = refitted_signals(fitted, covariance.matrix, coordinates, held)
-            warning_codes |= warning_if(fitted.found.pinned[problem.poi], WarningCode.POI_AT_BOUND)
+            found, codes = refitted_signals(fitted, covariance.matrix, coordinates, held)
+            warning_codes |= codes | warning_if(fitted.found.pinned[problem.poi], WarningCode.POI_AT_BOUND)
         changes = found.reshape(steps.shape) - value
         warning_codes |= warning_if(xp.any(is_wanted & xp.isnan(changes)), WarningCode.FAILED_REFITS)
         refits = dict(zip(_SIDES, changes, strict=True))

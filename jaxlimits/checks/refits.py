@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxlimits.checks.fitted import Fitted
 from jaxlimits.errors import ComputationError
-from jaxlimits.likelihood.curve import CAREFUL, LOCAL
-from jaxlimits.likelihood.failure import without_warnings
+from jaxlimits.likelihood.curve import CAREFUL, lowest_fit
+from jaxlimits.likelihood.failure import warning_if, without_warnings
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.upper_limit import upper_limit
@@ -20,9 +20,11 @@ from jaxlimits.numerics.progress import counted
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.trees import Array, Value, known, namespace
+from jaxlimits.results.warning_codes import WarningCode
 
 # The level at which −2 ln λ is exactly 1.
 ONE_SIGMA = math.erf(math.sqrt(0.5))
+_LEADING = 40
 
 
 def holding(model: Model, mask: np.ndarray, x: Value) -> Model:
@@ -36,7 +38,6 @@ def holding(model: Model, mask: np.ndarray, x: Value) -> Model:
 @search
 def _search(problem: Problem, best: Minimum, covariance: Array, coordinates: Array, values: Array) -> Minimum:
     likelihood, box, _, poi = problem[:4]
-    terrain, effort = problem.terrain.beside(best), xp.where(best.has_second_minimum, CAREFUL, LOCAL)
 
     def refit(item: tuple[Array, Array]) -> Minimum:
         """It starts where the covariance says that all others follow to."""
@@ -44,10 +45,19 @@ def _search(problem: Problem, best: Minimum, covariance: Array, coordinates: Arr
         value = xp.where(is_wanted, value, best.x[at])
         follows = xp.where(best.pinned, 0.0, xp.nan_to_num(covariance[at] / covariance[at, at], posinf=0.0))
         starts = xp.stack([best.x + follows * (value - best.x[at]), best.x, problem.start])
-        tries = xp.where(is_wanted, xp.where(best.has_second_minimum, 2, 1), 0)
-        return minimise(likelihood, box.fix(at, value), starts, poi, tries, terrain=terrain, effort=effort)
+        tries, terrain = xp.where(is_wanted, 1, 0), problem.terrain.beside(best)
+        return minimise(likelihood, box.fix(at, value), starts, poi, tries, terrain=terrain, effort=CAREFUL)
 
-    return each(refit, (coordinates, values))
+    def deepen(item: tuple[Array, Minimum, Array]) -> Minimum:
+        """Among several minima, what leads the ranking is searched as `fit` would."""
+        at, found, leads = item
+        tries = xp.where(leads & (found.has_second_minimum | found.is_rugged | best.is_rugged), 2, 0)
+        again = lowest_fit(problem, box.fix(at, found.x[at]), xp.stack([found.x, problem.start]), tries)
+        return select((tries > 0) & again.ok, again, found)
+
+    fits = each(refit, (coordinates, values))
+    changes = xp.where(fits.ok, xp.abs(fits.x[:, poi] - best.x[poi]), -1.0)
+    return each(deepen, (coordinates, fits, fits.ok & (xp.argsort(xp.argsort(-changes)) < _LEADING)))
 
 
 @staged
@@ -61,11 +71,17 @@ def _located(problem: Problem, best: Minimum, coordinates: Array, values: Array,
     return each(signal, (coordinates, values, fits))
 
 
-def refitted_signals(fitted: Fitted, covariance: Array, coordinates: np.ndarray, values: Array) -> Array:
-    """The parameter of interest with each coordinate held at its value in turn. NaN if either is none."""
+def refitted_signals(
+    fitted: Fitted, covariance: Array, coordinates: np.ndarray, values: Array
+) -> tuple[Array, Array]:
+    """The parameter of interest with each coordinate held at its value in turn, and the warning codes.
+
+    It is NaN where the value is, and where the fit fails.
+    """
     problem, best = fitted.problem, fitted.found
     fits = _search(*detached((problem, best, covariance, coordinates, values)))
-    return _located(problem, best, coordinates, values, fits)
+    codes = warning_if(xp.any(fits.ok & fits.is_doubtful), WarningCode.SEVERAL_MINIMA)
+    return _located(problem, best, coordinates, values, fits), codes
 
 
 def refitted_limits(model: Model, data: Any, cl: Any, coordinates: np.ndarray, values: Array) -> Array:
