@@ -58,21 +58,26 @@ def in_root(path: Path) -> Callable[[Point], float]:
     return twice_nll
 
 
+def changes(twice_nll: Callable[[dict], float], points: list[dict]) -> np.ndarray:
+    values = np.array(list(map(twice_nll, points)))
+    return values - values[0]
+
+
 def compare(source: str, folder: Path) -> None:
     original = jl.Workspace.read(source)
-    original.to_hs3(path := folder / "converted.json", overwrite=True)
+    document = original.to_hs3(path := folder / "converted.json", overwrite=True)
     names, points = Parameters(original, Names()).elements, points_of(original)
     renamed = [
         {new: float(x) for name, own in names.items() for new, x in zip(own, point[name].flat, strict=True)}
         for point in points
     ]
-    expected, differences = np.array(list(map(in_jaxlimits(original), points))), []
-    for twice_nll in (in_root(path), in_jaxlimits(jl.Workspace.read(path))):
-        found = np.array(list(map(twice_nll, renamed)))
-        differences.append(np.abs((found - found[0]) - (expected - expected[0])).max())
-    change, (root, back) = np.abs(expected - expected[0]).max(), differences
+    # ROOT raises a shifted bin of a sample to zero, and so does our reader for a file of ROOT's.
+    as_of_root = jl.Workspace.read(document | {"metadata": {"packages": [{"name": "ROOT"}]}})
+    ours, root = changes(in_jaxlimits(original), points), changes(in_root(path), renamed)
+    back, clipped = (changes(in_jaxlimits(own), renamed) for own in (jl.Workspace.read(path), as_of_root))
     print(
-        f"{source}: {len(renamed[0])} parameters, change {change:.3g}; ROOT {root:.1e}, read back {back:.1e}"
+        f"{source}: {len(renamed[0])} parameters; read back {abs(back - ours).max():.1e}, "
+        f"ROOT {abs(root - ours).max():.1e}, or {abs(root - clipped).max():.1e} with its floor at zero"
     )
 
 

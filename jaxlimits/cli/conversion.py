@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import jaxlimits as jl
 from jaxlimits.cli.output import show
-from jaxlimits.cli.sources import edited
+from jaxlimits.cli.sources import edited, warnings_shown
 from jaxlimits.errors import quoted
 from jaxlimits.files.writing import as_path
 from jaxlimits.formats.loaded import Loaded
@@ -21,6 +21,7 @@ def convert(arguments: Namespace) -> None:
             "unbinned data, or constraints on functions of parameters."
         )
     write = workspace.to_pyhf if arguments.to == "pyhf" else workspace.to_hs3
-    document = write(path, overwrite=arguments.overwrite)
+    with warnings_shown():
+        document = write(path, overwrite=arguments.overwrite)
     if path is None:
         show(as_text(document))

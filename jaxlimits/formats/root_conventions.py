@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxlimits.binned.channels import Floor, Morphing
+from jaxlimits.binned.laws import PARABOLIC_SHIFT
 from jaxlimits.binned.modifiers import Modifier, Shift
 
 SYSTEMATIC_BOUND, SHAPE_FACTOR_BOUND = 5.0, 1000.0
@@ -38,8 +39,9 @@ def clipping(
     shifts = [modifier for modifier in modifiers if isinstance(modifier, Shift)]
     for shift in shifts:
         up, down, far = shift.up - nominal, shift.down - nominal, min(reach(shift.parameter), 1e6)
-        # Beyond ±1 no law is steeper than the parabola, and within it none dips by more than the odd part.
-        slope = np.minimum(up, down) + np.minimum(up + down, 0.0) / 2
-        lowest = lowest + np.minimum(max(far, 1.0) * slope, -abs(up - down) / 2)
+        # A parabola goes on steeper than its variations. Where a law is rounded, it dips below them.
+        bend = np.minimum(up + down, 0.0) / 2 if shift.law is PARABOLIC_SHIFT else 0.0
+        slope, dip = np.minimum(up, down) + bend, abs(up - down) / 4
+        lowest = lowest + np.minimum(max(far, 1.0) * slope, -dip)
         largest = np.maximum(largest, np.maximum(abs(up), abs(down)))
     return Morphing(floor=Floor(0.0, _ROUNDING * largest)) if shifts and (lowest < 0).any() else None

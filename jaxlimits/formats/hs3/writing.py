@@ -16,8 +16,9 @@ from jaxlimits.errors import quoted
 from jaxlimits.formats.formulas import Expression, Function
 from jaxlimits.formats.hs3.written_parameters import Names, Parameters
 from jaxlimits.formats.law_formulas import law_formula
-from jaxlimits.formats.root_conventions import relative_errors
+from jaxlimits.formats.root_conventions import clipping, relative_errors
 from jaxlimits.formats.saving import Misfit, numbers, require_fit, save, stem_of
+from jaxlimits.likelihood.failure import warn
 from jaxlimits.likelihood.model import poi_names
 
 Json = dict[str, Any]
@@ -259,6 +260,17 @@ def _document(writer: _Writer) -> Json:
     }
 
 
+def _warn_of_negative_samples(description: Description) -> None:
+    for channel in description.channels:
+        for sample in channel.samples:
+            if sample.morphing is None and clipping(sample.nominal, sample.modifiers, lambda _: 1.0):
+                return warn(
+                    f"{place_name(channel.name, sample.name)}: a histosys can make a bin negative within "
+                    "about 1σ. The file keeps that, as the standard does, but ROOT raises such a bin to zero. "
+                    "Compare a result in ROOT with the one here."
+                )
+
+
 def write(description: Description, path: Any, overwrite: bool) -> Json:
     document = _document(writer := _Writer(description))
     if len(writer.parameters.poi) < len(poi_names(description.poi)):
@@ -266,6 +278,7 @@ def write(description: Description, path: Any, overwrite: bool) -> Json:
             "must be a single number that a sample uses; add the signal"
         )
     require_fit(writer.misfits, "HS3")
+    _warn_of_negative_samples(description)
     if path is not None:
         save(document, path, overwrite)
     return document
