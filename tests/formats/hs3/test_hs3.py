@@ -62,7 +62,7 @@ def deviance(counts, before, after):
     ["categories", "one-count"]
     + [
         pytest.param(n, marks=pytest.mark.slow)
-        for n in ("every-shape", "two-observables", "product", "two-channels")
+        for n in ("every-shape", "two-observables", "two-channels")
     ],
 )
 def test_what_root_writes_has_its_likelihood(name):
@@ -70,6 +70,16 @@ def test_what_root_writes_has_its_likelihood(name):
     assert change_at(row, cloudpickle.loads(cloudpickle.dumps(model)), data) == pytest.approx(
         row["twice_nll_change"], abs=1e-6
     )
+
+
+@pytest.mark.slow
+def test_the_product_of_a_normal_and_an_exponential_is_a_shifted_normal():
+    """ROOT integrates it numerically, and errs by 3·10⁻⁶ here."""
+    row, (model, data) = INVENTED["product"], jl.load(FOLDER / "product.json")
+    (m, k, events), x = (np.array(row["point"][name]) for name in ("m", "k", "mu")), data["obsData"][:, None]
+    mean = m + 4 * k
+    logs = np.log(events * stats.truncnorm(-mean / 2, (10 - mean) / 2, mean, 2).pdf(x)).sum(axis=0) - events
+    assert change_at(row, model, data) == pytest.approx(-2 * (logs[1] - logs[0]), abs=1e-10)
 
 
 def test_categories_are_found_without_a_likelihood():
