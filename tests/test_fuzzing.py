@@ -12,7 +12,9 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the caps on tim
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("reader", ["workspace", "patchset", "csv", "hepdata", "scan", "toys"])
+@pytest.mark.parametrize(
+    "reader", ["workspace", "patchset", "csv", "hepdata", "scan", "toys", "datacard", "root"]
+)
 def test_damaged_files(reader):
     command = [sys.executable, "-m", "tests.support.fuzzing", reader, "500"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)

@@ -4,6 +4,7 @@ Usage: python -m tests.support.fuzzing READER COUNT [FIRST_SEED]. It prints the 
 """
 
 import copy
+import functools
 import gzip
 import json
 import random
@@ -16,12 +17,14 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
+import jax
 import numpy as np
+import uproot
 import yaml
 
 import jaxlimits as jl
 from tests.support import grids
-from tests.support.files import DATA
+from tests.support.files import DATA, ROOT
 from tests.support.workspaces import random_workspace
 
 CPU_SECONDS, BYTES = 60, 4 << 30
@@ -103,6 +106,40 @@ def _curve(path):
     _used(jl.curve_densities(path))
 
 
+def _datacard(path):
+    """A fit would spend the run on compiling, so only its tables are checked."""
+    tables = jax.tree.leaves(jl.load(path, mass=600)[0]._content.likelihood)
+    assert not any(np.isnan(table).any() for table in tables)
+
+
+def _root_file(path):
+    card = path.with_name("card.txt")
+    card.write_text(_as_card(CARD).replace(str(CARDS / "resonance.root"), path.name))
+    _datacard(card)
+
+
+def _as_card(rows):
+    return "".join(" ".join(map(str, row if isinstance(row, list) else [row])) + "\n" for row in rows)
+
+
+def _damaged_root_file(rng):
+    """Its histograms are not compressed, so that damage reaches their records."""
+    content = bytearray(_plain_root_file())
+    for _ in range(rng.choice([1, 5, 30])):
+        at, scrap = rng.randrange(len(content)), rng.choice([rng.randbytes(1), b"\x7f\xff\xff\xff", bytes(4)])
+        content[at : at + len(scrap)] = scrap
+    return bytes(content[: rng.randrange(len(content)) if rng.random() < 0.1 else None])
+
+
+@functools.cache
+def _plain_root_file():
+    with tempfile.TemporaryDirectory() as folder, uproot.open(CARDS / "resonance.root") as source:
+        names = source.keys(cycle=False, filter_classname="TH1*")
+        with uproot.recreate(path := Path(folder) / "plain.root", compression=None) as file:
+            file.update({name: source[name] for name in names if "00" not in name or "600" in name})
+        return path.read_bytes()
+
+
 def _lines(name):
     return [json.loads(line) for line in (DATA / "formats" / name).read_text().splitlines()]
 
@@ -127,7 +164,33 @@ HEPDATA = {
     key: [{"header": {"name": ROWS[0][k]}, "values": [{"value": row[k]} for row in ROWS[1:]]}]
     for k, key in enumerate(["independent_variables", "dependent_variables"])
 }
+CARDS = ROOT / "examples" / "datacards"
+MORE_LINES = """
+n gmN 0 - - - - - - - 100
+m gmM 0.1 - 0.1 - - - - -
+u unif 1 3 - 0.1 - - - - - -
+t trG -0.2 - - - - - - -
+q shape? 0.9/1.1 1.2 - - - - - -
+e extArg 3 [1,5]
+f rateParam dijet qqX sqrt(@0)/@1 e,k_top
+k_top param 1 -0.1/+0.2
+nuisance edit add top * lumi lnN 1.1 addq
+nuisance edit rename top dijet scale jes
+nuisance edit split ggX * dijet_tag a b 1.1 1.2
+nuisance edit merge * * lumi xs_VV
+nuisance edit flip .*X * lumi p2n
+nuisance edit changepdf a lnU
+nuisance edit freeze e
+"""
+CARD = [
+    [float(word) if word[:2] in ("1.", "0.") and "/" not in word else word for word in line.split()]
+    for line in ((CARDS / "resonance.txt").read_text() + MORE_LINES).splitlines()
+    if line[:1] not in "#-"
+]
+CARD = [[str(CARDS / word) if word == "resonance.root" else word for word in row] for row in CARD]
 READERS = {
+    "datacard": (_datacard, CARD, _as_card),
+    "root": (_root_file, None, None),
     "workspace": (_workspace, WORKSPACE, json.dumps),
     "patchset": (_patchset, PATCHSET, json.dumps),
     "csv": (_curve, ROWS, _as_csv),
@@ -139,6 +202,8 @@ READERS = {
 
 def damaged(reader, seed):
     (_, document, write), rng = READERS[reader], random.Random(seed)
+    if reader == "root":
+        return _damaged_root_file(rng)
     if rng.random() < 0.3:
         return with_odd_bytes(write(document).encode(), rng)
     return write(with_odd_values(document, rng)).encode(errors="surrogatepass")

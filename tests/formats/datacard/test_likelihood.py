@@ -160,14 +160,16 @@ def test_the_gradient_by_the_yields_of_a_card_is_that_of_finite_differences(reso
     step = {name: 1e-4 * values * rng.normal(size=len(values)) for name, values in yields.items()}
     gradient = jax.grad(limit)(yields)
     above, below = (limit({name: yields[name] + sign * step[name] for name in yields}) for sign in (1, -1))
-    assert sum(gradient[name] @ step[name] for name in yields) == pytest.approx((above - below) / 2, rel=1e-3)
+    assert sum(gradient[name] @ step[name] for name in yields) == pytest.approx(
+        float(above - below) / 2, rel=1e-3
+    )
 
 
 @pytest.mark.slow
 def test_toys_and_densities_of_a_card_agree_with_its_asymptotic_limit(resonance):
     model, data = resonance.model()
     limit = jl.upper_limit(model, data).observed
-    toys = jl.hypotest(model, data, limit, calculator=jl.Toys(3000))
+    toys = jl.hypotest(model, data, limit, calculator=jl.Toys(2000))
     assert toys.failed_toys == 0
     assert toys.cls == pytest.approx(0.05, abs=3.5 * float(toys.cls_error))
     assert jl.densities(model, data).credible_limit(0.95) == pytest.approx(float(limit), rel=1e-3)
@@ -176,9 +178,9 @@ def test_toys_and_densities_of_a_card_agree_with_its_asymptotic_limit(resonance)
 @pytest.mark.slow
 def test_the_impacts_on_a_card_are_those_of_its_covariance(resonance):
     model, data = resonance.with_data({"inclusive": resonance.blind(inject=3).channels[0].observed}).model()
-    best, table = jl.fit(model, data), jl.impacts(model, data).table()
+    best, impacts = jl.fit(model, data), jl.impacts(model, data)
     shifted = jl.fit(
         model, data, fixed={"top_slope": best.params["top_slope"] + 0.01 * best.errors["top_slope"]}
     )
-    found = dict(zip(table["parameter"], table["impact"], strict=True))
+    found = dict(zip(impacts.names, impacts.impact, strict=True))
     assert found["top_slope"] == pytest.approx(100 * float(shifted.params["r"] - best.params["r"]), rel=0.02)

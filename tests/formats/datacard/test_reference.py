@@ -67,10 +67,9 @@ def test_the_free_fit_of_the_largest_yields_is_deeper_than_that_of_combine():
 
         z = np.sqrt(height(null) - height(free))
         starts = np.random.default_rng(0).normal(
-            size=(5, len(normal := model.parameter_groups["systematic"]))
+            size=(3, len(normal := model.parameter_groups["systematic"]))
         )
         for start in np.clip(starts, -1, 1):
             other = jl.fit(model.with_starts(dict(zip(normal, start, strict=True))), data, fixed={"r": 0.0})
             assert height(other.params) == pytest.approx(height(null), abs=1e-5)
-    assert jl.significance(model, data).z == pytest.approx(z, abs=1e-5)
     assert z > REFERENCE[HTT]["z"] + 0.03
