@@ -60,10 +60,7 @@ def deviance(counts, before, after):
 @pytest.mark.parametrize(
     "name",
     ["categories", "one-count"]
-    + [
-        pytest.param(n, marks=pytest.mark.slow)
-        for n in ("every-shape", "two-observables", "two-channels")
-    ],
+    + [pytest.param(n, marks=pytest.mark.slow) for n in ("every-shape", "two-observables", "two-channels")],
 )
 def test_what_root_writes_has_its_likelihood(name):
     row, (model, data) = INVENTED[name], jl.load(FOLDER / f"{name}.json")
