@@ -8,6 +8,13 @@ from jaxlimits.errors import InputError
 
 # Positive values that span more than this factor may get a logarithmic axis.
 WIDE_RANGE = 30.0
+# The height of a limit that is zero or infinite.
+FARTHEST = np.log(1e3)
+
+
+def height_of(ratio: np.ndarray) -> np.ndarray:
+    """Of a limit over the signal that it is to exclude."""
+    return np.clip(-np.log(np.maximum(ratio, 1e-300)), -FARTHEST, FARTHEST)
 
 
 def scale_for(places: Any) -> str:
@@ -33,14 +40,19 @@ def crossings(x: np.ndarray, height: np.ndarray, scale: str = "linear") -> np.nd
     return np.exp(found) if scale == "log" else found
 
 
+def require_plane(places: np.ndarray) -> np.ndarray:
+    """Gives the places in units of their range."""
+    scaled = (places - places[0]) / np.maximum(np.ptp(places, axis=0), 1e-300) if len(places) else places
+    if len(places) < 3 or np.linalg.matrix_rank(scaled, tol=1e-9) < 2:
+        raise InputError("contours in a plane need three points that are not on one line. Choose one axis.")
+    return scaled
+
+
 def mesh_of(places: np.ndarray) -> Any:
     """Delaunay's triangles between points in a plane, whatever the units of the axes."""
     from matplotlib.tri import Triangulation
 
-    scaled = (places - places[0]) / np.maximum(np.ptp(places, axis=0), 1e-300) if len(places) else places
-    if len(places) < 3 or np.linalg.matrix_rank(scaled, tol=1e-9) < 2:
-        raise InputError("contours in a plane need three points that are not on one line. Choose one axis.")
-    return Triangulation(places[:, 0], places[:, 1], Triangulation(*scaled.T).triangles)
+    return Triangulation(places[:, 0], places[:, 1], Triangulation(*require_plane(places).T).triangles)
 
 
 class Surface(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlimits.batch.contours import Surface, crossings, scale_for
+from jaxlimits.batch.contours import Surface, crossings, height_of, scale_for
 from jaxlimits.batch.records import CURVES, levels_of, values_of
 from jaxlimits.batch.storage import Record
 from jaxlimits.batch.surfaces import Boundary, smooth_surface
@@ -51,17 +51,17 @@ def heights_of(points: list[Record], kept: np.ndarray, by_limit: bool) -> dict[s
         rows = np.where(np.isnan(cls), np.nan, z - float(p_to_z(1 - settings["cl"])))
         heights = dict(zip(CURVES, rows, strict=True))
     else:
-        ratios = dict(zip(CURVES, limits / np.maximum(tested_signal(points), 1e-300), strict=True))
+        ratios = dict(zip(CURVES, limits / np.maximum(_tested_signal(points), 1e-300), strict=True))
         if theory is not None and theory.has_error:
             varied = ratios["observed"] / (1 - theory.down), ratios["observed"] / (1 + theory.up)
             ratios |= dict(zip(THEORY_CURVES, varied, strict=True))
-        heights = {name: -np.log(np.clip(ratio, 1e-3, 1e3)) for name, ratio in ratios.items()}
+        heights = {name: height_of(ratio) for name, ratio in ratios.items()}
     if lost := int(np.isnan(heights["observed"][kept]).sum()):
         warn(f"The contours leave out {lost} of {kept.sum()} points, which failed.")
     return {name: height[kept] for name, height in heights.items()}
 
 
-def tested_signal(points: list[Record]) -> np.ndarray:
+def _tested_signal(points: list[Record]) -> np.ndarray:
     """The value of the parameter of interest that each point is excluded at, or not."""
     theory = Theory.of(points)
     if theory is None or theory.cross_section is None:

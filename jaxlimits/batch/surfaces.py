@@ -1,24 +1,27 @@
 """A smooth surface through heights at scattered points, which keeps to a kinematic boundary."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.batch.contours import Surface, in_scale, mesh_of, scale_for
+from jaxlimits.batch.contours import FARTHEST, Surface, in_scale, mesh_of, require_plane, scale_for
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import scalar
 
 Boundary = float | Callable[[float], float]
 # A spline costs the cube of its points. So many lie densely enough to do without one.
 _MOST_FOR_SPLINE = 2000
+_LEAST_FOR_TUNING, _MOST_FOR_TUNING = 10, 200
+_SLACKS = (0.0, 0.03, 0.1, 0.3, 1.0)
 _TRIANGLES = 60_000
 # In spacings of the points: how far a contour may run on toward the boundary.
 _REACH = 1.5
 
 
 class _Frame(NamedTuple):
-    """Coordinates in which neighbouring rows and columns of points are about 1 apart."""
+    """Coordinates in which the points fill a square, and lie about 1 apart."""
 
     scales: list[str]
     origin: np.ndarray
@@ -27,9 +30,8 @@ class _Frame(NamedTuple):
     @classmethod
     def of(cls, places: np.ndarray) -> "_Frame":
         scales = [scale_for(column) for column in places.T]
-        columns = [np.unique(in_scale(*pair)) for pair in zip(places.T, scales, strict=True)]
-        steps = [np.ptp(column) / (len(column) - 1) for column in columns]
-        return cls(scales, np.array([column[0] for column in columns]), np.array(steps))
+        columns = [in_scale(*pair) for pair in zip(places.T, scales, strict=True)]
+        return cls(scales, np.min(columns, axis=1), np.ptp(columns, axis=1) / np.sqrt(len(places)))
 
     def inward(self, places: np.ndarray) -> np.ndarray:
         columns = [in_scale(*pair) for pair in zip(places.T, self.scales, strict=True)]
@@ -44,17 +46,62 @@ def _squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (a[:, :1] - b[:, 0]) ** 2 + (a[:, 1:] - b[:, 1]) ** 2
 
 
-def _thin_plate(points: np.ndarray, heights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """The surface of least bending through the heights: Duchon's spline, with the kernel r² ln r."""
+def _basis(at: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Of the thin-plate spline, the surface of least bending: r² ln r about each point, and a plane."""
+    squared = _squared_distances(at, points)
+    return np.column_stack([squared * np.log(np.maximum(squared, 1e-300)), np.ones(len(at)), at])
 
-    def basis(at: np.ndarray) -> np.ndarray:
-        squared = _squared_distances(at, points)
-        return np.column_stack([squared * np.log(np.maximum(squared, 1e-300)), np.ones(len(at)), at])
 
-    rows = basis(points)
+def _inverse(points: np.ndarray, slack: float = 0.0) -> np.ndarray:
+    """From the heights at the points to the weights of `_basis`. With slack, the spline may miss them."""
+    rows = _basis(points, points)
     system = np.vstack([rows, np.pad(rows[:, -3:].T, ((0, 0), (0, 3)))])
-    weights = np.linalg.lstsq(system, np.pad(heights.T, ((0, 3), (0, 0))), rcond=1e-14)[0]
-    return np.vstack([basis(part) @ weights for part in np.array_split(nodes, 1 + len(nodes) // 2000)]).T
+    return np.linalg.inv(system + np.diag([slack + 1e-10] * len(points) + [0.0] * 3))[:, :-3]
+
+
+def _tuned(points: np.ndarray, height: np.ndarray) -> tuple[np.ndarray, float]:
+    """The squeeze along one direction, and the slack, that best predict each point from the others.
+
+    Sensitivity changes far more slowly along a diagonal than across it, and a round kernel would make steps
+    of that. Slack evens out the noise of simulated signals. The errors are those of Rippa, Adv. Comput.
+    Math. 11 (1999) 193.
+    """
+    near, metrics = np.argsort(np.abs(height), kind="stable")[:_MOST_FOR_TUNING], [np.eye(2)]
+    if len(near) < _LEAST_FOR_TUNING or np.linalg.matrix_rank(points[near] - points[near][0], tol=1e-6) < 2:
+        return metrics[0], 0.0
+    for squeeze, angle in product((2, 4), np.radians(np.arange(0, 180, 7.5))):
+        metrics.append(
+            np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) / [squeeze, 1]
+        )
+
+    def error(choice: tuple[np.ndarray, float]) -> float:
+        inverse = _inverse(points[near] @ choice[0], choice[1])[:-3]
+        with np.errstate(all="ignore"):
+            errors = np.fmin(np.abs(inverse @ height[near] / np.diagonal(inverse)), 10.0)
+        return float(np.average(errors, weights=1 / (0.25 + height[near] ** 2)))
+
+    return min(product(metrics, _SLACKS), key=error)
+
+
+def _spline(points: np.ndarray, heights: np.ndarray, nodes: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    metric, slack = _tuned(points, typical)
+    points, values = points @ metric, heights.T
+    if slack:
+        even = _basis(points, points) @ _inverse(points, slack) @ values
+        # Each point stays on its own side of the contour.
+        side, margin = np.where(values > 0, 1.0, -1.0), np.minimum(np.abs(values), 0.01)
+        values = side * np.maximum(side * even, margin)
+    weights, parts = _inverse(points) @ values, np.array_split(nodes @ metric, 1 + len(nodes) // 2000)
+    return np.vstack([_basis(part, points) @ weights for part in parts]).T
+
+
+def _without_islands(edges: np.ndarray, height: np.ndarray, points: int) -> np.ndarray:
+    """A spline may swing across zero between points of one sign. The first nodes are the points."""
+    edges = edges[(height[edges[:, 0]] > 0) == (height[edges[:, 1]] > 0)]
+    is_reached = np.arange(len(height)) < points
+    while (is_next := is_reached[edges[:, 0]] | is_reached[edges[:, 1]]).any():
+        is_reached[edges[is_next]], edges = True, edges[~is_next]
+    return np.where(is_reached, height, -height)
 
 
 def boundary_at(boundary: Boundary, x: np.ndarray) -> np.ndarray:
@@ -111,29 +158,41 @@ class _Wall:
         return np.column_stack([x, y])[(y >= 0) & (y <= points[:, 1].max())]
 
 
-def smooth_surface(places: np.ndarray, heights: dict[str, np.ndarray], boundary: Boundary | None) -> Surface:
-    """It passes through each height. From the outermost points to the boundary, it falls below zero."""
+def smooth_surface(
+    places: np.ndarray, heights: dict[str, np.ndarray], boundary: Boundary | None, is_exclusion: bool = True
+) -> Surface:
+    """Each point keeps its sign. From the outermost points to the boundary, the heights fall below zero."""
     from matplotlib.tri import Triangulation, UniformTriRefiner
 
     rows = np.array(list(heights.values()))
     kept = ~np.isnan(rows).any(axis=0)
     places, rows = places[kept], rows[:, kept]
-    mesh_of(places)
+    require_plane(places)
+    if is_exclusion:
+        # A point without a finite limit would make the spline ring.
+        rows = np.maximum(rows, np.min(rows, where=rows > -FARTHEST, initial=-3.0))
     frame = _Frame.of(places)
     points, wall = frame.inward(places), None if boundary is None else _Wall(boundary, frame, places)
-    has_spline = len(points) <= _MOST_FOR_SPLINE
-    corners = np.vstack([points, wall.feet(points)]) if wall and has_spline else points
-    coarse: Any = Triangulation(*corners.T)
-    if has_spline:
-        halvings = min(int(np.log(_TRIANGLES / len(coarse.triangles)) / np.log(4)), 6)
-        fine = UniformTriRefiner(coarse).refine_triangulation(subdiv=halvings)
-        nodes = np.column_stack([fine.x, fine.y])
-        rows = _thin_plate(points, rows, nodes)
+    if len(points) > _MOST_FOR_SPLINE:
+        mesh, nodes = Triangulation(*points.T), points
     else:
-        fine, nodes = coarse, points
+        coarse = Triangulation(*(np.vstack([points, wall.feet(points)]) if wall else points).T)
+        halvings = min(int(np.log(_TRIANGLES / len(coarse.triangles)) / np.log(4)), 6)
+        mesh = UniformTriRefiner(coarse).refine_triangulation(subdiv=halvings)
+        nodes, typical = (
+            np.column_stack([mesh.x, mesh.y]),
+            list(heights).index("median") if is_exclusion else 0,
+        )
+        rows = _spline(points, rows, nodes, rows[typical])
+        rows = (
+            np.array([_without_islands(mesh.edges, row, len(points)) for row in rows])
+            if is_exclusion
+            else rows
+        )
     if wall is not None:
         gap, outside = wall.gap(nodes), _beyond_hull(points, nodes)
         share = outside / np.maximum(outside + np.maximum(gap, 0), 1e-9)
         rows = np.minimum(rows - share * np.maximum(rows + 1, 0), 20 * gap - 1e-9)
-    mesh = Triangulation(*frame.outward(nodes).T, fine.triangles)
-    return Surface(mesh, dict(zip(heights, rows, strict=True)))
+    return Surface(
+        Triangulation(*frame.outward(nodes).T, mesh.triangles), dict(zip(heights, rows, strict=True))
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats
-from jaxlimits.plot.layout import legend
+from jaxlimits.plot.layout import legend, stroke
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,13 +66,14 @@ def ordered(x: Any, *columns: Any) -> list[np.ndarray]:
 def draw_curve(ax: Axes, x: Any, values: Any, error: Any = None, **style: Any) -> None:
     """A line in the order of `x`, in a band of its error if it has one."""
     x, values, *errors = ordered(x, values, *([] if error is None else [error]))
-    (line,) = ax.plot(x, values, **style)
+    (line,) = ax.plot(x, values, linewidth=stroke(), **style)
     for error in errors:
         ax.fill_between(x, values - error, values + error, color=line.get_color(), alpha=0.3, linewidth=0)
 
 
 def draw_lines(ax: Axes, lines: list[np.ndarray] | None, *form: str, **style: Any) -> Any:
     """As one line with breaks, which has one entry in the legend. Gives its colour."""
+    style.setdefault("linewidth", stroke())
     parts = [part for line in lines or [] for part in (np.full((1, 2), np.nan), line)]
     return ax.plot(*np.concatenate([np.zeros((0, 2)), *parts[1:]]).T, *form, **style)[0].get_color()
 
@@ -95,7 +96,14 @@ def draw_bands(ax: Axes, x: np.ndarray, bands: Any, kind: str | None) -> None:
     low2, low1, median, high1, high2 = np.minimum(bands, 1e3 * top)
     ax.fill_between(x, low2, high2, color=YELLOW, linewidth=0, label=BANDS[kind or "sigma"][1])
     ax.fill_between(x, low1, high1, color=GREEN, linewidth=0, label=BANDS[kind or "sigma"][0])
-    ax.plot(x, median, "--", color="black", label="expected median")
+    ax.plot(x, median, "--", color="black", linewidth=stroke(), label="expected median")
+
+
+def end_at_data(ax: Axes, axis: Literal["x", "y"] = "x") -> None:
+    """Some styles would go on to a round number, even without a margin."""
+    low, high = getattr(ax.dataLim, f"interval{axis}")
+    if -np.inf < low < high < np.inf and (low > 0 or getattr(ax, f"get_{axis}scale")() != "log"):
+        getattr(ax, f"set_{axis}lim")(low, high, auto=None)
 
 
 def entries_of(ax: Axes) -> list[tuple[Any, str]]:

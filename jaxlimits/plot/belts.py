@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxlimits.intervals.belt import Belt
-from jaxlimits.plot.axes import finish, ordered, single
+from jaxlimits.plot.axes import end_at_data, finish, ordered, single
 from jaxlimits.plot.layout import axes_or_new
 from jaxlimits.plot.text import SIGNAL, level
 
@@ -38,6 +38,6 @@ def belt(result: Belt, ax: Axes | None = None) -> Axes:
     lower, upper = np.clip([ends[0] - half, ends[1] + half], low, high)
     label = f"{level(result.cl, 4)}, {result.method}"
     ax.fill_betweenx(mu, lower, upper, step="mid" if half else None, alpha=0.6, label=label)
-    ax.margins(y=0)
+    end_at_data(ax, "y")
     observable = "observation" if result.observable == "datum" else r"best fit $\hat\mu$"
     return finish(ax, "lower right", xlabel=observable, ylabel=SIGNAL)

@@ -23,6 +23,8 @@ from jaxlimits.plot.layout import (
     name_rows,
     settle,
     size_of,
+    small_type,
+    stroke,
     type_size,
 )
 from jaxlimits.plot.rankings import chosen_rows
@@ -83,7 +85,7 @@ def correlations(
     image, texts = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), [by_name[names[row]] for row in rows]
     name_rows(ax, texts)
     ax.set_ylim(len(rows) - 0.5, -0.5)
-    size = type_size("small")
+    size = small_type()
     side = max(len(rows) * (2.6 if values and len(rows) <= 40 else 1.4), 24) * size
     margin = max(size_of(text)[0] for text in ax.get_yticklabels()) + 3.5 * size
     grow(ax, side + margin + 9 * size, side + 4 * size)
@@ -116,7 +118,7 @@ def data(result: GoodnessResult | YieldResult, ax: Axes | None = None) -> Axes:
     found, ax = single(result, GoodnessResult, "goodness_of_fit"), axes_or_new(ax)
     places, edges = np.arange(len(found.names)), np.arange(len(found.names) + 1) - 0.5
     ax.stairs(found.background, edges, fill=True, color="lightsteelblue", label="fitted background")
-    ax.stairs(found.fitted, edges, baseline=None, color=RED, linewidth=1.5, label="fitted model")
+    ax.stairs(found.fitted, edges, baseline=None, color=RED, linewidth=stroke(), label="fitted model")
     bars, is_count = poisson_bars(found.observed) * found._is_count, found._is_count.all()
     draw_data(ax, places, found.observed, bars, label="data")
     least, highest = max(found.fitted.min(), 0.1), max(found.fitted.max(), np.max(found.observed + bars[1]))
@@ -159,7 +161,7 @@ def compatibility(
     band = ax.fill_betweenx(
         span, *np.clip([found.common_lower, found.common_upper], low, high), color="#bfe3f5", linewidth=0
     )
-    (line,) = ax.plot([found.common] * 2, span, color="#1f4fb0")
+    (line,) = ax.plot([found.common] * 2, span, color="#1f4fb0", linewidth=stroke())
     bars = np.abs(np.clip([found.lower, found.upper], low, high) - found.value)
     ax.errorbar(found.value, range(len(found.names)), xerr=bars, **dots(fmt="s"))
 
@@ -168,7 +170,9 @@ def compatibility(
         return "${}^{{+{}}}_{{-{}}}$".format(*(number.replace("inf", r"\infty") for number in numbers))
 
     for row, numbers in enumerate(zip(found.value, found.lower, found.upper, strict=True)):
-        ax.text(1.02, row, written(*numbers), va="center", size="small", transform=ax.get_yaxis_transform())
+        ax.text(
+            1.02, row, written(*numbers), va="center", size=small_type(), transform=ax.get_yaxis_transform()
+        )
     name_rows(ax, list(labels_for(found.names, labels, "channel").values()), spare=2, pitch=2.4)
     ax.set(xlim=(low, high), xlabel="best fit", ylabel="channel")
     common = written(found.common, found.common_lower, found.common_upper)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlimits.planning import chi2_quantile
-from jaxlimits.plot.layout import dots
+from jaxlimits.plot.layout import dots, type_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +46,13 @@ def draw_error_band(ax: Axes, edges: np.ndarray, centre: np.ndarray, error: np.n
     reach = 1e3 * max(np.max(np.abs(centre), initial=0.0), 1.0)
     error = np.minimum(np.nan_to_num(error, nan=np.inf, posinf=np.inf), reach)
     low, high = (np.append(edge, edge[-1]) for edge in (centre - error, centre + error))
-    style = {"facecolor": "none", "edgecolor": "0.3", "linewidth": 0, "hatch": "////", "zorder": 3}
+    style = {
+        "facecolor": "none",
+        "edgecolor": "0.2",
+        "linewidth": 0,
+        "hatch": "///" if type_size() > 20 else "////",
+        "zorder": 3,
+    }
     return ax.fill_between(edges, low, high, step="post", **style)
 
 

@@ -12,7 +12,7 @@ from jaxlimits.checks.goodness import GoodnessResult
 from jaxlimits.errors import InputError
 from jaxlimits.limits.toy_statistics import ToyStatistics
 from jaxlimits.plot.axes import finish, single
-from jaxlimits.plot.layout import axes_or_new, clear_of_legend
+from jaxlimits.plot.layout import axes_or_new, clear_of_legend, stroke
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,9 +44,11 @@ def _deviances(found: GoodnessResult, ax: Axes | None, bins: int) -> Axes:
     ax, values = axes_or_new(ax), found.toys[np.isfinite(found.toys)]
     edges = np.histogram_bin_edges(np.append(values, found.deviance), bins)
     counts, beyond = (np.histogram(part, edges)[0] for part in (values, values[values >= found.deviance]))
-    colour = ax.stairs(counts, edges, label="toys").get_edgecolor()
+    colour = ax.stairs(counts, edges, linewidth=stroke(), label="toys").get_edgecolor()
     ax.stairs(beyond, edges, fill=True, color=colour, alpha=0.3, label=f"$p$ = {float(found.p_value):.2g}")
-    ax.vlines(found.deviance, 0, counts.max(), color="black", linestyle="--", label="observed")
+    ax.vlines(
+        found.deviance, 0, counts.max(), color="black", linestyle="--", linewidth=stroke(), label="observed"
+    )
     finish(ax, "upper right", xlabel=r"$-2\,\ln\lambda$ against the saturated model", ylabel="toys")
     clear_of_legend(ax, 0, counts.max())
     return ax
@@ -85,10 +87,24 @@ def toys(
         # Infinite statistics go in the end bins, and failed toys nowhere.
         kept = np.clip(values[~np.isnan(values)], edges[0], edges[-1])
         label = rf"toys, $\mu = {mu:.4g}$"
-        colour = ax.stairs(np.histogram(kept, edges, density=True)[0], edges, label=label).get_edgecolor()
+        colour = ax.stairs(
+            np.histogram(kept, edges, density=True)[0], edges, linewidth=stroke(0.8), label=label
+        ).get_edgecolor()
         if (curve := _asymptotic(result, mu, sigma, edges)) is not None:
-            ax.plot((edges[1:] + edges[:-1]) / 2, curve, color=colour, label=rf"asymptotic, $\mu = {mu:.4g}$")
-    ax.axvline(np.clip(result.observed, edges[0], edges[-1]), color="black", linestyle="--", label="observed")
+            ax.plot(
+                (edges[1:] + edges[:-1]) / 2,
+                curve,
+                color=colour,
+                linewidth=stroke(),
+                label=rf"asymptotic, $\mu = {mu:.4g}$",
+            )
+    ax.axvline(
+        np.clip(result.observed, edges[0], edges[-1]),
+        color="black",
+        linestyle="--",
+        linewidth=stroke(),
+        label="observed",
+    )
     bottom = 0.3 / (len(result.signal) * (edges[1] - edges[0]))
     return finish(
         ax, xlabel=_SYMBOLS[result.statistic], ylabel="probability density", yscale="log", ylim=(bottom, None)

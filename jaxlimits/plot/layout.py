@@ -33,17 +33,31 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return new_axes(pyplot.figure())
 
 
-def type_size(size: str = "medium") -> float:
+def type_size(size: str | float = "medium") -> float:
     """In points."""
     from matplotlib.font_manager import FontProperties
 
     return FontProperties(size=size).get_size_in_points()
 
 
+def small_type() -> float:
+    """Of legends and names. It keeps up with a style whose axes have large labels."""
+    from matplotlib import rcParams
+
+    return max(type_size("small"), 0.68 * type_size(rcParams["axes.labelsize"]))
+
+
+def stroke(weight: float = 1.0) -> float:
+    """The width of a line. It keeps up with a style that has large type."""
+    from matplotlib import rcParams
+
+    return weight * max(rcParams["lines.linewidth"], 0.11 * type_size())
+
+
 def dots(**style: Any) -> dict[str, Any]:
     """The style of data points."""
     size = type_size()
-    return {"fmt": "o", "color": "black", "markersize": 0.4 * size, "elinewidth": 0.5 + 0.06 * size} | style
+    return {"fmt": "o", "color": "black", "markersize": 0.4 * size, "elinewidth": stroke(0.75)} | style
 
 
 def grow(ax: Axes, width: float = 0.0, height: float = 0.0) -> bool:
@@ -82,7 +96,7 @@ def _shrink(texts: Sequence[Any], factor: float) -> None:
 
 def name_rows(ax: Axes, labels: Sequence[str], spare: float = 0.0, pitch: float = 1.7) -> None:
     """A row for each label from the top down, `pitch` lines of type apart. `spare` rows are for a legend."""
-    ax.set_yticks(range(len(labels)), labels, fontsize=(size := type_size("small")))
+    ax.set_yticks(range(len(labels)), labels, fontsize=(size := small_type()))
     ax.tick_params(axis="y", which="both", left=False, right=False)
     ax.set_ylim(len(labels) - 0.4, -0.6)
     texts, rows = ax.get_yticklabels(), len(labels) + spare
@@ -94,7 +108,7 @@ def name_rows(ax: Axes, labels: Sequence[str], spare: float = 0.0, pitch: float 
 
 def name_columns(ax: Axes, places: Any, labels: Sequence[str]) -> None:
     """Level if they fit between their places, and else turned."""
-    ax.set_xticks(places, labels, fontsize=(size := type_size("small")))
+    ax.set_xticks(places, labels, fontsize=(size := small_type()))
     ax.tick_params(axis="x", which="both", bottom=False, top=False)
     texts, (low, high) = ax.get_xticklabels(), ax.get_xlim()
     longest = max((size_of(text)[0] for text in texts), default=1.0)
@@ -124,10 +138,10 @@ def legend(
     options = {
         "frameon": False,
         "columnspacing": 1.2,
-        "title_fontsize": "small",
+        "title_fontsize": small_type(),
         "alignment": "left",
     } | options
-    size, width = type_size("small"), settle(ax)[0] if columns > 1 else size_of(ax)[0]
+    size, width = small_type(), settle(ax)[0] if columns > 1 else size_of(ax)[0]
     while True:
         # Matplotlib would leave out a label that starts with an underscore.
         made = ax.legend(
@@ -140,7 +154,9 @@ def legend(
         )
         for text, (_, label) in zip(made.get_texts(), entries, strict=True):
             text.set_text(label)
-        if loc == "best" or size <= _LEAST_TYPE or size_of(made)[0] < 0.97 * width:
+        # The upper left corner is where an experiment puts its name.
+        share = 0.7 if loc == "upper right" and columns > 2 else 0.97
+        if loc == "best" or size <= _LEAST_TYPE or size_of(made)[0] < share * width:
             return made
         size, columns = (0.9 * size, 1) if columns == 1 else (size, columns - 1)
 
@@ -149,7 +165,7 @@ def clear_of_legend(ax: Axes, bottom: float, highest: float, least: float = 0.0)
     """Set the range of y so that the legend lies above `highest`, as does the share `least` of the axes."""
     made, scale = ax.get_legend(), ax.yaxis.get_transform()
     height = settle(ax)[1]
-    needed = size_of(made)[1] + 1.2 * type_size("small") if made else 0.0
+    needed = size_of(made)[1] + 1.2 * small_type() if made else 0.0
     if needed > 0.4 * height and grow(ax, height=size_of(ax.figure)[1] + needed - 0.4 * height):
         height = settle(ax)[1]
     low, high = scale.transform(np.array([bottom, highest], float))

@@ -14,8 +14,8 @@ from jaxlimits.intervals.interval import IntervalResult
 from jaxlimits.likelihood.inputs import floats
 from jaxlimits.likelihood.profiling import ProfileResult
 from jaxlimits.planning import chi2_quantile
-from jaxlimits.plot.axes import draw_curve, finish, single
-from jaxlimits.plot.layout import axes_or_new
+from jaxlimits.plot.axes import draw_curve, end_at_data, finish, single
+from jaxlimits.plot.layout import axes_or_new, small_type
 from jaxlimits.plot.text import level, literal, symbol
 from jaxlimits.results.display import percent
 
@@ -65,8 +65,8 @@ def profile(
     draw_curve(ax, found.values, t)
     for height, mark in zip(heights, [r"$1\sigma$", r"$2\sigma$"] if levels is None else marks, strict=True):
         ax.axhline(height, color="grey", linestyle=":")
-        ax.annotate(mark, (1.01, height), xycoords=ax.get_yaxis_transform(), va="center", size="small")
-    ax.margins(x=0)
+        ax.annotate(mark, (1.01, height), xycoords=ax.get_yaxis_transform(), va="center", size=small_type())
+    end_at_data(ax)
     if interval is None:
         return finish(ax, None, xlabel=names[0], ylabel=_DEPTH, ylim=(0, None))
     pieces = np.clip(interval.pieces, found.values.min(), found.values.max())
@@ -93,7 +93,7 @@ def posterior(result: PosteriorResult, ax: Axes | None = None) -> Axes:
     """
     found, ax = single(result, PosteriorResult, "posterior"), axes_or_new(ax)
     draw_curve(ax, found.s, found.density, label=found.method)
-    ax.margins(x=0)
+    end_at_data(ax)
     ax.autoscale(axis="y")
     return finish(ax, xlabel=symbol(found.parameter), ylabel="posterior density", ylim=(0, None))
 
@@ -116,7 +116,7 @@ def densities(result: DensityResult, ax: Axes | None = None) -> Axes:
     for name in ("delta", "phi"):
         if (density := getattr(found, name)) is not None:
             draw_curve(ax, found.s, density, getattr(found, f"{name}_error"), label=rf"$\{name}(s)$")
-    ax.margins(x=0)
+    end_at_data(ax)
     ax.autoscale(axis="y")
     return finish(ax, xlabel="signal $s$", ylabel="density", ylim=(0, None))
 
@@ -139,6 +139,6 @@ def epsilon(result: DensityResult, ax: Axes | None = None) -> Axes:
     if found.epsilon is None:
         raise InputError("this result has φ alone, and so no ε.")
     draw_curve(ax := axes_or_new(ax), found.s, found.epsilon, label=r"$\epsilon(s)$")
-    ax.margins(x=0)
+    end_at_data(ax)
     top = max(ax.dataLim.y1, 1e-300) if np.isfinite(ax.dataLim.y1) else 1.0
     return finish(ax, None, xlabel="signal $s$", ylabel=r"$\epsilon = \phi/\delta$", ylim=(0, 1.3 * top))

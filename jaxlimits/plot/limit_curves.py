@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxlimits.batch.contours import WIDE_RANGE, crossings, scale_for
+from jaxlimits.batch.contours import WIDE_RANGE, crossings, height_of, scale_for
 from jaxlimits.batch.grid import ScanResult
 from jaxlimits.batch.plane import plane_of
 from jaxlimits.batch.records import bands_of, levels_of, parameter_of
@@ -16,7 +16,7 @@ from jaxlimits.batch.theory import Theory
 from jaxlimits.errors import InputError
 from jaxlimits.limits.upper_limit import LimitResult
 from jaxlimits.plot.axes import RED, draw_bands, entries_of, series
-from jaxlimits.plot.layout import axes_or_new, clear_of_legend, legend, name_columns, type_size
+from jaxlimits.plot.layout import axes_or_new, clear_of_legend, legend, name_columns, stroke, type_size
 from jaxlimits.plot.text import level, literal, symbol
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def _draw_prediction(ax: Axes, found: _Curves) -> tuple[np.ndarray, tuple[Any, s
         values, label = np.full(len(found.x), found.mu), f"{symbol(found.parameter)} = {found.mu:g}"
     else:
         values = theory.cross_section
-    (line,) = ax.plot(found.x, values, color=RED)
+    (line,) = ax.plot(found.x, values, color=RED, linewidth=stroke())
     if theory is None or not theory.has_error:
         return values, (line, label)
     edges = values * (1 - theory.down), values * (1 + theory.up)
@@ -101,7 +101,7 @@ def _mark_crossings(ax: Axes, found: _Curves, predicted: np.ndarray) -> list[tup
     """Where the straight lines of the figure meet. Of many, the legend could not give the places."""
     entries, scale = [], ax.get_xscale()
     for name, limit, face in (("observed", found.limits[0], RED), ("expected", found.limits[3], "white")):
-        places = crossings(found.x, -np.log(np.clip(limit / predicted, 1e-3, 1e3)), scale)
+        places = crossings(found.x, height_of(limit / predicted), scale)
         if len(places):
             along = (np.log(places), np.log(found.x)) if scale == "log" else (places, found.x)
             heights = np.exp(np.interp(*along, np.log(predicted)))
@@ -152,20 +152,29 @@ def limits(
     draw_bands(ax, x, bands, found.bands)
     if observed:
         ax.plot(
-            x, limit, color="black", marker="o", markersize=size * (len(x) <= 40), label="observed", zorder=3
+            x,
+            limit,
+            color="black",
+            linewidth=stroke(),
+            marker="o",
+            markersize=size * (len(x) <= 40),
+            label="observed",
+            zorder=3,
         )
     values, more = found.limits.ravel(), []
     if found.unconstrained is not None:
         from matplotlib.patheffects import withTickedStroke
 
         shade = [withTickedStroke(angle=60, length=0.9, spacing=5)]
-        ax.plot(x, limit, color="black", linewidth=0.6, path_effects=shade)
-        ax.plot(x, found.unconstrained, ":", color="black", label="unconstrained")
-        ax.plot(x, found.threshold, "-.", color="tab:blue", label="power threshold")
+        ax.plot(x, limit, color="black", linewidth=stroke(0.4), path_effects=shade)
+        ax.plot(x, found.unconstrained, ":", color="black", linewidth=stroke(), label="unconstrained")
+        ax.plot(x, found.threshold, "-.", color="tab:blue", linewidth=stroke(), label="power threshold")
         values = np.append(values, found.unconstrained)
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
     low, high = values.min(), values.max()
-    ax.set(xscale=scale_for(x), xlabel=found.label, xmargin=0)
+    ax.set(xscale=scale_for(x), xlabel=found.label)
+    if len(x) > 1:
+        ax.set_xlim(x[0], x[-1])
     if theory or (theory is None and (found.theory is not None or found.parameter != "s")):
         predicted, entry = _draw_prediction(ax, found)
         more = [entry, *(_mark_crossings(ax, found, predicted) if low > 0 and not found.names else [])]

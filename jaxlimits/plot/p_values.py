@@ -12,8 +12,8 @@ from jaxlimits.batch.contours import scale_for
 from jaxlimits.limits.hypotest import HypotestResult
 from jaxlimits.limits.significance import SignificanceResult
 from jaxlimits.planning import z_to_p
-from jaxlimits.plot.axes import draw_bands, finish, series
-from jaxlimits.plot.layout import axes_or_new, dots
+from jaxlimits.plot.axes import RED, draw_bands, finish, series
+from jaxlimits.plot.layout import axes_or_new, dots, small_type, stroke
 from jaxlimits.plot.text import level, signal_label
 
 if TYPE_CHECKING:
@@ -38,8 +38,10 @@ def cls(
     """
     (found, mu), ax = series(results, HypotestResult, "hypotest"), axes_or_new(ax)
     draw_bands(ax, mu, found.expected, found.bands)
-    ax.errorbar(mu, found.cls, found.cls_error, label="observed", **dots(fmt="o-", capsize=0))
-    ax.axhline(1 - cl, color="red", label=level(cl))
+    ax.errorbar(
+        mu, found.cls, found.cls_error, label="observed", **dots(fmt="o-", linewidth=stroke(), capsize=0)
+    )
+    ax.axhline(1 - cl, color=RED, linewidth=stroke(), label=level(cl))
     ax.set(xscale=scale_for(mu), xlabel=signal_label(getattr(found, "parameter", "mu")))
     return finish(ax, "upper right", ylabel=r"CL$_s$", xlim=mu[[0, -1]], ylim=(0, 1.02))
 
@@ -66,8 +68,8 @@ def local_p0(
     """
     (found, x), ax = series(results, SignificanceResult, "significance", x), axes_or_new(ax)
     expected = np.asarray(z_to_p(found.expected_z))
-    ax.plot(x, expected, "--", color="black", label="expected with signal")
-    ax.plot(x, found.p_value, color="black", label="observed")
+    ax.plot(x, expected, "--", color="black", linewidth=stroke(), label="expected with signal")
+    ax.plot(x, found.p_value, color="black", linewidth=stroke(), label="observed")
     if found.is_bound is not None and found.is_bound.any():
         ax.plot(x[found.is_bound], found.p_value[found.is_bound], "v", color="black", label="upper bound")
     values = np.append(expected, found.p_value)
@@ -75,8 +77,8 @@ def local_p0(
     sigmas = np.arange(1, 38)
     sigmas = sigmas[np.asarray(z_to_p(sigmas)) > bottom]
     for z in sigmas[:: 1 + len(sigmas) // 10]:
-        ax.axhline(p := float(z_to_p(z)), color="red", linestyle=":", linewidth=0.8)
+        ax.axhline(p := float(z_to_p(z)), color=RED, linestyle=":", linewidth=stroke(0.5))
         beside = ax.get_yaxis_transform()
-        ax.text(1.01, p, rf"${z}\sigma$", color="red", va="center", size="small", transform=beside)
+        ax.text(1.01, p, rf"${z}\sigma$", color=RED, va="center", size=small_type(), transform=beside)
     ax.set(xscale=scale_for(x))
     return finish(ax, xlabel="mass", ylabel="local $p_0$", yscale="log", ylim=(bottom, 1), xlim=x[[0, -1]])

@@ -15,7 +15,7 @@ from jaxlimits.batch.surfaces import boundary_at, smooth_surface
 from jaxlimits.batch.theory import THEORY_CURVES, Theory
 from jaxlimits.errors import InputError
 from jaxlimits.plot.axes import BANDS, GREEN, RED, YELLOW, draw_lines, fill_between_outlines
-from jaxlimits.plot.layout import axes_or_new, clear_of_legend, grow, legend, type_size, usual_size
+from jaxlimits.plot.layout import axes_or_new, clear_of_legend, grow, legend, stroke, type_size, usual_size
 from jaxlimits.plot.text import level, literal, symbol
 
 if TYPE_CHECKING:
@@ -28,15 +28,14 @@ _MARKERS = "os^vDPX<>*"
 def _draw_contours(
     ax: Axes, surface: Surface, bands: tuple[str, str], is_filled: bool, observed: bool
 ) -> Entries:
-    from matplotlib import rcParams
     from matplotlib.patches import Patch
 
-    width, entries = rcParams["lines.linewidth"], Entries()
+    entries = Entries()
 
     def draw(label: str, names: Sequence[str], form: str, colour: str, weight: float) -> None:
         lines = [line for name in names for line in surface.lines(name)]
         draw_lines(
-            ax, lines, form, color=colour, linewidth=weight * width, label=label, zorder=3 + (colour == RED)
+            ax, lines, form, color=colour, linewidth=stroke(weight), label=label, zorder=3 + (colour == RED)
         )
         entries.append((ax.lines[-1], label))
 
@@ -63,7 +62,11 @@ def _draw_points(ax: Axes, scan: ScanResult, plane: Plane) -> Entries:
         return []
     regions, entries = np.array([point["region"] for point in points], object), Entries()
     for index, name in enumerate(sorted(set(regions))):
-        style = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 0.4 * type_size(), "clip_on": False}
+        style = {
+            "marker": _MARKERS[index % len(_MARKERS)],
+            "markersize": 0.33 * type_size(),
+            "clip_on": False,
+        }
         style |= {"color": "0.25", "markerfacecolor": ("0.25", "white", "tab:blue")[index % 3]}
         (markers,) = ax.plot(*plane.places[regions == name].T, linestyle="none", markeredgewidth=0.7, **style)
         entries.append((markers, literal(name)))
@@ -71,7 +74,8 @@ def _draw_points(ax: Axes, scan: ScanResult, plane: Plane) -> Entries:
 
 
 def _draw_limits(ax: Axes, scan: ScanResult, plane: Plane, smooth: bool, observed: bool) -> None:
-    from matplotlib.colors import LogNorm
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap, LogNorm
 
     theory, limit = Theory.of(scan.points), levels_of(scan.points)[0][0 if observed else 3]
     quantity = symbol(parameter_of(scan.points))
@@ -79,10 +83,14 @@ def _draw_limits(ax: Axes, scan: ScanResult, plane: Plane, smooth: bool, observe
         limit, quantity = limit * theory.reference, rf"$\sigma$ [{literal(theory.unit)}]"
     heights = {"limit": np.log(np.where((limit > 0) & (limit < np.inf), limit, np.nan))[plane.kept]}
     surface = (
-        smooth_surface(plane.places, heights, None) if smooth else Surface.through(plane.places, heights)
+        smooth_surface(plane.places, heights, None, is_exclusion=False)
+        if smooth
+        else Surface.through(plane.places, heights)
     )
     norm = LogNorm(*np.exp([np.nanmin(heights["limit"]), np.nanmax(heights["limit"])]))
-    style = {"norm": norm, "cmap": "YlGnBu_r", "shading": "gouraud", "rasterized": True, "zorder": 0.5}
+    # Without its darkest part, on which black lines would be lost.
+    pale = ListedColormap(colormaps["YlGnBu"](np.linspace(0.68, 0, 256)))
+    style = {"norm": norm, "cmap": pale, "shading": "gouraud", "rasterized": True, "zorder": 0.5}
     colours = ax.tripcolor(surface.mesh, np.exp(surface.heights["limit"]), **style)
     grow(ax, width=1.15 * usual_size()[0])
     label = (
@@ -95,7 +103,9 @@ def _draw_boundary(ax: Axes, boundary: Any, plane: Plane) -> Entries:
     (left, bottom), (right, top) = plane.places.min(axis=0), plane.places.max(axis=0)
     x = (np.geomspace if ax.get_xscale() == "log" else np.linspace)(left, right, 1000)
     y = boundary_at(boundary, x)
-    (line,) = ax.plot(x, np.where((bottom <= y) & (y <= top), y, np.nan), "-.", color="grey", linewidth=1)
+    (line,) = ax.plot(
+        x, np.where((bottom <= y) & (y <= top), y, np.nan), "-.", color="grey", linewidth=stroke(0.7)
+    )
     return [(line, "kinematic boundary")]
 
 

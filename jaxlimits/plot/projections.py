@@ -15,7 +15,7 @@ from jaxlimits.likelihood.fitting import FitResult
 from jaxlimits.likelihood.inputs import floats, whole_number
 from jaxlimits.plot.axes import RED
 from jaxlimits.plot.comparison import colour_of, draw_data, mark_outliers, poisson_bars
-from jaxlimits.plot.layout import axes_or_new, clear_of_legend, legend, lower_panel
+from jaxlimits.plot.layout import axes_or_new, clear_of_legend, legend, lower_panel, stroke
 from jaxlimits.plot.text import labels_for, literal
 
 if TYPE_CHECKING:
@@ -24,9 +24,20 @@ if TYPE_CHECKING:
 _DASHES = ("--", ":", "-.")
 
 
+def _round_bins(width: float, events: float) -> int:
+    """About 1.4 √n of them, with a round width if one is near."""
+    wanted = np.clip(1.4 * np.sqrt(events), 10, 100)
+    counts = (
+        width
+        / np.outer([1, 2, 2.5, 4, 5], 10.0 ** (np.floor(np.log10(width / wanted)) + np.arange(2))).ravel()
+    )
+    whole = counts[(np.abs(counts - counts.round()) < 1e-6) & (np.abs(np.log(counts / wanted)) < 0.45)]
+    return round(min(whole, key=lambda count: abs(count - wanted), default=wanted))
+
+
 def _edges(bins: Any, low: float, high: float, events: float) -> np.ndarray:
     if bins is None or np.ndim(bins) == 0:
-        count = int(np.clip(5 * round(np.sqrt(events) / 3.5), 10, 100)) if bins is None else bins
+        count = _round_bins(high - low, events) if bins is None else bins
         return np.linspace(low, high, whole_number(count, "bins", 1, 10_000) + 1)
     edges = floats(bins, "bins")
     if (
@@ -43,9 +54,9 @@ def _draw_pulls(panel: Axes, edges: np.ndarray, found: Projection, bars: np.ndar
     excess = found.counts - found.expected
     pulls = excess / np.maximum(np.where(excess > 0, bars[0], bars[1]), 1e-300)
     panel.stairs(pulls, edges, fill=True, color="0.45", linewidth=0)
-    panel.axhline(0, color="black", linewidth=0.8)
+    panel.axhline(0, color="black", linewidth=stroke(0.5))
     for z in (-2, 2):
-        panel.axhline(z, color=RED, linewidth=0.8, linestyle=":")
+        panel.axhline(z, color=RED, linewidth=stroke(0.5), linestyle=":")
     reach = np.clip(1.15 * np.abs(pulls).max(), 3.5, 6.5)
     panel.set(ylim=(-reach, reach), yticks=[-2, 0, 2] if reach < 5 else [-4, 0, 4])
     panel.set_ylabel("pull", loc="center")
@@ -120,12 +131,18 @@ def projection(
         )
     ]
     entries.append(
-        (ax.plot(found.x, width * found.total, color=colour_of(0), linewidth=2.2, zorder=4)[0], "total")
+        (
+            ax.plot(found.x, width * found.total, color=colour_of(0), linewidth=stroke(1.5), zorder=4)[0],
+            "total",
+        )
     )
     for index, (label, curve) in enumerate(parts.items()):
         colour = RED if index == 0 else colour_of(index)
         entries.append(
-            (ax.plot(found.x, width * curve, _DASHES[index % 3], color=colour, linewidth=1.8)[0], label)
+            (
+                ax.plot(found.x, width * curve, _DASHES[index % 3], color=colour, linewidth=stroke(1.2))[0],
+                label,
+            )
         )
     size = f"{width:.3g}" if unit is None else f"({width:.3g} {unit})"
     ax.set(xlim=edges[[0, -1]], yscale="log" if log else "linear", ylabel=f"events / {size}")

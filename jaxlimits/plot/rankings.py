@@ -13,7 +13,7 @@ from jaxlimits.checks.pulls import PullResult
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import whole_number
 from jaxlimits.plot.axes import GREEN, RED, YELLOW, single
-from jaxlimits.plot.layout import axes_or_new, clear_of_legend, dots, legend, name_rows
+from jaxlimits.plot.layout import axes_or_new, clear_of_legend, dots, legend, name_rows, small_type, stroke
 from jaxlimits.plot.text import labels_for, literal, named, symbol
 from jaxlimits.results.display import rounded
 
@@ -94,7 +94,7 @@ def pulls(
     span = (-0.6, len(rows) - 0.4)
     for z, colour in ((2, YELLOW), (1, GREEN)):
         ax.fill_betweenx(span, -z, z, color=colour, linewidth=0, zorder=0.5)
-    ax.plot((0, 0), span, ":", color="black", linewidth=0.8)
+    ax.plot((0, 0), span, ":", color="black", linewidth=stroke(0.5))
     for index, (name, (colour, marker)) in enumerate(zip(fits, _FITS, strict=False)):
         heights = np.arange(len(rows)) + 0.7 * (index - (len(fits) - 1) / 2) / len(fits)
         style = dots(color=colour, fmt=marker, capsize=0)
@@ -129,14 +129,19 @@ def _draw_impacts(ax: Axes, found: Any, rows: np.ndarray) -> list[tuple[Any, str
             style = (
                 {"color": colours[side], "linewidth": 0}
                 if is_filled
-                else {"fill": False, "edgecolor": colours[side]}
+                else {"fill": False, "edgecolor": colours[side], "linewidth": stroke(0.8)}
             )
             ax.barh(
                 range(len(rows)), changes[side, range(len(rows))], 0.72, zorder=2 - is_filled / 2, **style
             )
         step, fit = (r"\Delta\hat\theta", "post-fit") if is_filled else (r"\Delta\theta", "pre-fit")
         for sign, colour in zip("+-", colours, strict=True):
-            entries.append((Patch(fill=is_filled, color=colour), rf"$\hat\theta {sign} {step}$, {fit}"))
+            entries.append(
+                (
+                    Patch(fill=is_filled, color=colour, linewidth=stroke(0.8)),
+                    rf"$\hat\theta {sign} {step}$, {fit}",
+                )
+            )
     sizes = np.abs([after[:, rows], before[:, rows]])
     reach = 1.12 * np.max(sizes, where=np.isfinite(sizes), initial=0.0) or 1.0
     ax.set_xlim(-reach, reach)
@@ -148,8 +153,8 @@ def _draw_pulls_over(ax: Axes, found: Any, rows: np.ndarray) -> list[tuple[Any, 
     over, places, entries = ax.twiny(), np.arange(len(rows)), []
     pull, is_free = found.pull[rows], np.isnan(found.pull[rows])
     reach = max(2.4, np.nan_to_num(np.abs(pull)).max() + 1.1)
-    over.vlines([-1, 1], -0.5, len(rows) - 0.5, color="black", linestyle="--", linewidth=0.7)
-    over.vlines(0, -0.5, len(rows) - 0.5, color="black", linewidth=0.5)
+    over.vlines([-1, 1], -0.5, len(rows) - 0.5, color="black", linestyle="--", linewidth=stroke(0.5))
+    over.vlines(0, -0.5, len(rows) - 0.5, color="black", linewidth=stroke(0.3))
     if not is_free.all():
         bars = np.minimum(found.constraint[rows], 1e3)
         entries.append((over.errorbar(pull, places, xerr=bars, **dots(capsize=0)), "pull"))
@@ -243,12 +248,12 @@ def breakdown(
     ax.barh(range(len(up)), right - left, 0.65, left=left, color=colours, zorder=2)
     for row, pair in enumerate(zip(up, down, strict=True)):
         text = "$+${:#.2g} / $-${:#.2g}".format(*pair).replace(". ", " ").removesuffix(".")
-        ax.text(1.02, row, text, va="center", size="small", transform=ax.get_yaxis_transform())
-    ax.axvline(0, color="black", linewidth=0.8)
-    ax.axhline(len(order) - 0.5, color="black", linewidth=0.8)
+        ax.text(1.02, row, text, va="center", size=small_type(), transform=ax.get_yaxis_transform())
+    ax.axvline(0, color="black", linewidth=stroke(0.5))
+    ax.axhline(len(order) - 0.5, color="black", linewidth=stroke(0.5))
     name_rows(
         ax,
-        [texts[found.names[row]] for row in order] + [f"all {name}" for name in list(sums)[:2]] + ["total"],
+        [texts[found.names[row]] for row in order] + ["all systematics", "data statistics", "total"],
     )
     ax.set(xlim=(-reach, reach), xlabel=f"error of {symbol(found.parameter)}", ylabel="source")
     return ax

@@ -19,6 +19,7 @@ from jaxlimits.plot.layout import (
     legend,
     lower_panel,
     name_columns,
+    stroke,
     usual_size,
 )
 from jaxlimits.plot.text import labels_for, literal, named
@@ -46,12 +47,12 @@ class _Bins(NamedTuple):
 def _legend_names(channels: Sequence[Any], labels: Any, most: int) -> tuple[dict[str, str], dict[str, Any]]:
     """The label of each sample, and the colour of each label from the top of the stack down.
 
-    They follow from all channels, so that the figures of one result agree. Each channel has the same weight.
+    They follow from the yields of all channels before the fit, so that the figures of one model agree.
     """
     names = labels_for(list(dict.fromkeys(name for c in channels for name in c.samples)), labels, "sample")
     shares, signals = dict.fromkeys(names.values(), 0.0), dict[str, None]()
     for channel in channels:
-        sizes = np.abs(channel.value).sum(axis=-1)
+        sizes = np.abs(channel.nominal).sum(axis=-1)
         for name, size, is_signal in zip(channel.samples, sizes, channel.is_signal, strict=True):
             shares[names[name]] += size / max(sizes.sum(), 1e-300)
             signals |= {names[name]: None} if is_signal else {}
@@ -63,7 +64,7 @@ def _legend_names(channels: Sequence[Any], labels: Any, most: int) -> tuple[dict
         }
         ranked = [*kept, "other"]
     reds = {
-        label: (0.74 + 0.26 * t, 0.12 + 0.7 * t, 0.75 * t)
+        label: (0.93 + 0.07 * t, 0.36 + 0.55 * t, 0.3 + 0.6 * t)
         for label, t in zip(signals, np.arange(len(signals)) / max(len(signals), 1), strict=True)
     }
     return names, reds | {label: colour_of(index) for index, label in enumerate(ranked)}
@@ -121,12 +122,13 @@ def _draw_ratio(panel: Axes, edges: np.ndarray, bins: _Bins) -> None:
     values, bars = middle + (bins.observed - bins.total) / scale, bins.bars / scale
     error = np.where(np.isnan(scale), 0.0, bins.error / scale)
     draw_error_band(panel, edges, np.full(len(centres), middle), error)
-    panel.axhline(middle, color="black", linewidth=0.8)
+    panel.axhline(middle, color="black", linewidth=stroke(0.5))
     draw_data(panel, centres, values, bars)
     sizes = np.append(np.abs(values - middle) + 0.5 * np.nan_to_num(bars[1]), error)
     reach = 1.25 * np.max(sizes, where=np.isfinite(sizes), initial=0.0) or 0.5
     limits = (max(1 - reach, 0), 1 + min(reach, 1.9)) if bins.is_count else (-reach, reach)
     panel.set_ylim(limits)
+    panel.ticklabel_format(axis="y", useOffset=False)
     panel.set_ylabel("data / model" if bins.is_count else "data $-$ model", loc="center", fontsize="medium")
     panel.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], prune="upper"))
     mark_outliers(panel, centres, values)
@@ -152,7 +154,7 @@ def _y_range(bins: _Bins, overlay: np.ndarray, log: bool | None) -> tuple[bool, 
     highest = np.nanmax([bins.observed + bins.bars[1], band, stacked, overlay])
     filled = np.concatenate([bins.total, bins.observed])
     least = np.min(filled, where=filled > 1e-6 * highest, initial=highest)
-    if log or (log is None and bins.is_count and highest > 100 * least):
+    if log or (log is None and bins.is_count and highest > 30 * least):
         return True, least / 30 if highest > 0 else 0.1, highest if highest > 0 else 1.0
     lowest = np.nanmin([hanging, bins.observed, bins.total - np.fmin(bins.error, np.abs(bins.total))])
     # A small negative sample must not lift the axis off zero.
@@ -188,7 +190,7 @@ def yields(
             no signal, as after a fit of the background alone, and else none.
         labels: Labels by sample or wildcard, which are typeset. Samples with one label are added up.
         most: How many backgrounds to tell apart. The smallest are added up as "other".
-        log: Whether the yields have a logarithmic axis. By default, if they span a factor of 100.
+        log: Whether the yields have a logarithmic axis. By default, if they span a factor of 30.
         density: Whether to divide by the width of each bin.
         ratio: Whether to add the panel. It is the last of the figure's axes.
         xlabel: The label of the horizontal axis.
@@ -223,19 +225,21 @@ def yields(
     has_data = bool(np.isfinite(bins.observed).any())
     panel = lower_panel(ax) if ratio else None
     stack = _draw_stack(ax, edges, bins, colours)
-    line = ax.stairs(bins.total, edges, baseline=None, color="black", linewidth=1, zorder=3)
+    line = ax.stairs(bins.total, edges, baseline=None, color="black", linewidth=stroke(0.7), zorder=3)
     entries = [(draw_data(ax, centres, bins.observed, bins.bars), "data")] if has_data else []
     entries += [((draw_error_band(ax, edges, bins.total, bins.error), line), r"total $\pm1\sigma$"), *stack]
     if (overlay := strength * bins.signal).any():
         label = (signals.pop() if len(signals) == 1 else "signal") + rf" $\times$ {strength:g}" * (
             strength != 1
         )
-        style = {"baseline": None, "color": RED, "linestyle": "--", "linewidth": 2, "zorder": 4}
+        style = {"baseline": None, "color": RED, "linestyle": "--", "linewidth": stroke(1.3), "zorder": 4}
         entries.append((ax.stairs(overlay, edges, **style), label))
 
     is_log, lowest, highest = _y_range(bins, overlay, log)
     quantity = ("events / unit" if density else "events") if bins.is_count else "value"
     ax.set(yscale="log" if is_log else "linear", ylabel=quantity, xlim=edges[[0, -1]], ylim=(lowest, highest))
+    if not is_log:
+        ax.ticklabel_format(axis="y", useMathText=True)
     if panel is not None:
         _draw_ratio(panel, edges, bins)
     _label_bins(ax, panel or ax, shown, edges, real is not None)
@@ -260,9 +264,11 @@ def _mark_channels(
     """Lines between them, and shade over those that are blinded."""
     ends = edges[np.cumsum([0, *(len(channel.total) for channel in channels)])]
     if len(edges) > len(ends):
-        ax.vlines(ends[1:-1], ax.get_ylim()[0], top, color="black", linewidth=0.6, linestyle=":", zorder=4)
+        ax.vlines(
+            ends[1:-1], ax.get_ylim()[0], top, color="black", linewidth=stroke(0.4), linestyle=":", zorder=4
+        )
         for end in ends[1:-1] if panel else ():
-            panel.axvline(end, color="black", linewidth=0.6, linestyle=":")
+            panel.axvline(end, color="black", linewidth=stroke(0.4), linestyle=":")
     is_blinded = np.array([False, *(channel.blinded for channel in channels), False])
     for low, high in ends[np.flatnonzero(np.diff(is_blinded))].reshape(-1, 2) if panel and has_data else ():
         panel.axvspan(low, high, color="0.9", linewidth=0, zorder=0)
