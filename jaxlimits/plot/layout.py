@@ -132,33 +132,29 @@ def legend(
     entries: Sequence[tuple[Any, str]],
     loc: Literal["best", "upper right", "lower right", "upper center"] = "upper right",
     columns: int = 1,
-    **options: Any,
+    title: str | None = None,
 ) -> Legend:
-    """With fewer columns, and then smaller type, if it is wider than the axes."""
-    options = {
-        "frameon": False,
-        "columnspacing": 1.2,
-        "title_fontsize": small_type(),
-        "alignment": "left",
-    } | options
-    size, width = small_type(), settle(ax)[0] if columns > 1 else size_of(ax)[0]
-    while True:
+    """With smaller type or fewer columns, if it would be too wide."""
+
+    def made(columns: int, size: float) -> Legend:
+        style: dict[str, Any] = {"frameon": False, "columnspacing": 1.0, "handlelength": 1.6, "alignment": "left"}
+        style |= {"loc": loc, "ncols": columns, "fontsize": size, "title": title, "title_fontsize": size}
         # Matplotlib would leave out a label that starts with an underscore.
-        made = ax.legend(
-            [handle for handle, _ in entries],
-            ["x"] * len(entries),
-            loc=loc,
-            ncols=columns,
-            fontsize=size,
-            **options,
-        )
-        for text, (_, label) in zip(made.get_texts(), entries, strict=True):
+        found = ax.legend([handle for handle, _ in entries], ["x"] * len(entries), **style)
+        for text, (_, label) in zip(found.get_texts(), entries, strict=True):
             text.set_text(label)
-        # The upper left corner is where an experiment puts its name.
-        share = 0.7 if loc == "upper right" and columns > 2 else 0.97
-        if loc == "best" or size <= _LEAST_TYPE or size_of(made)[0] < share * width:
-            return made
-        size, columns = (0.9 * size, 1) if columns == 1 else (size, columns - 1)
+        return found
+
+    size = small_type()
+    if loc == "best":
+        return made(columns, size)
+    width, least = settle(ax)[0], min(size, max(0.75 * size, 8.0))
+    # The upper left corner is best left to the name of the experiment.
+    choices = [(count, 0.62) for count in range(columns, min(columns, 2) - 1, -1) if loc == "upper right"]
+    for count, share in choices + [(count, 0.95) for count in range(min(columns, 2) if choices else columns, 0, -1)]:
+        if (fitting := size * min(share * width / size_of(made(count, size))[0], 1.0)) >= least:
+            break
+    return made(count, max(fitting, _LEAST_TYPE))
 
 
 def clear_of_legend(ax: Axes, bottom: float, highest: float, least: float = 0.0) -> None:

@@ -213,7 +213,7 @@ def impacts(
     kind = "change" if found.up is not None else "linear change"
     ax.set_xlabel(f"{kind} of the {found.on.replace('_', ' ')} of {symbol(found.parameter)}", size="medium")
     _name(ax, found.names, rows, labels, spare=5)
-    legend(ax, entries, "upper center", (len(entries) + 1) // 2, handlelength=1.4)
+    legend(ax, entries, "upper center", (len(entries) + 1) // 2)
     clear_of_legend(ax, len(rows) - 0.5, -0.5)
     return ax
 
