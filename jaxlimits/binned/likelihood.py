@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxlimits.binned import lanes
 from jaxlimits.binned.constraints import ConstraintTable
 from jaxlimits.binned.laws import floored
 from jaxlimits.binned.rates import rates
@@ -14,6 +16,11 @@ from jaxlimits.binned.tables import Yields
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
 from jaxlimits.numerics.trees import Array, Value, namespace
+
+# Where a systematic is scanned for another valley.
+_PULLS = np.linspace(-2, 2, 21)
+# Another valley lies so far away, and in −ln L no more than this above the best.
+_APART, _MARGIN = 0.3, 0.15
 
 
 class Observation(NamedTuple):
@@ -49,11 +56,20 @@ class WorkspaceLikelihood:
         return self.wall_count + 30.0
 
     def evaluate(self, x: Array) -> tuple[Array, Walls]:
-        counts, expected = self.counts(x)
-        constraints = self.constraints.terms(x, self.observation.auxiliary).value
+        return self.at_rates(x, self.observation, rates(self.yields, x))
+
+    def at_rates(self, x: Array, observation: Observation, expected: Array) -> tuple[Array, Walls]:
+        counts, constraints = observation.counts, self.constraints.terms(x, observation.auxiliary).value
         return jnp.sum(poisson.relaxed_deviance(counts, expected)) + constraints, poisson.walls(
             counts, expected
         )
+
+    @property
+    def suits_lanes(self) -> bool:
+        return lanes.suits(self.yields)
+
+    def in_lanes(self) -> "WideLikelihood":
+        return WideLikelihood(self, lanes.WideRates(self.yields))
 
     def expand(self, x: Array, penalty: Penalty) -> Expansion:
         counts, local, floor = self.observation.counts, Sensitivity(self.yields, x), self.yields.floor
@@ -95,3 +111,37 @@ class WorkspaceLikelihood:
 
     def expectation(self, x: Array) -> Observation:
         return Observation(rates(self.yields, x), self.constraints.means(x))
+
+
+class WideLikelihood(NamedTuple):
+    """For x [n, B], each with its own observation."""
+
+    single: WorkspaceLikelihood
+    wide: lanes.WideRates
+
+    def _at(self, x: Array, observation: Observation, modifiers: tuple[Array, Array]) -> tuple[Array, Walls]:
+        return jax.vmap(self.single.at_rates)(x.T, observation, self.wide.rates(x, *modifiers))
+
+    def evaluate(self, x: Array, observation: Observation) -> tuple[Array, Walls]:
+        return self._at(x, observation, self.wide.modifiers(x))
+
+    def elsewhere(self, x: Array, observation: Observation) -> Array:
+        """The minima x, with each systematic moved to a valley that may be deeper, if it has one.
+
+        The Poisson terms are convex in the rates, so they lie above their tangent. With the tangent in their
+        place, the systematics all but decouple, and each can be scanned alone.
+        """
+        modifiers = self.wide.modifiers(x)
+        by_factor, by_shift = jax.grad(lambda m: jnp.sum(self._at(x, observation, m)[0]))(modifiers)
+        lines, is_known = self.wide.lines(_PULLS, modifiers[0] * by_factor, by_shift)
+        own = slice(len(lines))
+        lines += 0.5 * (_PULLS[:, None] - observation.auxiliary.T[own, None]) ** 2
+        padded = jnp.pad(lines, ((0, 0), (1, 1), (0, 0)), constant_values=np.inf)
+        is_valley = (lines < padded[:, :-2]) & (lines <= padded[:, 2:])
+        is_valley &= jnp.abs(_PULLS[:, None] - jnp.clip(x[own, None], _PULLS[0], _PULLS[-1])) > _APART
+        others = jnp.where(is_valley, lines, np.inf)
+        depth = jnp.min(others, axis=1)
+        lowest = jnp.max(jnp.where(others == depth[:, None], _PULLS[:, None], -np.inf), axis=1)
+        is_apart = depth < jnp.min(lines, axis=1) + _MARGIN
+        is_standard = is_known & (self.single.constraints.precision[own] == 1)
+        return jnp.asarray(x).at[own].set(jnp.where(is_standard[:, None] & is_apart, lowest, x[own]))

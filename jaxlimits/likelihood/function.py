@@ -71,7 +71,7 @@ class FunctionLikelihood:
     wall_count: int = field(metadata={"static": True})
     floor_count: int = field(metadata={"static": True})
     is_logarithmic: Array | None = None  # None if no prior is log-normal
-    poor_value, has_flat_spots = np.inf, True
+    poor_value, has_flat_spots, suits_lanes = np.inf, True, True
 
     @property
     def has_expectation(self) -> bool:

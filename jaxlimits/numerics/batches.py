@@ -25,6 +25,7 @@ from jaxlimits.numerics.trees import Array, Value
 
 # Rows with more numbers than this hardly ever repeat.
 _LONGEST_REPEATING_ROW = 6
+_MOST_IN_LANES, _MOST_DATA_IN_LANES = 512, 10_000
 
 
 def devices() -> list[Any]:
@@ -42,10 +43,14 @@ def platform() -> str:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Batching:
-    """`chunk` rows make one call of a compiled program, of which `width` run side by side."""
+    """`chunk` rows make one call of a compiled program, of which `width` run side by side.
+
+    With `lanes`, fits are first tried in so many lanes: see `solver.lanes`.
+    """
 
     chunk: int
     width: int
+    lanes: int = 0
 
     @classmethod
     def for_fits(cls, parameters: int, data: int) -> "Batching":
@@ -58,10 +63,18 @@ class Batching:
         # On a CPU, LAPACK takes one matrix at a time, and side by side all wait for the slowest fit.
         return cls(rows(1 << 20, 1 << 12), rows(1 << 13, 128) if parameters <= 4 else 1)
 
+    def in_lanes(self, parameters: int, data: int) -> "Batching":
+        """Up to four parameters, Newton's method side by side is as quick. Many make the metric too large."""
+        if not 4 < parameters <= _MOST_IN_LANES or data > _MOST_DATA_IN_LANES:
+            return self
+        if platform() != "cpu":
+            return Batching(self.chunk, min(self.width, 256), max(self.chunk // 8, 1))
+        return Batching(512, self.width, 32)
+
     def for_rows(self, count: int) -> "Batching":
         """Where a whole chunk runs side by side, idle lanes cost as much as busy ones."""
         lanes = min(self.chunk, 1 << (max(count, 1) - 1).bit_length())
-        return Batching(lanes, lanes) if self.width == self.chunk else self
+        return Batching(lanes, lanes, min(self.lanes, lanes)) if self.width == self.chunk else self
 
 
 def rows_kept(count: Value, capacity: int) -> Any:
@@ -180,7 +193,7 @@ def in_chunks(
     count, default = int(count), jax.default_device.value
     workers = max(len(devices()), cores() if platform() == "cpu" else 1)
     # Few rows are shared out too.
-    step = min(batching.chunk, max(-(-count // (2 * workers)), 4 * batching.width))
+    step = min(batching.chunk, max(-(-count // (2 * workers)), 4 * max(batching.width, batching.lanes)))
     starts = range(0, count, step)
     copies = [jax.device_put(shared, device) for device in devices()[: len(starts)]]
 

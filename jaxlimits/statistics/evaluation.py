@@ -14,7 +14,7 @@ import numpy as np
 from jaxlimits.likelihood.curve import signal_box
 from jaxlimits.likelihood.hybrid import Averaged
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
-from jaxlimits.numerics.backend import compiled, select, xp
+from jaxlimits.numerics.backend import compiled, select, take, xp
 from jaxlimits.numerics.batches import Batching, map_used, platform
 from jaxlimits.numerics.solver.minimise import better_of, lowest_minimum
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
@@ -23,6 +23,7 @@ from jaxlimits.numerics.solver.terrain import Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, Value, known, put
 from jaxlimits.statistics.definitions import Form, Statistic
+from jaxlimits.statistics.together import settle
 
 # The rows of `Trial.truths`: the fits of the observed data that data sets are drawn at.
 SIGNAL, BACKGROUND, BEST = 0, 1, 2
@@ -44,6 +45,11 @@ class Trial(NamedTuple):
     is_ranked: Value  # t gets no sign, and need not be zero at the best fit
     rival: Likelihood | None  # for the denominator, if it has its own
     terrain: Terrain
+
+    def needs_numerator(self, best_signal: Value) -> Value:
+        tested = self.numerator.lower[self.poi]
+        side = jnp.where(best_signal > tested, self.needs_excess, self.needs_deficit)
+        return (side & (best_signal != tested)) | self.is_ranked
 
 
 def trial_of(problem: Problem, statistic: Statistic, truths: Value, batching: Batching) -> Trial:
@@ -71,7 +77,7 @@ def trial_of(problem: Problem, statistic: Statistic, truths: Value, batching: Ba
         rival = problem.likelihood.rival(problem.start)
     if platform() == "cpu" and (problem.terrain.grid is not None or known(problem.terrain.rough_points)):
         # Scans fall out of step, and side by side all would wait for the slowest at every point.
-        batching = replace(batching, width=1)
+        batching = replace(batching, width=1, lanes=0)
     every = statistic.form is not Form.PROFILE
     needs = np.bool_(every or statistic.counts_deficit), np.bool_(every or statistic.counts_excess)
     rest = *needs, truths, held_fit, problem.start, batching, np.bool_(statistic.form is Form.RANK), rival
@@ -90,8 +96,7 @@ def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum
     nested = (trial.denominator.lower[poi] <= tested) & (tested <= trial.denominator.upper[poi])
 
     def needed(best: Minimum) -> Value:
-        side = jnp.where(best.x[poi] > tested, trial.needs_excess, trial.needs_deficit)
-        return (side & (best.x[poi] != tested)) | ~best.ok | trial.is_ranked
+        return trial.needs_numerator(best.x[poi]) | ~best.ok
 
     def fit(state: tuple[Value, Minimum, Minimum]) -> tuple[Value, Minimum, Minimum]:
         turn, best, held = state
@@ -140,6 +145,21 @@ class Evaluated(NamedTuple):
     best: Value  # the denominator's signal
 
 
+def _in_lanes(trial: Trial, data: Any, wanted: Array) -> tuple[Evaluated, Array]:
+    """Also tells for which rows that holds."""
+    best, held, needed, is_settled, curvature = settle(trial, data, wanted, trial.truths[BACKGROUND])
+    gap = trial.numerator.lower[trial.poi] - best.x[:, trial.poi]
+    t = jnp.where(needed, 2 * (held.value - best.value), gap**2 * curvature)
+    quick = Evaluated(
+        jnp.where(trial.is_ranked, t, jnp.sign(gap) * t),
+        jnp.where(
+            needed[:, None], held.x, jnp.asarray(best.x).at[:, trial.poi].set(trial.held_fit[trial.poi])
+        ),
+        best.x[:, trial.poi],
+    )
+    return quick, is_settled
+
+
 @compiled
 def evaluate(trial: Trial, rows: tuple[Any, Array], used: Value) -> Evaluated:
     """Each row is a data set, and whether it is the observed one, which gets more starts."""
@@ -152,4 +172,13 @@ def evaluate(trial: Trial, rows: tuple[Any, Array], used: Value) -> Evaluated:
             best.x[trial.poi],
         )
 
-    return map_used(one, rows, used, trial.batching.width)
+    if not trial.batching.lanes or trial.terrain.grid is not None:
+        return map_used(one, rows, used, trial.batching.width)
+    data, is_observed = rows
+    is_used = np.arange(len(is_observed)) < used
+    wanted = is_used & ~is_observed & (trial.terrain.rough_points == 0)
+    quick, is_settled = _in_lanes(trial, data, wanted)
+    is_open = is_used & ~is_settled
+    order = jnp.nonzero(is_open, size=len(is_open), fill_value=len(is_open))[0]
+    slow = map_used(one, take(rows, order), jnp.sum(is_open), trial.batching.width)
+    return jax.tree.map(lambda whole, part: whole.at[order].set(part, mode="drop"), quick, slow)

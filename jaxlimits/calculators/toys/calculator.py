@@ -122,4 +122,6 @@ class Toys(Sampling, Pytree):
             # These make sure that the observed data are within reach, however unlikely they are.
             sizes.append(-(-self.n // 8))
         batching = Batching.for_fits(len(problem.start), problem.data_size)
+        if getattr(problem.likelihood, "suits_lanes", False) and not problem.integrals:
+            batching = batching.in_lanes(len(problem.start), problem.data_size)
         return Draws(averaged, self.n, batching, generator, tuple(sizes), from_constraints), problem
