@@ -8,13 +8,12 @@ import pytest
 
 from tests.support.files import ROOT
 
+READERS = ["workspace", "patchset", "csv", "hepdata", "scan", "toys", "datacard", "root"]
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the caps on time and memory are Linux's")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "reader", ["workspace", "patchset", "csv", "hepdata", "scan", "toys", "datacard", "root"]
-)
+@pytest.mark.parametrize("reader", [*READERS, "xml", "xml-channel", "hs3", "hs3-shapes"])
 def test_damaged_files(reader):
     command = [sys.executable, "-m", "tests.support.fuzzing", reader, "500"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)

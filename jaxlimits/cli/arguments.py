@@ -36,6 +36,8 @@ _METHOD_ALIASES = {
 
 
 _OPTIONS_FOR_CALLS = {
+    "with poi=...": "with --poi NAME.",
+    "measurement=NAME": "--measurement NAME",
     "calculator=jl.": "jl.",
     "Pass mass=": "Pass --mass ",
     "Pass keywords={...}": "Pass --keyword WORD=VALUE",

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxlimits.binned.channels import Floor, Morphing
+from jaxlimits.binned.channels import Floor, Morphing, Sample
 from jaxlimits.binned.laws import PARABOLIC_SHIFT
 from jaxlimits.binned.modifiers import Modifier, Shift
 
@@ -27,6 +27,19 @@ def relative_errors(yields: np.ndarray, errors: np.ndarray) -> np.ndarray:
 def interest_among(stated: Sequence[str], is_held: Callable[[str], bool]) -> tuple[str, ...]:
     """Those that are free. If all are held, the first, since RooStats scans it all the same."""
     return tuple(name for name in stated if not is_held(name)) or tuple(stated[:1])
+
+
+def is_clipped(sample: Sample) -> bool:
+    """Whether its morphing is that of `clipping`: no more than a floor at zero."""
+    morphing = sample.morphing
+    if morphing is None or morphing.floor is None or morphing.logarithmic or morphing.normalised:
+        return False
+    return not np.any(morphing.floor.level)
+
+
+def turns_negative_early(sample: Sample) -> bool:
+    """Whether its shifts can take a bin below zero, with each parameter within about ±1."""
+    return clipping(sample.nominal, sample.modifiers, lambda _: 1.0) is not None
 
 
 def clipping(

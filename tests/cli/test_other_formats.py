@@ -33,7 +33,7 @@ def test_convert_names_what_does_not_fit_and_writes_nothing(run, tmp_path):
         "convert", FOLDER / "two-channels.json", "--to", "pyhf", "-o", tmp_path / "out.json"
     )
     assert (status, list(tmp_path.iterdir())) == (2, [])
-    assert 'sample "b" has a floor' in error
+    assert '"gamma_stat_SR" has a Poisson constraint' in error
 
 
 def test_inspect_lists_the_analyses_and_the_parameters_of_any_model(fields):

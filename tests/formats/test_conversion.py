@@ -118,6 +118,16 @@ def test_the_formula_of_a_law_has_its_values(law):
     assert np.asarray(found) == pytest.approx(np.asarray(expected), rel=1e-13)
 
 
+def test_a_floor_at_zero_that_acts_only_beyond_one_sigma_is_left_out_with_a_warning(tmp_path):
+    root_models.write_histograms(tmp_path)
+    workspace = jl.Workspace.read(root_models.write_xml(tmp_path, GAUSSIAN))
+    with pytest.warns(jl.ReliabilityWarning, match='sample "b": beyond 1σ'):
+        workspace.to_pyhf()
+    near = jl.Workspace.read(root_models.write_xml(tmp_path, GAUSSIAN, ('Low="down"', 'Low="below"')))
+    with pytest.raises(jl.InputError, match='sample "b" has a floor'):
+        near.to_pyhf()
+
+
 def test_what_does_not_fit_is_named():
     workspace = jl.Workspace(
         {"signal": [3.0], "top": [9.0]},

@@ -23,7 +23,7 @@ import uproot
 import yaml
 
 import jaxlimits as jl
-from tests.support import grids
+from tests.support import grids, root_models
 from tests.support.files import DATA, ROOT
 from tests.support.workspaces import random_workspace
 
@@ -140,6 +140,28 @@ def _plain_root_file():
         return path.read_bytes()
 
 
+def _xml(path, top=None):
+    """`path` is the top file, or else a channel of `top`."""
+    if not (path.parent / "data").exists():
+        root_models.write_histograms(path.parent)
+    written = root_models.write_xml(path.parent, ("./config/SR.xml", path.name) if top else ("", ""))
+    _hs3(written if top else path)
+
+
+def _hs3(path):
+    model, _ = jl.load(path)
+    assert np.isfinite(model.parameter_roles.init).all()
+
+
+def _between_quotes(text):
+    rows = [line.split('"') for line in text.splitlines()]
+    return [[float(piece) if piece.replace(".", "").isdigit() else piece for piece in row] for row in rows]
+
+
+def _as_xml(rows):
+    return "".join('"'.join(map(str, row if isinstance(row, list) else [row])) + "\n" for row in rows)
+
+
 def _lines(name):
     return [json.loads(line) for line in (DATA / "formats" / name).read_text().splitlines()]
 
@@ -188,7 +210,17 @@ CARD = [
     if line[:1] not in "#-"
 ]
 CARD = [[str(CARDS / word) if word == "resonance.root" else word for word in row] for row in CARD]
+TOP = root_models.TOP.replace(
+    "</POI>",
+    """</POI>
+    <ParamSetting Val="0.5" Const="True">alpha_j</ParamSetting>
+    <ConstraintTerm Type="LogNormal" RelativeUncertainty="0.3">x</ConstraintTerm>""",
+).replace("<Input>", '<Function Name="f" Expression="sqrt(mu)" Dependents="mu[0,3]"/>\n<Input>')
 READERS = {
+    "xml": (_xml, _between_quotes(TOP), _as_xml),
+    "xml-channel": (functools.partial(_xml, top=True), _between_quotes(root_models.SR), _as_xml),
+    "hs3": (_hs3, root_models.hs3("two-channels"), json.dumps),
+    "hs3-shapes": (_hs3, root_models.hs3("categories"), json.dumps),
     "datacard": (_datacard, CARD, _as_card),
     "root": (_root_file, None, None),
     "workspace": (_workspace, WORKSPACE, json.dumps),

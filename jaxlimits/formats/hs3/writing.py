@@ -16,7 +16,7 @@ from jaxlimits.errors import quoted
 from jaxlimits.formats.formulas import Expression, Function
 from jaxlimits.formats.hs3.written_parameters import Names, Parameters
 from jaxlimits.formats.law_formulas import law_formula
-from jaxlimits.formats.root_conventions import clipping, relative_errors
+from jaxlimits.formats.root_conventions import is_clipped, relative_errors, turns_negative_early
 from jaxlimits.formats.saving import Misfit, numbers, require_fit, save, stem_of
 from jaxlimits.likelihood.failure import warn
 from jaxlimits.likelihood.model import poi_names
@@ -33,14 +33,6 @@ class _Row(NamedTuple):
     kind: str | None  # of the constraints
     widths: tuple[float, ...]
     held: tuple[bool, ...]
-
-
-def _is_clipped(sample: Sample) -> bool:
-    """Whether its morphing is that of ROOT: no more than a floor at zero."""
-    morphing = sample.morphing
-    if morphing is None or morphing.floor is None or morphing.logarithmic or morphing.normalised:
-        return False
-    return not np.any(morphing.floor.level)
 
 
 class _Writer:
@@ -186,7 +178,7 @@ class _Writer:
         statistical, samples = self._statistical(channel, [rows for _, rows in parts]), []
         for sample, (modifiers, rows) in zip(channel.samples, parts, strict=True):
             name, data = names.new(sample.name), {"contents": numbers(sample.nominal)}
-            if _is_clipped(sample):
+            if is_clipped(sample):
                 self.clipped.setdefault(f"model_{label}", []).append(name)
             elif sample.morphing is not None:
                 self.misfits[place_name(channel.name, sample.name)] = (
@@ -263,7 +255,7 @@ def _document(writer: _Writer) -> Json:
 def _warn_of_negative_samples(description: Description) -> None:
     for channel in description.channels:
         for sample in channel.samples:
-            if sample.morphing is None and clipping(sample.nominal, sample.modifiers, lambda _: 1.0):
+            if sample.morphing is None and turns_negative_early(sample):
                 return warn(
                     f"{place_name(channel.name, sample.name)}: a histosys can make a bin negative within "
                     "about 1σ. The file keeps that, as the standard does, but ROOT raises such a bin to zero. "

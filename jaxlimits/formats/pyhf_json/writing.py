@@ -15,7 +15,9 @@ from jaxlimits.binned.modifiers import BinFactor, Factor, Formula, Modifier, Shi
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import quoted
 from jaxlimits.formats.pyhf_json.gathering import in_pyhf_terms
+from jaxlimits.formats.root_conventions import is_clipped, turns_negative_early
 from jaxlimits.formats.saving import Misfit, numbers, require_fit, save
+from jaxlimits.likelihood.failure import warn
 from jaxlimits.likelihood.model import poi_names
 
 # What pyhf gives each type by default is what these roles have.
@@ -67,6 +69,7 @@ def _modifier(modifier: Modifier, declared: Declaration, bins: int) -> tuple[str
 class _Writer:
     def __init__(self, description: Description) -> None:
         self.description, self.misfits = description, dict[str, str]()
+        self.unclipped: list[str] = []  # the samples whose floor at zero acts only far out
         self.kinds: dict[str, list[str]] = defaultdict(list)
         # What the parameters would be if nothing were stated but their constraints.
         bare = tuple(Declaration(*declared[:3]) for declared in description.used_parameters.values())
@@ -74,7 +77,9 @@ class _Writer:
 
     def sample(self, channel: Channel, sample: Sample) -> dict[str, Any]:
         modifiers, place = [], place_name(channel.name, sample.name)
-        if sample.morphing is not None:
+        if is_clipped(sample) and not turns_negative_early(sample):
+            self.unclipped.append(place)
+        elif sample.morphing is not None:
             self.misfits[place] = "has a floor, or is morphed in logarithms or at a fixed sum"
         for modifier in sample.modifiers:
             for name in modifier.parameters if isinstance(modifier, Formula) else [modifier.parameter]:
@@ -184,6 +189,11 @@ def write(description: Description, path: Any, overwrite: bool) -> dict[str, Any
         "version": "1.0.0",
     }
     require_fit(writer.misfits, "pyhf's JSON")
+    for place in writer.unclipped[:1]:
+        warn(
+            f"{place}: beyond 1σ a histosys can make a bin negative. ROOT raises it to zero, and pyhf does "
+            "not. The likelihood is the same everywhere else, so compare a result from both files."
+        )
     if path is not None:
         save(document, path, overwrite)
     return document
