@@ -38,6 +38,7 @@ nav:
       - new-models.md
       - histfactory.md
       - from-pyhf.md
+      - from-combine.md
   - Methods:
       - asymptotics.md
       - exact-and-toys.md
