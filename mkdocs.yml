@@ -37,6 +37,7 @@ nav:
       - workspaces.md
       - new-models.md
       - histfactory.md
+      - other-formats.md
       - from-pyhf.md
       - from-combine.md
   - Methods:

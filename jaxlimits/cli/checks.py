@@ -90,7 +90,7 @@ def _groups(items: list[str] | None, whole: Collection[str]) -> dict[str, Any] |
 def _check(arguments: Namespace, workspace: jl.Workspace | None, model: Any, data: Any) -> Result:
     match arguments.check:
         case "pulls":
-            return jl.pulls(model, data, fit=workspace and _chosen_fit(arguments, workspace))
+            return jl.pulls(model, data, fit=None if workspace is None else _chosen_fit(arguments, workspace))
         case "impacts":
             return jl.impacts(model, data, method=arguments.method or "refit")
         case "limit-impacts":

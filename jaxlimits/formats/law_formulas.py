@@ -27,8 +27,8 @@ def law_formula(factor: Factor) -> Expression | None:
     """Of the factor's parameter. None for a law that has no formula here."""
     if factor.law not in _TEXTS:
         return None
-    up, down = np.float64(factor.up), np.float64(factor.down)
+    up, down = np.array(factor.up, float), np.array(factor.down, float)
     numbers = {f"c{index}": value for index, value in enumerate(factor.law.constants(up, down))}
     formula = parse(_TEXTS[factor.law], factor.law.name, names=None)
-    formula = formula.substituted({**numbers, "up": up, "down": down}, factor.law.name)
+    formula = formula.substituted({**numbers, "up": float(up), "down": float(down)}, factor.law.name)
     return formula._replace(names=(factor.parameter,))

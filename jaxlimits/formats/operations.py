@@ -33,7 +33,7 @@ def _gauss(x: Value, mean: Value, sigma: Value) -> Value:
     return jnp.exp(-0.5 * jnp.divide(x - mean, sigma) ** 2)
 
 
-_COMPARISONS = {
+_COMPARISONS: dict[str, Callable[..., Value]] = {
     "<": jnp.less,
     "<=": jnp.less_equal,
     ">": jnp.greater,
@@ -43,8 +43,13 @@ _COMPARISONS = {
     "&&": jnp.logical_and,
     "||": jnp.logical_or,
 }
-_ARITHMETIC = {"+": jnp.add, "-": jnp.subtract, "*": jnp.multiply, "/": jnp.divide}
-_OF_ONE = {
+_ARITHMETIC: dict[str, Callable[..., Value]] = {
+    "+": jnp.add,
+    "-": jnp.subtract,
+    "*": jnp.multiply,
+    "/": jnp.divide,
+}
+_OF_ONE: dict[str, Callable[..., Value]] = {
     "abs": jnp.abs,
     "sqrt": jnp.sqrt,
     "exp": jnp.exp,
@@ -71,7 +76,12 @@ _OF_ONE = {
     "lgamma": special.gammaln,
     "sq": jnp.square,
 }
-_OF_TWO = {"pow": _power, "min": jnp.minimum, "max": jnp.maximum, "atan2": jnp.arctan2}
+_OF_TWO: dict[str, Callable[..., Value]] = {
+    "pow": _power,
+    "min": jnp.minimum,
+    "max": jnp.maximum,
+    "atan2": jnp.arctan2,
+}
 
 FUNCTIONS = {
     **{name: Operation(name + "({})", function) for name, function in _OF_ONE.items()},

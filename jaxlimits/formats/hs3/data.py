@@ -50,9 +50,9 @@ def edges_of(node: Node) -> Edges:
     return edges
 
 
-def range_of(data: Node, name: str, scope: Scope) -> tuple[float, float]:
-    """That of the data's axis. ROOT states it only in the domain."""
-    axis, setting = axes_of(data)[name], scope.settings.get(name)
+def range_of(axis: Node, scope: Scope) -> tuple[float, float]:
+    """That of an axis of data. ROOT states it only in the domain."""
+    setting = scope.settings.get(axis.name)
     if "edges" in axis:
         return float(_edges(axis)[0]), float(_edges(axis)[-1])
     stated = (None, None) if setting is None else (setting.lower, setting.upper)

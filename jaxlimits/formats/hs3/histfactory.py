@@ -170,12 +170,12 @@ class Channels:
                 pools.setdefault((tuple(names), tuple(bins)), []).append(entry)
         found: dict[int, list[Modifier]] = {}
         for (names, bins), entries in pools.items():
-            places, modifiers, yields, errors = zip(*entries, strict=True)
+            places, modifiers, yields, absolute = zip(*entries, strict=True)
             default = settings.text(settings.key_among("constraint", "constraint_type"), "Poisson")
             kinds = {self._kind(modifier, size) or default for modifier in modifiers}
             if len(kinds) > 1 or not kinds <= {"Gauss", "Poisson", "Const", "named"}:
                 modifiers[0].fail('its samples need one constraint: "Gauss", "Poisson", or distributions.')
-            kind, relative = kinds.pop(), relative_errors(np.array(yields), np.array(errors))
+            kind, relative = kinds.pop(), relative_errors(np.array(yields), np.array(absolute))
             self._gammas(modifiers[0], list(names), kind, relative if kind in ("Gauss", "Poisson") else None)
             threshold = settings.number("relThreshold") if "relThreshold" in settings else 0.0
             # Where the errors lie in their own bins, the core takes the widths from them, and follows edits.
@@ -185,7 +185,7 @@ class Channels:
                 self.declared[own] = self.declared[own]._replace(fixed=is_held or self.declared[own].fixed)
                 if is_open:
                     self.stated[own] = type(self.stated[own])()
-            for place, own in zip(places, errors, strict=True):
+            for place, own in zip(places, absolute, strict=True):
                 pairs = zip(names, own.tolist() if is_open else [None] * size, bins, strict=True)
                 found.setdefault(place, []).extend(BinFactor(*parts) for parts in pairs)
         return found

@@ -65,7 +65,7 @@ class Parametric:
     def add_events(self, node: Node, data: Node) -> list[Node]:
         """A distribution with its events or its histogram. It gives the constraints that it holds."""
         leaves = self.scope.document.leaves(node)
-        windows = {name: range_of(data, name, self.scope) for name in axes_of(data) if name in leaves}
+        windows = {name: range_of(axis, self.scope) for name, axis in axes_of(data).items() if name in leaves}
         if not windows:
             node.fail(f"depends on no axis of the data {quoted(data.name)}.")
         for name in (

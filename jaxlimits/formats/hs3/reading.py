@@ -46,11 +46,11 @@ class _Likelihood:
         self.constraints: dict[str, Constraint] = {}
         self.correlations: list[Correlation] = []
 
-    def _is_uncut(self, node: Node, data: Node) -> bool:
-        if node.type not in measurements.NORMAL or node.peek("x") not in list(axes_of(data)):
+    def _is_uncut(self, node: Node, axes: dict[str, Node]) -> bool:
+        if node.type not in measurements.NORMAL or str(node.peek("x")) not in axes:
             return node.type in measurements.TYPES
         mean, sigma = (self.scope.constant(self.scope.at(node, key), node) for key in ("mean", "sigma"))
-        lower, upper = range_of(data, node.text("x"), self.scope)
+        lower, upper = range_of(axes[node.text("x")], self.scope)
         return lower <= mean - _UNCUT * sigma and mean + _UNCUT * sigma <= upper
 
     def _add_pair(self, node: Node, reference: Any, likelihood: Node) -> None:
@@ -75,7 +75,7 @@ class _Likelihood:
             self.single += [factor for factor in factors if factor is not main[0]]
             return
         is_one_entry = data.type == "point" or (data.type == "unbinned" and len(data.listed("entries")) == 1)
-        if is_one_entry and main and all(self._is_uncut(factor, data) for factor in main):
+        if is_one_entry and main and all(self._is_uncut(factor, observables) for factor in main):
             columns, weights = entries_of(data)
             if weights[0] != 1:
                 data.fail("a single measurement must have no weight.")

@@ -196,7 +196,9 @@ class _Writer:
                     # ROOT takes an error of zero for none, and puts one of its own there.
                     is_needed = (errors == 0) & ~np.array(row.held)
                     own["type"] = "staterror"
-                    data["errors"] = np.where(is_needed, _NEGLIGIBLE * abs(sample.nominal), errors).tolist()
+                    data["errors"] = np.where(
+                        is_needed, _NEGLIGIBLE * np.abs(sample.nominal), errors
+                    ).tolist()
                 elif row.kind:
                     own["data"] = {"vals": list(row.widths)}
                 modifiers.append(own)
