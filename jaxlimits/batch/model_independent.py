@@ -164,20 +164,20 @@ def _with_free_events(workspace: Workspace, region: str, control: list[str]) -> 
     interest = zip(poi_names(workspace.poi), interest_of(workspace), strict=True)
     if signals := [name for name, whole in interest if whole in workspace.used_parameters]:
         workspace = workspace.fix(dict.fromkeys(signals, 0.0))
-    part = workspace.select(channels=[*control, region])
+    part = with_channel_summed(workspace.select(channels=[*control, region]), region)
     (channel,), name = (c for c in part.channels if c.name == region), "signal_events"
     while name in {declared.name for declared in part.parameters} | {
         sample.name for sample in channel.samples
     }:
         name += "_"
-    signal = Sample(name, np.full(channel.bins, 1 / channel.bins), (Factor(name),))
+    signal = Sample(name, np.ones(1), (Factor(name),))
     channels = tuple(
         replace(c, samples=(*c.samples, signal)) if c.name == region else c for c in part.channels
     )
     made = changed(
         part, channels=channels, parameters=(*part.parameters, Declaration(name, "normalisation")), poi=name
     )
-    return with_channel_summed(made, region)
+    return made.model()
 
 
 def _row(workspace: Workspace, region: str, control: list[str], cl: float, calculator: Any) -> dict[str, Any]:

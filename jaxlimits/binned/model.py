@@ -155,9 +155,6 @@ class WorkspaceModel(Model):
         template = {"counts": np.zeros(len(content.is_barren)), "auxiliary": np.zeros(len(content.nominal))}
         return inputs.data_like(template, data)
 
-    def _bin_rates(self, x: Array) -> jax.Array:
-        return _rates(self._content.likelihood.yields, x)
-
     def _constraint_row(self) -> Constraints:
         content, outline = self._content, self._outline
         table, at, mixing = content.constraints, outline.coordinates, None
@@ -191,7 +188,7 @@ class WorkspaceModel(Model):
         content, x = self._content, self._pack(params)
         table = content.constraints
         counts, datum = observation_of(self._read(content, data), table.datum)
-        main = poisson_terms(counts, self._bin_rates(x), self._outline.bin_name)
+        main = poisson_terms(counts, _rates(content.likelihood.yields, x), self._outline.bin_name)
         is_count = table.tau > 0
         pseudo = poisson.log_probability(
             jnp.where(is_count, datum, 1.0), jnp.where(is_count, x * table.tau, 1.0)
@@ -202,7 +199,7 @@ class WorkspaceModel(Model):
     def expected(self, params: Any) -> dict[str, jax.Array]:
         x, content = self._pack(params), self._content
         auxiliary = content.constraints.means(x)[self._outline.coordinates]
-        return {"counts": self._bin_rates(x), "auxiliary": auxiliary}
+        return {"counts": _rates(content.likelihood.yields, x), "auxiliary": auxiliary}
 
     def sample_yields(self, params: Any) -> jax.Array:
         yields = self._content.likelihood.yields

@@ -1,50 +1,125 @@
-"""A workspace with one of its channels counted as a single bin."""
+"""A channel counted as one bin. Each bin of each sample becomes a sample, and so keeps its own modifiers."""
 
 from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.binned.channels import Channel, Sample
+from jaxlimits.binned.declarations import (
+    Constraint,
+    Declaration,
+    LogNormalConstraint,
+    NormalConstraint,
+    PoissonConstraint,
+)
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.model import WorkspaceModel
-from jaxlimits.likelihood import inputs
-from jaxlimits.likelihood.model import Model
-from jaxlimits.numerics.trees import Array
+from jaxlimits.binned.editing import changed
+from jaxlimits.binned.modifiers import BinFactor, BinModifier, Modifier, PooledShift, Shift
+from jaxlimits.binned.resolution import Resolved
+from jaxlimits.errors import InputError, quoted
 
 
-class _SummedModel(WorkspaceModel):
-    """Each bin keeps its own modifiers, so no structured Hessian holds for their sum."""
-
-    _span: tuple[int, int]  # of the bins that are summed
-
-    def _summed(self, bins: Array) -> jax.Array:
-        start, end = self._span
-        return jnp.concatenate([bins[:start], bins[start:end].sum(keepdims=True), bins[end:]])
-
-    def _bin_rates(self, x: Array) -> jax.Array:
-        return self._summed(super()._bin_rates(x))
-
-    def _read(self, content: Any, data: Any) -> dict[str, Array]:
-        size = sum(bins for _, bins in self._outline.channels)
-        return inputs.data_like({"counts": np.zeros(size), "auxiliary": np.zeros(len(content.nominal))}, data)
-
-    def own_likelihood(self, data: Any) -> Any:
-        return None
-
-    def sample_yields(self, params: Any) -> Any:
-        return None
+def _element_name(name: str, index: int) -> str:
+    return f"{name}, element {index}"
 
 
-def with_channel_summed(description: Description, name: str) -> tuple[Model, dict[str, Array]]:
-    (model, data), sizes = (
-        description.model(),
-        {channel.name: channel.bins for channel in description.channels},
+def _element(declared: Declaration, found: Resolved, index: int) -> Declaration:
+    """With its constraint stated, since the bins that gave its width are gone."""
+
+    def own(value: Any) -> Any:
+        return None if value is None else np.broadcast_to(value, found.size)[index]
+
+    centre = own(found.auxiliary)
+    constraint: Constraint | None
+    if centre is None:
+        constraint = None
+    elif found.tau is not None:
+        constraint = PoissonConstraint(centre, own(found.tau))
+    elif found.is_logarithmic:
+        constraint = LogNormalConstraint(centre, np.exp(own(found.width)))
+    else:
+        constraint = NormalConstraint(centre, own(found.width), own(found.width_above))
+    start = own(found.init), own(declared.lower), own(declared.upper), own(found.fixed)
+    return Declaration(
+        _element_name(declared.name, index), declared.role, constraint, declared.groups, *start
     )
-    if sizes[name] == 1:
-        return model, data
-    summed, start = object.__new__(_SummedModel), sum(list(sizes.values())[: list(sizes).index(name)])
-    vars(summed).update(vars(model), _origin=None, _channels=(), _span=(start, start + sizes[name]))
-    summed._outline = replace(summed._outline, channels=tuple((sizes | {name: 1}).items()))
-    return summed, data | {"counts": summed._summed(data["counts"])}
+
+
+def _by_element(channel: Channel, split: dict[str, Resolved]) -> Channel:
+    """With a modifier for each bin in place of those of the parameters in `split`."""
+
+    def parts(modifier: Any) -> list[Modifier]:
+        if not isinstance(modifier, BinModifier) or modifier.parameter not in split:
+            return [modifier]
+        name, errors = modifier.parameter, modifier.errors
+        if modifier.bin is not None:
+            return [modifier._replace(parameter=_element_name(name, 0))]
+        first = split[name].first_element.get(channel.name, 0)
+        return [
+            modifier._replace(
+                parameter=_element_name(name, first + i), errors=None if errors is None else errors[i], bin=i
+            )
+            for i in range(channel.bins)
+        ]
+
+    samples = (
+        replace(s, modifiers=tuple(part for m in s.modifiers for part in parts(m))) for s in channel.samples
+    )
+    return replace(channel, samples=tuple(samples))
+
+
+def _sample_of_bin(sample: Sample, index: int, pooled: str, declared: dict[str, Declaration]) -> Sample:
+    # Shifts that are scaled back to the nominal sum leave that as it is.
+    is_normalised = sample.morphing is not None and sample.morphing.normalised
+    at, modifiers = slice(index, index + 1), list[Modifier]()
+    for modifier in sample.modifiers:
+        if isinstance(modifier, Shift):
+            modifiers += (
+                [] if is_normalised else [modifier._replace(up=modifier.up[at], down=modifier.down[at])]
+            )
+        elif not isinstance(modifier, BinModifier):
+            modifiers.append(modifier)
+        elif modifier.bin == index and not isinstance(modifier, PooledShift):
+            modifiers.append(modifier._replace(bin=0))
+        elif modifier.bin == index and not declared[modifier.parameter].fixed:
+            # Standard normal errors of the bins add in quadrature, as those of the samples do.
+            modifiers.append(modifier._replace(parameter=pooled, bin=0))
+    morphing = None if is_normalised else sample.morphing
+    return Sample(f"{sample.name}, bin {index}", sample.nominal[at], tuple(modifiers), morphing)
+
+
+def _require_summable(channel: Channel, declared: dict[str, Declaration]) -> None:
+    for sample in channel.samples:
+        is_morphed = sample.morphing and sample.morphing.normalised and Shift in map(type, sample.modifiers)
+        for modifier in sample.bin_modifiers:
+            own = declared[modifier.parameter]
+            is_standard = own.init == 0 if own.fixed else own.constraint == (0, 1, None)
+            if (is_morphed and isinstance(modifier, BinFactor)) or (
+                isinstance(modifier, PooledShift) and not is_standard
+            ):
+                raise InputError(
+                    f"channel {quoted(channel.name)}, sample {quoted(sample.name)}: its bins cannot be summed, "
+                    f"because of {quoted(modifier.parameter)}. Give the region as a channel with one bin."
+                )
+
+
+def with_channel_summed(description: Description, name: str) -> Description:
+    (channel,) = (channel for channel in description.channels if channel.name == name)
+    if channel.bins == 1:
+        return description
+    split = {m.parameter: description.resolved[m.parameter] for s in channel.samples for m in s.bin_modifiers}
+    declared = {key: own for key, own in description.used_parameters.items() if key not in split}
+    for key, found in split.items():
+        elements = (_element(description.used_parameters[key], found, i) for i in range(found.size))
+        declared |= {element.name: element for element in elements}
+    channels = {each.name: _by_element(each, split) for each in description.channels}
+    _require_summable(channels[name], declared)
+    pooled = f"{name}, pooled error"
+    samples = (
+        _sample_of_bin(s, i, pooled, declared) for s in channels[name].samples for i in range(channel.bins)
+    )
+    total = np.sum(channel.observed, keepdims=True)
+    channels[name] = Channel(name, tuple(samples), total, floor=channel.floor, is_blinded=channel.is_blinded)
+    parameters = (*declared.values(), Declaration(pooled, "systematic", NormalConstraint()))
+    return changed(description, channels=tuple(channels.values()), parameters=parameters)
