@@ -159,12 +159,25 @@ class ModelIndependentResult:
         return html_table(self._title, self._rows(), [f"Warning: {message}" for message in self.warnings])
 
 
+def _without_signal(workspace: Workspace) -> Workspace:
+    """Its samples go, since they may share a statistical error. Where that would not do, it is held at zero."""
+    factors = [Factor(name) for name in poi_names(workspace.poi)]
+    is_signal: dict[str, bool] = {}
+    for sample in (sample for channel in workspace.channels for sample in channel.samples):
+        is_scaled = any(
+            isinstance(m, Factor) and m[:2] == own[:2] for m in sample.modifiers for own in factors
+        )
+        is_signal[sample.name] = is_signal.get(sample.name, True) and is_scaled
+    if all(any(not is_signal[sample.name] for sample in channel.samples) for channel in workspace.channels):
+        workspace = workspace.drop(samples=[name for name in is_signal if is_signal[name]])
+    interest = zip(poi_names(workspace.poi), interest_of(workspace), strict=True)
+    left = [name for name, whole in interest if whole in workspace.used_parameters]
+    return workspace.fix(dict.fromkeys(left, 0.0)) if left else workspace
+
+
 def _with_free_events(workspace: Workspace, region: str, control: list[str]) -> tuple[Model, Any]:
     """The control regions and this one, whose only signal is a free number of events."""
-    interest = zip(poi_names(workspace.poi), interest_of(workspace), strict=True)
-    if signals := [name for name, whole in interest if whole in workspace.used_parameters]:
-        workspace = workspace.fix(dict.fromkeys(signals, 0.0))
-    part = with_channel_summed(workspace.select(channels=[*control, region]), region)
+    part = with_channel_summed(_without_signal(workspace.select(channels=[*control, region])), region)
     (channel,), name = (c for c in part.channels if c.name == region), "signal_events"
     while name in {declared.name for declared in part.parameters} | {
         sample.name for sample in channel.samples
@@ -213,8 +226,8 @@ def model_independent(
     """For each signal region, the CLs limit on the events of any new process, with CL_b and p₀.
 
     Each region is fitted alone with the control regions, as one bin with the sum of its own. The new events
-    have no systematic error, and none fall in a control region. A signal that the workspace has is held at
-    zero. CL_b is that of the test at the limit, and p₀ is capped at 0.5. Baak et al., "HistFitter software
+    have no systematic error, and none fall in a control region. A signal that the workspace has is left
+    out. CL_b is that of the test at the limit, and p₀ is capped at 0.5. Baak et al., "HistFitter software
     framework for statistical data analysis", Eur. Phys. J. C 75 (2015) 153.
 
     Args:

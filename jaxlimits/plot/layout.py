@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 from weakref import WeakSet
@@ -106,22 +107,41 @@ def name_rows(ax: Axes, labels: Sequence[str], spare: float = 0.0, pitch: float 
         _shrink(texts, min(0.55 * width / max(longest, 1.0), height / max(rows, 1) / (1.15 * size)))
 
 
+def _wrapped(label: str, width: int) -> str:
+    """Broken after underscores and blanks. Mathematics stays whole."""
+    lines = [""]
+    for word in [label] if "$" in label else re.split(r"(?<=[_ ])", label):
+        if lines[-1] and len(lines[-1] + word) > width:
+            lines.append("")
+        lines[-1] += word
+    return "\n".join(lines)
+
+
 def name_columns(ax: Axes, places: Any, labels: Sequence[str]) -> None:
-    """Level if they fit between their places, and else turned."""
-    ax.set_xticks(places, labels, fontsize=(size := small_type()))
+    """Level if they fit between their places, on up to three lines, and else turned."""
+    size, (low, high) = small_type(), ax.get_xlim()
+    share = np.min(np.diff([2 * low - places[0], *places, 2 * high - places[-1]])) / (high - low)
     ax.tick_params(axis="x", which="both", bottom=False, top=False)
-    texts, (low, high) = ax.get_xticklabels(), ax.get_xlim()
-    longest = max((size_of(text)[0] for text in texts), default=1.0)
-    share = np.min(np.diff(places), initial=high - low) / (high - low)
-    if longest < 0.9 * share * size_of(ax)[0]:
+
+    def written(labels: Sequence[str]) -> float:
+        ax.set_xticks(places, labels, fontsize=size)
+        return max(size_of(text)[0] for text in ax.get_xticklabels())
+
+    room, longest = 0.9 * share * size_of(ax)[0], written(labels)
+    if longest < room:
         return
+    wrapped = [_wrapped(label, int(max(map(len, labels)) * room / longest)) for label in labels]
+    if room > 6 * size and max(label.count("\n") for label in wrapped) < 3 and written(wrapped) < room:
+        return
+    written(labels)
+    texts = ax.get_xticklabels()
     is_ours = grow(ax, min(1.3 * size / share + 6 * size, 2.5 * usual_size()[0]))
     room = share * size_of(ax)[0]
     # Slanted names reach out to the left, which only short ones can afford.
     is_slanted = room > 1.7 * size and longest < 10 * size
     for text in texts:
-        text.set(rotation=45 if is_slanted else 90, ha="right", va="center", rotation_mode="anchor")
-        text.set_va("top" if is_slanted else "center")
+        angle, along = (45, "top") if is_slanted else (90, "center")
+        text.set(rotation=angle, ha="right", va=along, rotation_mode="anchor")
     depth = longest * (0.7 if is_slanted else 1.0)
     grow(ax, height=depth + size_of(ax.figure)[1] - 2 * size)
     _shrink(texts, min(room / (1.1 * size), 1.0 if is_ours else 0.35 * size_of(ax.figure)[1] / depth))
@@ -137,7 +157,12 @@ def legend(
     """With smaller type or fewer columns, if it would be too wide."""
 
     def made(columns: int, size: float) -> Legend:
-        style: dict[str, Any] = {"frameon": False, "columnspacing": 1.0, "handlelength": 1.6, "alignment": "left"}
+        style: dict[str, Any] = {
+            "frameon": False,
+            "columnspacing": 1.0,
+            "handlelength": 1.6,
+            "alignment": "left",
+        }
         style |= {"loc": loc, "ncols": columns, "fontsize": size, "title": title, "title_fontsize": size}
         # Matplotlib would leave out a label that starts with an underscore.
         found = ax.legend([handle for handle, _ in entries], ["x"] * len(entries), **style)
@@ -151,7 +176,9 @@ def legend(
     width, least = settle(ax)[0], min(size, max(0.75 * size, 8.0))
     # The upper left corner is best left to the name of the experiment.
     choices = [(count, 0.62) for count in range(columns, min(columns, 2) - 1, -1) if loc == "upper right"]
-    for count, share in choices + [(count, 0.95) for count in range(min(columns, 2) if choices else columns, 0, -1)]:
+    for count, share in choices + [
+        (count, 0.95) for count in range(min(columns, 2) if choices else columns, 0, -1)
+    ]:
         if (fitting := size * min(share * width / size_of(made(count, size))[0], 1.0)) >= least:
             break
     return made(count, max(fitting, _LEAST_TYPE))

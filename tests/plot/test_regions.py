@@ -33,3 +33,12 @@ def test_a_bound_is_drawn_apart_from_the_contour(lower, upper, label):
 
 def test_a_region_within_its_bounds_is_one_closed_line():
     assert [len(steps) for steps in steps_by_label(-9.0, 9.0).values()] == [16]
+
+
+def test_a_list_of_regions_draws_each_level():
+    model = jl.Model.from_distributions(
+        lambda p: {n: jl.Normal(p[n], 1.0) for n in p}, dict.fromkeys("ab", jl.Parameter(0.0)), ("a", "b")
+    )
+    regions = [jl.region(model, {"a": 0.0, "b": 0.0}, 1 - np.exp(-(r**2) / 2), points=16) for r in (1, 2)]
+    lines = jl.plot.region(regions, Figure().subplots()).get_legend_handles_labels()[0]
+    assert_allclose([np.hypot(*line.get_xydata().T) for line in lines], [[1] * 17, [2] * 17], rtol=1e-6)
