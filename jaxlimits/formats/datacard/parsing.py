@@ -128,7 +128,7 @@ def _add_rate_param(card: Card, name: str, line: Line, index: dict[str, dict[str
         raise InputError(
             f"{place}: write NAME rateParam CHANNEL PROCESS, and then START [MIN,MAX] or FORMULA ARGUMENTS."
         )
-    if len(words) > 1 and not words[1].startswith("[") and not (is_number(words[0]) and words[2:]):
+    if len(words) > 1 and not words[1].startswith("[") and not is_number(words[0]):
         arguments = words[-1].split(",")
         numbers = {text: number(text, "an argument", place) for text in arguments if is_number(text)}
         formula = formulas.parse(" ".join(words[:-1]), place, arguments).substituted(numbers, place)

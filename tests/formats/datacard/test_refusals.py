@@ -30,6 +30,7 @@ DOUBLING = "\n".join(f"f{i} rateParam SR top @0*@0 f{i + 1}" for i in range(40))
         ("c constr r-1 0.1", "line 6: .* constr is not supported"),
         ("xs rateParam SR sig xs.root:w", "line 6: .* from a RooWorkspace"),
         ("k rateParam SR tpo 1", 'line 6: no process matches "tpo". Did you mean "top"'),
+        ("k rateParam SR top 1 free", "line 6: a range is written"),
         ("k rateParam SR top 3 [0,2]", "line 6: .* outside its range"),
         ("k rateParam SR top @0*2 x", 'line 6: the argument "x" is not defined'),
         ("k rateParam SR top @0*2 MH", "line 6: .* Pass mass="),
