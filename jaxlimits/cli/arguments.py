@@ -157,7 +157,8 @@ def _add_calculator(parser: argparse.ArgumentParser) -> None:
     add(
         "--nuisance",
         choices=["fitted", "prefit", "prior"],
-        help="fitted (the default); prefit: asymptotic bands from no fit (to hide the data, use --blind); prior: Cousins-Highland toys",
+        help="fitted (the default); prefit: asymptotic bands from no fit (to hide the data, use --blind); "
+        "prior: Cousins-Highland toys",
     )
 
 

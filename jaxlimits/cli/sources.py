@@ -131,7 +131,7 @@ def source_of(arguments: Namespace) -> Any:
     if not any(labelled):
         return arguments.workspace
     pairs = enumerate(zip(labelled, items, strict=True), 1)
-    cards = dict(found.groups() if found else (f"ch{index}", item) for index, (found, item) in pairs)
+    cards = dict((found[1], found[2]) if found else (f"ch{index}", item) for index, (found, item) in pairs)
     if len(cards) < len(items):
         raise jl.InputError("two cards have the same label.")
     return cards

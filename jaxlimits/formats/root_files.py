@@ -198,8 +198,8 @@ class RootFiles(ExitStack):
                 if not np.array_equal(other.values, found.values):
                     self._has_warned = True
                     warn(
-                        f"{_label(path)}: {quoted(name)} was written more than once, and cycle {key.fCycle} is "
-                        f"read, as in ROOT, although {latest} is later. Write each histogram only once."
+                        f"{_label(path)}: {quoted(name)} was written more than once, and cycle {key.fCycle} "
+                        f"is read, as in ROOT, although {latest} is later. Write each histogram only once."
                     )
             return found
         except InputError as error:

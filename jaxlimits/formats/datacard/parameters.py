@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from jaxlimits.binned.declarations import Declaration, NormalConstraint, PoissonConstraint
+from jaxlimits.binned.declarations import Declaration, NormalConstraint, PoissonConstraint, Role
 from jaxlimits.binned.modifiers import Factor, Formula
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.formats.datacard.card import Card, Nuisance, Param, Variable
@@ -118,7 +118,7 @@ class Parameters:
     def _add_variables(self, factors: set[str]) -> None:
         """As in Combine, a parameter that exists keeps its start and its bounds."""
         for name, (_, value, bounds, place, is_constant) in self._variables.items():
-            role = "normalisation" if name in factors else "coefficient"
+            role: Role = "normalisation" if name in factors else "coefficient"
             if isinstance(value, Expression):
                 if name in self.declared:
                     raise InputError(f"{place}: {quoted(name)} is a formula, but also a parameter.")

@@ -137,12 +137,10 @@ def _add_rate_param(card: Card, name: str, line: Line, index: dict[str, dict[str
         card.variables.append(_variable(name, words, place))
     channels = globbed(line.words[2], card.observed, "channel", place)
     processes = globbed(line.words[3], index, "process", place)
-    searched = (
-        len(names)
-        for names, word in zip((card.observed, index), line.words[2:4], strict=True)
-        if word not in names
+    compared = len(card.observed) * (line.words[2] not in card.observed) + len(index) * (
+        line.words[3] not in index
     )
-    card.count(len(channels) * len(processes) + sum(searched), place)
+    card.count(len(channels) * len(processes) + compared, place)
     for column in (index[p][c] for p in processes for c in channels if c in index[p]):
         card.rate_params.setdefault(column, []).append(name)
 
