@@ -57,5 +57,5 @@ def clipping(
         bend = np.minimum(up + down, 0.0) / 2 if shift.law is PARABOLIC_SHIFT else 0.0
         slope, dip = np.minimum(up, down) + bend, abs(up - down) / 4
         lowest = lowest + np.minimum(max(far, 1.0) * slope, -dip)
-        largest = np.maximum(largest, np.maximum(abs(up), abs(down)))
+        largest = np.maximum(largest, np.maximum(np.abs(up), np.abs(down)))
     return Morphing(floor=Floor(0.0, _ROUNDING * largest)) if shifts and (lowest < 0).any() else None

@@ -260,8 +260,8 @@ def _warn_of_negative_samples(description: Description) -> None:
             if sample.morphing is None and turns_negative_early(sample):
                 return warn(
                     f"{place_name(channel.name, sample.name)}: a histosys can make a bin negative within "
-                    "about 1σ. The file keeps that, as the standard does, but ROOT raises such a bin to zero. "
-                    "Compare a result in ROOT with the one here."
+                    "about 1σ. The file keeps that, as the standard does, but ROOT raises such a bin to "
+                    "zero. Compare a result in ROOT with the one here."
                 )
 
 

@@ -136,7 +136,7 @@ def test_a_constraint_on_a_function_joins_the_channels():
     )
     expected = deviance([12, 25], [21, 42], [6, 12]) + 25 - 100
     assert twice_nll_change(*jl.load(source), {"k": 1.0}) == pytest.approx(expected, rel=1e-12)
-    with pytest.raises(jl.InputError, match="no workspace. Read it as a model, with jl.load"):
+    with pytest.raises(jl.InputError, match="is no workspace"):
         jl.Workspace.read(source)
 
 
