@@ -67,7 +67,7 @@ def _tuned(points: np.ndarray, height: np.ndarray) -> tuple[np.ndarray, float]:
     Math. 11 (1999) 193.
     """
     near, metrics = np.argsort(np.abs(height), kind="stable")[:_MOST_FOR_TUNING], [np.eye(2)]
-    if len(near) < _LEAST_FOR_TUNING or np.linalg.matrix_rank(points[near] - points[near][0], tol=1e-6) < 2:
+    if len(near) < _LEAST_FOR_TUNING or not _spans_plane(points[near]):
         return metrics[0], 0.0
     for squeeze, angle in product((2, 4), np.radians(np.arange(0, 180, 7.5))):
         metrics.append(
@@ -83,8 +83,13 @@ def _tuned(points: np.ndarray, height: np.ndarray) -> tuple[np.ndarray, float]:
     return min(product(metrics, _SLACKS), key=error)
 
 
-def _spline(points: np.ndarray, heights: np.ndarray, nodes: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    metric, slack = _tuned(points, typical)
+def _spans_plane(points: np.ndarray) -> bool:
+    return len(points) > 2 and np.linalg.matrix_rank(points - points[0], tol=1e-6) == 2
+
+
+def _spline(
+    points: np.ndarray, heights: np.ndarray, nodes: np.ndarray, metric: np.ndarray, slack: float
+) -> np.ndarray:
     points, values = points @ metric, heights.T
     if slack:
         even = _basis(points, points) @ _inverse(points, slack) @ values
@@ -93,6 +98,21 @@ def _spline(points: np.ndarray, heights: np.ndarray, nodes: np.ndarray, typical:
         values = side * np.maximum(side * even, margin)
     weights, parts = _inverse(points) @ values, np.array_split(nodes @ metric, 1 + len(nodes) // 2000)
     return np.vstack([_basis(part, points) @ weights for part in parts]).T
+
+
+def _exclusion_at(points: np.ndarray, rows: np.ndarray, nodes: np.ndarray, median: int) -> np.ndarray:
+    """Points without a finite limit would make the spline ring, so they get one of their own, which cuts it."""
+    is_finite = rows > -FARTHEST
+    tuning = _tuned(points[is_finite[median]], rows[median, is_finite[median]])
+    if is_finite.all():
+        return _spline(points, rows, nodes, *tuning)
+    sides = np.where(is_finite, 2.0, -6.0)
+    cuts = _spline(points, sides, nodes, _tuned(points, sides[np.argmin(is_finite.sum(axis=1))])[0], 0.0)
+    chosen = (own if _spans_plane(points[own]) else slice(None) for own in is_finite)
+    trends = [
+        _spline(points[own], row[None, own], nodes, *tuning)[0] for row, own in zip(rows, chosen, strict=True)
+    ]
+    return np.minimum(trends, cuts)
 
 
 def _without_islands(edges: np.ndarray, height: np.ndarray, points: int) -> np.ndarray:
@@ -168,9 +188,6 @@ def smooth_surface(
     kept = ~np.isnan(rows).any(axis=0)
     places, rows = places[kept], rows[:, kept]
     require_plane(places)
-    if is_exclusion:
-        # A point without a finite limit would make the spline ring.
-        rows = np.maximum(rows, np.min(rows, where=rows > -FARTHEST, initial=-3.0))
     frame = _Frame.of(places)
     points, wall = frame.inward(places), None if boundary is None else _Wall(boundary, frame, places)
     if len(points) > _MOST_FOR_SPLINE:
@@ -179,16 +196,12 @@ def smooth_surface(
         coarse = Triangulation(*(np.vstack([points, wall.feet(points)]) if wall else points).T)
         halvings = min(int(np.log(_TRIANGLES / len(coarse.triangles)) / np.log(4)), 6)
         mesh = UniformTriRefiner(coarse).refine_triangulation(subdiv=halvings)
-        nodes, typical = (
-            np.column_stack([mesh.x, mesh.y]),
-            list(heights).index("median") if is_exclusion else 0,
-        )
-        rows = _spline(points, rows, nodes, rows[typical])
-        rows = (
-            np.array([_without_islands(mesh.edges, row, len(points)) for row in rows])
-            if is_exclusion
-            else rows
-        )
+        nodes = np.column_stack([mesh.x, mesh.y])
+        if is_exclusion:
+            rows = _exclusion_at(points, rows, nodes, list(heights).index("median"))
+            rows = np.array([_without_islands(mesh.edges, row, len(points)) for row in rows])
+        else:
+            rows = _spline(points, rows, nodes, *_tuned(points, rows[0] - rows[0].mean()))
     if wall is not None:
         gap, outside = wall.gap(nodes), _beyond_hull(points, nodes)
         share = outside / np.maximum(outside + np.maximum(gap, 0), 1e-9)

@@ -1,5 +1,6 @@
 """The fitted intensity of unbinned data along one observable, with the others integrated out."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -60,7 +61,10 @@ def _term(whole: Any, data: Any, background: Any = None) -> Term:
     if isinstance(whole, Shape):
         whole = float(np.sum(events.weight)) * whole
     if isinstance(whole, Spectrum):
-        return Term(whole, dict(whole.components) if len(whole.components) > 1 else {}, events)
+        parts = whole.components if len(whole.components) > 1 else {}
+        # The place of an unnamed component is needed only to tell it from another of its shape.
+        short = {re.sub(r"^\d+: ", "", name): part for name, part in parts.items()}
+        return Term(whole, dict(short if len(short) == len(parts) else parts), events)
     return Term(whole, {} if background is None else {"without signal": background}, events)
 
 

@@ -105,6 +105,12 @@ def name_rows(ax: Axes, labels: Sequence[str], spare: float = 0.0, pitch: float 
     if not grow(ax, longest + 0.85 * usual_size()[0], pitch * size * rows + 7 * size):
         width, height = size_of(ax)
         _shrink(texts, min(0.55 * width / max(longest, 1.0), height / max(rows, 1) / (1.15 * size)))
+        if ax.figure.figure.get_layout_engine() is None:
+            # Nothing else will make room for the names.
+            box, needed = ax.get_position(), max(size_of(text)[0] for text in texts) + 3.5 * size
+            left = np.clip(needed / size_of(ax.figure)[0], box.x0, box.x0 + 0.6 * box.width)
+            ax.set_position((left, box.y0, box.x1 - left, box.height))
+            ax.set_in_layout(True)
 
 
 def _wrapped(label: str, width: int) -> str:

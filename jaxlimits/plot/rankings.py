@@ -119,7 +119,7 @@ def _draw_impacts(ax: Axes, found: Any, rows: np.ndarray) -> list[tuple[Any, str
         )
     else:
         after, before = np.array([found.up, found.down]), np.array([found.prefit_up, found.prefit_down])
-    entries, colours = [], np.array([_UP, _DOWN])
+    entries, colours, thickness = [], np.array([_UP, _DOWN]), min(0.72, 0.12 * len(rows))
     for changes, is_filled in ((before[:, rows], False), (after[:, rows], True)):
         if not np.isfinite(changes).any():
             continue
@@ -132,7 +132,11 @@ def _draw_impacts(ax: Axes, found: Any, rows: np.ndarray) -> list[tuple[Any, str
                 else {"fill": False, "edgecolor": colours[side], "linewidth": stroke(0.8)}
             )
             ax.barh(
-                range(len(rows)), changes[side, range(len(rows))], 0.72, zorder=2 - is_filled / 2, **style
+                range(len(rows)),
+                changes[side, range(len(rows))],
+                thickness,
+                zorder=2 - is_filled / 2,
+                **style,
             )
         step, fit = (r"\Delta\hat\theta", "post-fit") if is_filled else (r"\Delta\theta", "pre-fit")
         for sign, colour in zip("+-", colours, strict=True):

@@ -27,6 +27,9 @@ from jaxlimits.plot.text import labels_for, literal, named
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# More shades of red could not be told apart.
+_MOST_SIGNALS = 4
+
 
 class _Bins(NamedTuple):
     """Those of the channels that are drawn, side by side."""
@@ -56,6 +59,9 @@ def _legend_names(channels: Sequence[Any], labels: Any, most: int) -> tuple[dict
         for name, size, is_signal in zip(channel.samples, sizes, channel.is_signal, strict=True):
             shares[names[name]] += size / max(sizes.sum(), 1e-300)
             signals |= {names[name]: None} if is_signal else {}
+    if len(signals) > _MOST_SIGNALS:
+        names = {name: "signal" if label in signals else label for name, label in names.items()}
+        shares, signals = {label: shares[label] for label in shares if label not in signals}, {"signal": None}
     ranked = sorted((label for label in shares if label not in signals), key=lambda label: -shares[label])
     if len(ranked) > most:
         kept = [label for label in ranked if label != "other"][: most - 1]
@@ -189,7 +195,8 @@ def yields(
         signal: The multiple of the nominal signal to draw as a dashed line. By default 1 if the stack holds
             no signal, as after a fit of the background alone, and else none.
         labels: Labels by sample or wildcard, which are typeset. Samples with one label are added up.
-        most: How many backgrounds to tell apart. The smallest are added up as "other".
+        most: How many backgrounds to tell apart. The smallest are added up as "other", and more than four
+            signals as "signal".
         log: Whether the yields have a logarithmic axis. By default, if they span a factor of 30.
         density: Whether to divide by the width of each bin.
         ratio: Whether to add the panel. It is the last of the figure's axes.

@@ -54,8 +54,16 @@ def test_no_point_of_a_noisy_scan_is_on_the_wrong_side(seed):
 
 def test_nothing_is_excluded_between_points_that_are_not():
     points = [(x, y) for x in range(6) for y in range(6)]
-    scan = scan_of(lambda x, y: np.inf if x in (0, 5) else 1.02, points)
+    scan = scan_of(lambda x, y: 100 if x in (0, 5) else 1.02, points)
     assert scan.contours(smooth=True)["observed"] == []
+
+
+def test_points_without_a_limit_cut_the_contour_and_do_not_bend_it():
+    scan = scan_of(lambda m1, m2: np.inf if m1 - m2 < 175 else falling(m1, m2), TRIANGLE)
+    (line,) = scan.contours(smooth=True)["observed"]
+    gaps = line[:, 0] - line[:, 1]
+    assert gaps.min() > 150
+    assert_allclose(line[gaps > 205].sum(axis=1), 640, atol=1e-3)
 
 
 @pytest.mark.parametrize("boundary", [125, lambda m1: m1 - 125])

@@ -91,3 +91,13 @@ def test_the_summed_region_of_a_published_search_has_the_sum_of_its_rates():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(jl.InputError, match=message):
         jl.model_independent(search([1.0], [9.0], [1.0], [2.0], [1.0], [9]), "SR", **options)
+
+
+@pytest.mark.slow
+def test_the_summed_region_of_a_datacard_has_the_error_of_its_sum():
+    workspace = jl.Workspace.read(published("cms-datacards/ci/templ_datacard_largeYields.txt"))
+    (channel,) = workspace.channels
+    (whole,) = jl.yields(*workspace.model(), fit="prefit").channels
+    (summed,) = jl.yields(*with_channel_summed(workspace, channel.name).model(), fit="prefit").channels
+    assert channel.bins > 1
+    assert_allclose([summed.total, summed.total_error], [whole.summed.total, whole.summed.total_error], rtol=1e-6)
