@@ -1,6 +1,5 @@
 """Toys in batches that can be stored, resumed and merged."""
 
-import base64
 import dataclasses
 from concurrent.futures import Executor
 from contextlib import closing
@@ -13,8 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxlimits.arguments import signal_from
 from jaxlimits.batch import executors, storage
-from jaxlimits.batch.fingerprints import fingerprint, first_difference, is_same
+from jaxlimits.batch.fingerprints import fingerprint
 from jaxlimits.batch.storage import Record, Store
+from jaxlimits.batch.toy_records import decoded, encoded, missing, require_same
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import ComputationError, InputError, printable
 from jaxlimits.files.text import FilePath
@@ -66,23 +66,15 @@ class _Line(msgspec.Struct):
 FORMAT = storage.Format("jaxlimits-toys", 1, _Line)
 
 
-def _encoded(values: Any) -> str:
-    return base64.b64encode(np.asarray(values, "<f8").tobytes()).decode()
-
-
-def _decoded(text: str) -> np.ndarray:
-    return np.frombuffer(base64.b64decode(text), "<f8").astype(float)
-
-
 def _statistics(record: Record, first: int = 0, stop: int = 2**32) -> ToyStatistics:
     """The toys of a batch that are numbered from `first` up to `stop`."""
     start, settings = record["first"], record["settings"]
     first, stop = max(first, start), min(stop, start + record["count"])
     signal, background = (
-        _decoded(record[key])[first - start : stop - start] for key in ("signal", "background")
+        decoded(record[key])[first - start : stop - start] for key in ("signal", "background")
     )
     return ToyStatistics(
-        observed=_decoded(record["observed"])[0],
+        observed=decoded(record["observed"])[0],
         signal=signal,
         background=background,
         mu=np.float64(settings["mu"]),
@@ -90,7 +82,7 @@ def _statistics(record: Record, first: int = 0, stop: int = 2**32) -> ToyStatist
         statistic=settings["statistic"],
         status=np.int32(Status.OK),
         _warning_codes=np.int32(sum({WarningCode[name.upper()] for name in record["doubts"]})),
-        _truths=_decoded(record["truths"]),
+        _truths=decoded(record["truths"]),
         _nuisance=settings["nuisance"],
         _runs=np.array([[*record["key"], first, stop]]),
     )
@@ -112,25 +104,8 @@ class _Job:
             "first": numbers.start,
             "count": len(numbers),
             "doubts": [str(code.name).lower() for code in WarningCode if int(found._warning_codes) & code],
-            **{name: _encoded(values) for name, values in ({"truths": found._truths} | arrays).items()},
+            **{name: encoded(values) for name, values in ({"truths": found._truths} | arrays).items()},
         }
-
-
-def _missing(records: list[Record], wanted: range, size: int) -> list[range]:
-    batches, start = [], wanted.start
-    for first, count in [*sorted((r["first"], r["count"]) for r in records), (wanted.stop, 0)]:
-        stop = min(first, wanted.stop)
-        batches += [range(at, min(at + size, stop)) for at in range(start, stop, size)]
-        start = max(start, first + count)
-    return batches
-
-
-def _require_same(records: list[Record], head: Record, label: str, advice: str = "") -> None:
-    for record in records:
-        if not is_same(record["inputs"], head["inputs"]):
-            raise InputError(f"{label}: holds toys of another model or other data.{advice}")
-        if difference := first_difference(record["settings"], head["settings"]):
-            raise InputError(f"{label}: was made with other settings: {printable(difference[:300])}.{advice}")
 
 
 def _merged(parts: list[ToyStatistics]) -> ToyStatistics:
@@ -195,13 +170,13 @@ def toy_study(
     }
     with Store(output, FORMAT) as store:
         advice = " Choose another output file."
-        _require_same(store.records, head, store.label, advice)
+        require_same(store.records, head, store.label, advice)
         if any(record["key"] != head["key"] for record in store.records):
             raise InputError(
                 f"{store.label}: holds toys of another seed.{advice} The two can then be merged."
             )
         store.keep(store.records)
-        batches = _missing(store.records, wanted, size)
+        batches = missing(store.records, wanted, size)
         with closing(
             executors.finished(_Job(model, data, calculator.key, settings), batches, executor)
         ) as outcomes:
@@ -242,7 +217,7 @@ def merge_toys(*paths: FilePath, output: FilePath | None = None) -> ToyStatistic
     for path in paths:
         found = storage.read(path, FORMAT)
         records += found
-        _require_same(found, records[0], printable(str(path)))
+        require_same(found, records[0], printable(str(path)))
     result = _merged([_statistics(record) for record in records])
     if output is not None:
         storage.write_new(output, records)

@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxlimits.arguments import criterion_from
 from jaxlimits.calculators.asymptotic.asimov import few_events
-from jaxlimits.calculators.base import BANDS, Calculator, Criterion, Limits, Report
+from jaxlimits.calculators.base import BANDS, Criterion, Limits, Report
 from jaxlimits.calculators.exact import count_limits
 from jaxlimits.calculators.exact.count import whole
 from jaxlimits.calculators.sampling.calculator import Sampled, precision_warnings
@@ -28,8 +28,8 @@ from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.crossings import signals_at
 from jaxlimits.likelihood.curve import free_curve, signal_box
-from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
+from jaxlimits.limits.toy_limits import LimitRun
 from jaxlimits.methods import CLsb, PowerConstrained, unconstrained
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import compiled, with_searches, xp
@@ -119,11 +119,9 @@ def _from_null(problem: Problem) -> Problem:
     return problem._replace(box=signal_box(problem, bounded=True))
 
 
-def unified_limits(
-    model: Model, data: Any, cl: Any, method: Any, calculator: Calculator | None
-) -> tuple[Limits, Report, Criterion, Made]:
+def unified_limits(asked: LimitRun, cl: Any, method: Any) -> tuple[Limits, Report, Criterion, Made]:
     """As for any limit, the signal is bounded at its null value, whatever the model's own lower bound."""
-    inner = unconstrained(method)
+    (model, data, calculator), inner = asked[:3], unconstrained(method)
     one_sided = CLsb() if method is inner else PowerConstrained(method.min_power)
     criterion, checked = criterion_from(cl, one_sided, bind(model, data)[0])
     made = construct(model, data, cl, inner, calculator)
@@ -138,7 +136,7 @@ def unified_limits(
                 'Use ordering="profile", or jl.interval for the edges alone.'
             )
         test = Criterion(construction.test.alpha, np.False_, criterion.min_power, is_two_sided=True)
-        limits, report = Sampled(construction.source, problem, SIGNED).limits(test)
+        limits, report = asked.limits(Sampled(construction.source, problem, SIGNED), test)
     else:
         run: Any = _one_count
         if construction.ranking is not None:

@@ -1,6 +1,7 @@
 """Upper limits."""
 
-from typing import Any
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from jaxlimits.calculators.asymptotic.calculator import bands_of
 from jaxlimits.calculators.base import Calculator, Limits, Report
 from jaxlimits.calculators.power_constraint import PowerConstraint
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.files.text import FilePath
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.failure import conclude, warning_if
 from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
+from jaxlimits.limits.toy_limits import LimitRun
 from jaxlimits.limits.unified import unified_limits
 from jaxlimits.methods import Bayesian, CLs, FeldmanCousins, name_of, unconstrained
 from jaxlimits.numerics.backend import plainly, xp
@@ -22,6 +25,9 @@ from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.results.display import Row, percent, text, with_error
 from jaxlimits.results.result import Bands, Result, band_labels, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @result_class
@@ -119,6 +125,8 @@ def upper_limit(
     method: Method | FeldmanCousins | Bayesian | None = None,
     statistic: str = "qtilde",
     calculator: Calculator | None = None,
+    output: FilePath | None = None,
+    executor: "Executor | Client | None" = None,
 ) -> LimitResult:
     """The signal above which the data exclude, and the limits expected without signal.
 
@@ -134,6 +142,9 @@ def upper_limit(
             Feldman and Cousins' method always uses the two-sided "ttilde".
         calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
             `jl.Toys(...)`, or an object of your own with the method `tails`.
+        output: With toys, a file that gets them as they are fitted. The same call resumes from it, and one
+            with a finer precision adds to it. A file of another model, data or seed is refused.
+        executor: With toys, a `concurrent.futures.Executor` or a Dask client. By default, this process.
 
     Returns:
         A `LimitResult`, with the `observed` limit and the `expected` bands.
@@ -144,9 +155,11 @@ def upper_limit(
     """
     method = CLs() if method is None else method
     check_statistic(statistic, method)
+    run = LimitRun(model, data, calculator, output, executor)
+    run.check(method)
     bands = bands_of(calculator, not isinstance(unconstrained(method), FeldmanCousins | Bayesian))
     if isinstance(unconstrained(method), FeldmanCousins):
-        limits, report, criterion, made = unified_limits(model, data, cl, method, calculator)
+        limits, report, criterion, made = unified_limits(run, cl, method)
         problem, names, description, statistic = made.problem, made.names, made.description, "ttilde"
     elif isinstance(unconstrained(method), Bayesian):
         calculator, (problem, names) = calculator_from(calculator), bind(model, data)
@@ -159,7 +172,9 @@ def upper_limit(
         problem, names = bind(model, data)
         criterion, problem = criterion_from(cl, method, problem)
         description = calculator._describe(model, problem)
-        limits, report = calculator._distribution(model, problem, chosen, searching=True).limits(criterion)
+        limits, report = run.limits(
+            calculator._distribution(model, problem, chosen, searching=True), criterion
+        )
 
     errors, is_empty, report = plainly(_checked, limits, criterion, problem, report)
     # These are kept apart, so that the gradient of one does not compile that of the other.
@@ -182,7 +197,7 @@ def upper_limit(
         parameter=names.layout.label(int(model.poi_coordinates()[0])),
         method=name_of(method),
         statistic=statistic,
-        calculator=description,
+        calculator=run.described(description),
         bands=bands,
         **report.fields(),
         **constraint,

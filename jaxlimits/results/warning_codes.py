@@ -31,6 +31,7 @@ class WarningCode(enum.IntFlag):
     FAILED_REFITS = 4194304
     NO_WORSE_TOY = 8388608
     ROUGH_CHI2 = 16777216
+    PRECISION_MISSED = 33554432
 
 
 _TOO_FEW = "Too few events carry the signal for the asymptotic formulae to be trusted. "
@@ -114,6 +115,10 @@ MESSAGES = {
     WarningCode.MANY_PIECES: (
         "The interval has more pieces than could be followed, so its last piece holds all the rest. "
         "Narrow the bounds of the parameter, as to one period."
+    ),
+    WarningCode.PRECISION_MISSED: (
+        "The limit or a band did not reach the wanted precision; see its error. A band of a few counts can "
+        "lie at the step between two outcomes. Use jl.Exact() for those, or give a large number of toys."
     ),
     WarningCode.IMPRECISE: (
         "The numerical error is large. Use more toys, or for an exact sum a lower tolerance or more nodes."

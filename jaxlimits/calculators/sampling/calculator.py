@@ -133,6 +133,11 @@ def _discovery(source: Source, problem: Problem, mu: Array) -> tuple[Discovery, 
     return discovery, report_of(source.is_random, failure, tally.failed, warning_codes)
 
 
+def texture_of(source: Source, problem: Problem, criterion: Criterion) -> Texture:
+    is_few_counts = problem.likelihood.wall_count > 0 and problem.data_size <= _MOST_WITH_TEETH
+    return Texture(not source.is_random, criterion.is_two_sided and is_few_counts)
+
+
 @staged
 def _limits(
     source: Source,
@@ -159,8 +164,7 @@ def _limits(
         failure = failure.then(failure_of(tally, truths))
         return Sighting(tally, found, impossible, failure._replace(status=failure.status * ~impossible))
 
-    is_few_counts = problem.likelihood.wall_count > 0 and problem.data_size <= _MOST_WITH_TEETH
-    texture = Texture(not source.is_random, criterion.is_two_sided and is_few_counts)
+    texture = texture_of(source, problem, criterion)
     blank = (
         (fits.null_fit, source.blank_rows()) if keeps is not None and isinstance(source, DataSource) else None
     )

@@ -163,22 +163,21 @@ def _planned(state: _State, signals: Signals, criterion: Criterion, texture: Tex
         unseen = (
             done[aim] & bracketed[_OBSERVED] & ~xp.any((size > 0.2) & (size < 0.8)) & (state.sightings < 2)
         )
-        aside = xp.minimum(
-            limits[_OBSERVED] + 0.4 * _runs(state, limits, signals.scale)[_OBSERVED], signals.end
-        )
+        run = runs_at(state.points, state.heights, limits, signals.scale)[_OBSERVED]
+        aside = xp.minimum(limits[_OBSERVED] + 0.4 * run, signals.end)
         chosen = xp.where(unseen & (xp.abs(aside - signals.null) >= nearest), aside, chosen)
         state = state._replace(sightings=state.sightings + unseen)
     return state._replace(mu=chosen, aim=aim, miss=miss[aim])
 
 
-def _runs(state: _State, limits: Array, scale: Array) -> Array:
+def runs_at(points: Array, heights: Array, limits: Array, scale: Array) -> Array:
     """For each target, the signal for a unit of height near its crossing.
 
     A line through the crossing is fitted to all points. The closest tell little: they are noise.
     """
-    usable = xp.isfinite(state.heights) & xp.isfinite(limits)
-    heights = xp.where(usable, state.heights, 0.0)
-    offsets = xp.where(usable, state.points[:, None] - limits, 0.0)
+    usable = xp.isfinite(heights) & xp.isfinite(limits)
+    heights = xp.where(usable, heights, 0.0)
+    offsets = xp.where(usable, points[:, None] - limits, 0.0)
     weights = heights / (1 + (heights / 0.6) ** 8)
     run = xp.sum(weights * offsets, axis=0) / xp.sum(weights * heights, axis=0)
     return xp.where(run > 0, run, scale)
@@ -197,7 +196,7 @@ def _conclude(
         bracket.crossing(signals.scale),
     )
     limits = xp.where(endless, xp.where(bracket.high == np.inf, np.inf, -np.inf), limits)
-    runs = _runs(state, limits, signals.scale)
+    runs = runs_at(state.points, state.heights, limits, signals.scale)
     errors = error * runs + _precision(criterion) * signals.scale
     if texture.has_teeth:
         # An error of the height can move an edge by a whole tooth.

@@ -40,6 +40,15 @@ def _key_from(key: Any) -> Array:
     raise InputError("key must be one JAX random key, such as jax.random.key(0), or a whole number.")
 
 
+def _precision_from(given: Any) -> float:
+    value = given.item() if getattr(given, "shape", None) == () and not is_traced(given) else given
+    if not isinstance(value, numbers.Real) or not 0.001 <= float(value) <= 0.2:
+        raise InputError(
+            f"precision must lie between 0.001 and 0.2, such as 0.01 for 1%, not {quoted(given)}."
+        )
+    return float(value)
+
+
 def _toy(edges: Edges | None, holds_auxiliary: bool, model: Model, key: Value, x: Value, data: Any) -> Any:
     with using(edges, data):
         drawn = model.sample(key, model.parameter_layout.unpack(x))
@@ -54,38 +63,54 @@ class Toys(Sampling, Pytree):
     Cousins and Highland, Nucl. Instrum. Meth. A 320 (1992) 331.
 
     Args:
-        n: The number of toys for each hypothesis.
+        n: The number of toys for each hypothesis. The default is 10,000.
         key: A JAX random key, or a whole number as its seed.
         nuisance: "fitted": each hypothesis is drawn at its fit to the data, auxiliary data included. "prior":
             constrained parameters are drawn from their constraints, and auxiliary data stay as observed.
         importance: Draw `n` more toys at the best fit and reweight all, which reaches p-values far below 1/n.
         first: The number of the first toy, to go on from an earlier run.
+        precision: In place of `n`, the relative error that a limit and each of its bands may have, such as
+            0.01. `jl.upper_limit` then draws as many toys as each needs. Other calls, and a limit under
+            `jit`, `vmap` or `grad`, draw 1/precision² toys, and at least 1000.
 
     Example:
         >>> result = jl.significance(jl.models.counting(0.5), 5, calculator=jl.Toys(20_000, importance=True))
         >>> print(f"{result.z:.1f}")
         3.6
+        >>> limit = jl.upper_limit(jl.models.gaussian(1.0), 0.0, calculator=jl.Toys(precision=0.02))
+        >>> print(limit.calculator, limit.observed_error < 0.02 * limit.observed)
+        toys to 2% True
     """
 
     _children = ("key",)
+    # Set only where it is given, since a stored scan knows its calculator by its attributes.
+    precision: float | None = None
 
     def __init__(
         self,
-        n: int = 10_000,
+        n: int | None = None,
         key: Any = 0,
         *,
         nuisance: str = "fitted",
         importance: bool = False,
         first: int = 0,
+        precision: float | None = None,
     ) -> None:
-        self.n = whole_number(n, "the number of toys", 1, MAX_TOYS)
-        self.first = whole_number(first, "first", 0, _LAST_NUMBER - self.n)
+        if precision is not None:
+            if n is not None:
+                raise InputError("give a number of toys or a precision, not both.")
+            self.precision = _precision_from(precision)
+            n = max(round(self.precision**-2), 1000)
+        self.n = whole_number(10_000 if n is None else n, "the number of toys", 1, MAX_TOYS)
+        last = _LAST_NUMBER - (self.n if precision is None else MAX_TOYS)
+        self.first = whole_number(first, "first", 0, last)
         if not isinstance(nuisance, str) or nuisance not in ("fitted", "prior"):
             raise InputError(f'for toys, nuisance must be "fitted" or "prior", not {quoted(nuisance)}.')
         self.key, self.nuisance, self.importance = _key_from(key), nuisance, bool(importance)
 
     def __repr__(self) -> str:
-        return f"Toys({self.n}, nuisance={self.nuisance!r}, importance={self.importance}, first={self.first})"
+        size = self.n if self.precision is None else f"precision={self.precision}"
+        return f"Toys({size}, nuisance={self.nuisance!r}, importance={self.importance}, first={self.first})"
 
     def _describe(self, model: Model, problem: Problem) -> str:
         averaging = ", Cousins-Highland" * (self.nuisance == "prior")

@@ -182,18 +182,33 @@ class Draws(DataSource):
     def for_signal_alone(self) -> "Draws":
         return replace(self, capacity=1, sizes=(self.sizes[SIGNAL], 1, *self.sizes[2:]))
 
-    def tally(self, problem: Problem, statistic: Statistic, truths: Array) -> ToyTally:
+    def rows(
+        self, problem: Problem, statistic: Statistic, truths: Array, wanted: np.ndarray | None = None
+    ) -> tuple[Array, Array | None]:
+        """The statistics and weights of the observed data and of all toys, or of the rows that are `wanted`.
+
+        Those begin with row 0, and are for a plain call.
+        """
         sizes, batching = self.sizes, self.batching
         likelihood = problem.likelihood if self.wants_best_fit else None
         order = _Order(
             self.generator, problem.box, problem.data, truths, np.array(sizes), np.int64(0), likelihood
         )
-        shared, count = (order, trial_of(problem, statistic, truths, batching)), 1 + sum(sizes)
-        signed, weights = in_chunks(_toy_rows, shared, count, count, batching)
-        values, cuts = statistic.of_signed(signed), np.cumsum(sizes)[:-1]
+        shared = order, trial_of(problem, statistic, truths, batching)
+        count = 1 + sum(sizes) if wanted is None else len(wanted)
+
+        def chunk(shared: tuple[_Order, Trial], indices: Array, used: Array) -> tuple[Array, Array | None]:
+            return _toy_rows(shared, indices if wanted is None else wanted.take(indices, mode="clip"), used)
+
+        signed, weights = in_chunks(chunk, shared, count, count, batching)
+        values = statistic.of_signed(signed)
         if weights is not None:
             values = xp.where(xp.isnan(weights[:, 0]) & (np.arange(count) > 0), np.nan, values)
-            weights = weights[1:]
+        return values, weights
+
+    def tally(self, problem: Problem, statistic: Statistic, truths: Array) -> ToyTally:
+        (values, weights), cuts = self.rows(problem, statistic, truths), np.cumsum(self.sizes)[:-1]
+        weights = None if weights is None else weights[1:]
         by_pool = None if weights is None else xp.split(weights, cuts)
         tally = ToyTally(values[0], xp.split(values[1:], cuts), by_pool)
         tally.rows = values[1:], weights
