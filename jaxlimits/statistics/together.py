@@ -68,7 +68,7 @@ def settle(trial: "Trial", data: Any, wanted: Array, truth: Array) -> Settled:
     """As `evaluation._fits` does for one toy. The free fits start from `truth`."""
     poi, terrain, size = trial.poi, trial.terrain, len(wanted)
     likelihood, tested = trial.likelihood, trial.numerator.lower[poi]
-    wide = likelihood.in_lanes() if hasattr(likelihood, "in_lanes") else _Mapped(likelihood)
+    wide: Any = likelihood.in_lanes() if hasattr(likelihood, "in_lanes") else _Mapped(likelihood)
     slopes, observations = _slopes(wide), jax.vmap(likelihood.observe)(data)
     metric = _metric(trial, trial.truths[:2].mean(axis=0))
     tangent = metric.response / metric.response[poi]

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxlimits.calculators.exact.pruning import likely_outcomes
 from jaxlimits.calculators.sampling.population import Population, RowProgram, Weights
 from jaxlimits.calculators.sampling.source import STATIC, DataSource, Weighed
 from jaxlimits.calculators.sampling.tally import Tails, Tally, count_at_least, running_sums
@@ -21,7 +22,7 @@ from jaxlimits.errors import InputError
 from jaxlimits.likelihood.priors import Rule
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.staging import Program
-from jaxlimits.numerics.backend import compiled, detached, scan, xp
+from jaxlimits.numerics.backend import compiled, detached, is_eager, scan, xp
 from jaxlimits.numerics.batches import in_chunks, rows_kept
 from jaxlimits.numerics.poisson_tails import positive, window
 from jaxlimits.numerics.status import Status, code
@@ -96,6 +97,10 @@ def _table_rows(shared: tuple[_Grids, Trial | None], indices: Array, used: Array
     data, counts, log_factorials, origin = _enumerate(grids, indices)
     signed = log_factorials if trial is None else evaluate(trial, (data, indices == 0), used).signed
     return _Table(signed, counts, log_factorials, origin)
+
+
+def _chosen_rows(shared: tuple[_Grids, Trial | None, Array], indices: Array, used: Array) -> _Table:
+    return _table_rows(shared[:2], np.asarray(shared[2]).take(indices, mode="clip"), used)
 
 
 def _probabilities(table: _Table, mixture: Mixture, varies: Array) -> Array:
@@ -182,7 +187,7 @@ class Outcomes(DataSource):
     what = "this sum over several counts"
 
     def _window(self, data: Any, truth: Array) -> tuple[Array, Array]:
-        """Half of the tolerance goes to the tails of the counts, and half to nodes of little weight."""
+        """Half of the tolerance goes to the tails of the counts. `_likely_table` or light nodes get the rest."""
         rates, log_weights = detached(mixture_at(self.rates, self.rules[0], truth, data))
         tolerance, observed = self.tolerance, xp.concatenate([xp.ravel(d) for d in jax.tree.leaves(data)])
         matters = xp.append(log_weights > np.log(0.5 * tolerance / len(rates)), True)[:, None]
@@ -196,6 +201,28 @@ class Outcomes(DataSource):
             xp.max(xp.where(used[:, None], ends[1], 0.0), 0),
         )
 
+    def _likely_table(self, grids: _Grids, trial: Trial) -> _Table:
+        """For a plain call. An outcome that is in both boxes is fitted once."""
+        varies, rows = np.asarray(self.varies), [np.zeros(1, int)]
+        observed = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(grids.data)])
+        for box, hypothesis in enumerate((BACKGROUND, SIGNAL)):
+            rates = mixture_at(self.rates, self.rules[0], trial.truths[hypothesis], grids.data).rates
+            kept = np.arange(grids.sizes[box])
+            if len(rates) == 1:
+                by_count = (a[varies] for a in (grids.lowest[box], grids.widths[box], rates[0], observed))
+                kept = likely_outcomes(*by_count, budget=0.5 * self.tolerance)
+            rows.append(1 + box * grids.sizes[0] + kept)
+
+        def table_of(rows: np.ndarray, trial: Trial | None) -> _Table:
+            return in_chunks(_chosen_rows, (grids, trial, rows), len(rows), self.capacity, self.batching)
+
+        table = table_of(chosen := np.concatenate(rows), None)
+        places = (table.counts[1:] - grids.lowest.min(axis=0)).astype(int)[:, varies]
+        widths = places.max(axis=0) + 1
+        keys = np.append(-1, places @ (np.cumprod(widths) // widths))
+        _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
+        return table._replace(values=table_of(chosen[first], trial).values[copies])
+
     def _table(
         self, data: Any, windows: list[tuple[Array, Array]], trial: Trial | None
     ) -> tuple[_Table, _Grids, Array]:
@@ -206,6 +233,8 @@ class Outcomes(DataSource):
         fits = xp.sum(sizes) < rows_kept(self.most, self.capacity)
         widths, sizes = xp.where(fits, widths, 1).astype(int), xp.where(fits, sizes, 0).astype(int)
         grids = _Grids(detached(data), self.varies, lowest, widths, sizes)
+        if trial is not None and len(windows) == 2 and is_eager() and fits and self.varies.any():
+            return self._likely_table(grids, trial), grids, code()
         table = in_chunks(
             _table_rows, (grids, detached(trial)), 1 + xp.sum(sizes), self.capacity, self.batching
         )
