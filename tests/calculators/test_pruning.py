@@ -14,4 +14,7 @@ def test_the_outcomes_left_out_are_negligible_even_beside_an_unlikely_observatio
     kept = likely_outcomes(LOWEST, WIDTHS, RATES, np.array(observed), 1e-12)
     lost = np.delete(chances, kept).sum()
     assert 0 < lost < min(1e-12, 1e-6 * stats.poisson.pmf(observed, RATES).prod())
-    assert len(kept) < 0.6 * len(chances)
+
+
+def test_most_of_a_box_is_left_out():
+    assert len(likely_outcomes(LOWEST, WIDTHS, RATES, np.array([3, 1, 18, 0]), 1e-12)) < 0.5 * WIDTHS.prod()

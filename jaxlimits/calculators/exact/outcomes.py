@@ -187,7 +187,7 @@ class Outcomes(DataSource):
     what = "this sum over several counts"
 
     def _window(self, data: Any, truth: Array) -> tuple[Array, Array]:
-        """Half of the tolerance goes to the tails of the counts. `_likely_table` or light nodes get the rest."""
+        """Half of the tolerance goes to the tails of the counts, and half to corners or light nodes."""
         rates, log_weights = detached(mixture_at(self.rates, self.rules[0], truth, data))
         tolerance, observed = self.tolerance, xp.concatenate([xp.ravel(d) for d in jax.tree.leaves(data)])
         matters = xp.append(log_weights > np.log(0.5 * tolerance / len(rates)), True)[:, None]
