@@ -16,7 +16,7 @@ _MOST_FOR_SPLINE = 2000
 _LEAST_FOR_TUNING, _MOST_FOR_TUNING = 10, 200
 _SLACKS = (0.0, 0.03, 0.1, 0.3, 1.0)
 _TRIANGLES = 60_000
-# In spacings of the points: how far a contour may run on toward the boundary.
+# In spacings of the rows of points: how far a contour may run on toward the boundary.
 _REACH = 1.5
 
 
@@ -106,7 +106,7 @@ def _exclusion_at(points: np.ndarray, rows: np.ndarray, nodes: np.ndarray, media
     tuning = _tuned(points[is_finite[median]], rows[median, is_finite[median]])
     if is_finite.all():
         return _spline(points, rows, nodes, *tuning)
-    sides = np.where(is_finite, 2.0, -6.0)
+    sides = np.where(is_finite, 0.5, -1.5)
     cuts = _spline(points, sides, nodes, _tuned(points, sides[np.argmin(is_finite.sum(axis=1))])[0], 0.0)
     chosen = (own if _spans_plane(points[own]) else slice(None) for own in is_finite)
     trends = [
@@ -171,7 +171,7 @@ class _Wall:
 
     def feet(self, points: np.ndarray) -> np.ndarray:
         """Its places above or below the points that are near, within their range."""
-        squared = _squared_distances(points, points) + np.diag(np.full(len(points), np.inf))
+        squared = np.where(points[:, 1:] == points[:, 1], np.inf, _squared_distances(points, points))
         gaps, spacing = self.gap(points), np.median(np.sqrt(squared.min(axis=1)))
         x = np.setdiff1d(points[gaps < _REACH * spacing, 0], points[gaps < 1e-6, 0])
         y = np.interp(x, *self.line.T)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.binned.channels import Channel, Sample
+from jaxlimits.binned.channels import Channel, Floor, Sample
 from jaxlimits.binned.declarations import (
     Constraint,
     Declaration,
@@ -86,6 +86,10 @@ def _sample_of_bin(sample: Sample, index: int, pooled: str, declared: dict[str, 
             # Standard normal errors of the bins add in quadrature, as those of the samples do.
             modifiers.append(modifier._replace(parameter=pooled, bin=0))
     morphing = None if is_normalised else sample.morphing
+    if morphing and morphing.floor:
+        morphing = morphing._replace(
+            floor=Floor(*(value[at] if np.ndim(value) else value for value in morphing.floor))
+        )
     return Sample(f"{sample.name}, bin {index}", sample.nominal[at], tuple(modifiers), morphing)
 
 
@@ -119,7 +123,10 @@ def with_channel_summed(description: Description, name: str) -> Description:
     samples = (
         _sample_of_bin(s, i, pooled, declared) for s in channels[name].samples for i in range(channel.bins)
     )
-    total = np.sum(channel.observed, keepdims=True)
-    channels[name] = Channel(name, tuple(samples), total, floor=channel.floor, is_blinded=channel.is_blinded)
+    total, floor = (
+        np.sum(channel.observed, keepdims=True),
+        channel.floor and Floor(*map(np.min, channel.floor)),
+    )
+    channels[name] = Channel(name, tuple(samples), total, floor=floor, is_blinded=channel.is_blinded)
     parameters = (*declared.values(), Declaration(pooled, "systematic", NormalConstraint()))
     return changed(description, channels=tuple(channels.values()), parameters=parameters)

@@ -236,9 +236,8 @@ def yields(
     entries = [(draw_data(ax, centres, bins.observed, bins.bars), "data")] if has_data else []
     entries += [((draw_error_band(ax, edges, bins.total, bins.error), line), r"total $\pm1\sigma$"), *stack]
     if (overlay := strength * bins.signal).any():
-        label = (signals.pop() if len(signals) == 1 else "signal") + rf" $\times$ {strength:g}" * (
-            strength != 1
-        )
+        label = signals.pop() if len(signals) == 1 else "signal"
+        label += rf" $\times$ {strength:g}" * (strength != 1 or label in bins.samples)
         style = {"baseline": None, "color": RED, "linestyle": "--", "linewidth": stroke(1.3), "zorder": 4}
         entries.append((ax.stairs(overlay, edges, **style), label))
 

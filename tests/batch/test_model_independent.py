@@ -96,7 +96,8 @@ def test_bad_options_are_refused(options, message):
 @pytest.mark.slow
 def test_the_summed_region_of_a_datacard_has_the_error_of_its_sum():
     workspace = jl.Workspace.read(published("cms-datacards/ci/templ_datacard_largeYields.txt"))
-    (channel,) = workspace.channels
+    channel = workspace.channels[0]
+    workspace = workspace.select(channels=channel.name)
     (whole,) = jl.yields(*workspace.model(), fit="prefit").channels
     (summed,) = jl.yields(*with_channel_summed(workspace, channel.name).model(), fit="prefit").channels
     assert channel.bins > 1
