@@ -13,6 +13,7 @@ from jaxlimits.errors import InputError
 from jaxlimits.limits.toy_statistics import ToyStatistics
 from jaxlimits.plot.axes import finish, single
 from jaxlimits.plot.layout import axes_or_new, clear_of_legend, stroke
+from jaxlimits.plot.text import symbol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,7 +87,7 @@ def toys(
     for mu, values in ((float(result.mu), result.signal), (0.0, result.background)):
         # Infinite statistics go in the end bins, and failed toys nowhere.
         kept = np.clip(values[~np.isnan(values)], edges[0], edges[-1])
-        label = rf"toys, $\mu = {mu:.4g}$"
+        label = f"toys, {symbol(result.parameter)} = {mu:.4g}"
         colour = ax.stairs(
             np.histogram(kept, edges, density=True)[0], edges, linewidth=stroke(0.8), label=label
         ).get_edgecolor()
@@ -96,7 +97,7 @@ def toys(
                 curve,
                 color=colour,
                 linewidth=stroke(),
-                label=rf"asymptotic, $\mu = {mu:.4g}$",
+                label=label.replace("toys", "asymptotic", 1),
             )
     ax.axvline(
         np.clip(result.observed, edges[0], edges[-1]),
