@@ -51,6 +51,7 @@ nav:
       - bayes.md
       - densities.md
   - Using it:
+      - paper.md
       - checks.md
       - plots.md
       - transformations.md

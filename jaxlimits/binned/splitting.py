@@ -49,12 +49,13 @@ def with_split_poi(description: Description, groups: Any) -> Description:
 
         return replace(channel, samples=tuple(map(of_sample, channel.samples)))
 
-    new = tuple(dict.fromkeys(names.values()))
+    if len(new := tuple(dict.fromkeys(names.values()))) < 2:
+        raise InputError(f"{quoted(poi)} acts in only one channel or group, so there is nothing to split.")
     # The χ² of a comparison holds only if a deficit can be fitted.
     signed = used[poi]._replace(lower=namespace(lower).where(lower == 0, -np.inf, lower))
     return changed(
         description,
         channels=tuple(map(of_channel, description.channels)),
         parameters=(*(d for d in used.values() if d.name != poi), *(signed._replace(name=n) for n in new)),
-        poi=new if len(new) > 1 else new[0],
+        poi=new,
     )

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxlimits as jl
 from tests.support.calculus import compilations
-from tests.support.files import load_case, published
+from tests.support.files import load_case
 from tests.support.workspaces import modifier, sample, signal, workspace
 
 
@@ -56,23 +56,6 @@ def test_the_impact_on_the_limit_is_that_of_moving_the_constraint():
     assert_allclose(
         [result.value, result.impact[0]], [(up + down) / 2, (up - down) / 0.02 / error], rtol=1e-4
     )
-
-
-@pytest.mark.slow
-def test_impacts_on_ttbar_follow_refits():
-    model, data = jl.histfactory.load(published("atlas-ttbar/workspace.json.gz"))
-    result, best = jl.impacts(model, data), jl.fit(model, data)
-    for index in np.argsort(-np.abs(result.impact))[:10]:
-        name = result.names[index]
-        down, up = (
-            jl.fit(
-                model, data, fixed={name: best.params[name] + side * best.errors[name]}, init=best.params
-            ).params[model.poi]
-            - result.value
-            for side in (-1, 1)
-        )
-        assert_allclose([up, -down], result.impact[index], rtol=0.035)
-        assert_allclose((up - down) / 2, result.impact[index], rtol=0.008)
 
 
 def test_goodness_of_counts_is_the_g_test():

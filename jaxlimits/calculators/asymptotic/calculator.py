@@ -57,7 +57,7 @@ class Asymptotic(Calculator, Static):
         sigma: "asimov", from the statistic of the Asimov data at each tested signal, or "fisher", from
             the Fisher matrix (Wald's approximation).
         nuisance: Whether expected results use nuisance parameters "fitted" to the data, or their
-            "prefit" values, for a blinded analysis.
+            "prefit" values. That does not hide the observed result, as `Workspace.blind` does.
         bands: Where the expected limits and CLs lie: at whole "sigma", or at the quantiles 2.5%, 16%, 50%,
             84% and 97.5% that CMS "combine" prints.
 
