@@ -101,7 +101,7 @@ def compatibility(model: Model, data: Any) -> CompatibilityResult:
         >>> workspace = jl.Workspace(samples, {"ee": [270], "mm": [255]})
         >>> result = jl.compatibility(*workspace.split_poi().model())
         >>> print(result.value.round(2), f"{result.p_value:.3f}")
-        [1.4  0.58] 0.053
+        [1.4  0.58] 0.052
     """
     problem, names = bind(model, data, needs_poi=None)
     if len(labels := tuple(map(names.layout.label, model.poi_coordinates().tolist()))) < 2:
