@@ -31,6 +31,8 @@ def main() -> None:
     parser.add_argument("--store", action="store_true")
     options = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Another backend would keep the figures out of the outputs.
+    os.environ.pop("MPLBACKEND", None)
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda path: run(path, options.store), options.notebooks))
 

@@ -101,7 +101,7 @@ def _spline(
 
 
 def _exclusion_at(points: np.ndarray, rows: np.ndarray, nodes: np.ndarray, median: int) -> np.ndarray:
-    """Points without a finite limit would make the spline ring, so they get one of their own, which cuts it."""
+    """Points without a finite limit would make the spline ring. They get their own, which cuts it."""
     is_finite = rows > -FARTHEST
     tuning = _tuned(points[is_finite[median]], rows[median, is_finite[median]])
     if is_finite.all():
@@ -206,6 +206,5 @@ def smooth_surface(
         gap, outside = wall.gap(nodes), _beyond_hull(points, nodes)
         share = outside / np.maximum(outside + np.maximum(gap, 0), 1e-9)
         rows = np.minimum(rows - share * np.maximum(rows + 1, 0), 20 * gap - 1e-9)
-    return Surface(
-        Triangulation(*frame.outward(nodes).T, mesh.triangles), dict(zip(heights, rows, strict=True))
-    )
+    x, y = frame.outward(nodes).T
+    return Surface(Triangulation(x, y, mesh.triangles), dict(zip(heights, rows, strict=True)))

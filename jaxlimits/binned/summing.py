@@ -103,8 +103,8 @@ def _require_summable(channel: Channel, declared: dict[str, Declaration]) -> Non
                 isinstance(modifier, PooledShift) and not is_standard
             ):
                 raise InputError(
-                    f"channel {quoted(channel.name)}, sample {quoted(sample.name)}: its bins cannot be summed, "
-                    f"because of {quoted(modifier.parameter)}. Give the region as a channel with one bin."
+                    f"channel {quoted(channel.name)}, sample {quoted(sample.name)}: the bins cannot be "
+                    f"summed, because of {quoted(modifier.parameter)}. Give the region as one bin."
                 )
 
 

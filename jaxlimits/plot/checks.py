@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -44,7 +44,11 @@ def _write_values(ax: Axes, matrix: np.ndarray) -> None:
     size = min(type_size("small"), settle(ax).min() / len(matrix) / 3.1)
     for (row, column), value in np.ndenumerate(matrix if size >= 3.5 else np.zeros((0, 0))):
         text = "?" if np.isnan(value) else "1" if row == column else f"{value:z.2f}".replace("-", "$-$")
-        style = {"color": "white" if abs(value) > 0.6 else "black", "size": size, "in_layout": False}
+        style: dict[str, Any] = {
+            "color": "white" if abs(value) > 0.6 else "black",
+            "size": size,
+            "in_layout": False,
+        }
         ax.text(column, row, text, ha="center", va="center", **style)
 
 
@@ -166,7 +170,7 @@ def compatibility(
     ax.errorbar(found.value, range(len(found.names)), xerr=bars, **dots(fmt="s"))
 
     def written(value: float, lower: float, upper: float) -> str:
-        numbers = rounded(np.float64(value), upper - value, value - lower)
+        numbers = rounded(np.asarray(value), upper - value, value - lower)
         return "${}^{{+{}}}_{{-{}}}$".format(*(number.replace("inf", r"\infty") for number in numbers))
 
     for row, numbers in enumerate(zip(found.value, found.lower, found.upper, strict=True)):

@@ -46,7 +46,7 @@ def draw_error_band(ax: Axes, edges: np.ndarray, centre: np.ndarray, error: np.n
     reach = 1e3 * max(np.max(np.abs(centre), initial=0.0), 1.0)
     error = np.minimum(np.nan_to_num(error, nan=np.inf, posinf=np.inf), reach)
     low, high = (np.append(edge, edge[-1]) for edge in (centre - error, centre + error))
-    style = {
+    style: dict[str, Any] = {
         "facecolor": "none",
         "edgecolor": "0.2",
         "linewidth": 0,
@@ -61,5 +61,9 @@ def mark_outliers(ax: Axes, x: np.ndarray, values: np.ndarray) -> None:
     low, high = ax.get_ylim()
     for is_beyond, height, marker in ((values > high, 0.93, "^"), (values < low, 0.07, "v")):
         if is_beyond.any():
-            style = {"color": "black", "markerfacecolor": "white", "transform": ax.get_xaxis_transform()}
+            style: dict[str, Any] = {
+                "color": "black",
+                "markerfacecolor": "white",
+                "transform": ax.get_xaxis_transform(),
+            }
             ax.plot(x[is_beyond], np.full(is_beyond.sum(), height), marker, zorder=6, **style)

@@ -206,11 +206,9 @@ def lower_panel(ax: Axes) -> Axes:
     """New axes in the lowest quarter of the place of `ax`, with the same x."""
     grow(ax, height=min(usual_size()[0], 1.2 * usual_size()[1]))
     if (place := ax.get_subplotspec()) is not None:
-        upper, lower = place.subgridspec(
-            2, 1, height_ratios=(3.2, 1), hspace=0.0 if ax.figure in _OURS else 0.05
-        )
-        ax.set_subplotspec(upper)
-        panel = ax.figure.add_subplot(lower, sharex=ax)
+        parts = place.subgridspec(2, 1, height_ratios=(3.2, 1), hspace=0.0 if ax.figure in _OURS else 0.05)
+        ax.set_subplotspec(parts[0])
+        panel = ax.figure.add_subplot(parts[1], sharex=ax)
     else:
         left, bottom, width, height = ax.get_position().bounds
         ax.set_position((left, bottom + 0.26 * height, width, 0.74 * height))

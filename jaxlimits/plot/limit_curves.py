@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxlimits.batch.contours import WIDE_RANGE, crossings, height_of, scale_for
+from jaxlimits.batch.contours import WIDE_RANGE, crossings, height_of, in_scale, scale_for
 from jaxlimits.batch.grid import ScanResult
 from jaxlimits.batch.plane import plane_of
 from jaxlimits.batch.records import bands_of, levels_of, parameter_of
@@ -54,7 +54,7 @@ def _of_scan(scan: ScanResult, label: Any, where: Any) -> _Curves:
         names = [literal(point["name"]) for point in points]
     table, settings, theory = ScanResult(points).table(), points[0]["settings"], Theory.of(points)
     factor = 1.0 if theory is None or theory.reference is None else theory.reference
-    extras = (
+    unconstrained, threshold = (
         factor * table[key] if key in table else None for key in ("limit_unconstrained", "limit_threshold")
     )
     limits = factor * levels_of(points)[0]
@@ -62,14 +62,15 @@ def _of_scan(scan: ScanResult, label: Any, where: Any) -> _Curves:
         x,
         label,
         limits,
-        *extras,
+        unconstrained,
+        threshold,
         settings["cl"],
         parameter_of(points),
         bands_of(settings),
         settings["mu"],
         theory,
         names,
-    )  # type: ignore[call-arg,arg-type]
+    )
 
 
 def _of_results(results: Any, x: Any) -> _Curves:
@@ -103,9 +104,13 @@ def _mark_crossings(ax: Axes, found: _Curves, predicted: np.ndarray) -> list[tup
     for name, limit, face in (("observed", found.limits[0], RED), ("expected", found.limits[3], "white")):
         places = crossings(found.x, height_of(limit / predicted), scale)
         if len(places):
-            along = (np.log(places), np.log(found.x)) if scale == "log" else (places, found.x)
-            heights = np.exp(np.interp(*along, np.log(predicted)))
-            style = {"color": RED, "markerfacecolor": face, "markersize": 0.55 * type_size(), "zorder": 4}
+            heights = np.exp(np.interp(in_scale(places, scale), in_scale(found.x, scale), np.log(predicted)))
+            style: dict[str, Any] = {
+                "color": RED,
+                "markerfacecolor": face,
+                "markersize": 0.55 * type_size(),
+                "zorder": 4,
+            }
             (marker,) = ax.plot(places, heights, "D", **style)
             listed = ", ".join(
                 np.format_float_positional(x, 3 + (x >= 1000), fractional=False, trim="-") for x in places

@@ -62,7 +62,7 @@ def _draw_points(ax: Axes, scan: ScanResult, plane: Plane) -> Entries:
         return []
     regions, entries = np.array([point["region"] for point in points], object), Entries()
     for index, name in enumerate(sorted(set(regions))):
-        style = {
+        style: dict[str, Any] = {
             "marker": _MARKERS[index % len(_MARKERS)],
             "markersize": 0.33 * type_size(),
             "clip_on": False,
@@ -90,7 +90,13 @@ def _draw_limits(ax: Axes, scan: ScanResult, plane: Plane, smooth: bool, observe
     norm = LogNorm(*np.exp([np.nanmin(heights["limit"]), np.nanmax(heights["limit"])]))
     # Without its darkest part, on which black lines would be lost.
     pale = ListedColormap(colormaps["YlGnBu"](np.linspace(0.68, 0, 256)))
-    style = {"norm": norm, "cmap": pale, "shading": "gouraud", "rasterized": True, "zorder": 0.5}
+    style: dict[str, Any] = {
+        "norm": norm,
+        "cmap": pale,
+        "shading": "gouraud",
+        "rasterized": True,
+        "zorder": 0.5,
+    }
     colours = ax.tripcolor(surface.mesh, np.exp(surface.heights["limit"]), **style)
     grow(ax, width=1.15 * usual_size()[0])
     label = (

@@ -175,9 +175,8 @@ def _draw_pulls_over(ax: Axes, found: Any, rows: np.ndarray) -> list[tuple[Any, 
         text = r" $\pm$ ".join(rounded(value[row], error[row]))
         over.text(0.97 * reach, row, text, ha="right", va="center", color=RED, size="x-small")
     over.set(xlim=(-reach, reach), xlabel=_PULL)
-    for each, side in ((over, "bottom"), (ax, "top")):
-        each.xaxis.set_ticks_position(side)
-        each.xaxis.set_label_position(side)
+    over.xaxis.set(ticks_position="bottom", label_position="bottom")
+    ax.xaxis.set(ticks_position="top", label_position="top")
     return entries
 
 

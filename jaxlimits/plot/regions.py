@@ -51,7 +51,9 @@ def _draw_rays(ax: Axes, found: RegionResult) -> None:
         )
     if (along := found._steps_on_bounds()).any():
         names = " and ".join(literal(found.names[i]) for i in np.flatnonzero(along.any(axis=0)))
-        draw_lines(ax, stretches(contour, along.any(axis=1)), "--", color="grey", label=f"bound of {names}")
+        draw_lines(
+            ax, stretches(contour, np.ravel(along.any(axis=1))), "--", color="grey", label=f"bound of {names}"
+        )
 
 
 def region(

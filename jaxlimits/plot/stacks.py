@@ -89,7 +89,9 @@ def _side_by_side(channels: Sequence[Any], names: dict[str, str], order: Any) ->
             signal[place] += channel.is_signal[index] * channel.nominal[index]
     # A signal that the fit leaves at its bound of zero is there only by rounding.
     samples = {label: row for label, row in samples.items() if np.any(np.abs(row) > 1e-7 * np.abs(total))}
-    return _Bins(observed, poisson_bars(observed) * is_count, total, error, samples, signal, is_count.all())
+    return _Bins(
+        observed, poisson_bars(observed) * is_count, total, error, samples, signal, bool(is_count.all())
+    )
 
 
 def _real_edges(channel: Any) -> np.ndarray | None:
@@ -238,7 +240,13 @@ def yields(
     if (overlay := strength * bins.signal).any():
         label = signals.pop() if len(signals) == 1 else "signal"
         label += rf" $\times$ {strength:g}" * (strength != 1 or label in bins.samples)
-        style = {"baseline": None, "color": RED, "linestyle": "--", "linewidth": stroke(1.3), "zorder": 4}
+        style: dict[str, Any] = {
+            "baseline": None,
+            "color": RED,
+            "linestyle": "--",
+            "linewidth": stroke(1.3),
+            "zorder": 4,
+        }
         entries.append((ax.stairs(overlay, edges, **style), label))
 
     is_log, lowest, highest = _y_range(bins, overlay, log)
@@ -273,10 +281,17 @@ def _mark_channels(
         ax.vlines(
             ends[1:-1], ax.get_ylim()[0], top, color="black", linewidth=stroke(0.4), linestyle=":", zorder=4
         )
-        for end in ends[1:-1] if panel else ():
-            panel.axvline(end, color="black", linewidth=stroke(0.4), linestyle=":")
+    if panel is None:
+        return
+    for end in ends[1:-1] if len(edges) > len(ends) else ():
+        panel.axvline(end, color="black", linewidth=stroke(0.4), linestyle=":")
     is_blinded = np.array([False, *(channel.blinded for channel in channels), False])
-    for low, high in ends[np.flatnonzero(np.diff(is_blinded))].reshape(-1, 2) if panel and has_data else ():
+    for low, high in ends[np.flatnonzero(np.diff(is_blinded))].reshape(-1, 2) if has_data else ():
         panel.axvspan(low, high, color="0.9", linewidth=0, zorder=0)
-        style = {"ha": "center", "va": "top", "size": "small", "transform": panel.get_xaxis_transform()}
+        style: dict[str, Any] = {
+            "ha": "center",
+            "va": "top",
+            "size": "small",
+            "transform": panel.get_xaxis_transform(),
+        }
         panel.text((low + high) / 2, 0.95, "blinded", **style)

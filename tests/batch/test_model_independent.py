@@ -101,4 +101,6 @@ def test_the_summed_region_of_a_datacard_has_the_error_of_its_sum():
     (whole,) = jl.yields(*workspace.model(), fit="prefit").channels
     (summed,) = jl.yields(*with_channel_summed(workspace, channel.name).model(), fit="prefit").channels
     assert channel.bins > 1
-    assert_allclose([summed.total, summed.total_error], [whole.summed.total, whole.summed.total_error], rtol=1e-6)
+    assert_allclose(
+        [summed.total, summed.total_error], [whole.summed.total, whole.summed.total_error], rtol=1e-6
+    )
