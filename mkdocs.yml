@@ -30,39 +30,47 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
-  - Models:
-      - models.md
-      - mass-fits.md
-      - workspaces.md
-      - new-models.md
-      - histfactory.md
-      - other-formats.md
-      - from-pyhf.md
-      - from-combine.md
+  - Contents: index.md
+  - First steps:
+      - A first limit: first-limit.md
+      - A published likelihood: published-likelihood.md
+      - A toy study: toy-study.md
+      - A differentiable analysis: differentiable-analysis.md
+      - Which method to choose: choosing.md
+      - Coming from pyhf: from-pyhf.md
+      - Coming from Combine: from-combine.md
+  - Tasks:
+      - Write a model: models.md
+      - Fit a mass peak: mass-fits.md
+      - Build, edit and combine: workspaces.md
+      - From the fit to the paper: paper.md
+      - Check a fit: checks.md
+      - Draw figures: plots.md
+      - Scan signal points: scans.md
+      - Train an analysis: training.md
+      - Use jit, vmap and grad: transformations.md
+      - Add a kind of model: new-models.md
+      - Add a calculator: new-calculators.md
   - Methods:
-      - asymptotics.md
-      - exact-and-toys.md
-      - power-and-coverage.md
-      - intervals.md
-      - regions.md
-      - several-minima.md
-      - look-elsewhere.md
-      - bayes.md
-      - densities.md
-  - Using it:
-      - paper.md
-      - checks.md
-      - plots.md
-      - transformations.md
-      - training.md
-      - scans.md
-      - command-line.md
+      - Asymptotic results: asymptotics.md
+      - Exact sums and toys: exact-and-toys.md
+      - Intervals: intervals.md
+      - Regions: regions.md
+      - Power and coverage: power-and-coverage.md
+      - Bayesian results: bayes.md
+      - δ(s) and φ(s): densities.md
+      - The look-elsewhere effect: look-elsewhere.md
+      - Several minima: several-minima.md
   - Reference:
-      - reference.md
-      - combinations.md
-      - new-calculators.md
-      - formats.md
-      - performance.md
-      - reliability.md
-      - design.md
+      - Python names: reference.md
+      - Command line: command-line.md
+      - What goes with what: combinations.md
+      - The binned likelihood: binned-models.md
+      - pyhf's JSON: histfactory.md
+      - Datacards: datacards.md
+      - XML and HS3: other-formats.md
+      - Stored results: formats.md
+      - Performance: performance.md
+      - Reliability: reliability.md
+      - Design: design.md
+      - Contributing: contributing.md

@@ -1,1 +1,1 @@
-"""The datacards of CMS Combine. docs/from-combine.md states the conventions."""
+"""The datacards of CMS Combine. docs/datacards.md states the conventions."""

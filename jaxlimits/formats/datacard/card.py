@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.formats.formulas import Expression
 
-# docs/from-combine.md states these.
+# docs/datacards.md states these.
 MAX_BYTES, MAX_LINES, MAX_CARDS, MAX_NAME = 64 << 20, 200_000, 2_000, 250
 # Entries with an effect, and names that wildcards and edits are compared with.
 MAX_EFFECTS = 5_000_000
