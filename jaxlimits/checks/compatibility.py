@@ -54,7 +54,9 @@ class CompatibilityResult(Result):
 
     def _rows(self) -> list[Row]:
         pairs = (self.value, self.common), (self.lower, self.common_lower), (self.upper, self.common_upper)
-        value, lower, upper = (np.append(each, np.expand_dims(one, -1), axis=-1) for each, one in pairs)
+        value, lower, upper = (
+            np.append(np.asarray(each), np.expand_dims(one, -1), axis=-1) for each, one in pairs
+        )
         head, names = ("parameter", "value", "up", "down"), (*self.names, "all in common")
         return [
             ("-2 ln lambda", text(self.statistic)),
@@ -133,7 +135,7 @@ def compatibility(model: Model, data: Any) -> CompatibilityResult:
         codes |= warning_if(found._warning_codes & np.int32(few) > 0, WarningCode.ROUGH_CHI2)
     result = CompatibilityResult(
         statistic=statistic,
-        dof=np.int64(dof),
+        dof=np.array(dof),
         p_value=gammaincc(dof / 2, jnp.asarray(statistic) / 2),
         value=xp.array([found.best_fit for found in each]),
         lower=xp.array([found.lower for found in each]),

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError
 from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.trees import Array, safe_sqrt
+from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 
 # So many parameters are varied at once.
 _CHUNK = 32
@@ -25,14 +25,14 @@ def linear(function: Callable[[Array], Array], x: Array, covariance: Array) -> A
     columns = jnp.pad(jnp.where(jnp.isfinite(covariance), covariance, 0.0), ((0, spare), (0, 0)))
     is_unknown = jnp.pad(~jnp.isfinite(covariance.diagonal()), (0, spare))
 
-    def add(sums: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+    def add(sums: tuple[Value, Value], index: Value) -> tuple[tuple[Value, Value], None]:
         steps = jnp.vstack([index[:, None] == np.arange(size), columns[index]])
         changes = jax.vmap(lambda step: jax.jvp(function, (x,), (step,))[1], out_axes=-1)(steps)
         slopes, weighted = changes[..., :_CHUNK], changes[..., _CHUNK:]
         is_open = jnp.any((slopes != 0) & is_unknown[index], axis=-1)
         return (sums[0] + jnp.sum(slopes * weighted, axis=-1), sums[1] | is_open), None
 
-    shape, chunks = jax.eval_shape(function, x).shape, np.arange(size + spare).reshape(-1, _CHUNK)
+    shape, chunks = jax.eval_shape(lambda: function(x)).shape, np.arange(size + spare).reshape(-1, _CHUNK)
     variance, is_open = jax.lax.scan(add, (jnp.zeros(shape), jnp.zeros(shape, bool)), chunks)[0]
     return jnp.where(is_open, np.inf, safe_sqrt(variance))
 
@@ -40,7 +40,7 @@ def linear(function: Callable[[Array], Array], x: Array, covariance: Array) -> A
 @compiled
 def secant(function: Callable[[Array], Array], x: Array, covariance: Array) -> Array:
     """With the slope between ±1σ of each parameter in place of the derivative."""
-    if (count := len(x) * jax.eval_shape(function, x).size) > _MOST_SLOPES:
+    if (count := len(x) * jax.eval_shape(lambda: function(x)).size) > _MOST_SLOPES:
         raise InputError(
             f"this needs {count:,} slopes, above the limit of {_MOST_SLOPES:,}. Use the linear method."
         )

@@ -1,8 +1,9 @@
 """What a model expects in each channel, sample and bin, with errors from the covariance of its parameters."""
 
 from collections import Counter
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -74,14 +75,16 @@ def _tabulated(edges: Edges | None, model: Model, x: Array, data: Any) -> tuple[
                 is_count = _numbers(part.poisson_rates(own, seen)[1], seen)
             samples = jnp.zeros((0, len(observed))) if samples is None else samples
             parts.append((samples, _numbers(means, seen), observed, is_count))
-    samples, *rows = zip(*parts, strict=True)
+    tables, *rows = zip(*parts, strict=True)
     total, observed, is_count = map(jnp.concatenate, rows)
-    most = max(map(len, samples))
-    table = jnp.hstack([jnp.pad(own, ((0, most - len(own)), (0, 0))) for own in samples])
+    most = max(map(len, tables))
+    table = jnp.hstack([jnp.pad(own, ((0, most - len(own)), (0, 0))) for own in tables])
     return jnp.vstack([table, total]), observed, is_count
 
 
-class _Table(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Table:
     """A function of x: [samples + 2, bins + channels], with the background and the sums of each channel."""
 
     program: Program
@@ -99,7 +102,7 @@ class _Table(NamedTuple):
 @compiled
 def _evaluated(table: _Table, points: Array) -> tuple[Array, ...]:
     """The table at each point, the observed data, and which of those are counts."""
-    return jax.vmap(table)(points), *table.program(points[0], table.data)[1:]
+    return jax.vmap(table.__call__)(points), *table.program(points[0], table.data)[1:]
 
 
 def _signal_samples(model: Model, channel: ChannelOutline) -> np.ndarray:

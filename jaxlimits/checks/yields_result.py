@@ -61,7 +61,7 @@ def _with_error(value: float, error: float) -> str:
     return " +- ".join(with_decimals(value, error)[: 1 + (error != 0)])
 
 
-def _bins(channel: ChannelYields) -> dict[str, list[Any]]:
+def _bins(channel: ChannelYields) -> dict[str, Any]:
     """HEPData's independent variables."""
     if not channel.edges:
         return {"bin": list(range(len(channel.total)))}
@@ -216,7 +216,7 @@ class YieldResult(Result):
         """
         tables = []
         for number, (channel, lines) in enumerate(self._lines(False), 1):
-            variables = {
+            variables: dict[str, Any] = {
                 line.label + " (error not determined)" * (math.inf in line.errors): list(
                     map(_measured, line.values, line.errors)
                 )
