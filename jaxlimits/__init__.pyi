@@ -17,6 +17,7 @@ from .binned.combination import combine as combine
 from .binned.workspace import Workspace as Workspace
 from .calculators.asymptotic.calculator import Asymptotic as Asymptotic
 from .calculators.asymptotic.formulae import AsymptoticDistribution as AsymptoticDistribution
+from .calculators.auto import Auto as Auto
 from .calculators.exact.calculator import Exact as Exact
 from .calculators.toys.calculator import Toys as Toys
 from .checks.breakdown import breakdown as breakdown

@@ -189,6 +189,15 @@ def unconstrained(method: Any) -> Any:
     return method.method if isinstance(method, PowerConstrained) else method
 
 
+def for_calculator(method: Any, is_asymptotic: bool) -> Any:
+    """Wilks's method is the large-sample form of Feldman and Cousins', which a sum or toys take instead."""
+    if is_asymptotic or not isinstance(unconstrained(method), Wilks | None):
+        return method
+    if isinstance(method, PowerConstrained):
+        return PowerConstrained(method.min_power, FeldmanCousins())
+    return FeldmanCousins()
+
+
 def name_of(method: Any) -> str:
     """What a result calls its method."""
     name = type(method).__name__

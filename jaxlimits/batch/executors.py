@@ -1,9 +1,10 @@
 """Run tasks in this process, on a `concurrent.futures` executor or on a Dask client."""
 
 import functools
+import threading
 import zlib
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed, wait
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,6 +14,7 @@ import threadpoolctl
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.failure import without_warnings
 from jaxlimits.numerics.batches import devices
+from jaxlimits.numerics.workers import as_worker
 
 Task = Callable[[Any], Any]
 
@@ -74,14 +76,20 @@ def _inline(task: Task, item: Any) -> Future[Any]:
 def finished(
     task: Task, items: Sequence[Any], executor: Executor | None, threads: int = 1
 ) -> Generator[tuple[Any, Future[Any]], None, None]:
-    """Each item with the future of `task(item)`, as they finish. Closing this cancels the rest."""
+    """Each item with the future of `task(item)`. Closing this cancels the rest.
+
+    They come as they finish on an executor, and else in their own order.
+    """
     if not items or (executor is None and threads == 1):
         yield from ((item, _inline(task, item)) for item in items)
         return
     with ExitStack() as cleanup:
-        if executor is None:
-            executor = ThreadPoolExecutor(threads)
+        if is_own := executor is None:
+            stop, executor = threading.Event(), ThreadPoolExecutor(threads)
+            task = functools.partial(as_worker, stop, task)
             cleanup.callback(executor.shutdown, wait=False)
+            cleanup.callback(stop.set)
+        assert executor is not None
         if isinstance(executor, ThreadPoolExecutor):
             cleanup.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
             places = devices() if jax.local_device_count() > 1 else [jax.default_device.value]
@@ -93,5 +101,7 @@ def finished(
         cleanup.callback(lambda: [future.cancel() for future in waiting])
         for item, call in zip(items, calls, strict=True):
             waiting[executor.submit(*call)] = item
-        for future in as_completed(list(waiting)):
+        for future in list(waiting) if is_own else as_completed(list(waiting)):
+            if is_own:
+                wait([future])
             yield waiting.pop(future), future

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.model import Model
@@ -90,6 +91,8 @@ def described(option: Any) -> dict[str, Any]:
         fields = {"min_power": float(option.min_power), "method": option.method and described(option.method)}
     elif isinstance(option, Bayesian):
         fields = {"prior": _prior(option.prior)}
+    elif isinstance(option, Auto):
+        fields = {"toys": described(option.toys)}
     elif isinstance(option, Calculator) and "key" in fields:
         fields["key"] = jax.random.key_data(fields["key"]).tolist()
     elif fields.get("bands") == "sigma":

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlimits.batch import hepdata, storage
 from jaxlimits.batch.fingerprints import is_same
 from jaxlimits.batch.plane import contour_lines, plane_of
-from jaxlimits.batch.records import FORMAT, levels_of, values_of, warnings_of
+from jaxlimits.batch.records import FORMAT, calculators_of, levels_of, values_of, warnings_of
 from jaxlimits.batch.storage import Record
 from jaxlimits.batch.theory import Theory, with_theory
 from jaxlimits.errors import InputError, quoted
@@ -81,7 +81,8 @@ class ScanResult:
             `cls_plus2`, `error` and `warnings`. Where they apply, also `limit_error`, `cls_error`,
             `limit_unconstrained` and `limit_threshold`. What failed is NaN. After `with_theory`, also
             `theory`, its relative errors `theory_up` and `theory_down`, and `cross_section_limit` with its
-            bands. After `jl.best_expected`, also `region`.
+            bands. After `jl.best_expected`, also `region`. With `jl.Auto()`, also the `calculator` that it
+            chose.
         """
         limits, cls = levels_of(self.points)
         columns = _with_bands("limit", limits) | _with_bands("cls", cls)
@@ -95,6 +96,8 @@ class ScanResult:
                 columns |= _with_bands("cross_section_limit", limits * theory.reference)
                 columns["theory"] = theory.cross_section
             columns |= {"theory_up": theory.up, "theory_down": theory.down}
+        if self._is_automatic:
+            columns["calculator"] = np.array(list(map(calculators_of, self.points)), object)
         if "region" in self.points[0]:
             columns["region"] = np.array([point["region"] for point in self.points], object)
         columns["error"] = np.array([point["error"] or "" for point in self.points], object)
@@ -204,6 +207,10 @@ class ScanResult:
             tables += hepdata.contour_tables(list(axes), lines, self.points[0]["settings"])
         hepdata.write(folder, tables, overwrite)
 
+    @property
+    def _is_automatic(self) -> bool:
+        return any(point["settings"].get("calculator", {}).get("name") == "Auto" for point in self.points)
+
     def _rows(self) -> list[Row]:
         columns, theory = self.table(), Theory.of(self.points)
         shown = [("CLs", "cls"), ("expected", "cls_median"), ("limit", "limit"), ("expected", "limit_median")]
@@ -216,6 +223,7 @@ class ScanResult:
             ("point", "name"),
             *shown,
             *[("region", "region")] * ("region" in self.points[0]),
+            *[("calculator", "calculator")] * self._is_automatic,
             ("", "error"),
         ]
         cells = (

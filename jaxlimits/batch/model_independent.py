@@ -13,6 +13,7 @@ from jaxlimits.binned.editing import changed, channel_names, interest_of
 from jaxlimits.binned.modifiers import Factor
 from jaxlimits.binned.summing import with_channel_summed
 from jaxlimits.binned.workspace import Workspace
+from jaxlimits.calculators.auto import Auto, is_from_formulae
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.errors import ComputationError, InputError, quoted
 from jaxlimits.files.text import FilePath
@@ -160,7 +161,7 @@ class ModelIndependentResult:
 
 
 def _without_signal(workspace: Workspace) -> Workspace:
-    """Its samples go, since they may share a statistical error. Where that would not do, it is held at zero."""
+    """Its samples go, since they may share a statistical error. Failing that, it is held at zero."""
     factors = [Factor(name) for name in poi_names(workspace.poi)]
     is_signal: dict[str, bool] = {}
     for sample in (sample for channel in workspace.channels for sample in channel.samples):
@@ -197,6 +198,8 @@ def _row(workspace: Workspace, region: str, control: list[str], cl: float, calcu
     model, data = _with_free_events(workspace, region, control)
     (channel,) = (channel for channel in workspace.channels if channel.name == region)
     limit = upper_limit(model, data, cl, calculator=calculator)
+    if isinstance(calculator, Auto):
+        calculator = None if is_from_formulae(limit) else calculator._without_formulae()
     test = hypotest(model, data, limit.observed, calculator=calculator)
     excess = significance(model, data, mu=limit.observed, calculator=calculator)
     is_deficit = bool(excess.p_value >= 0.5)
@@ -237,7 +240,8 @@ def model_independent(
             it if there are further signal or validation regions.
         luminosity: In fb⁻¹. It adds the limit on the visible cross section, in fb.
         cl: The confidence level.
-        calculator: By default `jl.Asymptotic()`. With a few events, use `jl.Toys(...)`.
+        calculator: By default `jl.Asymptotic()`. With a few events, use `jl.Toys(...)`, or `jl.Auto()`
+            to choose for each region.
 
     Returns:
         A table with a row for each region, which also goes to CSV and LaTeX.
@@ -266,15 +270,19 @@ def model_independent(
     if luminosity is not None:
         luminosity = float(scalar(luminosity, "luminosity"))
         require(np.bool_(0 < luminosity < np.inf), "luminosity must be positive, in inverse femtobarns.")
-    rows = []
+    rows, descriptions = [], dict[str, list[str]]()
     for region in chosen:
         try:
             with without_warnings():
                 row = _row(workspace, region, others, cl, calculator)
         except ComputationError as error:
             raise ComputationError(f"the region {quoted(region)}: {error}") from None
-        description = row.pop("calculator")
+        descriptions.setdefault(row.pop("calculator"), []).append(region)
         rows.append(row | ({} if luminosity is None else {"visible_cross_section": row["s95"] / luminosity}))
+    description = "; ".join(
+        text if len(descriptions) == 1 else f"{', '.join(names)}: {text}"
+        for text, names in descriptions.items()
+    )
     result = ModelIndependentResult(rows, cl, luminosity, description)
     for message in result.warnings:
         warn(message)

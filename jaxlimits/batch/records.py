@@ -1,5 +1,6 @@
 """The record of one point of a scan, as its file holds it."""
 
+import re
 from typing import Annotated, Any
 
 import msgspec
@@ -77,6 +78,14 @@ def curves_of(found: Record | None, key: str) -> list[float]:
 def warnings_of(point: Record) -> list[str]:
     return list(
         dict.fromkeys(w for key in ("limit", "hypotest") if point[key] for w in point[key]["warnings"])
+    )
+
+
+def calculators_of(point: Record) -> str:
+    """How its limit and its test were computed, in a few words."""
+    words = (str(point[key].get("calculator", "")) for key in ("limit", "hypotest") if point[key])
+    return " and ".join(
+        dict.fromkeys("toys" if "toys" in text else re.split("[,;]", text)[0] for text in words)
     )
 
 

@@ -1,7 +1,7 @@
 """The limit and the test of every point of a family."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,9 @@ from jaxlimits.batch.fingerprints import described, fingerprint, first_differenc
 from jaxlimits.batch.grid import ScanResult
 from jaxlimits.batch.records import FORMAT
 from jaxlimits.batch.storage import Record, Store
+from jaxlimits.batch.threaded import in_threads
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
+from jaxlimits.calculators.auto import Auto, is_from_formulae
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.errors import ComputationError, InputError, printable, quoted
 from jaxlimits.files.text import FilePath
@@ -28,6 +30,7 @@ from jaxlimits.methods import Bayesian, CLs, CLsb, FeldmanCousins, PowerConstrai
 from jaxlimits.models.simple import gaussian
 from jaxlimits.numerics.batches import cores
 from jaxlimits.numerics.progress import counted
+from jaxlimits.numerics.repeats import sharing_searches
 from jaxlimits.numerics.shortcuts import refuse_tracing
 from jaxlimits.results.result import for_json
 
@@ -64,17 +67,37 @@ class _Job:
             return self.make.digest(*point.arguments)
         return fingerprint(*(built or self.built(point)))
 
-    def __call__(self, point: Point) -> Record:
-        found: Record = {"limit": None, "hypotest": None, "error": None, "inputs": None}
-        options: dict[str, Any] = {"statistic": self.statistic, "calculator": self.calculator}
-        try:
-            built = self.built(point)
-            found["inputs"] = self.inputs(point, built)
+    def _compute(self, built: tuple[Model, Any], found: Record) -> None:
+        """With `jl.Auto()`, the formulae serve a point only if they hold for its limit and for its test."""
+        calculator = self.calculator
+        is_open = isinstance(calculator, Auto) and not isinstance(unconstrained(self.method), Bayesian)
+        strict = calculator._without_formulae() if isinstance(calculator, Auto) else calculator
+
+        def add_limit(calculator: Calculator) -> bool:
+            """Tells whether it is from a sum or toys."""
             try:
-                found["limit"] = upper_limit(*built, self.cl, method=self.method, **options).to_dict()
+                options: Any = {"method": self.method, "statistic": self.statistic, "calculator": calculator}
+                found["limit"] = (limit := upper_limit(*built, self.cl, **options)).to_dict()
             except ComputationError as error:
-                found["error"] = _cause(error)
-            found["hypotest"] = with_pyhf_keys(hypotest(*built, self.mu, **options))
+                found["limit"], found["error"] = None, _cause(error)
+                return False
+            return not is_from_formulae(limit)
+
+        is_sampled = add_limit(calculator)
+        chosen = strict if is_open and is_sampled else calculator
+        test = hypotest(*built, self.mu, statistic=self.statistic, calculator=chosen)
+        found["hypotest"] = with_pyhf_keys(test)
+        if is_open and not is_sampled and not is_from_formulae(test):
+            found["error"] = None
+            add_limit(strict)
+
+    def __call__(self, point: Point, built: tuple[Model, Any] | None = None) -> Record:
+        found: Record = {"limit": None, "hypotest": None, "error": None, "inputs": None}
+        try:
+            built = built or self.built(point)
+            found["inputs"] = self.inputs(point, built)
+            with sharing_searches():
+                self._compute(built, found)
         except Exception as error:
             found["error"] = found["error"] or _cause(error)
         return for_json(found)
@@ -114,6 +137,17 @@ def _require_ours(store: Store, family: Family, job: _Job, settings: Record) -> 
             raise InputError(f"{store.label}: its point {quoted(name)} was made from other inputs. {advice}")
 
 
+def _outcomes(job: _Job, points: list[Point], executor: Executor | None) -> Any:
+    if not isinstance(executor, ThreadPoolExecutor | None):
+        return executors.finished(job, points, executor)
+    places = max(cores(), jax.local_device_count())
+    # A further thread keeps the cores busy while one waits for Python's lock.
+    threads = places + (places > 1)
+    # For a few points, sums and toys do better to use every core by themselves.
+    is_few = len(points) < (2 if isinstance(job.calculator, Asymptotic) else 2 * places)
+    return in_threads(job, points, executor, 1 if is_few else threads)
+
+
 def scan(
     family: Callable[..., tuple[Model, Any]] | Family,
     points: Iterable[Any] | Mapping[str, Any] | None = None,
@@ -140,11 +174,13 @@ def scan(
         mu: The signal strength that `jl.hypotest` tests, and that the contours exclude.
         method: As for `jl.upper_limit`; by default CLs.
         statistic: As for `jl.upper_limit`.
-        calculator: By default `jl.Asymptotic()`. With toys, all points use the same seed.
+        calculator: By default `jl.Asymptotic()`. With toys, all points use the same seed. `jl.Auto()`
+            chooses for each point.
         labels: A name for each value of a point. By default, those of the function's arguments.
         output: A file that gets each result as it finishes. The same call resumes from it, and tries
             failed points again. A file with other inputs or settings is refused.
-        executor: A `concurrent.futures.Executor` or a Dask client. By default, threads of this process.
+        executor: A `concurrent.futures.Executor` or a Dask client. By default, threads of this process,
+            on all its cores.
 
     Returns:
         The results of all points, with their table, contours and exports.
@@ -161,15 +197,13 @@ def scan(
     wanted, executor = family.chosen(points), executors.executor_from(executor)
     job = _checked_job(family.make, cl, mu, method, statistic, calculator)
     settings = job.settings()
-    # Sums and toys use every core by themselves.
-    threads = max(cores(), jax.local_device_count()) if isinstance(job.calculator, Asymptotic) else 1
     with Store(output, FORMAT) as store:
         _require_ours(store, family, job, settings)
         done = {record["name"] for record in store.records if record["error"] is None}
         missing = [point for point in wanted if point.name not in done]
         spared = family.points.keys() - {point.name for point in wanted}
         store.keep([r for r in store.records if r["error"] is None or r["name"] in spared])
-        with closing(executors.finished(job, missing, executor, threads)) as outcomes:
+        with closing(_outcomes(job, missing, executor)) as outcomes:
             for point, future in counted(outcomes, len(missing), "points"):
                 if future.cancelled():
                     raise ComputationError("the executor stopped. The points that finished are kept.")

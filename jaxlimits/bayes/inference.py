@@ -208,6 +208,7 @@ def posterior(
         prior: "flat", "jeffreys", "reference" (for one count), a function that gives the density of a signal,
             a distribution, or a result of `densities`.
         calculator: `jl.Exact()` asks for quadrature, and `jl.Toys(n, key)` for chains with that many draws.
+            With `jl.Auto()`, as by default, the model decides.
         parameter: Its name, if it is not the parameter of interest.
 
     Returns:

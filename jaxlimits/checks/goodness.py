@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaincc
 
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
+from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.reweighting import MOST_FAILED
 from jaxlimits.checks.fitted import Fitted, log_priors, prefit
@@ -195,7 +196,7 @@ def goodness_of_fit(model: Model, data: Any, *, calculator: Any = None) -> Goodn
         model: A model of Poisson counts and normal measurements, which knows its expected data.
         data: The observed data.
         calculator: By default the deviance follows χ². With `jl.Toys(...)`, toys are drawn at the best fit,
-            and each is fitted. That holds for bins with few events too.
+            and each is fitted. That holds for bins with few events too, for which `jl.Auto()` chooses it.
 
     Returns:
         A `GoodnessResult`.
@@ -206,6 +207,10 @@ def goodness_of_fit(model: Model, data: Any, *, calculator: Any = None) -> Goodn
         >>> print(f"{result.deviance:.2f} for {result.dof}: p = {result.p_value:.2f}")
         2.15 for 1: p = 0.14
     """
+    if isinstance(calculator, Auto):
+        return calculator._choose(
+            model, lambda chosen: goodness_of_fit(model, data, calculator=chosen), sums=False
+        )
     toys, (problem, names) = _toys_of(calculator), bind(model, data, needs_poi=0)
     data = problem.data
     if not problem.likelihood.has_expectation:

@@ -42,6 +42,7 @@ _OPTIONS_FOR_CALLS = {
     "Pass mass=": "Pass --mass ",
     "Pass keywords={...}": "Pass --keyword WORD=VALUE",
     "jl.Toys(..., importance=True)": "--importance",
+    "output and executor are": "--output and --scheduler are",
     "jl.Toys(...)": "--calculator toys",
     "jl.Exact()": "--calculator exact",
     "jl.Asymptotic()": "--calculator asymptotic",
@@ -64,6 +65,10 @@ class _Parser(argparse.ArgumentParser):
 
 def _method(name: str) -> str:
     return _METHOD_ALIASES.get(name.lower().replace("_", "-"), name.lower())
+
+
+def share(text: str) -> float:
+    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
 
 
 class _Sources(argparse.Action):
@@ -141,8 +146,8 @@ def _add_calculator(parser: argparse.ArgumentParser) -> None:
     add(
         "--calculator",
         type=str.lower,
-        choices=["asymptotic", "exact", "toys"],
-        help="default: asymptotic, or toys if --toys is given",
+        choices=["asymptotic", "exact", "toys", "auto"],
+        help="auto takes the first of these that serves (default: asymptotic, or toys if they are asked for)",
     )
     add("--toys", type=float, metavar="N", help="the toys of each hypothesis (default: 10000)")
     add("--seed", type=int, metavar="S", help="the seed of the toys (default: 0)")
@@ -160,6 +165,11 @@ def _add_calculator(parser: argparse.ArgumentParser) -> None:
         help="fitted (the default); prefit: asymptotic bands from no fit (to hide the data, use --blind); "
         "prior: Cousins-Highland toys",
     )
+
+
+def _add_precision(parser: argparse.ArgumentParser) -> None:
+    about = "in place of --toys, the relative error that a limit and its bands may have, such as 0.01 or 1%%"
+    parser.add_argument("--precision", type=share, metavar="P", help=about)
 
 
 def _add_statistic(parser: argparse.ArgumentParser, choices: list[str]) -> None:
@@ -194,6 +204,7 @@ def _add_limit(parser: argparse.ArgumentParser) -> None:
     _add_prior(parser)
     _add_statistic(parser, ["qtilde", "q"])
     _add_calculator(parser)
+    _add_precision(parser)
 
 
 def _add_test_poi(parser: argparse.ArgumentParser) -> None:
@@ -202,10 +213,9 @@ def _add_test_poi(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_batch(parser: argparse.ArgumentParser) -> None:
-    _add_test_poi(parser)
+def _add_batch(parser: argparse.ArgumentParser, what: str = "results") -> None:
     parser.add_argument(
-        "-o", "--output", metavar="FILE", help="keep results here as they finish, and resume from it"
+        "-o", "--output", metavar="FILE", help=f"keep {what} here as they finish, and resume from it"
     )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster (default: the local cores)")
 
@@ -220,6 +230,7 @@ def _add_toys(parser: argparse.ArgumentParser) -> None:
     add("--batch-size", type=float, metavar="N", help="default: a hundredth of the toys, and at least 200")
     add("--nuisance", choices=["fitted", "prior"], default="fitted", help="prior: Cousins-Highland toys")
     _add_statistic(parser, ["qtilde", "q", "q0", "t", "ttilde"])
+    _add_test_poi(parser)
     _add_batch(parser)
 
 
@@ -284,7 +295,9 @@ def build_parser() -> argparse.ArgumentParser:
         made.add_argument("--json", action="store_true", help="print the result as JSON")
         return made
 
-    _add_limit(command("limit", "the observed and expected upper limits on the signal strength"))
+    limit = command("limit", "the observed and expected upper limits on the signal strength")
+    _add_limit(limit)
+    _add_batch(limit, "the toys")
     _add_interval(command("interval", "a confidence or credible interval"))
     _add_count(command("count", "every method's limit for one count", has_workspace=False))
 
@@ -309,12 +322,14 @@ def build_parser() -> argparse.ArgumentParser:
 
     scan = command("scan", "CLs and the limit of every signal point")
     _add_limit(scan)
+    _add_test_poi(scan)
     _add_batch(scan)
     add_export(command("export", "a stored scan, and write it for other tools", has_workspace=False))
     table = command("model-independent", "limits on the events of any new process in each signal region")
     add_model_independent(table)
     _add_cl(table, 0.95)
     _add_calculator(table)
+    _add_precision(table)
     _add_toys(command("toys", "CLs from a toy study that can be stored and resumed"))
     merge = command("merge", "CLs from the stored toys of several runs", has_workspace=False)
     merge.add_argument("files", nargs="+", metavar="FILE", help="the outputs of `jaxlimits toys`")

@@ -20,7 +20,7 @@ from jaxlimits.errors import quoted
 
 
 @contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
+def cluster(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return
@@ -42,7 +42,7 @@ def scan(arguments: Namespace) -> Any:
     options = {"method": method_of(arguments), "calculator": calculator_of(arguments)}
     options |= {"cl": arguments.cl, "mu": arguments.test_poi, "statistic": arguments.test_stat}
     family = load_family(arguments)
-    with _cluster(arguments.scheduler) as client:
+    with cluster(arguments.scheduler) as client:
         return jl.scan(family, arguments.name, **options, output=arguments.output, executor=client)
 
 
@@ -54,7 +54,7 @@ def toys(arguments: Namespace) -> Any:
         "batch_size": arguments.batch_size,
     }
     model, data = load(arguments)
-    with _cluster(arguments.scheduler) as client:
+    with cluster(arguments.scheduler) as client:
         return jl.toy_study(
             model, data, arguments.test_poi, calculator=calculator, **options, executor=client
         )

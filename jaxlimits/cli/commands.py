@@ -62,7 +62,13 @@ def _infer(arguments: Namespace, model: Any, data: Any) -> Result:
         return jl.hypotest(model, data, arguments.test_poi, **options)
     if arguments.command == "densities":
         return jl.densities(model, data, arguments.points, cl=arguments.cl, **options)
-    return jl.upper_limit(model, data, arguments.cl, method=method_of(arguments), **options)
+    options |= {"method": method_of(arguments), "output": arguments.output}
+    if arguments.scheduler is None:
+        return jl.upper_limit(model, data, arguments.cl, **options)
+    from jaxlimits.cli.batches import cluster
+
+    with cluster(arguments.scheduler) as client:
+        return jl.upper_limit(model, data, arguments.cl, **options, executor=client)
 
 
 def _print_json(fields: dict[str, Any]) -> None:
@@ -102,7 +108,9 @@ def _say_which_bands(arguments: Namespace, problem: Any, result: Any) -> None:
     is_card = problem and getattr(getattr(problem[0], "_origin", None), "measurement", None) == DATACARD
     is_default = getattr(result, "bands", None) == "sigma" and not (arguments.json or arguments.bands)
     if is_card and is_default and getattr(arguments, "method", "cls") in ("cls", "clsb", "pcl"):
-        offer = "; --bands combine gives Combine's" * result.calculator.startswith("asymptotic")
+        offer = "; --bands combine gives Combine's" * (
+            arguments.calculator != "auto" and result.calculator.startswith("asymptotic")
+        )
         show(f"The bands are at 2.3%, 15.9%, 84.1% and 97.7%{offer}.")
 
 

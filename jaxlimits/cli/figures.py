@@ -12,6 +12,7 @@ import jaxlimits as jl
 from jaxlimits.arguments import with_interest
 from jaxlimits.batch import storage
 from jaxlimits.batch.plane import plane_of
+from jaxlimits.calculators.auto import is_from_formulae
 from jaxlimits.cli.batches import held_values
 from jaxlimits.cli.options import calculator_of
 from jaxlimits.errors import quoted, suggestion
@@ -32,8 +33,18 @@ def require_writable(path: str) -> None:
         raise jl.InputError(f"--plot: the folder {quoted(target.parent)} does not exist.")
 
 
-def _cls_curve(arguments: Namespace, problem: Any, ax: Any, values: list[float]) -> None:
+def _chosen(arguments: Namespace, result: Any) -> Any:
+    """A figure is made as its result was, whatever `auto` would choose for each of its points."""
     calculator = calculator_of(arguments)
+    if not isinstance(calculator, jl.Auto):
+        return calculator
+    if is_from_formulae(result):
+        return jl.Asymptotic()
+    return calculator._without_formulae() if result.failed_toys is None else calculator.toys
+
+
+def _cls_curve(arguments: Namespace, problem: Any, result: Any, ax: Any, values: list[float]) -> None:
+    calculator = _chosen(arguments, result)
     end = 1.15 * max((value for value in values if 0 < value < np.inf), default=10.0)
     steps = 30 if isinstance(calculator, jl.Asymptotic) else 10
     options = {"statistic": arguments.test_stat, "calculator": calculator}
@@ -60,7 +71,7 @@ def _profile(model: jl.Model, data: Any, ax: Any, *included: float) -> tuple[flo
 
 
 def _significance(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
-    calculator, (model, data) = calculator_of(arguments), problem
+    calculator, (model, data) = _chosen(arguments, result), problem
     if isinstance(calculator, jl.Toys) and not calculator.importance:
         jl.plot.toys(jl.toy_statistics(model, data, arguments.mu, statistic="q0", calculator=calculator), ax)
     else:
@@ -79,12 +90,12 @@ def _draw(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
             }
             jl.plot.posterior(jl.posterior(*problem, prior=arguments.prior or "flat", **options), ax)
         case "limit", _:
-            _cls_curve(arguments, problem, ax, [result.observed, *result.expected])
+            _cls_curve(arguments, problem, result, ax, [result.observed, *result.expected])
             if arguments.method != "cls" and np.isfinite(result.observed):
                 ax.axvline(result.observed, color="tab:blue", label=f"{result.method} limit")
                 finish(ax, "upper right")
         case "cls", _:
-            _cls_curve(arguments, problem, ax, [1.75 * arguments.test_poi])
+            _cls_curve(arguments, problem, result, ax, [1.75 * arguments.test_poi])
         case "interval", _:
             ends = _profile(with_interest(problem[0], arguments.parameter), problem[1], ax)
             ax.axvspan(*np.clip([result.lower, result.upper], *ends), alpha=0.2, linewidth=0)
@@ -92,7 +103,7 @@ def _draw(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
             _significance(arguments, problem, result, ax)
         case "yields", _:
             jl.plot.yields(result, ax, summary=arguments.summed)
-        case "check", _ if arguments.toys is not None:
+        case "check", _ if getattr(result, "toys", None) is not None:
             jl.plot.toys(result, ax)
         case "check", _:
             getattr(jl.plot, _CHECKS.get(arguments.check, arguments.check))(result, ax)

@@ -5,11 +5,13 @@ from typing import Any
 
 import jaxlimits as jl
 
+_OF_TOYS = {"toys": "n", "seed": "key"} | {name: name for name in ("precision", "importance", "nuisance")}
 # The class of each calculator, and its keyword for each option.
 _CALCULATORS: dict[str, tuple[str, dict[str, str]]] = {
     "asymptotic": ("Asymptotic", {"sigma": "sigma", "nuisance": "nuisance", "bands": "bands"}),
     "exact": ("Exact", {}),
-    "toys": ("Toys", {"toys": "n", "seed": "key", "importance": "importance", "nuisance": "nuisance"}),
+    "toys": ("Toys", _OF_TOYS),
+    "auto": ("Toys", _OF_TOYS),
 }
 
 
@@ -36,11 +38,17 @@ def method_of(arguments: Namespace) -> Any:
 
 
 def calculator_of(arguments: Namespace) -> Any:
-    name = arguments.calculator or ("asymptotic" if arguments.toys is None else "toys")
-    make, keywords = _CALCULATORS[name]
     options = {option for _, own in _CALCULATORS.values() for option in own}
-    given = {option: value for option in sorted(options) if (value := getattr(arguments, option)) is not None}
+    given = {
+        option: value for option in sorted(options) if (value := vars(arguments).get(option)) is not None
+    }
+    has_size = bool(given.keys() & {"toys", "precision"})
+    name = arguments.calculator or ("toys" if has_size else "asymptotic")
+    make, keywords = _CALCULATORS[name]
     for option in given:
         if option not in keywords:
             raise jl.InputError(f"--{option} does not apply to --calculator {name}.")
-    return getattr(jl, make)(**{keywords[option]: value for option, value in given.items()})
+    if name == "auto" and not has_size:
+        given["precision"] = jl.Auto().toys.precision
+    made = getattr(jl, make)(**{keywords[option]: value for option, value in given.items()})
+    return jl.Auto(made) if name == "auto" else made

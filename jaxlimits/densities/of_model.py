@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxlimits.arguments import calculator_from, checked
 from jaxlimits.calculators.asymptotic.calculator import LargeSample
+from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator, Distribution, Report
 from jaxlimits.calculators.custom import Formula
 from jaxlimits.calculators.exact.one_count import OneCount
@@ -114,7 +115,7 @@ def densities(
         s: The signals at which they are given. The default is 101 that cover both.
         statistic: "qtilde", "q", "lep", "lep_profiled" or "best_fit".
         calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, or an object of your own with the method `tails`.
+            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
         cl: The level of the result's `limit`.
 
     Returns:
@@ -130,6 +131,10 @@ def densities(
         raise InputError(
             f"{statistic} gives a level that does not fall with the signal. "
             'Use "qtilde", "lep" or "best_fit".'
+        )
+    if isinstance(calculator, Auto):
+        return calculator._choose(
+            model, lambda chosen: densities(model, data, s, statistic=statistic, calculator=chosen, cl=cl)
         )
     problem, names = bind(model, data)
     if s is not None:

@@ -22,6 +22,7 @@ class _Loading:
 
     format: str | None
     options: Mapping[str, Any]
+    is_thread_safe = True
 
     def __call__(self, source: Any, mass: float | None, folder_mass: float | None) -> tuple[Any, Any]:
         if (

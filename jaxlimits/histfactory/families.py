@@ -40,6 +40,7 @@ class _Patching:
     common: list[tuple[Any, str]]
     measurement: str | None
     shared_digest: str
+    is_thread_safe = True
 
     def __call__(self, patch: Any, label: str) -> Any:
         document = self.background

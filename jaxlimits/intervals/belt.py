@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.arguments import signals_from
+from jaxlimits.calculators.auto import Auto, has_few_events_at
 from jaxlimits.calculators.base import Calculator, Report
 from jaxlimits.calculators.sampling.calculator import Sampling, report_of
 from jaxlimits.calculators.sampling.hypotheses import failure_of
@@ -26,10 +27,10 @@ from jaxlimits.likelihood.crossings import signals_at
 from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.data import expected_data
 from jaxlimits.likelihood.failure import Failure, conclude
-from jaxlimits.likelihood.inputs import data_as_given, scalar
+from jaxlimits.likelihood.inputs import data_as_given, floats, scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.methods import Central, FeldmanCousins, OneSided, Wilks, name_of
+from jaxlimits.methods import Central, FeldmanCousins, OneSided, Wilks, for_calculator, name_of
 from jaxlimits.numerics.backend import each, with_searches, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
@@ -163,7 +164,7 @@ def belt(
         cl: The confidence level. The default is that of ±1σ.
         method: `jl.Central()` (default), `jl.OneSided()`, `jl.Wilks()` or a plain `jl.FeldmanCousins()`.
         calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, or an object of your own with the method `tails`.
+            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
 
     Returns:
         A `Belt`, whose `lower` and `upper` have the shape of `mu`.
@@ -180,6 +181,16 @@ def belt(
         raise InputError(
             "a belt takes jl.Central(), jl.OneSided(), jl.Wilks() or a plain jl.FeldmanCousins()."
         )
+    if isinstance(calculator, Auto):
+
+        def run(chosen: Calculator) -> Belt:
+            own = for_calculator(method, not isinstance(chosen, Sampling))
+            return belt(model, data, mu, cl, method=own, calculator=chosen)
+
+        def is_few() -> bool:
+            return has_few_events_at(model, data, np.min(floats(mu, "mu"), initial=np.inf))
+
+        return calculator._choose(model, run, is_few=is_few)
     model, problem, names, calculator, description, construction = construct(
         model, data, cl, method, calculator, mu
     )

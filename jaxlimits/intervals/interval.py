@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.arguments import with_interest
+from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator, Judge, Report, Verdicts
+from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.construction import Construction, Edges
@@ -16,7 +18,7 @@ from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem, with_data
-from jaxlimits.methods import Wilks, name_of
+from jaxlimits.methods import Bayesian, Wilks, for_calculator, name_of, unconstrained
 from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.batches import map_used, remembering
 from jaxlimits.numerics.progress import progress
@@ -197,7 +199,7 @@ def interval(
         method: `jl.Wilks()` (default), `jl.Central()`, `jl.OneSided()`, `jl.FeldmanCousins()` or
             `jl.Bayesian()`, alone or in `jl.PowerConstrained`.
         calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, or an object of your own with the method `tails`.
+            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
         parameter: Its name, if it is not the parameter of interest.
 
     Returns:
@@ -210,6 +212,13 @@ def interval(
         2.63 13.50
     """
     method = Wilks() if method is None else method
+    if isinstance(calculator, Auto):
+
+        def run(chosen: Calculator | None) -> IntervalResult:
+            own = for_calculator(method, not isinstance(chosen, Sampling))
+            return interval(model, data, cl, method=own, calculator=chosen, parameter=parameter)
+
+        return run(None) if isinstance(unconstrained(method), Bayesian) else calculator._choose(model, run)
     model, problem, names, _, description, construction = construct(
         with_interest(model, parameter), data, cl, method, calculator
     )

@@ -8,6 +8,7 @@ import numpy as np
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, scan, search, select, xp
+from jaxlimits.numerics.repeats import shared
 from jaxlimits.numerics.solver.minimise import better_of, minimise
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.objective import Box
@@ -161,6 +162,7 @@ def lowest_fit(
     )
 
 
+@shared
 @search
 def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
     null_box = box.fix(problem.poi, problem.null)

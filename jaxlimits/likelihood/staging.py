@@ -7,6 +7,7 @@ number is compiled in at first, and becomes a leaf too once it has been seen to 
 """
 
 import functools
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -21,6 +22,8 @@ from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.internals import Place
 
 _REMEMBERED = 256
+# A user's function need not be safe in threads.
+_TRACING = threading.RLock()
 
 
 @dataclass(eq=False)
@@ -102,7 +105,7 @@ def stage(function: Callable[..., Any], owner: Any, *args: Any) -> tuple[Program
     def flat(*leaves: Any) -> Any:
         return function(*jax.tree.unflatten(structure, leaves))
 
-    with _advice_on_mistakes(owner):
+    with _TRACING, _advice_on_mistakes(owner):
         specs = (jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype) for leaf in leaves)
         closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*specs)
     jaxpr, constants = internals.opened(closed)

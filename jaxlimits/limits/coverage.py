@@ -14,6 +14,7 @@ from jaxlimits.arguments import (
     signals_from,
 )
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
+from jaxlimits.calculators.auto import Auto, has_few_events_at
 from jaxlimits.calculators.base import Calculator, Judge, Report
 from jaxlimits.calculators.exact.calculator import Exact
 from jaxlimits.calculators.sampling.calculator import Sampling, few_toys, report_of
@@ -29,11 +30,11 @@ from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.data import has_only_counts
 from jaxlimits.likelihood.failure import Failure, conclude
 from jaxlimits.likelihood.information import prefit_truth
-from jaxlimits.likelihood.inputs import scalar
+from jaxlimits.likelihood.inputs import floats, scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.power import ChanceResult
-from jaxlimits.methods import Bayesian, CLs, IntervalMethod, name_of, unconstrained
+from jaxlimits.methods import Bayesian, CLs, IntervalMethod, for_calculator, name_of, unconstrained
 from jaxlimits.numerics.backend import each, xp
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.rules import without_derivative
@@ -125,7 +126,7 @@ def coverage(
         cl: The confidence level.
         method: As in `upper_limit` or `interval`. The default is `jl.CLs()`.
         statistic: As in `upper_limit`.
-        calculator: What each data set is analysed with.
+        calculator: What each data set is analysed with. `jl.Auto()` makes one choice for all.
         ensemble: Where the data sets come from, `jl.Exact()` or `jl.Toys(...)`. The default is the former for
             one or two counts.
         params: A dict of true values for some nuisance parameters.
@@ -141,6 +142,22 @@ def coverage(
     chosen, method = limit_statistic(statistic), CLs() if method is None else method
     if not isinstance(ensemble, Sampling | None):
         raise InputError(f"ensemble must be jl.Exact() or jl.Toys(...), not {quoted(ensemble)}.")
+    if isinstance(calculator, Auto):
+        is_interval = isinstance(unconstrained(method), IntervalMethod)
+
+        def run(chosen: Calculator | None) -> ChanceResult:
+            own = for_calculator(method, not (is_interval and isinstance(chosen, Sampling)))
+            options: Any = {"statistic": statistic, "ensemble": ensemble, "params": params}
+            return coverage(model, data, mu, cl, method=own, calculator=chosen, **options)
+
+        def is_few() -> bool:
+            return has_few_events_at(
+                model, data, np.min(floats(mu, "mu"), initial=np.inf) if is_interval else 0.0
+            )
+
+        if isinstance(unconstrained(method), Bayesian):
+            return run(None)
+        return calculator._choose(model, run, is_few=is_few)
     given: Any = _chosen(model, params) if isinstance(model, Model) else None
     if isinstance(unconstrained(method), IntervalMethod):
         made = construct(model, data, cl, method, calculator, mu)

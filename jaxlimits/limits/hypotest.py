@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxlimits.arguments import calculator_from, signal_from, with_interest
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic, bands_of
+from jaxlimits.calculators.auto import Auto, has_few_events_at
 from jaxlimits.calculators.base import Calculator, PValues
 from jaxlimits.calculators.sampling.calculator import run
 from jaxlimits.errors import InputError
@@ -132,6 +133,12 @@ def _test_point(
             f'"{statistic}" tells a deficit from an excess, which a point in several parameters does not '
             'have. Use statistic="t".'
         )
+    if isinstance(calculator, Auto):
+        return calculator._choose(
+            model,
+            lambda chosen: _test_point(model, data, values, statistic, chosen),
+            is_few=lambda: has_few_events_at(model, data),
+        )
     bands_of(calculator, is_offered=False)
     method = Wilks() if isinstance(calculator, Asymptotic) else FeldmanCousins()
     model, problem, names, _, description, construction = construct(
@@ -172,7 +179,7 @@ def hypotest(
         statistic: "qtilde", "q", "t" or "ttilde"; with a sum or toys also "lep", "lep_profiled" or
             "best_fit".
         calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, or an object of your own with the method `tails`.
+            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
 
     Returns:
         A `HypotestResult`, with the observed `cls`, `clsb` and `clb`, and the `expected` CLs.
@@ -194,6 +201,12 @@ def hypotest(
         if len(mu) > 1 or (statistic == "t" and _is_signed(model)):
             return _test_point(model, data, mu, statistic, calculator)
         (mu,) = mu.values()
+    if isinstance(calculator, Auto):
+        return calculator._choose(
+            model,
+            lambda chosen: hypotest(model, data, mu, statistic=statistic, calculator=chosen),
+            tail=lambda rough: min(rough.clsb, rough.clb),
+        )
     problem, names = bind(model, data)
     mu, problem = signal_from(mu, problem)
     description = calculator._describe(model, problem)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlimits.arguments import calculator_from, signal_from
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
+from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.calculators.sampling.calculator import Sampling, precision_warnings
 from jaxlimits.calculators.toys.calculator import Toys
@@ -249,7 +250,7 @@ def significance(
         data: The observed data, in the form that the model takes. None for points that bring their own.
         mu: The signal for which the expected significance is given.
         calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, or an object of your own with the method `tails`.
+            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
 
     Returns:
         A `SignificanceResult`, with `z`, `p_value` and `expected_z`, and where they apply `global_z` and
@@ -260,6 +261,13 @@ def significance(
         1.843361
     """
     calculator = calculator_from(calculator)
+    if isinstance(calculator, Auto):
+        return calculator._choose(
+            model,
+            lambda chosen: significance(model, data, mu=mu, calculator=chosen),
+            # Toys at the best fit know of one peak only.
+            tail=lambda rough: 1.0 if rough.floating else rough.p_value,
+        )
     if isinstance(model, list | tuple | Mapping | Family):
         return _of_points(model, data, mu, calculator)
     return _of_model(model, data, mu, calculator)  # type: ignore[arg-type]

@@ -8,8 +8,10 @@ import numpy as np
 from jaxlimits.arguments import Method, calculator_from, criterion_from, limit_statistic
 from jaxlimits.bayes.inference import bayesian_limits
 from jaxlimits.calculators.asymptotic.calculator import bands_of
+from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator, Limits, Report
 from jaxlimits.calculators.power_constraint import PowerConstraint
+from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.files.text import FilePath
 from jaxlimits.likelihood.binding import bind
@@ -141,7 +143,7 @@ def upper_limit(
         statistic: "qtilde" or "q"; with a sum or toys also "lep", "lep_profiled" or "best_fit".
             Feldman and Cousins' method always uses the two-sided "ttilde".
         calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, or an object of your own with the method `tails`.
+            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
         output: With toys, a file that gets them as they are fitted. The same call resumes from it, and one
             with a finer precision adds to it. A file of another model, data or seed is refused.
         executor: With toys, a `concurrent.futures.Executor` or a Dask client. By default, this process.
@@ -155,6 +157,16 @@ def upper_limit(
     """
     method = CLs() if method is None else method
     check_statistic(statistic, method)
+    if isinstance(calculator, Auto):
+
+        def limit(chosen: Calculator | None) -> LimitResult:
+            kept: Any = {"output": output, "executor": executor} if isinstance(chosen, Toys) else {}
+            return upper_limit(model, data, cl, method=method, statistic=statistic, calculator=chosen, **kept)
+
+        LimitRun(model, data, calculator.toys, output, executor).check(method)
+        return (
+            limit(None) if isinstance(unconstrained(method), Bayesian) else calculator._choose(model, limit)
+        )
     run = LimitRun(model, data, calculator, output, executor)
     run.check(method)
     bands = bands_of(calculator, not isinstance(unconstrained(method), FeldmanCousins | Bayesian))

@@ -22,6 +22,7 @@ from jaxlimits.numerics import progress
 from jaxlimits.numerics.backend import is_eager, take
 from jaxlimits.numerics.threads import one_blas_thread
 from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.numerics.workers import is_worker
 
 # Rows with more numbers than this hardly ever repeat.
 _LONGEST_REPEATING_ROW = 6
@@ -157,7 +158,8 @@ def _in_threads(task: Callable[[int], Any], turns: int, workers: int) -> Iterato
     """The results in order. Few tasks are ever waiting, so Ctrl-C stops the run at once."""
     # Alone, so that it is compiled once.
     yield task(0)
-    if turns == 1:
+    if turns == 1 or is_worker():
+        yield from map(task, range(1, turns))
         return
     pool = ThreadPoolExecutor(workers)
     waiting: deque[Future[Any]] = deque()

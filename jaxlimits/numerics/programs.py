@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jaxlimits.numerics.internals import is_eager
+from jaxlimits.numerics.workers import end_if_stopped
 
 # Those that were used longest ago are dropped.
 MOST_PROGRAMS = 256
@@ -40,6 +41,7 @@ def _program(function: Callable[..., Any], is_outermost: bool, structure: Any, _
 
 def run_jitted(function: Callable[..., Any], *args: Any) -> Any:
     """`jax.jit(function)(*args)`."""
+    end_if_stopped()
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
     # Only the outermost program may have options for the compiler.

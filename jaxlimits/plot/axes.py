@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax
 import numpy as np
 
+from jaxlimits.calculators.auto import alike
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats
 from jaxlimits.plot.layout import legend, stroke
@@ -42,6 +43,7 @@ def series(results: Any, kind: type, call: str, x: Any = None) -> tuple[Any, np.
     parts = list(results) if isinstance(results, list | tuple) and results else [results]
     for part in parts:
         _require_kind(part, kind, call)
+    parts = alike(parts)
     if len({jax.tree.structure(part) for part in parts}) > 1:
         raise InputError(
             "these results were made with different methods or calculators. Plot them one by one."

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxlimits.arguments import calculator_from, with_interest
 from jaxlimits.batch.executors import executor_from
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
+from jaxlimits.calculators.auto import Auto, has_few_events_at
 from jaxlimits.calculators.base import Calculator, Report
 from jaxlimits.errors import InputError
 from jaxlimits.files.text import FilePath
@@ -20,7 +21,7 @@ from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.inputs import scalar, whole_number
 from jaxlimits.likelihood.model import Model, poi_names
-from jaxlimits.methods import FeldmanCousins, Wilks, name_of
+from jaxlimits.methods import FeldmanCousins, Wilks, for_calculator, name_of
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import is_eager, xp
 from jaxlimits.numerics.progress import progress
@@ -115,8 +116,8 @@ def region(
         grid: The points of each parameter, by its name: up to a million in all, spaced in any way. All other
             parameters are fitted.
         method: `jl.Wilks()` (default), or `jl.FeldmanCousins()` with a sum or toys.
-        calculator: `jl.Asymptotic()` (default), `jl.Exact()`, `jl.Toys(...)`, or an object of your own with
-            the methods `tails` and `joint_tail`.
+        calculator: `jl.Asymptotic()` (default), `jl.Exact()`, `jl.Toys(...)`, `jl.Auto()`, or an object of
+            your own with the methods `tails` and `joint_tail`.
         parameters: Without a grid, their names, if they are not the parameters of interest.
         points: The number of rays.
         expected: Whether to add the sensitivity on the grid, from experiments with each of its parameters at
@@ -139,6 +140,23 @@ def region(
          [0.002 0.   ]]
     """
     method = Wilks() if method is None else method
+    if isinstance(calculator, Auto):
+        options: Any = {"grid": grid, "parameters": parameters, "points": points, "expected": expected}
+        kept: Any = {"output": output, "executor": executor}
+        is_plain = isinstance(method, FeldmanCousins) and method._is_plain
+
+        def region_by(chosen: Calculator) -> RegionResult:
+            if isinstance(chosen, Asymptotic):
+                return region(model, data, cl, method=None if is_plain else method, **options)
+            return region(
+                model, data, cl, method=for_calculator(method, False), calculator=chosen, **options, **kept
+            )
+
+        def is_few() -> bool:
+            names = parameters if grid is None else tuple(axes_from(grid))
+            return has_few_events_at(with_interest(model, names), data)
+
+        return calculator._choose(model, region_by, is_few=is_few)
     is_sampled = not isinstance(calculator_from(calculator), Asymptotic)
     if not (
         isinstance(method, FeldmanCousins) and method._is_plain if is_sampled else isinstance(method, Wilks)

@@ -44,6 +44,16 @@ def _own_path(document: Any, pointer: str, owned: dict[int, Any]) -> Any:
     return document
 
 
+def _applied(document: Any, step: dict[str, Any], shares_value: bool) -> Any:
+    """jsonpatch copies each value, which is slow. A patch's own needs none, since `_own_path` guards it."""
+    if not shares_value or not step["path"]:
+        return jsonpatch.apply_patch(document, [step], in_place=True)
+    document = jsonpatch.apply_patch(document, [step | {"value": None}], in_place=True)
+    parent, key = jsonpointer.JsonPointer(step["path"]).to_last(document)
+    parent[-1 if isinstance(parent, list) and key == "-" else key] = step["value"]
+    return document
+
+
 def _count_values(value: Any, most: int) -> int:
     pending, count = [value], 0
     while pending and count <= most:
@@ -97,8 +107,8 @@ def apply_patch(document: Any, patch: Any, label: str) -> Any:
                     {"op": "add", "path": path, "value": value},
                 ]
             for step in steps if budget >= 0 else ():
-                document = jsonpatch.apply_patch(
-                    _own_path(document, step["path"], owned), [step], in_place=True
+                document = _applied(
+                    _own_path(document, step["path"], owned), step, kind in ("add", "replace")
                 )
         except _PATCH_ERRORS as error:
             failed_test = isinstance(error, jsonpatch.JsonPatchTestFailed)
