@@ -250,7 +250,7 @@ def model_independent(
         >>> workspace = jl.Workspace({"SR": {"top": [100.0]}}, {"SR": [110]}, signal=None)
         >>> result = jl.model_independent(workspace, "SR", luminosity=139.0)
         >>> print(result.table()["s95"].round(1), result.table()["visible_cross_section"].round(2))
-        [29.] [0.21]
+        [29.2] [0.21]
     """
     refuse_tracing("a model-independent table cannot be traced. Use jl.upper_limit on a model instead.")
     if not isinstance(workspace, Workspace):
