@@ -29,10 +29,10 @@ def test_folders_import_only_from_those_below():
     assert done.returncode == 0, done.stdout
 
 
-def test_the_reference_lists_every_public_name():
+def test_the_reference_lists_exactly_the_public_names():
     listed = set(re.findall(r"jl\.([\w.]+)", (ROOT / "docs" / "reference.md").read_text("utf-8")))
     public = {f"{package}.{name}" for package in PACKAGES for name in getattr(jl, package).__all__}
-    assert public | set(jl.__all__) - PACKAGES <= listed
+    assert public | set(jl.__all__) - PACKAGES == listed
     assert all(hasattr(jl, name) for name in jl.__all__)
 
 
