@@ -9,7 +9,7 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.distributions import has_density_of
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.fitting import FitResult
-from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.solver.matrices import MAX_DENSE
@@ -99,7 +99,10 @@ def _common_elements(model: Model, fit: FitResult, name: str) -> tuple[np.ndarra
 
 
 def _from_fit(model: Model, problem: Problem, fit: FitResult) -> Estimate:
-    """What the fit lacks stays as its constraint has it, but follows fitted parameters that it is tied to."""
+    """What the fit lacks stays as its constraint has it, but follows fitted parameters that it is tied to.
+
+    A free signal that it lacks is switched off, so that control regions predict the background.
+    """
     layout, own = model.parameter_layout, fit._layout
     if np.ndim(fit.status):
         raise InputError("fit holds a batch of fits. Pass one, or map this call with jax.vmap.")
@@ -112,7 +115,7 @@ def _from_fit(model: Model, problem: Problem, fit: FitResult) -> Estimate:
     at = np.concatenate([layout.places[name].ravel()[ours] for name, ours, _ in pairs])
     taken = np.concatenate([starts[name] + theirs for name, _, theirs in pairs])
     before, leaves = _before_fit(model, problem), list(own.by_name(fit.params).values())
-    xp = namespace(leaves, fit.covariance, before.x, before.covariance)
+    xp = namespace(leaves, fit.covariance, before.x, before.covariance, problem.box, model.parameter_roles)
     values = xp.concatenate([xp.asarray(leaf).ravel() for leaf in leaves])[taken]
     x, covariance, fitted = before.x, before.covariance, xp.asarray(fit.covariance)[taken][:, taken]
     is_fitted = layout.mask(at)
@@ -121,6 +124,8 @@ def _from_fit(model: Model, problem: Problem, fit: FitResult) -> Estimate:
         follows = xp.linalg.solve(prior + xp.diag(prior.diagonal() == 0), covariance[at]).T
         x = x + follows @ (values - x[at])
         covariance = covariance + follows @ (xp.where(xp.isfinite(fitted), fitted, 0.0) - prior) @ follows.T
+    is_signal = is_of_interest(model) & (problem.box.lower < problem.box.upper)
+    x = xp.where(is_signal, model.parameter_roles.null, x)
     source = np.zeros(layout.size, int)
     source[at] = np.arange(len(at))
     return Estimate(

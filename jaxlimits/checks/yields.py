@@ -69,8 +69,10 @@ def _tabulated(edges: Edges | None, model: Model, x: Array, data: Any) -> tuple[
             if samples is not None:
                 means, seen = means["counts"], seen["counts"]
             observed = _numbers(seen, seen)
-            if samples is not None or any(map(is_events, jax.tree.leaves(seen, is_events))):
+            if samples is not None:
                 is_count = jnp.ones(len(observed), bool)
+            elif any(map(is_events, leaves := jax.tree.leaves(seen, is_events))):
+                is_count = jnp.hstack([is_events(leaf) or np.zeros(leaf.size, bool) for leaf in leaves])
             else:
                 is_count = _numbers(part.poisson_rates(own, seen)[1], seen)
             samples = jnp.zeros((0, len(observed))) if samples is None else samples
@@ -137,7 +139,8 @@ def yields(model: Model, data: Any, *, fit: Any = None, method: str = "linear") 
         data: The observed data.
         fit: By default the best fit. "prefit" puts each parameter where its constraint has it, with that
             error, and a free one at its start, without an error. A result of `jl.fit` may be of another
-            model, such as the control regions alone: the parameters that it lacks are as for "prefit".
+            model, such as the control regions alone: the parameters that it lacks are as for "prefit", but
+            a free signal that it lacks is switched off.
         method: "linear" takes the derivatives by the parameters. "secant" takes the slopes between ±1σ of
             each, as cabinetry does. After a fit, those spoil the cancellations in a sum.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxlimits as jl
 from jaxlimits.binned.editing import channel_names
-from jaxlimits.cli.sources import NO_WORKSPACE, edited, split_names
+from jaxlimits.cli.sources import NO_WORKSPACE, edited, split_names, warnings_shown
 from jaxlimits.errors import quoted
 from jaxlimits.files.writing import as_path
 from jaxlimits.formats.loaded import Loaded
@@ -44,8 +44,12 @@ def _require_valid(arguments: Namespace) -> None:
 
 def require_exports_writable(arguments: Namespace) -> None:
     sources = [arguments.workspace] if isinstance(arguments.workspace, str) else arguments.workspace
-    given = (getattr(arguments, option, None) for option in ("patchset", "plot"))
-    taken = {Path(path).resolve() for path in (*sources, *given, *arguments.patch) if path}
+    sources = [arguments.workspace] if isinstance(arguments.workspace, str) else arguments.workspace
+    # A card may be given as LABEL=CARD.
+    given = (*sources, *(item.partition("=")[2] for item in sources), arguments.patchset)
+    taken = {
+        Path(path).resolve() for path in (*given, getattr(arguments, "plot", None), *arguments.patch) if path
+    }
     for option in ("csv", "latex", "hepdata"):
         if (name := getattr(arguments, option, None)) is None:
             continue
@@ -58,16 +62,25 @@ def require_exports_writable(arguments: Namespace) -> None:
         taken.add(path)
 
 
-def _chosen_fit(arguments: Namespace, workspace: jl.Workspace) -> Any:
+def _with_channels(content: jl.Workspace | Loaded) -> jl.Workspace:
+    if isinstance(content, Loaded):
+        raise jl.InputError(NO_WORKSPACE)
+    return content
+
+
+def _chosen_fit(arguments: Namespace, content: jl.Workspace | Loaded) -> Any:
     """Blinded counts measure nothing, so by default only the open channels are fitted."""
-    kind, channels = arguments.fit, split_names(arguments.fit_channels, channel_names(workspace))
+    kind, channels = arguments.fit, arguments.fit_channels
     if kind == "prefit":
         return kind
-    if channels is None and arguments.unblind and arguments.inject is None and kind != "best":
-        channels = [channel.name for channel in workspace.channels if not channel.is_blinded]
-    if channels is None and kind != "background":
+    if channels is None and arguments.inject is None and kind != "best":
+        channels = arguments.unblind
+    if channels is not None:
+        workspace = _with_channels(content)
+        content = workspace.select(channels=split_names(channels, channel_names(workspace)))
+    elif kind != "background":
         return None
-    model, data = (workspace if channels is None else workspace.select(channels=channels)).model()
+    model, data = content.model()
     is_signal = is_of_interest(model) & ~model.parameter_roles.fixed & (kind != "best")
     labels = map(model.parameter_layout.label, np.flatnonzero(is_signal).tolist())
     return jl.fit(model, data, fixed=dict.fromkeys(labels, 0.0))
@@ -87,10 +100,10 @@ def _groups(items: list[str] | None, whole: Collection[str]) -> dict[str, Any] |
     return groups
 
 
-def _check(arguments: Namespace, workspace: jl.Workspace | None, model: Any, data: Any) -> Result:
+def _check(arguments: Namespace, content: jl.Workspace | Loaded, model: Any, data: Any) -> Result:
     match arguments.check:
         case "pulls":
-            return jl.pulls(model, data, fit=None if workspace is None else _chosen_fit(arguments, workspace))
+            return jl.pulls(model, data, fit=_chosen_fit(arguments, content))
         case "impacts":
             return jl.impacts(model, data, method=arguments.method or "refit")
         case "limit-impacts":
@@ -104,27 +117,20 @@ def _check(arguments: Namespace, workspace: jl.Workspace | None, model: Any, dat
     return jl.goodness_of_fit(model, data, calculator=calculator)
 
 
-def _of_model(arguments: Namespace, model: Any, data: Any) -> Result:
-    """For a file that holds no workspace."""
-    needs_channels = arguments.command == "yields" or arguments.check == "compatibility"
-    if needs_channels or arguments.fit or arguments.fit_channels:
-        raise jl.InputError(NO_WORKSPACE)
-    return _check(arguments, None, model, data)
-
-
 def compute(arguments: Namespace) -> tuple[Any, Result]:
     """The model and its data, and the result."""
     _require_valid(arguments)
-    if isinstance(workspace := edited(arguments), Loaded):
-        return workspace.model(), _of_model(arguments, *workspace.model())
+    content = edited(arguments)
     is_compared = arguments.command == "check" and arguments.check == "compatibility"
-    if is_compared and (arguments.groups or not isinstance(workspace.poi, tuple)):
-        workspace = workspace.split_poi(_groups(arguments.groups, channel_names(workspace)))
-    model, data = workspace.model()
+    if is_compared and (arguments.groups or not isinstance(content.poi, tuple)):
+        workspace = _with_channels(content)
+        content = workspace.split_poi(_groups(arguments.groups, channel_names(workspace)))
+    with warnings_shown():
+        model, data = content.model()
     if arguments.command == "yields":
-        fit = _chosen_fit(arguments, workspace)
+        fit = _chosen_fit(arguments, content)
         return (model, data), jl.yields(model, data, fit=fit, method=arguments.method)
-    return (model, data), _check(arguments, workspace, model, data)
+    return (model, data), _check(arguments, content, model, data)
 
 
 def export(arguments: Namespace, result: Any) -> None:

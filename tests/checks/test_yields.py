@@ -27,11 +27,16 @@ def control_fit(made):
 
 @pytest.fixture(scope="module")
 def predicted():
-    return jl.yields(*search().model(), fit=control_fit(search()))
+    return jl.yields(*search().fix("mu").model(), fit=control_fit(search()))
+
+
+def test_a_free_signal_that_the_fit_lacks_is_switched_off():
+    region = jl.yields(*search().model(), fit=control_fit(search())).channels[1]
+    assert_allclose([region.total, region.nominal[0]], [[13, 6], [5, 2]], rtol=1e-7)
 
 
 def test_a_control_region_predicts_the_other_with_its_error(predicted):
-    """k = 1.25 ± 0.125. The fit lacks the signal and the shifts, which stay as before it."""
+    """k = 1.25 ± 0.125. The fit lacks the fixed signal and the shifts, which stay as before it."""
     control, region = predicted.channels
     assert (control.in_fit, region.in_fit, region.is_signal.tolist()) == (True, False, [True, False, False])
     assert_allclose(region.value, [[5, 2], [10, 5], [3, 1]], rtol=1e-7)

@@ -13,9 +13,10 @@ from tests.support.searches import written
         ("", 15, 15, 1.5**0.5),
         ("--prefit", 4, 10, 0),
         ("--fit background", 0, 180 / 11, 180**0.5 / 11),
-        ("--fit-channels CR", 4, 15, 1.5**0.5),
-        # Fitted too, the expected counts would narrow the error to √165/11.
-        ("--blind --unblind CR", 4, 15, 1.5**0.5),
+        ("--fit-channels CR", 0, 15, 1.5**0.5),
+        ("--fit-channels CR --fix mu=1", 4, 15, 1.5**0.5),
+        # Fitted too, the expected counts would narrow the error.
+        ("--blind --unblind CR", 0, 15, 1.5**0.5),
     ],
 )
 def test_yields_come_from_the_chosen_fit(options, signal, top, error, fields, tmp_path):
