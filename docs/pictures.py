@@ -31,7 +31,7 @@ def _save_figures(path: Path) -> None:
     for image in images:
         whole.paste(image, (left, 0))
         left += image.width
-    whole.quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+    whole.quantize(256).save(path, optimize=True)
 
 
 def draw(page: Path) -> None:
