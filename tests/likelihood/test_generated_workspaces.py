@@ -28,8 +28,6 @@ HARD = {
     "a deeper minimum that only the next band finds": (502, "limit"),
     "a deeper minimum that only the Asimov data lead to": (2905, "limit"),
     "one of the Asimov data that only the data lead to": (4179, "limit"),
-    "a factor at zero that pays off at other values of what it hides": (3893, "limit"),
-    "the same, and a deeper free fit": (3034, "limit"),
     "a deeper free fit in the valley of the limit's": (3368, "limit"),
     "a long, curved valley": (3226, "limit"),
 }
