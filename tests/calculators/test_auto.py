@@ -59,7 +59,7 @@ def test_a_small_p_value_gets_importance_sampling():
 
 @pytest.mark.slow
 def test_too_many_outcomes_get_toys():
-    model, data = jl.Workspace({"signal": [1.0] * 6, "top": [0.5] * 6}, [1, 0, 0, 1, 0, 2]).model()
+    model, data = jl.Workspace({"signal": [0.5] * 6, "top": [0.4] * 6}, [1, 0, 0, 1, 0, 2]).model()
     assert jl.hypotest(model, data, calculator=AUTO).calculator == "1000 toys" + CHOSEN
 
 

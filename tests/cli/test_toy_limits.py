@@ -11,7 +11,7 @@ SEARCH = ROOT / "examples" / "search.json"
 
 @pytest.fixture
 def sparse(tmp_path):
-    jl.Workspace({"SR": {"signal": [1.0], "top": [3.0]}}, {"SR": [2]}).write(path := tmp_path / "few.json")
+    jl.Workspace({"SR": {"signal": [1.0], "top": [3.0]}}, {"SR": [2]}).to_pyhf(path := tmp_path / "few.json")
     return path
 
 
