@@ -120,8 +120,8 @@ class _Keeper:
     def __call__(self, fitter: Fitter, batches: list[Batch]) -> list[Rows]:
         draws, problem, statistic = fitter
         if self.job is None:
-            fields = statistic, draws.sizes, *jax.device_get((problem.box, problem.terrain))
-            self.job = _Job(self.model, self.data, self.calculator, *fields)
+            box, terrain = jax.device_get((problem.box, problem.terrain))
+            self.job = _Job(self.model, self.data, self.calculator, statistic, draws.sizes, box, terrain)
             vars(self.job)["fitter"] = fitter
         batches = [batch._replace(mu=self._as_stored(batch.mu, float(problem.null))) for batch in batches]
         least, most = _HERE if self.executor is None else _SHARED

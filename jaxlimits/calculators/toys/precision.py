@@ -146,7 +146,7 @@ def _refine(targets: _Targets, stock: Stock, fits: Hypotheses, first: int) -> Fa
             places[index] = mu = max(near, key=sizes.__getitem__, default=mu)
             sizes[mu] = max(sizes.get(mu, 0), min(_whole(size), most))
             if mu not in truths:
-                truths[mu], own = fits.at(np.float64(mu))
+                truths[mu], own = fits.at(np.array(mu))
                 failure = failure.then(own)
         if not plans or failure.status != Status.OK:
             break
@@ -199,7 +199,7 @@ def precise_limits(
     if not has_jumps:
         before = stock.failed
         failure = report.failure.then(_refine(targets, stock, fits, size))
-        failed = report.failed_toys + stock.failed - before
+        failed = np.add(report.failed_toys or 0, stock.failed - before)
         codes = report.warning_codes | warning_if(failed > 0, WarningCode.FAILED_TOYS)
         limits, report = targets.put_in(limits), Report(failure, codes, failed)
     return limits, with_precision_checked(limits, report, problem.null, criterion, precision)

@@ -69,7 +69,7 @@ Supplier = Callable[[Fitter, list[Batch]], list[Rows]]
 
 
 def fitted_here(fitter: Fitter, batches: list[Batch]) -> list[Rows]:
-    return list(map(fitter, batches))
+    return [fitter(batch) for batch in batches]
 
 
 class Stock:
