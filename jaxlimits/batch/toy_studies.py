@@ -52,6 +52,7 @@ class _Line(msgspec.Struct):
     truths: bytes
     signal: bytes
     background: bytes
+    parameter: str = "mu"
 
     def __post_init__(self) -> None:
         sizes = len(self.observed), len(self.signal), len(self.background), len(self.truths) % 8
@@ -80,6 +81,7 @@ def _statistics(record: Record, first: int = 0, stop: int = 2**32) -> ToyStatist
         mu=np.float64(settings["mu"]),
         failed_toys=np.isnan(signal).sum() + np.isnan(background).sum(),
         statistic=settings["statistic"],
+        parameter=record.get("parameter", "mu"),
         status=np.int32(Status.OK),
         _warning_codes=np.int32(sum({WarningCode[name.upper()] for name in record["doubts"]})),
         _truths=decoded(record["truths"]),
@@ -103,6 +105,7 @@ class _Job:
         return {
             "first": numbers.start,
             "count": len(numbers),
+            "parameter": found.parameter,
             "doubts": [str(code.name).lower() for code in WarningCode if int(found._warning_codes) & code],
             **{name: encoded(values) for name, values in ({"truths": found._truths} | arrays).items()},
         }
@@ -111,6 +114,9 @@ class _Job:
 def _merged(parts: list[ToyStatistics]) -> ToyStatistics:
     if len({part._runs.shape for part in parts}) > 1:
         raise InputError("these toys come from different kinds of random keys.")
+    # Lines of release 0.1 do not name the parameter, and may stand beside lines that do.
+    name = next((part.parameter for part in parts if part.parameter != "mu"), "mu")
+    parts = [dataclasses.replace(part, parameter=name) for part in parts]
     parts = sorted(parts, key=lambda part: part._runs.tolist())
     return parts[0].merge(*parts[1:])
 

@@ -36,7 +36,7 @@ class ToyStatistics(Result):
         mu: The tested signal.
         failed_toys: How many are NaN.
         statistic: The name of the statistic.
-        parameter: The name of the tested parameter. Files do not hold it, so `merge_toys` gives "mu".
+        parameter: The name of the tested parameter. From the files of release 0.1 it is "mu".
     """
 
     observed: Value
