@@ -209,8 +209,8 @@ class Outcomes(DataSource):
             rates = mixture_at(self.rates, self.rules[0], trial.truths[hypothesis], grids.data).rates
             kept = np.arange(grids.sizes[box])
             if len(rates) == 1:
-                by_count = (a[varies] for a in (grids.lowest[box], grids.widths[box], rates[0], observed))
-                kept = likely_outcomes(*by_count, budget=0.5 * self.tolerance)
+                own = grids.lowest[box][varies], grids.widths[box][varies], rates[0][varies]
+                kept = likely_outcomes(*own, observed[varies], 0.5 * self.tolerance)
             rows.append(1 + box * grids.sizes[0] + kept)
 
         def table_of(rows: np.ndarray, trial: Trial | None) -> _Table:

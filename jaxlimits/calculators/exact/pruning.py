@@ -13,7 +13,7 @@ _UNLIKELY = 1e-6
 _LEAST_LOG = -2000
 
 
-def _log_chances(counts: Array, rate: float) -> np.ndarray:
+def _log_chances(counts: np.ndarray, rate: float) -> np.ndarray:
     return counts * math.log(rate) - rate - np.array([math.lgamma(n + 1) for n in counts])
 
 
