@@ -178,7 +178,9 @@ def limits(
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
     low, high = values.min(), values.max()
     ax.set(xscale=scale_for(x), xlabel=found.label)
-    if len(x) > 1:
+    if found.names:
+        ax.set_xlim(x[0] - 0.5, x[-1] + 0.5)
+    elif len(x) > 1:
         ax.set_xlim(x[0], x[-1])
     if theory or (theory is None and (found.theory is not None or found.parameter != "s")):
         predicted, entry = _draw_prediction(ax, found)

@@ -60,7 +60,15 @@ def test_models_that_share_their_state_get_their_own_limits(has_pool):
     assert_allclose(result.table()["limit"], 1.959964 * np.array(SIGMAS), rtol=1e-6)
 
 
-def test_ctrl_c_ends_the_points_that_are_running(monkeypatch):
+@pytest.fixture
+def ctrl_c():
+    """A shell starts a background job with this signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_ends_the_points_that_are_running(monkeypatch, ctrl_c):
     running, ended = threading.Event(), threading.Event()
 
     def limit(model, data, *arguments, **options):

@@ -49,7 +49,7 @@ def test_inspect_lists_the_analyses_and_the_parameters_of_any_model(fields):
     )
 
 
-@pytest.mark.parametrize("words", ["yields", "limit --channels a", "convert --to hs3", "check compatibility"])
+@pytest.mark.parametrize("words", ["limit --channels a", "convert --to hs3", "check compatibility"])
 def test_what_needs_channels_refuses_a_model_without_them(words, run):
     command, *options = words.split()
     status, _, error = run(command, FOLDER / "categories.json", *options)

@@ -26,6 +26,13 @@ MAX_TOYS = 10**9
 _LAST_NUMBER = 2**32
 
 
+class _Default(int):
+    """A number that the caller did not give."""
+
+
+_USUAL_TOYS = _Default(10_000)
+
+
 def _key_from(key: Any) -> Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
@@ -63,7 +70,7 @@ class Toys(Sampling, Pytree):
     Cousins and Highland, Nucl. Instrum. Meth. A 320 (1992) 331.
 
     Args:
-        n: The number of toys for each hypothesis. The default is 10,000.
+        n: The number of toys for each hypothesis.
         key: A JAX random key, or a whole number as its seed.
         nuisance: "fitted": each hypothesis is drawn at its fit to the data, auxiliary data included. "prior":
             constrained parameters are drawn from their constraints, and auxiliary data stay as observed.
@@ -88,7 +95,7 @@ class Toys(Sampling, Pytree):
 
     def __init__(
         self,
-        n: int | None = None,
+        n: int = _USUAL_TOYS,
         key: Any = 0,
         *,
         nuisance: str = "fitted",
@@ -97,11 +104,11 @@ class Toys(Sampling, Pytree):
         precision: float | None = None,
     ) -> None:
         if precision is not None:
-            if n is not None:
+            if not isinstance(n, _Default):
                 raise InputError("give a number of toys or a precision, not both.")
             self.precision = _precision_from(precision)
             n = max(round(self.precision**-2), 1000)
-        self.n = whole_number(10_000 if n is None else n, "the number of toys", 1, MAX_TOYS)
+        self.n = whole_number(n, "the number of toys", 1, MAX_TOYS)
         last = _LAST_NUMBER - (self.n if precision is None else MAX_TOYS)
         self.first = whole_number(first, "first", 0, last)
         if not isinstance(nuisance, str) or nuisance not in ("fitted", "prior"):
