@@ -26,6 +26,8 @@ from jaxlimits.numerics.workers import is_worker
 
 # Rows with more numbers than this hardly ever repeat.
 _LONGEST_REPEATING_ROW = 6
+# Searching in Python for more new rows than this takes longer than compiling the search.
+_MOST_ROWS_UNCOMPILED = 100
 _MOST_IN_LANES, _MOST_DATA_IN_LANES = 512, 10_000
 
 
@@ -116,21 +118,22 @@ def each_wanted(
 def remembering(function: Callable[[Any, Any], Array], program: Callable[..., Array]) -> Callable[..., Array]:
     """`program(shared, rows, used)`, which maps `function(shared, row)`, for rows that often repeat.
 
-    An eager call computes each row once for all, so `shared` must stay the same.
+    An eager call computes each row once for all, so `shared` must stay the same. It compiles `program` only
+    if there are many new rows.
     """
     seen: dict[bytes, Value] = {}
-
-    def one(shared: Any, row: Any) -> Array:
-        key = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(row))
-        if key not in seen:
-            seen[key] = function(shared, row)
-        return seen[key]
 
     def run(shared: Any, rows: Any, used: Value) -> Value:
         if not is_eager():
             return program(shared, rows, used)
-        found = np.array([one(shared, take(rows, index)) for index in range(used)])
-        return np.resize(found, (len(jax.tree.leaves(rows)[0]), *found.shape[1:]))
+        leaves = jax.tree.leaves(rows)
+        keys, size = [b"".join(leaf[i].tobytes() for leaf in leaves) for i in range(used)], len(leaves[0])
+        new = {key: index for index, key in enumerate(keys) if key not in seen}
+        found: Any = (function(shared, take(rows, index)) for index in new.values())
+        if len(new) > _MOST_ROWS_UNCOMPILED:
+            found = program(shared, take(rows, np.resize([*new.values()], size)), np.int64(len(new)))
+        seen.update(zip(new, found, strict=False))
+        return np.resize([seen[key] for key in keys], (size, *seen[keys[0]].shape))
 
     return run
 

@@ -131,7 +131,11 @@ def test_pieces_have_gradients():
 @slow
 def test_coverage_counts_a_gap_as_rejected():
     found = jl.coverage(coupling(), COUNTS, 1.37, cl=0.68, method=jl.Wilks(), ensemble=jl.Toys(400))
-    assert abs(found.value - 0.68) < 0.1
+    toys = np.random.default_rng(0).poisson(rate(1.37), (4000, 1, 2))
+    least = deviance(toys, rate(np.linspace(-6, 3, 901)[:, None])).min(axis=1)
+    is_covered = deviance(toys[:, 0], rate(1.37)) - least < stats.chi2.ppf(0.68, 1)
+    # The other island often holds the best fit, so Wilks's interval covers far less than it claims.
+    assert abs(found.value - is_covered.mean()) < 3 * found.error < 0.1
 
 
 @slow
