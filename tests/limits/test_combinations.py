@@ -55,7 +55,7 @@ ENTRIES = {
     "asymptotic": ([], "theorem is asymptotic"),
     "other call": ([], r"jl\.(interval|upper_limit|significance)"),
 }
-COMPILED_EVERY = 1 if os.environ.get("JAXLIMITS_EVERY_CELL") else 17
+TRACED_EVERY, COMPILED_EVERY = (1, 1) if os.environ.get("JAXLIMITS_EVERY_CELL") else (3, 17)
 
 
 def cells():
@@ -105,9 +105,12 @@ def test_each_cell_works_or_gives_its_reason(name, calculator, subtests):
                 continue
             value, _ = function(data)
             assert 0 < value < np.inf
+            turn = next(turns)
+            if turn % TRACED_EVERY and turn % COMPILED_EVERY:
+                continue
             traced = transformed.trace(batch)
             assert traced.out_info[0].shape == (2,)
-            if next(turns) % COMPILED_EVERY == 0:
+            if turn % COMPILED_EVERY == 0:
                 values, ok = traced.lower().compile({"xla_backend_optimization_level": 0})(batch)
                 assert ok.all()
                 assert_allclose(values, [value, function(other)[0]], rtol=1e-5)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlimits.calculators.asymptotic.formulae import beyond_null, deficit_root, log_levels
 from jaxlimits.calculators.base import Criterion
 from jaxlimits.likelihood.crossings import Fits, Found, Path, follow, from_the_deepest_fit, signed_root
-from jaxlimits.likelihood.curve import Curve
+from jaxlimits.likelihood.curve import THOROUGH, Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.backend import search, xp
@@ -77,7 +77,10 @@ def _search(
             return Sample(height, slope, xp.abs(sqrt_q) > 1e-3)
 
         needed = criterion.ratio | statistic.bounded
-        found, lead = follow(observed, path, judge, asimov, needs_asimov=needed, may_end=path.direction < 0)
+        # The fit at the limit is searched as hard as that of a test, so that the two agree.
+        found, lead = follow(
+            observed, path, judge, asimov, needs_asimov=needed, may_end=path.direction < 0, draws=THOROUGH
+        )
         return found, [lead]
 
     return from_the_deepest_fit(observed, crossing, Found.not_yet(observed, asimov), asimov.best.ok)

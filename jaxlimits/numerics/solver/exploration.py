@@ -19,6 +19,9 @@ from jaxlimits.numerics.trees import Array, Value
 
 # By `Search`, the draws while the function does not look rugged: with constraints, and without any.
 _FIRST_DRAWS = np.array([[0, 1, 1, 10, 24], [0, 0, 4, 0, 4]], np.int32)
+# The draws from constraints once there is a second minimum, even just the mirror's. Where there are two,
+# there is often a third.
+_WARY_DRAWS = np.array([0, 0, 0, 32, 64], np.int32)
 # With so few coordinates a draw costs less than a call of the solver, and there are at least so many.
 # Free factors trade against systematics and each other, so up to three each add as many again, and half
 # the draws put them anywhere within their bounds.
@@ -66,6 +69,7 @@ def _drawn(terrain: Terrain, box: Box, best: Minimum, probe: Array, number: Arra
 class Exploration(NamedTuple):
     number: Value  # of the next draw. Below −1 come the second valley of another fit, and the user's starts.
     budget: Value
+    wary_budget: Value
     patience: Value
     last_gain: Value  # the draws that had been made when a deeper minimum was last found
     is_rugged: Value
@@ -82,8 +86,8 @@ class Exploration(NamedTuple):
     def of(cls, terrain: Terrain, box: Box, search: Value) -> "Exploration":
         widest = jnp.max(jnp.where(box.lower < box.upper, terrain.width, -1.0))
         share = np.clip(_MANY_COORDINATES / len(box.lower), _LEAST_SHARE, 1.0)
-        first_draws, patiences = (
-            jnp.asarray(np.ceil(share * a), np.int32) for a in (_FIRST_DRAWS, _PATIENCE)
+        first_draws, wary_draws, patiences = (
+            jnp.asarray(np.ceil(share * a), np.int32) for a in (_FIRST_DRAWS, _WARY_DRAWS, _PATIENCE)
         )
         draws = first_draws[(widest <= 0).astype(np.int32), search]
         if len(box.lower) <= _FEW_COORDINATES:
@@ -96,8 +100,9 @@ class Exploration(NamedTuple):
         draws = jnp.where(widest < 0, -1, jnp.where(terrain.is_rugged, patience, draws))
         first = np.int32(-len(terrain.listed)) - terrain.has_valley
         budget = jnp.where(search > Search.LOCAL.value, draws, first)
+        budgets = budget, wary_draws[search] * (widest > 0), patience
         none, inf, x, no = np.int32(0), np.float64(np.inf), terrain.valley, np.zeros(len(box.lower), bool)
-        return cls(first, budget, patience, none, terrain.is_rugged, x, np.False_, x, no, none, x, inf, inf)
+        return cls(first, *budgets, none, terrain.is_rugged, x, np.False_, x, no, none, x, inf, inf)
 
     def is_unfinished(self, best: Minimum) -> Array:
         return self.pending.any() | ((self.number < self.budget) & (best.converged | (self.number < -1)))
@@ -152,10 +157,13 @@ class Exploration(NamedTuple):
         exchanges = self.exchanges + is_exchange
         pending = jnp.where(renews, apart, self.pending & ~(self._exchanged & is_exchange))
         patient = jnp.minimum(last_gain, 2 * self.patience) + self.patience
+        is_wary = is_distinct & (gain > -_RIVAL_HEIGHT) & (self.wary_budget > jnp.maximum(self.budget, 0))
+        budget = jnp.where(is_wary, self.wary_budget, self.budget)
         is_second = is_distinct & (loser_value < self.rival_value)
         return Exploration(
             number=number,
-            budget=jnp.where(counts & is_rugged, jnp.maximum(patient, self.budget), self.budget),
+            budget=jnp.where(counts & is_rugged, jnp.maximum(patient, budget), budget),
+            wary_budget=self.wary_budget,
             patience=self.patience,
             last_gain=last_gain,
             is_rugged=is_rugged,

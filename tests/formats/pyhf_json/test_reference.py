@@ -13,7 +13,14 @@ from tests.support.files import DATA, load_point, located, published
 ROWS = json.loads((DATA / "workspaces.json").read_text())
 
 
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: row.get("name") or row.get("patch") or row["workspace"])
+def case(row):
+    """Each published likelihood has its own compilation, so only two are among the quick tests."""
+    is_quick = any(part in row["workspace"] for part in ("cases/", "sbottom-A", "1Lbb"))
+    name = row.get("name") or row.get("patch") or row["workspace"]
+    return pytest.param(row, id=name, marks=() if is_quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("row", list(map(case, ROWS)))
 def test_a_workspace_gives_its_reference_values(row):
     model, data = jl.histfactory.load(
         located(row["workspace"]),
@@ -45,6 +52,19 @@ def test_every_signal_point_has_a_limit_from_one_compilation(analysis, size):
     assert len(seen) < 5
 
 
+@pytest.mark.slow
+def test_a_limit_and_a_test_both_find_the_valley_in_which_the_signal_replaces_a_background():
+    """One draw in seven leads there."""
+    model, data = load_point("1Lbb", "C1N2_Wh_hbb_400_150")
+    limit, best = jl.upper_limit(model, data).observed, jl.fit(model, data).twice_nll
+    for mu in limit * np.linspace(0.9, 1.1, 9):
+        found = jl.fit(model, data, fixed={model.poi: mu})
+        assert found.params["mu_W"] == 0
+        assert_allclose(jl.hypotest(model, data, mu).q, found.twice_nll - best, atol=1e-6)
+    assert_allclose(jl.hypotest(model, data, limit).cls, 0.05, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_a_conditional_fit_with_two_minima_finds_the_lower():
     model, data = load_point("1Lbb", "C1N2_Wh_hbb_800_100")
     mu = jl.upper_limit(model, data).observed
