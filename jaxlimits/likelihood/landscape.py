@@ -96,7 +96,8 @@ def _starts(model: Model) -> Array | None:
 def terrain_of(model: Model, binding: Binding) -> Terrain:
     layout, roles, grid = model.parameter_layout, model.parameter_roles, _grid(model)
     centre, width, is_constrained = _constraints(model, binding.data)
-    xp, size = namespace(centre, roles), max(sum(leaf.size for leaf in jax.tree.leaves(binding.data)), 1)
+    xp = namespace(centre, width, roles)
+    size = max(sum(leaf.size for leaf in jax.tree.leaves(binding.data)), 1)
     # Rates that are linear in each free parameter have one minimum along it.
     is_curved = binding.likelihood.has_flat_spots
     width = xp.where(is_constrained | (is_curved and size <= _MUCH_DATA), width, -1.0)

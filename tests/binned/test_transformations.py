@@ -41,3 +41,14 @@ def test_a_new_workspace_of_one_shape_compiles_nothing():
     with compilations() as seen:
         limits(3 * YIELDS, COUNTS + 7)
     assert not seen
+
+
+@pytest.mark.slow
+def test_a_bare_gradient_by_yields_that_set_the_width_of_a_constraint():
+    def median(yields):
+        spec = two_bins(yields, COUNTS)
+        for sample in spec["channels"][0]["samples"]:
+            sample["modifiers"].append({"name": "simulation", "type": "staterror", "data": [3.0, 4.0]})
+        return jl.upper_limit(*jl.histfactory.load(spec)).expected.median
+
+    assert_allclose(jax.grad(median)(YIELDS), differences(median, YIELDS), rtol=1e-6)
