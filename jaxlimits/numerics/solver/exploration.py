@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box
@@ -20,8 +21,8 @@ from jaxlimits.numerics.trees import Array, Value
 # By `Search`, the draws while the function does not look rugged: with constraints, and without any.
 _FIRST_DRAWS = np.array([[0, 1, 1, 10, 24], [0, 0, 4, 0, 4]], np.int32)
 # The draws from constraints once there is a second minimum, even just the mirror's. Where there are two,
-# there is often a third.
-_WARY_DRAWS = np.array([0, 0, 0, 32, 64], np.int32)
+# there is often a third. The lesser searches keep their budget, which can be negative.
+_WARY_DRAWS = np.array([-(2**30)] * 3 + [32, 64], np.int32)
 # With so few coordinates a draw costs less than a call of the solver, and there are at least so many.
 # Free factors trade against systematics and each other, so up to three each add as many again, and half
 # the draws put them anywhere within their bounds.
@@ -86,21 +87,22 @@ class Exploration(NamedTuple):
     def of(cls, terrain: Terrain, box: Box, search: Value) -> "Exploration":
         widest = jnp.max(jnp.where(box.lower < box.upper, terrain.width, -1.0))
         share = np.clip(_MANY_COORDINATES / len(box.lower), _LEAST_SHARE, 1.0)
-        first_draws, wary_draws, patiences = (
-            jnp.asarray(np.ceil(share * a), np.int32) for a in (_FIRST_DRAWS, _WARY_DRAWS, _PATIENCE)
+        first_draws, later_draws = (
+            jnp.asarray(np.ceil(share * np.array(a)), np.int32)
+            for a in (_FIRST_DRAWS, (_WARY_DRAWS, _PATIENCE))
         )
         draws = first_draws[(widest <= 0).astype(np.int32), search]
         if len(box.lower) <= _FEW_COORDINATES:
-            factors = jnp.sum((terrain.width < 0) & (box.lower < box.upper))
+            factors = jnp.sum((terrain.width < 0) & (box.lower < box.upper), dtype=np.int32)
             draws = jnp.where(
                 widest > 0, jnp.maximum(draws, _CHEAP_DRAWS) * jnp.clip(1 + factors, 1, 4), draws
             )
         # Without constraints, draws reach little that a scan or the mirror does not.
-        patience = patiences[jnp.where(widest > 0, search, jnp.minimum(search, Search.FREE.value))]
+        wary, patience = later_draws[:, jnp.where(widest > 0, search, jnp.minimum(search, Search.FREE.value))]
         draws = jnp.where(widest < 0, -1, jnp.where(terrain.is_rugged, patience, draws))
         first = np.int32(-len(terrain.listed)) - terrain.has_valley
         budget = jnp.where(search > Search.LOCAL.value, draws, first)
-        budgets = budget, wary_draws[search] * (widest > 0), patience
+        budgets = budget, wary, patience
         none, inf, x, no = np.int32(0), np.float64(np.inf), terrain.valley, np.zeros(len(box.lower), bool)
         return cls(first, *budgets, none, terrain.is_rugged, x, np.False_, x, no, none, x, inf, inf)
 
@@ -148,7 +150,8 @@ class Exploration(NamedTuple):
         last_gain = jnp.where(is_distinct & (gain > _DEEPER), jnp.maximum(number, 0), self.last_gain)
         # The same rival, found again, is no news.
         is_new = is_distinct & (jnp.abs(new.relaxed - self.rival_value) > _DISTINCT)
-        is_rugged = self.is_rugged | (is_new & is_own & (number > 0) & (gain > -_RIVAL_HEIGHT))
+        is_near = is_distinct & (gain > -_RIVAL_HEIGHT)
+        is_rugged = self.is_rugged | (is_new & is_near & is_own & (number > 0))
 
         scale = jnp.where(terrain.width > 0, terrain.width, jnp.where(terrain.width < 0, np.inf, old.units))
         apart = jnp.abs(new.x - old.x) / scale
@@ -157,12 +160,11 @@ class Exploration(NamedTuple):
         exchanges = self.exchanges + is_exchange
         pending = jnp.where(renews, apart, self.pending & ~(self._exchanged & is_exchange))
         patient = jnp.minimum(last_gain, 2 * self.patience) + self.patience
-        is_wary = is_distinct & (gain > -_RIVAL_HEIGHT) & (self.wary_budget > jnp.maximum(self.budget, 0))
-        budget = jnp.where(is_wary, self.wary_budget, self.budget)
+        needed = lax.select(counts & is_rugged, patient, lax.select(is_near, self.wary_budget, self.budget))
         is_second = is_distinct & (loser_value < self.rival_value)
         return Exploration(
             number=number,
-            budget=jnp.where(counts & is_rugged, jnp.maximum(patient, budget), budget),
+            budget=jnp.maximum(needed, self.budget),
             wary_budget=self.wary_budget,
             patience=self.patience,
             last_gain=last_gain,
