@@ -1,4 +1,3 @@
-import gc
 import os
 import subprocess
 import sys
@@ -23,8 +22,6 @@ import jaxlimits as jl
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
-# Tracing makes millions of small objects, which the collector would else walk again and again.
-gc.set_threshold(100_000, 20, 20)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -42,7 +39,6 @@ def release_programs():
     """Each compiled program holds memory maps, of which a process has a limited number."""
     yield
     jax.clear_caches()
-    gc.collect()
 
 
 @pytest.fixture(autouse=True)
