@@ -199,11 +199,14 @@ def in_chunks(
     workers = max(len(devices()), cores() if platform() == "cpu" else 1)
     # Few rows are shared out too.
     step = min(batching.chunk, max(-(-count // (2 * workers)), 4 * max(batching.width, batching.lanes)))
-    starts = range(0, count, step)
+    # The first turn runs alone, so it is short, unless that would cost as much as a whole one.
+    first = batching.width if step < count and batching.width < step else step
+    starts = [0, *range(first, count, step)]
+    sizes = np.diff([*starts, count])
     copies = [jax.device_put(shared, device) for device in devices()[: len(starts)]]
 
     def task(turn: int) -> Any:
-        used = np.int64(min(step, count - starts[turn]))
+        used = sizes[turn]
         # A thread does not inherit its caller's settings.
         with np.errstate(all="ignore"), jax.default_device(default):
             rows = function(copies[turn % len(copies)], starts[turn] + offsets, used)
@@ -211,10 +214,10 @@ def in_chunks(
 
     progress.announce(count)
     outputs = None
-    for start, part in zip(starts, _in_threads(task, len(starts), workers), strict=True):
+    for start, size, part in zip(starts, sizes, _in_threads(task, len(starts), workers), strict=True):
         if outputs is None:
             outputs = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), part)
         for whole, rows in zip(jax.tree.leaves(outputs), jax.tree.leaves(part), strict=True):
-            whole[start : start + len(rows)] = rows
-        progress.advance(min(step, count - start))
+            whole[start : start + size] = rows
+        progress.advance(int(size))
     return outputs
