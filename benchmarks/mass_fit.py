@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 from harness import print_row
-from iminuit import Minuit, cost
+from iminuit import Minuit
 from numba_stats import crystalball, truncexpon, truncnorm
 
 import jaxlimits as jl
@@ -33,25 +33,36 @@ def spectrum(p: dict[str, Any]) -> jl.shapes.Spectrum:
     return p["s"] * peak + p["b"] * jl.shapes.Exponential(-1 / p["length"], WINDOW)
 
 
+def falling(x: np.ndarray, length: float) -> np.ndarray:
+    """It starts at the window. From zero, its norm would lose the digits that HESSE needs."""
+    return truncexpon.pdf(x, *WINDOW, WINDOW[0], length)
+
+
 def gaussian(x: np.ndarray, s: float, b: float, mass: float, sigma: float, length: float) -> Any:
-    return s + b, s * truncnorm.pdf(x, *WINDOW, mass, sigma) + b * truncexpon.pdf(x, *WINDOW, 0.0, length)
+    return s + b, s * truncnorm.pdf(x, *WINDOW, mass, sigma) + b * falling(x, length)
 
 
 def ball(x: np.ndarray, s: float, b: float, mass: float, sigma: float, length: float, alpha: float) -> Any:
     inside = np.diff(crystalball.cdf(np.array(WINDOW), alpha, 3.0, mass, sigma))[0]
     peak = s / inside * crystalball.pdf(x, alpha, 3.0, mass, sigma)
-    return s + b, peak + b * truncexpon.pdf(x, *WINDOW, 0.0, length)
+    return s + b, peak + b * falling(x, length)
 
 
 def with_iminuit(start: Start, events: np.ndarray) -> Job:
     density = ball if "alpha" in start else gaussian
-    density(events, **start)  # numba compiles
+    # Only differences count. Without the large constant, HESSE is not spoilt by rounding.
+    offset = np.log(density(events, **start)[1])
+
+    def twice_nll(values: np.ndarray) -> float:
+        total, rates = density(events, *values)
+        return 2 * (total - len(events) - np.sum(np.log(rates) - offset))
 
     def job() -> np.ndarray:
-        minuit = Minuit(cost.ExtendedUnbinnedNLL(events, density), **start)
+        minuit = Minuit(twice_nll, list(start.values()), name=list(start))
         for name in start.keys() - {"mass"}:
             minuit.limits[name] = (0, None)
-        minuit.migrad().hesse()
+        if not minuit.migrad().hesse().valid:
+            sys.exit("iminuit did not converge.")
         return np.array([minuit.values, minuit.errors])
 
     return job

@@ -42,7 +42,7 @@ def test_an_interrupt_leaves_the_remaining_chunks_undone():
 
     def interrupted(_, indices, used):
         started.append(indices[0])
-        if indices[0] == 32:
+        if 32 in indices:
             raise KeyboardInterrupt
         return indices
 
