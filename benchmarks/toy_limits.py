@@ -14,8 +14,9 @@ from pathlib import Path
 
 from harness import CASES, DATA, print_row, process
 
-CARD = DATA / "cms-datacards" / "htt-8TeV" / "125" / "htt_tt.txt"
-SOURCES = {case.name: case.arguments() for case in CASES} | {"template card": [CARD, "--mass", "125"]}
+CARDS = {"template card": "shapes/three_regions.txt", "htt_tt": "htt-8TeV/125/htt_tt.txt"}
+SOURCES = {case.name: case.arguments() for case in CASES}
+SOURCES |= {name: [DATA / "cms-datacards" / card, "--mass", "125"] for name, card in CARDS.items()}
 
 
 def toys_in(path: Path) -> int:
