@@ -10,7 +10,7 @@ from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, scan, search, select, xp
 from jaxlimits.numerics.repeats import shared
 from jaxlimits.numerics.solver.minimise import better_of, minimise
-from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.solver.minimum import DEEPER, SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.solver.terrain import Search, Terrain
 from jaxlimits.numerics.trees import Array, Value, put
@@ -125,7 +125,9 @@ class Curve(NamedTuple):
         doubtful = found.ok & (found.has_second_minimum | self.best.has_second_minimum)
         tries = xp.where(undercut | doubtful, 1, 0)
         again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries, terrain=self.terrain)
-        again = again.in_place_of(self.best)
+        # On the bound it is a fit without signal too, so the one that gave the Asimov data was not the lowest.
+        is_late = again.pinned[self.poi] & (again.value < self.best.value - DEEPER)
+        again = again.in_place_of(self.best).marked(is_doubtful=self.best.is_doubtful | is_late)
         deeper = undercut | (again.ok & (again.value < self.best.value - _CLEARLY_DEEPER))
         return self._replace(best=select(deeper, _as_best(self.likelihood, again), self.best)), deeper
 
@@ -181,7 +183,9 @@ def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
         terrain, effort = problem.terrain.beside(other), xp.where(is_poor, THOROUGH, effort)
         beside = problem._replace(terrain=replace(terrain, is_rugged=terrain.is_rugged | is_poor))
         found = lowest_fit(beside, select(is_free, box, null_box), starts, tries, effort)
-        found = select(turn < 2, found, better_of(own, found.in_place_of(own)))
+        is_rugged = own.is_rugged | (found.is_rugged & found.has_second_minimum)
+        improved = better_of(own, found.in_place_of(own)).marked(is_rugged=is_rugged)
+        found = select(turn < 2, found, improved)
         return (other, select(tries > 0, found, own)), None
 
     nothing = no_minimum(problem.likelihood, problem.start)

@@ -66,7 +66,8 @@ def _next_distance(state: _State, sample: Sample, below: Array, above: Array, sc
     newton = d - sample.height / sample.slope
     trusted = (sample.slope > 0) & (newton > below) & (newton < above)
     growth = xp.where(d > 30 * scale, 10.0, 3.0)
-    outward = xp.where(trusted, xp.minimum(newton, growth * d), growth * d)
+    # The slope of a function that has not moved is rounding.
+    outward = xp.where(trusted & (sample.risen | (size < 0.01)), xp.minimum(newton, growth * d), growth * d)
     geometric = xp.where(below > 0, xp.sqrt(below * above), 0.2 * above)
     split = xp.where(above > 4 * below, geometric, 0.5 * (below + above))
     # Newton steps can bounce between the two sides of a bend for ever.

@@ -42,6 +42,12 @@ def test_a_hard_workspace(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [20489, 20632], ids=["factors on bounds among many γs", "a rugged poor fit"])
+def test_a_hard_workspace_with_moderate_variations(seed):
+    assert verdicts.judge(wild_workspace(seed, 0.5)) == ("limit", "", ())
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [50, 300, 400, 600, 875])
 def test_workspaces_end_in_a_confirmed_limit_or_a_true_diagnosis(first):
     found = {seed: verdicts.judge(wild_workspace(seed)) for seed in range(first, first + 10)}

@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from jaxlimits.numerics.crossing import Outcome, Sample, find_crossing
 
 
-def search(height, slope, guess=1.0):
+def search(height, slope, guess=1.0, risen=np.True_):
     def evaluate(d, effort, calls):
-        return Sample(np.float64(height(d)), np.float64(slope(d)), np.True_), calls + 1
+        return Sample(np.float64(height(d)), np.float64(slope(d)), risen), calls + 1
 
     with np.errstate(all="ignore"):
         return find_crossing(evaluate, 0, np.float64(guess), np.float64(1), np.float64(np.inf))
@@ -26,6 +26,10 @@ def test_a_straight_line_needs_few_samples():
 
 def test_a_function_that_levels_off_never_crosses():
     assert search(lambda d: -0.1 - 1 / (1 + d), lambda d: (1 + d) ** -2).outcome == Outcome.NEVER
+
+
+def test_the_slope_of_a_flat_function_does_not_hold_the_search_back():
+    assert search(lambda d: -1, lambda d: 100 / d, risen=np.False_).outcome == Outcome.NEVER
 
 
 def test_the_end_of_the_domain_is_an_edge():

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.solver.minimum import DEEPER, Minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.solver.terrain import Search, Terrain
 from jaxlimits.numerics.trees import Array, Value
@@ -25,7 +25,7 @@ _FIRST_DRAWS = np.array([[0, 1, 1, 10, 24], [0, 0, 4, 0, 4]], np.int32)
 _WARY_DRAWS = np.array([-(2**30)] * 3 + [32, 64], np.int32)
 # With so few coordinates a draw costs less than a call of the solver, and there are at least so many.
 # Free factors trade against systematics and each other, so up to three each add as many again, and half
-# the draws put them anywhere within their bounds.
+# the draws put them anywhere within their bounds, as they do in any model once a factor is on a bound.
 _FEW_COORDINATES, _CHEAP_DRAWS = 32, 6
 # Once it looks rugged: how many draws in a row must find nothing deeper. At most thrice that are made.
 _PATIENCE = np.array([0, 12, 24, 96, 320], np.int32)
@@ -36,8 +36,8 @@ _LATE = 48
 _MOST_EXCHANGES = 12
 # In widths. From nearer, Newton's steps lead back to the centre too often.
 _REACH = 2.0
-# In −ln L: two minima are distinct, and one is worth the name of a deeper one.
-_DISTINCT, _DEEPER = 1e-4, 1e-2
+# In −ln L: two minima are distinct.
+_DISTINCT = 1e-4
 # A second minimum that lies higher than this is no sign of a deeper one.
 _RIVAL_HEIGHT = 3.0
 # A start keeps this share of the way to a bound, where a rate may vanish.
@@ -46,6 +46,15 @@ _CLEARANCE = 0.3
 _PRIME = 509
 _SHARES = (np.random.default_rng(0).permutation(_PRIME) + 0.5) / _PRIME
 _PULLS = _REACH * np.vectorize(NormalDist().inv_cdf)(_SHARES)
+
+
+def _factors(terrain: Terrain, box: Box) -> Array:
+    return (terrain.width < 0) & (box.lower < box.upper)
+
+
+def is_cornered(terrain: Terrain, box: Box, best: Minimum, probe: Array) -> Array:
+    """Whether a free factor has gone to a bound. Products of factors have a minimum in many corners."""
+    return jnp.any(_factors(terrain, box) & best.pinned & (np.arange(len(box.lower)) != probe))
 
 
 def _drawn(terrain: Terrain, box: Box, best: Minimum, probe: Array, number: Array) -> Array:
@@ -57,9 +66,9 @@ def _drawn(terrain: Terrain, box: Box, best: Minimum, probe: Array, number: Arra
     kept = jnp.where(best.pinned & (np.arange(len(centre)) != probe), centre, best.x)
     x = jnp.where(width > 0, centre + width * pull, kept + (width == 0) * best.units * pull)
     anywhere = box.lower + jnp.asarray(_SHARES)[place] * (box.upper - box.lower)
-    if len(centre) <= _FEW_COORDINATES:
-        is_factor = (width < 0) & jnp.isfinite(anywhere) & (np.arange(len(centre)) != probe)
-        x = jnp.where(is_factor & (draw % 4 > 1), anywhere, x)
+    is_factor = (width < 0) & jnp.isfinite(anywhere) & (np.arange(len(centre)) != probe)
+    roams = len(centre) <= _FEW_COORDINATES or is_cornered(terrain, box, best, probe)
+    x = jnp.where(is_factor & roams & (draw % 4 > 1), anywhere, x)
     if terrain.probed is not None:
         x = jnp.where(terrain.probed & (draw % 2 == 0), anywhere, x)
     x = jnp.where(number < 0, jnp.where(width < 0, best.x, 2 * centre - best.x), x)
@@ -93,7 +102,7 @@ class Exploration(NamedTuple):
         )
         draws = first_draws[(widest <= 0).astype(np.int32), search]
         if len(box.lower) <= _FEW_COORDINATES:
-            factors = jnp.sum((terrain.width < 0) & (box.lower < box.upper), dtype=np.int32)
+            factors = jnp.sum(_factors(terrain, box), dtype=np.int32)
             draws = jnp.where(
                 widest > 0, jnp.maximum(draws, _CHEAP_DRAWS) * jnp.clip(1 + factors, 1, 4), draws
             )
@@ -124,8 +133,7 @@ class Exploration(NamedTuple):
         start = jnp.where(self.number < -1, listed, _drawn(terrain, box, best, probe, self.number))
         start = jnp.where(self.was_held, self.settled, start)
         waits = ~is_exchange & ~self.was_held & (self.number >= 0) & ((self.number + terrain.draws) % 2 == 1)
-        is_factor = (terrain.width < 0) & (box.lower < box.upper)
-        waits &= jnp.any(is_factor & (self.is_rugged | (best.pinned & (np.arange(len(start)) != probe))))
+        waits &= (self.is_rugged & _factors(terrain, box).any()) | is_cornered(terrain, box, best, probe)
         return jnp.where(is_exchange, jnp.where(self._exchanged, self.other, best.x), start), waits
 
     def has_run_away(self, terrain: Terrain, box: Box, old: Minimum, new: Minimum) -> Array:
@@ -147,7 +155,7 @@ class Exploration(NamedTuple):
         number = self.number + (is_own & ~is_exchange & ~was_held)
         is_distinct = counts & old.converged & new.converged & (jnp.abs(gain) > _DISTINCT)
         loser, loser_value = jnp.where(gain > 0, old.x, new.x), jnp.maximum(old.relaxed, new.relaxed)
-        last_gain = jnp.where(is_distinct & (gain > _DEEPER), jnp.maximum(number, 0), self.last_gain)
+        last_gain = jnp.where(is_distinct & (gain > DEEPER), jnp.maximum(number, 0), self.last_gain)
         # The same rival, found again, is no news.
         is_new = is_distinct & (jnp.abs(new.relaxed - self.rival_value) > _DISTINCT)
         is_near = is_distinct & (gain > -_RIVAL_HEIGHT)
@@ -179,6 +187,11 @@ class Exploration(NamedTuple):
             lost_value=jnp.minimum(self.lost_value, jnp.where(is_own & ~new.ok, new.value, np.inf)),
         )
 
+    def wary_if(self, condition: Array) -> "Exploration":
+        return self._replace(
+            budget=lax.select(condition, jnp.maximum(self.budget, self.wary_budget), self.budget)
+        )
+
     def annotated(self, terrain: Terrain, best: Minimum, is_on: Value) -> Minimum:
         """A fit that did not look hands on the valley that it was told of."""
         return best.with_rival(self.rival).marked(
@@ -186,5 +199,5 @@ class Exploration(NamedTuple):
             rival_height=jnp.where(self.rival_value < np.inf, self.rival_value - best.relaxed, 0.0),
             is_rugged=self.is_rugged,
             draws=(terrain.draws + jnp.maximum(self.number, 0)) % _PRIME**2,
-            is_doubtful=(self.last_gain > _LATE) | (self.lost_value < best.value - _DEEPER),
+            is_doubtful=(self.last_gain > _LATE) | (self.lost_value < best.value - DEEPER),
         )

@@ -17,6 +17,8 @@ from jaxlimits.numerics.trees import Array, Value
 
 # Two values closer than this belong to one minimum.
 SAME_DEPTH = 1e-7
+# A minimum that lies this much lower is worth the name of a deeper one.
+DEEPER = 1e-2
 
 
 class _Number:
