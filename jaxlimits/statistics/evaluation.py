@@ -4,7 +4,9 @@ All statistics are twice the difference of a numerator's and a denominator's min
 the boxes of those fits. So one compiled program serves them all.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +25,7 @@ from jaxlimits.numerics.solver.terrain import Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, Value, known, put
 from jaxlimits.statistics.definitions import Form, Statistic
-from jaxlimits.statistics.together import settle
+from jaxlimits.statistics.together import LEAST_RATE, settle
 
 # The rows of `Trial.truths`: the fits of the observed data that data sets are drawn at.
 SIGNAL, BACKGROUND, BEST = 0, 1, 2
@@ -84,7 +86,27 @@ def trial_of(problem: Problem, statistic: Statistic, truths: Value, batching: Ba
     return Trial(problem.likelihood, poi, numerator, denominator, *rest, problem.terrain)
 
 
-def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum, Value]:
+def _summary(best: Minimum) -> Array:
+    """What another test needs of the denominator's fit; NaN if that failed."""
+    numbers = jnp.hstack([best.value, best.curvature, best.unit, best.x, best.tangent])
+    return jnp.where(best.ok, numbers, jnp.nan)
+
+
+def summary_size(trial: Trial) -> int:
+    return 3 + 2 * len(trial.start)
+
+
+def _from_summary(summary: Array, nothing: Minimum) -> Minimum:
+    (value, curvature, unit), (x, tangent) = summary[:3], summary[3:].reshape(2, -1)
+    numbers = {"value": value, "relaxed": value, "curvature": curvature, "unit": unit}
+    return select(
+        jnp.isnan(value), nothing, Minimum.of(x, tangent, nothing.pinned, nothing.penalty, **numbers)
+    )
+
+
+def _fits(
+    trial: Trial, data: Any, is_observed: Value, summary: Array | None = None
+) -> tuple[Minimum, Minimum, Value]:
     """The denominator's fit, the numerator's, and whether the latter was needed.
 
     A fit that fails starts again elsewhere. The loop keeps the solver to one place in the program.
@@ -124,7 +146,11 @@ def _fits(trial: Trial, data: Any, is_observed: Value) -> tuple[Minimum, Minimum
         return jnp.where(onward, turn + 1, 3), best, held
 
     nothing = no_minimum(likelihood, trial.start)
-    _, best, held = jax.lax.while_loop(lambda state: state[0] < 3, fit, (np.int32(0), nothing, nothing))
+    state: Any = np.int32(0), nothing, nothing
+    if summary is not None:
+        best = _from_summary(summary, nothing)
+        state = jnp.where(best.ok, jnp.where(needed(best), 1, 3), 0).astype(np.int32), best, nothing
+    _, best, held = jax.lax.while_loop(lambda state: state[0] < 3, fit, state)
     return best, held, needed(best)
 
 
@@ -160,6 +186,13 @@ def _in_lanes(trial: Trial, data: Any, wanted: Array) -> tuple[Evaluated, Array]
     return quick, is_settled
 
 
+def _completed(quick: Any, is_open: Array, one: Callable[[Any], Any], rows: Any, width: int) -> Any:
+    """`quick`, with `one` of each row that is still open."""
+    order = jnp.nonzero(is_open, size=len(is_open), fill_value=len(is_open))[0]
+    slow = map_used(one, take(rows, order), jnp.sum(is_open), width)
+    return jax.tree.map(lambda whole, part: whole.at[order].set(part, mode="drop"), quick, slow)
+
+
 @compiled
 def evaluate(trial: Trial, rows: tuple[Any, Array], used: Value) -> Evaluated:
     """Each row is a data set, and whether it is the observed one, which gets more starts."""
@@ -178,7 +211,31 @@ def evaluate(trial: Trial, rows: tuple[Any, Array], used: Value) -> Evaluated:
     is_used = np.arange(len(is_observed)) < used
     wanted = is_used & ~is_observed & (trial.terrain.rough_points == 0)
     quick, is_settled = _in_lanes(trial, data, wanted)
-    is_open = is_used & ~is_settled
-    order = jnp.nonzero(is_open, size=len(is_open), fill_value=len(is_open))[0]
-    slow = map_used(one, take(rows, order), jnp.sum(is_open), trial.batching.width)
-    return jax.tree.map(lambda whole, part: whole.at[order].set(part, mode="drop"), quick, slow)
+    return _completed(quick, is_used & ~is_settled, one, rows, trial.batching.width)
+
+
+def _at_a_point(trial: Trial, data: Any, summary: Array) -> tuple[Array, Array]:
+    """The signed statistic without a fit, and whether that holds: the numerator must leave nothing free."""
+    likelihood, x = given(trial.likelihood, trial.likelihood.observe(data)), trial.numerator.lower
+    (value, walls), nothing = likelihood.evaluate(x), no_minimum(likelihood, x)
+    best, held = _from_summary(summary, nothing), nothing.marked(value=value, status=Status.OK.value)
+    is_plain = jnp.all(x == trial.numerator.upper) & jnp.all(walls.height > LEAST_RATE) & ~trial.is_ranked
+    is_plain &= best.ok & (best.value - SAME_DEPTH <= value) & (value < np.inf)
+    return _signed(trial, best, held, trial.needs_numerator(best.x[trial.poi])), is_plain
+
+
+@compiled
+def evaluate_again(trial: Trial, rows: tuple[Any, Array, Array], used: Value) -> tuple[Array, Array]:
+    """The signed statistics, and summaries of the denominator's fits.
+
+    A row also holds such a summary, which saves that fit, or else NaN.
+    """
+
+    def one(row: tuple[Any, Array, Array]) -> tuple[Array, Array]:
+        best, held, needed = _fits(trial, *row)
+        return _signed(trial, best, held, needed), _summary(best)
+
+    data, _, summaries = rows
+    quick, is_settled = jax.vmap(partial(_at_a_point, trial))(data, summaries)
+    is_open = (np.arange(len(quick)) < used) & ~is_settled
+    return _completed((quick, summaries), is_open, one, rows, trial.batching.width)

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxlimits.calculators.exact.pruning import likely_outcomes
+from jaxlimits.calculators.exact.pruning import likely_outcomes, outcomes_at
+from jaxlimits.calculators.exact.recall import Recall, keys_of
 from jaxlimits.calculators.sampling.population import Population, RowProgram, Weights
 from jaxlimits.calculators.sampling.source import STATIC, DataSource, Weighed
 from jaxlimits.calculators.sampling.tally import Tails, Tally, count_at_least, running_sums
@@ -28,7 +29,15 @@ from jaxlimits.numerics.poisson_tails import positive, window
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.numerics.trees import Array, Value, known
 from jaxlimits.statistics.definitions import Form, Statistic
-from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, Trial, evaluate, trial_of
+from jaxlimits.statistics.evaluation import (
+    BACKGROUND,
+    SIGNAL,
+    Trial,
+    evaluate,
+    evaluate_again,
+    summary_size,
+    trial_of,
+)
 
 # The most probability that failed fits may hold.
 _MOST_FAILED = 1e-3
@@ -99,8 +108,15 @@ def _table_rows(shared: tuple[_Grids, Trial | None], indices: Array, used: Array
     return _Table(signed, counts, log_factorials, origin)
 
 
-def _chosen_rows(shared: tuple[_Grids, Trial | None, Array], indices: Array, used: Array) -> _Table:
-    return _table_rows(shared[:2], np.asarray(shared[2]).take(indices, mode="clip"), used)
+@compiled
+def _as_data(data: Any, numbers: Value) -> Any:
+    return jax.vmap(ravel_pytree(data)[1])(numbers)
+
+
+def _fitted_rows(shared: tuple[Any, Trial, Array, Array], indices: Array, used: Array) -> Any:
+    """Row 0 is the observed data."""
+    numbers, summaries = (np.asarray(rows).take(indices, axis=0, mode="clip") for rows in shared[2:])
+    return evaluate_again(shared[1], (_as_data(shared[0], numbers), indices == 0, summaries), used)
 
 
 def _probabilities(table: _Table, mixture: Mixture, varies: Array) -> Array:
@@ -201,30 +217,35 @@ class Outcomes(DataSource):
             xp.max(xp.where(used[:, None], ends[1], 0.0), 0),
         )
 
-    def _likely_table(self, grids: _Grids, trial: Trial) -> _Table:
+    def _likely_table(self, grids: _Grids, trial: Trial, recall: Recall) -> _Table:
         """For a plain call. An outcome that is in both boxes is fitted once."""
-        varies, rows = np.asarray(self.varies), [np.zeros(1, int)]
-        observed = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(grids.data)])
+        varies, observed = (
+            np.asarray(self.varies),
+            np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(grids.data)]),
+        )
+        parts = [(np.zeros((1, len(varies))), np.zeros(1), np.array([_NEITHER]))]
         for box, hypothesis in enumerate((BACKGROUND, SIGNAL)):
             rates = mixture_at(self.rates, self.rules[0], trial.truths[hypothesis], grids.data).rates
-            kept = np.arange(grids.sizes[box])
+            lowest, widths, kept = grids.lowest[box] * varies, grids.widths[box], np.arange(grids.sizes[box])
             if len(rates) == 1:
-                own = grids.lowest[box][varies], grids.widths[box][varies], rates[0][varies]
+                own = lowest[varies], widths[varies], rates[0][varies]
                 kept = likely_outcomes(*own, observed[varies], 0.5 * self.tolerance)
-            rows.append(1 + box * grids.sizes[0] + kept)
-
-        def table_of(rows: np.ndarray, trial: Trial | None) -> _Table:
-            return in_chunks(_chosen_rows, (grids, trial, rows), len(rows), self.capacity, self.batching)
-
-        table = table_of(chosen := np.concatenate(rows), None)
-        places = (table.counts[1:] - grids.lowest.min(axis=0)).astype(int)[:, varies]
-        widths = places.max(axis=0) + 1
-        keys = np.append(-1, places @ (np.cumprod(widths) // widths))
-        _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
-        return table._replace(values=table_of(chosen[first], trial).values[copies])
+            parts.append((*outcomes_at(lowest, widths, kept), np.full(len(kept), hypothesis)))
+        counts, *rest = map(np.concatenate, zip(*parts, strict=True))
+        _, first, copies = np.unique(keys_of(counts[1:]), return_index=True, return_inverse=True)
+        distinct = counts[1:].take(first, axis=0)
+        summaries = recall.fits(trial.denominator, distinct, summary_size(trial))
+        # Side by side, all rows wait for one that needs both fits.
+        order = np.argsort(~np.isnan(summaries[:, 0]), kind="stable")
+        numbers = np.vstack([observed, np.where(varies, distinct.take(order, axis=0), observed)])
+        shared = grids.data, trial, numbers, np.vstack([np.nan * summaries[0], summaries.take(order, axis=0)])
+        signed, found = in_chunks(_fitted_rows, shared, len(numbers), self.capacity, self.batching)
+        back = 1 + np.argsort(order, kind="stable")
+        recall.keep(trial.denominator, distinct, found.take(back, axis=0))
+        return _Table(signed[np.append(0, back[copies])], counts, *rest)
 
     def _table(
-        self, data: Any, windows: list[tuple[Array, Array]], trial: Trial | None
+        self, data: Any, windows: list[tuple[Array, Array]], trial: Trial | None, recall: Recall | None = None
     ) -> tuple[_Table, _Grids, Array]:
         lowest, highest = (xp.stack([w[end] for w in (windows[0], windows[-1])]) for end in (0, 1))
         widths = xp.where(self.varies, highest - lowest + 1, 1.0)
@@ -234,7 +255,7 @@ class Outcomes(DataSource):
         widths, sizes = xp.where(fits, widths, 1).astype(int), xp.where(fits, sizes, 0).astype(int)
         grids = _Grids(detached(data), self.varies, lowest, widths, sizes)
         if trial is not None and len(windows) == 2 and is_eager() and fits and self.varies.any():
-            return self._likely_table(grids, trial), grids, code()
+            return self._likely_table(grids, trial, recall or Recall()), grids, code()
         table = in_chunks(
             _table_rows, (grids, detached(trial)), 1 + xp.sum(sizes), self.capacity, self.batching
         )
@@ -254,20 +275,30 @@ class Outcomes(DataSource):
         return xp.stack(columns, axis=1)
 
     def _sorted(
-        self, problem: Problem, statistic: Statistic, truths: Array, windows: list[tuple[Array, Array]]
+        self,
+        problem: Problem,
+        statistic: Statistic,
+        truths: Array,
+        windows: list[tuple[Array, Array]],
+        recall: Recall | None = None,
     ) -> tuple[_Table, Array, Array]:
         table, _, status = self._table(
-            problem.data, windows, trial_of(problem, statistic, truths, self.batching)
+            problem.data, windows, trial_of(problem, statistic, truths, self.batching), recall
         )
         is_row = (table.origin != _NEITHER) | (np.arange(len(table.origin)) == 0)
         table = table._replace(values=xp.where(is_row, statistic.of_signed(table.values), np.nan))
         return table, xp.argsort(-table.values), status
 
-    def tally(self, problem: Problem, statistic: Statistic, truths: Array) -> Tally:
+    def tally(
+        self, problem: Problem, statistic: Statistic, truths: Array, recall: Recall | None = None
+    ) -> Tally:
         windows = [self._window(problem.data, truths[h]) for h in (BACKGROUND, SIGNAL)]
-        table, order, status = self._sorted(problem, statistic, truths, windows)
+        table, order, status = self._sorted(problem, statistic, truths, windows, recall)
         chances = self._chances(table, problem.data, truths, (SIGNAL, BACKGROUND))
         return _ExactTally(table, order, chances, self.tolerance, status)
+
+    def tallies(self, problem: Problem, statistic: Statistic) -> Callable[[Array], Tally]:
+        return partial(self.tally, problem, statistic, recall=Recall())
 
     def blank_rows(self) -> _Table:
         zeros = np.zeros(size := rows_kept(1, self.capacity))

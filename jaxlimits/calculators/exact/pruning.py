@@ -13,8 +13,22 @@ _UNLIKELY = 1e-6
 _LEAST_LOG = -2000
 
 
+def _log_factorials(counts: np.ndarray) -> np.ndarray:
+    return np.array([math.lgamma(n + 1) for n in counts])
+
+
 def _log_chances(counts: np.ndarray, rate: float) -> np.ndarray:
-    return counts * math.log(rate) - rate - np.array([math.lgamma(n + 1) for n in counts])
+    return counts * math.log(rate) - rate - _log_factorials(counts)
+
+
+def outcomes_at(lowest: Array, widths: Array, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The counts at these places in a box, and the logarithm of the product of their factorials."""
+    counts, logs = np.empty((len(places), len(widths))), np.zeros(len(places))
+    for axis, (low, width) in enumerate(zip(lowest, widths, strict=True)):
+        places, digits = np.divmod(places, width)
+        counts[:, axis] = low + digits
+        logs += _log_factorials(low + np.arange(width))[digits]
+    return counts, logs
 
 
 def likely_outcomes(lowest: Array, widths: Array, rates: Array, observed: Array, budget: float) -> np.ndarray:

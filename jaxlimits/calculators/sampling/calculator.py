@@ -148,7 +148,7 @@ def _limits(
 ) -> tuple[Limits, Report, Evidence | None]:
     """Unless `keeps` is None, also what the derivative of the mean needs."""
     fits = Hypotheses.of(problem, source)
-    signals = fits.signals()
+    signals, tally_of = fits.signals(), source.tallies(fits.problem, statistic)
     if criterion.is_two_sided:
         # This test has no continuation below the null value.
         signals = signals._replace(is_linear=np.array(False))
@@ -160,7 +160,7 @@ def _limits(
         impossible = xp.where(
             mu > signals.null, failure.status == Status.ZERO_LIKELIHOOD, failure.status != Status.OK
         )
-        tally = source.tally(fits.problem, statistic, truths)
+        tally = tally_of(truths)
         failure = failure.then(failure_of(tally, truths))
         return Sighting(tally, found, impossible, failure._replace(status=failure.status * ~impossible))
 

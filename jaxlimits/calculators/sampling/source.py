@@ -66,6 +66,10 @@ class Source(abc.ABC):
     def tally(self, problem: Problem, statistic: Statistic, truths: Array) -> Tally:
         """For the signal in `truths[SIGNAL]`."""
 
+    def tallies(self, problem: Problem, statistic: Statistic) -> Callable[[Array], Tally]:
+        """`tally` as a function of the truths, for a search in which only the signal changes."""
+        return lambda truths: self.tally(problem, statistic, truths)
+
     def retally(
         self, problem: Problem, statistic: Statistic, truths: Array, others: Array, used: Array
     ) -> Callable[[Problem, Array, Array], Tally]:
