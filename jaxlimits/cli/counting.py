@@ -1,12 +1,15 @@
 """Every method's limit for one count, side by side."""
 
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import jaxlimits as jl
+from jaxlimits.batch.executors import finished
 from jaxlimits.errors import printable
+from jaxlimits.numerics.batches import cores
 from jaxlimits.results.display import Row, percent, table, with_error
 
 _LABELS = {
@@ -39,26 +42,32 @@ def _methods(has_errors: bool) -> dict[str, Any]:
     return {key: methods[key] for key in _LABELS if key in methods}
 
 
+def _limit(model: jl.Model, n: float, cl: float, item: tuple[str, Any]) -> dict[str, Any]:
+    key, method = item
+    options = {"method": method, "calculator": None if key == "cls_asymptotic" else jl.Exact()}
+    try:
+        if isinstance(method, jl.FeldmanCousins | jl.Bayesian):
+            found = jl.interval(model, n, cl, **options).to_dict()
+        else:
+            found = jl.upper_limit(model, n, cl, **options).to_dict()
+            found |= {"upper": found["observed"], "upper_error": found.get("observed_error")}
+    except jl.ComputationError as error:
+        found = {"upper": None, "error": str(error), "warnings": []}
+    return {name: found.get(name) for name in ("lower", "upper", "upper_error", "empty", "error", "warnings")}
+
+
 def summarise(arguments: Namespace) -> dict[str, Any]:
     """A method that fails has its cause in `error`, and the others go on."""
     n, cl = arguments.count, arguments.cl
     if n < 0 or n % 1:
         raise jl.InputError(f"the count must be a whole number, not negative, but is {n:g}.")
     errors = {name: getattr(arguments, name) for name in ("efficiency_error", "background_error")}
-    model, limits = jl.models.counting(arguments.background, **errors), {}
-    for key, method in _methods(any(errors.values())).items():
-        options = {"method": method, "calculator": None if key == "cls_asymptotic" else jl.Exact()}
-        try:
-            if isinstance(method, jl.FeldmanCousins | jl.Bayesian):
-                found = jl.interval(model, n, cl, **options).to_dict()
-            else:
-                found = jl.upper_limit(model, n, cl, **options).to_dict()
-                found |= {"upper": found["observed"], "upper_error": found.get("observed_error")}
-        except jl.ComputationError as error:
-            found = {"upper": None, "error": str(error), "warnings": []}
-        limits[key] = {
-            name: found.get(name) for name in ("lower", "upper", "upper_error", "empty", "error", "warnings")
-        }
+    methods = _methods(any(errors.values()))
+    task = partial(_limit, jl.models.counting(arguments.background, **errors), n, cl)
+    # Most of the time goes to compiling. These two go last, since they reuse their neighbours' programs.
+    items = sorted(methods.items(), key=lambda item: item[0] in ("feldman_cousins_conrad", "classical"))
+    found = {item[0]: future.result() for item, future in finished(task, items, None, cores())}
+    limits = {key: found[key] for key in methods}
     return {"count": n, "background": arguments.background, **errors, "cl": cl, "limits": limits}
 
 

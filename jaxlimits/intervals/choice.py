@@ -87,7 +87,7 @@ def _ranking(
         raise InputError(f'{priors} parameters with a prior are too many to average. Use ordering="profile".')
     rule = Exact(nodes=getattr(calculator, "nodes", None) or _RANKING_NODES[priors])._rules(model, problem)[0]
     if is_hybrid:
-        likelihood = Averaged(likelihood.observation, likelihood, rule, method.ordering == "hill")
+        likelihood = Averaged(likelihood.observation, likelihood, rule, np.bool_(method.ordering == "hill"))
     if not method.normalise:
         test = replace(test, alpha=1 - (1 - test.alpha) * xp.exp(-rule.log_mass))
         valid = require(test.alpha > 0, "the bounds leave less than cl of the priors. Use normalise=True.")

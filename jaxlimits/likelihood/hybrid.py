@@ -5,7 +5,7 @@ statistics'", eqs. 1 and 3.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -31,7 +31,7 @@ class Averaged:
     base: Likelihood
     rule: Rule
     # Whether the best fit that a hypothesis is compared with has those coordinates at their start.
-    has_nominal_rival: bool = field(metadata={"static": True})
+    has_nominal_rival: Value
     has_expectation, has_flat_spots, wall_count, floor_count, poor_value = False, True, 0, 0, np.inf
 
     def evaluate(self, x: Array) -> tuple[Array, Walls]:
@@ -43,8 +43,8 @@ class Averaged:
         return expand_by_autodiff(self, x, penalty)
 
     def rival(self, start: Value) -> "Averaged":
-        nominal = jnp.broadcast_to(start[self.rule.coordinates], self.rule.nodes.shape)
-        return replace(self, rule=self.rule._replace(nodes=nominal)) if self.has_nominal_rival else self
+        nodes = jnp.where(self.has_nominal_rival, start[self.rule.coordinates], self.rule.nodes)
+        return replace(self, rule=self.rule._replace(nodes=nodes))
 
     def constant(self) -> Array:
         return self.base.constant()
