@@ -2,9 +2,13 @@ import os
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 # One thread a worker: the workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("PJRT_NPROC", "1")
+# No test reads the source lines of a compiled program.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 # Most of the time goes into compiling, which this shortens. An XLA that lacks the flag would abort.
 QUICK = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
@@ -31,14 +35,19 @@ def compilation_cache(tmp_path_factory):
     run = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(run / "compiled"))
     jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 @pytest.fixture(scope="module", autouse=True)
-def release_programs():
-    """Each compiled program holds memory maps, of which a process has a limited number."""
-    yield
-    jax.clear_caches()
+def release_programs(request):
+    """Modules share compiled programs, until these hold many of the memory maps that a process may have.
+
+    One that counts compilations starts without any.
+    """
+    maps = Path("/proc/self/maps")
+    is_crowded = not maps.exists() or maps.read_bytes().count(b"\n") > 15_000
+    if is_crowded or hasattr(request.module, "compilations"):
+        jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)
