@@ -11,6 +11,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("PJRT_NPROC", "1")
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import jax

@@ -25,8 +25,11 @@ _FIRST_DRAWS = np.array([[0, 1, 1, 10, 24], [0, 0, 4, 0, 4]], np.int32)
 _WARY_DRAWS = np.array([-(2**30)] * 3 + [32, 64], np.int32)
 # With so few coordinates a draw costs less than a call of the solver, and there are at least so many.
 # Free factors trade against systematics and each other, so up to three each add as many again, and half
-# the draws put them anywhere within their bounds, as they do in any model once a factor is on a bound.
+# the draws put them anywhere within their bounds.
 _FEW_COORDINATES, _CHEAP_DRAWS = 32, 6
+# So many free factors on bounds lie in a corner, and other corners may hold minima too. The draws then
+# are as wary as after a second minimum, and put the factors anywhere. In a larger model that takes minutes.
+_CORNER, _MOST_WITH_CORNERS = 2, 128
 # Once it looks rugged: how many draws in a row must find nothing deeper. At most thrice that are made.
 _PATIENCE = np.array([0, 12, 24, 96, 320], np.int32)
 # Beyond so many coordinates the draws shrink in number, down to this share.
@@ -52,26 +55,31 @@ def _factors(terrain: Terrain, box: Box) -> Array:
     return (terrain.width < 0) & (box.lower < box.upper)
 
 
-def is_cornered(terrain: Terrain, box: Box, best: Minimum, probe: Array) -> Array:
-    """Whether a free factor has gone to a bound. Products of factors have a minimum in many corners."""
-    return jnp.any(_factors(terrain, box) & best.pinned & (np.arange(len(box.lower)) != probe))
+def factors_on_bounds(terrain: Terrain, box: Box, best: Minimum, probe: Array) -> Array:
+    is_held = _factors(terrain, box) & best.pinned & (np.arange(len(box.lower)) != probe)
+    return jnp.sum(is_held, dtype=np.int32)
 
 
-def _drawn(terrain: Terrain, box: Box, best: Minimum, probe: Array, number: Array) -> Array:
+def _is_cornered(size: int, on_bounds: Value) -> Value:
+    return size <= _MOST_WITH_CORNERS and on_bounds >= _CORNER
+
+
+def _drawn(terrain: Terrain, box: Box, best: Minimum, probe: Array, number: Array, on_bounds: Value) -> Array:
     """Number −1 is the mirror image. Without a constraint, a fit's own errors stand in for the width."""
     centre, width, draw = terrain.centre, terrain.width, number + terrain.draws
     place = (draw * 131 + np.arange(len(centre)) * (1 + draw * 37 % (_PRIME - 1))) % _PRIME
-    pull = jnp.asarray(_PULLS)[place]
+    pull, is_other, is_linear = jnp.asarray(_PULLS)[place], np.arange(len(centre)) != probe, width < 0
     # A factor at zero hides whatever it multiplies.
-    kept = jnp.where(best.pinned & (np.arange(len(centre)) != probe), centre, best.x)
+    kept = jnp.where(best.pinned & is_other, centre, best.x)
     x = jnp.where(width > 0, centre + width * pull, kept + (width == 0) * best.units * pull)
     anywhere = box.lower + jnp.asarray(_SHARES)[place] * (box.upper - box.lower)
-    is_factor = (width < 0) & jnp.isfinite(anywhere) & (np.arange(len(centre)) != probe)
-    roams = len(centre) <= _FEW_COORDINATES or is_cornered(terrain, box, best, probe)
-    x = jnp.where(is_factor & roams & (draw % 4 > 1), anywhere, x)
+    is_factor = is_linear & jnp.isfinite(anywhere) & is_other
+    if len(centre) > _FEW_COORDINATES:
+        is_factor &= _is_cornered(len(centre), on_bounds)
+    x = jnp.where(is_factor & (draw % 4 > 1), anywhere, x)
     if terrain.probed is not None:
         x = jnp.where(terrain.probed & (draw % 2 == 0), anywhere, x)
-    x = jnp.where(number < 0, jnp.where(width < 0, best.x, 2 * centre - best.x), x)
+    x = jnp.where(number < 0, jnp.where(is_linear, best.x, 2 * centre - best.x), x)
     inner = [bound + _CLEARANCE * (centre - bound) for bound in box]
     return box.clip(jnp.where(x < box.lower, inner[0], jnp.where(x > box.upper, inner[1], x)))
 
@@ -91,6 +99,7 @@ class Exploration(NamedTuple):
     rival: Value  # the second deepest minimum
     rival_value: Value
     lost_value: Value  # the lowest of the attempts that failed
+    on_bounds: Value  # how many free factors the best minimum has there
 
     @classmethod
     def of(cls, terrain: Terrain, box: Box, search: Value) -> "Exploration":
@@ -113,7 +122,7 @@ class Exploration(NamedTuple):
         budget = jnp.where(search > Search.LOCAL.value, draws, first)
         budgets = budget, wary, patience
         none, inf, x, no = np.int32(0), np.float64(np.inf), terrain.valley, np.zeros(len(box.lower), bool)
-        return cls(first, *budgets, none, terrain.is_rugged, x, np.False_, x, no, none, x, inf, inf)
+        return cls(first, *budgets, none, terrain.is_rugged, x, np.False_, x, no, none, x, inf, inf, none)
 
     def is_unfinished(self, best: Minimum) -> Array:
         return self.pending.any() | ((self.number < self.budget) & (best.converged | (self.number < -1)))
@@ -130,10 +139,12 @@ class Exploration(NamedTuple):
         """
         listed, is_exchange = terrain.listed, self.pending.any()
         listed = listed[jnp.minimum(len(listed) + 1 + self.number, len(listed) - 1)]
-        start = jnp.where(self.number < -1, listed, _drawn(terrain, box, best, probe, self.number))
+        start = jnp.where(
+            self.number < -1, listed, _drawn(terrain, box, best, probe, self.number, self.on_bounds)
+        )
         start = jnp.where(self.was_held, self.settled, start)
         waits = ~is_exchange & ~self.was_held & (self.number >= 0) & ((self.number + terrain.draws) % 2 == 1)
-        waits &= (self.is_rugged & _factors(terrain, box).any()) | is_cornered(terrain, box, best, probe)
+        waits &= (self.is_rugged & _factors(terrain, box).any()) | (self.on_bounds > 0)
         return jnp.where(is_exchange, jnp.where(self._exchanged, self.other, best.x), start), waits
 
     def has_run_away(self, terrain: Terrain, box: Box, old: Minimum, new: Minimum) -> Array:
@@ -147,7 +158,14 @@ class Exploration(NamedTuple):
         return (self.number >= -1) & old.ok & jnp.any(is_far & (new.x >= box.upper) & (old.x < box.upper))
 
     def after(
-        self, terrain: Terrain, old: Minimum, new: Minimum, is_own: Value, waited: Value, counts: Value
+        self,
+        terrain: Terrain,
+        old: Minimum,
+        new: Minimum,
+        is_own: Value,
+        waited: Value,
+        counts: Value,
+        on_bounds: Value,
     ) -> "Exploration":
         """After a fit has led from the best minimum `old` to `new`. `is_own` if it began at `request`."""
         is_exchange, gain = is_own & self.pending.any(), old.relaxed - new.relaxed
@@ -168,7 +186,8 @@ class Exploration(NamedTuple):
         exchanges = self.exchanges + is_exchange
         pending = jnp.where(renews, apart, self.pending & ~(self._exchanged & is_exchange))
         patient = jnp.minimum(last_gain, 2 * self.patience) + self.patience
-        needed = lax.select(counts & is_rugged, patient, lax.select(is_near, self.wary_budget, self.budget))
+        is_wary = is_near | (counts & _is_cornered(len(scale), on_bounds))
+        needed = lax.select(counts & is_rugged, patient, lax.select(is_wary, self.wary_budget, self.budget))
         is_second = is_distinct & (loser_value < self.rival_value)
         return Exploration(
             number=number,
@@ -185,11 +204,7 @@ class Exploration(NamedTuple):
             rival=jnp.where(is_second, loser, self.rival),
             rival_value=jnp.where(is_second, loser_value, self.rival_value),
             lost_value=jnp.minimum(self.lost_value, jnp.where(is_own & ~new.ok, new.value, np.inf)),
-        )
-
-    def wary_if(self, condition: Array) -> "Exploration":
-        return self._replace(
-            budget=lax.select(condition, jnp.maximum(self.budget, self.wary_budget), self.budget)
+            on_bounds=on_bounds,
         )
 
     def annotated(self, terrain: Terrain, best: Minimum, is_on: Value) -> Minimum:

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxlimits.numerics.backend import compiled, is_eager, search, select, xp
 from jaxlimits.numerics.solver.descent import Optimizer, descend
-from jaxlimits.numerics.solver.exploration import Exploration, is_cornered
+from jaxlimits.numerics.solver.exploration import Exploration, factors_on_bounds
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.newton import USUAL_STEPS, newton
 from jaxlimits.numerics.solver.objective import Box, Objective
@@ -97,8 +97,8 @@ def lowest_minimum(
         attempts, was_starting = attempts + starting, starting
         starting &= (attempts < tries) | (~best.ok & (attempts < size))
         if others is not None:
-            others = others.after(terrain, old, new, explores, waits, is_on & ~scans & ~is_void)
-            others = others.wary_if(is_on & is_cornered(terrain, box, best, probe))
+            on_bounds = factors_on_bounds(terrain, box, best, probe)
+            others = others.after(terrain, old, new, explores, waits, is_on & ~scans & ~is_void, on_bounds)
             starting |= was_starting & (best.status == Status.TOO_MANY_STEPS.value) & (attempts == size)
         return _State(best, attempts, starting, scan, others)
 
