@@ -125,7 +125,7 @@ class Curve(NamedTuple):
         doubtful = found.ok & (found.has_second_minimum | self.best.has_second_minimum)
         tries = xp.where(undercut | doubtful, 1, 0)
         again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries, terrain=self.terrain)
-        # On the bound it is a fit without signal too, so that behind the Asimov data was not the lowest.
+        # On the bound it is a better fit without signal too, so the Asimov data came from a wrong one.
         is_late = again.pinned[self.poi] & (again.value < self.best.value - DEEPER)
         again = again.in_place_of(self.best).marked(is_doubtful=self.best.is_doubtful | is_late)
         deeper = undercut | (again.ok & (again.value < self.best.value - _CLEARLY_DEEPER))

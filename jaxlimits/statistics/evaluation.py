@@ -25,7 +25,7 @@ from jaxlimits.numerics.solver.terrain import Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Array, Value, known, put
 from jaxlimits.statistics.definitions import Form, Statistic
-from jaxlimits.statistics.together import LEAST_RATE, settle
+from jaxlimits.statistics.together import VANISHING_RATE, settle
 
 # The rows of `Trial.truths`: the fits of the observed data that data sets are drawn at.
 SIGNAL, BACKGROUND, BEST = 0, 1, 2
@@ -219,7 +219,7 @@ def _at_a_point(trial: Trial, data: Any, summary: Array) -> tuple[Array, Array]:
     likelihood, x = given(trial.likelihood, trial.likelihood.observe(data)), trial.numerator.lower
     (value, walls), nothing = likelihood.evaluate(x), no_minimum(likelihood, x)
     best, held = _from_summary(summary, nothing), nothing.marked(value=value, status=Status.OK.value)
-    is_plain = jnp.all(x == trial.numerator.upper) & jnp.all(walls.height > LEAST_RATE) & ~trial.is_ranked
+    is_plain = jnp.all(x == trial.numerator.upper) & jnp.all(walls.height > VANISHING_RATE) & ~trial.is_ranked
     is_plain &= best.ok & (best.value - SAME_DEPTH <= value) & (value < np.inf)
     return _signed(trial, best, held, trial.needs_numerator(best.x[trial.poi])), is_plain
 

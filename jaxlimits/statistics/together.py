@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxlimits.statistics.evaluation import Trial
 
 # Less than this is what stands in for a rate of zero.
-LEAST_RATE = 1e-50
+VANISHING_RATE = 1e-50
 # The fits of a toy, in their order.
 _BEST, _BEST_IN_VALLEY, _BEST_ELSEWHERE, _HELD, _HELD_IN_VALLEY, _HELD_ELSEWHERE, _BEST_FROM_HELD = range(7)
 
@@ -45,7 +45,7 @@ class _Mapped:
 def _slopes(wide: Any) -> Slopes:
     def slopes(x: Array, observation: Any) -> tuple[Array, Array]:
         value, pull_back, walls = jax.vjp(lambda x: wide.evaluate(x, observation), x, has_aux=True)
-        is_inside = jnp.all(walls.height >= jnp.where(walls.is_open, LEAST_RATE, 0.0), axis=1)
+        is_inside = jnp.all(walls.height >= jnp.where(walls.is_open, VANISHING_RATE, 0.0), axis=1)
         return jnp.where(is_inside, value, np.inf), pull_back(jnp.ones_like(value))[0]
 
     return slopes

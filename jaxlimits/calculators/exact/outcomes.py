@@ -219,10 +219,8 @@ class Outcomes(DataSource):
 
     def _likely_table(self, grids: _Grids, trial: Trial, recall: Recall) -> _Table:
         """For a plain call. An outcome that is in both boxes is fitted once."""
-        varies, observed = (
-            np.asarray(self.varies),
-            np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(grids.data)]),
-        )
+        varies = np.asarray(self.varies)
+        observed = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(grids.data)])
         parts = [(np.zeros((1, len(varies))), np.zeros(1), np.array([_NEITHER]))]
         for box, hypothesis in enumerate((BACKGROUND, SIGNAL)):
             rates = mixture_at(self.rates, self.rules[0], trial.truths[hypothesis], grids.data).rates
