@@ -1,22 +1,20 @@
 """Limits, intervals and significances from a likelihood, in JAX.
 
-Importing this package switches JAX to 64 bits. JAX itself is imported when a name is first used,
-so that the command line can answer `--help` at once. The public names are listed in `__init__.pyi`.
+Importing this package switches JAX to 64 bits, unless JAX_ENABLE_X64 is set. JAX itself is imported when a
+name is first used, so that the command can answer `--help` at once. `__init__.pyi` lists the public names.
 """
 
 import copyreg
 import importlib
-import os
 import sys
 
 import lazy_loader
 
-__version__ = "0.2.0"
+from jaxlimits import _double_precision
 
-if "jax" in sys.modules:
-    sys.modules["jax"].config.update("jax_enable_x64", True)
-else:
-    os.environ["JAX_ENABLE_X64"] = "1"
+__version__ = "0.3.0.dev1"
+
+_double_precision.request()
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 

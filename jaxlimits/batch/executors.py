@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import threadpoolctl
 
+from jaxlimits import _double_precision
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.failure import without_warnings
 from jaxlimits.numerics.batches import devices
@@ -55,6 +56,8 @@ _unpacked_task = functools.lru_cache(2)(_unpacked)
 
 
 def _on_worker(task: bytes, item: bytes) -> Any:
+    # The caller runs in 64 bits, whatever the environment of this process says.
+    _double_precision.switch_on()
     with threadpoolctl.threadpool_limits(1, "blas"):
         return _quietly(_unpacked_task(task), _unpacked(item))
 

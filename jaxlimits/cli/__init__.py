@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 
+from jaxlimits import _double_precision
 from jaxlimits.cli.arguments import build_parser, with_options
 from jaxlimits.cli.output import OutputError, show
 from jaxlimits.cli.runtime import prepare
@@ -33,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = _parse(argv)
         prepare()
+        # No code of the user's runs in this process, so a choice of 32 bits was not meant for it.
+        _double_precision.switch_on()
         from jaxlimits.cli import commands
 
         is_complete = commands.run(arguments)

@@ -16,7 +16,7 @@ def require_double_precision() -> None:
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise InputError(
             "JAX's 64-bit mode is switched off, and fits in 32 bits look converged when they are not. "
-            'Call jax.config.update("jax_enable_x64", True).'
+            'Unset JAX_ENABLE_X64, or call jax.config.update("jax_enable_x64", True).'
         )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import floats, require
+from jaxlimits.likelihood.inputs import floats, require, require_double_precision
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.backend import detached, staged, xp
 from jaxlimits.numerics.bisection import bisect
@@ -156,6 +156,7 @@ class AsymptoticDistribution:
     """
 
     def __init__(self, statistic: str, mu: Any = 0.0, true_mu: Any = None, sigma: Any = 1.0) -> None:
+        require_double_precision()
         self._statistic = with_formulae(statistic_named(statistic))
         mu, sigma = floats(mu, "mu"), floats(sigma, "sigma")
         true_mu = mu if true_mu is None else floats(true_mu, "true_mu")
