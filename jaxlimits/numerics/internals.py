@@ -142,7 +142,9 @@ def _is_plain(value: Any) -> bool:
 
 
 def parts_of(closed: Any) -> tuple[Any, Sequence[Any]]:
-    return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    """A jaxpr and the arrays that it closes over. Before JAX 0.12 these lie in a wrapper."""
+    is_bare = isinstance(closed, jax.extend.core.Jaxpr | _Open)
+    return closed if is_bare else closed.jaxpr, getattr(closed, "consts", ())
 
 
 def bodies_of(step: Any) -> list[Any]:
@@ -243,7 +245,10 @@ def describe(
         )
 
     def one(at: int, step: Any) -> Hashable:
-        if step.primitive.name == "jit" and _OURS in step.params["jaxpr"].jaxpr.debug_info.func_src_info:
+        if (
+            step.primitive.name == "jit"
+            and _OURS in parts_of(step.params["jaxpr"])[0].debug_info.func_src_info
+        ):
             return _ByIdentity(step.params["jaxpr"]), use(step.invars, at), define(step.outvars)
         skipped = _BODIES.get(step.primitive.name, ())
         settings = [
@@ -348,11 +353,11 @@ def run_whole(closed: Any, *inputs: Any) -> list[Any]:
 
 def with_needed_arrays(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
     """`function` of one output as `f(arrays, *args)`, and the `arrays` of its closure that it really uses."""
-    closed = jax.make_jaxpr(function)(*args)
-    whole = jax.make_jaxpr(partial(jax.core.eval_jaxpr, closed.jaxpr))(closed.consts, *args)
-    jaxpr, used = partial_eval.dce_jaxpr(
-        whole.jaxpr, [True], [False] * len(closed.consts) + [True] * len(args)
-    )
-    return lambda held, *args: jax.core.eval_jaxpr(jaxpr, whole.consts, *held, *args)[0], list(
-        compress(closed.consts, used)
-    )
+    inner, arrays = parts_of(jax.make_jaxpr(function)(*args))
+    whole, constants = parts_of(jax.make_jaxpr(partial(jax.core.eval_jaxpr, inner))(arrays, *args))
+    jaxpr, is_used = partial_eval.dce_jaxpr(whole, [True], [False] * len(arrays) + [True] * len(args))
+
+    def with_arrays(held: list[Any], *args: Any) -> Any:
+        return jax.core.eval_jaxpr(jaxpr, constants, *held, *args)[0]
+
+    return with_arrays, list(compress(arrays, is_used))

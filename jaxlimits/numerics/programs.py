@@ -11,21 +11,28 @@ from jaxlimits.numerics.workers import end_if_stopped
 
 # Those that were used longest ago are dropped.
 MOST_PROGRAMS = 256
+# Each shortens a compilation, and makes no program slower.
+_QUICKER: dict[str, str | bool] = {
+    # Splitting each sum into a tree takes up to 40% of the time.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    # XLA's older code generator for CPUs, which JAX 0.12 no longer has.
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+def _is_known(option: str) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({option: _QUICKER[option]})
+    except jax.errors.JaxRuntimeError as error:
+        if "No such compile option" not in str(error):
+            raise
+        return False
+    return True
 
 
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
-    """XLA's older code generator for CPUs compiles these programs sooner. Not every release has it.
-
-    Splitting each sum into a tree takes up to 40% of a compilation, and makes none of them faster.
-    """
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    return {option: value for option, value in _QUICKER.items() if _is_known(option)}
 
 
 @functools.lru_cache(MOST_PROGRAMS)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxlimits.numerics import internals, poisson
+from jaxlimits.numerics import internals, poisson, programs
 from tests.support.files import ROOT
 
 TRANSFORMATIONS = {
@@ -64,6 +64,12 @@ def test_jax_and_our_formulae_are_described_alike_each_time():
         return internals.describe(jax.make_jaxpr(function)(1.0), None)
 
     assert described() == described()
+
+
+def test_an_option_that_the_compiler_lacks_does_not_cost_the_others():
+    options = programs._compiler_options()
+    assert options["xla_disable_hlo_passes"] == "tree_reduction_rewriter"
+    assert "xla_cpu_use_fusion_emitters" in options or jax.__version_info__ >= (0, 11)
 
 
 def test_no_other_module_reaches_into_jax():
