@@ -4,9 +4,8 @@ Release 0.1 wrote the files in `data/release-0.1`, from the tables of this modul
 again. This module uses public names only.
 """
 
-import csv
+import base64
 import functools
-import inspect
 import json
 import runpy
 import shutil
@@ -18,14 +17,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import yaml
 from matplotlib.figure import Figure
 
 import jaxlimits as jl
+from tests.support.files import CASES
+from tests.support.releases import (
+    assert_keeps,
+    assert_takes,
+    by_name,
+    exported,
+    lines_of,
+    plain,
+    public,
+    results_of,
+)
 
 FILES = Path(__file__).parent / "data" / "release-0.1"
-# Wording and numerical errors may improve, and points of the program's own choice may move.
-FREE = {"warnings", "calculator", "source", "error", "contour", "smoothing", "largest_smoothing", "r_hat"}
 
 
 @functools.cache
@@ -33,65 +40,11 @@ def recorded(name):
     return json.loads((FILES / f"{name}.json").read_text("utf-8"))
 
 
-def public(name):
-    return functools.reduce(getattr, name.split("."), jl)
-
-
-def plain(value):
-    if hasattr(value, "to_dict"):
-        return plain(value.to_dict())
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return np.asarray(value).tolist() if hasattr(value, "dtype") else value
-
-
-def assert_keeps(new, old, place="", rtol=1e-4):
-    """`new` has every key of `old`, with the same value."""
-    if isinstance(old, dict):
-        assert old.keys() <= new.keys(), place
-        for key, value in old.items():
-            if key in FREE or key.endswith("_error"):
-                assert type(new[key]) is type(value), f"{place}.{key}"
-            else:
-                assert_keeps(new[key], value, f"{place}.{key}", rtol)
-    elif isinstance(old, list):
-        assert len(new) == len(old), place
-        for index, pair in enumerate(zip(new, old, strict=True)):
-            assert_keeps(*pair, f"{place}[{index}]", rtol)
-    elif isinstance(old, float):
-        assert new == pytest.approx(old, rel=rtol, abs=rtol / 10, nan_ok=True), place
-    else:
-        assert new == old, place
-
-
 def slow_unless(names, *quick):
     return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
 # Names and arguments
-
-
-def arguments(function):
-    """Name, kind and default, as in "cl POSITIONAL_OR_KEYWORD 0.95"."""
-    return [
-        f"{p.name} {p.kind.name} {'required' if p.default is p.empty else repr(plain(p.default))}"
-        for p in inspect.signature(function).parameters.values()
-        if p.name != "self"
-    ]
-
-
-def assert_takes(function, old):
-    new, old = ([tuple(entry.split(" ", 2)) for entry in found] for found in (arguments(function), old))
-    for position, (name, kind, default) in enumerate(old):
-        if kind == "KEYWORD_ONLY":
-            assert {(name, kind, default), (name, "POSITIONAL_OR_KEYWORD", default)} & set(new), name
-        else:
-            assert new[position][:2] == (name, kind)
-            assert default in ("required", new[position][2]), name
-    needed = {name for name, kind, default in new if default == "required" and not kind.startswith("VAR")}
-    assert needed <= {name for name, _, default in old if default == "required"}
 
 
 def test_every_name_is_exported():
@@ -386,41 +339,31 @@ SCANS = {
 }
 
 
-def lines_of(path):
-    return [json.loads(line) for line in path.read_bytes().splitlines()]
-
-
-def by_name(points):
-    return {point["name"]: point for point in points}
-
-
 @pytest.mark.parametrize("name", SCANS)
-def test_a_finished_scan_is_resumed_without_any_work(name, tmp_path):
+def test_a_stored_scan_opens_whole(name):
+    stored = FILES / f"scan-{name}.jsonl"
+    assert_keeps(by_name(jl.read_scan(stored).points), by_name(lines_of(stored)), rtol=0)
+
+
+@pytest.mark.parametrize(
+    "name", slow_unless([name for name in SCANS if name != "toys"], "workspace", "function")
+)
+def test_a_scan_that_goes_on_from_such_a_file_keeps_its_lines_and_finds_the_same(name, tmp_path):
     stored = FILES / f"scan-{name}.jsonl"
     path = Path(shutil.copy(stored, tmp_path))
-    for found in (jl.read_scan(path), SCANS[name](output=path)):
-        assert_keeps(by_name(found.points), by_name(lines_of(stored)), rtol=0)
-    assert path.read_bytes() == stored.read_bytes()
+    with pytest.warns(jl.ReliabilityWarning, match="another release"):
+        found = SCANS[name](output=path)
+    assert path.read_bytes().startswith(stored.read_bytes())
+    assert_keeps(results_of(found.points), results_of(lines_of(stored)))
 
 
-@pytest.mark.parametrize("name", ["workspace", "function"])
-def test_a_scan_that_was_killed_is_finished(name, tmp_path):
-    stored, path = FILES / f"scan-{name}.jsonl", tmp_path / "scan.jsonl"
-    *kept, last = stored.read_bytes().splitlines(keepends=True)
-    path.write_bytes(b"".join(kept) + last[:300])
-    assert len(jl.read_scan(path).points) == len(kept)
-    assert SCANS[name](output=path, executor=None).ok
-    assert path.read_bytes().startswith(b"".join(kept))
-    assert_keeps(lines_of(path), lines_of(stored))
-
-
-def test_a_scan_of_other_inputs_is_not_resumed(tmp_path):
-    path = shutil.copy(FILES / "scan-function.jsonl", tmp_path)
-    with pytest.raises(jl.InputError, match="other inputs"):
-        jl.scan(lambda width, x: gaussians(1.001 * width, x), [(1, 0.5), (2, 0.5), (3.5, -1)], output=path)
-    path = shutil.copy(FILES / "scan-workspace.jsonl", tmp_path)
-    with pytest.raises(jl.InputError, match="other inputs"):
-        jl.scan(family(patchset=FILES / "patchset.json", measurement="other"), output=path)
+def test_a_wrong_limit_is_not_resumed(tmp_path):
+    """Release 0.1 held a luminosity of 139 at 10."""
+    path = Path(shutil.copy(FILES / "scan-luminosity.jsonl", tmp_path))
+    assert jl.read_scan(path).table()["limit"] == pytest.approx([74.7], abs=0.05)
+    family = jl.histfactory.family(CASES / "faults" / "lumi-in-inverse-fb.json", patches=[[]])
+    for found in (jl.scan(family, output=path), jl.read_scan(path)):
+        assert found.table()["limit"] == pytest.approx([1.118], abs=5e-4)
 
 
 # Stored toys
@@ -442,38 +385,29 @@ def statistics(toys):
     return toys.observed, toys.signal, toys.background
 
 
-@pytest.mark.parametrize("name", slow_unless(STUDIES, "workspace", "by_hand", "mixed", "mass_peak"))
-def test_a_finished_toy_study_is_resumed_without_any_work(name, tmp_path):
+@pytest.mark.parametrize("name", STUDIES)
+def test_stored_toys_open_whole(name):
     stored = FILES / f"toys-{name}.jsonl"
-    path = Path(shutil.copy(stored, tmp_path))
-    chex.assert_trees_all_equal(statistics(study(name, path)), statistics(jl.merge_toys(stored)))
-    assert path.read_bytes() == stored.read_bytes()
+    found = jl.merge_toys(stored)
+    for key in ("signal", "background"):
+        content = b"".join(base64.b64decode(line[key]) for line in lines_of(stored))
+        assert np.asarray(getattr(found, key), "<f8").tobytes() == content
 
 
 @pytest.mark.parametrize(
-    "name",
-    slow_unless(
-        ["workspace", "workspace-prior", "by_hand", "mixed", "mixed-prior", "combination", "mass_peak"],
-        "workspace",
-        "by_hand",
-    ),
+    "name", ["workspace", "workspace-prior", "by_hand", "mixed", "mixed-prior", "combination", "mass_peak"]
 )
 @pytest.mark.slow
-def test_a_toy_study_that_was_killed_goes_on_with_the_same_draws(name, tmp_path):
+def test_a_toy_study_that_was_killed_is_done_again_with_the_same_draws(name, tmp_path):
     stored, path = FILES / f"toys-{name}.jsonl", tmp_path / "toys.jsonl"
     first, second = stored.read_bytes().splitlines(keepends=True)
     path.write_bytes(first + second[:300])
     assert jl.merge_toys(path).signal.shape == (10,)
     found, old = study(name, path), jl.merge_toys(stored)
     chex.assert_trees_all_close(statistics(found), statistics(old), rtol=1e-5, atol=1e-6)
+    chex.assert_trees_all_equal(statistics(jl.merge_toys(path)), statistics(found))
     assert path.read_bytes().startswith(first)
-    assert lines_of(path)[1].keys() >= json.loads(second).keys()
-
-
-def test_toys_of_other_data_are_not_resumed(tmp_path):
-    path = shutil.copy(FILES / "toys-workspace.jsonl", tmp_path)
-    with pytest.raises(jl.InputError, match="another model or other data"):
-        jl.toy_study(*workspace(point="p_100_0"), 2.0, calculator=jl.Toys(20, 11), output=path)
+    assert lines_of(path)[-1].keys() >= json.loads(second).keys()
 
 
 @pytest.mark.parametrize("name", WARNED)
@@ -550,7 +484,10 @@ def run(tmp_path, monkeypatch, capsys):
 def test_a_command_keeps_its_json(run, name):
     status, out, _ = run(f"{COMMANDS[name]} --json")
     assert status == 0
-    assert_keeps(json.loads(out), recorded("commands")[name], name)
+    new, old = json.loads(out), recorded("commands")[name]
+    if name == "scan":
+        new, old = (fields | {"points": results_of(fields["points"])} for fields in (new, old))
+    assert_keeps(new, old, name)
 
 
 def test_every_command_takes_its_options(run):
@@ -565,19 +502,6 @@ def test_every_command_takes_its_options(run):
         assert [option for option in options if not is_parsed(f"{start} {option}")] == [], start
         assert not is_parsed(f"{start} --no-such-option")
     assert run("--version")[:2] == (0, f"jaxlimits {jl.__version__}\n")
-
-
-def exported(stem):
-    def cell(text):
-        try:
-            return float(text)
-        except ValueError:
-            return text
-
-    with Path(f"{stem}.csv").open(encoding="utf-8") as stream:
-        rows = [{key: cell(text) for key, text in row.items()} for row in csv.DictReader(stream)]
-    tables = {path.name: list(yaml.safe_load_all(path.read_text("utf-8"))) for path in Path(stem).iterdir()}
-    return {"csv": rows, "contours": json.loads(Path(f"{stem}.json").read_text("utf-8")), "hepdata": tables}
 
 
 @pytest.mark.parametrize("stem", ["new", "exported"], ids=["beside those of 0.1", "over those of 0.1"])

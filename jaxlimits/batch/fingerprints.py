@@ -10,7 +10,7 @@ from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Likelihood, constant_of
+from jaxlimits.likelihood.problem import Likelihood
 from jaxlimits.methods import Bayesian, PowerConstrained
 from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.trees import Array, put
@@ -40,27 +40,27 @@ def _probe(likelihood: Likelihood, x: Array) -> Array:
 
 
 def fingerprint(model: Model, data: Any) -> list[float | None]:
-    """The likelihood at fixed points, and checksums of the data and the bounds.
+    """The likelihood at fixed points, and checksums of the data, the bounds and the starts.
 
     Unlike a hash of the code, these are the same on any machine and with any release of JAX.
     """
-    # A finer rule for an unbinned integral is no other model, and the files of release 0.1 know none.
+    # A finer rule for an unbinned integral is no other model, and choosing one would take fits.
     problem, names = bind(model, data, refines=False)
-    order, (box, start) = names.layout.order, jax.device_get((problem.box, problem.start))
+    order = names.layout.order
+    box, start, terrain = jax.device_get((problem.box, problem.start, problem.terrain))
     moved = start.copy()
     moved[order] += (_weights(len(order)) - 1.4) * np.where(start[order] == 0, 0.5, 0.05 * start[order])
-    # The files of release 0.1 hold a combination's likelihood with all its constants.
-    is_combination = any(path for path, _ in model.summands())
-    constant = float(constant_of(problem.likelihood)) if is_combination else 0.0
     heights = [
-        float(_probe(problem.likelihood, box.clip(put(x, problem.poi, mu)))) + constant
+        float(_probe(problem.likelihood, box.clip(put(x, problem.poi, mu))))
         for x in (start, moved)
         for mu in _SIGNALS
     ]
     ranges = [column[order] for column in (start, *box)]
-    if problem.terrain.grid is not None:
-        ranges.append(problem.terrain.grid.points)
-    return for_json([*heights, *_checksums(problem.data), *_checksums(ranges)])
+    searched = [
+        None if terrain.grid is None else terrain.grid.points,
+        None if terrain.starts is None else terrain.starts[:, order],
+    ]
+    return for_json([*heights, *_checksums(problem.data), *_checksums(ranges), *_checksums(searched)])
 
 
 def is_same(stored: Any, ours: Any) -> bool:
@@ -95,9 +95,6 @@ def described(option: Any) -> dict[str, Any]:
         fields = {"toys": described(option.toys)}
     elif isinstance(option, Calculator) and "key" in fields:
         fields["key"] = jax.random.key_data(fields["key"]).tolist()
-    elif fields.get("bands") == "sigma":
-        # The files of release 0.1 know no other.
-        del fields["bands"]
     return for_json({"name": type(option).__name__, **fields})
 
 

@@ -10,12 +10,13 @@ import numpy as np
 from jaxlimits.batch import hepdata, storage
 from jaxlimits.batch.fingerprints import is_same
 from jaxlimits.batch.plane import contour_lines, plane_of
-from jaxlimits.batch.records import FORMAT, calculators_of, levels_of, values_of, warnings_of
+from jaxlimits.batch.records import FORMAT, any_blinded, calculators_of, levels_of, values_of, warnings_of
 from jaxlimits.batch.storage import Record
 from jaxlimits.batch.theory import Theory, with_theory
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.files.text import FilePath
-from jaxlimits.results.display import Row, html_table, table
+from jaxlimits.files.writing import write_text
+from jaxlimits.results.display import Row, html_table, marked, table
 from jaxlimits.results.exports import csv_text
 from jaxlimits.results.result import Bands
 
@@ -56,6 +57,11 @@ class ScanResult:
         return not self.failed
 
     @property
+    def blinded(self) -> bool:
+        """Whether any point is of a blinded workspace. What is called observed is then of expected counts."""
+        return any_blinded(self.points)
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """The first failure, and each warning with the number of points that have it."""
         size, counts = len(self.points), Counter(w for point in self.points for w in warnings_of(point))
@@ -63,15 +69,18 @@ class ScanResult:
         first = [
             f"{len(self.failed)} of {size} points failed. {quoted(n)}: {e}" for n, e in self.failed.items()
         ]
+        if len({point["release"] for point in self.points}) > 1:
+            notes.append("The points were computed by different releases of jaxlimits. Scan them all again.")
         return (*first[:1], *notes)
 
     def to_dict(self) -> dict[str, Any]:
         """The scan as plain Python values.
 
         Returns:
-            `points`, `ok` and `warnings`.
+            `points`, `ok` and `warnings`, and `blinded` if that is true.
         """
-        return {"points": self.points, "ok": self.ok, "warnings": list(self.warnings)}
+        mark = {"blinded": True} if self.blinded else {}
+        return {"points": self.points, "ok": self.ok, "warnings": list(self.warnings), **mark}
 
     def table(self) -> dict[str, np.ndarray]:
         """The results as columns, with a row for each point, as `pandas.DataFrame` takes them.
@@ -82,7 +91,7 @@ class ScanResult:
             `limit_unconstrained` and `limit_threshold`. What failed is NaN. After `with_theory`, also
             `theory`, its relative errors `theory_up` and `theory_down`, and `cross_section_limit` with its
             bands. After `jl.best_expected`, also `region`. With `jl.Auto()`, also the `calculator` that it
-            chose.
+            chose. A blinded scan has the column `blinded`.
         """
         limits, cls = levels_of(self.points)
         columns = _with_bands("limit", limits) | _with_bands("cls", cls)
@@ -100,6 +109,8 @@ class ScanResult:
             columns["calculator"] = np.array(list(map(calculators_of, self.points)), object)
         if "region" in self.points[0]:
             columns["region"] = np.array([point["region"] for point in self.points], object)
+        if self.blinded:
+            columns["blinded"] = np.array([point.get("blinded", False) for point in self.points])
         columns["error"] = np.array([point["error"] or "" for point in self.points], object)
         columns["warnings"] = np.array([" ".join(warnings_of(point)) for point in self.points], object)
         head = {"name": np.array([point["name"] for point in self.points], object)}
@@ -118,7 +129,7 @@ class ScanResult:
         """
         columns = self.table() | {"format_version": np.ones(len(self.points), int)}
         rows = [list(columns), *zip(*(column.tolist() for column in columns.values()), strict=True)]
-        storage.write_text(path, csv_text(rows), overwrite)
+        write_text(path, csv_text(rows), overwrite)
 
     def with_theory(
         self,
@@ -204,8 +215,8 @@ class ScanResult:
             axes, lines = [], {}
         tables = hepdata.point_tables(self.points)
         if len(axes) == 2:
-            tables += hepdata.contour_tables(list(axes), lines, self.points[0]["settings"])
-        hepdata.write(folder, tables, overwrite)
+            tables += hepdata.contour_tables(list(axes), lines, self.points)
+        hepdata.write(folder, tables, overwrite, self.blinded)
 
     @property
     def _is_automatic(self) -> bool:
@@ -238,7 +249,8 @@ class ScanResult:
     @property
     def _title(self) -> str:
         settings = self.points[0]["settings"]
-        return f"CLs at mu = {settings['mu']:g}, and limits at {hepdata.level_of(settings)}"
+        title = f"CLs at mu = {settings['mu']:g}, and limits at {hepdata.level_of(settings)}"
+        return marked(title, self.blinded)
 
     def _table(self) -> str:
         return f"{table([(self._title,)])}\n{table(self._rows())}"

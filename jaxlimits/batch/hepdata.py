@@ -5,23 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.batch.records import CURVES, bands_of, levels_of, values_of
+from jaxlimits.batch.records import CURVES, any_blinded, bands_of, exported_name, levels_of, values_of
 from jaxlimits.batch.storage import Record
 from jaxlimits.batch.theory import THEORY_CURVES, Theory
-from jaxlimits.results.display import percent
+from jaxlimits.results.display import PSEUDO_DATA, percent
 from jaxlimits.results.hepdata import Table, write_submission
 from jaxlimits.results.result import Bands, band_labels
 
 _CROSS_SECTIONS = "Cross section limits"
 # The tables that one export may have, and the next may lack.
-_OPTIONAL_NAME = re.compile(rf"Contour ({'|'.join(CURVES + THEORY_CURVES)}) [0-9]+|{_CROSS_SECTIONS}")
+_OPTIONAL_NAME = re.compile(
+    rf"Contour ({'|'.join((*CURVES, *THEORY_CURVES, PSEUDO_DATA))}) [0-9]+|{_CROSS_SECTIONS}"
+)
 
 
-def _title(curve: str, settings: Record) -> str:
+def _title(curve: str, points: list[Record]) -> str:
+    observed = exported_name("observed", any_blinded(points))
     if curve in THEORY_CURVES:
-        return f"observed (theory {'-+'[THEORY_CURVES.index(curve)]}1 sigma)"
-    labels = band_labels(bands_of(settings))
-    return curve if curve == "observed" else f"expected {labels[Bands._fields.index(curve)]}"
+        return f"{observed} (theory {'-+'[THEORY_CURVES.index(curve)]}1 sigma)"
+    labels = band_labels(bands_of(points[0]["settings"]))
+    return observed if curve == "observed" else f"expected {labels[Bands._fields.index(curve)]}"
 
 
 def level_of(settings: Record) -> str:
@@ -56,7 +59,7 @@ def point_tables(points: list[Record]) -> list[Table]:
             name,
             f"{description} A dash marks a value that is infinite or could not be computed.",
             axes,
-            {f"{_title(curve, settings)} {stem}": row for curve, row in zip(CURVES, rows, strict=True)}
+            {f"{_title(curve, points)} {stem}": row for curve, row in zip(CURVES, rows, strict=True)}
             | more.get(name, {})
             | texts,
         )
@@ -64,12 +67,12 @@ def point_tables(points: list[Record]) -> list[Table]:
     ]
 
 
-def contour_tables(axes: list[str], lines: dict[str, list[np.ndarray]], settings: Record) -> list[Table]:
-    level = level_of(settings)
+def contour_tables(axes: list[str], lines: dict[str, list[np.ndarray]], points: list[Record]) -> list[Table]:
+    level = level_of(points[0]["settings"])
     return [
         Table(
-            f"Contour {curve} {number}",
-            f"Part {number} of the {_title(curve, settings)} exclusion contour at {level}.",
+            f"Contour {exported_name(curve, any_blinded(points))} {number}",
+            f"Part {number} of the {_title(curve, points)} exclusion contour at {level}.",
             {axes[0]: line[:, 0]},
             {axes[1]: line[:, 1]},
         )
@@ -78,5 +81,5 @@ def contour_tables(axes: list[str], lines: dict[str, list[np.ndarray]], settings
     ]
 
 
-def write(folder: Any, tables: list[Table], overwrite: bool) -> None:
-    write_submission(folder, tables, overwrite, _OPTIONAL_NAME)
+def write(folder: Any, tables: list[Table], overwrite: bool, is_blinded: bool) -> None:
+    write_submission(folder, tables, overwrite, _OPTIONAL_NAME, is_blinded)

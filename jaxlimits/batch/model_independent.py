@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.batch import storage
 from jaxlimits.binned.channels import Sample
 from jaxlimits.binned.declarations import Declaration
 from jaxlimits.binned.editing import changed, channel_names, interest_of
@@ -17,7 +16,8 @@ from jaxlimits.calculators.auto import Auto, is_from_formulae
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.errors import ComputationError, InputError, quoted
 from jaxlimits.files.text import FilePath
-from jaxlimits.likelihood.failure import warn, without_warnings
+from jaxlimits.files.writing import write_text
+from jaxlimits.likelihood.failure import issue_warnings, without_warnings
 from jaxlimits.likelihood.inputs import require, scalar
 from jaxlimits.likelihood.model import Model, poi_names
 from jaxlimits.likelihood.selection import matching
@@ -25,7 +25,7 @@ from jaxlimits.limits.hypotest import hypotest
 from jaxlimits.limits.significance import significance
 from jaxlimits.limits.upper_limit import upper_limit
 from jaxlimits.numerics.shortcuts import refuse_tracing
-from jaxlimits.results.display import Row, html_table, percent, table
+from jaxlimits.results.display import Row, html_table, marked, percent, table
 from jaxlimits.results.exports import csv_text, latex_table, latex_text
 from jaxlimits.results.result import Bands
 
@@ -45,12 +45,14 @@ class ModelIndependentResult:
         cl: The confidence level.
         luminosity: In fb⁻¹, or None.
         calculator: A few words on how it was computed.
+        blinded: Whether expected counts stand in for the data of any region that was fitted.
     """
 
     regions: list[dict[str, Any]]
     cl: float
     luminosity: float | None
     calculator: str
+    blinded: bool = False
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -65,9 +67,10 @@ class ModelIndependentResult:
         """The result as plain Python values.
 
         Returns:
-            The attributes, with `ok` and `warnings`.
+            The attributes, with `ok` and `warnings`. `blinded` is there only if it is true.
         """
-        return vars(self) | {"ok": True, "warnings": list(self.warnings)}
+        fields = {name: value for name, value in vars(self).items() if name != "blinded" or value}
+        return fields | {"ok": True, "warnings": list(self.warnings)}
 
     def table(self) -> dict[str, np.ndarray]:
         """Columns as `pandas.DataFrame` takes them, with a row for each region.
@@ -76,7 +79,8 @@ class ModelIndependentResult:
             `region`; its `observed` events, which are NaN if it is blinded; the limit `s95` on the signal
             events, with its expected bands from `s95_minus2` to `s95_plus2`; with a luminosity, the limit
             `visible_cross_section` in fb; `clb` at the limit; and `p0` with its `z`. Where toys were too few
-            to measure `p0`, it is an upper bound, and `p0_is_bound` says so.
+            to measure `p0`, it is an upper bound, and `p0_is_bound` says so. A blinded table has the column
+            `blinded`, which says for each row whether its region or a control region is.
         """
         keys = (key for key in self.regions[0] if key != "warnings")
         return {
@@ -93,7 +97,7 @@ class ModelIndependentResult:
         """
         columns = self.table()
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-        storage.write_text(path, csv_text([list(columns), *rows]), overwrite)
+        write_text(path, csv_text([list(columns), *rows]), overwrite)
 
     def to_latex(self, path: FilePath | None = None, *, overwrite: bool = False) -> str:
         """The table of a paper.
@@ -107,7 +111,8 @@ class ModelIndependentResult:
         """
         level, rows = percent(self.cl)[:-1], []
         head = [rf"$\sigma_\mathrm{{vis}}^{{{level}}}$ [fb]"] * (self.luminosity is not None)
-        head += [rf"$S_\mathrm{{{kind}}}^{{{level}}}$" for kind in ("obs", "exp")] + [
+        kinds = ("pseudo" if self.blinded else "obs", "exp")
+        head += [rf"$S_\mathrm{{{kind}}}^{{{level}}}$" for kind in kinds] + [
             r"CL$_b$",
             "$p_0$ ($Z$)",
         ]
@@ -120,10 +125,11 @@ class ModelIndependentResult:
             ]
             less, more = ("< ", "> ") if row["p0_is_bound"] else ("", "")
             cells += [f"{row['clb']:.2f}", rf"{less}{_scientific(row['p0'], 2)}\ ({more}{row['z']:.2f})"]
-            rows.append([latex_text(row["region"]), *(f"${cell}$" for cell in cells)])
+            label = marked(row["region"], row.get("blinded", False))
+            rows.append([latex_text(label), *(f"${cell}$" for cell in cells)])
         text = latex_table([["Signal region", *head]], rows)
         if path is not None:
-            storage.write_text(path, text, overwrite)
+            write_text(path, text, overwrite)
         return text
 
     def _rows(self) -> list[Row]:
@@ -148,7 +154,8 @@ class ModelIndependentResult:
 
     @property
     def _title(self) -> str:
-        return f"Model-independent limits at {percent(self.cl)} CL (CLs; {self.calculator})"
+        title = f"Model-independent limits at {percent(self.cl)} CL (CLs; {self.calculator})"
+        return marked(title, self.blinded)
 
     def _table(self) -> str:
         return f"{table([(self._title,)])}\n{table(self._rows())}"
@@ -214,6 +221,7 @@ def _row(workspace: Workspace, region: str, control: list[str], cl: float, calcu
         "p0_is_bound": bool(excess.is_bound),
         "warnings": list(dict.fromkeys((*limit.warnings, *test.warnings, *excess.warnings))),
         "calculator": limit.calculator,
+        "blinded": limit.blinded,
     }
 
 
@@ -283,7 +291,9 @@ def model_independent(
         text if len(descriptions) == 1 else f"{', '.join(names)}: {text}"
         for text, names in descriptions.items()
     )
-    result = ModelIndependentResult(rows, cl, luminosity, description)
-    for message in result.warnings:
-        warn(message)
+    is_blinded = any(row["blinded"] for row in rows)
+    for row in () if is_blinded else rows:
+        del row["blinded"]
+    result = ModelIndependentResult(rows, cl, luminosity, description, is_blinded)
+    issue_warnings(result.warnings)
     return result

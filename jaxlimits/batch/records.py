@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlimits.batch import storage
 from jaxlimits.batch.storage import Record
+from jaxlimits.results.display import PSEUDO_DATA
 from jaxlimits.results.result import Bands
 
 _Five = msgspec.Meta(min_length=5, max_length=5)
@@ -19,6 +20,7 @@ class _Limit(msgspec.Struct):
     expected: Annotated[list[float | None], _Five]
     empty: bool
     method: str
+    parameter: str
     warnings: list[str]
     observed_error: float | None = None
     unconstrained: float | None = None
@@ -42,7 +44,7 @@ class _Settings(msgspec.Struct):
     method: _Named
 
 
-class _Line(msgspec.Struct):
+class _Line(storage.Line):
     name: str
     values: list[float | bool | str]
     labels: list[str]
@@ -59,8 +61,13 @@ class _Line(msgspec.Struct):
             raise ValueError("its fields do not go together")
 
 
-FORMAT = storage.Format("jaxlimits-scan", 1, _Line)
+FORMAT = storage.Format("jaxlimits-scan", _Line, ("name",), "points")
 CURVES = ("observed", *Bands._fields)
+
+
+def exported_name(curve: str, is_blinded: bool) -> str:
+    """What a file for other tools calls a curve."""
+    return PSEUDO_DATA if is_blinded and curve == "observed" else curve
 
 
 def curves_of(found: Record | None, key: str) -> list[float]:
@@ -76,9 +83,13 @@ def curves_of(found: Record | None, key: str) -> list[float]:
 
 
 def warnings_of(point: Record) -> list[str]:
-    return list(
-        dict.fromkeys(w for key in ("limit", "hypotest") if point[key] for w in point[key]["warnings"])
-    )
+    """Those of its reader, its limit and its test."""
+    parts = (point, point["limit"], point["hypotest"])
+    return list(dict.fromkeys(message for part in parts if part for message in part["warnings"]))
+
+
+def any_blinded(points: list[Record]) -> bool:
+    return any(point.get("blinded", False) for point in points)
 
 
 def calculators_of(point: Record) -> str:
@@ -105,8 +116,8 @@ def levels_of(points: list[Record]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def parameter_of(points: list[Record]) -> str:
-    """The name of the parameter of interest, which the files of release 0.1 do not hold."""
-    names = {point["limit"].get("parameter", "mu") for point in points if point["limit"]}
+    """The name of the parameter of interest, or "mu" if the points differ in it."""
+    names = {point["limit"]["parameter"] for point in points if point["limit"]}
     return str(names.pop()) if len(names) == 1 else "mu"
 
 

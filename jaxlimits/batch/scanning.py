@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from jaxlimits import __version__
 from jaxlimits.arguments import calculator_from, criterion_from, signal_from
 from jaxlimits.batch import executors
-from jaxlimits.batch.fingerprints import described, fingerprint, first_difference, is_same
+from jaxlimits.batch.fingerprints import described, fingerprint, is_same
 from jaxlimits.batch.grid import ScanResult
 from jaxlimits.batch.records import FORMAT
-from jaxlimits.batch.storage import Record, Store
+from jaxlimits.batch.storage import ADVICE, Record, Store
 from jaxlimits.batch.threaded import in_threads
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.auto import Auto, is_from_formulae
@@ -21,9 +22,10 @@ from jaxlimits.calculators.base import Calculator
 from jaxlimits.errors import ComputationError, InputError, printable, quoted
 from jaxlimits.files.text import FilePath
 from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.failure import warn
+from jaxlimits.likelihood.failure import issue_warnings, without_warnings
 from jaxlimits.likelihood.family import Family, Point, family_of
 from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.provenance import is_blinded, provenance, with_reader_warnings
 from jaxlimits.limits.hypotest import hypotest, with_pyhf_keys
 from jaxlimits.limits.upper_limit import check_statistic, upper_limit
 from jaxlimits.methods import Bayesian, CLs, CLsb, FeldmanCousins, PowerConstrained, unconstrained
@@ -43,6 +45,10 @@ def _cause(error: BaseException) -> str:
     return str(error) if is_ours else printable(f"{type(error).__name__}: {error}"[:1000])
 
 
+def _no_results(error: str | None) -> Record:
+    return {"limit": None, "hypotest": None, "error": error, "inputs": None, "warnings": []}
+
+
 @dataclass(frozen=True)
 class _Job:
     make: Callable[..., Any]
@@ -57,10 +63,13 @@ class _Job:
         return {"cl": self.cl, "mu": self.mu, "statistic": self.statistic, **options}
 
     def built(self, point: Point) -> tuple[Model, Any]:
-        match self.make(*point.arguments):
-            case (Model() as model, data):
-                return model, data
-        raise InputError("the function must return a model and its data.")
+        def checked() -> tuple[Model, Any]:
+            match self.make(*point.arguments):
+                case (Model() as model, data):
+                    return model, data
+            raise InputError("the function must return a model and its data.")
+
+        return with_reader_warnings(checked)
 
     def inputs(self, point: Point, built: tuple[Model, Any] | None = None) -> Any:
         if hasattr(self.make, "digest"):
@@ -92,9 +101,10 @@ class _Job:
             add_limit(strict)
 
     def __call__(self, point: Point, built: tuple[Model, Any] | None = None) -> Record:
-        found: Record = {"limit": None, "hypotest": None, "error": None, "inputs": None}
+        found = _no_results(None)
         try:
             built = built or self.built(point)
+            found |= provenance(built[0])
             found["inputs"] = self.inputs(point, built)
             with sharing_searches():
                 self._compute(built, found)
@@ -117,24 +127,35 @@ def _checked_job(make: Any, cl: Any, mu: Any, method: Any, statistic: str, calcu
     )
 
 
-def _require_ours(store: Store, family: Family, job: _Job, settings: Record) -> None:
-    advice, seen = "Choose another output file.", set()
-    for record in store.records:
-        name = record["name"]
-        if difference := first_difference(record["settings"], settings):
-            raise InputError(
-                f"{store.label}: was made with other settings: {printable(difference[:300])}. {advice}"
-            )
-        if record["error"] is not None:
-            continue
-        point = family.points.get(name)
-        if point is None or name in seen:
-            what = "twice" if point else "of another scan"
-            raise InputError(f"{store.label}: holds the point {quoted(name)} {what}. {advice}")
+def _resume(store: Store, family: Family, wanted: list[Point], job: _Job) -> None:
+    """Leave in `store` only the points that need not be computed."""
+    store.require_settings(job.settings())
+    seen = set()
+    for name in (record["name"] for record in store.records if record["error"] is None):
+        if name not in family.points or name in seen:
+            what = "twice" if name in seen else "of another scan"
+            raise InputError(f"{store.label}: holds the point {quoted(name)} {what}. {ADVICE}")
         seen.add(name)
+
+    def has_same_inputs(record: Record) -> bool:
+        point = family.points[record["name"]]
+        with without_warnings():
+            # The same files need not be read into a model.
+            if hasattr(job.make, "digest") and is_same(record["inputs"], job.inputs(point)):
+                return is_same([record["values"], record["labels"]], [point.values, family.labels])
+            model, data = job.built(point)
+            inputs = job.inputs(point, (model, data))
+        store.require_blinding(record, is_blinded(model))
         stored = [record[key] for key in ("values", "labels", "inputs")]
-        if not is_same(stored, [point.values, family.labels, job.inputs(point)]):
-            raise InputError(f"{store.label}: its point {quoted(name)} was made from other inputs. {advice}")
+        return is_same(stored, [point.values, family.labels, inputs])
+
+    spared = family.points.keys() - {point.name for point in wanted}
+    store.replace([r for r in store.records if r["error"] is not None and r["name"] not in spared])
+    # A spared point of another release stays readable. One of other inputs would spoil a contour.
+    finished = [r for r in store.records if r["error"] is None]
+    store.reuse(
+        [r for r in finished if r["name"] not in spared or r["release"] == __version__], has_same_inputs
+    )
 
 
 def _outcomes(job: _Job, points: list[Point], executor: Executor | None) -> Any:
@@ -177,8 +198,9 @@ def scan(
         calculator: By default `jl.Asymptotic()`. With toys, all points use the same seed. `jl.Auto()`
             chooses for each point.
         labels: A name for each value of a point. By default, those of the function's arguments.
-        output: A file that gets each result as it finishes. The same call resumes from it, and tries
-            failed points again. A file with other inputs or settings is refused.
+        output: A file that gets each result as it finishes. The same call resumes from it, and computes
+            again the points that failed, or are of other inputs or another release. A file with other
+            settings is refused.
         executor: A `concurrent.futures.Executor` or a Dask client. By default, threads of this process,
             on all its cores.
 
@@ -198,23 +220,18 @@ def scan(
     job = _checked_job(family.make, cl, mu, method, statistic, calculator)
     settings = job.settings()
     with Store(output, FORMAT) as store:
-        _require_ours(store, family, job, settings)
-        done = {record["name"] for record in store.records if record["error"] is None}
+        _resume(store, family, wanted, job)
+        done = {record["name"] for record in store.records}
         missing = [point for point in wanted if point.name not in done]
-        spared = family.points.keys() - {point.name for point in wanted}
-        store.keep([r for r in store.records if r["error"] is None or r["name"] in spared])
         with closing(_outcomes(job, missing, executor)) as outcomes:
             for point, future in counted(outcomes, len(missing), "points"):
                 if future.cancelled():
                     raise ComputationError("the executor stopped. The points that finished are kept.")
                 error = future.exception()
-                lost = {"limit": None, "hypotest": None, "error": error and _cause(error), "inputs": None}
                 head = {"name": point.name, "values": point.values, "labels": family.labels}
-                store.append(
-                    FORMAT.stamped(head | (lost if error else future.result()) | {"settings": settings})
-                )
+                found = _no_results(_cause(error)) if error else future.result()
+                store.append(head | found | {"settings": settings})
         by_name = {record["name"]: record for record in store.records}
     result = ScanResult([by_name[point.name] for point in wanted])
-    for message in result.warnings:
-        warn(message)
+    issue_warnings(result.warnings)
     return result

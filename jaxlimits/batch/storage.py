@@ -1,34 +1,53 @@
-"""Files of JSON lines that survive a kill. docs/formats.md describes them."""
+"""Files of JSON lines that only grow, and that survive a kill. docs/formats.md describes them."""
 
 import json
 import os
-import shutil
 import sys
-import tempfile
+from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import msgspec
 
-from jaxlimits.errors import InputError, quoted
-from jaxlimits.files import json_text
-from jaxlimits.files.text import describe
-from jaxlimits.files.writing import as_path, writing
-from jaxlimits.files.writing import write_text as write_text
+from jaxlimits import __version__
+from jaxlimits.batch.fingerprints import first_difference, is_same
+from jaxlimits.batch.migration import migrate
+from jaxlimits.errors import InputError, printable, quoted
+from jaxlimits.files.text import FilePath, describe, read_plain_text
+from jaxlimits.files.writing import as_path, write_bytes, writing
+from jaxlimits.likelihood.failure import warn
 
 Record = dict[str, Any]
 MAX_BYTES = 4 << 30
+VERSION = 2
+ADVICE = "Choose another output file."
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+
+
+class Line(msgspec.Struct, kw_only=True):
+    """The keys that the lines of all formats have."""
+
+    release: str | None
+    warnings: list[str]
+    blinded: bool = False
+    replaces: list[dict[str, Any]] = []
 
 
 class Format(NamedTuple):
     name: str
-    version: int
-    schema: type
+    schema: type[Line]
+    identity: tuple[str, ...]  # the keys that tell the lines of one run apart
+    unit: str  # what a message calls its lines
 
     def stamped(self, fields: Record) -> Record:
-        return {"format": self.name, "format_version": self.version, **fields}
+        return {"format": self.name, "format_version": VERSION, "release": __version__, **fields}
+
+    def identified(self, record: Record) -> Record:
+        return {key: record.get(key) for key in self.identity}
+
+    def without(self, records: list[Record], replaced: list[Record]) -> list[Record]:
+        gone = {repr(self.identified(record)) for record in replaced}
+        return [record for record in records if repr(self.identified(record)) not in gone]
 
 
 def _line(record: Record) -> bytes:
@@ -45,12 +64,13 @@ def _record(line: bytes, kind: Format, place: str) -> Record | None:
         raise InputError(
             f"{place}: this is not in the format {quoted(kind.name)}. The file is left as it is."
         )
-    if record.get("format_version") != kind.version:
+    if record.get("format_version") not in range(1, VERSION + 1):
         raise InputError(
             f"{place}: has format version {quoted(record.get('format_version'))}, but this release reads "
-            f"up to {kind.version}. Upgrade jaxlimits."
+            f"up to {VERSION}. Upgrade jaxlimits."
         )
     try:
+        migrate(record)
         msgspec.convert(record, kind.schema)
         _line(record)
     except (msgspec.ValidationError, ValueError, RecursionError) as error:
@@ -59,14 +79,17 @@ def _record(line: bytes, kind: Format, place: str) -> Record | None:
 
 
 def _parse(content: bytes, kind: Format, label: str) -> tuple[list[Record], int]:
-    """The records, and the length of the content without a torn last line."""
-    records, lines = [], content.removeprefix(_BYTE_ORDER_MARK).split(b"\n")
+    """The records that no later one replaces, and the length of the content without a torn last line."""
+    records: list[Record] = []
+    lines = content.removeprefix(_BYTE_ORDER_MARK).split(b"\n")
     opening = _line({"format": kind.name})[:-2]
     for number, line in enumerate(lines, 1):
         if not line.strip():
             continue
         place = f"{label}, line {number}"
         if (record := _record(line, kind, place)) is not None:
+            if replaced := record.pop("replaces", None):
+                records = kind.without(records, replaced)
             records.append(record)
             continue
         # After a power cut, a file can end in zeros.
@@ -81,10 +104,10 @@ def _parse(content: bytes, kind: Format, label: str) -> tuple[list[Record], int]
     return records, len(content)
 
 
-def read(path: Any, kind: Format) -> list[Record]:
+def read(path: FilePath, kind: Format) -> list[Record]:
     """All complete records. The file may be compressed, or still growing."""
     label = describe(as_path(path), "file")
-    records = _parse(json_text.read_utf8(path, label, MAX_BYTES), kind, label)[0]
+    records = _parse(read_plain_text(path, label, MAX_BYTES).encode(), kind, label)[0]
     if not records:
         raise InputError(f"{label}: holds no results.")
     return records
@@ -106,8 +129,10 @@ def _lock(stream: BinaryIO, label: str) -> None:
 class Store:
     """The records of a file that one run at a time appends to. Nothing changes before the first write."""
 
-    def __init__(self, path: Any, kind: Format) -> None:
+    def __init__(self, path: FilePath | None, kind: Format) -> None:
         self.records: list[Record] = []
+        self._kind = kind
+        self._replaced: list[Record] = []
         self.label, self._stream = "the results", None
         if path is None:
             return
@@ -135,36 +160,57 @@ class Store:
         if self._stream is not None:
             self._stream.close()
 
-    def append(self, record: Record) -> None:
+    def require_settings(self, settings: Record) -> None:
+        for record in self.records:
+            if difference := first_difference(record["settings"], settings):
+                raise InputError(
+                    f"{self.label}: was made with other settings: {printable(difference[:300])}. {ADVICE}"
+                )
+
+    def require_blinding(self, record: Record, is_blinded: bool) -> None:
+        """Lines that name no release do not say whether they are blinded."""
+        if record["release"] is not None and record.get("blinded", False) != is_blinded:
+            states = ("not blinded", "is") if is_blinded else ("blinded", "is not")
+            raise InputError(f"{self.label}: its results are {states[0]}, and this run {states[1]}. {ADVICE}")
+
+    def replace(self, records: list[Record]) -> None:
+        """Set these aside. They stay in the file, where the next line says that they no longer count."""
+        self._replaced += map(self._kind.identified, records)
+        self.records = self._kind.without(self.records, records)
+
+    def reuse(self, records: list[Record], has_same_inputs: Callable[[Record], bool]) -> None:
+        """Of `records`, keep only those of this release and of the same inputs, and warn of the others."""
+        causes: dict[str, list[Record]] = {}
+        for record in records:
+            if record["release"] != __version__:
+                causes.setdefault("by another release of jaxlimits", []).append(record)
+            elif not has_same_inputs(record):
+                causes.setdefault("from other inputs", []).append(record)
+        total = len(self.records)
+        for cause, outdated in causes.items():
+            warn(
+                f"{self.label}: {len(outdated)} of its {total} {self._kind.unit} were computed {cause}, and "
+                "are not reused. What this run needs is computed again. The earlier lines stay in the file."
+            )
+            self.replace(outdated)
+
+    def resume(self, head: Record) -> None:
+        """For a run whose lines all have the keys of `head`."""
+        self.require_settings(head["settings"])
+        for record in self.records:
+            self.require_blinding(record, head.get("blinded", False))
+        self.reuse(self.records, lambda record: is_same(record["inputs"], head["inputs"]))
+
+    def append(self, fields: Record) -> None:
+        record = self._kind.stamped(fields)
         if self._stream is not None:
+            line = _line(record | {"replaces": self._replaced} if self._replaced else record)
             with writing(self._path):
                 self._stream.truncate(self._end)
-                self._end += _write(self._stream, self._separator + _line(record))
+                self._end += _write(self._stream, self._separator + line)
             self._separator = b""
+            self._replaced = []
         self.records.append(record)
-
-    def keep(self, records: list[Record]) -> None:
-        """Drop all else, a torn line too. A kill leaves either the old file or the new one."""
-        is_same, self.records = len(records) == len(self.records), records
-        if self._stream is None:
-            return
-        with writing(self._path):
-            if is_same:
-                if os.fstat(self._stream.fileno()).st_size > self._end:
-                    self._stream.truncate(self._end)
-                return
-            target = self._path.resolve()
-            handle, name = tempfile.mkstemp(prefix=f".{target.name}.", dir=target.parent)
-            stream = os.fdopen(handle, "ab", buffering=0)
-            try:
-                _lock(stream, self.label)
-                shutil.copymode(target, name)
-                end = _write(stream, b"".join(map(_line, records)))
-                Path(name).replace(target)
-            finally:
-                Path(name).unlink(missing_ok=True)
-            self._stream.close()
-            self._stream, self._end, self._separator = stream, end, b""
 
 
 def _write(stream: BinaryIO, content: bytes) -> int:
@@ -175,6 +221,5 @@ def _write(stream: BinaryIO, content: bytes) -> int:
     return len(content)
 
 
-def write_new(path: Any, records: list[Record]) -> None:
-    with writing(path), as_path(path).open("xb") as stream:
-        stream.writelines(map(_line, records))
+def write(path: FilePath, records: list[Record], overwrite: bool) -> None:
+    write_bytes(path, b"".join(map(_line, records)), overwrite)

@@ -16,7 +16,7 @@ import msgspec
 from jaxlimits.batch import executors, storage
 from jaxlimits.batch.fingerprints import fingerprint
 from jaxlimits.batch.storage import Record, Store
-from jaxlimits.batch.toy_records import decoded, encoded, missing, require_same
+from jaxlimits.batch.toy_records import decoded, encoded, missing
 from jaxlimits.calculators.sampling.calculator import Sampled
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.draws import Draws
@@ -24,6 +24,7 @@ from jaxlimits.calculators.toys.stock import Batch, Fitter, Rows, Supplier, in_p
 from jaxlimits.errors import ComputationError, InputError
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.provenance import provenance
 from jaxlimits.numerics import progress
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.solver.terrain import Terrain
@@ -36,7 +37,7 @@ _HERE, _SHARED = (4000, 20), (100, 200)
 _Number = Annotated[int, msgspec.Meta(ge=0, le=2**32)]
 
 
-class _Line(msgspec.Struct):
+class _Line(storage.Line):
     settings: dict[str, Any]
     inputs: list[float | None]
     mu: float
@@ -52,7 +53,7 @@ class _Line(msgspec.Struct):
             raise ValueError("its arrays have the wrong length")
 
 
-FORMAT = storage.Format("jaxlimits-toy-limit", 1, _Line)
+FORMAT = storage.Format("jaxlimits-toy-limit", _Line, ("mu", "first"), "batches")
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,7 @@ class _Keeper:
             for batch, future in outcomes:
                 if future.cancelled():
                     raise ComputationError("the executor stopped. The batches that finished are kept.")
-                self.store.append(FORMAT.stamped(self.head | future.result()))
+                self.store.append(self.head | future.result())
                 progress.advance(int(rows * len(batch.numbers)))
         return [_rows(self._at(batch.mu), batch.numbers, draws.sizes, self.store.label) for batch in batches]
 
@@ -158,8 +159,7 @@ def stored_toys(
         "key": jax.random.key_data(calculator.key).tolist(),
         "first": calculator.first,
     }
-    head = {"settings": settings, "inputs": fingerprint(model, data)}
+    head = {"settings": settings, "inputs": fingerprint(model, data), **provenance(model)}
     with Store(output, FORMAT) as store:
-        require_same(store.records, head, store.label, " Choose another output file.")
-        store.keep(store.records)
+        store.resume(head)
         yield _Keeper(model, data, calculator, executor, store, head)

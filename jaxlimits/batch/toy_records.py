@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.batch.fingerprints import first_difference, is_same
 from jaxlimits.batch.storage import Record
-from jaxlimits.errors import InputError, printable
 
 
 def encoded(values: Any) -> str:
@@ -25,11 +23,3 @@ def missing(records: list[Record], wanted: range, size: int) -> list[range]:
         batches += [range(at, min(at + size, stop)) for at in range(start, stop, size)]
         start = max(start, first + count)
     return batches
-
-
-def require_same(records: list[Record], head: Record, label: str, advice: str = "") -> None:
-    for record in records:
-        if not is_same(record["inputs"], head["inputs"]):
-            raise InputError(f"{label}: holds toys of another model or other data.{advice}")
-        if difference := first_difference(record["settings"], head["settings"]):
-            raise InputError(f"{label}: was made with other settings: {printable(difference[:300])}.{advice}")

@@ -12,16 +12,17 @@ from jax.typing import ArrayLike
 
 from jaxlimits.arguments import signal_from
 from jaxlimits.batch import executors, storage
-from jaxlimits.batch.fingerprints import fingerprint
-from jaxlimits.batch.storage import Record, Store
-from jaxlimits.batch.toy_records import decoded, encoded, missing, require_same
+from jaxlimits.batch.fingerprints import fingerprint, first_difference, is_same
+from jaxlimits.batch.storage import ADVICE, Record, Store
+from jaxlimits.batch.toy_records import decoded, encoded, missing
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import ComputationError, InputError, printable
 from jaxlimits.files.text import FilePath
 from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.failure import warn_of
+from jaxlimits.likelihood.failure import warn, warn_of
 from jaxlimits.likelihood.inputs import whole_number
 from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.provenance import provenance
 from jaxlimits.limits.toy_statistics import ToyStatistics, require_plain_toys, toy_statistics
 from jaxlimits.numerics.progress import counted
 from jaxlimits.numerics.shortcuts import refuse_tracing
@@ -41,7 +42,7 @@ class _Settings(msgspec.Struct):
     nuisance: Literal["fitted", "prior"]
 
 
-class _Line(msgspec.Struct):
+class _Line(storage.Line):
     settings: _Settings
     inputs: list[float | None]
     key: Annotated[list[_Word], msgspec.Meta(min_length=2, max_length=4)]
@@ -52,7 +53,7 @@ class _Line(msgspec.Struct):
     truths: bytes
     signal: bytes
     background: bytes
-    parameter: str = "mu"
+    parameter: str
 
     def __post_init__(self) -> None:
         sizes = len(self.observed), len(self.signal), len(self.background), len(self.truths) % 8
@@ -64,7 +65,7 @@ class _Line(msgspec.Struct):
             raise ValueError("its statistic or a warning is unknown")
 
 
-FORMAT = storage.Format("jaxlimits-toys", 1, _Line)
+FORMAT = storage.Format("jaxlimits-toys", _Line, ("key", "first"), "batches")
 
 
 def _statistics(record: Record, first: int = 0, stop: int = 2**32) -> ToyStatistics:
@@ -81,7 +82,8 @@ def _statistics(record: Record, first: int = 0, stop: int = 2**32) -> ToyStatist
         mu=np.float64(settings["mu"]),
         failed_toys=np.isnan(signal).sum() + np.isnan(background).sum(),
         statistic=settings["statistic"],
-        parameter=record.get("parameter", "mu"),
+        parameter=record["parameter"],
+        blinded=record.get("blinded", False),
         status=np.int32(Status.OK),
         _warning_codes=np.int32(sum({WarningCode[name.upper()] for name in record["doubts"]})),
         _truths=decoded(record["truths"]),
@@ -114,9 +116,6 @@ class _Job:
 def _merged(parts: list[ToyStatistics]) -> ToyStatistics:
     if len({part._runs.shape for part in parts}) > 1:
         raise InputError("these toys come from different kinds of random keys.")
-    # Lines of release 0.1 do not name the parameter, and may stand beside lines that do.
-    name = next((part.parameter for part in parts if part.parameter != "mu"), "mu")
-    parts = [dataclasses.replace(part, parameter=name) for part in parts]
     parts = sorted(parts, key=lambda part: part._runs.tolist())
     return parts[0].merge(*parts[1:])
 
@@ -144,7 +143,8 @@ def toy_study(
         statistic: The name of the test statistic, as for `jl.toy_statistics`.
         calculator: A `jl.Toys` without importance sampling. It sets the seed and the number of toys.
         output: A file that gets each batch as it finishes. The same call resumes from it, and one with more
-            toys adds to it. A file of another test or seed is refused.
+            toys adds to it. Toys of other inputs or another release are drawn again. A file with other
+            settings or another seed is refused.
         executor: A `concurrent.futures.Executor` or a Dask client. By default, this process.
         batch_size: The toys of each hypothesis in a batch. By default there are 100 batches, of 200 to
             100,000 toys.
@@ -173,15 +173,14 @@ def toy_study(
         "settings": settings,
         "inputs": fingerprint(model, data),
         "key": jax.random.key_data(calculator.key).tolist(),
+        **provenance(model),
     }
     with Store(output, FORMAT) as store:
-        advice = " Choose another output file."
-        require_same(store.records, head, store.label, advice)
         if any(record["key"] != head["key"] for record in store.records):
             raise InputError(
-                f"{store.label}: holds toys of another seed.{advice} The two can then be merged."
+                f"{store.label}: holds toys of another seed. {ADVICE} The two can then be merged."
             )
-        store.keep(store.records)
+        store.resume(head)
         batches = missing(store.records, wanted, size)
         with closing(
             executors.finished(_Job(model, data, calculator.key, settings), batches, executor)
@@ -189,20 +188,32 @@ def toy_study(
             for _, future in counted(outcomes, len(batches), "batches"):
                 if future.cancelled():
                     raise ComputationError("the executor stopped. The batches that finished are kept.")
-                store.append(FORMAT.stamped(head | future.result()))
+                store.append(head | future.result())
     used = (r for r in store.records if r["first"] < wanted.stop and wanted.start < r["first"] + r["count"])
     merged = _merged([_statistics(record, wanted.start, wanted.stop) for record in used])
     return warn_of(dataclasses.replace(merged, parameter=names.layout.label(int(problem.poi))))
 
 
-def merge_toys(*paths: FilePath, output: FilePath | None = None) -> ToyStatistics:
+def _require_same_test(record: Record, first: Record, label: str) -> None:
+    if record["release"] != first["release"]:
+        raise InputError(
+            f"{label}: holds toys of another release, whose fits may differ. Run that study again."
+        )
+    if not is_same(record["inputs"], first["inputs"]):
+        raise InputError(f"{label}: holds toys of another model or other data.")
+    if difference := first_difference(record["settings"], first["settings"]):
+        raise InputError(f"{label}: was made with other settings: {printable(difference[:300])}.")
+
+
+def merge_toys(*paths: FilePath, output: FilePath | None = None, overwrite: bool = False) -> ToyStatistics:
     """Read the files of toy studies as one. Toys of another test, or that would count twice, are refused.
 
     It runs outside `jit`, `vmap` and `grad`.
 
     Args:
         *paths: One or more files, each the `output` of `jl.toy_study` or of the command `jaxlimits toys`.
-        output: A new file that gets all the toys.
+        output: A file that gets all the toys.
+        overwrite: Whether that may replace a file that exists.
 
     Returns:
         The statistic of the data, and of each toy with and without signal.
@@ -223,8 +234,11 @@ def merge_toys(*paths: FilePath, output: FilePath | None = None) -> ToyStatistic
     for path in paths:
         found = storage.read(path, FORMAT)
         records += found
-        require_same(found, records[0], printable(str(path)))
+        for record in found:
+            _require_same_test(record, records[0], printable(str(path)))
     result = _merged([_statistics(record) for record in records])
     if output is not None:
-        storage.write_new(output, records)
+        storage.write(output, records, overwrite)
+    for message in dict.fromkeys(message for record in records for message in record["warnings"]):
+        warn(message)
     return warn_of(result)

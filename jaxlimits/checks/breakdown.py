@@ -18,7 +18,7 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.selection import as_names, matching_parameters
 from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.trees import Array, safe_sqrt
-from jaxlimits.results.display import Row, columns, text
+from jaxlimits.results.display import Row, columns, marked, text
 from jaxlimits.results.exports import latex_table, latex_text, with_decimals
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
@@ -104,7 +104,8 @@ class BreakdownResult(Result):
             [[latex_text(line.label), cell("+", line.up), cell("-", line.down)] for line in lines]
             for lines in self._blocks()
         )
-        source = latex_table([[f"Error of {latex_text(self.parameter)}", "up", "down"]], groups, wholes[::-1])
+        head = marked(f"Error of {latex_text(self.parameter)}", self.blinded)
+        source = latex_table([[head, "up", "down"]], groups, wholes[::-1])
         if path is not None:
             write_text(path, source, overwrite)
         return source

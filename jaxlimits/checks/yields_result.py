@@ -158,13 +158,19 @@ class YieldResult(Result):
     def to_csv(self, path: FilePath, *, summed: bool = False, overwrite: bool = False) -> None:
         """Write `table(observed=True)`. Text that a spreadsheet would run gets a leading `'`.
 
+        If any channel is blinded, the column `blinded` says which.
+
         Args:
             path: The file to write.
             summed: Whether to sum the bins of each channel.
             overwrite: Whether a file that exists may be replaced.
         """
         head = ("channel", "sample", "bin", "value", "error")
-        write_text(path, csv_text([head, *self._entries(summed, True)]), overwrite)
+        rows = [head, *self._entries(summed, True)]
+        if self.blinded:
+            hidden = {channel.name for channel in self.channels if channel.blinded}
+            rows = [(*head, "blinded"), *((*row, row[0] in hidden) for row in rows[1:])]
+        write_text(path, csv_text(rows), overwrite)
 
     def to_latex(
         self, path: FilePath | None = None, *, summed: bool = False, columns: int = 5, overwrite: bool = False
@@ -224,7 +230,7 @@ class YieldResult(Result):
             }
             about = f"{self._title}, in the channel {channel.name}."
             tables.append(Table(f"Yields {number}", about, _bins(channel), variables, "Event yields"))
-        write_submission(folder, tables, overwrite, _TABLE_NAME)
+        write_submission(folder, tables, overwrite, _TABLE_NAME, self.blinded)
 
     def _rows(self, summed: bool = False) -> list[Row]:
         if np.ndim(self.status):

@@ -37,6 +37,7 @@ _METHOD_ALIASES = {
 
 _OPTIONS_FOR_CALLS = {
     "with poi=...": "with --poi NAME.",
+    "overwrite=True": "--overwrite",
     "measurement=NAME": "--measurement NAME",
     "calculator=jl.": "jl.",
     "Pass mass=": "Pass --mass ",
@@ -272,7 +273,6 @@ def _add_convert(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--to", type=str.lower, choices=["pyhf", "hs3"], required=True, help="the format to write")
     add("-o", "--output", metavar="FILE", help="with gzip if it ends in .gz (default: standard output)")
-    add("--overwrite", action="store_true", help="replace a file that exists")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -283,6 +283,7 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"jaxlimits {__version__}")
+    parser.set_defaults(plot=None)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, has_workspace: bool = True) -> argparse.ArgumentParser:
@@ -292,6 +293,8 @@ def build_parser() -> argparse.ArgumentParser:
             _add_sources(made, name)
         if name in _FIGURES:
             made.add_argument("--plot", metavar="FILE", help=f"draw {_FIGURES[name]}, as PNG, PDF or SVG")
+        if name not in ("count", "inspect"):
+            made.add_argument("--overwrite", action="store_true", help="replace files that exist")
         made.add_argument("--json", action="store_true", help="print the result as JSON")
         return made
 
@@ -333,7 +336,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_toys(command("toys", "CLs from a toy study that can be stored and resumed"))
     merge = command("merge", "CLs from the stored toys of several runs", has_workspace=False)
     merge.add_argument("files", nargs="+", metavar="FILE", help="the outputs of `jaxlimits toys`")
-    merge.add_argument("-o", "--output", metavar="FILE", help="also write them to one new file")
+    merge.add_argument("-o", "--output", metavar="FILE", help="also write them to one file")
 
     _add_convert(command("convert", "the same likelihood in pyhf's JSON or in HS3, if that can express it"))
     command("inspect", "the channels, samples, parameters and patch names")

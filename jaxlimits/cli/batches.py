@@ -4,19 +4,19 @@ import json
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import jaxlimits as jl
-from jaxlimits.batch import storage
 from jaxlimits.batch.plane import plane_of
+from jaxlimits.batch.records import exported_name
 from jaxlimits.binned.editing import channel_names
-from jaxlimits.cli.checks import require_exports_writable
 from jaxlimits.cli.options import calculator_of, method_of
 from jaxlimits.cli.sources import edited_workspace, load, load_family, split_names
 from jaxlimits.errors import quoted
+from jaxlimits.files.writing import write_text
 
 
 @contextmanager
@@ -61,7 +61,7 @@ def toys(arguments: Namespace) -> Any:
 
 
 def merge(arguments: Namespace) -> Any:
-    return jl.merge_toys(*arguments.files, output=arguments.output)
+    return jl.merge_toys(*arguments.files, output=arguments.output, overwrite=arguments.overwrite)
 
 
 def held_values(pairs: list[str]) -> dict[str, Any] | None:
@@ -85,14 +85,7 @@ def _read_scans(paths: list[str]) -> Any:
     return jl.best_expected({name: jl.read_scan(path) for name, path in zip(names, paths, strict=True)})
 
 
-def _require_no_input(targets: Iterable[str | None], inputs: Iterable[str | None]) -> None:
-    read = {storage.as_path(path).resolve() for path in inputs if path}
-    if any(storage.as_path(target).resolve() in read for target in targets if target):
-        raise jl.InputError("an export cannot replace the results themselves, or another input.")
-
-
 def export(arguments: Namespace) -> Any:
-    _require_no_input((arguments.csv, arguments.contours), (*arguments.results, arguments.theory))
     result, where = _read_scans(arguments.results), held_values(arguments.where)
     if arguments.theory is None and (arguments.reference is not None or arguments.unit is not None):
         raise jl.InputError("--reference and --unit need --theory.")
@@ -108,16 +101,19 @@ def export(arguments: Namespace) -> Any:
             "format": "jaxlimits-contours",
             "format_version": 1,
             "axes": plane_of(result.points, arguments.axes, where).labels,
-            "contours": {name: [line.tolist() for line in parts] for name, parts in lines.items()},
+            **({"blinded": True} if result.blinded else {}),
+            "contours": {
+                exported_name(name, result.blinded): [line.tolist() for line in parts]
+                for name, parts in lines.items()
+            },
         }
-        storage.write_text(arguments.contours, json.dumps(content) + "\n", arguments.overwrite)
+        write_text(arguments.contours, json.dumps(content) + "\n", arguments.overwrite)
     if arguments.hepdata:
         result.to_hepdata(arguments.hepdata, arguments.axes, overwrite=arguments.overwrite, **options)
     return result
 
 
 def model_independent(arguments: Namespace) -> Any:
-    require_exports_writable(arguments)
     workspace = edited_workspace(arguments)
     regions, control = (
         split_names(given, channel_names(workspace)) for given in (arguments.regions, arguments.control)

@@ -24,7 +24,6 @@ def add_yields(parser: argparse.ArgumentParser) -> None:
     add("--csv", metavar="FILE", help="write the table as CSV")
     add("--latex", metavar="FILE", help="write the table as LaTeX")
     add("--hepdata", metavar="FOLDER", help="write a HEPData submission")
-    add("--overwrite", action="store_true", help="replace files that exist")
 
 
 def add_check(parser: argparse.ArgumentParser) -> None:
@@ -42,4 +41,3 @@ def add_check(parser: argparse.ArgumentParser) -> None:
     add("--toys", type=float, metavar="N", help="goodness: take the p-value from so many toys")
     add("--seed", type=int, metavar="S", help="the seed of the toys (default: 0)")
     add("--latex", metavar="FILE", help="breakdown: write the table as LaTeX")
-    add("--overwrite", action="store_true", default=None, help="replace that file if it exists")

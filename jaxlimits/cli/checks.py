@@ -2,16 +2,13 @@
 
 from argparse import Namespace
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxlimits as jl
 from jaxlimits.binned.editing import channel_names
-from jaxlimits.cli.sources import NO_WORKSPACE, edited, split_names, warnings_shown
-from jaxlimits.errors import quoted
-from jaxlimits.files.writing import as_path
+from jaxlimits.cli.sources import NO_WORKSPACE, edited, split_names
 from jaxlimits.formats.loaded import Loaded
 from jaxlimits.likelihood.model import is_of_interest
 from jaxlimits.results.result import Result
@@ -25,12 +22,11 @@ _OPTIONS = {
     "toys": ("goodness",),
     "seed": ("goodness",),
     "latex": ("breakdown",),
-    "overwrite": ("breakdown",),
 }
 
 
 def _require_valid(arguments: Namespace) -> None:
-    """Before the work, which may be long, and so that no export is left half done."""
+    """Before the work, which may be long."""
     if arguments.command == "check":
         for option, checks in _OPTIONS.items():
             if getattr(arguments, option) is not None and arguments.check not in checks:
@@ -39,27 +35,6 @@ def _require_valid(arguments: Namespace) -> None:
             raise jl.InputError("--seed needs --toys.")
     if arguments.fit == "prefit" and arguments.fit_channels:
         raise jl.InputError("--fit-channels does not go with --prefit.")
-    require_exports_writable(arguments)
-
-
-def require_exports_writable(arguments: Namespace) -> None:
-    sources = [arguments.workspace] if isinstance(arguments.workspace, str) else arguments.workspace
-    sources = [arguments.workspace] if isinstance(arguments.workspace, str) else arguments.workspace
-    # A card may be given as LABEL=CARD.
-    given = (*sources, *(item.partition("=")[2] for item in sources), arguments.patchset)
-    taken = {
-        Path(path).resolve() for path in (*given, getattr(arguments, "plot", None), *arguments.patch) if path
-    }
-    for option in ("csv", "latex", "hepdata"):
-        if (name := getattr(arguments, option, None)) is None:
-            continue
-        if (path := as_path(name).resolve()) in taken:
-            raise jl.InputError(f"--{option}: {quoted(name)} is an input, or another output.")
-        if path.exists() and not arguments.overwrite and not (path.is_dir() and not any(path.iterdir())):
-            raise jl.InputError(f"--{option}: {quoted(name)} exists already. Pass --overwrite to replace it.")
-        if option != "hepdata" and not path.parent.is_dir():
-            raise jl.InputError(f"--{option}: the folder {quoted(Path(name).parent)} does not exist.")
-        taken.add(path)
 
 
 def _with_channels(content: jl.Workspace | Loaded) -> jl.Workspace:
@@ -125,8 +100,7 @@ def compute(arguments: Namespace) -> tuple[Any, Result]:
     if is_compared and (arguments.groups or not isinstance(content.poi, tuple)):
         workspace = _with_channels(content)
         content = workspace.split_poi(_groups(arguments.groups, channel_names(workspace)))
-    with warnings_shown():
-        model, data = content.model()
+    model, data = content.model()
     if arguments.command == "yields":
         fit = _chosen_fit(arguments, content)
         return (model, data), jl.yields(model, data, fit=fit, method=arguments.method)
@@ -134,7 +108,7 @@ def compute(arguments: Namespace) -> tuple[Any, Result]:
 
 
 def export(arguments: Namespace, result: Any) -> None:
-    options = {"overwrite": bool(arguments.overwrite)}
+    options = {"overwrite": arguments.overwrite}
     if arguments.command == "yields":
         if arguments.hepdata:
             result.to_hepdata(arguments.hepdata, **options)

@@ -4,11 +4,10 @@ import json
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
 from typing import Any
 
 import jaxlimits as jl
-from jaxlimits.cli import checks, conversion, counting, inspection
+from jaxlimits.cli import checks, conversion, counting, destinations, inspection
 from jaxlimits.cli.arguments import BATCH_COMMANDS, CHECK_COMMANDS, with_options
 from jaxlimits.cli.options import calculator_of, method_of
 from jaxlimits.cli.output import show
@@ -17,14 +16,14 @@ from jaxlimits.cli.sources import load
 from jaxlimits.densities.result import DensityResult
 from jaxlimits.errors import printable
 from jaxlimits.formats.datacard.reading import MEASUREMENT as DATACARD
+from jaxlimits.likelihood.failure import warnings_sent_to
 from jaxlimits.limits.hypotest import HypotestResult, with_pyhf_keys
-from jaxlimits.results.display import table
 from jaxlimits.results.result import Result, for_json
 
 
 def _from_curve(arguments: Namespace) -> Result:
     given = {name for name, value in vars(arguments).items() if value not in (None, [], "qtilde")}
-    if extra := given - {"command", "json", "plot", "curve", "kind", "column", "points", "cl"}:
+    if extra := given - {"command", "json", "plot", "overwrite", "curve", "kind", "column", "points", "cl"}:
         name = "a workspace" if "workspace" in extra else f"--{min(extra).replace('_', '-')}"
         raise jl.InputError(f"{name} does not go with --curve.")
     options = {"kind": arguments.kind, "column": arguments.column, "cl": arguments.cl}
@@ -71,36 +70,34 @@ def _infer(arguments: Namespace, model: Any, data: Any) -> Result:
         return jl.upper_limit(model, data, arguments.cl, **options, executor=client)
 
 
-def _print_json(fields: dict[str, Any]) -> None:
-    show(json.dumps(for_json(fields), indent=2, allow_nan=False))
+class _Warnings:
+    """Prints each warning once, as soon as it is known, and keeps them for the JSON."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def show(self, message: str) -> None:
+        if message not in self.messages:
+            self.messages.append(message)
+            print(f"jaxlimits: warning: {printable(with_options(message))}", file=sys.stderr)
 
 
-def _print_summary(summary: dict[str, Any], render: Callable[..., str], arguments: Namespace) -> bool:
-    _print_json(summary) if arguments.json else show(render(summary))
-    return True
+def _print_json(fields: dict[str, Any], shown: _Warnings) -> None:
+    messages = list(dict.fromkeys([*shown.messages, *fields.get("warnings", ())]))
+    show(json.dumps(for_json(fields | {"warnings": messages}), indent=2, allow_nan=False))
 
 
-def _table(result: Any, arguments: Namespace, is_blind: bool) -> str:
-    """What is kept of the output must not pass for a result on data."""
-    title, _, rows = result._table().partition("\n")
-    if arguments.command == "yields":
-        rows = table(result._rows(arguments.summed))
-    elif is_blind and arguments.command == "limit":
-        rows = table([(label.replace("observed", "pseudo-data"), *rest) for label, *rest in result._rows()])
-    return f"{title}{' (blinded)' * is_blind}\n{rows}"
-
-
-def _print_result(result: Any, arguments: Namespace) -> None:
-    is_blind = bool(getattr(arguments, "blind", None)) or getattr(arguments, "inject", None) is not None
+def _print_result(result: Any, arguments: Namespace, shown: _Warnings) -> None:
     if arguments.json:
-        fields = with_pyhf_keys(result) if isinstance(result, HypotestResult) else result.to_dict()
-        _print_json(fields | {"blinded": True} if is_blind else fields)
+        _print_json(with_pyhf_keys(result) if isinstance(result, HypotestResult) else result.to_dict(), shown)
+    elif arguments.command == "yields":
+        show(result._table(result._rows(arguments.summed)))
     else:
-        show(_table(result, arguments, is_blind))
+        show(result._table())
         if isinstance(result, DensityResult):
             show(f"\n{result._points()}")
     for message in result.warnings:
-        print(f"jaxlimits: warning: {printable(with_options(message))}", file=sys.stderr)
+        shown.show(message)
 
 
 def _say_which_bands(arguments: Namespace, problem: Any, result: Any) -> None:
@@ -114,28 +111,34 @@ def _say_which_bands(arguments: Namespace, problem: Any, result: Any) -> None:
         show(f"The bands are at 2.3%, 15.9%, 84.1% and 97.7%{offer}.")
 
 
-def run(arguments: Namespace) -> bool:
-    """Tells whether all that was asked for could be computed."""
-    if arguments.command == "inspect":
-        return _print_summary(inspection.summarise(arguments), inspection.render, arguments)
+def _run(arguments: Namespace, shown: _Warnings) -> bool:
+    if arguments.command in ("inspect", "count"):
+        command: Any = inspection if arguments.command == "inspect" else counting
+        summary = command.summarise(arguments)
+        _print_json(summary, shown) if arguments.json else show(command.render(summary))
+        return True
+    if arguments.plot is not None:
+        from jaxlimits.cli import figures
+
+        figures.require_known_type(arguments.plot)
+    destinations.require_writable(arguments)
     if arguments.command == "convert":
         conversion.convert(arguments)
         return True
+    problem, result = _compute(arguments)
+    _print_result(result.hypotest() if arguments.command in ("toys", "merge") else result, arguments, shown)
+    if arguments.command in CHECK_COMMANDS:
+        checks.export(arguments, result)
+    _say_which_bands(arguments, problem, result)
+    if arguments.plot is not None:
+        figures.write(arguments, problem, result)
+    return arguments.command != "scan" or result.ok
 
-    with warnings.catch_warnings():
+
+def run(arguments: Namespace) -> bool:
+    """Tells whether all that was asked for could be computed."""
+    shown = _Warnings()
+    with warnings.catch_warnings(), warnings_sent_to(shown.show):
         warnings.simplefilter("ignore", jl.ReliabilityWarning)
         mend_cache()
-        if arguments.command == "count":
-            return _print_summary(counting.summarise(arguments), counting.render, arguments)
-        if has_figure := getattr(arguments, "plot", None) is not None:
-            from jaxlimits.cli import figures
-
-            figures.require_writable(arguments.plot)
-        problem, result = _compute(arguments)
-        _print_result(result.hypotest() if arguments.command in ("toys", "merge") else result, arguments)
-        if arguments.command in CHECK_COMMANDS:
-            checks.export(arguments, result)
-        _say_which_bands(arguments, problem, result)
-        if has_figure:
-            figures.write(arguments, problem, result)
-    return arguments.command != "scan" or result.ok
+        return _run(arguments, shown)

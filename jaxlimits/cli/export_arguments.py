@@ -23,7 +23,6 @@ def add_export(parser: argparse.ArgumentParser) -> None:
     about = "the cross section that the signal is normalised to (default: that of --theory)"
     add("--reference", type=float, metavar="SIGMA", help=about)
     add("--unit", help="of the cross sections (default: that of the table's heading, or pb)")
-    add("--overwrite", action="store_true", help="replace files that exist")
 
 
 def add_model_independent(parser: argparse.ArgumentParser) -> None:
@@ -33,4 +32,3 @@ def add_model_independent(parser: argparse.ArgumentParser) -> None:
     add("--luminosity", type=float, metavar="L", help="in inverse fb, for the visible cross section")
     add("--csv", metavar="FILE", help="write the table as CSV")
     add("--latex", metavar="FILE", help="write the table as LaTeX")
-    add("--overwrite", action="store_true", help="replace files that exist")

@@ -1,6 +1,6 @@
 """The figure that `--plot` draws for each command."""
 
-import re
+import io
 from argparse import Namespace
 from typing import Any
 
@@ -10,27 +10,28 @@ from matplotlib.figure import Figure
 
 import jaxlimits as jl
 from jaxlimits.arguments import with_interest
-from jaxlimits.batch import storage
 from jaxlimits.batch.plane import plane_of
 from jaxlimits.calculators.auto import is_from_formulae
 from jaxlimits.cli.batches import held_values
 from jaxlimits.cli.options import calculator_of
 from jaxlimits.errors import quoted, suggestion
+from jaxlimits.files.writing import as_path, write_bytes
 from jaxlimits.plot.axes import finish
 from jaxlimits.plot.layout import new_axes
 
 _CHECKS = {"goodness": "data", "limit-impacts": "impacts"}
 
 
-def require_writable(path: str) -> None:
+def _type_of(path: str) -> str:
+    return as_path(path).suffix[1:].lower()
+
+
+def require_known_type(path: str) -> None:
     """Before the work, which may be long."""
-    kinds, target = FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}, storage.as_path(path)
-    if (kind := target.suffix[1:].lower()) not in kinds:
+    if (kind := _type_of(path)) not in FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}:
         raise jl.InputError(
             f"--plot cannot write the type {quoted(kind)}. {suggestion(kind, ('png', 'pdf', 'svg'))}"
         )
-    if not target.parent.is_dir():
-        raise jl.InputError(f"--plot: the folder {quoted(target.parent)} does not exist.")
 
 
 def _chosen(arguments: Namespace, result: Any) -> Any:
@@ -115,20 +116,9 @@ def _draw(arguments: Namespace, problem: Any, result: Any, ax: Any) -> None:
             jl.plot.toys(result, ax)
 
 
-def _mark_as_blinded(ax: Any) -> None:
-    """A figure that is kept must not pass for one of the data."""
-    for text in legend.get_texts() if (legend := ax.get_legend()) else ():
-        if text.get_text() == "data" or text.get_text().startswith("observed"):
-            text.set_text(re.sub("^(observed|data)", "pseudo-data", text.get_text()))
-    ax.figure.suptitle("blinded", x=0.99, ha="right", size="small")
-
-
 def write(arguments: Namespace, problem: Any, result: Any) -> None:
-    ax = new_axes(figure := Figure())
-    _draw(arguments, problem, result, ax)
-    is_blind = getattr(arguments, "blind", None) or getattr(arguments, "inject", None) is not None
-    # The yields know which of their channels are blinded.
-    if is_blind and arguments.command != "yields":
-        _mark_as_blinded(ax)
-    with storage.writing(arguments.plot):
-        figure.savefig(storage.as_path(arguments.plot), dpi=150)
+    figure = Figure()
+    _draw(arguments, problem, result, new_axes(figure))
+    content = io.BytesIO()
+    figure.savefig(content, format=_type_of(arguments.plot), dpi=150)
+    write_bytes(arguments.plot, content.getvalue(), arguments.overwrite)

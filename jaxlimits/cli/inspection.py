@@ -62,7 +62,7 @@ def _of_model(loaded: Loaded, measurements: list[str]) -> dict[str, Any]:
 def summarise(arguments: Namespace) -> dict[str, Any]:
     edits, (description, kinds, measurements, patchset) = Edits.of(arguments), _read(arguments)
     if isinstance(description, Loaded):
-        return _of_model(edits.applied_to_model(description), measurements)
+        return _of_model(edits.model_before_blinding(description), measurements)
     workspace = edits.before_blinding(jl.Workspace.of(description))
     blinded = edits.blinded_channels(workspace)
     return {

@@ -3,23 +3,21 @@
 import os
 import re
 import sys
-import warnings
 from argparse import Namespace
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jaxlimits as jl
 from jaxlimits.binned.blinding import open_channels
-from jaxlimits.binned.description import Description
 from jaxlimits.binned.editing import channel_names
 from jaxlimits.errors import printable, quoted
 from jaxlimits.formats.families import family_of_files
 from jaxlimits.formats.loaded import Loaded
 from jaxlimits.formats.loading import FORMATS, opened, read_any
+from jaxlimits.likelihood.failure import without_warnings
 from jaxlimits.likelihood.family import Family
-from jaxlimits.likelihood.model import poi_names
+from jaxlimits.likelihood.provenance import with_reader_warnings
 
 NO_WORKSPACE = "this needs a workspace of binned samples, and the file holds another model."
 
@@ -80,27 +78,26 @@ class Edits:
     def blinded_channels(self, workspace: jl.Workspace) -> list[str]:
         names = channel_names(workspace)
         kept = open_channels(workspace, split_names(self.unblind, names)) if self.is_blind else names
-        return [name for name in names if name not in kept]
+        return [c.name for c in workspace.channels if c.is_blinded or c.name not in kept]
 
-    def applied(self, workspace: jl.Workspace) -> jl.Workspace:
-        workspace = self.before_blinding(workspace)
-        if not self.is_blind:
-            return workspace
-        return workspace.blind(
-            unblind=split_names(self.unblind, channel_names(workspace)), inject=self.inject
-        )
-
-    def applied_to_model(self, loaded: Loaded) -> Loaded:
+    def model_before_blinding(self, loaded: Loaded) -> Loaded:
         if self.channels or self.unblind:
             raise jl.InputError("--channels and --unblind need a workspace, and this model has other parts.")
         names = loaded.likelihood.parameter_layout.names
         loaded = loaded.with_poi(tuple(poi)) if (poi := split_names(self.poi, names)) else loaded
         model = loaded.likelihood.fix(*(_held(item, names) for item in split_names(self.fix, names) or ()))
+        return replace(loaded, likelihood=model)
+
+    def applied(self, content: jl.Workspace | Loaded) -> jl.Workspace | Loaded:
+        if isinstance(content, Loaded):
+            loaded = self.model_before_blinding(content)
+            return loaded.blind(self.inject) if self.is_blind else loaded
+        workspace = self.before_blinding(content)
         if not self.is_blind:
-            return replace(loaded, likelihood=model)
-        model.poi_coordinates()
-        signal = dict.fromkeys(poi_names(model.poi), self.inject or 0.0)
-        return replace(loaded, likelihood=model, data=model.expected(model.init | signal))
+            return workspace
+        return workspace.blind(
+            unblind=split_names(self.unblind, channel_names(workspace)), inject=self.inject
+        )
 
     def announce(self) -> None:
         if self.is_blind:
@@ -137,25 +134,14 @@ def source_of(arguments: Namespace) -> Any:
     return cards
 
 
-@contextmanager
-def warnings_shown() -> Iterator[None]:
-    """Those of a reader, which no result holds."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", jl.ReliabilityWarning)
-        yield
-    for message in dict.fromkeys(str(w.message) for w in caught if w.category is jl.ReliabilityWarning):
-        print(f"jaxlimits: warning: {printable(message)}", file=sys.stderr)
-
-
 def unedited(arguments: Namespace, source: Any) -> jl.Workspace | Loaded:
     poi = tuple(split_names(arguments.poi, ()) or ()) or None
-    with warnings_shown():
-        return read_any(source, arguments.format, poi, reader_options(arguments), sets_poi=False)
+    return read_any(source, arguments.format, poi, reader_options(arguments), sets_poi=False)
 
 
 def edited(arguments: Namespace) -> jl.Workspace | Loaded:
-    edits, content = Edits.of(arguments), unedited(arguments, source_of(arguments))
-    content = edits.applied_to_model(content) if isinstance(content, Loaded) else edits.applied(content)
+    edits = Edits.of(arguments)
+    content = edits.applied(unedited(arguments, source_of(arguments)))
     edits.announce()
     return content
 
@@ -167,55 +153,46 @@ def edited_workspace(arguments: Namespace) -> jl.Workspace:
 
 
 def load(arguments: Namespace) -> tuple[Any, Any]:
-    content = edited(arguments)
-    with warnings_shown():
-        return content.model()
+    return with_reader_warnings(lambda: edited(arguments).model())
 
 
-@dataclass(frozen=True)
-class _EditedModels:
-    make: Callable[..., Any]
-    edits: Edits
-
-    def __call__(self, *arguments: Any) -> tuple[Any, Any]:
-        return self.edits.applied_to_model(Loaded(*self.make(*arguments))).model()
-
-
-def _family(arguments: Namespace) -> Family:
-    source, options = source_of(arguments), reader_options(arguments) | {"name": None}
-    if isinstance(source, str) and (arguments.patch or arguments.patchset or not arguments.mass):
-        content, found, given = opened(source, arguments.format, options)
-        if found is FORMATS["pyhf"]:
-            return jl.histfactory.family(content, **given)
-    masses, sources = split_names(options.pop("mass"), ()), source if isinstance(source, list) else [source]
-    family = family_of_files(sources, masses or (), arguments.format, options)
-    # A file that cannot be read fails only its own point. If none can, that is one error.
+def _require_a_readable_point(family: Family, names: list[str] | None) -> None:
+    """A file that cannot be read fails only its own point. If none can, as for a mistyped name, that is one
+    error."""
     errors = []
-    for point in family.chosen(arguments.name):
+    for point in family.chosen(names):
         try:
-            with warnings_shown():
+            # The scan gives each point its warnings.
+            with without_warnings():
                 family.make(*point.arguments)
         except jl.InputError as error:
             errors.append(error)
         else:
-            return family
+            return
     raise errors[0]
 
 
+def _patched_family(arguments: Namespace, source: Any, options: dict[str, Any]) -> Family | None:
+    """The points of a workspace in pyhf's JSON, if that is what the arguments name."""
+    if not isinstance(source, str) or (arguments.mass and not arguments.patch and not arguments.patchset):
+        return None
+    content, found, given = opened(source, arguments.format, options)
+    return jl.histfactory.family(content, **given) if found is FORMATS["pyhf"] else None
+
+
 def load_family(arguments: Namespace) -> Family:
-    edits, family = Edits.of(arguments), _family(arguments)
-    if not edits:
+    edits = Edits.of(arguments)
+    source = source_of(arguments)
+    options = reader_options(arguments) | {"name": None}
+    family = _patched_family(arguments, source, options)
+    if family is not None and not edits:
         return family
-    # A mistyped name is one error, not one for each point.
-    try:
-        model, data = family.make(*family.chosen(arguments.name)[0].arguments)
-    except jl.InputError:
-        pass
-    else:
-        if not isinstance(model._origin, Description):
-            edits.applied_to_model(Loaded(model, data))
-            edits.announce()
-            return replace(family, make=_EditedModels(family.make, edits))
-        edits.blinded_channels(edits.before_blinding(jl.Workspace.of(model._origin)))
+    if family is None:
+        masses = split_names(options.pop("mass"), ()) or ()
+        sources = source if isinstance(source, list) else [source]
+        family = family_of_files(sources, masses, arguments.format, options)
+    if edits:
+        family = family.edit(edits.applied)
+    _require_a_readable_point(family, arguments.name)
     edits.announce()
-    return family.edit(edits.applied)
+    return family

@@ -1,5 +1,6 @@
 """One density from those of several independent experiments."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -98,4 +99,5 @@ def combine_densities(
         result = from_tables(
             delta if has_delta else None, phi, s, confidence_from(cl), source, warning_codes=warning_codes
         )
+    result = dataclasses.replace(result, blinded=any(part.blinded for part in parts))
     return warn_of(jax.device_put(result))

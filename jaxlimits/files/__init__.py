@@ -1,1 +1,1 @@
-"""From bytes to text: encodings, compression and limits on size."""
+"""Reading and writing files: one decoding, limits on size, and atomic writes."""

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.files.text import describe, is_path, read_bytes
+from jaxlimits.files.text import FilePath, describe, is_path, read_plain_text
 
 # docs/histfactory.md states these.
 MAX_BYTES, MAX_DEPTH = 512 << 20, 64
@@ -16,31 +16,6 @@ _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 _DEPTH_CHANGE = np.zeros(256, np.int8)
 _DEPTH_CHANGE[list(b"[{")], _DEPTH_CHANGE[list(b"]}")] = 1, -1
 _CHUNK = 1 << 22
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive; unpack it first",
-    b"BZh": "compressed with bzip2; unpack it first",
-    b"\xfd7zXZ": "compressed with xz; unpack it first",
-    b"root\x00": "a ROOT file; give the XML or the datacard that names it, or export its RooWorkspace as HS3",
-    b"<": "XML or HTML; HistFactory XML has a Combination, and is read by jl.load",
-}
-
-
-def _as_utf8(content: bytes, label: str) -> bytes:
-    if content[257:262] == b"ustar":
-        raise InputError(f"{label}: not JSON, but a tar archive; unpack it first.")
-    for magic, what in _OTHER_FORMATS.items():
-        if content.startswith(magic):
-            raise InputError(f"{label}: not JSON, but {what}.")
-    encoding = json.detect_encoding(content)
-    if encoding == "utf-8" and content.isascii():
-        return content
-    try:
-        return content.decode(encoding).lstrip("\ufeff").encode()
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{label}, line {line}: not valid {encoding.upper()}. Save the file as UTF-8."
-        ) from None
 
 
 def _check_depth(content: bytes, label: str) -> None:
@@ -58,13 +33,13 @@ def _check_depth(content: bytes, label: str) -> None:
         depth, in_string = depths[-1], inside[-1]
 
 
-def read_utf8(path: Any, label: str, most: int) -> bytes:
-    return _as_utf8(read_bytes(path, label, most), label)
-
-
-def read_text(path: Any, label: str) -> bytes:
+def read_text(path: FilePath, label: str) -> bytes:
     """The file's JSON text in UTF-8."""
-    content = read_utf8(path, label, MAX_BYTES)
+    content = read_plain_text(path, label, MAX_BYTES).encode()
+    if content.startswith(b"<"):
+        raise InputError(
+            f"{label}: not JSON, but XML or HTML; HistFactory XML has a Combination, and is read by jl.load."
+        )
     if not content or content.isspace():
         raise InputError(f"{label}: the file is empty.")
     _check_depth(content, label)
@@ -80,9 +55,12 @@ def parse(content: bytes, label: str) -> Any:
     try:
         return json.loads(content)
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"{label}, line {error.lineno}, column {error.colno}: broken JSON: {error.msg}."
-        ) from None
+        place = f"{label}, line {error.lineno}, column {error.colno}"
+        if error.doc.startswith("\\x", error.pos):
+            raise InputError(
+                f"{place}: not valid UTF-8, or a wrong escape. Save the file as UTF-8."
+            ) from None
+        raise InputError(f"{place}: broken JSON: {error.msg}.") from None
     except ValueError:
         raise InputError(f"{label}: holds a number with too many digits.") from None
 

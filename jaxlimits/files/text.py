@@ -1,4 +1,4 @@
-"""From a file to its bytes or its text: plain or gzip, in any Unicode encoding, within a limit of size."""
+"""From a file to its text: plain or gzip, in any Unicode encoding, within a limit of size."""
 
 import gzip
 import io
@@ -13,12 +13,24 @@ from jaxlimits.errors import InputError, printable
 
 FilePath = str | os.PathLike[str]
 _CHUNK = 1 << 22
+# Files that users mistake for ours, by the place and the bytes of their signatures.
+_BINARY_FORMATS = {
+    (0, b"PK\x03\x04"): "a zip archive or a workbook; unpack it, or save the table as CSV",
+    (0, b"\xd0\xcf\x11\xe0"): "a workbook; save the table as CSV",
+    (0, b"BZh"): "compressed with bzip2; unpack it first",
+    (0, b"\xfd7zXZ"): "compressed with xz; unpack it first",
+    (
+        0,
+        b"root\x00",
+    ): "a ROOT file; give the XML or datacard that names it, or export its RooWorkspace as HS3",
+    (257, b"ustar"): "a tar archive; unpack it first",
+}
 
 
 class ReadPath(str):
-    """A path whose `content` has been read, since a pipe can be read only once."""
+    """A path whose `text` has been read, since a pipe can be read only once."""
 
-    content: bytes
+    text: str
 
 
 def is_path(source: Any) -> bool:
@@ -42,9 +54,7 @@ def _read_capped(stream: BinaryIO | gzip.GzipFile, label: str, most: int) -> byt
     return b"".join(chunks)
 
 
-def read_bytes(path: Any, label: str, most: int) -> bytes:
-    if isinstance(path, ReadPath):
-        return path.content
+def _read_bytes(path: FilePath, label: str, most: int) -> bytes:
     try:
         if path == "-":
             content = _read_capped(sys.stdin.buffer, label, most)
@@ -67,9 +77,16 @@ def read_bytes(path: Any, label: str, most: int) -> bytes:
     return content
 
 
-def read_plain_text(path: Any, label: str, most: int) -> str:
-    """For a table of numbers. A legacy code page can only garble its words."""
-    content = read_bytes(path, label, most)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{label}: this is a workbook or an archive. Save the table as CSV.")
-    return content.decode(json.detect_encoding(content), errors="replace").lstrip("\ufeff")
+def read_plain_text(path: FilePath, label: str, most: int) -> str:
+    """The text of a file of at most `most` bytes. Every reader gets its text here.
+
+    A byte of a legacy code page is spelt out, as in "caf\\xe9". That is harmless in a comment, spoils any
+    number that holds it, and keeps different names apart.
+    """
+    if isinstance(path, ReadPath):
+        return path.text
+    content = _read_bytes(path, label, most)
+    for (place, signature), what in _BINARY_FORMATS.items():
+        if content.startswith(signature, place):
+            raise InputError(f"{label}: not text, but {what}.")
+    return content.decode(json.detect_encoding(content), errors="backslashreplace").lstrip("\ufeff")

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxlimits.binned.workspace import Workspace
 from jaxlimits.errors import InputError
 from jaxlimits.formats.datacard.reading import mass_of, mass_text
-from jaxlimits.formats.loading import FORMATS, load, opened
+from jaxlimits.formats.loaded import Loaded
+from jaxlimits.formats.loading import FORMATS, opened, read_any
 from jaxlimits.likelihood.family import Family, Point, with_labels
 
 # As in "mGluino1200", "ctau_0p5" or "m-125.38".
@@ -25,13 +27,16 @@ class _Loading:
     is_thread_safe = True
 
     def __call__(self, source: Any, mass: float | None, folder_mass: float | None) -> tuple[Any, Any]:
+        return self.read(source, mass, folder_mass).model()
+
+    def read(self, source: Any, mass: float | None, folder_mass: float | None) -> Workspace | Loaded:
         if (
             mass is None
             and folder_mass is not None
             and opened(source, self.format, {})[1] is FORMATS["datacard"]
         ):
             mass = folder_mass
-        return load(source, format=self.format, mass=mass, **self.options)
+        return read_any(source, self.format, None, {"mass": mass, **self.options})
 
 
 class _File(NamedTuple):

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jaxlimits.likelihood.model import Model, Poi
+from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.model import Model, Poi, poi_names
+from jaxlimits.likelihood.provenance import marked_as_blinded
 
 
 @dataclass(frozen=True)
@@ -11,6 +13,8 @@ class Loaded:
     likelihood: Model
     data: Any
     measurement: str = "measurement"  # its name
+    # The data sets whose total the model does not predict, and takes from them.
+    without_yield: tuple[str, ...] = ()
 
     def model(self) -> tuple[Model, Any]:
         return self.likelihood, self.data
@@ -22,3 +26,15 @@ class Loaded:
     def with_poi(self, poi: Poi) -> "Loaded":
         single = poi[0] if isinstance(poi, tuple | list) and len(poi) == 1 else poi
         return replace(self, likelihood=self.likelihood.with_poi(single))
+
+    def blind(self, inject: float | None) -> "Loaded":
+        """With the data that the model expects at its start values, and with the signal `inject`."""
+        if self.without_yield:
+            raise InputError(
+                f"the data {quoted(self.without_yield[0])} cannot be blinded: their distribution is not "
+                "extended, so only the data say how many events to expect. Give it a yield."
+            )
+        model = self.likelihood
+        model.poi_coordinates()
+        signal = dict.fromkeys(poi_names(model.poi), inject or 0.0)
+        return replace(self, likelihood=marked_as_blinded(model), data=model.expected(model.init | signal))

@@ -1,7 +1,6 @@
 """Find the format of a file from its content, and hand it to its reader."""
 
 import importlib
-import json
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -11,13 +10,14 @@ from jaxlimits.binned.description import Description
 from jaxlimits.binned.workspace import Workspace
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.files.json_text import MAX_BYTES
-from jaxlimits.files.text import ReadPath, describe, is_path, read_bytes
+from jaxlimits.files.text import ReadPath, describe, is_path, read_plain_text
 from jaxlimits.formats.datacard import reading as datacard
 from jaxlimits.formats.datacard.card import MAX_CARDS
 from jaxlimits.formats.loaded import Loaded
 from jaxlimits.formats.pyhf_json import reading
 from jaxlimits.likelihood.inputs import require_double_precision
 from jaxlimits.likelihood.model import Model, Poi
+from jaxlimits.likelihood.provenance import with_reader_warnings
 
 # A combined card names all its parts in its first line.
 _HEAD = 1 << 20
@@ -83,11 +83,7 @@ FORMATS = {
 def _clues(source: Any) -> Clues:
     if not isinstance(source, ReadPath):
         return Clues("", lambda key: isinstance(source, Mapping) and key in source)
-    content, encoding = source.content, json.detect_encoding(source.content)
-    head = content[:_HEAD].decode(encoding, errors="replace").lstrip("\ufeff \t\r\n")
-    # These encodings would put a byte-order mark in front of the key.
-    plain = encoding.removesuffix("-sig") + "-le" * (encoding in ("utf-16", "utf-32"))
-    return Clues(head, lambda key: f'"{key}"'.encode(plain).strip(b"\0") in content)
+    return Clues(source.text[:_HEAD].lstrip(), lambda key: f'"{key}"' in source.text)
 
 
 def _are_paths(source: Any) -> bool:
@@ -108,7 +104,7 @@ def _cards(source: Any, format: str | None, options: Mapping[str, Any]) -> tuple
                 f"{describe(path, 'file')}: is no datacard, and only those are read several at once. Load "
                 "each file by itself, and join them with jl.combine."
             )
-        datacard.require_small(size := size + len(paths[index].content), describe(path, "file"))
+        datacard.require_small(size := size + len(paths[index].text), describe(path, "file"))
     return dict(zip(source, paths, strict=True)) if isinstance(source, Mapping) else paths, found, given
 
 
@@ -122,8 +118,9 @@ def opened(source: Any, format: str | None, options: Mapping[str, Any]) -> tuple
     reading.as_patches(given.get("patches"), source, given.get("patchset"))
     label = describe(source, "workspace")
     if is_path(source):
-        content, source = read_bytes(source, label, MAX_BYTES), ReadPath(os.fsdecode(source))
-        source.content = content
+        text = read_plain_text(source, label, MAX_BYTES)
+        source = ReadPath(os.fsdecode(source))
+        source.text = text
     clues = _clues(source)
     found = FORMATS[format.lower()] if format else next(f for f in FORMATS.values() if f.recognises(clues))
     for key in given:
@@ -210,4 +207,4 @@ def load(
         "name": name,
         "measurement": measurement,
     }
-    return read_any(source, format, poi, options).model()
+    return with_reader_warnings(lambda: read_any(source, format, poi, options).model())

@@ -4,11 +4,11 @@ import gzip
 import json
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-from jaxlimits.errors import InputError, quoted
-from jaxlimits.files.text import describe, is_path
+from jaxlimits.errors import InputError
+from jaxlimits.files.text import FilePath
+from jaxlimits.files.writing import as_path, write_bytes
 from jaxlimits.numerics.trees import known
 
 _MOST_LISTED = 10
@@ -41,14 +41,8 @@ def as_text(document: dict[str, Any]) -> str:
     return json.dumps(document, indent=1, allow_nan=False)
 
 
-def save(document: dict[str, Any], path: Any, overwrite: bool) -> None:
-    if not is_path(path):
-        raise InputError(f"path must name a file, not {quoted(path)}.")
-    target, content = Path(path).expanduser(), (as_text(document) + "\n").encode()
-    try:
-        with target.open("wb" if overwrite else "xb") as stream:
-            stream.write(gzip.compress(content, mtime=0) if target.suffix == ".gz" else content)
-    except FileExistsError:
-        raise InputError(f"{describe(path, 'file')}: exists. Pass overwrite=True to replace it.") from None
-    except OSError as error:
-        raise InputError(f"{describe(path, 'file')}: cannot be written: {error.strerror or error}.") from None
+def save(document: dict[str, Any], path: FilePath, overwrite: bool) -> None:
+    content = (as_text(document) + "\n").encode()
+    if as_path(path).suffix == ".gz":
+        content = gzip.compress(content, mtime=0)
+    write_bytes(path, content, overwrite)

@@ -43,11 +43,14 @@ class _Patching:
     is_thread_safe = True
 
     def __call__(self, patch: Any, label: str) -> Any:
+        return self.read(patch, label).model()
+
+    def read(self, patch: Any, label: str) -> Workspace:
         document = self.background
         for step, name in [(_parsed(patch, label), label), *self.common]:
             document = apply_patch(document, step, name)
         source = read_source(document, (), None, None, self.measurement, memo=self._memo)
-        return Workspace.of(source.description).model()
+        return Workspace.of(source.description)
 
     @cached_property
     def _memo(self) -> Memo:

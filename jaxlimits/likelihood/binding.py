@@ -15,6 +15,7 @@ from jaxlimits.likelihood.function import stage_likelihood, stage_model
 from jaxlimits.likelihood.landscape import terrain_of
 from jaxlimits.likelihood.model import Model, is_of_interest, overrides, params_of
 from jaxlimits.likelihood.problem import Binding, Likelihood, Names, Problem, given
+from jaxlimits.likelihood.provenance import is_blinded
 from jaxlimits.likelihood.recording import name_among
 from jaxlimits.likelihood.summed import Restricted, Summed
 from jaxlimits.likelihood.unbinned.integrals import Integrals
@@ -166,7 +167,7 @@ def bind(model: Model, data: Any, needs_poi: int | None = 1, refines: bool = Tru
     poi, valid = interest[0] if len(interest) else np.int32(0), valid & binding.valid
     fields = on_device(binding.likelihood), box, roles.init, poi, roles.null[poi], valid, binding.data
     return Problem(*fields, terrain_of(model, binding), integrals=binding.integrals), Names(
-        layout, binding.term
+        layout, binding.term, is_blinded(model)
     )
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -27,6 +27,7 @@ from jaxlimits.results.warning_codes import WarningCode
 R = TypeVar("R", bound=Result)
 _PACKAGE = str(Path(__file__).parents[1])
 _IS_SILENT = ContextVar("is_silent", default=False)
+_LISTENERS: ContextVar[tuple[Callable[[str], None], ...]] = ContextVar("listeners", default=())
 
 
 class Failure(NamedTuple):
@@ -181,21 +182,41 @@ def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
 @contextmanager
 def without_warnings() -> Iterator[None]:
     """For results whose warnings are reported later. Unlike Python's filters, this is safe in threads."""
-    token = _IS_SILENT.set(True)
+    silence = _IS_SILENT.set(True)
+    listeners = _LISTENERS.set(())
     try:
         yield
     finally:
-        _IS_SILENT.reset(token)
+        _LISTENERS.reset(listeners)
+        _IS_SILENT.reset(silence)
 
 
-def warn(message: str) -> None:
-    """Warn in the name of the first caller outside this package."""
+@contextmanager
+def warnings_sent_to(listener: Callable[[str], None]) -> Iterator[None]:
+    """Also hand to `listener` each warning that no result holds, such as a reader's."""
+    token = _LISTENERS.set((*_LISTENERS.get(), listener))
+    try:
+        yield
+    finally:
+        _LISTENERS.reset(token)
+
+
+def issue_warnings(messages: Iterable[str]) -> None:
+    """Issue Python's warnings, in the name of the first caller outside this package."""
     if _IS_SILENT.get():
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ReliabilityWarning, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, ReliabilityWarning, stacklevel=level)
+
+
+def warn(message: str) -> None:
+    """Warn of something that no result holds."""
+    for listener in _LISTENERS.get():
+        listener(message)
+    issue_warnings([message])
 
 
 def _with_integrals_checked(failure: Failure, problem: Problem) -> Failure:
@@ -253,12 +274,13 @@ def guarded(values: Any, failure: Failure, problem: Problem, names: Names) -> An
 def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
     """`result` as its caller may see it."""
     status, codes, bounds, name = plainly(partial(_judged, names), failure, problem, result._warning_codes)
-    result = dataclasses.replace(result, status=status, _warning_codes=codes, _bounds=bounds, _unscanned=name)
+    result = dataclasses.replace(
+        result, status=status, blinded=names.is_blinded, _warning_codes=codes, _bounds=bounds, _unscanned=name
+    )
     return warn_of(_unless_failed(result, status))
 
 
 def warn_of(result: R) -> R:
     if known(result._warning_codes) is not None:
-        for message in result.warnings:
-            warn(message)
+        issue_warnings(result.warnings)
     return result

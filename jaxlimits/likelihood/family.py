@@ -18,18 +18,25 @@ class Point(NamedTuple):
 class _Edited:
     """It has no digest of the files, which may hold blinded counts. A scan then goes by the likelihood."""
 
-    make: Callable[..., Any]
+    make: Any
     edit: Callable[[Any], Any]
 
-    def __call__(self, *arguments: Any) -> tuple[Any, Any]:
-        if not hasattr(edited := self.edit(self.make(*arguments)[0]._origin), "model"):
+    def read(self, *arguments: Any) -> Any:
+        if not hasattr(edited := self.edit(self.make.read(*arguments)), "model"):
             raise InputError(f"the edit of a family must give a workspace, not a {type(edited).__name__}.")
-        return edited.model()
+        return edited
+
+    def __call__(self, *arguments: Any) -> tuple[Any, Any]:
+        return self.read(*arguments).model()
 
 
 @dataclass(frozen=True, repr=False)
 class Family:
-    """`make(*point.arguments)` gives a model and its data. It may have a `digest` of the same arguments."""
+    """`make(*point.arguments)` gives a model and its data.
+
+    Of the same arguments, one that is made of files has `read`, which gives the workspace and so looks at no
+    counts yet, and may have a `digest`.
+    """
 
     make: Callable[..., Any]
     points: dict[str, Point]

@@ -85,6 +85,9 @@ class Model(Pytree):
     _origin: Any = None
     # Left out too, so that models whose samples differ only in their names are alike to `jit` and `vmap`.
     _channels: tuple[ChannelOutline, ...] = ()
+    # Left out too: whether all its data are blinded, and what its reader warned of.
+    _is_blinded = False
+    _reader_warnings: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -135,7 +138,7 @@ class Model(Pytree):
             self.poi_coordinates()
 
     def tree_flatten(self) -> Any:
-        if not (left_out := vars(self).keys() & {"_origin", "_channels"}):
+        if not (left_out := vars(self).keys() & {"_origin", "_channels", "_is_blinded", "_reader_warnings"}):
             return super().tree_flatten()
         other = copy.copy(self)
         for name in left_out:

@@ -118,7 +118,8 @@ def with_data(problem: Problem, data: Any) -> Problem:
 
 
 class Names(NamedTuple):
-    """What a message calls the coordinates and the Poisson terms."""
+    """What a message calls the coordinates, the Poisson terms and the data."""
 
     layout: Layout
     term: Callable[[int], str]
+    is_blinded: bool

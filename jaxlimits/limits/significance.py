@@ -209,7 +209,10 @@ def _of_points(models: Any, data: Any, mu: Any, calculator: Calculator) -> Signi
             tail = common.asymptotic_tail(toys, float(formulae[best].z))
         others = () if toys is None else toys.with_other_background()
     caveats = caveat_if(is_rough, Caveat.FEW_EVENTS) | caveat_if(bool(others), Caveat.OTHER_BACKGROUND)
-    alike = [dataclasses.replace(result, calculator=results[best].calculator) for result in results]
+    blinded = any(result.blinded for result in results)
+    alike = [
+        dataclasses.replace(own, calculator=results[best].calculator, blinded=blinded) for own in results
+    ]
     local = stack(*jax.device_get(alike))
     # These concern one local p-value, and not the global one.
     own = WarningCode.AT_BOUND | WarningCode.BEYOND_REACH | WarningCode.IMPRECISE
@@ -217,7 +220,7 @@ def _of_points(models: Any, data: Any, mu: Any, calculator: Calculator) -> Signi
     codes |= warning_if(np.asarray(failed > 0), WarningCode.FAILED_TOYS)
     codes |= precision_warnings(True, tail.p_value_error, tail.p_value, np.False_) * (not is_asymptotic)
     result = dataclasses.replace(
-        results[best],
+        alike[best],
         **_global_fields(Global(tail, np.bool_(is_asymptotic), caveats)),
         point=points[best].name,
         local=local,

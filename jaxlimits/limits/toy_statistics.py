@@ -36,7 +36,7 @@ class ToyStatistics(Result):
         mu: The tested signal.
         failed_toys: How many are NaN.
         statistic: The name of the statistic.
-        parameter: The name of the tested parameter. From the files of release 0.1 it is "mu".
+        parameter: The name of the tested parameter.
     """
 
     observed: Value
@@ -58,8 +58,12 @@ class ToyStatistics(Result):
 
     def _rows(self) -> list[Row]:
         size = str(self.signal.shape[-1])
-        rows = [("mu", text(self.mu)), ("observed", text(self.observed)), ("toys of each hypothesis", size)]
-        return [*rows, ("failed toys", text(self.failed_toys))]
+        return [
+            ("mu", text(self.mu)),
+            (self._observed_label, text(self.observed)),
+            ("toys of each hypothesis", size),
+            ("failed toys", text(self.failed_toys)),
+        ]
 
     def merge(self, *others: "ToyStatistics") -> "ToyStatistics":
         """All the toys of several runs of one test.
@@ -76,8 +80,9 @@ class ToyStatistics(Result):
         ):
             raise InputError("merge takes single results of jl.toy_statistics, outside jit and vmap.")
         for part in others:
-            same = (part.statistic, part._nuisance, part._truths.shape) == (
+            same = (part.statistic, part.blinded, part._nuisance, part._truths.shape) == (
                 self.statistic,
+                self.blinded,
                 self._nuisance,
                 self._truths.shape,
             )
@@ -115,6 +120,7 @@ class ToyStatistics(Result):
             "_warning_codes": self._warning_codes | test_warnings(True, test) | few_toys(len(self.signal)),
             "failed_toys": self.failed_toys,
             "parameter": self.parameter,
+            "blinded": self.blinded,
         }
         result = hypotest_result(test, self.mu, self.statistic, f"{len(self.signal)} toys", fields)
         return warn_of(jax.device_put(result))

@@ -84,7 +84,7 @@ class LimitResult(Result):
         return f"Upper limit at {percent(self.cl)} CL ({self.method}; {self.statistic}; {self.calculator})"
 
     def _rows(self) -> list[Row]:
-        rows: list[Row] = [("observed", with_error(self.observed, self.observed_error))]
+        rows: list[Row] = [(self._observed_label, with_error(self.observed, self.observed_error))]
         bands = zip(band_labels(self.bands), self.expected, self.expected_error or [None] * 5, strict=True)
         rows += [(f"expected {label}", with_error(value, error)) for label, value, error in bands]
         if self.expected_mean is not None:
@@ -145,7 +145,7 @@ def upper_limit(
         calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
             `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
         output: With toys, a file that gets them as they are fitted. The same call resumes from it, and one
-            with a finer precision adds to it. A file of another model, data or seed is refused.
+            with a finer precision adds to it. A file of another seed is refused.
         executor: With toys, a `concurrent.futures.Executor` or a Dask client. By default, this process.
 
     Returns:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlimits.intervals.belt import Belt
 from jaxlimits.plot.axes import end_at_data, finish, ordered, single
+from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.layout import axes_or_new
 from jaxlimits.plot.text import SIGNAL, level
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@marks_blinding
 def belt(result: Belt, ax: Axes | None = None) -> Axes:
     """A confidence belt: the accepted observations along x, for each signal along y.
 

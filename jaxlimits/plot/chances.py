@@ -10,6 +10,7 @@ from jaxlimits.batch.contours import scale_for
 from jaxlimits.errors import InputError
 from jaxlimits.limits.power import ChanceResult
 from jaxlimits.plot.axes import draw_curve, finish, single
+from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.layout import axes_or_new
 from jaxlimits.plot.text import signal_label
 
@@ -28,6 +29,7 @@ def _chance(result: ChanceResult, ax: Axes | None, call: str) -> Axes:
     return finish(ax, xscale=scale_for(found.mu), xlabel=signal_label(found.parameter), ylabel=label)
 
 
+@marks_blinding
 def power(result: ChanceResult, ax: Axes | None = None) -> Axes:
     """The power against the signal, with a line at the size 1 − cl of the test.
 
@@ -44,6 +46,7 @@ def power(result: ChanceResult, ax: Axes | None = None) -> Axes:
     return _chance(result, ax, "power")
 
 
+@marks_blinding
 def coverage(result: ChanceResult, ax: Axes | None = None) -> Axes:
     """The coverage against the true signal, with a line at the nominal level.
 

@@ -12,6 +12,7 @@ from jaxlimits.checks.goodness import GoodnessResult
 from jaxlimits.checks.yields_result import YieldResult
 from jaxlimits.likelihood.fitting import FitResult
 from jaxlimits.plot.axes import RED, finish, single
+from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.comparison import draw_data, poisson_bars
 from jaxlimits.plot.layout import (
     axes_or_new,
@@ -52,6 +53,7 @@ def _write_values(ax: Axes, matrix: np.ndarray) -> None:
         ax.text(column, row, text, ha="center", va="center", **style)
 
 
+@marks_blinding
 def correlations(
     result: FitResult,
     ax: Axes | None = None,
@@ -102,6 +104,7 @@ def correlations(
     return ax
 
 
+@marks_blinding
 def data(result: GoodnessResult | YieldResult, ax: Axes | None = None) -> Axes:
     """The data against the fitted model and its background. Counts have Garwood's 68% intervals as bars.
 
@@ -136,6 +139,7 @@ def data(result: GoodnessResult | YieldResult, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@marks_blinding
 def compatibility(
     result: CompatibilityResult, ax: Axes | None = None, *, labels: Mapping[str, str] | None = None
 ) -> Axes:

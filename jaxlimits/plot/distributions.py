@@ -12,6 +12,7 @@ from jaxlimits.checks.goodness import GoodnessResult
 from jaxlimits.errors import InputError
 from jaxlimits.limits.toy_statistics import ToyStatistics
 from jaxlimits.plot.axes import finish, single
+from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.layout import axes_or_new, clear_of_legend, stroke
 from jaxlimits.plot.text import symbol
 
@@ -55,6 +56,7 @@ def _deviances(found: GoodnessResult, ax: Axes | None, bins: int) -> Axes:
     return ax
 
 
+@marks_blinding
 def toys(
     result: ToyStatistics | GoodnessResult,
     ax: Axes | None = None,

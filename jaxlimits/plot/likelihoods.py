@@ -15,6 +15,7 @@ from jaxlimits.likelihood.inputs import floats
 from jaxlimits.likelihood.profiling import ProfileResult
 from jaxlimits.planning import chi2_quantile
 from jaxlimits.plot.axes import draw_curve, end_at_data, finish, single
+from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.layout import axes_or_new, small_type
 from jaxlimits.plot.text import level, literal, symbol
 from jaxlimits.results.display import percent
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _DEPTH = r"$-2\,\ln\lambda$"
 
 
+@marks_blinding
 def profile(
     result: ProfileResult,
     ax: Axes | None = None,
@@ -78,6 +80,7 @@ def profile(
     return finish(ax, xlabel=names[0], ylabel=_DEPTH, ylim=(0, min(top, ax.get_ylim()[1])))
 
 
+@marks_blinding
 def posterior(result: PosteriorResult, ax: Axes | None = None) -> Axes:
     """The posterior density of a parameter.
 
@@ -98,6 +101,7 @@ def posterior(result: PosteriorResult, ax: Axes | None = None) -> Axes:
     return finish(ax, xlabel=symbol(found.parameter), ylabel="posterior density", ylim=(0, None))
 
 
+@marks_blinding
 def densities(result: DensityResult, ax: Axes | None = None) -> Axes:
     """δ(s) and φ(s), with their numerical errors.
 
@@ -121,6 +125,7 @@ def densities(result: DensityResult, ax: Axes | None = None) -> Axes:
     return finish(ax, xlabel="signal $s$", ylabel="density", ylim=(0, None))
 
 
+@marks_blinding
 def epsilon(result: DensityResult, ax: Axes | None = None) -> Axes:
     """ε(s) = φ/δ.
 

@@ -16,6 +16,7 @@ from jaxlimits.batch.theory import Theory
 from jaxlimits.errors import InputError
 from jaxlimits.limits.upper_limit import LimitResult
 from jaxlimits.plot.axes import RED, draw_bands, entries_of, series
+from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.layout import axes_or_new, clear_of_legend, legend, name_columns, stroke, type_size
 from jaxlimits.plot.text import level, literal, symbol
 
@@ -119,6 +120,7 @@ def _mark_crossings(ax: Axes, found: _Curves, predicted: np.ndarray) -> list[tup
     return entries
 
 
+@marks_blinding
 def limits(
     results: ScanResult | LimitResult | Sequence[LimitResult],
     ax: Axes | None = None,

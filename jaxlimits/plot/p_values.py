@@ -13,6 +13,7 @@ from jaxlimits.limits.hypotest import HypotestResult
 from jaxlimits.limits.significance import SignificanceResult
 from jaxlimits.planning import z_to_p
 from jaxlimits.plot.axes import RED, draw_bands, finish, series
+from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.layout import axes_or_new, dots, small_type, stroke
 from jaxlimits.plot.text import level, signal_label
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@marks_blinding
 def cls(
     results: HypotestResult | Sequence[HypotestResult], ax: Axes | None = None, *, cl: float = 0.95
 ) -> Axes:
@@ -46,6 +48,7 @@ def cls(
     return finish(ax, "upper right", ylabel=r"CL$_s$", xlim=mu[[0, -1]], ylim=(0, 1.02))
 
 
+@marks_blinding
 def local_p0(
     results: SignificanceResult | Sequence[SignificanceResult],
     ax: Axes | None = None,

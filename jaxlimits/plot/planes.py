@@ -15,6 +15,7 @@ from jaxlimits.batch.surfaces import boundary_at, smooth_surface
 from jaxlimits.batch.theory import THEORY_CURVES, Theory
 from jaxlimits.errors import InputError
 from jaxlimits.plot.axes import BANDS, GREEN, RED, YELLOW, draw_lines, fill_between_outlines
+from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.layout import axes_or_new, clear_of_legend, grow, legend, stroke, type_size, usual_size
 from jaxlimits.plot.text import level, literal, symbol
 
@@ -115,6 +116,7 @@ def _draw_boundary(ax: Axes, boundary: Any, plane: Plane) -> Entries:
     return [(line, "kinematic boundary")]
 
 
+@marks_blinding
 def contours(
     result: ScanResult,
     ax: Axes | None = None,

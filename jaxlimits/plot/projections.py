@@ -14,6 +14,7 @@ from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.fitting import FitResult
 from jaxlimits.likelihood.inputs import floats, whole_number
 from jaxlimits.plot.axes import RED
+from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.comparison import colour_of, draw_data, mark_outliers, poisson_bars
 from jaxlimits.plot.layout import axes_or_new, clear_of_legend, legend, lower_panel, stroke
 from jaxlimits.plot.text import labels_for, literal
@@ -63,6 +64,7 @@ def _draw_pulls(panel: Axes, edges: np.ndarray, found: Projection, bars: np.ndar
     mark_outliers(panel, (edges[1:] + edges[:-1]) / 2, pulls)
 
 
+@marks_blinding
 def projection(
     model: Any,
     data: Any,

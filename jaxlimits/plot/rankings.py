@@ -13,6 +13,7 @@ from jaxlimits.checks.pulls import PullResult
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import whole_number
 from jaxlimits.plot.axes import GREEN, RED, YELLOW, single
+from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.layout import axes_or_new, clear_of_legend, dots, legend, name_rows, small_type, stroke
 from jaxlimits.plot.text import labels_for, literal, named, symbol
 from jaxlimits.results.display import rounded
@@ -50,6 +51,7 @@ def _stripe(ax: Axes, rows: int) -> None:
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=0)
 
 
+@marks_blinding
 def pulls(
     result: PullResult | Mapping[str, PullResult],
     ax: Axes | None = None,
@@ -180,6 +182,7 @@ def _draw_pulls_over(ax: Axes, found: Any, rows: np.ndarray) -> list[tuple[Any, 
     return entries
 
 
+@marks_blinding
 def impacts(
     result: ImpactResult,
     ax: Axes | None = None,
@@ -221,6 +224,7 @@ def impacts(
     return ax
 
 
+@marks_blinding
 def breakdown(
     result: BreakdownResult, ax: Axes | None = None, *, labels: Mapping[str, str] | None = None
 ) -> Axes:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats
 from jaxlimits.plot.axes import GREEN, YELLOW, draw_lines, entries_of, fill_between_outlines, single
+from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.layout import axes_or_new, legend, type_size
 from jaxlimits.plot.text import level, literal, symbol
 from jaxlimits.regions.geometry import is_logarithmic, stretches
@@ -56,6 +57,7 @@ def _draw_rays(ax: Axes, found: RegionResult) -> None:
         )
 
 
+@marks_blinding
 def region(
     result: RegionResult | Sequence[RegionResult], ax: Axes | None = None, *, levels: ArrayLike | None = None
 ) -> Axes:

@@ -18,6 +18,7 @@ from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.inputs import floats, require, scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
+from jaxlimits.likelihood.provenance import provenance
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import is_eager, xp
 from jaxlimits.numerics.status import Status
@@ -116,6 +117,7 @@ def _in_blocks(made: Made, run: Run, axes: list[Array], fitted: Fitted, null: Ar
             "calculator": described(made.calculator),
         }
         head["inputs"] = fingerprint(run.model.with_poi(names[0]), run.data)
+        head |= provenance(run.model)
     return run_map(make_job, head, x[:, interest], t, run.output, run.executor)
 
 

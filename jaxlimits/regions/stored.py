@@ -8,21 +8,20 @@ import msgspec
 import numpy as np
 
 from jaxlimits.batch import executors, storage
-from jaxlimits.batch.fingerprints import first_difference, is_same
-from jaxlimits.batch.storage import Record, Store
-from jaxlimits.errors import ComputationError, InputError, printable
+from jaxlimits.batch.fingerprints import is_same
+from jaxlimits.batch.storage import ADVICE, Record, Store
+from jaxlimits.errors import ComputationError, InputError
 from jaxlimits.numerics.batches import cores
 from jaxlimits.numerics.progress import counted
 from jaxlimits.regions.maps import Chances, MapJob
 from jaxlimits.results.result import for_json
 
 _BLOCKS = 100
-_ADVICE = "Choose another output file."
 _Chance = Annotated[float, msgspec.Meta(ge=0, le=1)]
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
 
-class _Line(msgspec.Struct):
+class _Line(storage.Line):
     settings: dict[str, Any]
     inputs: list[float | None]
     first: _Count
@@ -40,18 +39,25 @@ class _Line(msgspec.Struct):
             raise ValueError("its arrays have the wrong length")
 
 
-FORMAT = storage.Format("jaxlimits-region", 1, _Line)
+FORMAT = storage.Format("jaxlimits-region", _Line, ("first",), "blocks")
 
 
-def _require_same(record: Record, head: Record, points: np.ndarray, t: np.ndarray, label: str) -> None:
-    rows = slice(record["first"], record["first"] + len(record["t"]))
-    if difference := first_difference(record["settings"], head["settings"]):
-        raise InputError(f"{label}: was made with other settings: {printable(difference[:300])}. {_ADVICE}")
-    if not is_same(record["points"], points[rows].tolist()):
-        raise InputError(f"{label}: holds a map on another grid. {_ADVICE}")
-    stored = np.nan_to_num(np.array(record["t"], float), nan=np.inf, posinf=np.inf)
-    if not (is_same(record["inputs"], head["inputs"]) and np.allclose(stored, t[rows], rtol=1e-4, atol=1e-4)):
-        raise InputError(f"{label}: holds a map of another model or other data. {_ADVICE}")
+def _rows(record: Record) -> slice:
+    return slice(record["first"], record["first"] + len(record["t"]))
+
+
+def _resume(store: Store, head: Record, points: np.ndarray, t: np.ndarray) -> None:
+    store.require_settings(head["settings"])
+    if not all(is_same(record["points"], points[_rows(record)].tolist()) for record in store.records):
+        raise InputError(f"{store.label}: holds a map on another grid. {ADVICE}")
+
+    def has_same_statistic(record: Record) -> bool:
+        """The fingerprint moves only one of the grid's parameters far."""
+        stored = np.nan_to_num(np.array(record["t"], float), nan=np.inf, posinf=np.inf)
+        return np.allclose(stored, t[_rows(record)], rtol=1e-4, atol=1e-4)
+
+    store.resume(head)
+    store.reuse(store.records, has_same_statistic)
 
 
 def run_map(
@@ -63,12 +69,11 @@ def run_map(
     chances = Chances(p, np.zeros(count), np.zeros(count, int), np.zeros(count, np.int32))
     is_done = np.zeros(count, bool)
     with Store(output, FORMAT) as store:
+        _resume(store, head, points, t)
         for record in store.records:
-            _require_same(record, head, points, t, store.label)
-            rows = slice(record["first"], record["first"] + len(record["t"]))
+            rows = _rows(record)
             p[rows], is_done[rows] = np.column_stack([record["p_value"], record["expected"]]), True
             chances.error[rows], chances.failed[rows] = record["p_value_error"], record["failed_toys"]
-        store.keep(store.records)
         blocks = [range(at, min(at + size, count)) for at in range(0, count, size)]
         if not (blocks := [block for block in blocks if not is_done[block].all()]):
             return chances
@@ -92,5 +97,5 @@ def run_map(
                     "failed_toys": chances.failed,
                 }
                 found = for_json({key: column[block].tolist() for key, column in columns.items()})
-                store.append(FORMAT.stamped(head | {"first": block.start} | found))
+                store.append(head | {"first": block.start} | found)
     return chances

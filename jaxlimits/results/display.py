@@ -11,6 +11,13 @@ from jaxlimits.errors import printable
 from jaxlimits.numerics.trees import Array, Value, is_traced
 
 Row = tuple[str, ...]
+# What a blinded result has in place of "observed", and what its files say.
+PSEUDO_DATA = "pseudo-data"
+BLINDED_NOTE = "The analysis is blinded: expected counts stand in for the data."
+
+
+def marked(title: str, is_blinded: bool) -> str:
+    return f"{title} (blinded)" if is_blinded else title
 
 
 def text(value: Value) -> str:

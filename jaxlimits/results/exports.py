@@ -34,9 +34,11 @@ _ESCAPES = str.maketrans(_SPECIAL | {sign: rf"\ensuremath{{\{name}}}" for sign, 
 
 
 def csv_cell(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    is_risky = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in tuple("\t\r"))
-    return f"'{cell}" if is_risky else "" if cell != cell else cell
+    """Keeps text from acting as a formula in a spreadsheet, or as an escape code in a terminal."""
+    if not isinstance(cell, str):
+        return "" if cell != cell else cell
+    text = "\n".join(map(printable, cell.split("\n")))
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:

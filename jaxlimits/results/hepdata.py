@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.files.text import read_plain_text
-from jaxlimits.files.writing import as_path, write_text, writing
+from jaxlimits.files.text import FilePath, read_plain_text
+from jaxlimits.files.writing import as_path, write_files, writing
+from jaxlimits.results.display import BLINDED_NOTE
 
 
 class Table(NamedTuple):
@@ -55,28 +56,48 @@ def _earlier_tables(submission: Path, names: re.Pattern[str]) -> set[str]:
     }
 
 
-def write_submission(folder: Any, tables: list[Table], overwrite: bool, numbered: re.Pattern[str]) -> None:
+def _documents(tables: list[Table], is_blinded: bool) -> dict[str, list[dict[str, Any]]]:
+    """The YAML documents of each file. The list of the tables comes last."""
+    mark = f"{BLINDED_NOTE} " if is_blinded else ""
+    files: dict[str, list[dict[str, Any]]] = {}
+    listing: list[dict[str, Any]] = [{"comment": f"{mark}Made with jaxlimits; format version 1."}]
+    for table in tables:
+        file = _file_of(table.name)
+        dependent = _variables(table.dependent)
+        # A table may be downloaded without its description.
+        for variable in dependent if is_blinded else ():
+            variable["qualifiers"] = [{"name": "data", "value": "blinded"}]
+        files[file] = [
+            {"independent_variables": _variables(table.independent), "dependent_variables": dependent}
+        ]
+        listing.append(
+            {
+                "name": table.name,
+                "description": mark + table.description,
+                "keywords": [{"name": "phrases", "values": [table.phrase]}],
+                "data_file": file,
+            }
+        )
+    return files | {"submission.yaml": listing}
+
+
+def write_submission(
+    folder: FilePath, tables: list[Table], overwrite: bool, numbered: re.Pattern[str], is_blinded: bool
+) -> None:
     """`numbered` matches the names of tables of which an earlier export may have left more."""
     import yaml
 
     folder = as_path(folder)
+    contents: dict[FilePath, bytes] = {
+        folder / file: yaml.safe_dump_all(documents, sort_keys=False).encode()
+        for file, documents in _documents(tables, is_blinded).items()
+    }
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         if not overwrite and any(folder.iterdir()):
             raise FileExistsError
+        earlier = {folder / file for file in _earlier_tables(folder / "submission.yaml", numbered)}
+        write_files(contents, overwrite)
         # HEPData rejects a folder with a file that its submission does not list.
-        for file in _earlier_tables(folder / "submission.yaml", numbered) - {
-            _file_of(t.name) for t in tables
-        }:
-            (folder / file).unlink(missing_ok=True)
-    documents: list[dict[str, Any]] = [{"comment": "Made with jaxlimits; format version 1."}]
-    for name, description, independent, dependent, phrase in tables:
-        file = _file_of(name)
-        content = {
-            "independent_variables": _variables(independent),
-            "dependent_variables": _variables(dependent),
-        }
-        write_text(folder / file, yaml.safe_dump(content, sort_keys=False), overwrite)
-        keywords = [{"name": "phrases", "values": [phrase]}]
-        documents.append({"name": name, "description": description, "keywords": keywords, "data_file": file})
-    write_text(folder / "submission.yaml", yaml.safe_dump_all(documents, sort_keys=False), overwrite)
+        for path in earlier - contents.keys():
+            path.unlink(missing_ok=True)

@@ -11,7 +11,7 @@ from jaxlimits.errors import printable, quoted
 from jaxlimits.numerics.status import Status
 from jaxlimits.numerics.trees import Value, is_traced
 from jaxlimits.results.bounds import ActiveBounds, decoded, no_name
-from jaxlimits.results.display import Row, html_table, table
+from jaxlimits.results.display import PSEUDO_DATA, Row, html_table, marked, table
 from jaxlimits.results.warning_codes import MESSAGES, WarningCode
 
 R = TypeVar("R")
@@ -89,6 +89,8 @@ class Result:
 
     Attributes:
         status: A code of `jl.Status`, as an integer array. Unless it is `OK`, the values are NaN.
+        blinded: Whether the model is of a blinded workspace. What is called observed is then of the
+            expected counts.
 
     Example:
         >>> result = jl.upper_limit(jl.models.gaussian(1.0), 0.0)
@@ -97,6 +99,7 @@ class Result:
     """
 
     status: Value
+    blinded: bool = static(default=False)
     _warning_codes: Value
     _bounds: ActiveBounds = dataclasses.field(default_factory=ActiveBounds.none)
     _unscanned: Value = dataclasses.field(default_factory=no_name)
@@ -121,10 +124,12 @@ class Result:
 
         Returns:
             The fields that are not `None`, with `ok`, `warnings`, and `status` by its name in lower case.
-            Arrays and `expected` become lists.
+            Arrays and `expected` become lists. `blinded` is there only if it is true.
         """
         fields = {name: value for name, value in vars(self).items() if name[0] != "_" and value is not None}
         del fields["status"]
+        if not self.blinded:
+            del fields["blinded"]
         return _plain({**fields, "status": self._status_names(), "ok": self.ok, "warnings": self.warnings})
 
     def _status_names(self) -> Any:
@@ -152,8 +157,15 @@ class Result:
             )
         return "\n".join([self._table(), *map(printable, self._notes())])
 
-    def _table(self) -> str:
-        return f"{printable(self._title)}\n{table(self._rows())}"
+    @property
+    def _observed_label(self) -> str:
+        return PSEUDO_DATA if self.blinded else "observed"
+
+    def _table(self, rows: list[Row] | None = None) -> str:
+        title = printable(marked(self._title, self.blinded))
+        return f"{title}\n{table(self._rows() if rows is None else rows)}"
 
     def _repr_html_(self) -> str | None:
-        return html_table(self._title, self._rounded_rows(), self._notes()) if self._is_plain() else None
+        if not self._is_plain():
+            return None
+        return html_table(marked(self._title, self.blinded), self._rounded_rows(), self._notes())

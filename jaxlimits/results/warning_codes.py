@@ -103,7 +103,7 @@ MESSAGES = {
         "exist. Give that parameter jl.Parameter(..., scan=...), with points no further apart than a peak is "
         "wide."
     ),
-    # Only the stored toys of release 0.1 have this one.
+    # No call gives this one, but stored toys may hold it.
     WarningCode.ZERO_FACTOR: (
         "A free factor is fitted to zero, which hides the other parameters of its sample, so a higher "
         "maximum of the likelihood may exist. Constrain the factor, as with a control region."

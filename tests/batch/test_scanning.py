@@ -63,7 +63,7 @@ def test_a_failing_point_is_recorded_and_tried_again(path, limits):
     assert "ZeroDivisionError" in result.failed["2"]
     limits.clear()
     result = jl.scan(measurement, [1, 2, 3], output=path)
-    assert (len(limits), len(path.read_text().splitlines()), result.labels) == (1, 3, ["sigma"])
+    assert (len(limits), result.labels) == (1, ["sigma"])
     assert_allclose(jl.read_scan(path).table()["limit"], 1.959964 * np.arange(1, 4), rtol=1e-6)
 
 
@@ -84,11 +84,11 @@ def test_a_file_cut_anywhere_resumes(path, limits):
         ({"mu": 2}, "mu was"),
         ({"method": jl.CLsb()}, "method name was CLs"),
         ({"calculator": jl.Asymptotic(nuisance="prefit")}, "nuisance was fitted"),
-        ({"family": jl.histfactory.family(BACKGROUND, patchset=patchset(scale=1 + 1e-12))}, "other inputs"),
+        ({"family": GRID.edit(lambda workspace: workspace.blind())}, "not blinded, and this run is"),
         ({"family": jl.histfactory.family(BACKGROUND, patchset=patchset(2))}, "another scan"),
     ],
 )
-def test_other_inputs_and_settings_are_refused(path, change, message):
+def test_other_settings_and_other_scans_are_refused(path, change, message):
     jl.scan(GRID, output=path)
     path.write_bytes(before := path.read_bytes() + b'{"form')
     with pytest.raises(jl.InputError, match=message):
@@ -103,8 +103,47 @@ def test_a_changed_function_is_noticed(path, changed):
 
     jl.scan(family(3.0, 1e-9, 3), [1], output=path)
     assert jl.scan(family(3.0, 1e-9, 3), [1, 2], output=path).ok
-    with pytest.raises(jl.InputError, match="other inputs"):
-        jl.scan(family(*changed), [1, 2], output=path)
+    with pytest.warns(jl.ReliabilityWarning, match="2 of its 2 points were computed from other inputs"):
+        found = jl.scan(family(*changed), [1, 2], output=path)
+    assert found.points == jl.scan(family(*changed), [1, 2]).points == jl.read_scan(path).points
+
+
+def test_further_starts_are_other_inputs(path, limits):
+    def family(*starts):
+        return lambda tau: (jl.models.on_off(tau).with_starts(*starts), {"n": 25, "m": 16})
+
+    for starts, computed in [((), 1), (({"b": 50.0},), 2), (({"b": 50.0},), 2), (({"b": 0.5},), 3)]:
+        jl.scan(family(*starts), [1.0], output=path)
+        assert len(limits) == computed
+
+
+def test_points_of_other_inputs_never_mix_with_the_new_ones(path, limits):
+    stronger = jl.histfactory.family(BACKGROUND, patchset=patchset(scale=1 + 1e-12))
+    jl.scan(GRID, output=path)
+    before = path.read_bytes()
+    with pytest.warns(jl.ReliabilityWarning, match="9 of its 9 points .* stay in the file"):
+        found = jl.scan(stronger, ["p_100_0", "p_200_0"], output=path)
+    assert path.read_bytes().startswith(before)
+    assert jl.read_scan(path).points == found.points
+    limits.clear()
+    assert jl.scan(stronger, output=path).points == jl.read_scan(path).points
+    assert len(limits) == 7
+
+
+@pytest.mark.parametrize("release", ["0.2.9", "7.0"])
+def test_only_the_lines_of_this_release_are_reused(path, limits, release):
+    right = jl.scan(measurement, [1, 2, 3], output=path)
+    lines = [json.loads(line) for line in path.read_text().splitlines()]
+    assert {line["release"] for line in lines} == {jl.__version__}
+    for line in lines[:2]:
+        line["release"], line["limit"]["observed"] = release, 74.7
+    path.write_text(before := "".join(json.dumps(line) + "\n" for line in lines))
+    limits.clear()
+    with pytest.warns(jl.ReliabilityWarning, match="2 of its 3 points were computed by another release"):
+        assert jl.scan(measurement, [1, 2, 3], output=path).points == right.points
+    assert len(limits) == 2
+    assert path.read_text().startswith(before)
+    assert jl.read_scan(path).points == right.points
 
 
 @pytest.mark.parametrize(
@@ -122,14 +161,13 @@ def test_two_runs_cannot_share_a_file(path):
         jl.scan(GRID, output=path)
 
 
-def test_format_1_is_read_and_resumed(path, limits):
+def test_a_scan_of_some_points_leaves_the_others_of_an_earlier_release_readable(path):
     stored = jl.read_scan(shutil.copy(DATA / "formats" / "scan-1.jsonl", path))
-    assert_allclose(
-        stored.table()["limit"], jl.scan(GRID, [p["name"] for p in stored.points]).table()["limit"], 1e-6
-    )
-    limits.clear()
-    assert jl.scan(GRID, output=path).ok
-    assert len(limits) == 9 - len(stored.points)
+    jl.scan(GRID, [stored.points[0]["name"]], output=path)
+    mixed = jl.read_scan(path)
+    assert [point["release"] for point in mixed.points] == [jl.__version__, None]
+    assert_allclose(mixed.table()["limit"], stored.table()["limit"], 1e-6)
+    assert "different releases" in mixed.warnings[-1]
 
 
 def test_a_saved_copy_reads_alike_and_damage_is_named(path):
@@ -144,7 +182,7 @@ def test_a_saved_copy_reads_alike_and_damage_is_named(path):
         assert jl.read_scan(path).points == clean
     first = json.loads(text.splitlines()[0])
     for line, message in [
-        (json.dumps(first | {"format_version": 2}), "Upgrade"),
+        (json.dumps(first | {"format_version": 99}), "Upgrade"),
         (json.dumps(first | {"limit": {"observed": "1"}}), "line 3: damaged"),
         ("{broken", "line 3: damaged"),
         (json.dumps(first), "twice"),

@@ -1,8 +1,6 @@
-import shutil
-
 import chex
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxlimits as jl
 from tests.support.files import DATA
@@ -55,8 +53,19 @@ def test_merging_refuses_duplicates_and_other_tests(tmp_path):
         jl.toy_study(*TEST[:2], 9.0, calculator=jl.Toys(200), output=a)
 
 
-def test_format_1_is_read_and_resumed(tmp_path):
-    path = shutil.copy(DATA / "formats" / "toys-1.jsonl", tmp_path)
-    stored, more = jl.merge_toys(path), study(path, 30)
-    assert_array_equal(more.signal[:20], stored.signal)
-    assert_allclose(more.background, jl.toy_statistics(*TEST, calculator=jl.Toys(30)).background, atol=1e-7)
+def test_toys_of_other_data_are_drawn_again_and_stay_in_the_file(tmp_path):
+    path, other = tmp_path / "toys.jsonl", (TEST[0], {"n": 13, "m": 10}, 8.0)
+    study(path, 300)
+    before = path.read_bytes()
+    with pytest.warns(jl.ReliabilityWarning, match="3 of its 3 batches were computed from other inputs"):
+        found = jl.toy_study(*other, calculator=jl.Toys(200), output=path)
+    right = jl.toy_statistics(*other, calculator=jl.Toys(200))
+    chex.assert_trees_all_equal(outcome(found), outcome(right))
+    assert_array_equal(jl.merge_toys(path).signal, right.signal)
+    assert path.read_bytes().startswith(before)
+
+
+def test_toys_of_two_releases_are_not_merged(tmp_path):
+    study(tmp_path / "new", 100, 1)
+    with pytest.raises(jl.InputError, match="another release"):
+        jl.merge_toys(DATA / "formats" / "toys-1.jsonl", tmp_path / "new")

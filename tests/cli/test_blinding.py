@@ -1,25 +1,35 @@
-"""No output of any command depends on the blinded counts."""
+"""No output of any command depends on the blinded counts, and each says that it is blinded."""
 
+import json
+
+import matplotlib
+import numpy as np
+import pyhf
 import pytest
+import uproot
+from hepdata_validator.full_submission_validator import FullSubmissionValidator
+from matplotlib.figure import Figure
 
+import jaxlimits as jl
 from jaxlimits.cli.arguments import build_parser
 from jaxlimits.cli.check_arguments import CHECKS
 from tests.support.files import ROOT
+from tests.support.grids import write_search
 from tests.support.searches import written
 
 QUICK = ("inspect", "inspect --json", "convert --to pyhf", "convert --to hs3 -o out.json")
 SLOW = (
-    "limit --plot out.png",
+    "limit --plot out.svg",
     "cls --json",
-    "significance --plot out.png",
+    "significance --plot out.svg",
     "interval",
     "fit",
     "densities --points 0.5 1 2",
-    "yields --csv out.csv --latex out.tex --hepdata out --plot out.png",
+    "yields --csv out.csv --latex out.tex --hepdata out --plot out.svg",
     "yields --fit best --json",
     "check pulls",
     "check goodness",
-    "check impacts --plot out.png",
+    "check impacts --plot out.svg",
     "check limit-impacts",
     "check breakdown --latex out.tex",
     "check compatibility",
@@ -44,6 +54,10 @@ def test_every_command_that_reads_counts_is_tried():
 
 @pytest.mark.parametrize("command", [*QUICK, *(pytest.param(own, marks=pytest.mark.slow) for own in SLOW)])
 def test_no_output_depends_on_the_blinded_counts(command, run, tmp_path, monkeypatch):
+    # The same figure then has the same bytes.
+    monkeypatch.setenv("SOURCE_DATE_EPOCH", "0")
+    monkeypatch.setitem(matplotlib.rcParams, "svg.hashsalt", "0")
+
     def outputs(count, *blinding):
         folder = tmp_path / f"{count}{len(blinding)}"
         monkeypatch.chdir(written(folder, count, has_more=True).parent)
@@ -55,6 +69,7 @@ def test_no_output_depends_on_the_blinded_counts(command, run, tmp_path, monkeyp
     assert first[0][0] == 0, first[0][2]
     assert "blinded" in "".join(first[0][1:]) or "null" in first[0][1]
     assert len(first[1]) >= command.count(" out")
+    assert [name for name, content in first[1].items() if b"blinded" not in content] == []
     if command in QUICK:
         assert outputs(0.0) != outputs(40.0)
 
@@ -68,3 +83,82 @@ def test_nor_does_it_for_a_datacard(command, run, tmp_path):
         printed.append(run(*command.split(), tmp_path / "card.txt", "--inject", 1, "--unblind", "control"))
     assert printed[0] == printed[1]
     assert printed[0][0] == 0
+
+
+def test_no_export_of_a_blinded_scan_calls_anything_observed(run, fields, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    search = write_search(tmp_path)
+    export = "--csv out.csv --contours out.json --hepdata out --plot out.svg --theory-error 0.1 --overwrite"
+    for name, blinding in (("open.jsonl", []), ("blind.jsonl", ["--blind"])):
+        run("scan", *search, "-o", name, *blinding)
+        status, out, _ = run("export", name, *export.split())
+        written = {str(path): content.decode() for path, content in files(tmp_path).items()} | {"": out}
+        assert (status, len(written) > 10) == (0, True)
+        assert {"blinded" in text for text in written.values()} == {bool(blinding)}
+        assert any("observed" in path + text for path, text in written.items()) != bool(blinding)
+    assert "pseudo-data" in json.loads(written["out.json"])["contours"]
+    assert FullSubmissionValidator().validate(directory="out")
+    assert fields("export", "open.jsonl", "blind.jsonl")["blinded"]
+    assert run("scan", *search, "-o", "blind.jsonl")[0] == 2
+
+
+def test_merged_toys_keep_the_mark(run, fields, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fields("toys", *write_search(tmp_path), "--name", "p_300_0", "--toys", 200, "--inject", 1, "-o", "a")
+    assert "(blinded)" in run("merge", "a", "-o", "b", "--plot", "toys.svg")[1]
+    assert fields("merge", "b")["blinded"]
+    figure = (tmp_path / "toys.svg").read_text("utf-8")
+    assert ("blinded" in figure, "pseudo-data" in figure, "observed" in figure) == (True, True, False)
+
+
+@pytest.mark.parametrize("to", ["pyhf", "hs3"])
+def test_a_converted_workspace_stays_blinded(run, fields, tmp_path, to):
+    path = tmp_path / "out.json"
+    run("convert", written(tmp_path, has_more=True), "--to", to, "-o", path, "--blind", "--unblind", "CR")
+    channels = fields("inspect", path)["channels"]
+    assert {channel["name"]: channel["observed"] for channel in channels} == {
+        "CR": [150],
+        "SR": None,
+        "SR2": None,
+    }
+    assert fields("fit", path)["blinded"]
+    if to == "pyhf":
+        assert pyhf.Workspace(json.loads(path.read_text())).model().config.poi_name == "mu"
+
+
+def test_results_and_figures_from_python_have_the_mark():
+    workspace = jl.Workspace({"signal": [30.0], "top": [100.0]}, [137])
+    for own, is_blinded in ((workspace, False), (workspace.blind(), True)):
+        limit, tests = jl.upper_limit(*own.model()), [jl.hypotest(*own.model(), mu) for mu in (0.5, 1.0)]
+        assert (limit.blinded, "blinded" in limit.to_dict()) == (is_blinded, is_blinded)
+        assert all(("observed" in text) != is_blinded for text in (repr(limit), limit._repr_html_()))
+        ax = jl.plot.cls(tests, Figure().subplots())
+        assert ("blinded" in [text.get_text() for text in ax.texts]) == is_blinded
+        assert ("observed" in ax.get_legend_handles_labels()[1]) != is_blinded
+
+
+def test_a_blinded_scan_stores_no_warning_about_the_counts(run, tmp_path):
+    """A bin with events and no background gives one."""
+    card = "imax 1\njmax 1\nkmax 0\nshapes * * in.root $PROCESS\nbin c\nobservation -1\nbin c c\n"
+    (tmp_path / "card.txt").write_text(card + "process s b\nprocess 0 1\nrate -1 -1\n")
+    with uproot.recreate(tmp_path / "in.root") as file:
+        for name, values in {"data_obs": [9.0, 4.0], "s": [2.0, 2.0], "b": [10.0, 0.0]}.items():
+            file[name] = np.array(values), np.arange(3.0)
+    for blinding in ([], ["--blind"]):
+        status, out, err = run("scan", tmp_path / "card.txt", "--json", *blinding)
+        assert (status, "has events" in out + err) == (0, not blinding)
+
+
+def test_a_model_that_takes_its_total_from_the_data_cannot_be_blinded(run, tmp_path):
+    axis = {"name": "x", "min": 0.0, "max": 10.0}
+    document = {
+        "metadata": {"hs3_version": "0.2"},
+        "distributions": [{"name": "g", "type": "gaussian_dist", "x": "x", "mean": "m", "sigma": 2.0}],
+        "data": [{"name": "obsData", "type": "unbinned", "axes": [axis], "entries": [[4.0], [5.5], [7.0]]}],
+        "parameter_points": [{"name": "default_values", "parameters": [{"name": "m", "value": 5.0}]}],
+    }
+    (path := tmp_path / "shape.json").write_text(json.dumps(document))
+    status, out, err = run("fit", path, "--poi", "m", "--inject", 5)
+    assert (status, out) == (2, "")
+    assert "not extended" in err
+    assert run("inspect", path, "--blind")[0] == 0

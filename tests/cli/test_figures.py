@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.files import CASES, ROOT
+from tests.support.files import CASES, DATA, ROOT
 
 SEARCH, GRID = ROOT / "examples" / "search.json", ROOT / "examples" / "grid"
 
@@ -41,3 +41,13 @@ def test_a_bad_file_is_refused_before_the_work(run, tmp_path, name, message):
     status, out, err = run("limit", SEARCH, "--plot", tmp_path / name)
     assert (status, out) == (2, "")
     assert message in err
+
+
+def test_a_figure_replaces_a_file_only_if_told_to(run, tmp_path):
+    (path := tmp_path / "figure.svg").write_text("mine")
+    command = ["export", DATA / "release-0.2" / "scan-workspace.jsonl", "--plot", path]
+    status, out, err = run(*command)
+    assert (status, out, path.read_text()) == (2, "", "mine")
+    assert "--overwrite" in err
+    assert run(*command, "--overwrite")[0] == 0
+    assert "<svg" in path.read_text("utf-8")

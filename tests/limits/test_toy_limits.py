@@ -2,7 +2,6 @@
 
 import json
 import multiprocessing
-import shutil
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from statistics import NormalDist
 
@@ -154,20 +153,18 @@ def test_a_finer_precision_adds_to_a_file(path, fitted):
     assert sum(fitted) < 0.7 * total
 
 
-def test_a_stored_sample_resumes(tmp_path, fitted):
-    path = shutil.copy(DATA / "formats" / "toy-limit-1.jsonl", tmp_path)
-    resumed = jl.upper_limit(*GAUSSIAN, calculator=jl.Toys(104), output=path)
-    some = sum(fitted)
-    fitted.clear()
-    anew = jl.upper_limit(*GAUSSIAN, calculator=jl.Toys(104), output=tmp_path / "new")
-    assert sum(fitted) == some + 2 * 104
-    assert_allclose(values(resumed), values(anew), rtol=1e-6)
+def test_the_toys_of_other_data_are_not_reused(path):
+    jl.upper_limit(GAUSSIAN[0], 1.9, calculator=jl.Toys(104), output=path)
+    before = path.read_bytes()
+    with pytest.warns(jl.ReliabilityWarning, match="from other inputs"):
+        found = jl.upper_limit(*GAUSSIAN, calculator=jl.Toys(104), output=path)
+    assert_allclose(values(found), values(jl.upper_limit(*GAUSSIAN, calculator=jl.Toys(104))), rtol=1e-9)
+    assert path.read_bytes().startswith(before)
 
 
 @pytest.mark.parametrize(
     ("data", "options", "cause"),
     [
-        (0.8, {}, "other data"),
         (X, {"calculator": jl.Toys(104, 1)}, "key was"),
         (X, {"calculator": jl.Toys(200)}, "toys was 104"),
         (X, {"statistic": "q"}, "statistic was"),

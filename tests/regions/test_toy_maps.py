@@ -106,12 +106,16 @@ def test_a_map_that_was_killed_is_finished(tmp_path):
     assert path.read_bytes().startswith(b"".join(kept)) and len(path.read_bytes().splitlines()) == 6
 
 
-def test_a_stored_map_is_read_and_not_computed_again(tmp_path):
-    stored = ROOT / "tests" / "data" / "formats" / "region-1.jsonl"
-    path = shutil.copy(stored, tmp_path)
-    lines = sorted(map(json.loads, stored.read_text().splitlines()), key=lambda line: line["first"])
-    assert_array_equal(small_map(output=path).p_value.ravel(), [line["p_value"][0] for line in lines])
-    assert (tmp_path / stored.name).read_bytes() == stored.read_bytes()
+def test_a_stored_map_is_reused_only_for_its_own_data(tmp_path):
+    path = tmp_path / "map.jsonl"
+    small_map(output=path)
+    lines = [json.loads(line) | {"p_value": [0.5]} for line in path.read_text().splitlines()]
+    path.write_text(content := "".join(json.dumps(line) + "\n" for line in lines))
+    assert_array_equal(small_map(output=path).p_value, 0.5)
+    with pytest.warns(jl.ReliabilityWarning, match="6 of its 6 blocks were computed from other inputs"):
+        found = small_map(output=path, data=COUNTS + 1)
+    assert_array_equal(found.p_value, small_map(data=COUNTS + 1).p_value)
+    assert path.read_text().startswith(content)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +123,6 @@ def test_a_stored_map_is_read_and_not_computed_again(tmp_path):
     [
         ({"calculator": jl.Toys(1000, 4)}, "other settings: calculator key"),
         ({"grid": SMALL | {"b": [1.0, 3.0]}}, "another grid"),
-        ({"data": COUNTS + 1}, "another model or other data"),
         ({"expected": True}, "other settings: expected"),
     ],
 )

@@ -16,6 +16,8 @@ def scan_of(limit, points, labels=("m1", "m2"), expected=None):
         limits = [None if np.isinf(value) else value for value in (observed, *bands.tolist())]
         cls = (2 * stats.norm.sf(1.959964 / np.array([observed, *bands]))).tolist()
         return {
+            "release": None,
+            "warnings": [],
             "name": "_".join(f"{value:g}" for value in values),
             "values": [float(value) for value in values],
             "labels": list(labels[: len(values)]),
@@ -24,6 +26,7 @@ def scan_of(limit, points, labels=("m1", "m2"), expected=None):
                 "expected": limits[1:],
                 "empty": False,
                 "method": "CLs",
+                "parameter": "mu",
                 "warnings": [],
             },
             "hypotest": {"cls": cls[0], "expected": cls[1:], "warnings": []},

@@ -1,6 +1,5 @@
 """From the text of a datacard to a `Card`, and the lines below its table."""
 
-import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -35,9 +34,9 @@ _REFUSED = {
 }
 
 
-def _lines(content: bytes, label: str) -> Iterator[Line]:
+def _lines(content: str, label: str) -> Iterator[Line]:
     """Without comments, rules and blank lines."""
-    text = content.decode(json.detect_encoding(content), errors="replace").replace("\ufeff", "")
+    text = content.replace("\ufeff", "")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n", limits.MAX_LINES)
     if lines[limits.MAX_LINES :] not in ([], [""]):
         raise InputError(f"{label}: has more lines than the limit of {limits.MAX_LINES:,}.")
@@ -192,7 +191,7 @@ def _refusal(line: Line) -> InputError:
     return InputError(f"{line.place}: {quoted(word)} {cause} A comment starts with #.")
 
 
-def parse(content: bytes, label: str, folder: Path) -> Card:
+def parse(content: str, label: str, folder: Path) -> Card:
     card, lines = Card(label, folder), _lines(content, label)
     kmax, index = read_header(card, lines), dict[str, dict[str, int]]()
     for position, column in enumerate(card.columns):

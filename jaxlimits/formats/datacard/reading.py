@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxlimits.binned.description import Description
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.files.text import describe, is_path, read_bytes
+from jaxlimits.files.text import describe, is_path, read_plain_text
 from jaxlimits.formats.datacard import card as limits
 from jaxlimits.formats.datacard.card import Card, number
 from jaxlimits.formats.datacard.channels import Builder
@@ -55,7 +55,7 @@ def _cards(paths: Sequence[Any]) -> list[Card]:
     for path in paths:
         if not is_path(path):
             raise InputError("a datacard is read from a file. Give its path.")
-        content = read_bytes(path, label := describe(path, "datacard"), limits.MAX_BYTES)
+        content = read_plain_text(path, label := describe(path, "datacard"), limits.MAX_BYTES)
         require_small(len(content), label)
         cards.append(parse(content, label, Path(os.fsdecode(path)).expanduser().parent))
     edits = [(card, edit) for card in cards for edit in card.global_edits]

@@ -1,6 +1,5 @@
 """From an XML file to its elements, each with its line. No entity is expanded, and no DTD is fetched."""
 
-import json
 import math
 import re
 from dataclasses import dataclass, field
@@ -8,7 +7,7 @@ from typing import Any, NoReturn
 from xml.parsers import expat
 
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.files.text import describe, read_bytes
+from jaxlimits.files.text import describe, read_plain_text
 
 # docs/other-formats.md states these. The last is of all files together.
 MAX_BYTES, MAX_ELEMENTS = 64 << 20, 1_000_000
@@ -100,14 +99,10 @@ class Parser:
 
     def parse(self, path: Any) -> Element:
         label = describe(path, "XML file")
-        content = read_bytes(path, label, MAX_BYTES)
-        if len(content) > MAX_BYTES:
+        text = read_plain_text(path, label, MAX_BYTES)
+        if len(text) > MAX_BYTES:
             raise InputError(f"{label}: larger than the limit of {MAX_BYTES >> 20} MiB, uncompressed.")
-        try:
-            text = content.decode(json.detect_encoding(content))
-        except UnicodeDecodeError:
-            text = content.decode("latin-1")
-        text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
         text = _IGNORED.sub(lambda found: "\n" * found[0].count("\n"), text)
         # expat would drop an entity that an unread DTD might define, and say nothing.
         if entity := _ENTITY.search(text):

@@ -7,6 +7,7 @@ from jaxlimits.binned.description import Description
 from jaxlimits.errors import InputError
 from jaxlimits.files import json_text
 from jaxlimits.files.text import describe
+from jaxlimits.formats.pyhf_json.blinding import with_marks
 from jaxlimits.formats.pyhf_json.channels import Memo, check_outline, read_channels
 from jaxlimits.formats.pyhf_json.parameters import declare, kinds_by_name, read_measurement
 from jaxlimits.formats.pyhf_json.patches import PatchSet, apply_patch, read_patchset
@@ -58,7 +59,7 @@ def read_source(
     channels, chosen = read_channels(document, memo or {}), read_measurement(document, measurement)
     names = [entry["name"] for entry in document["measurements"]]
     kinds = kinds_by_name(channels)
-    parts = tuple(read.channel for read in channels), declare(channels, kinds, chosen)
+    parts = with_marks([read.channel for read in channels], names), declare(channels, kinds, chosen)
     return Source(Description(*parts, chosen.poi or None, measurement=chosen.name), kinds, names, offered)
 
 

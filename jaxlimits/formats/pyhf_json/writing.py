@@ -1,5 +1,6 @@
 """A workspace in pyhf's JSON, where that has the very same likelihood."""
 
+import copy
 from collections import Counter, defaultdict
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxlimits.binned.editing import changed, correlations_among
 from jaxlimits.binned.modifiers import BinFactor, Factor, Formula, Modifier, Shift
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import quoted
+from jaxlimits.formats.pyhf_json.blinding import marks
 from jaxlimits.formats.pyhf_json.gathering import in_pyhf_terms
 from jaxlimits.formats.root_conventions import is_clipped, turns_negative_early
 from jaxlimits.formats.saving import Misfit, numbers, require_fit, save
@@ -182,13 +184,14 @@ class _Writer:
 
 def write(description: Description, path: Any, overwrite: bool) -> dict[str, Any]:
     writer = _Writer(description := in_pyhf_terms(description))
-    document = {
+    document: dict[str, Any] = {
         "channels": [writer.channel(channel) for channel in description.channels],
         "observations": [{"name": c.name, "data": numbers(c.observed)} for c in description.channels],
         "measurements": [writer.measurement()],
         "version": "1.0.0",
     }
     require_fit(writer.misfits, "pyhf's JSON")
+    document["measurements"] += marks(description.channels, copy.deepcopy(document["measurements"][0]))
     for place in writer.unclipped[:1]:
         warn(
             f"{place}: beyond 1σ a histosys can make a bin negative. ROOT raises it to zero, and pyhf does "
