@@ -9,7 +9,7 @@ import numpy as np
 from jaxlimits.binned.laws import FactorLaw, ShiftLaw
 from jaxlimits.binned.modifiers import BinModifier, Factor, Formula, Modifier, Shift, parameters_of
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.numerics.trees import Array, Value, is_traced, namespace
+from jaxlimits.numerics.trees import Array, Value, is_traced, known, namespace
 
 
 class Floor(NamedTuple):
@@ -119,7 +119,7 @@ class Sample:
 class Channel:
     name: str
     samples: tuple[Sample, ...]
-    observed: Array  # [bins]
+    observed: Array  # [bins]; NaN if its file holds no observation
     # One array for each axis of the histogram, whose bins are flattened in C order. Empty if unknown.
     edges: tuple[Array, ...] = ()
     floor: Floor | None = None  # of each bin's rate
@@ -129,6 +129,11 @@ class Channel:
     @property
     def bins(self) -> int:
         return len(self.observed)
+
+    @property
+    def has_data(self) -> bool:
+        counts = known(self.observed)
+        return counts is None or not np.isnan(counts).all()
 
     def check(self) -> None:
         if not self.samples or not self.bins:

@@ -159,7 +159,7 @@ def combine(
     """
     parts, correlate = _parts(models), None if correlate is None else as_names(correlate, "correlate")
     is_workspace = all(isinstance(part, Workspace) for _, part in keyed(parts))
-    each = {key: part.model()[0] if isinstance(part, Workspace) else part for key, part in keyed(parts)}
+    each = {key: part._model() if isinstance(part, Workspace) else part for key, part in keyed(parts)}
     shared = shared_names({key: model.parameter_layout.names for key, model in each.items()})
     common = _common_poi(each.values()) if poi is None else poi
     labels = [name for own in (common, *(m.poi for m in each.values())) for name in poi_names(own)]

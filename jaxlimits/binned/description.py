@@ -87,6 +87,14 @@ class Description:
             >>> print(model.poi, data["counts"])
             mu [6. 8.]
         """
+        require_data(self)
+        model = self._model()
+        counts = joined([channel.observed for channel in self.channels])
+        auxiliary = joined([p.auxiliary for p in self.resolved.values() if p.auxiliary is not None])
+        return model, jax.device_put({"counts": counts, "auxiliary": auxiliary})
+
+    def _model(self) -> Model:
+        """The likelihood alone, which needs no observed counts."""
         require_double_precision()
         resolved, groups = self.resolved, dict[str, dict[str, None]]()
         for name, declared in self.used_parameters.items():
@@ -97,5 +105,13 @@ class Description:
         model.parameter_groups = {group: tuple(names) for group, names in groups.items()}
         model._origin = self
         _warn_of_bare_events(self.channels)
-        counts = joined([channel.observed for channel in self.channels])
-        return model, jax.device_put({"counts": counts, "auxiliary": auxiliary})
+        return model
+
+
+def require_data(description: Description) -> None:
+    for channel in description.channels:
+        if channel.bins and not channel.has_data:
+            raise InputError(
+                f"channel {quoted(channel.name)}: its file gives no observation. For expected results, blind "
+                "it with --blind, or with jl.Workspace.read(...).blind(). Otherwise add the observed counts."
+            )

@@ -15,7 +15,7 @@ from jaxlimits.binned import (
     reweighting,
     splitting,
 )
-from jaxlimits.binned.description import Description
+from jaxlimits.binned.description import Description, require_data
 from jaxlimits.errors import printable
 from jaxlimits.files.text import FilePath
 from jaxlimits.likelihood.model import Poi
@@ -347,6 +347,7 @@ class Workspace(Description):
         """
         from jaxlimits.formats.pyhf_json.writing import write
 
+        require_data(self)
         return write(self, path, overwrite)
 
     def to_hs3(self, path: FilePath | None = None, *, overwrite: bool = False) -> dict[str, Any]:
@@ -368,6 +369,7 @@ class Workspace(Description):
         """
         from jaxlimits.formats.hs3.writing import write
 
+        require_data(self)
         return write(self, path, overwrite)
 
     def __repr__(self) -> str:
@@ -386,7 +388,8 @@ class Workspace(Description):
 
         yields: list[Row] = [("channel", "bins", "sample", "events")]
         for channel in self.channels:
-            events = "blinded" if channel.is_blinded else total(channel.observed)
+            events = total(channel.observed) if channel.has_data else "not given"
+            events = "blinded" if channel.is_blinded else events
             yields.append((channel.name, str(channel.bins), "(observed)", events))
             yields += [("", "", sample.name, total(sample.nominal)) for sample in channel.samples]
         listed: list[Row] = [("parameter", "role and groups", "shared by" if self.shared else "")]

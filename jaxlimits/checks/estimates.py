@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxlimits.checks.fitted import Fitted, prefit
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.likelihood.constraints import constrained_names
 from jaxlimits.likelihood.distributions import has_density_of
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.fitting import FitResult
@@ -61,7 +62,9 @@ def _before_fit(model: Model, problem: Problem) -> Estimate:
         )
     centre = prefit(model, start, problem.data).centre
     xp = namespace(centre, start, box)
-    x = xp.clip(xp.where(xp.isnan(centre), start, centre), *box)
+    # The only measurement without a Gaussian peak is a count of zero, whose likelihood is largest at zero.
+    is_measured = layout.mask(layout.coordinates(constrained_names(model.auxiliary_constraints())))
+    x = xp.clip(xp.where(xp.isnan(centre), xp.where(is_measured, 0.0, start), centre), *box)
     width = prefit(model, x, problem.data).width
     for row in model.auxiliary_constraints():
         # A count of zero has no Gaussian width, and is given that of one event.

@@ -64,7 +64,7 @@ def summarise(arguments: Namespace) -> dict[str, Any]:
     if isinstance(description, Loaded):
         return _of_model(edits.model_before_blinding(description), measurements)
     workspace = edits.before_blinding(jl.Workspace.of(description))
-    blinded = edits.blinded_channels(workspace)
+    blinded = edits.blinded_channels(workspace) + [c.name for c in workspace.channels if not c.has_data]
     return {
         "measurement": workspace.measurement,
         "measurements": measurements,

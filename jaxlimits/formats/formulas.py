@@ -219,7 +219,7 @@ class _Parser:
                 )
             self.steps.append(("name", self.arguments[int(digits)]))
         elif self.take("("):
-            self.call(text)
+            return self.call(text)
         else:
             self.name(text)
         return text.isdigit()
@@ -235,14 +235,15 @@ class _Parser:
             known = dict.fromkeys([*self.arguments, *self.names])
             self.fail(f"uses {quoted(text)}, which is none of its parameters. {suggestion(text, known)}")
 
-    def call(self, text: str) -> None:
+    def call(self, text: str) -> bool:
         if text in CONSTANT_CALLS:
             self.steps.append(("number", CONSTANT_CALLS[text]))
-            return self.expect(")")
+            self.expect(")")
+            return False
         if text not in SPELLINGS:
             self.fail(f"calls {quoted(text)}, which is not supported. {suggestion(text, SPELLINGS)}")
         given, needed = 1, OPERATIONS[SPELLINGS[text]].operands
-        self.choice()
+        starts_with_integer = self.choice()
         while self.take(","):
             self.choice()
             given += 1
@@ -250,6 +251,8 @@ class _Parser:
         if given != needed:
             self.fail(f"gives {text} {given} argument{'s' * (given > 1)}, but it takes {needed}.")
         self.steps.append(("apply", SPELLINGS[text]))
+        # TMath::Sign(1, x) has the type of its first argument.
+        return starts_with_integer and text in ("TMath::Sign", "sign")
 
 
 def parse(

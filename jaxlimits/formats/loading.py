@@ -21,7 +21,7 @@ from jaxlimits.likelihood.provenance import with_reader_warnings
 
 # A combined card names all its parts in its first line.
 _HEAD = 1 << 20
-_DATACARD_LINE = re.compile(r"(?m)^[ \t]*([ijk]max|shapes|[Oo]bservation|process|bin)[ \t]+\S")
+_DATACARD_LINE = re.compile(r"(?mi)^[ \t]*([ijk]max|shapes|observation|process|bin)[ \t]+\S")
 
 
 class Clues(NamedTuple):

@@ -75,18 +75,24 @@ _OF_ONE: dict[str, Callable[..., Value]] = {
     "tgamma": special.gamma,
     "lgamma": special.gammaln,
     "sq": jnp.square,
+    "cbrt": jnp.cbrt,
+    "exp2": jnp.exp2,
+    "expm1": jnp.expm1,
+    "log1p": jnp.log1p,
 }
 _OF_TWO: dict[str, Callable[..., Value]] = {
     "pow": _power,
     "min": jnp.minimum,
     "max": jnp.maximum,
     "atan2": jnp.arctan2,
+    "hypot": jnp.hypot,
 }
 
 FUNCTIONS = {
     **{name: Operation(name + "({})", function) for name, function in _OF_ONE.items()},
     **{name: Operation(name + "({},{})", function) for name, function in _OF_TWO.items()},
     "gauss": Operation("TMath::Gaus({},{},{})", _gauss),
+    "sign": Operation("TMath::Sign({},{})", jnp.copysign),
 }
 OPERATIONS = {
     **FUNCTIONS,
@@ -103,9 +109,13 @@ _OF_C = [name for name in (*_OF_ONE, *_OF_TWO) if name != "sq"]
 SPELLINGS = {
     **{name: name for name in (*_OF_ONE, *_OF_TWO)},
     **{f"std::{name}": name for name in _OF_C},
-    **{f"TMath::{name}": name.lower() for name in f"{_TMATH} Floor Ceil Erf Erfc Sq Min Max".split()},
+    **{
+        f"TMath::{name}": name.lower()
+        for name in f"{_TMATH} Floor Ceil Erf Erfc Sq Min Max Hypot Sign".split()
+    },
     **{"fabs": "abs", "std::fabs": "abs", "fmin": "min", "fmax": "max", "ln": "log"},
     **{"TMath::Power": "pow", "TMath::Gamma": "tgamma", "TMath::LnGamma": "lgamma", "TMath::Gaus": "gauss"},
+    **{"sign": "sign", "copysign": "sign", "std::copysign": "sign"},
     **{"ROOT::Math::erf": "erf", "ROOT::Math::erfc": "erfc", "ifelse": "?"},
 }
 # A parameter of one of these names hides it.
@@ -123,6 +133,9 @@ CONSTANTS = {
 CONSTANT_CALLS = {
     "TMath::Pi": math.pi,
     "TMath::TwoPi": 2 * math.pi,
+    "TMath::PiOver2": math.pi / 2,
+    "TMath::PiOver4": math.pi / 4,
+    "TMath::InvPi": 1 / math.pi,
     "TMath::E": math.e,
     "TMath::Sqrt2": math.sqrt(2),
     "TMath::Ln10": math.log(10),

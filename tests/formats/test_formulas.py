@@ -24,6 +24,12 @@ def parsed(text):
         ("max(a, b) + TMath::Erf(a) + fabs(-pi)", B + math.erf(A) + math.pi),
         ("a > b ? 1 : a < b && !(a == 1) ? 2 : 3", 2),
         ("(a < b) + (a <= b) + (0 || a >= b)", 2),
+        ("TMath::Sign(b, -a) + sign(-a, b) * TMath::Sign(1, a - b) + copysign(3., 0)", -B - A + 3),
+        (
+            "hypot(a, b) * cbrt(-b) + log1p(a) * expm1(b)",
+            math.log1p(A) * math.expm1(B) - math.hypot(A, B) * B ** (1 / 3),
+        ),
+        ("exp2(a) * TMath::InvPi() + TMath::PiOver2() + TMath::PiOver4()", 2**A / math.pi + 0.75 * math.pi),
         ("TMath::Gaus(a, b, 2)", math.exp(-((A - B) ** 2) / 8)),
     ],
 )

@@ -67,6 +67,7 @@ class PlainCard:
         if line is None:
             return rates, penalty
         y, v = np.transpose([self.histogram(channel, self.columns[i][1], "") for i in own], (1, 2, 0))
+        y = np.maximum(y, 1e-9)
         counted = [int(self.columns[i][2]) > 0 or line[3:4] == ["1"] for i in own]
         for j in np.flatnonzero(v @ counted):
             name = f"prop_bin{channel}_bin{j}"
@@ -74,7 +75,7 @@ class PlainCard:
                 rates[j] += p[name] * np.sqrt(factors**2 @ v[j])
                 penalty += p[name] ** 2
                 continue
-            for i in np.flatnonzero((v[j] > 0) & (y[j] >= 0)):
+            for i in np.flatnonzero(v[j] > 0):
                 x, n = p[f"{name}_{self.columns[own[i]][1]}"], round(y[j, i] ** 2 / v[j, i])
                 if y[j, i] >= 0.999 * np.sqrt(v[j, i]) and n <= float(line[2]):
                     rates[j] += factors[i] * shapes[i, j] * (x / n - 1)

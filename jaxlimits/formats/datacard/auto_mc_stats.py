@@ -44,18 +44,20 @@ def with_statistics(
     channel: str, processes: Sequence[Process], starts: Sequence[float], settings: AutoMCStats
 ) -> tuple[list[Sample], list[Declaration], Floor]:
     """`starts` are the products of the factors of each process, where the parameters start."""
-    contents, errors = np.array([p.contents for p in processes]), np.array([p.errors for p in processes])
+    # Combine chooses by the floored histograms, so a negative bin counts as empty, and keeps its error.
+    contents = np.maximum([process.contents for process in processes], FLOOR)
+    errors = np.array([process.errors for process in processes])
     weights = np.array(starts) * [settings.includes_signal or not p.is_signal for p in processes]
     totals, total_errors = weights @ contents, np.hypot.reduce(np.abs(weights)[:, None] * errors)
     added, declared = [list[Modifier]() for _ in processes], []
     for at in np.flatnonzero(total_errors > 0).tolist() if settings.threshold >= 0 else ():
-        name, uncertain = f"prop_bin{channel}_bin{at}", np.flatnonzero(errors[:, at])
+        name, uncertain = f"prop_bin{channel}_bin{at}", np.flatnonzero(errors[:, at]).tolist()
         if _unweighted(float(totals[at]), float(total_errors[at])) > settings.threshold:
             declared.append(_normal(name))
             for index in uncertain:
                 added[index].append(PooledShift(name, float(errors[index, at]), at))
             continue
-        for index in uncertain[contents[uncertain, at] >= 0]:
+        for index in uncertain:
             own = (
                 f"{name}_{processes[index].sample.name}",
                 float(contents[index, at]),

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,6 +46,12 @@ class Nuisance:
     entries: dict[int, Entry]  # by column, those with an effect
     stems: tuple[str, ...]  # what may stand for $SYSTEMATIC. A new name does not change it.
     place: str
+    moved_stems: dict[int, tuple[str, ...]] = field(default_factory=dict)  # of entries from other lines
+    is_added: bool = False  # by an edit, so that Combine's rename does not find it
+
+    def for_column(self, index: int) -> "Nuisance":
+        """The line with the stems of this column."""
+        return replace(self, stems=self.moved_stems[index]) if index in self.moved_stems else self
 
 
 class Param(NamedTuple):
@@ -57,6 +63,7 @@ class Param(NamedTuple):
     above: float
     bounds: tuple[float, float] | None
     place: str
+    lines_above: int  # how many of the card's `nuisances` come before it
 
 
 class Variable(NamedTuple):
@@ -95,6 +102,8 @@ class Card:
     # The edits that name no channel, with their places. They also act on cards that are read with this one.
     global_edits: list[tuple[list[str], str]] = field(default_factory=list)
     effects: int = 0
+    is_combined: bool = False  # it is read as a part of what combineCards.py would write
+    paths: dict[str, Path] = field(default_factory=dict)  # where each shapes file was found
 
     def count(self, effects: int, place: str) -> None:
         self.effects += effects

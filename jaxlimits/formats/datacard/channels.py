@@ -16,7 +16,8 @@ from jaxlimits.formats.datacard.card import Card
 from jaxlimits.formats.datacard.parameters import Parameters
 from jaxlimits.formats.datacard.samples import Effect, Process, process_of
 from jaxlimits.formats.datacard.signals import Signals
-from jaxlimits.formats.datacard.templates import Templates
+from jaxlimits.formats.datacard.templates import Templates, shapes_line
+from jaxlimits.formats.law_formulas import law_formula
 from jaxlimits.formats.root_files import Histogram, RootFiles
 from jaxlimits.likelihood.failure import warn
 
@@ -26,7 +27,10 @@ def _observed(card: Card, channel: str, templates: Templates) -> Histogram:
     stated, place = card.observed[channel], f"{card.observed_place}: the channel {quoted(channel)}"
     if templates.line is None:
         if stated is None or stated < 0:
-            raise InputError(f"{place} has no histogram, so it needs an observation that is not negative.")
+            raise InputError(
+                f"{place} has no histogram, so it needs an observation that is not negative. "
+                "A card without data has no observation line."
+            )
         return Histogram(np.array([stated]), np.zeros(1), ())
     found = templates.nominal()
     if (found.values < 0).any():
@@ -40,17 +44,17 @@ def _observed(card: Card, channel: str, templates: Templates) -> Histogram:
     return found
 
 
-def _check_bins(card: Card, channel: str, data: Histogram, processes: Sequence[Process]) -> None:
+def _check_bins(card: Card, channel: str, data: Histogram, source: str, processes: Sequence[Process]) -> None:
+    """`source` names what gives the channel its bins."""
+
     def binning(edges: tuple[np.ndarray, ...]) -> str:
         return f"{' × '.join(str(len(axis) - 1) for axis in edges)} bins" if edges else "no histogram"
 
     place, other_edges = f"{card.label}, channel {quoted(channel)}", []
-    if not processes:
-        raise InputError(f"{place}: all its rates are zero. Mask the channel, or remove it.")
     for process in processes:
         if process.contents.size != data.values.size:
             raise InputError(
-                f"{place}: {quoted(process.sample.name)} has {binning(process.edges)}, but data_obs has "
+                f"{place}: {quoted(process.sample.name)} has {binning(process.edges)}, but {source} has "
                 f"{binning(data.edges)}. Give them the same bins."
             )
         is_same = binning(process.edges) == binning(data.edges) and all(
@@ -59,7 +63,7 @@ def _check_bins(card: Card, channel: str, data: Histogram, processes: Sequence[P
         )
         other_edges += [process.sample.name] * (not is_same and data.values.size > 1)
     if other_edges:
-        warn(f"{place}: {quoted(other_edges[0])} has other edges than data_obs. Bins are matched by number.")
+        warn(f"{place}: {quoted(other_edges[0])} has other edges than {source}. Bins are matched by number.")
 
 
 def _bare_bins(processes: Sequence[Process]) -> tuple[int, ...]:
@@ -78,22 +82,32 @@ class Builder:
     files: RootFiles
     bins: int = 0
 
+    def _data(self, card: Card, channel: str) -> Histogram | None:
+        """None if the card has no observation line, and its files no data_obs."""
+        is_stated = card.observed[channel] is not None
+        if not is_stated and shapes_line(card, channel, "data_obs") is None:
+            return None
+        templates = Templates(card, channel, "data_obs", self.keywords, self.files)
+        return _observed(card, channel, templates) if is_stated or templates.has_nominal() else None
+
     def _start(self, modifier: Modifier) -> float:
         if isinstance(modifier, Formula):
             return self.parameters.start_of(modifier.name)
-        if not isinstance(modifier, Factor) or modifier.law is laws.SMOOTH_EXPONENTIAL:
+        if not isinstance(modifier, Factor):
             return 1.0
         value = self.parameters.start_of(modifier.parameter)
+        if modifier.law is laws.SMOOTH_EXPONENTIAL:
+            # Only a param line of its name starts it away from zero.
+            law = law_formula(modifier) if value else None
+            return 1.0 if law is None else float(law.function(value))
         return 1 + (modifier.up - 1) * value if modifier.law is laws.LINEAR_FACTOR else modifier.up * value
 
     def _channel(
         self, card: Card, channel: str, name: str, effects: Mapping[int, list[Effect]]
     ) -> tuple[Channel, list[Declaration]]:
-        data = _observed(card, channel, Templates(card, channel, "data_obs", self.keywords, self.files))
-        self.bins += data.values.size
-        if self.bins > limits.MAX_BINS:
-            raise InputError(f"{card.label}: has more bins than the limit of {limits.MAX_BINS:,}.")
-        statistics, processes = card.auto_mc_stats.get(channel) if data.edges else None, []
+        data = self._data(card, channel)
+        statistics = card.auto_mc_stats.get(channel) if data is None or data.edges else None
+        processes = []
         for index, own in effects.items():
             column = card.columns[index]
             scale = self.signals.scales.get((name, column.process))
@@ -104,9 +118,21 @@ class Builder:
             factors = list(map(self.parameters.factor, names))
             if process := process_of(column, own, factors, templates, statistics, card.rate_place):
                 processes.append(process)
-        _check_bins(card, channel, data, processes)
+        if not processes:
+            raise InputError(
+                f"{card.label}, channel {quoted(channel)}: all its rates are zero. Mask the channel, or "
+                "remove it."
+            )
+        source = "data_obs" if data else quoted(processes[0].sample.name)
+        if data is None:
+            unknown = np.full(processes[0].contents.size, np.nan)
+            data = Histogram(unknown, unknown, processes[0].edges)
+        self.bins += data.values.size
+        if self.bins > limits.MAX_BINS:
+            raise InputError(f"{card.label}: has more bins than the limit of {limits.MAX_BINS:,}.")
+        _check_bins(card, channel, data, source, processes)
         samples, declared, floor = [process.sample for process in processes], list[Declaration](), None
-        if statistics is not None:
+        if statistics is not None and data.edges:
             starts = [math.prod(map(self._start, sample.modifiers)) for sample in samples]
             samples, declared, floor = with_statistics(name, processes, starts, statistics)
         counts, bare = data.values.ravel(), _bare_bins(processes)
@@ -119,5 +145,5 @@ class Builder:
             effects[column.channel][index] = []
         for line in card.nuisances:
             for index, value in line.entries.items():
-                effects[card.columns[index].channel][index].append((line, value))
+                effects[card.columns[index].channel][index].append((line.for_column(index), value))
         return (self._channel(card, channel, name, effects[channel]) for channel, name in names.items())

@@ -12,10 +12,12 @@ from jaxlimits.formats.datacard.card import (
     ShapesLine,
     arguments_of,
     checked_name,
+    is_number,
     number,
     whole_number,
 )
 
+KEYWORDS = ("imax", "jmax", "kmax", "shapes", "bin", "observation", "process", "rate")
 _INTEGER = re.compile(r"[-+]?[0-9]+")
 # Free text above the table is a title, but not with one of these as its second word.
 _DIRECTIVES = ("param", "rateParam", "extArg", "flatParam", "autoMCStats")
@@ -108,12 +110,60 @@ def _observed(
     return dict(zip(names, values, strict=True))
 
 
+def _keyword(line: Line, bins: Line | None) -> str | None:
+    """None for free text. With other capitals, a keyword counts if the rest of its line fits it.
+
+    So "Bin SR CR" is read as it is meant, and "Rate of fakes from 2018" stays a title.
+    """
+    first, *rest = line.words
+    if first in KEYWORDS:
+        return first
+    match key := first.lower():
+        case "imax" | "jmax" | "kmax":
+            fits = bool(rest) and (rest[0] == "*" or is_number(rest[0]))
+        case "observation" | "rate":
+            fits = bool(rest) and is_number(rest[0])
+        case "process":
+            fits = bins is not None and len(line.words) == len(bins.words)
+        case "shapes":
+            fits = _names_a_shapes_file(line)
+        case _:
+            fits = key == "bin"
+    return key if fits else None
+
+
+def _is_title(bins: Line, channels: list[str]) -> bool:
+    """Such as "Bin by bin study", which only the channels tell from a bin line."""
+    first, *names = bins.words
+    return first != "bin" and len(names) != len(channels) and set(names).isdisjoint(channels)
+
+
+def _names_a_shapes_file(line: Line) -> bool:
+    return line.words[3:] == ["FAKE"] or (len(line.words) in (5, 6) and line.words[3].endswith(".root"))
+
+
+def _require_no_lost_line(card: Card, skipped: list[Line], has_observed_bins: bool) -> None:
+    """A misspelt or misplaced line would pass for a title, and the card would mean something else."""
+    channels = list(card.observed)
+    is_ordered_by_table = not has_observed_bins and None not in card.observed.values()
+    for line in skipped:
+        names = line.words[1:]
+        if is_ordered_by_table and names != channels and sorted(names) == sorted(channels):
+            raise InputError(
+                f"{line.place}: lists the channels in another order than the table, but is no bin line of "
+                "the observations. Start it with bin, and put it and the observation line above the table."
+            )
+        if _names_a_shapes_file(line) and line.words[2] in ("*", *channels):
+            raise InputError(f'{line.place}: starts with {quoted(line.words[0])}. Did you mean "shapes"?')
+
+
 def read_header(card: Card, lines: Iterator[Line]) -> Line | None:
     """Fills `card`, and gives the line of kmax."""
     single, processes = dict[str, Line](), list[Line]()
     bins = observed_bins = None
+    skipped = list[Line]()
     for line in lines:
-        key = line.words[0].replace("Observation", "observation")
+        key = _keyword(line, bins)
         if key in ("imax", "jmax", "kmax", "observation", "rate"):
             if single.setdefault(key, line) is not line:
                 raise InputError(f"{line.place}: a second {key} line. Give several cards as several files.")
@@ -122,20 +172,26 @@ def read_header(card: Card, lines: Iterator[Line]) -> Line | None:
             elif key == "rate":
                 break
         elif key == "bin":
+            skipped += [bins] if bins else []
             bins = line
         elif key == "process":
             processes.append(line)
         elif key == "shapes":
             _add_shapes(card, line)
         elif line.words[2:] and (line.words[1] in _DIRECTIVES or _has_entries(line.words)):
-            raise InputError(f"{line.place}: {quoted(key)} must come after the rate line.")
+            raise InputError(f"{line.place}: {quoted(line.words[0])} must come after the rate line.")
+        else:
+            skipped.append(line)
     if "rate" not in single:
         raise InputError(f"{card.label}: a datacard needs a rate line, but this has none.")
     if bins is None:
         raise InputError(f"{single['rate'].place}: a bin line must give the channel of each process.")
     card.columns, card.rate_place = _columns(bins, processes, single["rate"]), single["rate"].place
     counts, used = single.get("observation"), list(dict.fromkeys(bins.words[1:]))
+    if observed_bins is not None and _is_title(observed_bins, used):
+        observed_bins = None
     card.observed = _observed(used, bins, observed_bins, counts)
+    _require_no_lost_line(card, skipped, observed_bins is not None)
     card.observed_place = card.label if counts is None else counts.place
     require_declared(single.get("imax"), len(used), "channels")
     names = {column.process for column in card.columns}

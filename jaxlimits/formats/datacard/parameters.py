@@ -4,6 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from jaxlimits.binned.declarations import Declaration, NormalConstraint, PoissonConstraint, Role
 from jaxlimits.binned.modifiers import Factor, Formula
 from jaxlimits.errors import InputError, quoted, suggestion
@@ -46,11 +48,23 @@ def _of_line(line: Nuisance) -> Declaration:
 
 
 def _of_param(param: Param) -> Declaration:
-    name, mean, below, above, bounds, _ = param
+    name, mean, below, above, bounds, *_ = param
     constraint = NormalConstraint(mean, below, None if above == below else above)
     return Declaration(
         name, "systematic", constraint, (), mean, *bounds or (mean - 4 * below, mean + 4 * above)
     )
+
+
+def _disagreement(name: str, place: str, first_place: str) -> InputError:
+    return InputError(
+        f"{place}: {quoted(name)} has another constraint at {first_place}. Make them agree, or give them two "
+        "names."
+    )
+
+
+def _require_shallow(depth: int, place: str) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(f"{place}: formulas use each other deeper than the limit of {MAX_DEPTH} levels.")
 
 
 def _first_of_each_name(variables: Iterable[Variable]) -> dict[str, Variable]:
@@ -77,14 +91,14 @@ class Parameters:
         self.declared = {declared.name: declared for declared in interest}
         self._places, self._interest = dict[str, str](), set(self.declared)
         self._formulas, self._mass = dict[str, Expression](), mass
+        self._depths = dict[str, int]()  # of each formula, the longest chain of formulas that ends in it
         for card in cards:
             for line in card.nuisances:
                 if line.name in self._interest:
                     raise InputError(f"{line.place}: {quoted(line.name)} is the name of a signal strength.")
                 if line.entries:
                     self._add(_of_line(line), line.place, line.kind == "trG")
-        for param in (param for card in cards for param in card.params):
-            self._add(_of_param(param), param.place, True)
+        self._add_params(cards)
         self._variables = _first_of_each_name(v for card in cards for v in card.variables)
         self._add_variables({name for card in cards for names in card.rate_params.values() for name in names})
         idle = {
@@ -104,16 +118,49 @@ class Parameters:
         if name in self._interest and is_first:
             self.declared[name] = new._replace(role=old.role)
         elif old.constraint != new.constraint or (new.constraint is None and old != new):
-            raise InputError(
-                f"{place}: {quoted(name)} has another constraint at {first_place}. Make them agree, or give "
-                "them two names."
-            )
+            raise _disagreement(name, place, first_place)
         elif sets_bounds:
             self.declared[name] = new._replace(role=old.role)
         else:
             self.declared[name] = old._replace(
                 lower=min(old.lower, new.lower), upper=max(old.upper, new.upper)
             )
+
+    def _add_params(self, cards: Sequence[Card]) -> None:
+        """Beside lines with entries of its name, a param gives the range, and the first line the constraint.
+
+        The last line gives the start. combineCards.py writes each param below all lines with entries.
+        """
+        standard = {name for name, own in self.declared.items() if own.constraint == _STANDARD_NORMAL}
+        firsts = dict[str, Param]()
+        for card in cards:
+            for param in card.params:
+                new = _of_param(param)
+                first = firsts.setdefault(param.name, param)
+                if new.constraint != _of_param(first).constraint:
+                    raise _disagreement(param.name, param.place, first.place)
+                if param.name not in standard or new.constraint == _STANDARD_NORMAL:
+                    self._add(new, param.place, True)
+                elif param is first:
+                    self._add_beside_entries(card, param)
+
+    def _add_beside_entries(self, card: Card, param: Param) -> None:
+        own = [at for at, line in enumerate(card.nuisances) if line.name == param.name and line.entries]
+        card.count(len(card.nuisances), param.place)
+        declared = _of_param(param)
+        is_first = not card.is_combined and param.lines_above <= own[0]
+        is_last = card.is_combined or param.lines_above > own[-1]
+        if not is_first:
+            declared = declared._replace(constraint=_STANDARD_NORMAL)
+        if not is_last:
+            declared = declared._replace(init=float(np.clip(0.0, declared.lower, declared.upper)))
+        self.declared[param.name] = declared
+        outcome = "gives its constraint" if is_first else "gives only its range and its start"
+        warn(
+            f"{param.place}: {quoted(param.name)} has a standard normal constraint at "
+            f"{self._places[param.name]}. As in Combine, the first line counts, so this param {outcome}. "
+            "If that is not meant, give them two names."
+        )
 
     def _add_variables(self, factors: set[str]) -> None:
         """As in Combine, a parameter that exists keeps its start and its bounds."""
@@ -138,8 +185,7 @@ class Parameters:
         assert isinstance(formula, Expression)
         if name in users:
             raise InputError(f"{place}: the formula of {quoted(name)} depends on itself.")
-        if len(users) >= MAX_DEPTH:
-            raise InputError(f"{place}: formulas use each other deeper than the limit of {MAX_DEPTH} levels.")
+        _require_shallow(len(users) + 1, place)
         known: dict[str, Expression | float] = {}
         for argument in (argument for argument in formula.names if argument not in self.declared):
             if argument in self._variables:
@@ -150,6 +196,8 @@ class Parameters:
                 nearest = suggestion(argument, [*self.declared, *self._variables])
                 advice = "Pass mass=M, such as 125." if argument == "MH" else nearest
                 raise InputError(f"{place}: the argument {quoted(argument)} is not defined. {advice}")
+        self._depths[name] = 1 + max((self._depths.get(argument, 0) for argument in known), default=0)
+        _require_shallow(self._depths[name], place)
         self._formulas[name] = found = formula.substituted(known, place)
         if not found.names:
             self.declared[name] = Declaration(name, "coefficient", init=self.start_of(name), fixed=True)

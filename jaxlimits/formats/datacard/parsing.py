@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 
 from jaxlimits.errors import InputError, quoted, suggestion
@@ -21,7 +22,7 @@ from jaxlimits.formats.datacard.card import (
     whole_number,
 )
 from jaxlimits.formats.datacard.edits import apply_edit
-from jaxlimits.formats.datacard.header import Line, read_header, require_declared
+from jaxlimits.formats.datacard.header import KEYWORDS, Line, read_header, require_declared
 from jaxlimits.formats.datacard.patterns import globbed
 from jaxlimits.likelihood.failure import warn
 
@@ -46,16 +47,24 @@ def _lines(content: str, label: str) -> Iterator[Line]:
             yield Line(words, f"{label}, line {index}")
 
 
+def _surplus_entries(comment: list[str]) -> int:
+    """How many words at the start of a comment look like entries."""
+    entries = list(takewhile(lambda text: not text.strip("-") or is_number(text.partition("/")[0]), comment))
+    # A comment may well start with a quantity or a year, as in "24 events" or "2.5 % on the luminosity".
+    is_prose = len(entries) == 1 and re.match(r"[0-9]{2,} |[0-9.]+ (%|percent)", " ".join(comment[:2]))
+    return 0 if is_prose else len(entries)
+
+
 def _add_nuisance(card: Card, name: str, line: Line) -> None:
     (word, kind, *rest), place, size = line.words, line.place, len(card.columns)
     count = arguments_of(kind) or 0
     cells, comment = rest[count : count + size], rest[count + size :]
     if len(cells) < size:
         raise InputError(f"{place}: {quoted(name)} has {len(cells)} entries, but there are {size} columns.")
-    if comment and all(not text.strip("-") or is_number(text.partition("/")[0]) for text in comment):
+    if surplus := _surplus_entries(comment):
         warn(
-            f"{place}: {quoted(name)} has {size + len(comment)} entries for {size} columns, and the last are "
-            "taken for a comment. Check that the others are in their columns."
+            f"{place}: {quoted(name)} has {size + surplus} entries for {size} columns, and the last are "
+            "taken for a comment. Check that the others are in their columns, and start a comment with #."
         )
     arguments = tuple(number(text, f"an argument of {kind}", place) for text in rest[:count])
     if kind == "gmN" and whole_number(rest[0], "the count of gmN", place) < 0:
@@ -97,7 +106,7 @@ def _add_param(card: Card, name: str, line: Line) -> None:
     bounds = bounds_in(words[2:], place) if words[2:] and words[2].startswith("[") else None
     if bounds and not bounds[0] <= mean <= bounds[1]:
         raise InputError(f"{place}: the mean of {quoted(name)} lies outside its range.")
-    card.params.append(Param(name, mean, below, above, bounds, place))
+    card.params.append(Param(name, mean, below, above, bounds, place, len(card.nuisances)))
 
 
 def _variable(name: str, words: list[str], place: str) -> Variable:
@@ -182,12 +191,15 @@ _DIRECTIVES = {
 
 def _refusal(line: Line) -> InputError:
     word, kind, *_ = *line.words, ""
-    if word in ("shapes", "imax", "jmax", "kmax", "bin", "observation", "process", "rate"):
+    if word.lower() in KEYWORDS:
         return InputError(f"{line.place}: a {word} line must come before the first rate line.")
     if kind in _REFUSED:
         return InputError(f"{line.place}: {quoted(word)}: {_REFUSED[kind]}.")
     known = ["lnN", "lnU", "gmN", "gmM", "shape", "shapeN", "shapeU", "shape?", "rateParam", *_DIRECTIVES]
-    cause = f"has the unknown type {quoted(kind)}. {suggestion(kind, known)}" if kind else "has no type."
+    nearest = suggestion(kind, known)
+    for spelling in (spelling for spelling in known if spelling.lower() == kind.lower()):
+        nearest = f"Did you mean {quoted(spelling)}? Capitals matter."
+    cause = f"has the unknown type {quoted(kind)}. {nearest}" if kind else "has no type."
     return InputError(f"{line.place}: {quoted(word)} {cause} A comment starts with #.")
 
 

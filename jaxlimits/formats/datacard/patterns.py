@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.formats.datacard.card import MAX_NAME
+from jaxlimits.likelihood.failure import warn
 
 # The time of a match can grow as a power of the first, and doubles with each of the second.
 MAX_REPEATS, MAX_CHOICES = 4, 6
@@ -37,8 +38,32 @@ def expression(pattern: str, place: str) -> re.Pattern[str]:
         raise InputError(f"{place}: {quoted(pattern)} is no regular expression: {quoted(error)}.") from None
 
 
-def matched(pattern: str, names: Collection[str], place: str) -> set[str]:
-    """Those that a name, a lone * or a whole regular expression stands for."""
-    if pattern in names or pattern == "*":
-        return set(names) if pattern == "*" else {pattern}
-    return set(filter(expression(pattern, place).fullmatch, names))
+def matched(pattern: str, names: Collection[str], place: str, as_read: str | None = None) -> set[str]:
+    """Those that a lone * or a regular expression stands for in an edit. Combine may alter it to `as_read`.
+
+    Combine takes the first match at the start of a name, and only then asks whether that is the whole name.
+    So W|WW misses WW, and the name W+jets misses itself.
+    """
+    if pattern == "*":
+        return set(names)
+    if pattern in names and re.fullmatch(r"[\w-]+", pattern):
+        return {pattern}
+    try:
+        read = expression(as_read or pattern, place)
+    except InputError:
+        if pattern in names:
+            return {pattern}
+        raise
+    found = {name for name in names if (start := read.match(name)) and start.end() == len(name)}
+    if pattern in names:
+        slips = found ^ {pattern}
+    else:
+        slips = set(filter(expression(pattern, place).fullmatch, names)) - found
+    if slips:
+        name = min(slips)
+        outcome = "also matches" if name in found else "misses"
+        warn(
+            f"{place}: as Combine reads it, the pattern {quoted(pattern)} {outcome} {quoted(name)}. If that "
+            "is not meant, put longer alternatives first, and write .* for any text and [+] for a plus."
+        )
+    return found

@@ -89,6 +89,8 @@ def read(
     """`source` is a path, a list of them, or a dict of them by label."""
     mass, labelled = None if mass is None else mass_of(mass), _labelled(source)
     keywords, cards = _keywords(keywords, mass), _cards([path for _, path in labelled])
+    for card, (label, _) in zip(cards, labelled, strict=True):
+        card.is_combined = label is not None
     names = [_channel_names(card, label) for card, (label, _) in zip(cards, labelled, strict=True)]
     counts = Counter(name for own in names for name in own.values())
     for name in (name for name, count in counts.items() if count > 1):

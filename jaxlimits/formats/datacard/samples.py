@@ -1,6 +1,7 @@
 """From one column of a card to a sample."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -10,8 +11,10 @@ from jaxlimits.binned import laws
 from jaxlimits.binned.channels import Floor, Morphing, Sample
 from jaxlimits.binned.modifiers import Factor, Modifier, Shift
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.formats import formulas
 from jaxlimits.formats.datacard.card import AutoMCStats, Column, Entry, Nuisance
 from jaxlimits.formats.datacard.templates import Templates
+from jaxlimits.likelihood.failure import warn
 
 # The least yield of a bin: in events with autoMCStats, and else as a share of the process.
 FLOOR = 1e-9
@@ -65,11 +68,7 @@ def _sideband_rate(effects: Sequence[Effect], rate: float, name: str) -> float |
 
 
 def _checked_rate(rate: float, total: float, name: str, place: str) -> float:
-    if total < 0 or (rate < 0 and rate != -1):
-        raise InputError(
-            f"{place}: {name} has the rate {rate:g} and a histogram with the sum {total:g}, but a template "
-            "cannot be negative. Invert it, and give it a rateParam that is frozen at -1."
-        )
+    """As in Combine, a negative rate is not compared with the histogram."""
     if rate > 0 and (abs(total - rate) > 0.01 * max(rate, 1.0) or total < 1e-30):
         raise InputError(
             f"{place}: {name} has the rate {rate:g}, but its histogram has the sum {total:g}. Correct it, or "
@@ -113,6 +112,29 @@ def _morphs(
         up, down = up.ravel() * (total / before / rise), down.ravel() * (total / before / fall)
         found.append(Shift(line.name, up, down, _shift_law(scale, width)))
     return found
+
+
+def _negative_sample(shape: Sample) -> Sample:
+    """The sample with its sign reversed. A floor needs positive yields, so it must act before that."""
+    if shape.morphing is None:
+        return replace(shape, nominal=-shape.nominal)
+    sign = formulas.parse("0 * @0 - 1", "", shape.parameters).modifier(f"sign of {shape.name}")
+    return replace(shape, modifiers=(*shape.modifiers, sign))
+
+
+def _warn_of_lost_sign(values: np.ndarray, rate: float, has_statistics: bool, what: str) -> None:
+    """Combine takes a negative template in silence, but not as it is meant."""
+    if has_statistics and (rate < 0 or values.sum() < 0):
+        warn(
+            f"{what} is negative, but with autoMCStats it has just the positive bins of its histogram, as in "
+            "Combine. To subtract it, give it a positive histogram and a rateParam that is frozen at -1."
+        )
+    elif values.sum() < 0 and values.size > 1:
+        spread = "its positive bins" if values.max() > 0 else "all bins evenly"
+        warn(
+            f"{what} has a histogram with a negative sum, so its rate is spread over {spread}, as in "
+            "Combine. To keep its shape, invert the histogram, and give it a rateParam that is frozen at -1."
+        )
 
 
 def _floored(
@@ -159,12 +181,22 @@ def process_of(
     values, variances, edges = templates.nominal(needs_errors=statistics is not None)
     rate = _checked_rate(column.rate, total := float(values.sum()), templates.name, place)
     sideband = _sideband_rate(effects, rate, templates.name)
-    if total < 1e-30:
+    if abs(total) < 1e-30:
         if sideband is None:
             return None
         raise InputError(f"{place}: {templates.name} has a gmN, but its histogram is empty. Give it a shape.")
+    if total < 0 and shapes:
+        raise InputError(
+            f"{shapes[0][0].place}: {templates.name} has a histogram with a negative sum, which cannot be "
+            "morphed. Invert its histograms, and give it a rateParam that is frozen at -1."
+        )
+    _warn_of_lost_sign(values, rate, statistics is not None, f"{place}: {templates.name}")
+    if total < 0 and statistics is None:
+        # Combine cannot scale such a histogram to the sum 1 until it has floored it.
+        values = np.maximum(values, FLOOR)
+        total = float(values.sum())
     # With autoMCStats, Combine takes the histogram as it is.
-    wanted = total if statistics else sideband or rate
+    wanted = total if statistics else abs(sideband or rate)
     nominal = values.ravel() * (wanted / total)
     if shapes:
         modifiers += _morphs(
@@ -173,4 +205,9 @@ def process_of(
     is_log = any("N" in line.kind for line, _ in shapes)
     sample = _floored(column.process, nominal, modifiers, is_log, statistics is not None)
     errors = np.zeros(len(nominal)) if statistics is None else np.sqrt(variances.ravel())
+    if is_log:
+        filled = np.maximum(nominal, 0.0)
+        nominal = filled * (wanted / filled.sum())
+    if statistics is None and (sideband or rate) < 0:
+        return Process(_negative_sample(sample), column.is_signal, -nominal, errors, edges)
     return Process(sample, column.is_signal, nominal, errors, edges)

@@ -1,5 +1,7 @@
 """Find the histograms that a card's `shapes` lines name."""
 
+import filecmp
+import os
 import re
 from collections.abc import Mapping
 from functools import lru_cache
@@ -8,6 +10,7 @@ from pathlib import Path
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.formats.datacard.card import Card, Nuisance, ShapesLine
 from jaxlimits.formats.root_files import Histogram, RootFiles
+from jaxlimits.likelihood.failure import warn
 
 _TABLES = (".csv", ".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
 
@@ -18,18 +21,38 @@ def _keyword_pattern(words: tuple[str, ...]) -> re.Pattern[str]:
     return re.compile(rf"\$({'|'.join(map(re.escape, sorted(words, key=len, reverse=True)))}|[A-Za-z]+)")
 
 
+def shapes_line(card: Card, channel: str, process: str) -> ShapesLine | None:
+    keys = (channel, process), (channel, "*"), ("*", process), ("*", "*")
+    return next((card.shapes[key] for key in keys if key in card.shapes), None)
+
+
+def _located(card: Card, name: str, place: str) -> Path:
+    """Combine looks in the working directory first, but combineCards.py points beside each card."""
+    candidates = [card.folder / name, Path(name)] if card.is_combined else [Path(name), card.folder / name]
+    found = list(filter(_is_readable, candidates))
+    if len(found) == 2 and not (
+        found[0].samefile(found[1]) or filecmp.cmp(found[0], found[1], shallow=False)
+    ):
+        taken = "beside the card" if card.is_combined else "in the working directory"
+        warn(
+            f"{place}: different files {quoted(name)} lie in the working directory and beside the card. As "
+            f"in Combine, the one {taken} is read. Rename one of them, or give the full path."
+        )
+    return found[0] if found else card.folder / name
+
+
 class Templates:
     """The histograms of one process in one channel. `line` is None for a plain count."""
 
     def __init__(
         self, card: Card, channel: str, process: str, keywords: Mapping[str, str], files: RootFiles
     ) -> None:
-        self._folder, self._files, self._paths = card.folder, files, dict[str, Path]()
+        self._card = card
+        self._files = files
         self._keywords = {**keywords, "CHANNEL": channel, "PROCESS": process, "SYSTEMATIC": ""}
         self._pattern = _keyword_pattern(tuple(self._keywords))
         self.name = f"{quoted(process)} in {quoted(channel)}"
-        keys = (channel, process), (channel, "*"), ("*", process), ("*", "*")
-        line = next((card.shapes[key] for key in keys if key in card.shapes), None)
+        line = shapes_line(card, channel, process)
         if line is None and card.shapes:
             raise InputError(
                 f"{card.label}: no shapes line covers {self.name}. For a channel that is one count, add "
@@ -50,12 +73,22 @@ class Templates:
         return self._pattern.sub(value, pattern)
 
     def _path(self, systematic: str) -> Path:
-        """Beside the card, or else from the working directory."""
         assert self.line is not None
-        if (name := self._filled(self.line.file, systematic)) not in self._paths:
-            beside = self._folder / name
-            self._paths[name] = Path(name) if not _exists(beside) and _exists(Path(name)) else beside
-        return self._paths[name]
+        if (name := self._filled(self.line.file, systematic)) not in self._card.paths:
+            self._card.paths[name] = _located(self._card, name, self.line.place)
+        return self._card.paths[name]
+
+    def _has(self, pattern: str | None, systematic: str) -> bool:
+        assert self.line is not None
+        try:
+            path = self._path(systematic)
+            name = self._filled(pattern or "", systematic)
+            return _is_readable(path) and self._files.class_of(path, name) is not None
+        except InputError as error:
+            raise InputError(f"{self.line.place}: {error}") from None
+
+    def has_nominal(self) -> bool:
+        return self.line is not None and self._has(self.line.nominal, "")
 
     def _read(
         self, pattern: str | None, systematic: str, place: str, needs_errors: bool = False
@@ -75,13 +108,9 @@ class Templates:
         """That of its histograms, if there is either."""
         if self.line is None or self.line.varied is None:
             return None
-        try:
-            for stem, side in ((stem, side) for stem in nuisance.stems for side in ("Up", "Down")):
-                path, name = self._path(stem + side), self._filled(self.line.varied, stem + side)
-                if _exists(path) and self._files.class_of(path, name) is not None:
-                    return stem
-        except InputError as error:
-            raise InputError(f"{self.line.place}: {error}") from None
+        for stem in nuisance.stems:
+            if self._has(self.line.varied, f"{stem}Up") or self._has(self.line.varied, f"{stem}Down"):
+                return stem
         return None
 
     def varied(self, nuisance: Nuisance) -> tuple[Histogram, Histogram]:
@@ -97,11 +126,8 @@ class Templates:
         return up, down
 
 
-def _exists(path: Path) -> bool:
-    try:
-        return path.exists()
-    except OSError:
-        return False
+def _is_readable(path: Path) -> bool:
+    return os.path.isfile(path) and os.access(path, os.R_OK)  # noqa: PTH113
 
 
 def _require_histograms(line: ShapesLine) -> None:

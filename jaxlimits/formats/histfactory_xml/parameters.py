@@ -16,6 +16,8 @@ from jaxlimits.likelihood.failure import warn
 _CONSTRAINT_TYPES = ("Gaussian", "Gamma", "LogNormal", "Uniform", "NoConstraint")
 # ROOT's uniform constraint is a normal one of this width, within the bounds.
 _UNIFORM_WIDTH = 100.0
+# It stands for a factor of zero. ROOT's interpolation at zero is the limit of that at small factors.
+_VANISHING_FACTOR = 1e-30
 _DEPENDENT = re.compile(r"([^\s,\[\]]+)\s*(?:\[([^\[\]]*)\])?\s*(?:,\s*|\Z)")
 
 
@@ -27,13 +29,25 @@ def _ranged(element: Element, name: str, start: float, lower: float, upper: floa
     return Declaration(name, "normalisation", init=start, lower=lower, upper=upper)
 
 
+def _holds(setting: Element) -> bool:
+    """ROOT takes "true" for True in every attribute but this one."""
+    if not setting.flag("Const", False):
+        return False
+    if setting.word("Const") != "True":
+        warn(
+            f"{setting.place}: Const={quoted(setting.word('Const'))} holds nothing, since ROOT knows only "
+            'Const="True" in a ParamSetting. Write that to hold its parameters.'
+        )
+    return setting.word("Const") == "True"
+
+
 class Parameters:
     """The first to declare a parameter gives its start and its range, as in ROOT."""
 
     def __init__(self, measurement: Element, functions: list[Element], poi: tuple[Any, ...]) -> None:
         """`poi` takes the place of the measurement's parameters of interest."""
         self.measurement, self.declared = measurement, dict[str, Declaration]()
-        settings = (s for s in measurement.all("ParamSetting") if s.flag("Const", False))
+        settings = filter(_holds, measurement.all("ParamSetting"))
         held = {name for setting in settings for name in setting.names()}
         self._stated_poi = list(dict.fromkeys(name for own in measurement.all("POI") for name in own.names()))
         self.poi = () if poi else interest_among(self._stated_poi, held.__contains__)
@@ -129,8 +143,10 @@ class Parameters:
 
     def overall(self, element: Element) -> list[Modifier]:
         name, up, down = element.word("Name"), element.number("High"), element.number("Low")
-        if not (up > 0 and down > 0):
-            element.fail("High and Low must be positive, since their logarithms are interpolated.")
+        if min(up, down) < 0:
+            element.fail("High and Low cannot be negative, since their logarithms are interpolated.")
+        up = up or _VANISHING_FACTOR
+        down = down or _VANISHING_FACTOR
         factor, (kind, error) = Factor("alpha", laws.POLYNOMIAL_EXPONENTIAL, up, down), self._term(name)
         if kind == "NoConstraint":
             return []

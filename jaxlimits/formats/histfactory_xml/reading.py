@@ -48,9 +48,8 @@ def _with_expected_counts(description: Description, names: list[str]) -> Descrip
     ends = np.cumsum([channel.bins for channel in description.channels])[:-1]
     counts = np.split(np.maximum(model.expected(model.init)["counts"], 0.0), ends)
     pairs = zip(description.channels, counts, strict=True)
-    return changed(
-        description, channels=tuple(replace(c, observed=n) if c.name in names else c for c, n in pairs)
-    )
+    channels = (replace(c, observed=n, is_blinded=True) if c.name in names else c for c, n in pairs)
+    return changed(description, channels=tuple(channels))
 
 
 def read(source: Any, *, measurement: str | None = None, poi: Poi = None) -> Description:

@@ -143,11 +143,12 @@ def _read_channel(name: str, node: Any, observations: dict[str, Any], memo: Memo
         if id(entry) in memo:
             memo[id(entry)] = read
         samples[label], bins = read, len(read[0].nominal)
-    if name not in observations:
-        raise InputError(f'{place}: has no entry in "observations".')
-    entry = checks.fields(observations[name], f"observation of {place}", ("name", "data"))
-    observed = checks.numbers(entry["data"], f"observation of {place}", bins)
-    checks.each(observed, lambda n: n >= 0, place, "the observed count must not be negative")
+    if name in observations:
+        entry = checks.fields(observations[name], f"observation of {place}", ("name", "data"))
+        observed = checks.numbers(entry["data"], f"observation of {place}", bins)
+        checks.each(observed, lambda n: n >= 0, place, "the observed count must not be negative")
+    else:
+        observed = np.full(bins or 0, np.nan)
     ordered, names = zip(*(samples[label] for label in sorted(samples)), strict=True)
     return ReadChannel(Channel(name, ordered, observed), list(names))
 
@@ -156,14 +157,14 @@ def check_outline(workspace: Any, label: str) -> None:
     if isinstance(workspace, list) or (isinstance(workspace, Mapping) and "patches" in workspace):
         what = "a list, as a patch is" if isinstance(workspace, list) else "a patch set"
         raise InputError(f"{label}: this is {what}, not a workspace. Give the background workspace first.")
-    checks.fields(workspace, label, ("channels", "observations", "measurements"), ("version",))
+    checks.fields(workspace, label, ("channels", "measurements"), ("observations", "version"))
     if workspace.get("version", "1.0.0") != "1.0.0":
         raise InputError(f'{label}: has version {quoted(workspace["version"])}, but only "1.0.0" is known.')
 
 
 def read_channels(workspace: Mapping[str, Any], memo: Memo) -> list[ReadChannel]:
     """The channels in name order, and so their samples."""
-    observations = checks.named(workspace["observations"], "", "observation")
+    observations = checks.named(workspace.get("observations", []), "", "observation", may_be_empty=True)
     channels, bins = [], 0
     for name, node in sorted(checks.named(workspace["channels"], "", "channel").items()):
         channels.append(_read_channel(name, node, observations, memo))

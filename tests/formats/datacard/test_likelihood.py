@@ -11,7 +11,7 @@ from jaxlimits.binned.modifiers import BinFactor, BinShift, PooledShift
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.numerics.solver.objective import Penalty
 from tests.support.combine import card_with, power, sparse_card, template_card
-from tests.support.files import ROOT
+from tests.support.files import CASES, ROOT
 
 RESONANCE = ROOT / "examples" / "datacards" / "resonance.txt"
 EVERY_KIND = """
@@ -128,6 +128,59 @@ def test_the_choice_of_a_statistical_parameter_takes_the_starts_of_rate_params(t
     for start, name in ((0.1, "prop_binSR_bin0_top"), (1, "prop_binSR_bin0")):
         path = template_card(tmp_path, f"* autoMCStats 6 1\nk rateParam * sig {start}")
         assert name in jl.Workspace.read(path).used_parameters
+
+
+NEGATIVE = ([3.0, -1.0], [1.0, 4.0])
+
+
+@pytest.mark.parametrize("threshold", [0, 10])
+def test_a_negative_bin_counts_as_empty_and_keeps_its_error(threshold, tmp_path):
+    _, samples = shapes_of(template_card(tmp_path, f"* autoMCStats {threshold}", top=NEGATIVE))
+    assert samples["top"].modifiers[-1] == BinShift("prop_binSR_bin1_top", 2.0, 1)
+
+
+def test_the_threshold_of_auto_mc_stats_is_compared_with_floored_bins(tmp_path):
+    # With the signal, the second bin has 9² / (4 + 4) = 10 unweighted events. Without the floor it has 8.
+    path = template_card(tmp_path, "* autoMCStats 9 1", top=NEGATIVE, sig=([1.0, 9.0], [1.0, 4.0]))
+    assert "prop_binSR_bin1" in jl.Workspace.read(path).used_parameters
+
+
+@pytest.mark.parametrize(
+    ("values", "lines", "right", "warning"),
+    [
+        ([-1.5, -0.5], "", [-1, -1], "over all bins evenly"),
+        ([-3.0, 0.5], "", [0, -2.5], "over its positive bins"),
+        ([-3.0, 0.5], "* autoMCStats 0", [0, 0.5], "just the positive bins"),
+    ],
+)
+def test_a_histogram_with_a_negative_sum_is_floored_before_it_is_scaled(
+    values, lines, right, warning, tmp_path
+):
+    with pytest.warns(jl.ReliabilityWarning, match=warning):
+        _, samples = shapes_of(template_card(tmp_path, lines, sig=(values, [1.0, 1.0])))
+    assert samples["sig"].nominal == pytest.approx(right, abs=1e-8)
+
+
+def test_a_negative_rate_subtracts_the_morphed_histogram(tmp_path):
+    model, _ = jl.load(template_card(tmp_path, "jes shape - 1", rates="3 -2"))
+    assert model.expected({"r": 4.0, "jes": 1.0})["counts"] == pytest.approx([4 - 1.6, 8 - 1])
+
+
+@pytest.mark.parametrize("count", [0, 3])
+def test_the_prefit_yield_of_a_sideband_is_the_rate_of_the_card(count, tmp_path):
+    model, data = jl.load(card_with(tmp_path, f"n gmN {count} - 0.5", rates=f"3 {count / 2}"))
+    (channel,) = jl.yields(model, data, fit="prefit").channels
+    assert channel.background == pytest.approx([count / 2], abs=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxlimits.ReliabilityWarning")
+@pytest.mark.parametrize(
+    ("name", "right"), [("mc_negative10", [2.22484, 1.71302]), ("negsum", [1.79456, 1.09992])]
+)
+def test_cards_with_negative_templates_have_the_limits_of_combine(name, right):
+    limit = jl.upper_limit(*jl.load(CASES / "datacards" / f"{name}.txt"), calculator=jl.Asymptotic())
+    assert [limit.observed, limit.expected.median] == pytest.approx(right, rel=3e-3)
 
 
 def test_two_axes_are_flattened(tmp_path):

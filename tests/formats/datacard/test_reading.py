@@ -1,6 +1,7 @@
 """Cards that say the same in other ways, and the options of the reader."""
 
 import gzip
+import re
 import warnings
 
 import numpy as np
@@ -39,6 +40,8 @@ def read(source, **options):
         .encode(),
         TEXT.replace("# 24", "24").replace("lumi ", "lumi[nofloat] ").replace(" - ", " --- ").encode(),
         TEXT.replace("pdf        transfer", "pdf\ntheory group += transfer\nk_top flatParam").encode(),
+        re.sub(r"(?m)^([ijk]max|bin|observation|process|rate)\b", lambda m: m[0].upper(), TEXT).encode(),
+        ("Rate of fakes\nProcess list\nShapes are flat\nBin by bin\n" + TEXT).encode(),
         ("# A long preamble.\n" * 5000 + TEXT).encode(),
     ],
     ids=lambda content: str(len(content)),
@@ -110,6 +113,35 @@ def test_cards_in_a_list_share_their_parameters_and_their_global_edits(tmp_path)
     assert set(workspace.used_parameters) == {"r", "L", "pdf", "transfer", "sideband", "k_top"}
 
 
+TWO_CHANNELS = "bin SR SR CR\nprocess sig top top\nprocess 0 1 1\nrate 3 10 200\n"
+
+
+@pytest.mark.parametrize("head", ["Bin CR SR\nObservation 190 11", "Bin by bin study\nobservation 11 190"])
+def test_each_channel_gets_its_own_observation(head, tmp_path):
+    (path := tmp_path / "card.txt").write_text(f"{head}\n{TWO_CHANNELS}")
+    assert stated(read(path))[1] == {"SR": [11], "CR": [190]}
+
+
+@pytest.mark.parametrize("word", ["bins", "bin:", "channel"])
+def test_a_misspelt_bin_line_cannot_swap_the_observations(word, tmp_path):
+    (path := tmp_path / "card.txt").write_text(f"{word} CR SR\nobservation 190 11\n{TWO_CHANNELS}")
+    with pytest.raises(jl.InputError, match="line 1: lists the channels in another order"):
+        read(path)
+
+
+def test_a_shapes_file_is_sought_in_the_order_of_combine(tmp_path, monkeypatch):
+    (folder := tmp_path / "cards").mkdir()
+    path = template_card(folder, sig=[1.0, 2.0])
+    monkeypatch.chdir(tmp_path)
+    assert stated(read(path))[0]["SR", "sig"][0] == [1, 2]
+    template_card(tmp_path, sig=[3.0, 4.0])
+    with pytest.warns(jl.ReliabilityWarning, match="line 1: different files .* working directory is read"):
+        assert stated(jl.Workspace.read(path))[0]["SR", "sig"][0] == [3, 4]
+    with pytest.warns(jl.ReliabilityWarning, match="beside the card is read"):
+        assert stated(jl.Workspace.read({"a": path}))[0]["a", "sig"][0] == [1, 2]
+    assert stated(read(tmp_path / "card.txt"))[0]["SR", "sig"][0] == [3, 4]
+
+
 def test_keywords_and_the_mass_choose_the_file_and_its_histograms(tmp_path):
     write_histograms(tmp_path / "2018.root", {"SR/sig125.5": [3.0], "SR/top": [10.0], "SR/data_obs": [12.0]})
     head = "shapes * * $YEAR.root $CHANNEL/$PROCESS\nshapes sig SR $YEAR.root $CHANNEL/$PROCESS$MASS"
@@ -149,6 +181,8 @@ def test_a_map_gives_each_process_its_signal_strength(signal_map):
     ("lines", "message"),
     [
         ("a lnN 1.1 - 1.2", "line 6: .* 3 entries for 2 columns"),
+        ("a lnN 1.1 - 1.2 from the luminosity", "line 6: .* 3 entries for 2 columns"),
+        ("a lnN - - - 0.9/1.2 top mass, 1 GeV", "line 6: .* 4 entries for 2 columns"),
         ("k rateParam * top 1\nK param 1 0.1", 'line 7: no rateParam uses "K"'),
         (
             "k rateParam * top 1 [0,2]\nk rateParam * sig 1 [0,5]",

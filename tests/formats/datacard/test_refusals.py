@@ -7,6 +7,7 @@ from tests.support.combine import card_with, template_card
 from tests.support.files import ROOT, published
 
 CHAIN = "\n".join(f"f{i} rateParam SR top @0 f{i + 1}" for i in range(70))
+REVERSED_CHAIN = "\n".join(f"f{i + 1} rateParam SR top @0 f{i}" for i in range(70)) + "\nf0 extArg 1"
 DOUBLING = "\n".join(f"f{i} rateParam SR top @0*@0 f{i + 1}" for i in range(40)) + "\nf40 extArg 1"
 
 
@@ -37,6 +38,11 @@ DOUBLING = "\n".join(f"f{i} rateParam SR top @0*@0 f{i + 1}" for i in range(40))
         ("k rateParam SR top __import__('os') r", "line 6: the formula"),
         ("a rateParam SR top @0 b\nb rateParam SR sig @0 a", "depends on itself"),
         (CHAIN, "deeper than the limit of 64"),
+        (REVERSED_CHAIN, "line 70: .* deeper than the limit of 64"),
+        ("A LNN 1.1 -", 'line 6: .* Did you mean "lnN"\\? Capitals matter'),
+        ("a lnN 0.9/1.1 -\nnuisance edit changepdf a trG", "line 7: changepdf cannot"),
+        ("a param 0 2\na lnN 1.1 -\na param 0 1", 'line 8: "a" has another constraint at .*line 6'),
+        ("k rateParam SR top TMath::Sign(1,@0)/2 r", "line 6: .* divides two integers"),
         (DOUBLING, "longer than the limit"),
         ("p param 1 0.1/0.2", "line 6: two errors are written -DOWN/\\+UP"),
         ("a lnN 1.1 -\ng group = a b", 'line 7: there is no "b"'),
@@ -52,6 +58,7 @@ DOUBLING = "\n".join(f"f{i} rateParam SR top @0*@0 f{i + 1}" for i in range(40))
     ],
     ids=lambda text: text[:30],
 )
+@pytest.mark.filterwarnings("ignore::jaxlimits.ReliabilityWarning")
 def test_a_bad_line_is_refused_with_its_place(lines, message, tmp_path):
     with pytest.raises(jl.InputError, match=f"card.txt.*{message}"):
         jl.load(card_with(tmp_path, lines))
@@ -65,7 +72,8 @@ def test_a_bad_line_is_refused_with_its_place(lines, message, tmp_path):
         ({"head": "kmax 1\nobservation 1"}, "line 1: kmax"),
         ({"head": "observation 1 2"}, "line 1: has 2 entries, but there are 1 channels"),
         ({"head": "bin CR\nobservation 1"}, 'line 3: "SR" has no observation'),
-        ({"head": "imax 1"}, "needs an observation"),
+        ({"head": "observation -1"}, "line 1: .* needs an observation"),
+        ({"head": "shape * * h.root $PROCESS\nobservation 1"}, 'line 1: .* Did you mean "shapes"'),
         ({"head": "observation 1\nlumi lnN 1.1 1.1"}, 'line 2: "lumi" must come after the rate line'),
         ({"head": "shapes * CR FAKE\nobservation 1"}, 'no shapes line covers "data_obs" in "SR"'),
         ({"head": "shapes * * h.csv a,b"}, "line 1: shapes in a table"),
@@ -93,6 +101,7 @@ def test_a_bad_table_is_refused(options, message, tmp_path):
         ({"lines": "jes shape - 1\njes shapeN - 1"}, "line 8: .* both shape and shapeN"),
         ({"lines": "jes shape - 1", "top_jesDown": [0.0, 0.0]}, "line 7: .* the sums 13 and 0"),
         ({"lines": "jes shape - 1", "top_jesDown": [9.0]}, "line 7: .* have 2 and 1 bins"),
+        ({"lines": "jes shape - 1", "top": ([1.0, -2.0], [1.0, 1.0])}, "line 7: .* cannot be morphed"),
         ({"top": [1.0, 2.0, 3.0]}, '"top" has 3 bins, but data_obs has 2 bins'),
         ({"data_obs": ([1.0, -2.0], [1.0, 1.0])}, "line 1: .* negative in bin 1"),
     ],

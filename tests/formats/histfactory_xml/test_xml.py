@@ -102,7 +102,7 @@ def test_a_file_as_people_save_it_gives_the_same_workspace(encode, xml, monkeypa
         (("<OverallSys", "<HistoFactor"), 'line 8: the element "HistoFactor" is not supported'),
         (('Low=".8"', 'low=".8"'), 'line 8: .* no attribute "low". Did you mean "Low"'),
         (('Low=".8"', 'Low="0,8"'), 'Low must be a finite number, not "0,8"'),
-        (('Low=".8"', 'Low="0"'), "High and Low must be positive"),
+        (('Low=".8"', 'Low="-0.1"'), "High and Low cannot be negative"),
         (("</Sample>", ""), "line 6: .* not supported in a Sample"),
         (("</Channel>", ""), "SR.xml, line 16: broken XML"),
         (('Name="x"', 'Name="x&more;"'), "line 8: XML entities are not expanded"),
@@ -130,10 +130,29 @@ def test_what_root_ignores_gets_a_warning(change, message, xml):
         jl.Workspace.read(xml(change))
 
 
-def test_a_channel_without_data_gets_the_counts_at_the_start(xml):
+def test_a_channel_without_data_gets_the_counts_at_the_start_and_counts_as_blinded(xml):
     with pytest.warns(jl.ReliabilityWarning, match='"SR" has no Data'):
         workspace = jl.Workspace.read(xml(('<Data HistoName="d"/>', "")))
     assert workspace.channels[0].observed == pytest.approx([80, 58, 16])
+    assert [channel.is_blinded for channel in workspace.channels] == [True, False]
+
+
+@pytest.mark.parametrize("spelling", ["true", "TRUE"])
+def test_a_setting_holds_a_parameter_only_with_the_spelling_of_root(spelling, xml):
+    path = xml(in_measurement(f'<ParamSetting Const="{spelling}">alpha_x</ParamSetting>'))
+    with pytest.warns(jl.ReliabilityWarning, match=f'Const="{spelling}" holds nothing'):
+        assert not jl.Workspace.read(path).resolved["alpha_x"].fixed
+
+
+def test_a_factor_of_zero_is_interpolated_as_in_root(xml):
+    workspace = jl.Workspace.read(xml(('Low=".8" High="1.3"', 'Low="0" High="2"')))
+    modifiers = (modifier for sample in workspace.channels[0].samples for modifier in sample.modifiers)
+    (factor,) = (modifier for modifier in modifiers if modifier.parameter == "alpha_x")
+    table = factor.law.constants(np.array(factor.up), np.array(factor.down))
+    found = factor.law.kernel(table, np.array([-2, -1, -0.6, -0.2, 0.5, 1.5]))[0]
+    # From the FlexibleInterpVar of ROOT 6.36.
+    right = [0, 0, 0.1631698968319769, 0.7111982155946657, 1.4893309892572748, 2.8284271247461903]
+    np.testing.assert_allclose(found, right, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize(("limit", "value"), [("MAX_ELEMENTS", 12), ("MAX_BYTES", 300)])
