@@ -27,7 +27,8 @@ def _pairings(document: Document) -> Iterator[tuple[str, str, list[Any], list[An
     """Each model that nothing else uses, with each data set in its observables: their names and parts."""
     models, data_sets = (
         _combined(document, "combined_distributions"),
-        _combined(document, "combined_datasets"),
+        # ROOT 6.28 has the second spelling.
+        _combined(document, "combined_datasets") or _combined(document, "combined_datas"),
     )
     taken = set[str]()
     for name, model in models.items():

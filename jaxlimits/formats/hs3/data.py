@@ -21,6 +21,9 @@ def axes_of(node: Node) -> dict[str, Node]:
         node.fail("has an axis twice.")
     for axis in (axis for axis in axes.values() if "categories" in axis):
         axis.fail("an axis of categories is not supported. Give each category its own data and distribution.")
+    # A range or bins count only where they are needed. ROOT adds the observable's last value.
+    for axis in axes.values():
+        axis.pass_over("min", "max", "nbins", "edges", "value")
     return axes
 
 
@@ -33,6 +36,10 @@ def _edges(axis: Node) -> np.ndarray:
         axis.fail(f'"nbins" must be a whole number from 1 to the limit of {limits.MAX_BINS:,}.')
     if len(edges) < 2 or not (np.diff(edges) > 0).all():
         axis.fail("the edges of its bins must rise.")
+    implied = {"min": edges[0], "max": edges[-1], "nbins": len(edges) - 1}
+    for key, value in implied.items():
+        if key in axis and abs(axis.number(key) - value) > 1e-3 * min(np.diff(edges).min(), 1.0):
+            axis.fail(f'its {quoted(key)} contradicts its "edges", by which it is {value:g}. Correct one of them.')
     return edges
 
 

@@ -6,12 +6,14 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlimits import shapes
 from jaxlimits.errors import quoted, suggestion
+from jaxlimits.formats.hs3.conventions import settled
 from jaxlimits.formats.hs3.nodes import Node
 from jaxlimits.formats.hs3.scope import Scope
-from jaxlimits.formats.hs3.shapes import TYPES, Params, ShapeReader, even_points
+from jaxlimits.formats.hs3.shapes import TYPES, Params, ShapeReader, even_points, flat
 from jaxlimits.numerics.trees import Value
 from jaxlimits.shapes.shape import Shape
 from jaxlimits.shapes.window import Window
@@ -97,9 +99,24 @@ class DensityReader:
 
         observables = frozenset[str]().union(*(part.observables for part in parts))
         made = Density(terms, observables, is_complete, sum(part.size for part in parts))
-        return (
-            made if node.flag("extended", True) else made._replace(terms=made.normalised, is_extended=False)
-        )
+        self._check_mixed_variables(node)
+        if is_complete and not self._is_extended(node):
+            return made._replace(terms=made.normalised, is_extended=False)
+        return made
+
+    def _is_extended(self, mixture: Node) -> bool:
+        if "extended" in mixture:
+            return mixture.flag("extended", True)
+        doubt = 'ROOT takes its coefficients as yields, and pyhs3 as shares. State "extended".'
+        return settled(self.scope.document.conventions.extends_mixtures, mixture, doubt)
+
+    def _check_mixed_variables(self, mixture: Node) -> None:
+        """Accept the keys that only repeat what the summands and the coefficients say."""
+        mixture.pass_over("x")
+        # RooFit lists the observables over which the coefficients hold, and pyhs3 those that it adds up.
+        stated = {name for names in mixture.names("ref_coef_norm") for name in names.split(",")}
+        if stated and stated not in (set(self.windows), set(map(str, mixture.listed("coefficients")))):
+            mixture.fail('its "ref_coef_norm" must list all its observables or all its coefficients.')
 
     def _product(self, node: Node) -> Density:
         document, groups = self.scope.document, dict[frozenset[str], list[Density]]()
@@ -136,7 +153,46 @@ class DensityReader:
     def _extended(self, node: Node) -> Density:
         part = self._inner(node[node.key_among("dist", "distribution", "pdf")], node)
         rate = self._shapes.of_parameters(self.scope.at(node, node.key_among("rate", "norm")), node)
-        return part._replace(terms=lambda p: _times(rate.evaluate(p), part.normalised(p)), is_extended=True)
+        inner = self._range(node) if "range" in node else {}
+
+        def terms(p: Params) -> list[Term]:
+            normalised = part.normalised(p)
+            share = sum(self._share(term, inner) for term in normalised) if inner else 1.0
+            return _times(rate.evaluate(p) / share, normalised)
+
+        return part._replace(terms=terms, is_extended=True)
+
+    def _range(self, node: Node) -> dict[str, Window]:
+        """The part of each observable's range in which RooFit's `RooExtendPdf` counts its yield."""
+        document = self.scope.document
+        name = node.text("range")
+        if name not in document.domains:
+            node.fail(
+                f'its yield is that within the "range" {quoted(name)}, which the file does not define. Add '
+                "a product_domain of that name with the observable's ends, as ROOT 6.38 does."
+            )
+        domain = document.domains[name]
+        if domain.text("type", "product_domain") != "product_domain":
+            domain.fail(f"the type {quoted(domain.type)} is not supported. Use a product_domain.")
+        found = {}
+        for axis in document.use(domain).children("axes", "axis"):
+            lower, upper = self.windows.get(axis.name, (-math.inf, math.inf))
+            ends = axis.bound("min", lower), axis.bound("max", upper)
+            if not lower <= ends[0] < ends[1] <= upper:
+                axis.fail(f"as the range of a yield, it must lie within the data's {lower:g} to {upper:g}.")
+            if axis.name in self.windows:
+                found[axis.name] = ends
+        if not found:
+            domain.fail("as the range of a yield, it needs an axis that is an observable of the data.")
+        return found
+
+    def _share(self, term: Term, inner: Mapping[str, Window]) -> Value:
+        """The integral of a term within these ends."""
+        share = term.weight
+        for name, ends in inner.items():
+            shape = term.shapes.get(name) or flat(self.windows[name])
+            share = share * shape.integrate(np.array(ends))[0]
+        return share
 
     def _with_efficiency(self, node: Node) -> Density:
         part, (name, efficiency) = (
@@ -154,6 +210,7 @@ class DensityReader:
             )
             return readers.get(node.type, self._extended)(node)
         if node.type == "uniform_dist":
+            node.pass_over("x")
             return Density(lambda _: [Term(1.0, {})], frozenset())
         if node.type not in TYPES:
             known = suggestion(node.type, (*TYPES, *_COMPOSITE))

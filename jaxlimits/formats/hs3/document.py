@@ -8,6 +8,7 @@ from jaxlimits.errors import quoted, suggestion
 from jaxlimits.files import json_text
 from jaxlimits.files.text import describe
 from jaxlimits.formats.formulas import Expression, parse
+from jaxlimits.formats.hs3.conventions import conventions_of
 from jaxlimits.formats.hs3.nodes import Node
 
 # docs/other-formats.md states this.
@@ -36,10 +37,9 @@ class Document:
             root.fail('HS3 needs a list of "distributions".')
         for name in self.functions.keys() & self.distributions.keys():
             self.functions[name].fail("has the name of a distribution.")
-        packages = set(_strings(root.peek("metadata", "packages")))
-        # Where ROOT and the standard differ, a file means what its writer did.
-        has_notes = root.peek("misc", "ROOT_internal") is not None
-        self.is_from_root = "ROOT" in packages or (has_notes and "jaxlimits" not in packages)
+        self.conventions = conventions_of(root)
+        self._used: dict[Node, None] = {}
+        self._arrays: dict[Node, list[Node]] = {}
         entries = [point.children("parameters", "parameter") for point in self.points.values()]
         entries += [node.children("axes", "axis") for node in (*self.domains.values(), *self.data.values())]
         self.variables = {entry.name: None for own in entries for entry in own}
@@ -52,14 +52,28 @@ class Document:
             owner.fail(f"there is no {kind} {quoted(name)}. {suggestion(name, table)}")
         return table[name]
 
+    def use(self, node: Node) -> Node:
+        """Note that a node is part of the likelihood, so that all its keys must be read."""
+        self._used[node] = None
+        return node
+
+    def require_all_read(self) -> None:
+        """Refuse the file if a part of the likelihood has a key that was skipped."""
+        self.root.pass_over("metadata", "misc")
+        self.root.require_own_keys_read()
+        for node in self._used:
+            node.require_all_read()
+
     def distribution(self, name: Any, owner: Node) -> Node:
-        return self.named(self.distributions, name, "distribution", owner)
+        return self.use(self.named(self.distributions, name, "distribution", owner))
 
     def parsed(self, node: Node) -> Expression:
         """The `expression` of a generic function or distribution."""
         if node not in self._parsed:
             text = node.text("expression")
-            self._parsed[node] = parse(text, node.place, names=self._names, has_integers=self.is_from_root)
+            # Where it is open whether 1/2 is zero, it is refused as well.
+            has_integers = self.conventions.rounds_quotients is not False
+            self._parsed[node] = parse(text, node.place, names=self._names, has_integers=has_integers)
         return self._parsed[node]
 
     def references(self, node: Node) -> set[str]:
@@ -118,6 +132,8 @@ class Document:
                 continue
             seen.add(node)
             if node.type == "product_dist":
+                # The factors say what the observables are.
+                node.pass_over("x")
                 waiting += [self.distribution(name, node) for name in reversed(node.names("factors"))]
             elif node.type == "array_dist":
                 found += self._components(node)
@@ -126,9 +142,14 @@ class Document:
         return found
 
     def _components(self, array: Node) -> list[Node]:
-        common = dict(array.child("default_parameters").content) if "default_parameters" in array else {}
-        common["type"] = array.text("component_type")
-        return [
-            Node({**common, **own.content, "name": f"{array.name}[{index}]"}, own.place)
-            for index, own in enumerate(array.children("components", "component"))
-        ]
+        """Each as a distribution of its own, which takes over the duty that its keys be read."""
+        if array not in self._arrays:
+            defaults = array.optional_child("default_parameters")
+            defaults.pass_over(*defaults.content)
+            self._arrays[array] = []
+            for index, own in enumerate(array.children("components", "component")):
+                own.pass_over(*own.content)
+                labels = {"name": f"{array.name}[{index}]", "type": array.text("component_type")}
+                component = Node({**defaults.content, **own.content, **labels}, own.place)
+                self._arrays[array].append(self.use(component))
+        return self._arrays[array]

@@ -3,12 +3,12 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlimits.binned import laws
-from jaxlimits.binned.channels import Channel, Sample
+from jaxlimits.binned.channels import Channel, Morphing, Sample
 from jaxlimits.binned.declarations import (
     DEFAULTS,
     Constraint,
@@ -19,15 +19,49 @@ from jaxlimits.binned.declarations import (
 )
 from jaxlimits.binned.modifiers import BinFactor, Factor, Modifier, Shift
 from jaxlimits.errors import quoted, suggestion
+from jaxlimits.formats.hs3.conventions import settled
 from jaxlimits.formats.hs3.data import counts_of, edges_of, shape_of
 from jaxlimits.formats.hs3.interpolation import law_of
 from jaxlimits.formats.hs3.nodes import Node
 from jaxlimits.formats.hs3.scope import Scope
+from jaxlimits.formats.hs3.stated_errors import sample_errors, shapesys_errors, shifted_histograms
 from jaxlimits.formats.root_conventions import SYSTEMATIC_BOUND, bin_parameters, clipping, relative_errors
 
 _TYPES = ("normfactor", "normsys", "histosys", "shapesys", "shapefactor", "staterror", "custom")
-_KINDS = ("Gauss", "Poisson", "LogNormal", "Lognormal", "Const", "None", "unknown")
+_KINDS = ("Gauss", "Poisson", "LogNormal", "Lognormal", "Const", "None")
 _ADDITIVE_LAWS = (laws.LINEAR_FACTOR, laws.PARABOLIC_FACTOR)
+
+
+class _Share(NamedTuple):
+    """What one sample adds to the statistical errors of a channel."""
+
+    place: int
+    modifier: Node
+    yields: np.ndarray
+    errors: np.ndarray
+
+
+def _channel_name(channel: Node) -> str:
+    return channel.name.removeprefix("model_") or channel.name
+
+
+def _require_one_meaning(channel: Node, shares: list[_Share], pools: int) -> None:
+    """Either all samples of a channel share one staterror, or each has its own errors and parameters."""
+    modifier = shares[0].modifier
+    is_per_sample = channel.peek("barlow_beeston_method") == "full" or any(
+        share.modifier.peek("data", "uncertainties") is not None for share in shares
+    )
+    if is_per_sample and len(shares) > 1:
+        modifier.fail(
+            "has errors of its own but shares its parameters, which pyhs3 then constrains once for each "
+            'sample. Give each sample its own "parameters". Or, to pool the errors, make them the samples\' '
+            '"errors", with the "barlow_beeston_method" "lite".'
+        )
+    if not is_per_sample and pools > 1:
+        modifier.fail(
+            'its "parameters" differ from those of another staterror in its channel, though HS3 pools their '
+            'errors. Give all the same "parameters", or give each its own "uncertainties" in its "data".'
+        )
 
 
 class Channels:
@@ -35,11 +69,11 @@ class Channels:
 
     def __init__(self, scope: Scope) -> None:
         self.scope, self.channels = scope, list[Channel]()
+        self.conventions = scope.document.conventions
         self.declared: dict[str, Declaration] = {}
         self.named: list[Node] = []  # the distributions that modifiers name as their constraints
-        # The constraints that modifiers give by their kind, and those that they have if nothing says more.
-        self.stated: dict[str, Constraint] = {}
-        self.implied: dict[str, Constraint] = {}
+        self.stated: dict[str, Constraint] = {}  # the constraints that modifiers give by their kind
+        self.unstated: dict[str, Node] = {}  # the systematics whose modifier says nothing of a constraint
 
     def _declare(self, name: str, role: Role, owner: Node) -> None:
         if name in self.scope.document.functions or name in self.scope.document.distributions:
@@ -51,10 +85,11 @@ class Channels:
 
     def _kind(self, modifier: Node, size: int) -> str | None:
         """Of its constraints: "named" for distributions, which are noted, and None if nothing is said."""
-        document, key = (
-            self.scope.document,
-            modifier.key_among("constraint_name", "constraint", "constraint_type"),
-        )
+        document = self.scope.document
+        key = modifier.key_among("constraint_name", "constraint", "constraint_type")
+        # Beside the name of a distribution, a kind only describes that.
+        if "constraints" in modifier or key == "constraint_name":
+            modifier.pass_over(*(own for own in ("constraint", "constraint_type") if modifier.peek(own) in _KINDS))
         if "constraints" in modifier:
             if len(names := modifier.listed("constraints")) != size:
                 modifier.fail(f'"constraints" must have {size} entries, one for each parameter.')
@@ -87,7 +122,7 @@ class Channels:
             self._state(name, NormalConstraint(), modifier)
         # Where "parameters" lists even a single one, the standard has no default constraint.
         elif kind is None and "parameters" not in modifier:
-            self.implied[name] = NormalConstraint()
+            self.unstated.setdefault(name, modifier)
         return name
 
     def _factor(self, modifier: Node, observables: Mapping[str, Any]) -> Modifier:
@@ -109,14 +144,30 @@ class Channels:
         )
         return Factor(name)
 
-    def _bins(self, modifier: Node, stem: str, shape: tuple[int, ...]) -> tuple[list[str], list[int]]:
-        """The parameters, and the bin of each. ROOT lists them with the first axis running fastest."""
+    def _bin_names(self, modifier: Node, channel: Node, size: int) -> list[str]:
+        """The standard lists a parameter for each bin, or gives one name to them all."""
+        if names := modifier.names("parameters"):
+            return names
+        if "parameter" in modifier:
+            names = bin_parameters(stem := modifier.text("parameter"), [size])
+            self.scope.share_setting(stem, names)
+            return names
+        if modifier.type != "staterror":
+            return bin_parameters(modifier.name, [size])
+        doubt = 'ROOT and pyhs3 give its parameters different names. State its "parameters".'
+        if settled(self.conventions.names_staterror_as_pyhs3, modifier, doubt):
+            return [f"staterror_{channel.name}_bin{index}" for index in range(size)]
+        return bin_parameters(f"stat_{_channel_name(channel)}", [size])
+
+    def _bins(self, modifier: Node, channel: Node, shape: tuple[int, ...]) -> tuple[list[str], list[int]]:
+        """The parameters, and the bin of each."""
         size = math.prod(shape)
-        names = modifier.names("parameters") or bin_parameters(stem or modifier.name, [size])
+        names = self._bin_names(modifier, channel, size)
         if len(set(names)) != size or len(names) != size:
             modifier.fail(f'"parameters" must have {size} different names, one for each bin.')
         bins = np.arange(size).reshape(shape)
-        is_transposed = self.scope.document.is_from_root
+        doubt = "ROOT lists its parameters with the first axis running fastest, and others with the last."
+        is_transposed = len(shape) > 1 and settled(self.conventions.runs_first_axis_fastest, modifier, doubt)
         if all(found := [re.search(r"_bin" + r"_(\d{1,9})" * len(shape) + "$", name) for name in names]):
             places = [tuple(map(int, match.groups())) for match in found if match]
             is_transposed = is_transposed and places != list(np.ndindex(*shape))
@@ -124,15 +175,15 @@ class Channels:
 
     def _gammas(self, modifier: Node, names: list[str], kind: str | None, errors: np.ndarray | None) -> None:
         """`errors` are relative. Where they are given but zero, the parameter is held."""
-        is_from_root = self.scope.document.is_from_root
         for index, name in enumerate(names):
             self._declare(
                 name, "normalisation" if errors is None and kind != "named" else "statistical", modifier
             )
             is_empty = errors is not None and not errors[index] > 1e-100
-            is_held = is_empty or (kind == "Const" and is_from_root)
+            is_held = is_empty or kind == "Const"
             # ROOT writes a ShapeFactor as a shapesys without errors, whose parameters it lists as free.
-            if is_held and is_from_root and modifier.type != "staterror" and name in self.scope.settings:
+            may_be_free = kind == "Const" or self.conventions.frees_bins_without_error
+            if is_held and may_be_free and modifier.type != "staterror" and name in self.scope.settings:
                 if not self.declared[name].fixed:
                     continue
             elif is_held:
@@ -142,40 +193,56 @@ class Channels:
                 poisson, normal = PoissonConstraint(tau=width**-2), NormalConstraint(width=width)
                 self._state(name, normal if kind == "Gauss" else poisson, modifier)
 
-    def _shape_factors(self, modifier: Node, shape: tuple[int, ...]) -> list[Modifier]:
-        names, bins = self._bins(modifier, "", shape)
-        kind, errors = self._kind(modifier, len(names)), None
-        has_errors = modifier.type == "shapesys" and bool(modifier.peek("data", "vals"))
-        if kind in ("Gauss", "Poisson") or (kind in (None, "unknown") and has_errors):
-            kind, errors = (
-                "Poisson" if kind == "Poisson" else "Gauss",
-                modifier.child("data").numbers("vals", len(bins)),
-            )
+    def _shape_factors(self, modifier: Node, channel: Node, nominal: np.ndarray) -> list[Modifier]:
+        names, bins = self._bins(modifier, channel, shape_of(edges_of(channel)))
+        kind = self._kind(modifier, len(names))
+        data = modifier.optional_child("data")
+        if kind is None and modifier.type == "shapesys" and data.listed("vals"):
+            doubt = 'states no constraint, whose default differs. Add "constraint": "Poisson" or "Gauss".'
+            kind = settled(self.conventions.shapesys_constraint, modifier, doubt)
+        errors = None
+        if kind in ("Gauss", "Poisson"):
+            errors = shapesys_errors(modifier, kind, nominal[bins], self.conventions)
+        elif kind is not None:
+            # Its distributions have widths of their own, or it states that there are none.
+            data.pass_over("vals")
         self._gammas(modifier, names, kind, errors)
         return [BinFactor(name, bin=index) for name, index in zip(names, bins, strict=True)]
 
-    def _statistical(self, node: Node, name: str, shape: tuple[int, ...]) -> dict[int, list[Modifier]]:
+    def _pooled_kind(self, shares: list[_Share], settings: Node) -> str:
+        """The constraint of the staterror that these samples share."""
+        common = settings.text(settings.key_among("constraint", "constraint_type"), "")
+        doubt = 'states no constraint, whose default differs. Add "constraint": "Poisson" or "Gauss".'
+        kinds = {
+            self._kind(share.modifier, len(share.yields))
+            or common
+            or settled(self.conventions.staterror_constraint, share.modifier, doubt)
+            for share in shares
+        }
+        if len(kinds) > 1 or not kinds <= {"Gauss", "Poisson", "Const", "named"}:
+            shares[0].modifier.fail('its samples need one constraint: "Gauss", "Poisson", or distributions.')
+        return kinds.pop()
+
+    def _statistical(self, node: Node, shape: tuple[int, ...]) -> dict[int, list[Modifier]]:
         """By the place of each sample with a staterror. Those with the same parameters pool their errors."""
-        size, pools = math.prod(shape), dict[Any, list[Any]]()
-        settings = node.child("staterror") if "staterror" in node else Node({}, node.place)
+        size = math.prod(shape)
+        pools: dict[tuple[tuple[str, ...], tuple[int, ...]], list[_Share]] = {}
         for place, sample in enumerate(node.children("samples", "sample")):
             for modifier in (m for m in sample.children("modifiers", "modifier") if m.type == "staterror"):
-                data, (names, bins) = sample.child("data"), self._bins(modifier, f"stat_{name}", shape)
-                errors = np.zeros(size)
-                if modifier.peek("data", "uncertainties") is not None:
-                    errors = modifier.child("data").numbers("uncertainties", size)
-                elif "errors" in data:
-                    errors = data.numbers("errors", size)
-                entry = place, modifier, data.numbers("contents", size), abs(errors)
-                pools.setdefault((tuple(names), tuple(bins)), []).append(entry)
+                parameters, order = self._bins(modifier, node, shape)
+                contents = sample.child("data").numbers("contents", size)
+                share = _Share(place, modifier, contents, sample_errors(sample, modifier, size, self.conventions))
+                pools.setdefault((tuple(parameters), tuple(order)), []).append(share)
+        settings = node.optional_child("staterror")
+        if not pools:
+            settings.pass_over("constraint", "constraint_type", "relThreshold")
         found: dict[int, list[Modifier]] = {}
-        for (names, bins), entries in pools.items():
-            places, modifiers, yields, absolute = zip(*entries, strict=True)
-            default = settings.text(settings.key_among("constraint", "constraint_type"), "Poisson")
-            kinds = {self._kind(modifier, size) or default for modifier in modifiers}
-            if len(kinds) > 1 or not kinds <= {"Gauss", "Poisson", "Const", "named"}:
-                modifiers[0].fail('its samples need one constraint: "Gauss", "Poisson", or distributions.')
-            kind, relative = kinds.pop(), relative_errors(np.array(yields), np.array(absolute))
+        for (names, bins), shares in pools.items():
+            places, modifiers, yields, absolute = zip(*shares, strict=True)
+            kind = self._pooled_kind(shares, settings)
+            if kind in ("Gauss", "Poisson"):
+                _require_one_meaning(node, shares, len(pools))
+            relative = relative_errors(np.array(yields), np.array(absolute))
             self._gammas(modifiers[0], list(names), kind, relative if kind in ("Gauss", "Poisson") else None)
             threshold = settings.number("relThreshold") if "relThreshold" in settings else 0.0
             # Where the errors lie in their own bins, the core takes the widths from them, and follows edits.
@@ -192,43 +259,56 @@ class Channels:
 
     def _sample(self, sample: Node, channel: Node, name: str, statistical: list[Modifier]) -> Sample:
         edges = edges_of(channel)
-        size, modifiers = math.prod(shape := shape_of(edges)), list(statistical)
+        size = math.prod(shape_of(edges))
+        modifiers = list(statistical)
         nominal = sample.child("data").numbers("contents", size)
+        # The errors act only through a staterror.
+        sample.child("data").pass_over("errors")
         for modifier in sample.children("modifiers", "modifier"):
             if modifier.type not in _TYPES:
                 modifier.fail(
                     f"there is no type {quoted(modifier.type)}. {suggestion(modifier.type, _TYPES)}"
                 )
             if modifier.type == "normsys":
-                law, data = law_of(modifier, channel), modifier.child("data")
+                law = law_of(modifier, channel, self.conventions)
+                data = modifier.child("data")
                 if min(up := data.number("hi"), down := data.number("lo")) <= 0 and law not in _ADDITIVE_LAWS:
                     modifier.fail('"hi" and "lo" must be positive, since their logarithms are interpolated.')
                 modifiers.append(Factor(self._systematic(modifier), law, up, down))
             elif modifier.type == "histosys":
-                sides = (modifier.child("data").child(key).numbers("contents", size) for key in ("hi", "lo"))
-                modifiers.append(
-                    Shift(self._systematic(modifier), next(sides), next(sides), law_of(modifier, channel))
-                )
+                high, low = shifted_histograms(modifier, nominal, self.conventions)
+                law = law_of(modifier, channel, self.conventions)
+                modifiers.append(Shift(self._systematic(modifier), high, low, law))
             elif modifier.type in ("shapesys", "shapefactor"):
-                modifiers += self._shape_factors(modifier, shape)
+                modifiers += self._shape_factors(modifier, channel, nominal)
             elif modifier.type != "staterror":
                 modifiers.append(self._factor(modifier, edges))
         laws_used = [m.law for m in modifiers if isinstance(m, Factor) and m.law is not laws.IDENTITY]
         if len(laws_used) > 1 and not set(laws_used).isdisjoint(_ADDITIVE_LAWS):
             sample.fail("the sum of several additive normsys is not supported. Make each one a histosys.")
+        floor = clipping(nominal, modifiers, self._reach)
+        return Sample(name, nominal, tuple(modifiers), floor and self._kept(floor, sample, channel, name))
+
+    def _kept(self, floor: Morphing, sample: Node, channel: Node, name: str) -> Morphing | None:
+        """The floor of a sample that can turn negative, if the writer has one."""
         noted = self.scope.document.root.peek("misc", "jaxlimits", "clipped_at_zero", channel.name)
-        is_clipped = self.scope.document.is_from_root or (isinstance(noted, list) and name in noted)
-        return Sample(
-            name, nominal, tuple(modifiers), clipping(nominal, modifiers, self._reach) if is_clipped else None
-        )
+        if isinstance(noted, list) and name in noted:
+            return floor
+        doubt = "a histosys can make a bin negative, which only ROOT raises to zero."
+        return floor if settled(self.conventions.raises_bins_to_zero, sample, doubt) else None
 
     def _reach(self, name: str) -> float:
         declared = self.declared[name]
         return SYSTEMATIC_BOUND if declared.lower is None else max(-declared.lower, declared.upper)
 
     def add(self, node: Node, data: Node) -> None:
-        edges, name = edges_of(node), node.name.removeprefix("model_") or node.name
-        statistical = self._statistical(node, name, shape_of(edges))
+        edges = edges_of(node)
+        name = _channel_name(node)
+        if node.text("barlow_beeston_method", "lite") not in ("lite", "full"):
+            node.fail('its "barlow_beeston_method" must be "lite" or "full".')
+        # It is read by each modifier that needs it.
+        node.pass_over("default_interpolation")
+        statistical = self._statistical(node, shape_of(edges))
         samples = tuple(
             self._sample(sample, node, sample.text("name", f"sample_{place}"), statistical.get(place, []))
             for place, sample in enumerate(node.children("samples", "sample"))

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxlimits.binned import laws
 from jaxlimits.errors import quoted
+from jaxlimits.formats.hs3.conventions import Conventions
 from jaxlimits.formats.hs3.nodes import Node
 
 # ROOT's number for a law comes first.
@@ -22,12 +23,27 @@ NAMES: dict[str, dict[Any, tuple[Any, ...]]] = {
 }
 
 
-def law_of(modifier: Node, channel: Node) -> Any:
-    stated = modifier.peek("interpolation"), modifier.peek("data", "interpolation")
-    name = next(own for own in (*stated, channel.peek("default_interpolation"), 4) if own is not None)
+def _named_law(owner: Node, key: str, modifier: Node) -> Any:
+    name = owner[key]
     if isinstance(name, dict):
-        name = name.get("type"), name.get("in"), name.get("out") or name.get("in")
+        parts = owner.child(key)
+        name = parts.type, parts.text("in"), parts.text("out", parts.text("in"))
     for law, names in NAMES[modifier.type].items():
         if name in names:
             return law
     modifier.fail(f"the interpolation {quoted(name)} is not supported for a {modifier.type}.")
+
+
+def law_of(modifier: Node, channel: Node, conventions: Conventions) -> Any:
+    """ROOT and the standard state it in the modifier, and pyhs3 in the modifier's data."""
+    owners = [owner for owner in (modifier, modifier.child("data")) if "interpolation" in owner]
+    stated = {_named_law(owner, "interpolation", modifier) for owner in owners}
+    if len(stated) > 1:
+        modifier.fail('its "interpolation" differs from that of its "data". Remove one of them.')
+    if stated:
+        return stated.pop()
+    if "default_interpolation" in channel:
+        return _named_law(channel, "default_interpolation", modifier)
+    if not conventions.implies_interpolation:
+        modifier.fail('needs an "interpolation", or a "default_interpolation" in its channel.')
+    return laws.POLYNOMIAL_EXPONENTIAL if modifier.type == "normsys" else laws.SMOOTH_SHIFT

@@ -72,16 +72,17 @@ class Measurements:
                 return self.scope.constant(datum, node), other
         return 0.0, self._formula("mean - x", node, mean=mean, x=x)
 
-    def _width(self, node: Node, key: str) -> tuple[Expression, float | None]:
+    def _width(self, node: Node, key: str, stated: Expression) -> tuple[Expression, float | None]:
         """Also its value, if it is constant."""
-        width = self._folded(self.scope.at(node, key), node)
+        width = self._folded(stated, node)
         if not (value := self.scope.constant(width, node)) > 1e-100:
             node.fail(f"{quoted(key)} must be positive.")
         return width, None if width.names else value
 
     def _normal(self, node: Node) -> Measurement:
         datum, mean = self._sides(node, self.scope.at(node, "x"), self.scope.at(node, "mean"))
-        (sigma, width), name = self._width(node, "sigma"), _bare(mean)
+        sigma, width = self._width(node, "sigma", self.scope.at(node, "sigma"))
+        name = _bare(mean)
         direct = {name: NormalConstraint(datum, width)} if name and width else {}
         return Measurement(
             datum, lambda p: Normal(mean.evaluate(p), sigma.evaluate(p)), _names(mean, sigma), direct
@@ -113,18 +114,16 @@ class Measurements:
         x, offset, beta = (
             self.scope.at(node, "x"),
             self.scope.constant(shift, node),
-            self._width(node, "beta")[1],
+            self._width(node, "beta", scale)[1],
         )
         assert beta is not None
         mean = self._formula("(x - mu) * tau" if offset else "x * tau", node, x=x, mu=offset, tau=1 / beta)
         return self._count(node, self.scope.constant(shape, node) - 1, mean)
 
     def _log_normal(self, node: Node) -> Measurement:
-        x, mu, (sigma, width) = (
-            self.scope.at(node, "x"),
-            self.scope.at(node, "mu"),
-            self._width(node, "sigma"),
-        )
+        x = self.scope.at(node, "x")
+        mu, stated = self.scope.log_normal_arguments(node)
+        sigma, width = self._width(node, "sigma", stated)
         if self._is_datum(x):
             datum, steps = self.scope.constant(x, node), mu.function.steps
             is_logarithm = steps == (("name", 0), ("apply", "log"))

@@ -1,7 +1,7 @@
-"""The objects of an HS3 file, each of which knows its place for an error."""
+"""The objects of an HS3 file. Each knows its place for an error, and which of its keys were read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,6 +10,8 @@ from jaxlimits.errors import InputError, quoted
 
 # Squares and products of larger numbers would overflow.
 _LARGEST = 1e100
+# These say what an object is or describe it for people, wherever they stand.
+_LABELS = frozenset({"name", "type", "title", "label", "unit", "description", "comment", "$schema"})
 
 
 def is_number(value: Any) -> bool:
@@ -20,6 +22,8 @@ def is_number(value: Any) -> bool:
 class Node:
     content: Mapping[str, Any]
     place: str
+    _read: set[str] = field(default_factory=set)
+    _children: dict[str, list["Node"]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, content: Any, place: str) -> "Node":
@@ -34,11 +38,37 @@ class Node:
         return self.content.get(key) is not None
 
     def __getitem__(self, key: str) -> Any:
-        return self.content[key] if key in self else self.fail(f"needs {quoted(key)}.")
+        return self._get(key) if key in self else self.fail(f"needs {quoted(key)}.")
+
+    def _get(self, key: str) -> Any:
+        self._read.add(key)
+        return self.content.get(key)
+
+    def pass_over(self, *keys: str) -> None:
+        """Accept keys that are known to have no effect on the likelihood here."""
+        self._read.update(keys)
+
+    def require_own_keys_read(self) -> None:
+        """Refuse a key that no reader asked for, since it may change the likelihood."""
+        for key in self.content:
+            if key in self and key not in self._read and key not in _LABELS:
+                self.fail(
+                    f"the key {quoted(key)} is not supported here, or contradicts another, and may change "
+                    "the likelihood. Check its spelling, or remove it if it has no effect."
+                )
+
+    def require_all_read(self) -> None:
+        """Refuse such a key here, or in an object within this one."""
+        self.require_own_keys_read()
+        for children in self._children.values():
+            for child in children:
+                child.require_all_read()
 
     def key_among(self, *keys: str) -> str:
-        """Releases of the standard, and of ROOT, spell some keys differently."""
-        return next((key for key in keys if key in self), keys[0])
+        """The first that is there, of the spellings of one key. The others may only repeat its value."""
+        first = next((key for key in keys if key in self), keys[0])
+        self.pass_over(*(key for key in keys if key != first and self.peek(key) == self.peek(first)))
+        return first
 
     @property
     def name(self) -> str:
@@ -67,7 +97,7 @@ class Node:
 
     def bound(self, key: str, open_end: float) -> float:
         """For RooFit, 10³⁰ is infinite."""
-        value = self.content.get(key)
+        value = self._get(key)
         if (
             value is None
             or value in ("inf", "-inf")
@@ -77,7 +107,7 @@ class Node:
         return self.number(key)
 
     def listed(self, key: str) -> list[Any]:
-        value = self.content.get(key)
+        value = self._get(key)
         if not isinstance(value, list | tuple | None):
             self.fail(f"{quoted(key)} must be a list, not {quoted(value)}.")
         return list(value or ())
@@ -104,24 +134,33 @@ class Node:
         return np.array(rows, float).reshape(shape or -1)
 
     def child(self, key: str) -> "Node":
-        return Node.of(self[key], f"{self.place}, {key}")
+        if key not in self._children or not isinstance(self[key], Mapping):
+            self._children[key] = [Node.of(self[key], f"{self.place}, {key}")]
+        return self._children[key][0]
+
+    def optional_child(self, key: str) -> "Node":
+        return self.child(key) if key in self else Node({}, f"{self.place}, {key}")
 
     def children(self, key: str, kind: str) -> list["Node"]:
-        found = []
-        for index, content in enumerate(self.listed(key)):
-            name = content.get("name") if isinstance(content, Mapping) else None
-            found.append(Node.of(content, f"{self.place}, {kind} {index if name is None else quoted(name)}"))
-        return found
+        if key not in self._children:
+            found = []
+            for index, content in enumerate(self.listed(key)):
+                name = content.get("name") if isinstance(content, Mapping) else None
+                label = index if name is None else quoted(name)
+                found.append(Node.of(content, f"{self.place}, {kind} {label}"))
+            self._children[key] = found
+        return self._children[key]
 
     def by_name(self, key: str, kind: str) -> dict[str, "Node"]:
         found: dict[str, Node] = {}
         for node in self.children(key, kind):
-            if found.setdefault(node.name, node).content != node.content:
+            first = found.setdefault(node.name, node)
+            if first.content != node.content:
                 node.fail("appears twice.")
         return found
 
     def peek(self, *keys: str) -> Any:
-        """What lies there in a part that has no fixed form, or None."""
+        """What lies there in a part that has no fixed form, or None. It does not count as read."""
         value: Any = self.content
         for key in keys:
             value = value.get(key) if isinstance(value, Mapping) else None

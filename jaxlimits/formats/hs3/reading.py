@@ -10,6 +10,7 @@ from jaxlimits.binned.description import Description
 from jaxlimits.binned.editing import changed
 from jaxlimits.errors import quoted, suggestion
 from jaxlimits.formats.hs3 import analyses, measurements
+from jaxlimits.formats.hs3.conventions import settled
 from jaxlimits.formats.hs3.data import axes_of, entries_of, range_of
 from jaxlimits.formats.hs3.document import Document
 from jaxlimits.formats.hs3.histfactory import Channels
@@ -56,6 +57,8 @@ class _Likelihood:
     def _add_pair(self, node: Node, reference: Any, likelihood: Node) -> None:
         document, factors = self.document, self.document.factors(node)
         data = None if is_number(reference) else document.named(document.data, reference, "data", likelihood)
+        if data is not None:
+            document.use(data)
         if data is None or (data.type == "point" and "axes" not in data):
             if node.type not in measurements.TYPES or not isinstance(node.peek("x"), str):
                 likelihood.fail(f"has no data with axes for the distribution {quoted(node.name)}. Add them.")
@@ -94,12 +97,20 @@ class _Likelihood:
             self._add_pair(self.document.distribution(name, likelihood), reference, likelihood)
         for owner, key in ((likelihood, "aux_distributions"), (settings, "aux_likelihood_terms")):
             self.single += [self.document.distribution(name, owner) for name in owner.names(key)]
-        # ROOT takes a distribution of the usual name in place of the one that a modifier would make.
         for name in list(self.channels.stated):
-            for usual in {f"{name}Constraint", f"{name}_constraint"}.intersection(
-                self.document.distributions
-            ):
-                self.single.append(self.document.distributions[usual])
+            self._replace_by_usual_name(name)
+
+    def _replace_by_usual_name(self, name: str) -> None:
+        """ROOT takes a distribution of the usual name in place of the one that a modifier would make."""
+        document = self.document
+        doubt = (
+            f"ROOT takes it in place of the constraint that a modifier gives {quoted(name)}, and others do "
+            'not. Rename it, or name it in the modifier\'s "constraints".'
+        )
+        for usual in (f"{name}Constraint", f"{name}_constraint"):
+            node = document.distributions.get(usual)
+            if node is not None and settled(document.conventions.finds_constraints_by_name, node, doubt):
+                self.single.append(document.use(node))
                 self.channels.stated.pop(name, None)
 
     def _take_constraints(self, measurement: Measurement) -> bool:
@@ -120,7 +131,10 @@ class _Likelihood:
         nodes = {factor.name: factor for node in outer for factor in self.document.factors(node)}
         reader = Measurements(self.scope, self.channels.declared.keys() | self.parametric.names.keys())
         self.constraints, measured = dict(self.channels.stated), set[str]()
-        for node in (node for node in nodes.values() if node.type != "uniform_dist"):
+        for node in nodes.values():
+            if node.type == "uniform_dist":
+                node.pass_over("x")
+                continue
             measurement = reader.of(node)
             measured.update(measurement.names)
             if self._take_constraints(measurement) or self.parametric.take_constraint(
@@ -132,8 +146,14 @@ class _Likelihood:
                 n in reader.used for n in measurement.names
             ):
                 self.parametric.add_measurement(node, measurement)
-        implied = {name: own for name, own in self.channels.implied.items() if name not in measured}
-        self.constraints = implied | self.constraints
+        doubt = (
+            "states no constraint. ROOT up to 6.40 and pyhs3 add a normal one, and the standard none. Add "
+            '"constraint": "Gauss", or "constraints": [null] to leave it free.'
+        )
+        for name, modifier in self.channels.unstated.items():
+            is_open = name not in measured and name not in self.constraints
+            if is_open and settled(self.document.conventions.constrains_systematics, modifier, doubt):
+                self.constraints[name] = NormalConstraint()
 
     def description(self, name: str) -> Description:
         declared = (_completed(own, self.constraints.get(key)) for key, own in self.channels.declared.items())
@@ -150,6 +170,8 @@ def read(source: Any, *, measurement: str | None = None, poi: Poi = None) -> Des
     """`poi` is left free, for the caller to make it the parameter of interest."""
     document = Document(source)
     name, analysis = analyses.chosen(document, measurement)
+    document.use(analysis.settings).pass_over("prior")
+    document.use(analysis.likelihood)
     if "prior" in analysis.settings:
         warn(
             f"{analysis.settings.place}: its prior is no part of the likelihood, and is not read. "
@@ -159,6 +181,7 @@ def read(source: Any, *, measurement: str | None = None, poi: Poi = None) -> Des
     with np.errstate(over="ignore", invalid="ignore"):
         parts.add(analysis)
         parts.constrain()
+    document.require_all_read()
     known = parts.channels.declared | parts.parametric.names
     for missing in (own for own in scope.poi if own not in known):
         analysis.settings.fail(

@@ -43,7 +43,7 @@ class Scope:
         domains = self._chosen(document.domains, "default_domain", own, "domain", analysis)
         points = self._chosen(document.points, "default_values", analysis.names("init"), "point", analysis)
         for entry in (entry for point in points for entry in point.children("parameters", "parameter")):
-            self._update(entry.name, value=entry.number("value"), is_constant=entry.flag("const", False))
+            self._take_value(entry)
         for domain in domains:
             self._take_domain(domain)
         stated = analysis.names(analysis.key_among("parameters_of_interest", "parameter_of_interest"))
@@ -58,10 +58,18 @@ class Scope:
         names = [default] * (default in table) + own or list(table)
         if len(names) > 1 and not own:
             owner.fail(f"the file has several of the kind {quoted(kind)}, so an analysis must name one.")
-        return [self.document.named(table, name, kind, owner) for name in names]
+        return [self.document.use(self.document.named(table, name, kind, owner)) for name in names]
 
     def _update(self, name: str, **changes: Any) -> None:
         self.settings[name] = replace(self.settings.get(name, Setting()), **changes)
+
+    def _take_value(self, entry: Node) -> None:
+        self._update(entry.name, value=entry.number("value"), is_constant=entry.flag("const", False))
+        # ROOT 6.40 repeats the range here. A domain overrides it.
+        if "min" in entry or "max" in entry:
+            self._update(entry.name, lower=entry.bound("min", -math.inf), upper=entry.bound("max", math.inf))
+        # These are the first step of ROOT's fit, and the bins of its plots.
+        entry.pass_over("err", "error", "relErr", "nbins")
 
     def _take_domain(self, domain: Node) -> None:
         if domain.text("type", "product_domain") != "product_domain":
@@ -70,6 +78,8 @@ class Scope:
             lower, upper = axis.bound("min", -math.inf), axis.bound("max", math.inf)
             if "edges" in axis and len(edges := axis.numbers("edges")):
                 lower, upper = float(edges[0]), float(edges[-1])
+            # Only data and channels have bins, and categories are refused where they are used.
+            axis.pass_over("nbins", "categories")
             if lower > upper:
                 axis.fail('its "min" lies above its "max".')
             if "value" in axis and "min" not in axis and "max" not in axis:
@@ -84,6 +94,12 @@ class Scope:
         if name in self.poi:
             owner.fail(f"{quoted(name)} is both a datum and the parameter of interest.")
         self.settings[name] = Setting(value, is_constant=True)
+
+    def share_setting(self, name: str, elements: Collection[str]) -> None:
+        """What the file says of a vector holds for those of its elements that it does not mention."""
+        if name in self.settings:
+            for element in elements:
+                self.settings.setdefault(element, self.settings[name])
 
     def setting(self, name: str, owner: Node, nominal: float | None = None) -> Setting:
         """With a value: by default the `nominal` one of its use, or else the middle of its range."""
@@ -136,9 +152,17 @@ class Scope:
             is_numeral = reference not in self.settings and _is_numeral(reference)
             return folded("+", [float(reference) if is_numeral else reference])
         if node not in self._expressions:
-            document.leaves(node)
+            document.leaves(document.use(node))
             self._expressions[node] = self._function(node)
         return self._expressions[node]
+
+    def log_normal_arguments(self, node: Node) -> tuple[Expression, Expression]:
+        """The mean and the width of the logarithm. ROOT 6.28 states their exponentials, "m0" and "k"."""
+        if "m0" not in node:
+            return self.at(node, "mu"), self.at(node, "sigma")
+        stated = {key: self.at(node, key) for key in ("m0", "k")}
+        mu, sigma = (parse(text, node.place, names=None) for text in ("log(m0)", "abs(log(k))"))
+        return mu.substituted(stated, node.place), sigma.substituted(stated, node.place)
 
     def resolved(self, formula: Expression, owner: Node) -> Expression:
         inner = {name: self.expression(name, owner) for name in formula.names}

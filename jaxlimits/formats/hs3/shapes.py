@@ -1,5 +1,6 @@
 """The distributions of one observable, as those of `jl.shapes`."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxlimits import shapes
 from jaxlimits.errors import quoted
 from jaxlimits.formats.formulas import Expression
+from jaxlimits.formats.hs3.conventions import settled
 from jaxlimits.formats.hs3.data import edges_of, shape_of
 from jaxlimits.formats.hs3.nodes import Node
 from jaxlimits.formats.hs3.scope import Scope
@@ -49,6 +51,18 @@ def _double_ball(m0: Value, low: Value, high: Value, *rest: Any) -> Shape:
 
 def _argus(end: Value, slope: Value, power: Value, window: Window) -> Shape:
     return shapes.Argus(end, slope, window, power=power)
+
+
+def _unscaled_bernstein(coefficients: Value, window: Window) -> Shape:
+    """Bernstein's polynomials of the observable itself, whatever its range."""
+    degree = len(coefficients) - 1
+
+    def curve(x: Value) -> Value:
+        return sum(
+            coefficients[k] * float(math.comb(degree, k)) * x**k * (1 - x) ** (degree - k) for k in range(degree + 1)
+        )
+
+    return shapes.Custom(curve, window)
 
 
 _DOUBLE_BALL = ("m", "m0", "sigma_L", "sigma_R", "alpha_L", "n_L", "alpha_R", "n_R")
@@ -124,9 +138,20 @@ class ShapeReader:
 
     def _keys(self, node: Node) -> tuple[list[str], Callable[..., Shape]]:
         keys, make = _SHAPES[node.type]
-        # By the standard, one alpha and one n stand for both sides. ROOT writes its one-sided shape so.
-        if node.type == "crystalball_dist" and not (self.scope.document.is_from_root and "alpha" in node):
-            keys, make = _DOUBLE_BALL, _double_ball
+        conventions = self.scope.document.conventions
+        if node.type == "exponential_dist":
+            doubt = "it is exp(cx) for ROOT 6.28, and exp(-cx) for later releases, pyhs3 and the standard."
+            if settled(conventions.slope_sign, node, doubt) > 0:
+                make = shapes.Exponential
+        if node.type == "bernstein_poly_dist":
+            doubt = "ROOT maps the range of its observable onto 0 to 1, and pyhs3 does not."
+            if not settled(conventions.scales_bernstein, node, doubt):
+                make = _unscaled_bernstein
+        if node.type == "crystalball_dist":
+            doubt = "it has one tail for ROOT and pyhs3, and two for the standard."
+            if "alpha" not in node or not settled(conventions.has_one_tail, node, doubt):
+                keys = _DOUBLE_BALL
+                make = _double_ball
         if make is _double_ball:
             return [node.key_among(key, key.partition("_")[0]) for key in keys], make
         if make is shapes.Gaussian and self.scope.at(node, "x").names[:1] not in [(n,) for n in self.windows]:
@@ -143,9 +168,12 @@ class ShapeReader:
         if not isinstance(name := node[first], str) or name not in self.windows:
             node.fail(f"its {quoted(first)} must be an axis of its data, not {quoted(name)}.")
         window, is_series = self.windows[name], keys == ["coefficients"]
-        given = (
-            self.scope.each(node, "coefficients") if is_series else [self.scope.at(node, key) for key in keys]
-        )
+        if is_series:
+            given = self.scope.each(node, "coefficients")
+        elif node.type == "lognormal_dist":
+            given = list(self.scope.log_normal_arguments(node))
+        else:
+            given = [self.scope.at(node, key) for key in keys]
         arguments = [self.of_parameters(expression, node) for expression in given]
 
         def shape(p: Params) -> Shape:

@@ -1,7 +1,11 @@
-"""A workspace in HS3, where that has the very same likelihood. It keeps to what ROOT reads."""
+"""A workspace in HS3, where that has the very same likelihood.
+
+It keeps to what the standard, ROOT and pyhs3 understand alike. Where there is no such spelling, it takes one
+that the others refuse rather than misread.
+"""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,15 +28,34 @@ from jaxlimits.likelihood.model import poi_names
 Json = dict[str, Any]
 _NEGLIGIBLE = 1e-30
 _NO_EFFECT = {"hi": 1.0, "lo": 1.0}
+# ROOT 6.32 gives every normsys the interpolation 4. For a factor up to this that has the same size either
+# way, that is the exponential to 3·10⁻⁶.
+_LARGEST_PLAIN_FACTOR = 2.0
 
 
 class _Row(NamedTuple):
     """A factor for each bin of a sample."""
 
     parameters: tuple[str, ...]
+    places: tuple[tuple[str, int], ...]  # of each, the name in the workspace and the element
     kind: str | None  # of the constraints
     widths: tuple[float, ...]
     held: tuple[bool, ...]
+
+
+class _Parts(NamedTuple):
+    """The modifiers of a sample."""
+
+    whole: list[Json]
+    rows: dict[_Row, np.ndarray]  # each with the sample's errors in events
+
+
+def _axis(channel: Channel) -> Json:
+    """Several axes become one, since ROOT orders their parameters otherwise than their bins."""
+    edges = numbers(channel.edges[0]) if len(channel.edges) == 1 else numbers(np.arange(channel.bins + 1.0))
+    ends = {"min": edges[0], "max": edges[-1]}
+    is_even = edges == np.linspace(edges[0], edges[-1], len(edges)).tolist()
+    return ends | ({"nbins": channel.bins} if is_even else {"edges": edges})
 
 
 class _Writer:
@@ -40,6 +63,15 @@ class _Writer:
         self.description, self.misfits, self.names = description, dict[str, str](), Names()
         self.parameters, self.clipped = Parameters(description, self.names), dict[str, list[str]]()
         self._functions: dict[Expression, str] = {}
+        self._parts = {
+            channel.name: [self._sample(channel, sample) for sample in channel.samples]
+            for channel in description.channels
+        }
+        self._channel_counts = Counter(
+            name
+            for parts in self._parts.values()
+            for name in {name for own in parts for row in own.rows for name in row.parameters}
+        )
 
     def _constrained(self, name: str, is_systematic: bool) -> Json:
         if self.description.resolved[name].auxiliary is None:
@@ -48,7 +80,10 @@ class _Writer:
             return {}
         if is_systematic and self.parameters.is_standard(name):
             return {"constraint": "Gauss"}
-        return {"constraint_name": self.parameters.constraint(name)}
+        # The standard takes it from the likelihood's list, and ROOT from this key.
+        named = {"constraint_name": self.parameters.constraint(name)}
+        # pyhs3 would add a normal constraint if the kind were missing. It refuses this instead.
+        return named | {"constraint": None} if is_systematic else named
 
     def _systematic(self, name: str, kind: str, data: Json) -> Json:
         own = self.parameters.elements[name][0]
@@ -70,12 +105,15 @@ class _Writer:
         if law is laws.IDENTITY:
             own = self.parameters.elements[name][0]
             return [{"name": own, "type": "normfactor", "parameter": own} | self._constrained(name, False)]
-        if law is laws.SMOOTH_EXPONENTIAL and math.isclose(up * down, 1, rel_tol=1e-15):
-            law = laws.PIECEWISE_EXPONENTIAL
-        is_constrained = self.description.resolved[name].auxiliary is not None
-        if is_constrained and law in (laws.POLYNOMIAL_EXPONENTIAL, laws.PIECEWISE_EXPONENTIAL):
-            code = {"interpolation": 1} if law is laws.PIECEWISE_EXPONENTIAL else {}
-            return [self._systematic(name, "normsys", {"hi": up, "lo": down}) | code]
+        if self.description.resolved[name].auxiliary is not None:
+            if law is laws.POLYNOMIAL_EXPONENTIAL:
+                return [self._systematic(name, "normsys", {"hi": up, "lo": down})]
+            is_exponential = law in (laws.SMOOTH_EXPONENTIAL, laws.PIECEWISE_EXPONENTIAL)
+            is_even = math.isclose(up * down, 1, rel_tol=1e-15)
+            if is_exponential and is_even and max(up, down) <= _LARGEST_PLAIN_FACTOR:
+                # pyhs3 reads the first of these keys, and ROOT the second.
+                data = {"hi": up, "lo": down, "interpolation": "code1"}
+                return [self._systematic(name, "normsys", data) | {"interpolation": 1}]
         if (formula := law_formula(factor)) is None:
             raise Misfit(f"is interpolated by the law {quoted(law.name)}")
         return self._formula(name, formula)
@@ -117,10 +155,9 @@ class _Writer:
         if len(kinds) > 1 or any(factor.unit != 1 for factor in factors):
             raise Misfit("scales a single bin, in another way than the parameters of the others")
         names = tuple(self.parameters.elements[name][index] for name, index in places)
-        return _Row(names, kinds.pop(), tuple(widths), tuple(held))
+        return _Row(names, tuple(places), kinds.pop(), tuple(widths), tuple(held))
 
-    def _sample(self, channel: Channel, sample: Sample) -> tuple[list[Json], dict[_Row, np.ndarray]]:
-        """Its modifiers of whole samples, and its rows with their absolute errors."""
+    def _sample(self, channel: Channel, sample: Sample) -> _Parts:
         modifiers, groups, rows = [], defaultdict[Any, list[BinFactor]](list), {}
         for modifier in sample.modifiers:
             try:
@@ -143,7 +180,7 @@ class _Writer:
                 rows[self._row(factors, channel)] = np.broadcast_to(errors, channel.bins)
             except Misfit as misfit:
                 self.misfits.setdefault(f"parameter {quoted(factors[0].parameter)}", str(misfit))
-        return self._distinct(modifiers, place_name(channel.name, sample.name)), rows
+        return _Parts(self._distinct(modifiers, place_name(channel.name, sample.name)), rows)
 
     def _distinct(self, modifiers: list[Json], place: str) -> list[Json]:
         """ROOT takes each modifier of a sample once."""
@@ -157,26 +194,45 @@ class _Writer:
                 self.misfits[place] = f"has the {modifier['type']} {quoted(modifier['name'])} twice"
         return list(found.values())
 
-    def _statistical(self, channel: Channel, rows: list[dict[_Row, np.ndarray]]) -> _Row | None:
-        """The row that can be the channel's one staterror, since the samples' errors give its widths."""
-        for row in dict.fromkeys(row for own in rows for row in own if row.kind):
-            pairs = [
-                (numbers(s.nominal), own[row])
-                for s, own in zip(channel.samples, rows, strict=True)
-                if row in own
-            ]
-            errors = relative_errors(*np.stack(pairs, axis=1))
-            is_same = np.where(errors > 0, np.isclose(errors, row.widths, rtol=1e-14, atol=0), row.held)
-            if is_same.all() and (row.kind == "Gauss" or "stat" in row.parameters[0]):
-                return row
-        return None
+    def _statistical(self, channel: Channel) -> tuple[_Row | None, dict[int, np.ndarray]]:
+        """The row that can be the channel's one staterror, and by their places the errors of its samples.
+
+        Every program reads a staterror alike, so a row that many samples share comes first, but any will do.
+        """
+        parts = self._parts[channel.name]
+        rows = Counter(row for own in parts for row in own.rows if row.kind)
+        for row in sorted(rows, key=lambda row: (-rows[row], "stat" not in row.parameters[0])):
+            # pyhs3 would count the constraints once for each channel.
+            if any(self._channel_counts[name] > 1 for name in row.parameters):
+                continue
+            errors = {place: own.rows[row] for place, own in enumerate(parts) if row in own.rows}
+            yields = np.array([numbers(channel.samples[place].nominal) for place in errors])
+            if len(errors) == 1:
+                errors = dict.fromkeys(errors, np.array(row.widths) * abs(yields[0]))
+            widths = relative_errors(yields, np.array([*errors.values()]))
+            if np.where(widths > 0, np.isclose(widths, row.widths, rtol=1e-14, atol=0), row.held).all():
+                return row, errors
+        return None, {}
+
+    def _bin_factors(self, row: _Row, is_statistical: bool) -> Json:
+        """There is no shapesys, since the programs mean different things by its numbers."""
+        made: Json = {"name": stem_of(row.parameters[0]), "parameters": [*row.parameters]}
+        if is_statistical:
+            return made | {"type": "staterror", "constraint": row.kind}
+        if row.kind is None:
+            return made | {"type": "shapefactor"}
+        constraints = [self.parameters.bin_constraint(*place) for place in row.places]
+        # From these, ROOT 6.40 makes the same constraints a part of the channel.
+        for_root = {"constraint_type": row.kind, "data": {"vals": list(row.widths)}}
+        return made | {"type": "shapefactor", "constraints": constraints} | for_root
 
     def channel(self, channel: Channel, label: str) -> Json:
         if channel.floor is not None:
             self.misfits[f"channel {quoted(channel.name)}"] = "has a floor under its rates"
-        parts, names = [self._sample(channel, sample) for sample in channel.samples], Names()
-        statistical, samples = self._statistical(channel, [rows for _, rows in parts]), []
-        for sample, (modifiers, rows) in zip(channel.samples, parts, strict=True):
+        names = Names()
+        statistical, errors = self._statistical(channel)
+        samples = []
+        for place, (sample, parts) in enumerate(zip(channel.samples, self._parts[channel.name], strict=True)):
             name, data = names.new(sample.name), {"contents": numbers(sample.nominal)}
             if is_clipped(sample):
                 self.clipped.setdefault(f"model_{label}", []).append(name)
@@ -184,30 +240,15 @@ class _Writer:
                 self.misfits[place_name(channel.name, sample.name)] = (
                     "has a floor above zero, or is morphed in logarithms or at a fixed sum"
                 )
-            for row, errors in rows.items():
-                own: Json = {
-                    "name": stem_of(row.parameters[0]),
-                    "type": "shapefactor",
-                    "parameters": [*row.parameters],
-                }
-                if row.kind:
-                    own |= {"type": "shapesys", "constraint": row.kind, "constraint_type": row.kind}
-                if row == statistical:
-                    # ROOT takes an error of zero for none, and puts one of its own there.
-                    is_needed = (errors == 0) & ~np.array(row.held)
-                    own["type"] = "staterror"
-                    data["errors"] = np.where(
-                        is_needed, _NEGLIGIBLE * np.abs(sample.nominal), errors
-                    ).tolist()
-                elif row.kind:
-                    own["data"] = {"vals": list(row.widths)}
-                modifiers.append(own)
+            if statistical is not None and place in errors:
+                # ROOT takes an error of zero for none, and puts one of its own there.
+                is_needed = (errors[place] == 0) & ~np.array(statistical.held)
+                data["errors"] = np.where(is_needed, _NEGLIGIBLE * np.abs(sample.nominal), errors[place]).tolist()
+            modifiers = parts.whole + [self._bin_factors(row, row == statistical) for row in parts.rows]
             samples.append({"name": name, "data": data, "modifiers": modifiers})
-        # Several axes become one, since ROOT orders their parameters otherwise than their bins.
-        edges = numbers(channel.edges[0]) if len(channel.edges) == 1 else None
-        bins = {"edges": edges} if edges else {"min": 0.0, "max": float(channel.bins), "nbins": channel.bins}
         made = {"name": f"model_{label}", "type": "histfactory_dist", "samples": samples}
-        made["axes"] = [{"name": self.names.new(f"obs_x_{label}"), **bins}]
+        made["axes"] = [{"name": self.names.new(f"obs_x_{label}"), **_axis(channel)}]
+        # ROOT reads the kind only here, under a key that changed between its releases.
         kind = statistical and statistical.kind
         return made | ({"staterror": {"constraint": kind, "constraint_type": kind}} if kind else {})
 
@@ -233,12 +274,16 @@ def _document(writer: _Writer) -> Json:
     }
     combined = writer.names.new("simPdf")
     analysis = {"name": name, "likelihood": name, "parameters_of_interest": parameters.poi}
+    likelihood = {"name": name, "distributions": parts, "data": [own["name"] for own in data]}
+    if parameters.auxiliary:
+        likelihood["aux_distributions"] = parameters.auxiliary
     return {
         "metadata": {"hs3_version": "0.2", "packages": [{"name": "jaxlimits", "version": __version__}]},
-        "distributions": channels + parameters.distributions,
+        # ROOT reads them in this order, and must know a constraint before the channel that uses it.
+        "distributions": parameters.distributions + channels,
         **({"functions": parameters.functions} if parameters.functions else {}),
         "data": data,
-        "likelihoods": [{"name": name, "distributions": parts, "data": [own["name"] for own in data]}],
+        "likelihoods": [likelihood],
         "domains": [{"name": "default_domain", "type": "product_domain", "axes": parameters.ranges}],
         "parameter_points": [{"name": "default_values", "parameters": parameters.values}],
         "analyses": [analysis | {"domains": ["default_domain"], "init": "default_values"}],

@@ -41,6 +41,7 @@ class Parameters:
         self.ranges: list[dict[str, Any]] = []
         self.functions: list[dict[str, Any]] = []
         self.distributions: list[dict[str, Any]] = []
+        self.auxiliary: list[str] = []  # the distributions that the likelihood lists as its constraints
         # By parameter, a name for each element. Those that need no change have the first choice.
         self.elements: dict[str, list[str]] = {}
         for name, found in sorted(description.resolved.items(), key=lambda item: not item[0].isidentifier()):
@@ -53,6 +54,7 @@ class Parameters:
         for name, found in description.resolved.items():
             self._state(name, found)
         self._constraints: dict[str, str] = {}
+        self._bin_constraints: dict[str, str] = {}
         for members, matrix in correlations_among(description, description.used_parameters):
             self._constraints |= dict.fromkeys(members, self._correlated(members, np.array(numbers(matrix))))
 
@@ -75,12 +77,13 @@ class Parameters:
 
     def _datum(self, parameter: str, value: float) -> str:
         self.values.append(
-            {"name": (name := self.names.new(f"{parameter}_observed")), "value": value, "const": True}
+            {"name": (name := self.names.new(f"nom_{parameter}")), "value": value, "const": True}
         )
         return name
 
-    def _distribution(self, parameter: str, **content: Any) -> str:
-        self.distributions.append({"name": (name := self.names.new(f"{parameter}_measured")), **content})
+    def _distribution(self, wanted: str, **content: Any) -> str:
+        self.distributions.append({"name": (name := self.names.new(wanted)), **content})
+        self.auxiliary.append(name)
         return name
 
     def _correlated(self, members: tuple[str, ...], matrix: np.ndarray) -> str:
@@ -91,8 +94,12 @@ class Parameters:
         widths = np.array([numbers(own.width)[0] for own in found])
         data = [self._datum(mean, numbers(own.auxiliary)[0]) for mean, own in zip(means, found, strict=True)]
         covariances = (matrix * np.outer(widths, widths)).tolist()
+        # ROOT 6.32 adds a normal constraint to a systematic unless it finds one of the usual name.
+        for mean in means[1:]:
+            name = self.names.new(f"{mean}Constraint")
+            self.distributions.append({"name": name, "type": "uniform_dist", "x": [mean]})
         return self._distribution(
-            means[0], type="multivariate_normal_dist", x=data, mean=means, covariances=covariances
+            f"{means[0]}Constraint", type="multivariate_normal_dist", x=data, mean=means, covariances=covariances
         )
 
     def is_standard(self, name: str) -> bool:
@@ -102,22 +109,38 @@ class Parameters:
         is_plain = is_normal and name not in self._constraints
         return is_plain and numbers(found.auxiliary) + numbers(found.width) == [0, 1]
 
+    def _measurement(self, name: str, index: int) -> dict[str, Any]:
+        """The distribution of the datum that constrains one element of a parameter."""
+        found = self.description.resolved[name]
+        own = self.elements[name][index]
+        datum = self._datum(own, numbers(found.auxiliary)[index])
+        if found.tau is not None:
+            mean = self.function(f"{own}_mean", type="product", factors=[own, numbers(found.tau)[index]])
+            return {"type": "poisson_dist", "x": datum, "mean": mean, "integer": False}
+        width = numbers(found.width)[index]
+        if found.is_logarithmic:
+            mu = self.function(f"{own}_logarithm", type="generic_function", expression=f"log({own})")
+            return {"type": "lognormal_dist", "x": datum, "mu": mu, "sigma": width}
+        return {"type": "gaussian_dist", "x": datum, "mean": own, "sigma": width}
+
     def constraint(self, name: str) -> str:
-        """The name of the distribution that constrains a parameter of whole samples."""
-        found, own = self.description.resolved[name], self.elements[name][0]
-        if found.width_above is not None:
+        """The name of the distribution that constrains a parameter of whole samples.
+
+        ROOT 6.32 finds that of a normsys or a histosys only by this name.
+        """
+        if self.description.resolved[name].width_above is not None:
             raise Misfit("has a constraint with two widths")
         if name not in self._constraints:
-            content: dict[str, Any]
-            if found.tau is not None:
-                mean = self.function(f"{own}_mean", type="product", factors=[own, numbers(found.tau)[0]])
-                content = {"type": "poisson_dist", "mean": mean, "integer": False}
-            elif found.is_logarithmic:
-                mu = self.function(f"{own}_logarithm", type="generic_function", expression=f"log({own})")
-                content = {"type": "lognormal_dist", "mu": mu, "sigma": numbers(found.width)[0]}
-            else:
-                content = {"type": "gaussian_dist", "mean": own, "sigma": numbers(found.width)[0]}
-            self._constraints[name] = self._distribution(
-                own, x=self._datum(own, numbers(found.auxiliary)[0]), **content
-            )
+            wanted = f"{self.elements[name][0]}Constraint"
+            self._constraints[name] = self._distribution(wanted, **self._measurement(name, 0))
         return self._constraints[name]
+
+    def bin_constraint(self, name: str, index: int) -> str:
+        """The name of the distribution that constrains a factor of one bin.
+
+        ROOT makes one of this name itself, and so counts it once.
+        """
+        own = self.elements[name][index]
+        if own not in self._bin_constraints:
+            self._bin_constraints[own] = self._distribution(f"{own}_constraint", **self._measurement(name, index))
+        return self._bin_constraints[own]
