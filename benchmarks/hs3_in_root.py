@@ -43,11 +43,12 @@ def in_root(path: Path) -> Callable[[Point], float]:
     ROOT.RooJSONFactoryWSTool(workspace).importJSON(str(path))
     # Normalised over data that have no range, a constraint is not truncated by its parameter's range.
     pdf, data = workspace["ModelConfig"].GetPdf(), workspace["obsData"]
-    observed = [
-        v for v in workspace.allVars() if v.GetName().startswith("nom_") or "_observed" in v.GetName()
-    ]
+    observed = [variable for variable in workspace.allVars() if variable.GetName().startswith("nom_")]
     for datum in observed:
-        datum.removeMin(), datum.removeMax()
+        datum.removeMax()
+        # The datum of a log-normal constraint must stay positive.
+        if not any(client.InheritsFrom("RooLognormal") for client in datum.clients()):
+            datum.removeMin()
     nll = pdf.createNLL(data, GlobalObservables=ROOT.RooArgSet(*observed))
 
     def twice_nll(point: Point) -> float:
@@ -72,7 +73,8 @@ def compare(source: str, folder: Path) -> None:
         for point in points
     ]
     # ROOT raises a shifted bin of a sample to zero, and so does our reader for a file of ROOT's.
-    as_of_root = jl.Workspace.read(document | {"metadata": {"packages": [{"name": "ROOT"}]}})
+    metadata = {"packages": [{"name": "ROOT", "version": ROOT.gROOT.GetVersion()}]}
+    as_of_root = jl.Workspace.read(document | {"metadata": metadata})
     ours, root = changes(in_jaxlimits(original), points), changes(in_root(path), renamed)
     back, clipped = (changes(in_jaxlimits(own), renamed) for own in (jl.Workspace.read(path), as_of_root))
     print(

@@ -31,6 +31,8 @@ class Conventions(NamedTuple):
     # The standard calls the histograms of a histosys differences from the sample in one place only.
     has_whole_histograms: bool | None = None
     implies_interpolation: bool | None = True
+    # Whether a parameter that has a value but no domain is free, unless it is marked as constant.
+    frees_without_domain: bool | None = True
     names_staterror_as_pyhs3: bool | None = False
     raises_bins_to_zero: bool | None = False
     runs_first_axis_fastest: bool | None = False
@@ -73,7 +75,9 @@ _PYHS3 = Conventions(
     scales_bernstein=False,
     extends_mixtures=False,
 )
-_JAXLIMITS = Conventions(poisson_values="relative", finds_constraints_by_name=False, has_whole_histograms=True)
+_JAXLIMITS = Conventions(
+    poisson_values="relative", finds_constraints_by_name=False, has_whole_histograms=True
+)
 
 
 def settled(meaning: Meaning | None, node: Node, doubt: str) -> Meaning:
@@ -141,6 +145,7 @@ def conventions_of(root: Node) -> Conventions:
     if standard is None or standard < (0, 3):
         return common
     # From version 0.3 on, a modifier must state its constraints and its interpolation.
+    # A parameter must state whether it is free.
     return common._replace(
         shapesys_constraint=None,
         staterror_constraint=None,
@@ -148,4 +153,5 @@ def conventions_of(root: Node) -> Conventions:
         finds_constraints_by_name=False,
         implies_errors=False,
         implies_interpolation=False,
+        frees_without_domain=False,
     )

@@ -39,7 +39,9 @@ def _edges(axis: Node) -> np.ndarray:
     implied = {"min": edges[0], "max": edges[-1], "nbins": len(edges) - 1}
     for key, value in implied.items():
         if key in axis and abs(axis.number(key) - value) > 1e-3 * min(np.diff(edges).min(), 1.0):
-            axis.fail(f'its {quoted(key)} contradicts its "edges", by which it is {value:g}. Correct one of them.')
+            axis.fail(
+                f'its {quoted(key)} contradicts its "edges", by which it is {value:g}. Correct one of them.'
+            )
     return edges
 
 

@@ -89,7 +89,9 @@ class Channels:
         key = modifier.key_among("constraint_name", "constraint", "constraint_type")
         # Beside the name of a distribution, a kind only describes that.
         if "constraints" in modifier or key == "constraint_name":
-            modifier.pass_over(*(own for own in ("constraint", "constraint_type") if modifier.peek(own) in _KINDS))
+            modifier.pass_over(
+                *(own for own in ("constraint", "constraint_type") if modifier.peek(own) in _KINDS)
+            )
         if "constraints" in modifier:
             if len(names := modifier.listed("constraints")) != size:
                 modifier.fail(f'"constraints" must have {size} entries, one for each parameter.')
@@ -231,7 +233,9 @@ class Channels:
             for modifier in (m for m in sample.children("modifiers", "modifier") if m.type == "staterror"):
                 parameters, order = self._bins(modifier, node, shape)
                 contents = sample.child("data").numbers("contents", size)
-                share = _Share(place, modifier, contents, sample_errors(sample, modifier, size, self.conventions))
+                share = _Share(
+                    place, modifier, contents, sample_errors(sample, modifier, size, self.conventions)
+                )
                 pools.setdefault((tuple(parameters), tuple(order)), []).append(share)
         settings = node.optional_child("staterror")
         if not pools:

@@ -104,6 +104,12 @@ class Scope:
     def setting(self, name: str, owner: Node, nominal: float | None = None) -> Setting:
         """With a value: by default the `nominal` one of its use, or else the middle of its range."""
         found = self.settings.get(name, Setting())
+        is_open = found.value is not None and found.lower is None and not found.is_constant
+        if is_open and not self.document.conventions.frees_without_domain:
+            owner.fail(
+                f"{quoted(name)} has a value but no domain, which from HS3 0.3 on can mean a constant. "
+                'Give it a range in a domain, or "const": true.'
+            )
         lower, upper = (-math.inf, math.inf) if found.lower is None else (found.lower, found.upper)
         assert upper is not None
         if found.value is None and nominal is not None:

@@ -59,7 +59,8 @@ def _unscaled_bernstein(coefficients: Value, window: Window) -> Shape:
 
     def curve(x: Value) -> Value:
         return sum(
-            coefficients[k] * float(math.comb(degree, k)) * x**k * (1 - x) ** (degree - k) for k in range(degree + 1)
+            coefficients[k] * float(math.comb(degree, k)) * x**k * (1 - x) ** (degree - k)
+            for k in range(degree + 1)
         )
 
     return shapes.Custom(curve, window)

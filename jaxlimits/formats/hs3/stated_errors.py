@@ -47,7 +47,9 @@ def sample_errors(sample: Node, staterror: Node, size: int, conventions: Convent
     data = sample.child("data")
     if "errors" in data:
         return abs(data.numbers("errors", size))
-    doubt = 'has a staterror but no "errors". ROOT takes the roots of its contents, and others zero. Add them.'
+    doubt = (
+        'has a staterror but no "errors". ROOT takes the roots of its contents, and others zero. Add them.'
+    )
     if settled(conventions.implies_errors, sample, doubt):
         return np.sqrt(abs(data.numbers("contents", size)))
     return np.zeros(size)
@@ -65,8 +67,8 @@ def shifted_histograms(
     middle = (high + low) / 2
     if abs(middle).sum() < abs(middle - nominal).sum():
         doubt = (
-            'its "hi" and "lo" look like differences from the sample, as in the standard\'s example, but ROOT '
-            "and pyhs3 take them as whole histograms. If they are differences, add the sample's contents."
+            'its "hi" and "lo" look like differences from the sample, as in the standard\'s example, but '
+            "ROOT and pyhs3 take them as whole histograms. If they are not, add the sample's contents."
         )
         settled(conventions.has_whole_histograms, histosys, doubt)
     return high, low

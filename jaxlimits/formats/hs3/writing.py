@@ -50,6 +50,10 @@ class _Parts(NamedTuple):
     rows: dict[_Row, np.ndarray]  # each with the sample's errors in events
 
 
+def _of_row(row: _Row, kind: str) -> Json:
+    return {"name": stem_of(row.parameters[0]), "type": kind, "parameters": [*row.parameters]}
+
+
 def _axis(channel: Channel) -> Json:
     """Several axes become one, since ROOT orders their parameters otherwise than their bins."""
     edges = numbers(channel.edges[0]) if len(channel.edges) == 1 else numbers(np.arange(channel.bins + 1.0))
@@ -67,10 +71,13 @@ class _Writer:
             channel.name: [self._sample(channel, sample) for sample in channel.samples]
             for channel in description.channels
         }
-        self._channel_counts = Counter(
+        # How many samples use each factor of a bin.
+        self._sample_counts = Counter(
             name
             for parts in self._parts.values()
-            for name in {name for own in parts for row in own.rows for name in row.parameters}
+            for own in parts
+            for row in own.rows
+            for name in row.parameters
         )
 
     def _constrained(self, name: str, is_systematic: bool) -> Json:
@@ -92,9 +99,7 @@ class _Writer:
     def _formula(self, name: str, formula: Expression) -> list[Json]:
         if formula not in self._functions:
             text = formula.function.text([self.parameters.elements[own][0] for own in formula.names])
-            self._functions[formula] = self.parameters.function(
-                f"{name}_factor", type="generic_function", expression=text
-            )
+            self._functions[formula] = self.parameters.formula(f"{name}_factor", text)
         # A function has no constraints. A normsys without any effect brings in those of its parameters.
         constrained = [own for own in formula.names if self.description.resolved[own].auxiliary is not None]
         carriers = [self._systematic(own, "normsys", dict(_NO_EFFECT)) for own in constrained]
@@ -201,9 +206,9 @@ class _Writer:
         """
         parts = self._parts[channel.name]
         rows = Counter(row for own in parts for row in own.rows if row.kind)
-        for row in sorted(rows, key=lambda row: (-rows[row], "stat" not in row.parameters[0])):
+        for row in sorted(rows, key=lambda row: (-rows[row], "stat" not in row.parameters[0], row.kind)):
             # pyhs3 would count the constraints once for each channel.
-            if any(self._channel_counts[name] > 1 for name in row.parameters):
+            if any(self._sample_counts[name] > rows[row] for name in row.parameters):
                 continue
             errors = {place: own.rows[row] for place, own in enumerate(parts) if row in own.rows}
             yields = np.array([numbers(channel.samples[place].nominal) for place in errors])
@@ -214,17 +219,28 @@ class _Writer:
                 return row, errors
         return None, {}
 
-    def _bin_factors(self, row: _Row, is_statistical: bool) -> Json:
-        """There is no shapesys, since the programs mean different things by its numbers."""
-        made: Json = {"name": stem_of(row.parameters[0]), "parameters": [*row.parameters]}
-        if is_statistical:
-            return made | {"type": "staterror", "constraint": row.kind}
+    def _staterror(self, row: _Row, errors: list[float], is_alone: bool) -> Json:
+        made = _of_row(row, "staterror") | {"constraint": row.kind}
+        # pyhs3 0.4 builds a model only with these, and would count them again for a second sample.
+        return made | {"data": {"uncertainties": errors}} if is_alone else made
+
+    def _bin_factors(self, row: _Row, sample: Sample) -> Json:
+        """A row that is not the staterror of its channel."""
         if row.kind is None:
-            return made | {"type": "shapefactor"}
+            return _of_row(row, "shapefactor")
+        relative = {"constraint_type": row.kind, "data": {"vals": list(row.widths)}}
+        if row.kind == "Gauss":
+            return _of_row(row, "shapesys") | {"constraint": row.kind} | relative
+        # The programs mean different things by the "vals" of a Poisson constraint, so it is spelled out.
         constraints = [self.parameters.bin_constraint(*place) for place in row.places]
-        # From these, ROOT 6.40 makes the same constraints a part of the channel.
-        for_root = {"constraint_type": row.kind, "data": {"vals": list(row.widths)}}
-        return made | {"type": "shapefactor", "constraints": constraints} | for_root
+        in_events = np.array(row.widths) * np.abs(numbers(sample.nominal))
+        is_alone = all(self._sample_counts[name] == 1 for name in row.parameters)
+        if is_alone and np.all((in_events > 0) | row.held):
+            # ROOT knows a shapefactor only from 6.40 on. Only pyhs3 uses these numbers.
+            for_pyhs3 = {"constraint": row.kind, "data": {"vals": in_events.tolist()}}
+            return _of_row(row, "shapesys") | for_pyhs3 | {"constraints": constraints}
+        listed = [self.parameters.listed(name) for name in constraints]
+        return _of_row(row, "shapefactor") | relative | {"constraints": listed}
 
     def channel(self, channel: Channel, label: str) -> Json:
         if channel.floor is not None:
@@ -240,14 +256,20 @@ class _Writer:
                 self.misfits[place_name(channel.name, sample.name)] = (
                     "has a floor above zero, or is morphed in logarithms or at a fixed sum"
                 )
+            modifiers = list(parts.whole)
             if statistical is not None and place in errors:
                 # ROOT takes an error of zero for none, and puts one of its own there.
                 is_needed = (errors[place] == 0) & ~np.array(statistical.held)
-                data["errors"] = np.where(is_needed, _NEGLIGIBLE * np.abs(sample.nominal), errors[place]).tolist()
-            modifiers = parts.whole + [self._bin_factors(row, row == statistical) for row in parts.rows]
+                data["errors"] = np.where(
+                    is_needed, _NEGLIGIBLE * np.abs(sample.nominal), errors[place]
+                ).tolist()
+                modifiers.append(self._staterror(statistical, data["errors"], len(errors) == 1))
+            modifiers += [self._bin_factors(row, sample) for row in parts.rows if row != statistical]
             samples.append({"name": name, "data": data, "modifiers": modifiers})
         made = {"name": f"model_{label}", "type": "histfactory_dist", "samples": samples}
         made["axes"] = [{"name": self.names.new(f"obs_x_{label}"), **_axis(channel)}]
+        if len(errors) == 1:
+            made["barlow_beeston_method"] = "full"
         # ROOT reads the kind only here, under a key that changed between its releases.
         kind = statistical and statistical.kind
         return made | ({"staterror": {"constraint": kind, "constraint_type": kind}} if kind else {})
@@ -276,7 +298,7 @@ def _document(writer: _Writer) -> Json:
     analysis = {"name": name, "likelihood": name, "parameters_of_interest": parameters.poi}
     likelihood = {"name": name, "distributions": parts, "data": [own["name"] for own in data]}
     if parameters.auxiliary:
-        likelihood["aux_distributions"] = parameters.auxiliary
+        likelihood["aux_distributions"] = [*parameters.auxiliary]
     return {
         "metadata": {"hs3_version": "0.2", "packages": [{"name": "jaxlimits", "version": __version__}]},
         # ROOT reads them in this order, and must know a constraint before the channel that uses it.

@@ -17,6 +17,7 @@ from jaxlimits.likelihood.model import poi_names
 _ENDLESS = 1e30
 # The range of a parameter of interest that states none, as a multiple of its start. It only helps fits.
 _INTEREST_RANGE = 10.0
+_WITH_EXPONENT = re.compile(r"(?<![\w.])\d+(\.\d+)?e[-+]\d+")
 
 
 class Names:
@@ -41,7 +42,7 @@ class Parameters:
         self.ranges: list[dict[str, Any]] = []
         self.functions: list[dict[str, Any]] = []
         self.distributions: list[dict[str, Any]] = []
-        self.auxiliary: list[str] = []  # the distributions that the likelihood lists as its constraints
+        self.auxiliary: dict[str, None] = {}  # the distributions that the likelihood lists as its constraints
         # By parameter, a name for each element. Those that need no change have the first choice.
         self.elements: dict[str, list[str]] = {}
         for name, found in sorted(description.resolved.items(), key=lambda item: not item[0].isidentifier()):
@@ -75,6 +76,15 @@ class Parameters:
         self.functions.append({"name": (name := self.names.new(wanted)), **content})
         return name
 
+    def formula(self, wanted: str, text: str) -> str:
+        """The name of a new function. Its numbers have no exponent, whose "e" ROOT 6.32 takes for a name."""
+        plain = _WITH_EXPONENT.sub(lambda found: np.format_float_positional(float(found[0]), trim="0"), text)
+        return self.function(wanted, type="generic_function", expression=plain)
+
+    def _exactly(self, wanted: str, value: float) -> float | str:
+        """A number or a constant function, since ROOT rounds a number in place of a name to six digits."""
+        return value if float(f"{value:.6g}") == value else self.formula(wanted, repr(value))
+
     def _datum(self, parameter: str, value: float) -> str:
         self.values.append(
             {"name": (name := self.names.new(f"nom_{parameter}")), "value": value, "const": True}
@@ -83,8 +93,12 @@ class Parameters:
 
     def _distribution(self, wanted: str, **content: Any) -> str:
         self.distributions.append({"name": (name := self.names.new(wanted)), **content})
-        self.auxiliary.append(name)
         return name
+
+    def listed(self, distribution: str) -> str:
+        """Put a distribution among the likelihood's auxiliary ones, and give its name."""
+        self.auxiliary[distribution] = None
+        return distribution
 
     def _correlated(self, members: tuple[str, ...], matrix: np.ndarray) -> str:
         found, means = (
@@ -98,9 +112,8 @@ class Parameters:
         for mean in means[1:]:
             name = self.names.new(f"{mean}Constraint")
             self.distributions.append({"name": name, "type": "uniform_dist", "x": [mean]})
-        return self._distribution(
-            f"{means[0]}Constraint", type="multivariate_normal_dist", x=data, mean=means, covariances=covariances
-        )
+        content = {"type": "multivariate_normal_dist", "x": data, "mean": means, "covariances": covariances}
+        return self.listed(self._distribution(f"{means[0]}Constraint", **content))
 
     def is_standard(self, name: str) -> bool:
         """Whether its constraint is the standard normal, which a normsys and a histosys have anyway."""
@@ -115,11 +128,14 @@ class Parameters:
         own = self.elements[name][index]
         datum = self._datum(own, numbers(found.auxiliary)[index])
         if found.tau is not None:
-            mean = self.function(f"{own}_mean", type="product", factors=[own, numbers(found.tau)[index]])
+            tau = self._exactly(f"{own}_count", numbers(found.tau)[index])
+            mean = self.function(f"{own}_mean", type="product", factors=[own, tau])
             return {"type": "poisson_dist", "x": datum, "mean": mean, "integer": False}
-        width = numbers(found.width)[index]
+        width = self._exactly(f"{own}_width", numbers(found.width)[index])
         if found.is_logarithmic:
-            mu = self.function(f"{own}_logarithm", type="generic_function", expression=f"log({own})")
+            # ROOT integrates it over the range of its datum.
+            self.ranges.append({"name": datum, "min": 0.0, "max": _ENDLESS})
+            mu = self.formula(f"{own}_logarithm", f"log({own})")
             return {"type": "lognormal_dist", "x": datum, "mu": mu, "sigma": width}
         return {"type": "gaussian_dist", "x": datum, "mean": own, "sigma": width}
 
@@ -132,15 +148,17 @@ class Parameters:
             raise Misfit("has a constraint with two widths")
         if name not in self._constraints:
             wanted = f"{self.elements[name][0]}Constraint"
-            self._constraints[name] = self._distribution(wanted, **self._measurement(name, 0))
+            self._constraints[name] = self.listed(self._distribution(wanted, **self._measurement(name, 0)))
         return self._constraints[name]
 
     def bin_constraint(self, name: str, index: int) -> str:
         """The name of the distribution that constrains a factor of one bin.
 
-        ROOT makes one of this name itself, and so counts it once.
+        ROOT takes one of this name in place of that which it would make from the "vals" of the modifier.
         """
         own = self.elements[name][index]
         if own not in self._bin_constraints:
-            self._bin_constraints[own] = self._distribution(f"{own}_constraint", **self._measurement(name, index))
+            self._bin_constraints[own] = self._distribution(
+                f"{own}_constraint", **self._measurement(name, index)
+            )
         return self._bin_constraints[own]
