@@ -317,4 +317,7 @@ class Channels:
             self._sample(sample, node, sample.text("name", f"sample_{place}"), statistical.get(place, []))
             for place, sample in enumerate(node.children("samples", "sample"))
         )
-        self.channels.append(Channel(name, samples, counts_of(data, edges).ravel(), tuple(edges.values())))
+        blinded = self.scope.document.root.peek("misc", "jaxlimits", "blinded")
+        is_blinded = isinstance(blinded, list) and data.name in blinded
+        counts = counts_of(data, edges).ravel()
+        self.channels.append(Channel(name, samples, counts, tuple(edges.values()), is_blinded=is_blinded))

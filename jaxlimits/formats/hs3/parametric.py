@@ -53,6 +53,7 @@ class Parametric:
     def __init__(self, scope: Scope) -> None:
         self.scope, self.names = scope, dict[str, Node]()  # each parameter, with the first that uses it
         self.data: dict[str, Any] = {}
+        self.without_yield: list[str] = []  # the data whose total is not predicted
         self._distributions: dict[str, Callable[[Params], Any]] = {}
         self._constraints: dict[str, Constraint] = {}
 
@@ -84,6 +85,8 @@ class Parametric:
             observed = events_of(data, windows)
         # Without a yield of its own, a shape has the observed one, which adds only a constant to ln L.
         scale = 1.0 if density.is_extended else float(len(observed) if edges is None else observed.sum())
+        if not density.is_extended:
+            self.without_yield.append(data.name)
         size = len(observed)
 
         def distribution(p: Params) -> Any:

@@ -195,4 +195,4 @@ def read(source: Any, *, measurement: str | None = None, poi: Poi = None) -> Des
         histfactory, counts = binned.model()
         model = combine({"histfactory": histfactory, "other": model}, correlate="*")
         data = {"histfactory": counts, "other": data}
-    return Loaded(model.with_poi(poi), data, name)
+    return Loaded(model.with_poi(poi), data, name, tuple(parts.parametric.without_yield))

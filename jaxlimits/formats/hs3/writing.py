@@ -279,14 +279,19 @@ def _document(writer: _Writer) -> Json:
     description, parameters = writer.description, writer.parameters
     labels = [writer.names.new(f"model_{c.name}").removeprefix("model_") for c in description.channels]
     channels = [writer.channel(*pair) for pair in zip(description.channels, labels, strict=True)]
+    # ROOT takes the parts of one data set by a common prefix.
+    data_set = "blindedData" if any(channel.is_blinded for channel in description.channels) else "obsData"
     data = [
         {
-            "name": f"obsData_{label}",
+            "name": f"{data_set}_{label}",
             "type": "binned",
             "axes": own["axes"],
             "contents": numbers(channel.observed),
         }
         for label, own, channel in zip(labels, channels, description.channels, strict=True)
+    ]
+    blinded = [
+        own["name"] for own, channel in zip(data, description.channels, strict=True) if channel.is_blinded
     ]
     name, parts = Names().new(description.measurement), [channel["name"] for channel in channels]
     categories = {
@@ -310,12 +315,12 @@ def _document(writer: _Writer) -> Json:
         "parameter_points": [{"name": "default_values", "parameters": parameters.values}],
         "analyses": [analysis | {"domains": ["default_domain"], "init": "default_values"}],
         "misc": {
-            "jaxlimits": {"clipped_at_zero": writer.clipped},
+            "jaxlimits": {"clipped_at_zero": writer.clipped} | ({"blinded": blinded} if blinded else {}),
             # With these, ROOT joins the channels and their data, and makes a ModelConfig.
             "ROOT_internal": {
                 "ModelConfigs": {name: {"mcName": "ModelConfig", "pdfName": combined}},
                 "combined_distributions": {combined: categories | {"distributions": parts}},
-                "combined_datasets": {"obsData": categories},
+                "combined_datasets": {data_set: categories},
             },
         },
     }
