@@ -106,10 +106,10 @@ def with_theory(
     points: list[Record], cross_section: Any, error: Any, reference: Any, unit: str | None, along: str | None
 ) -> list[Record]:
     if is_path(cross_section):
-        table = read_table(cross_section)
+        table = read_table(cross_section, points[0]["labels"], along)
         if None not in (unit, table.unit) and unit != table.unit:
             raise InputError(f"the table is in {table.unit}, not in {quoted(unit)}.")
-        along = table.heading if along is None and table.heading in points[0]["labels"] else along
+        along = table.along if along is None else along
         cross_section, unit = table.cross_section, unit or table.unit
         error = table.error if error is None else error
     if cross_section is None and (error is None or reference is not None):

@@ -8,7 +8,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.densities.reading import read_curve
-from jaxlimits.densities.reading.columns import MAX_ROWS, Columns
+from jaxlimits.densities.reading.columns import Columns
+from jaxlimits.densities.reading.text_table import MAX_ROWS
 from jaxlimits.densities.result import DensityResult, confidence_from, from_tables
 from jaxlimits.densities.smoothing import smooth
 from jaxlimits.densities.table import look_up, tabulate

@@ -36,6 +36,12 @@ FORMS = {
     "title and blank rows": text("{},{}\n,\n", "Search for a decay, 2017\n\ns,CLs\n") + "Source: a paper\n",
     "percent signs": text("{},{} %", scale=100),
     "percent in the heading": text(head="s,CLs [%]\n", scale=100),
+    "percent in words": text(head="s,CLs (percent)\n", scale=100),
+    "a confidence level in the heading": text(head="s,CLs (95% CL)\n"),
+    "decimal commas and spaces": text("{} {}", "s CLs\n").replace(".", ","),
+    "a unit that blanks set off": text("{1} {0}", "CLs s [events]\n"),
+    "the signal after another level": text("0.5,{},{}", "CLs_exp,BR,CLs_obs\n"),
+    "the signal after a mass": text("125,{},{},0.01", "mass,mu,CLs,CLs error\n"),
     "swapped": text("{1},{0}", "CLs,s\n"),
     "numbered rows": text("7,{},{}", ",s,CLs\n"),
     "observed and expected": text("{},0.5,{}", "s,CLs_exp,CLs_obs\n"),
@@ -53,7 +59,15 @@ def test_a_table_reads_like_the_clean_one(tmp_path, form, encoding):
 
 @pytest.mark.parametrize(
     "row",
-    ['"1,250.5",0.5', "1.250,5;0,5", "1\xa0250,5;0,5", "1\u202f250,5\t0,5", "1'250.5,0.5", "\uff11250.5,0.5"],
+    [
+        '"1,250.5",0.5',
+        "1 250,5;0,5",
+        "1.250,5;0,5",
+        "1\xa0250,5;0,5",
+        "1\u202f250,5\t0,5",
+        "1'250.5,0.5",
+        "\uff11250.5,0.5",
+    ],
 )
 def test_thousands_may_be_grouped(tmp_path, row):
     (tmp_path / "curve").write_text(f"{row}\n" * 3, "utf-8")
@@ -88,6 +102,8 @@ def test_the_order_of_the_rows_does_not_matter(tmp_path):
         (text().replace("1.5,", "#DIV/0!,"), 'line 4: "#DIV/0!" is not a number'),
         (text().replace("0.75", ""), "line 3: a value is missing"),
         (text("{};{}").replace("0.75", "0,75"), "decimal mark is unclear"),
+        ('"1,250",1\n"2,500",0\n', 'line 1: "1,250" may mean 1250 or 1.25'),
+        (text(head="s,CLs [%]\n"), 'line 2: the heading .* says percent, but the largest level is "1.0"'),
         (text(head="s,1-CLs\n"), "one minus"),
         ("", "no rows"),
         ("1,0.5\n" * 10_001, "more rows than the limit"),

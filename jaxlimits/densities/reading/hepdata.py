@@ -3,7 +3,8 @@
 import json
 from typing import Any
 
-from jaxlimits.densities.reading.columns import MAX_ROWS, Columns, columns_from, joined
+from jaxlimits.densities.reading.columns import Columns, columns_from, joined
+from jaxlimits.densities.reading.text_table import MAX_ROWS
 from jaxlimits.errors import InputError
 
 _MAX_DEPTH = 32
