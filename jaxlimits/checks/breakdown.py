@@ -13,7 +13,6 @@ from jaxlimits.files.writing import write_text
 from jaxlimits.intervals.interval import interval
 from jaxlimits.likelihood.binding import bind, nuisance_coordinates
 from jaxlimits.likelihood.failure import Failure, conclude, warning_if, without_warnings
-from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.selection import as_names, matching_parameters
 from jaxlimits.numerics.backend import xp
@@ -153,7 +152,8 @@ def breakdown(model: Model, data: Any, groups: Any = None) -> BreakdownResult:
         3.00 4.00 5.00
     """
     problem, names = bind(model, data)
-    likelihood, box, _, poi = problem[:4]
+    box = problem.box
+    poi = problem.poi
     is_nuisance = names.layout.mask(nuisance_coordinates(model, problem))
     masks = _masks(model, groups, is_nuisance)
     fitted = Fitted.of(model, problem)
@@ -164,7 +164,7 @@ def breakdown(model: Model, data: Any, groups: Any = None) -> BreakdownResult:
         held.parameter_roles = held.parameter_roles._replace(init=x)
         with without_warnings():
             found = interval(held, data, ONE_SIGMA)
-        error = covariance_at(likelihood, box.hold(mask, x), x, fitted.found.pinned)[1].errors[poi]
+        error = fitted.covariance(mask)[0].errors[poi]
         up = xp.where(found.upper < box.upper[poi], found.upper - x[poi], np.nan)
         down = xp.where(found.lower > box.lower[poi], x[poi] - found.lower, np.nan)
         rows.append(xp.stack([error, up, down]))

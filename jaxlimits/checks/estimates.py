@@ -15,7 +15,7 @@ from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.solver.matrices import MAX_DENSE
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, known, namespace
+from jaxlimits.numerics.trees import Array, Value, known, namespace, safe_sqrt
 
 
 class Estimate(NamedTuple):
@@ -23,14 +23,10 @@ class Estimate(NamedTuple):
 
     x: Value
     covariance: Value
+    errors: Value  # one-sided for a parameter that is held on a bound, and has no variance
     is_fitted: np.ndarray  # whether the fit had that parameter
     failure: Failure
     warning_codes: Value
-
-    @property
-    def errors(self) -> Array:
-        xp, variances = namespace(self.covariance), self.covariance.diagonal()
-        return xp.where(variances > 0, xp.sqrt(xp.where(variances > 0, variances, 1.0)), variances)
 
 
 def _selector(coordinates: np.ndarray, size: int) -> np.ndarray:
@@ -66,18 +62,13 @@ def _before_fit(model: Model, problem: Problem) -> Estimate:
     is_measured = layout.mask(layout.coordinates(constrained_names(model.auxiliary_constraints())))
     x = xp.clip(xp.where(xp.isnan(centre), xp.where(is_measured, 0.0, start), centre), *box)
     width = prefit(model, x, problem.data).width
-    for row in model.auxiliary_constraints():
-        # A count of zero has no Gaussian width, and is given that of one event.
-        at, xp = layout.coordinates(row.names), namespace(width, row.tau)
-        of_one = _selector(at, layout.size) @ xp.where(row.tau > 0, 1 / xp.where(row.tau > 0, row.tau, 1), 0)
-        width = xp.where(xp.isnan(width) & (of_one > 0), of_one, width)
     xp = namespace(width, box)
     width, correlation = xp.where(xp.isnan(width) | (box.lower >= box.upper), 0.0, width), np.eye(layout.size)
     for at, matrix in _correlations(model):
         place = _selector(at, layout.size)
         correlation = correlation + place @ (matrix * (1 - np.eye(len(at)))) @ place.T
     none = Failure.when(np.False_, Status.OK, x)
-    return Estimate(x, correlation * width * width[:, None], layout.mask([]), none, np.int32(0))
+    return Estimate(x, correlation * width * width[:, None], width, layout.mask([]), none, np.int32(0))
 
 
 def _common_elements(model: Model, fit: FitResult, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -131,9 +122,11 @@ def _from_fit(model: Model, problem: Problem, fit: FitResult) -> Estimate:
     x = xp.where(is_signal, model.parameter_roles.null, x)
     source = np.zeros(layout.size, int)
     source[at] = np.arange(len(at))
+    errors = xp.concatenate([xp.asarray(leaf).ravel() for leaf in own.by_name(fit.errors).values()])[taken]
     return Estimate(
         xp.where(is_fitted, values[source], x),
         xp.where(is_fitted & is_fitted[:, None], fitted[source][:, source], covariance),
+        xp.where(is_fitted, errors[source], safe_sqrt(covariance.diagonal())),
         is_fitted,
         Failure(fit.status, x, np.int32(0)),
         np.int32(0),
@@ -145,7 +138,8 @@ def estimate(model: Model, problem: Problem, fit: Any) -> Estimate:
     if fit is None:
         fitted, layout = Fitted.of(model, problem), model.parameter_layout
         covariance, codes = fitted.covariance()
-        return Estimate(fitted.x, covariance.matrix, layout.mask(layout.order), fitted.failure, codes)
+        is_fitted = layout.mask(layout.order)
+        return Estimate(fitted.x, covariance.matrix, covariance.errors, is_fitted, fitted.failure, codes)
     if isinstance(fit, FitResult):
         return _from_fit(model, problem, fit)
     if isinstance(fit, str) and fit == "prefit":

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.likelihood.binding import starts_from
-from jaxlimits.likelihood.constraints import constrained_names
+from jaxlimits.likelihood.constraints import Constraints, constrained_names
+from jaxlimits.likelihood.covariance import covariance_at, forces_of_fit
 from jaxlimits.likelihood.curve import lowest_fit
 from jaxlimits.likelihood.distributions import Normal, SplitNormal, has_density_of
 from jaxlimits.likelihood.failure import Failure, warning_if
-from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.log_normal import is_log_normal
-from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.staging import Program, stage
@@ -31,20 +31,24 @@ class Fitted(NamedTuple):
     x: Value
     found: Minimum
     problem: Problem
+    is_signal: np.ndarray
 
     @classmethod
     def of(cls, model: Model, problem: Problem) -> "Fitted":
         likelihood, box, start = problem[:3]
         found = lowest_fit(problem, box, starts_from(model, start, box))
-        return cls(implicit.location(likelihood, box, found), found, problem)
+        return cls(implicit.location(likelihood, box, found), found, problem, is_of_interest(model))
 
     @property
     def failure(self) -> Failure:
         return Failure.of(self.found).at(self.found.x)
 
-    def covariance(self) -> tuple[Covariance, Array]:
-        """Also the warning codes that it raises."""
-        made = covariance_at(self.problem.likelihood, self.problem.box, self.x, self.found.pinned)[1]
+    def covariance(self, held: np.ndarray | None = None) -> tuple[Covariance, Array]:
+        """The covariance, with the coordinates `held` fixed, and the warning codes that it raises."""
+        likelihood = self.problem.likelihood
+        box = self.problem.box if held is None else self.problem.box.hold(held, self.x)
+        forces = forces_of_fit(likelihood, self.found, self.x)
+        made = covariance_at(likelihood, box, self.x, forces, self.is_signal)
         return made, warning_if(xp.any(made.undetermined), WarningCode.UNDETERMINED)
 
 
@@ -87,6 +91,15 @@ def constrained_coordinates(model: Model) -> np.ndarray:
     return model.parameter_layout.mask(model.parameter_layout.coordinates(names))
 
 
+def _peaks_of(row: Constraints, data: Any) -> Prefit:
+    """A count of zero has its peak at zero. It has no Gaussian width, and is given that of one event."""
+    centre, width = row.peaks(data)
+    arrays = namespace(centre, width, row.tau)
+    is_empty = (row.tau > 0) & arrays.isnan(centre)
+    one_event = 1 / arrays.where(is_empty, row.tau, 1.0)
+    return Prefit(arrays.where(is_empty, 0.0, centre), arrays.where(is_empty, one_event, width))
+
+
 def prefit(model: Model, x: Array, data: Any) -> Prefit:
     """An asymmetric prior has the width of the side that `x` is on."""
     layout, peaks, unstated = model.parameter_layout, [], []
@@ -103,7 +116,7 @@ def prefit(model: Model, x: Array, data: Any) -> Prefit:
             unstated.append(name)
     # Of a shared constraint, the first counts.
     for row in model.auxiliary_constraints()[::-1]:
-        peaks.append((layout.coordinates(row.names), *row.peaks(data)))
+        peaks.append((layout.coordinates(row.names), *_peaks_of(row, data)))
     found, source = Prefit(*np.full((2, layout.size), np.nan)), np.arange(layout.size)
     if unstated:
         found = _peak(stage(log_priors, model, x)[0], x, layout.mask(layout.coordinates(unstated)))

@@ -19,6 +19,7 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.methods import CLs
 from jaxlimits.numerics.backend import compiled, xp
+from jaxlimits.numerics.solver.covariance import Covariance
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
 from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, columns, text
@@ -28,6 +29,7 @@ from jaxlimits.results.warning_codes import WarningCode
 _QUANTITIES = {"best_fit": "best fit", "limit": "observed CLs limit"}
 _METHODS = ("linear", "refit")
 _SIDES = ("up", "down", "prefit_up", "prefit_down")
+_OPPOSITE = np.array([1, 0, 3, 2])
 
 
 @result_class
@@ -43,7 +45,7 @@ class ImpactResult(Result):
         prefit_up: The same for plus its pre-fit error.
         prefit_down: The same for minus its pre-fit error.
         fitted: The best fit of each of `names`.
-        error: Its fitted error.
+        error: Its fitted error, which is one-sided if a bound or a rate of zero holds it.
         pull: Its pull, as from `jl.pulls`.
         constraint: Its fitted error over the pre-fit one.
         names: The free nuisance parameters, element by element.
@@ -145,6 +147,12 @@ def _limit_and_response(problem: Problem, criterion: Any) -> Any:
     return jax.value_and_grad(limit, has_aux=True)(jnp.zeros(len(problem.start)))
 
 
+def _covariance_with_signal(covariance: Covariance, poi: Array) -> Array:
+    """A parameter that is held on a bound is released, and a signal that is not held follows it."""
+    is_released = covariance.is_one_sided & ~covariance.is_one_sided[poi] & ~covariance.undetermined[poi]
+    return xp.where(is_released, covariance.released[poi], covariance.matrix[poi])
+
+
 def impacts(
     model: Model, data: Any, *, on: str = "best_fit", cl: Any = 0.95, method: str = "linear"
 ) -> ImpactResult:
@@ -179,7 +187,8 @@ def impacts(
     fitted = Fitted.of(model, problem)
     (covariance, warning_codes), failure = fitted.covariance(), fitted.failure
     # A force of 1/σ moves a parameter by σ, and the best fit by its covariance with it over σ.
-    value, response = fitted.x[problem.poi], covariance.matrix[problem.poi]
+    value = fitted.x[problem.poi]
+    response = _covariance_with_signal(covariance, problem.poi)
     if on == "limit":
         criterion, problem = criterion_from(cl, CLs(), problem)
         (value, report), response = _limit_and_response(problem, criterion)
@@ -198,6 +207,9 @@ def impacts(
             found, codes = refitted_signals(fitted, covariance.matrix, coordinates, held)
             warning_codes |= codes | warning_if(fitted.found.pinned[problem.poi], WarningCode.POI_AT_BOUND)
         changes = found.reshape(steps.shape) - value
+        # A rate of zero stops a parameter as a bound does: it can only go the opposite way.
+        can_go_back = covariance.is_one_sided[chosen] & ~xp.isnan(changes[_OPPOSITE])
+        changes = xp.where(xp.isnan(changes) & can_go_back, 0.0, changes)
         warning_codes |= warning_if(xp.any(is_wanted & xp.isnan(changes)), WarningCode.FAILED_REFITS)
         refits = dict(zip(_SIDES, changes, strict=True))
     pull, constraint = pulls_at(model, fitted.x, covariance.errors, before)

@@ -19,10 +19,10 @@ from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
 from jaxlimits.intervals.islands import valleys_of
 from jaxlimits.intervals.pieces import packed
+from jaxlimits.likelihood.covariance import covariance_at
 from jaxlimits.likelihood.crossings import signal_scale
 from jaxlimits.likelihood.curve import Curve, free_curve
 from jaxlimits.likelihood.failure import Failure, warning_if
-from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Problem, given
 from jaxlimits.numerics import tails
@@ -145,10 +145,11 @@ class SampledConstruction(NamedTuple):
             return at(truths[SIGNAL])
         # A signal is in the projection if any point of the plane with that signal is accepted.
         curve, x = fits.observed, truths[SIGNAL]
-        errors = covariance_at(curve.likelihood, curve.box.fix(curve.poi, mu), x, np.zeros(len(x), bool))[
-            1
-        ].errors
-        axes = xp.where(self.plane[:, None] == np.arange(len(x)), xp.nan_to_num(errors, posinf=0.0), 0.0)
+        is_axis = self.plane[:, None] == np.arange(len(x))
+        box = curve.box.fix(curve.poi, mu)
+        no_forces = np.zeros(curve.likelihood.wall_count)
+        errors = covariance_at(curve.likelihood, box, x, no_forces, xp.any(is_axis, axis=0)).errors
+        axes = xp.where(is_axis, xp.nan_to_num(errors, posinf=0.0), 0.0)
         offsets = xp.vstack([0 * x, (_OFFSETS[:, None, None] * axes).reshape(-1, len(x))])
         heights, errors, failed, failures = each(at, curve.box.clip(x + offsets))
         return *take((heights, errors), xp.argmin(heights)), xp.sum(failed), Failure.among(failures)

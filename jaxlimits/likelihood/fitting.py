@@ -8,19 +8,18 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.binding import bind, starts_from
+from jaxlimits.likelihood.covariance import covariance_at, forces_of_fit
 from jaxlimits.likelihood.curve import lowest_fit
 from jaxlimits.likelihood.failure import Failure, conclude, warning_if
 from jaxlimits.likelihood.inputs import require
-from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.parameter import Layout
-from jaxlimits.likelihood.problem import Likelihood, Problem, constant_of
+from jaxlimits.likelihood.problem import Problem, constant_of
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, with_searches, xp
-from jaxlimits.numerics.solver.covariance import Covariance, invert
+from jaxlimits.numerics.solver.covariance import Covariance
 from jaxlimits.numerics.solver.descent import Optimizer, descend
-from jaxlimits.numerics.solver.matrices import Matrix
 from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.solver.objective import Box, Penalty
 from jaxlimits.numerics.trees import Array, known
 from jaxlimits.results.display import Row, rounded, text
 from jaxlimits.results.result import Result, result_class, static
@@ -33,8 +32,10 @@ class FitResult(Result):
 
     Attributes:
         params: The best fit, in the structure of the model's parameters.
-        errors: The standard deviations, likewise: 0 if fixed, and inf if the likelihood is flat there.
-        covariance: The inverse Hessian of −ln L, in the order of `names`.
+        errors: The standard deviations, likewise: 0 if fixed, and inf if the likelihood is flat there. The
+            error of a parameter that a bound or a rate of zero holds is one-sided.
+        covariance: The inverse Hessian of −ln L, in the order of `names`. Parameters that are fixed or held
+            have zeros.
         twice_nll: −2 ln L at the best fit, with its constants and priors.
         at_bound: For each of `names`, whether it is free and has ended on a bound.
         names: The parameters, with one name for each element of an array.
@@ -52,7 +53,7 @@ class FitResult(Result):
 
     @property
     def correlation(self) -> Array:
-        """In the order of `names`. A fixed parameter has zeros, and an undetermined one NaN."""
+        """In the order of `names`. A fixed or held parameter has zeros, and an undetermined one NaN."""
         variances = jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
         errors = jnp.sqrt(jnp.where(variances == 0, 1.0, variances))
         return self.covariance / errors[..., None] / errors[..., None, :]
@@ -78,13 +79,6 @@ class FitResult(Result):
         return rows
 
 
-def covariance_at(likelihood: Likelihood, box: Box, x: Array, pinned: Array) -> tuple[Matrix, Covariance]:
-    """The Hessian of −ln L alone, without the walls, and its inverse."""
-    zeros = np.zeros(likelihood.wall_count)
-    hessian = implicit.hessian(likelihood, x, Penalty(zeros, zeros - 1e100, np.float64(1)))
-    return hessian, invert(hessian, box.lower < box.upper, pinned)
-
-
 def _restrict(problem: Problem, layout: Layout, fixed: Any, init: Any) -> Problem:
     start, box, valid = problem.start, problem.box, problem.valid
     movable = box.lower < box.upper
@@ -105,17 +99,21 @@ def _restrict(problem: Problem, layout: Layout, fixed: Any, init: Any) -> Proble
 
 
 @with_searches
-def best_fit(problem: Problem, starts: Array) -> tuple[Minimum, Array, Array, Covariance]:
+def best_fit(problem: Problem, starts: Array, is_signal: Array) -> tuple[Minimum, Array, Array, Covariance]:
     """The fit; and with their derivatives its parameters, −2 ln L and the covariance."""
     likelihood, box = problem[:2]
     found = lowest_fit(problem, box, starts)
     x = implicit.location(likelihood, box, found)
     twice_nll = 2 * (implicit.depth(likelihood, box, found) + constant_of(likelihood))
-    return found, x, twice_nll, covariance_at(likelihood, box, x, found.pinned)[1]
+    covariance = covariance_at(likelihood, box, x, forces_of_fit(likelihood, found, x), is_signal)
+    return found, x, twice_nll, covariance
 
 
 def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimizer: Any = None) -> FitResult:
     """Maximise the likelihood within the bounds. Errors come from the Hessian.
+
+    A nuisance parameter that is pressed on a bound, and a rate that is pressed on zero, are held there for
+    the errors of the others. So is a parameter of interest along which the likelihood is not curved.
 
     Args:
         model: The model. It needs no parameter of interest.
@@ -142,7 +140,7 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
                 f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {quoted(optimizer)}."
             )
         start = descend(*detached((likelihood, box, start)), Optimizer(optimizer))
-    found, x, twice_nll, covariance = best_fit(problem, starts_from(model, start, box))
+    found, x, twice_nll, covariance = best_fit(problem, starts_from(model, start, box), is_of_interest(model))
     order = layout.order
     result = FitResult(
         params=layout.unpack(x),

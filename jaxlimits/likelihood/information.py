@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.binding import bind
+from jaxlimits.likelihood.covariance import covariance_at, forces_of_asimov, hessian_at
 from jaxlimits.likelihood.curve import lowest_fit
 from jaxlimits.likelihood.data import expected_data
 from jaxlimits.likelihood.failure import Failure, conclude, guarded, warning_if
-from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.inputs import require, scalar
-from jaxlimits.likelihood.model import Model
+from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.problem import Names, Problem, asimov_at, counts_at
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, staged, with_searches, xp
@@ -36,7 +36,7 @@ class FisherResult(Result):
 
     Attributes:
         matrix: The Fisher matrix, in the order of `names`. Fixed parameters have zeros.
-        covariance: Its inverse.
+        covariance: Its inverse, with each rate of zero held there, as in `jl.fit`.
         sigma: The standard deviation of the parameter of interest.
         names: The parameters, with one name for each element of an array.
     """
@@ -97,11 +97,10 @@ def _fitted_at(problem: Problem, mu: Array) -> tuple[Array, Failure]:
 
 
 @staged
-def _information(problem: Problem, x: Array) -> tuple[Array, Covariance]:
-    matrix, covariance = covariance_at(
-        asimov_at(problem.likelihood, x), problem.box, x, np.zeros(len(x), bool)
-    )
-    return matrix.dense(), covariance
+def _information(problem: Problem, x: Array, is_signal: Array) -> tuple[Array, Covariance]:
+    likelihood = asimov_at(problem.likelihood, x)
+    forces = forces_of_asimov(likelihood, problem.box, x, problem.poi)
+    return hessian_at(likelihood, x).dense(), covariance_at(likelihood, problem.box, x, forces, is_signal)
 
 
 def asimov(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") -> Any:
@@ -145,7 +144,7 @@ def fisher(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") 
     """
     x, failure, problem, names = _truth(model, data, mu, nuisance)
     box, order = problem.box, names.layout.order
-    matrix, covariance = _information(problem, x)
+    matrix, covariance = _information(problem, x, is_of_interest(model))
     movable = box.lower < box.upper
     result = FisherResult(
         matrix=xp.where(movable[:, None] & movable, matrix, 0.0)[order][:, order],

@@ -7,7 +7,7 @@ written in terms of these same functions, so derivatives of any order are right.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,19 +65,24 @@ def _depth_change(along: Along, _: Array, objective: Objective, box: Box, found:
     return along(lambda objective, box, _: penalised(objective, _hold(x, box, found), found.penalty))
 
 
+class Derivatives(NamedTuple):
+    gradient: Array
+    hessian: Matrix
+
+
 @compiled
-def _own_hessian(objective: Objective, x: Array, penalty: Penalty) -> Matrix:
-    return objective.expand(x, penalty).hessian.with_all_columns()
+def _own_derivatives(objective: Objective, x: Array, penalty: Penalty) -> Derivatives:
+    local = objective.expand(x, penalty)
+    return Derivatives(local.gradient, local.hessian.with_all_columns())
 
 
-def hessian(objective: Objective, x: Value, penalty: Penalty) -> Matrix:
-    """The objective's own Hessian, differentiated as `jax.hessian` is."""
-    matrix = _own_hessian(*detached((objective, x, penalty)))
-
-    dense = with_derivative(
-        matrix.dense(), lambda along, *_: along(jax.hessian(penalised, 1)), objective, x, penalty
-    )
-    return matrix._replace(entries=matrix.entries_from(dense))
+def derivatives(objective: Objective, x: Value, penalty: Penalty) -> Derivatives:
+    """The objective's own gradient and Hessian, differentiated as `jax.grad` and `jax.hessian` are."""
+    inputs = (objective, x, penalty)
+    gradient, matrix = _own_derivatives(*detached(inputs))
+    gradient = with_derivative(gradient, lambda along, *_: along(jax.grad(penalised, 1)), *inputs)
+    dense = with_derivative(matrix.dense(), lambda along, *_: along(jax.hessian(penalised, 1)), *inputs)
+    return Derivatives(gradient, matrix._replace(entries=matrix.entries_from(dense)))
 
 
 def root(residual: Callable[[Array, Any], Array], found: Array, inputs: Any) -> Array:

@@ -9,10 +9,10 @@ from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.sampling.hypotheses import failure_of
 from jaxlimits.intervals.points import held_fit
 from jaxlimits.intervals.sampled import Probe, SampledConstruction, rejection, sampling_report, search
+from jaxlimits.likelihood.covariance import covariance_at
 from jaxlimits.likelihood.crossings import Found, failure_of_search
 from jaxlimits.likelihood.curve import Curve, free_curve
 from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import backend, implicit
@@ -75,11 +75,14 @@ class _Ray(NamedTuple):
 
 def _steps(curve: Curve, interest: Array, units: Array) -> tuple[Array, Array]:
     """[rays, parameters], on the ellipse of the Hessian where there is one; and the root of its matrix."""
-    covariance = covariance_at(curve.likelihood, curve.box, curve.best.x, curve.best.pinned)[1]
-    block, is_known = covariance.matrix[interest][:, interest], ~covariance.undetermined[interest]
+    is_tested = interest[:, None] == np.arange(len(curve.start))
+    forces = curve.best.penalty.multiplier
+    covariance = covariance_at(curve.likelihood, curve.box, curve.best.x, forces, xp.any(is_tested, axis=0))
+    block = covariance.matrix[interest][:, interest]
+    is_known = ~(covariance.undetermined | covariance.is_one_sided)[interest]
     block = xp.where(is_known[:, None] & is_known, xp.nan_to_num(block), np.eye(len(interest)))
     scales = xp.linalg.cholesky(block)
-    return units @ scales.T @ (interest[:, None] == np.arange(len(curve.start))).astype(float), scales
+    return units @ scales.T @ is_tested.astype(float), scales
 
 
 @compiled

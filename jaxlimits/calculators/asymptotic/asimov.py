@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.base import Report
+from jaxlimits.likelihood.covariance import covariance_at, forces_of_asimov, forces_of_fit
 from jaxlimits.likelihood.curve import Curve, curve_about, signal_box
 from jaxlimits.likelihood.failure import Failure, warning_if
-from jaxlimits.likelihood.fitting import covariance_at
 from jaxlimits.likelihood.problem import Problem, asimov_at, counts_at
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.backend import detached, xp
@@ -59,11 +59,14 @@ class _Parabola:
         return Minimum.of(x, is_probe, pinned, Penalty(none, none, 1.0), value=value, relaxed=value, **shape)
 
 
-def _from_hessian(problem: Problem, curve: Curve, x: Array, pinned: Array, truth: Array) -> AsimovProfile:
+def _from_hessian(problem: Problem, curve: Curve, x: Array, forces: Array, truth: Array) -> AsimovProfile:
     poi, box = problem.poi, signal_box(problem, bounded=True)
-    sigma = covariance_at(curve.likelihood, box, x, pinned)[1].errors[poi]
+    # The formulae need the σ of a parabola, so the signal's own bounds must not make its error one-sided.
+    unbounded = Box(put(box.lower, poi, -np.inf), put(box.upper, poi, np.inf))
+    covariance = covariance_at(curve.likelihood, unbounded, x, forces, np.arange(len(x)) == poi)
+    sigma = covariance.errors[poi]
     # At the start of a root or of a higher power, the Hessian is a number that means nothing.
-    curved = (sigma > 0) & (sigma < np.inf) & (curve.best.power == 0)
+    curved = (sigma > 0) & (sigma < np.inf) & ~covariance.is_one_sided[poi] & (curve.best.power == 0)
     centre = put(detached(x), poi, truth)
     parabola = _Parabola(centre, put(np.zeros(len(x)), poi, 1 / xp.where(curved, sigma, 1.0)))
     along = Box(put(centre, poi, box.lower[poi]), put(centre, poi, box.upper[poi]))
@@ -74,13 +77,13 @@ def _from_hessian(problem: Problem, curve: Curve, x: Array, pinned: Array, truth
 def from_observed_hessian(problem: Problem, observed: Curve, truth: Array) -> AsimovProfile:
     """For a model without Asimov data: σ from the Hessian at the best fit."""
     x = implicit.location(observed.likelihood, observed.box, observed.best)
-    return _from_hessian(problem, observed, x, observed.best.pinned, truth)
+    return _from_hessian(problem, observed, x, forces_of_fit(observed.likelihood, observed.best, x), truth)
 
 
 def from_fisher_matrix(problem: Problem, x: Array) -> AsimovProfile:
-    return _from_hessian(
-        problem, from_asimov_data(problem, x).curve, x, np.zeros(len(x), bool), x[problem.poi]
-    )
+    curve = from_asimov_data(problem, x).curve
+    forces = forces_of_asimov(curve.likelihood, problem.box, x, problem.poi)
+    return _from_hessian(problem, curve, x, forces, x[problem.poi])
 
 
 def from_asimov_data(problem: Problem, x: Array) -> AsimovProfile:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.likelihood.fitting import covariance_at
+from jaxlimits.likelihood.covariance import hessian_at
 from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at, given
 from jaxlimits.likelihood.unbinned.events import is_events
 from jaxlimits.numerics.backend import compiled, xp
@@ -32,7 +32,7 @@ class Field(NamedTuple):
         likelihood = asimov_at(problem.likelihood, put(x, problem.poi, problem.null))
         is_held = np.isin(np.arange(len(x)), coordinates)
         box = problem.box.hold(is_held, x).fix(problem.poi, x[problem.poi])
-        hessian = covariance_at(likelihood, box, x, np.zeros(len(x), bool))[0]
+        hessian = hessian_at(likelihood, x)
         return cls(likelihood, x, problem.poi, coordinates, _inverse(hessian.dense(), box.lower < box.upper))
 
     def moved_to(self, place: Array) -> jax.Array:
