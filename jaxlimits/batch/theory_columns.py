@@ -69,25 +69,17 @@ def _are_headings(names: list[str], table: TextTable, labels: Sequence[str]) -> 
 
 def _heading_row(table: TextTable, counts: list[int], labels: Sequence[str]) -> tuple[Row | None, list[str]]:
     """The nearest line above the numbers that has a name for each cell, or for each number in the cells."""
-    units = [""] * table.width
     for row in reversed(table.above):
-        if 1 < len(row.cells) <= table.width and all(map(_UNIT_ALONE.fullmatch, filter(None, row.cells))):
-            units = row.cells + units[len(row.cells) :]
-            continue
         # Where blanks are the delimiter, a heading of several words is set off by a wider gap.
         spaced = [cleaned(name) for name in re.split(r"\s{2,}|\t", row.text.strip())]
         for names in (spaced, row.cells) if table.delimiter == " " else (row.cells,):
-            if len(names) not in (table.width, sum(counts)) or not _are_headings(names, table, labels):
-                continue
-            if len(names) == table.width:
-                return row, [f"{name} {unit}".strip() for name, unit in zip(names, units, strict=True)]
-            if not any(units):
+            if len(names) in (table.width, sum(counts)) and _are_headings(names, table, labels):
                 return row, names
     # Headings in unknown words are headings still, and must not be taken for the usual ones.
-    for row in table.above[-1:] if table.delimiter != " " and not any(units) else ():
+    for row in table.above[-1:] if table.delimiter != " " else ():
         if not row.is_comment and len(row.cells) == table.width:
             return row, row.cells
-    return None, units
+    return None, [""] * table.width
 
 
 def _require_no_heading(table: TextTable, labels: Sequence[str], label: str) -> None:

@@ -45,6 +45,8 @@ SYMMETRIC = {
     "an absolute error in another unit": "mass,xsec [fb],error [pb]\n100,18070,0.16263\n1500,2.5,0.0002\n",
     "a column of units": "mass,xsec,relative error,unit\n100,18070,0.009,fb\n1500,0.0025,0.08,pb\n",
     "a row of units": "mass\txsec\terror\nGeV\tfb\t%\n100\t18070\t0.9\n1500\t2.5\t8\n",
+    "a row of units with blanks": "mass xsec error\n- fb %\n100 18070 0.9\n1500 2.5 8\n",
+    "an empty column": "m,xsec [fb],unc [%],note\n100,18070,0.9,\n1500,2.5,8,\n",
     "titles and notes": "Table 3\n13 TeV\n\nmass;xsec [fb];unc [%]\n"
     "100;18070;0.9\n;;\n1500;2.5;8\nFrom a paper\n",
     "headings of several words": "stop mass [GeV]   cross section [fb]   total uncertainty [%]\n"

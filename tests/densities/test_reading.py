@@ -42,6 +42,7 @@ FORMS = {
     "a unit that blanks set off": text("{1} {0}", "CLs s [events]\n"),
     "the signal after another level": text("0.5,{},{}", "CLs_exp,BR,CLs_obs\n"),
     "the signal after a mass": text("125,{},{},0.01", "mass,mu,CLs,CLs error\n"),
+    "a row of units": text("{1},{0}", "CLs,s\n%,-\n", scale=100),
     "swapped": text("{1},{0}", "CLs,s\n"),
     "numbered rows": text("7,{},{}", ",s,CLs\n"),
     "observed and expected": text("{},0.5,{}", "s,CLs_exp,CLs_obs\n"),

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from itertools import zip_longest
 from typing import NamedTuple
 
 from jaxlimits.densities.reading.cells import DASHES, MEASUREMENT, NUMBER, UNIT, cleaned
@@ -15,6 +16,7 @@ _COMMENT = re.compile(r"""^\s*("?)#(?!DIV/0|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)[#
 _INNER_BLANK = re.compile(
     rf" (?={UNIT}(?!\S)|[\[(±]|in {UNIT})| (?=[^\[(\])]{{1,40}}[\])])|(?<=±) |(?<=\b[Cc]ross) "
 )
+_UNIT_CELL = re.compile(rf"{UNIT}|[\[(].*[\])]|[-\u2013\u2014]?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?")
 
 
@@ -101,6 +103,26 @@ def _is_damaged(row: Row, width: int, delimiter: str) -> bool:
     return not all(cell.isdigit() for cell in numbers)
 
 
+def _with_whole_headings(table: TextTable) -> TextTable:
+    """Drop the headings of empty columns at the end, and join a row of units to the headings above it."""
+    above = table.above
+    if table.delimiter != " ":
+        written = table.rows[table.first].text.count(table.delimiter) + 1
+        above = [
+            row._replace(cells=row.cells[: table.width]) if len(row.cells) == written else row
+            for row in above
+        ]
+    if len(above) > 1 and len(above[-2].cells) == table.width:
+        units = above[-1].text.split() if table.delimiter == " " else above[-1].cells
+        fits = len(units) == table.width or (len(units) < table.width and table.delimiter != " ")
+        if fits and all(map(_UNIT_CELL.fullmatch, units)):
+            pairs = zip_longest(above[-2].cells, units, fillvalue="")
+            names = [name if unit in DASHES else f"{name} {unit}".strip() for name, unit in pairs]
+            above = [*above[:-2], above[-2]._replace(cells=names, text="\t".join(names))]
+    dropped = table.first - len(above)
+    return table._replace(rows=above + table.rows[table.first :], first=len(above), last=table.last - dropped)
+
+
 def table_in(text: str, label: str) -> TextTable | None:
     """The table in the text of the file `label`, or None if no row has two numbers."""
     lines = enumerate(re.split(r"\r\n|\r|\n", text), 1)
@@ -127,4 +149,4 @@ def table_in(text: str, label: str) -> TextTable | None:
         first -= 1
     if last + 1 < len(rows) and _is_damaged(rows[last + 1], width, delimiter):
         last += 1
-    return TextTable(rows, first, last, width, delimiter)
+    return _with_whole_headings(TextTable(rows, first, last, width, delimiter))
