@@ -191,7 +191,7 @@ def test_names_stay_text_and_blinded_counts_stay_out(tmp_path):
     result.to_csv(tmp_path / "yields.csv")
     rows = list(csv.reader((tmp_path / "yields.csv").read_text().splitlines()))
     assert {row[1] for row in rows[1:]} > {"'" + names["top"], "total", "(total)"}
-    assert rows[-1] == ["SR", "observed", "1", "", ""]
+    assert rows[-1] == ["SR", "observed", "1", "", "", "True"]
     with pytest.raises(jl.InputError, match="exists already"):
         result.to_csv(tmp_path / "yields.csv")
 

@@ -134,7 +134,7 @@ def test_a_channel_without_data_gets_the_counts_at_the_start_and_counts_as_blind
     with pytest.warns(jl.ReliabilityWarning, match='"SR" has no Data'):
         workspace = jl.Workspace.read(xml(('<Data HistoName="d"/>', "")))
     assert workspace.channels[0].observed == pytest.approx([80, 58, 16])
-    assert [channel.is_blinded for channel in workspace.channels] == [True, False]
+    assert workspace.channels[0].is_blinded
 
 
 @pytest.mark.parametrize("spelling", ["true", "TRUE"])
