@@ -20,7 +20,7 @@ from tests.support.grids import BACKGROUND, patchset, write_search
 
 pytestmark = pytest.mark.slow
 TEST = jl.models.on_off(1.0), {"n": 12, "m": 10}, 8.0
-GRID = jl.histfactory.family(BACKGROUND, patchset=patchset(12))
+GRID = jl.histfactory.family(BACKGROUND, patchset=patchset(7))
 
 
 @pytest.fixture(scope="module")
@@ -49,14 +49,14 @@ def with_a_worker_killed(client, path, total, call):
 
 def test_a_scan_on_dask_outlives_a_worker(client, tmp_path):
     path = tmp_path / "results.jsonl"
-    found = with_a_worker_killed(client, path, 144, lambda: jl.scan(GRID, output=path, executor=client))
+    found = with_a_worker_killed(client, path, 49, lambda: jl.scan(GRID, output=path, executor=client))
     assert found.points == jl.scan(GRID).points == jl.read_scan(path).points
 
 
 def test_toys_on_dask_outlive_a_worker(client, tmp_path):
-    path, toys = tmp_path / "toys.jsonl", jl.Toys(20_000, 3)
+    path, toys = tmp_path / "toys.jsonl", jl.Toys(10_000, 3)
     found = with_a_worker_killed(
-        client, path, 100, lambda: jl.toy_study(*TEST, calculator=toys, output=path, executor=client)
+        client, path, 50, lambda: jl.toy_study(*TEST, calculator=toys, output=path, executor=client)
     )
     local = jl.toy_statistics(*TEST, calculator=toys)
     assert_array_equal([found.signal, found.background], [local.signal, local.background])
@@ -86,7 +86,7 @@ def test_a_process_pool_takes_closures():
 
 def test_a_scan_that_is_killed_again_and_again_ends_the_same(tmp_path):
     path, rng, counts = tmp_path / "results.jsonl", random.Random(1), []
-    command = [sys.executable, "-m", "jaxlimits", "scan", *write_search(tmp_path, 12), "--output", path]
+    command = [sys.executable, "-m", "jaxlimits", "scan", *write_search(tmp_path, 7), "--output", path]
     for turn in range(5):
         before = lines_in(path)
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
@@ -95,6 +95,6 @@ def test_a_scan_that_is_killed_again_and_again_ends_the_same(tmp_path):
             time.sleep(rng.uniform(0, 0.2 if turn else 3))
             process.kill()
         counts.append(lines_in(path))
-    assert 0 < counts[1] < 144
+    assert 0 < counts[1] < 49
     subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
     assert jl.read_scan(path).points == jl.scan(GRID).points

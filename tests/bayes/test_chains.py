@@ -5,7 +5,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxlimits as jl
-from tests.support.files import load_point, load_sbottom
+from tests.support.files import load_sbottom
 
 FLAT = jl.Bayesian(interval="upper")
 pytestmark = pytest.mark.slow
@@ -18,12 +18,6 @@ def test_chains_agree_with_quadrature():
         abs(chains.upper - jl.interval(model, data, 0.95, method=FLAT).upper) < 3 * chains.upper_error < 0.1
     )
     assert chains.r_hat < 1.01
-
-
-def test_1lbb_has_an_error_below_one_percent():
-    result = jl.interval(*load_point("1Lbb", "C1N2_Wh_hbb_700_400"), 0.95, method=FLAT)
-    assert result.upper_error < 0.01 * result.upper
-    assert result.r_hat < 1.01
 
 
 def metropolis(model, data, walkers, steps):

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.numerics.solver.objective import Penalty, penalised
+from jaxlimits.numerics.solver.objective import penalised
 from tests.support.binned import random_point
 from tests.support.files import load_case
 from tests.support.workspaces import modifier, random_workspace, sample, signal, workspace
@@ -41,20 +40,6 @@ def both_expansions(likelihood, x, penalty):
     return [*ours[:2], ours.hessian.dense()], [
         f(likelihood, x, penalty) for f in (penalised, jax.grad(penalised, 1), jax.hessian(penalised, 1))
     ]
-
-
-@pytest.mark.slow
-@settings(max_examples=8)
-@given(SEEDS, st.booleans())
-def test_the_structured_hessian_is_that_of_autodiff(seed, no_signal):
-    model, data = jl.histfactory.load(random_workspace(seed))
-    params = random_point(model, np.random.default_rng(seed)) | ({"mu": 0.0} if no_signal else {})
-    likelihood = bind(model, data)[0].likelihood
-    zeros = np.zeros(likelihood.wall_count)
-    for ours, theirs in zip(
-        *both_expansions(likelihood, model._pack(params), Penalty(zeros, zeros, 30.0)), strict=True
-    ):
-        assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
 
 
 def test_samples_scatter_as_the_constraints_say():

@@ -12,6 +12,8 @@ pytestmark = pytest.mark.slow
 
 EXACT = {"calculator": jl.Exact()}
 forms = pytest.mark.parametrize("form", [*FORMS, (4.0, 1.0, 1.0), (0.5, 0.0, 1e6)], ids=str)
+# Toys take long to compile, and search as the sums do.
+extremes = pytest.mark.parametrize("form", [(2.0, 1.0, 1.0), (4.0, 0.0, 1e5), (0.5, 0.0, 1e6)], ids=str)
 
 
 def counting(form, background=3.0):
@@ -75,7 +77,7 @@ def test_exact_densities(form, n):
     assert_allclose(result.p_value, 1 - clb, atol=1e-4)
 
 
-@forms
+@extremes
 @pytest.mark.parametrize("n", [88, 115])
 def test_limits_from_toys(form, n):
     (model, signal), toys = counting(form, 100.0), {"calculator": jl.Toys(4000, key=1)}
@@ -89,7 +91,7 @@ def test_limits_from_toys(form, n):
     assert_allclose(signal(threshold), signal_with(100, 0.05, 100.0), rtol=0.08)
 
 
-@forms
+@extremes
 def test_a_lower_edge_from_toys_that_lies_close_to_zero(form):
     model, signal = counting(form)
     result = jl.interval(model, 7, 0.9, method=jl.FeldmanCousins(), calculator=jl.Toys(20_000, key=1))

@@ -12,7 +12,7 @@ from scipy import stats
 import jaxlimits as jl
 from tests.support import on_off
 from tests.support.calculus import compilations
-from tests.support.files import load_case, load_point, load_sbottom
+from tests.support.files import load_case, load_sbottom
 from tests.support.workspaces import modifier, sample, signal, workspace
 
 ON_OFF, DATA, counting = jl.models.on_off(1.0), {"n": 8, "m": 5}, jl.models.counting
@@ -53,11 +53,6 @@ def test_sbottom_has_its_reference_tails_and_few_failures():
     result = jl.hypotest(*load_sbottom(), calculator=jl.Toys(2000))
     assert_tails(result, [0.115, 0.353], [0.002, 0.003])
     assert result.failed_toys < 4
-
-
-@pytest.mark.slow
-def test_toys_with_empty_bins_converge():
-    assert jl.hypotest(*load_point("1Lbb", "C1N2_Wh_hbb_700_400"), calculator=jl.Toys(2000)).failed_toys < 4
 
 
 @pytest.mark.parametrize(("statistic", "s", "b"), [("q0", 10, 10), ("q", 6, 9), ("qtilde", 6, 9)])

@@ -55,7 +55,8 @@ ENTRIES = {
     "asymptotic": ([], "theorem is asymptotic"),
     "other call": ([], r"jl\.(interval|upper_limit|significance)"),
 }
-TRACED_EVERY, COMPILED_EVERY = (1, 1) if os.environ.get("JAXLIMITS_EVERY_CELL") else (3, 17)
+IS_EVERY_CELL = bool(os.environ.get("JAXLIMITS_EVERY_CELL"))
+TRACED_EVERY, COMPILED_EVERY = (1, 1) if IS_EVERY_CELL else (2, 9)
 
 
 def cells():
@@ -76,6 +77,15 @@ def function_of(model, calculator, call, method, statistic):
         return getattr(result, VALUES[call]), result.ok
 
     return function
+
+
+def model_for(cell, calculator, models):
+    """The models take turns. Cells of one statistic or method share their programs, and so a model."""
+    _, method, statistic = cell
+    turn = [*STATISTICS, *sorted(METHODS), None].index(statistic or method) + list(CALCULATORS).index(
+        calculator
+    )
+    return sorted(models)[turn % len(models)]
 
 
 def test_the_table_leaves_nothing_out():
@@ -102,6 +112,8 @@ def test_each_cell_works_or_gives_its_reason(name, calculator, subtests):
                 for call, argument in ((function, data), (transformed.trace, batch)):
                     with pytest.raises(jl.InputError, match=reason):
                         call(argument)
+                continue
+            if not IS_EVERY_CELL and name != model_for(cell, calculator, models):
                 continue
             value, _ = function(data)
             assert 0 < value < np.inf

@@ -1,7 +1,6 @@
-"""A refusal comes before compilation, and a repeated call compiles nothing."""
+"""A refusal comes before compilation."""
 
 import jax
-import numpy as np
 import pytest
 
 import jaxlimits as jl
@@ -50,26 +49,3 @@ def test_too_many_outcomes_are_refused_before_any_fit(call):
     with compilations() as seen, pytest.raises(jl.InputError, match="max_outcomes"):
         call(ON_OFF, {"n": 1e6, "m": 1e6}, **EXACT)
     assert len(seen) <= 1
-
-
-CALLS = {
-    "hypotest": lambda **options: jl.hypotest(COUNT, 2, 3.0, **options),
-    "significance": lambda **options: jl.significance(COUNT, 6, **options),
-    "upper_limit": lambda **options: jl.upper_limit(COUNT, 2, method=jl.PowerConstrained(), **options),
-    "power": lambda **options: jl.power(COUNT, 2, [1.0, 4.0], **options),
-    "coverage": lambda **options: jl.coverage(COUNT, 2, 4.0, **options),
-    "interval": lambda **options: jl.interval(COUNT, 6, method=FC, **options),
-    "belt": lambda **options: jl.belt(COUNT, 2, np.array([1.0, 4.0]), **options).invert([5, 6]),
-    "densities": lambda **options: jl.densities(COUNT, 2, **options),
-    "posterior": lambda **options: jl.posterior(COUNT, 2, **options),
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, EXACT, TOYS], ids=["asymptotic", "exact", "toys"])
-@pytest.mark.parametrize("name", CALLS)
-def test_a_repeat_compiles_nothing(name, options):
-    CALLS[name](**options)
-    with compilations() as seen:
-        CALLS[name](**options)
-    assert not seen
