@@ -12,8 +12,8 @@ from jaxlimits.likelihood.inputs import floats, require, scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import CLs, CLsb, IntervalMethod, PowerConstrained, name_of, unconstrained
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.statistics.definitions import Statistic, statistic_named
+from jaxlimits.tracing.trees import Array, Value
 
 Method = CLs | CLsb | PowerConstrained
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.distributions import is_distribution
-from jaxlimits.numerics.pytrees import Pytree, Static
+from jaxlimits.tracing.pytrees import Pytree, Static
 
 # Φ(−1)
 _ONE_SIGMA_POWER = 0.5 * math.erfc(1 / math.sqrt(2))

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxlimits.likelihood.inputs import floats, require, require_double_precision
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.trees import Array, safe_sqrt
+from jaxlimits.tracing.trees import Array, safe_sqrt
 
 __all__ = [
     "asimov_significance",

@@ -15,8 +15,8 @@ from jax.typing import ArrayLike
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats, require, require_double_precision, scalar
 from jaxlimits.numerics import jackknife
-from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 __all__ = ["Histogram", "cut", "edges", "gradient_and_error", "histogram"]
 

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxlimits as jl
-from jaxlimits.numerics import programs
-from jaxlimits.numerics.backend import compiled
+from jaxlimits.tracing import programs
+from jaxlimits.tracing.backend import compiled
 from tests.support.calculus import compilations
 
 DATA = np.array([3.0, 0.5])

@@ -15,7 +15,7 @@ from jaxlimits import _double_precision
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.failure import without_warnings
 from jaxlimits.numerics.batches import devices
-from jaxlimits.numerics.workers import as_worker
+from jaxlimits.tracing.workers import as_worker
 
 Task = Callable[[Any], Any]
 

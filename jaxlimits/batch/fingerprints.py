@@ -12,9 +12,9 @@ from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Likelihood
 from jaxlimits.methods import Bayesian, PowerConstrained
-from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.trees import Array, put
 from jaxlimits.results.result import for_json
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array, put
 
 # The signal's unit is unknown, so it is tried at many sizes.
 _SIGNALS = (0.0, 1e-9, 1e-6, 1e-3, 1.0, 1e3, 1e6, 1e9)

@@ -24,10 +24,10 @@ from jaxlimits.likelihood.selection import matching
 from jaxlimits.limits.hypotest import hypotest
 from jaxlimits.limits.significance import significance
 from jaxlimits.limits.upper_limit import upper_limit
-from jaxlimits.numerics.shortcuts import refuse_tracing
 from jaxlimits.results.display import Row, html_table, marked, percent, table
 from jaxlimits.results.exports import csv_text, latex_table, latex_text
 from jaxlimits.results.result import Bands
+from jaxlimits.tracing.shortcuts import refuse_tracing
 
 
 def _scientific(number: float, digits: int) -> str:

@@ -32,9 +32,9 @@ from jaxlimits.methods import Bayesian, CLs, CLsb, FeldmanCousins, PowerConstrai
 from jaxlimits.models.simple import gaussian
 from jaxlimits.numerics.batches import cores
 from jaxlimits.numerics.progress import counted
-from jaxlimits.numerics.repeats import sharing_searches
-from jaxlimits.numerics.shortcuts import refuse_tracing
 from jaxlimits.results.result import for_json
+from jaxlimits.tracing.repeats import sharing_searches
+from jaxlimits.tracing.shortcuts import refuse_tracing
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -25,10 +25,10 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.provenance import provenance
 from jaxlimits.limits.toy_statistics import ToyStatistics, require_plain_toys, toy_statistics
 from jaxlimits.numerics.progress import counted
-from jaxlimits.numerics.shortcuts import refuse_tracing
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import STATISTICS, statistic_named
+from jaxlimits.tracing.shortcuts import refuse_tracing
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.bisection import rising_root
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array, Value
 
 # In units of σ: the axis ends this far out, or exp(−`_APPROACH`) from a bound.
 REACH, _APPROACH = 1e7, 30.0

@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 
 from jaxlimits.bayes.nuisance import Frame, Integrand
-from jaxlimits.numerics.backend import compiled, select, xp
 from jaxlimits.numerics.batches import Batching, in_chunks
 from jaxlimits.numerics.solver.objective import Penalty
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import compiled, select, xp
+from jaxlimits.tracing.trees import Array, Value
 
 CHAINS = 8
 _WARM_UP, _LEAPS, _ACCEPTANCE = 120, 6, 0.75

@@ -18,12 +18,12 @@ from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.failure import warning_if
 from jaxlimits.likelihood.problem import Problem, with_data
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import compiled, detached, each, with_searches, xp
-from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import STATISTICS
+from jaxlimits.tracing.backend import compiled, detached, each, with_searches, xp
+from jaxlimits.tracing.rules import without_derivative
+from jaxlimits.tracing.trees import Array, Value
 
 # A larger error, relative to the width of the posterior, is worth a warning.
 _IMPRECISE = 0.02

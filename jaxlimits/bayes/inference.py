@@ -38,11 +38,11 @@ from jaxlimits.likelihood.priors import drawn_coordinates
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import Bayesian, name_of, unconstrained
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.progress import progress
-from jaxlimits.numerics.trees import Value
 from jaxlimits.results.display import Row, text, with_error
 from jaxlimits.results.result import Result, result_class, static
+from jaxlimits.tracing.backend import compiled, xp
+from jaxlimits.tracing.trees import Value
 
 _DRAWS, _LEAST_DRAWS = 12_000, 400
 

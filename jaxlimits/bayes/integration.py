@@ -25,11 +25,11 @@ from jaxlimits.densities.levels import rate_edge
 from jaxlimits.likelihood.crossings import signals_at
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure, warning_if
-from jaxlimits.numerics.backend import compiled, detached, each, scan, select, staged, take, xp
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, put, safe_sqrt
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import compiled, detached, each, scan, select, staged, take, xp
+from jaxlimits.tracing.trees import Array, Value, put, safe_sqrt
 
 # Of √t: where the pilot stops, where a failed fit no longer matters, and a plateau that is worth a warning.
 _LAST_ROOT, _HARMLESS_ROOT, _PLATEAU_ROOT = 60.0, 7.0, 14.0

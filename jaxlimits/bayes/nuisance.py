@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxlimits.bayes.priors import Prior
 from jaxlimits.likelihood.problem import Likelihood
-from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.solver.objective import Box, Penalty
-from jaxlimits.numerics.trees import Array, Value, put
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array, Value, put
 
 # By the number of parameters: the nodes in each, and how many σ they reach.
 _RULES = ((1, 1.0), (96, 100.0), (48, 30.0), (28, 14.0))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxlimits.bayes.axis import Axis, panel_nodes
 from jaxlimits.numerics.bisection import rising_root
 from jaxlimits.numerics.interpolation import lagrange
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.trees import Array
 
 
 class Posterior(NamedTuple):

@@ -12,11 +12,11 @@ from jaxlimits.errors import InputError
 from jaxlimits.likelihood.distributions import is_distribution
 from jaxlimits.likelihood.log_normal import is_log_normal, log_jacobian
 from jaxlimits.likelihood.problem import Likelihood, given
-from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.poisson_tails import window
-from jaxlimits.numerics.pytrees import Held
-from jaxlimits.numerics.trees import Array, put
+from jaxlimits.tracing.pytrees import Held
+from jaxlimits.tracing.staging import Program, stage
+from jaxlimits.tracing.trees import Array, put
 
 # The information of a count sums over this many values, at even steps if it is wider.
 _COUNTS = 256

@@ -16,7 +16,7 @@ from jaxlimits.likelihood.fitting import fit
 from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.problem import counts_at
 from jaxlimits.likelihood.selection import matching
-from jaxlimits.numerics.trees import Array, namespace
+from jaxlimits.tracing.trees import Array, namespace
 
 
 def open_channels(description: Description, unblind: Any) -> list[str]:

@@ -18,7 +18,7 @@ from jaxlimits.likelihood.failure import warn
 from jaxlimits.likelihood.inputs import floats, is_histogram, require
 from jaxlimits.likelihood.model import Poi, poi_names
 from jaxlimits.likelihood.selection import matching
-from jaxlimits.numerics.trees import Array, namespace
+from jaxlimits.tracing.trees import Array, namespace
 
 ONLY_CHANNEL = "channel"
 Place = tuple[str, str]  # a channel, and a sample in it

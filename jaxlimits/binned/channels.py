@@ -9,7 +9,7 @@ import numpy as np
 from jaxlimits.binned.laws import FactorLaw, ShiftLaw
 from jaxlimits.binned.modifiers import BinModifier, Factor, Formula, Modifier, Shift, parameters_of
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.numerics.trees import Array, Value, is_traced, known, namespace
+from jaxlimits.tracing.trees import Array, Value, is_traced, known, namespace
 
 
 class Floor(NamedTuple):

@@ -15,7 +15,7 @@ from jaxlimits.likelihood.failure import warn
 from jaxlimits.likelihood.model import Model, Poi, poi_names
 from jaxlimits.likelihood.selection import as_names, matching
 from jaxlimits.likelihood.sharing import conflicts, listed, require_agreement, shared_names
-from jaxlimits.numerics.trees import known
+from jaxlimits.tracing.trees import known
 
 
 def _parts(models: tuple[Any, ...]) -> Any:

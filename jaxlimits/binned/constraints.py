@@ -12,7 +12,7 @@ from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.trees import Array, Value, known, namespace
+from jaxlimits.tracing.trees import Array, Value, known, namespace
 
 
 class Correlated(NamedTuple):

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 Role = Literal["normalisation", "luminosity", "systematic", "statistical", "coefficient"]
 

@@ -17,7 +17,7 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.failure import warn
 from jaxlimits.likelihood.inputs import require_double_precision
 from jaxlimits.likelihood.model import Model, Poi, poi_names
-from jaxlimits.numerics.trees import Array, is_traced, known
+from jaxlimits.tracing.trees import Array, is_traced, known
 
 
 def _require_distinct(names: Iterable[str], what: str) -> None:

@@ -19,7 +19,7 @@ from jaxlimits.likelihood.parameter import Layout, Roles
 from jaxlimits.likelihood.selection import (
     matching_parameters,
 )
-from jaxlimits.numerics.trees import namespace
+from jaxlimits.tracing.trees import namespace
 
 
 def changed(description: Description, **changes: Any) -> Description:

@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxlimits.binned.modifiers import Formula
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.staging import Program, stage
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.staging import Program, stage
+from jaxlimits.tracing.trees import Array, Value
 
 
 class FormulaTable(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlimits.binned import limits, tiling
 from jaxlimits.binned.channels import Channel
 from jaxlimits.errors import InputError
-from jaxlimits.numerics.trees import Value, namespace
+from jaxlimits.tracing.trees import Value, namespace
 
 
 def joined(parts: Sequence[Value], kind: type = float) -> Value:

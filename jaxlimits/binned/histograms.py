@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats, is_histogram
-from jaxlimits.numerics.trees import Array, known
+from jaxlimits.tracing.trees import Array, known
 
 
 class Histogram(NamedTuple):

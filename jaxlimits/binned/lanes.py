@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxlimits.binned import laws, rates
 from jaxlimits.binned.tables import Entries, Yields
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 # The most numbers in a dense table.
 _MOST_DENSE = 4_000_000

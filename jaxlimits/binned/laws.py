@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.trees import Array, Value, namespace
+from jaxlimits.tracing.trees import Array, Value, namespace
 
 # A value, with its first and second derivatives.
 Jet = tuple[Value, Value, Value]

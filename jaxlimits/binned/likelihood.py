@@ -15,7 +15,7 @@ from jaxlimits.binned.sensitivity import Sensitivity
 from jaxlimits.binned.tables import Yields
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
-from jaxlimits.numerics.trees import Array, Value, namespace
+from jaxlimits.tracing.trees import Array, Value, namespace
 
 # Where a systematic is scanned for another valley.
 _PULLS = np.linspace(-2, 2, 21)

@@ -21,7 +21,7 @@ from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.inputs import require, scalar
 from jaxlimits.likelihood.selection import matching
-from jaxlimits.numerics.trees import Value, namespace
+from jaxlimits.tracing.trees import Value, namespace
 
 _ADDITIVE_LAWS = (laws.LINEAR_FACTOR, laws.PARABOLIC_FACTOR)
 

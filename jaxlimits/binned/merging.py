@@ -21,7 +21,7 @@ from jaxlimits.likelihood.model import Model, Poi
 from jaxlimits.likelihood.problem import Binding, given
 from jaxlimits.likelihood.sharing import shared_names
 from jaxlimits.likelihood.views import Origin, Renamed
-from jaxlimits.numerics.trees import Array, Value, namespace
+from jaxlimits.tracing.trees import Array, Value, namespace
 
 
 def _tightest(function: str, bounds: list[Value]) -> Value:

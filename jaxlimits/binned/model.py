@@ -29,12 +29,12 @@ from jaxlimits.likelihood.parameter import Layout, Roles
 from jaxlimits.likelihood.problem import Binding, given
 from jaxlimits.likelihood.stacked_priors import Priors
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.devices import on_device
 from jaxlimits.numerics.poisson_draws import draw
-from jaxlimits.numerics.programs import run_jitted
-from jaxlimits.numerics.pytrees import Held
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array, known, namespace
+from jaxlimits.tracing.devices import on_device
+from jaxlimits.tracing.programs import run_jitted
+from jaxlimits.tracing.pytrees import Held
+from jaxlimits.tracing.trees import Array, known, namespace
 
 # One program, where a plain call would compile each operation by itself.
 _rates = partial(run_jitted, rates)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from jaxlimits.binned.laws import IDENTITY, SMOOTH_SHIFT, FactorLaw, ShiftLaw
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 
 class Factor(NamedTuple):

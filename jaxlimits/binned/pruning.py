@@ -25,7 +25,7 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.selection import (
     matching,
 )
-from jaxlimits.numerics.trees import known
+from jaxlimits.tracing.trees import known
 
 
 def kept_elements(resolved: Resolved, channels: Collection[Channel]) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxlimits.binned import formulas
 from jaxlimits.binned.laws import Jet, floored
 from jaxlimits.binned.tables import Entries, Morphings, Slots, Yields
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 
 def take(values: Value, index: Value) -> Value:

@@ -17,7 +17,7 @@ from jaxlimits.binned.declarations import (
 )
 from jaxlimits.binned.modifiers import BinFactor, BinModifier
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.numerics.trees import Value, known, namespace
+from jaxlimits.tracing.trees import Value, known, namespace
 
 # A default bound is in the way of a constraint whose centre is nearer than this many σ.
 _CLEARANCE = 3.0

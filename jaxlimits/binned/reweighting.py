@@ -11,7 +11,7 @@ from jaxlimits.binned.editing import changed
 from jaxlimits.binned.histograms import in_binning, read_histogram
 from jaxlimits.binned.modifiers import Factor, Formula, Modifier, Shift
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.numerics.trees import Array, namespace
+from jaxlimits.tracing.trees import Array, namespace
 
 # A bin with less than this share of its sample counts as empty, and so has no relative errors to keep.
 _EMPTY_SHARE = 1e-8

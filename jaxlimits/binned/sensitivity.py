@@ -16,7 +16,7 @@ from jaxlimits.binned.formulas import ChainRule
 from jaxlimits.binned.rates import summed, take
 from jaxlimits.binned.tables import Yields
 from jaxlimits.numerics.solver.matrices import Arrow, Dense, Matrix, add_blocks, identity
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 # Stands in for a factor of zero, so that dividing a product by it leaves the other factors.
 _TINY = 1e-100

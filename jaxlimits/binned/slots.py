@@ -13,7 +13,7 @@ from jaxlimits.binned.resolution import Resolved
 from jaxlimits.binned.tables import Slots
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.parameter import Layout
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.trees import Array
 
 _BIN_KINDS = (BinFactor, BinShift, PooledShift)
 

@@ -13,7 +13,7 @@ from jaxlimits.binned.modifiers import renamed
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.model import poi_names
 from jaxlimits.likelihood.selection import as_names, matching
-from jaxlimits.numerics.trees import namespace
+from jaxlimits.tracing.trees import namespace
 
 
 def _new_names(description: Description, poi: str, groups: Any) -> dict[str, str]:

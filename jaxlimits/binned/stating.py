@@ -20,7 +20,7 @@ from jaxlimits.likelihood.distributions import Normal, Poisson, SplitNormal, has
 from jaxlimits.likelihood.inputs import floats
 from jaxlimits.likelihood.log_normal import LogNormal
 from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.numerics.trees import known
+from jaxlimits.tracing.trees import known
 
 
 def _constraint(prior: Any, place: str) -> Constraint:

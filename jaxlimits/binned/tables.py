@@ -14,7 +14,7 @@ import jax
 from jaxlimits.binned.formulas import FormulaTable
 from jaxlimits.binned.laws import Kernel
 from jaxlimits.numerics.solver.matrices import Groups
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 
 @jax.tree_util.register_dataclass

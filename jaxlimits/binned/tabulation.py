@@ -15,7 +15,7 @@ from jaxlimits.binned.slots import bin_uses, tabulate_slots
 from jaxlimits.binned.tables import Entries, Morphings, Shifts, Yields
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.parameter import Layout
-from jaxlimits.numerics.trees import Value, is_traced, known, namespace
+from jaxlimits.tracing.trees import Value, is_traced, known, namespace
 
 _SHORTEST_TABLE, _LONG_TABLE = 32, 8192
 # Up to this many places, evaluating a factor in each is quicker than gathering those that exist.

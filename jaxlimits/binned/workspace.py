@@ -21,8 +21,8 @@ from jaxlimits.files.text import FilePath
 from jaxlimits.likelihood.model import Poi
 from jaxlimits.likelihood.parameter import Parameter
 from jaxlimits.likelihood.selection import Renaming
-from jaxlimits.numerics.trees import known
 from jaxlimits.results.display import Row, table
+from jaxlimits.tracing.trees import known
 
 Names = str | Iterable[str]
 

@@ -19,11 +19,11 @@ from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.curve import free_curve
 from jaxlimits.likelihood.failure import warn_of, without_warnings
 from jaxlimits.likelihood.model import Model
-from jaxlimits.numerics.pytrees import Pytree
-from jaxlimits.numerics.shortcuts import refuse_tracing
-from jaxlimits.numerics.trees import put
 from jaxlimits.results.result import Result
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.pytrees import Pytree
+from jaxlimits.tracing.shortcuts import refuse_tracing
+from jaxlimits.tracing.trees import put
 
 R = TypeVar("R", bound=Result)
 

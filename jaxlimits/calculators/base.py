@@ -13,9 +13,9 @@ from jaxlimits.calculators.sampling.population import Population, Share
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.statistics.definitions import QTILDE, Statistic
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array, Value
 
 # The expected bands, in standard deviations.
 BANDS = np.arange(-2.0, 3.0)

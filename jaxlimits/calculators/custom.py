@@ -19,14 +19,14 @@ from jaxlimits.calculators.sampling.tally import Tails, Tally
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.staging import Program, stage
-from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.bisection import bisect
 from jaxlimits.numerics.status import Status, code
-from jaxlimits.numerics.trees import Array, Value, is_traced
 from jaxlimits.statistics.definitions import QTILDE, Form, Statistic
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, evaluate, trial_of
+from jaxlimits.tracing.backend import compiled, xp
+from jaxlimits.tracing.staging import Program, stage
+from jaxlimits.tracing.trees import Array, Value, is_traced
 
 TAILS, JOINT_TAIL = "tails(model, root, mu, truth, bounds)", "joint_tail(model, t, truth)"
 # So many even quantiles stand for the data sets without signal, in a power or a mean limit.

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array, Value
 
 # About how many σ past exclusion a data set lies, and the error of that.
 Margin = tuple[Value, Value]

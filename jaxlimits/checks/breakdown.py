@@ -15,12 +15,12 @@ from jaxlimits.likelihood.binding import bind, nuisance_coordinates
 from jaxlimits.likelihood.failure import Failure, conclude, warning_if, without_warnings
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.selection import as_names, matching_parameters
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Array, safe_sqrt
 from jaxlimits.results.display import Row, columns, marked, text
 from jaxlimits.results.exports import latex_table, latex_text, with_decimals
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array, safe_sqrt
 
 
 @result_class

@@ -16,11 +16,11 @@ from jaxlimits.likelihood.fitting import FitResult, fit
 from jaxlimits.likelihood.inputs import require
 from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.numerics.backend import detached, xp
-from jaxlimits.numerics.trees import Array, known, namespace
 from jaxlimits.results.display import Row, columns, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import detached, xp
+from jaxlimits.tracing.trees import Array, known, namespace
 
 
 @result_class

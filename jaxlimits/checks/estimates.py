@@ -15,7 +15,7 @@ from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.solver.matrices import MAX_DENSE
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, known, namespace, safe_sqrt
+from jaxlimits.tracing.trees import Array, Value, known, namespace, safe_sqrt
 
 
 class Estimate(NamedTuple):

@@ -16,13 +16,13 @@ from jaxlimits.likelihood.log_normal import is_log_normal
 from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.solver.covariance import Covariance
 from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.trees import Array, Value, namespace
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import compiled, xp
+from jaxlimits.tracing.staging import Program, stage
+from jaxlimits.tracing.trees import Array, Value, namespace
 
 _MODE_STEPS = 40
 

@@ -23,18 +23,18 @@ from jaxlimits.likelihood.function import stage_model
 from jaxlimits.likelihood.inputs import require
 from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.problem import Likelihood, Problem, given, with_data
-from jaxlimits.likelihood.staging import Program
 from jaxlimits.likelihood.unbinned.events import is_events
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.backend import compiled, detached, xp
 from jaxlimits.numerics.batches import Batching, map_used
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.solver.minimise import lowest_minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, known
 from jaxlimits.results.display import Row, text, with_error
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import compiled, detached, xp
+from jaxlimits.tracing.staging import Program
+from jaxlimits.tracing.trees import Array, Value, known
 
 _NOT_SUPPORTED = "the saturated model is known only for jl.Poisson counts and normal measurements."
 # Toys that equal the data count as being as bad, whatever the rounding of their fits.

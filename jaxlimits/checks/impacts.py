@@ -18,13 +18,13 @@ from jaxlimits.likelihood.failure import conclude, warning_if
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.methods import CLs
-from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.solver.covariance import Covariance
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, columns, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import compiled, xp
+from jaxlimits.tracing.trees import Array, Value
 
 _QUANTITIES = {"best_fit": "best fit", "limit": "observed CLs limit"}
 _METHODS = ("linear", "refit")

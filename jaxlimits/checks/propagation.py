@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 # So many parameters are varied at once.
 _CHUNK = 32

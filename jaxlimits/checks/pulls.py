@@ -11,9 +11,9 @@ from jaxlimits.likelihood.binding import bind, free_coordinates
 from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.fitting import FitResult
 from jaxlimits.likelihood.model import Model
-from jaxlimits.numerics.trees import Array
 from jaxlimits.results.display import Row, columns
 from jaxlimits.results.result import Result, result_class, static
+from jaxlimits.tracing.trees import Array
 
 
 @result_class

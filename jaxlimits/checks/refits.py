@@ -15,12 +15,12 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.upper_limit import upper_limit
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import detached, each, search, select, staged, xp
 from jaxlimits.numerics.progress import counted
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.trees import Array, Value, known, namespace
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import detached, each, search, select, staged, xp
+from jaxlimits.tracing.trees import Array, Value, known, namespace
 
 # The level at which −2 ln λ is exactly 1.
 ONE_SIGMA = math.erf(math.sqrt(0.5))

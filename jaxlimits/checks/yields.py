@@ -21,12 +21,12 @@ from jaxlimits.likelihood.fitting import FitResult
 from jaxlimits.likelihood.function import stage_model
 from jaxlimits.likelihood.model import Model, is_of_interest, overrides, params_of, poi_names
 from jaxlimits.likelihood.outlines import ChannelOutline
-from jaxlimits.likelihood.staging import Program
 from jaxlimits.likelihood.unbinned.events import is_events
 from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
-from jaxlimits.numerics.backend import compiled, xp
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import compiled, xp
+from jaxlimits.tracing.staging import Program
+from jaxlimits.tracing.trees import Array, Value
 
 _METHODS = {"linear": propagation.linear, "secant": propagation.secant}
 # The last two rows of a table, below those of the samples.

@@ -12,11 +12,11 @@ from jaxlimits.errors import InputError
 from jaxlimits.files.text import FilePath
 from jaxlimits.files.writing import write_text
 from jaxlimits.likelihood.inputs import whole_number
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.exports import csv_text, latex_number, latex_table, latex_text, with_decimals
 from jaxlimits.results.hepdata import Table, write_submission
 from jaxlimits.results.result import Result, result_class, static
+from jaxlimits.tracing.trees import Array, Value
 
 _TABLE_NAME = re.compile("Yields [0-9]+")
 _STAGES = {"prefit": "before the fit", "postfit": "after the fit"}

@@ -14,9 +14,9 @@ from jaxlimits.densities.table import Table, look_up, tabulate
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.failure import warn_of, warning_if
 from jaxlimits.likelihood.inputs import floats, require
-from jaxlimits.numerics.backend import compiled, xp
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import compiled, xp
+from jaxlimits.tracing.trees import Array, Value
 
 _NODES = 257
 # The product must have fallen by this much, in its logarithm, where a table stops.

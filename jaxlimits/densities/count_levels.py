@@ -13,9 +13,9 @@ from jaxlimits.densities.levels import Domain, Level, domain_of
 from jaxlimits.likelihood.curve import observed_curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.numerics.backend import compiled, detached, take, with_searches
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, put
+from jaxlimits.tracing.backend import compiled, detached, take, with_searches
+from jaxlimits.tracing.trees import Array, put
 
 
 class CountLevels(NamedTuple):

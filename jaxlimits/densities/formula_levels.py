@@ -12,12 +12,12 @@ from jaxlimits.densities.levels import Domain, Level, domain_of
 from jaxlimits.likelihood.curve import Curve, observed_curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.staging import Program
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import compiled, with_searches, xp
 from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import Statistic
+from jaxlimits.tracing.backend import compiled, with_searches, xp
+from jaxlimits.tracing.staging import Program
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 
 class FormulaLevels(NamedTuple):

@@ -12,9 +12,9 @@ from jaxlimits.likelihood.crossings import signal_scale
 from jaxlimits.likelihood.curve import Curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Likelihood, Problem
-from jaxlimits.numerics.backend import compiled, detached, search, xp
 from jaxlimits.numerics.bisection import rising_root
-from jaxlimits.numerics.trees import Array, Value, put
+from jaxlimits.tracing.backend import compiled, detached, search, xp
+from jaxlimits.tracing.trees import Array, Value, put
 
 # In units of σ: how far a model is followed to negative signals, and how close to where it ends.
 _LOWEST, _RIM = 1e3, 1e-9

@@ -24,13 +24,13 @@ from jaxlimits.likelihood.failure import Failure, conclude, warning_if
 from jaxlimits.likelihood.inputs import floats
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.numerics.backend import with_searches, xp
 from jaxlimits.numerics.progress import progress
-from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import Form, statistic_named
+from jaxlimits.tracing.backend import with_searches, xp
+from jaxlimits.tracing.rules import without_derivative
+from jaxlimits.tracing.trees import Array
 
 
 def _levels(distribution: Any) -> tuple[Levels, Report]:

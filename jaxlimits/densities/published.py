@@ -17,8 +17,8 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.files.text import FilePath, describe, is_path
 from jaxlimits.likelihood.failure import warn_of, warning_if
 from jaxlimits.likelihood.inputs import floats, require_double_precision
-from jaxlimits.numerics.trees import is_traced
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.trees import is_traced
 
 _FEWEST_ROWS = 5
 _KINDS = {"cls": "CLs", "clsb": "CLs+b"}

@@ -19,11 +19,11 @@ from jaxlimits.likelihood.failure import warning_if
 from jaxlimits.likelihood.inputs import floats, require, scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Value, known
 from jaxlimits.results.display import Row, percent, table, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Value, known
 
 ONE_SIGMA = 0.6826894921370859
 # A curve that starts below 1 by more than this, or stops above it, is cut short.

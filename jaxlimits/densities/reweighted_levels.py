@@ -21,12 +21,12 @@ from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import compiled, each, staged, xp
 from jaxlimits.numerics.interpolation import Nodes
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, put, safe_sqrt
 from jaxlimits.statistics.definitions import TIE, Form, Statistic
+from jaxlimits.tracing.backend import compiled, each, staged, xp
+from jaxlimits.tracing.trees import Array, put, safe_sqrt
 
 KNOTS = 12
 # In standard deviations of the statistic. The bias of a level goes as its square.

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.bisection import rising_root
 from jaxlimits.numerics.interpolation import STENCIL, Nodes
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array, Value
 
 
 class Table(NamedTuple):

@@ -9,7 +9,9 @@ import numpy as np
 from jaxlimits.densities.levels import Domain, Level, Levels
 from jaxlimits.densities.table import Table, peak, tabulate
 from jaxlimits.likelihood.failure import Failure
-from jaxlimits.numerics.backend import (
+from jaxlimits.numerics.interpolation import STENCIL, Nodes, lagrange
+from jaxlimits.numerics.status import Status
+from jaxlimits.tracing.backend import (
     compiled,
     detached,
     each,
@@ -20,10 +22,8 @@ from jaxlimits.numerics.backend import (
     with_searches,
     xp,
 )
-from jaxlimits.numerics.interpolation import STENCIL, Nodes, lagrange
-from jaxlimits.numerics.shortcuts import each_but_last, skippable
-from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.shortcuts import each_but_last, skippable
+from jaxlimits.tracing.trees import Array, Value
 
 # The table goes up and down from the best fit in at most this many steps of about `_STEP` σ,
 # until a tail is below exp(−`_DEPTH`) or too few toys are in it.

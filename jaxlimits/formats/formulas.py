@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, NoReturn
 from jaxlimits.binned.modifiers import Formula
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.formats.operations import CONSTANT_CALLS, CONSTANTS, OPERATIONS, SPELLINGS
-from jaxlimits.numerics.trees import Value
+from jaxlimits.tracing.trees import Value
 
 # docs/other-formats.md states these.
 MAX_LENGTH, MAX_DEPTH, MAX_STEPS = 20_000, 64, 20_000

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.scipy import special
 
-from jaxlimits.numerics.trees import Value
+from jaxlimits.tracing.trees import Value
 
 
 class Operation(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxlimits.binned.channels import Floor, Morphing, Sample
 from jaxlimits.binned.laws import PARABOLIC_SHIFT
 from jaxlimits.binned.modifiers import Modifier, Shift
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.trees import Array
 
 SYSTEMATIC_BOUND, SHAPE_FACTOR_BOUND = 5.0, 1000.0
 # The corner of a floor is rounded over this share of the bin's largest variation.

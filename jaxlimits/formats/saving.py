@@ -9,7 +9,7 @@ from typing import Any
 from jaxlimits.errors import InputError
 from jaxlimits.files.text import FilePath
 from jaxlimits.files.writing import as_path, write_bytes
-from jaxlimits.numerics.trees import known
+from jaxlimits.tracing.trees import known
 
 _MOST_LISTED = 10
 

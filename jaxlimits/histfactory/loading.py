@@ -6,7 +6,7 @@ from jaxlimits.binned.workspace import Workspace
 from jaxlimits.formats.pyhf_json.reading import read
 from jaxlimits.likelihood.inputs import require_double_precision
 from jaxlimits.likelihood.model import Model
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.trees import Array
 
 
 def load(

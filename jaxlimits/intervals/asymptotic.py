@@ -19,11 +19,11 @@ from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import fitted_truth, prefit_truth
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit, tails
-from jaxlimits.numerics.backend import detached, each, scan, search, select, take, with_searches, xp
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, put
+from jaxlimits.tracing.backend import detached, each, scan, search, select, take, with_searches, xp
+from jaxlimits.tracing.trees import Array, Value, put
 
 
 class Ruler(NamedTuple):

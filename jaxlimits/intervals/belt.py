@@ -31,14 +31,14 @@ from jaxlimits.likelihood.inputs import data_as_given, floats, scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import Central, FeldmanCousins, OneSided, Wilks, for_calculator, name_of
-from jaxlimits.numerics.backend import each, with_searches, xp
 from jaxlimits.numerics.progress import progress
-from jaxlimits.numerics.rules import without_derivative
-from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.results.display import Row, percent, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.statistics.definitions import STATISTICS
 from jaxlimits.statistics.evaluation import SIGNAL, trial_of
+from jaxlimits.tracing.backend import each, with_searches, xp
+from jaxlimits.tracing.rules import without_derivative
+from jaxlimits.tracing.trees import Array, Value, put
 
 _TOYS = 20_000
 

@@ -36,8 +36,8 @@ from jaxlimits.methods import (
     unconstrained,
 )
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array, Value
 
 _MOST_IN_PLANE = 3
 # Quadrature nodes in each coordinate for the ranking, by the number of coordinates with a prior.

@@ -10,8 +10,8 @@ import numpy as np
 from jaxlimits.calculators.base import Edges, Report
 from jaxlimits.calculators.power_constraint import PowerConstraint
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array, Value
 
 # The direction in which each edge lies from the best fit: the lower one, then the upper.
 SIDES = np.array([-1.0, 1.0])

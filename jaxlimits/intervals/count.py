@@ -21,16 +21,16 @@ from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.hybrid import Averaged
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit, poisson
-from jaxlimits.numerics.backend import compiled, select, update_if
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.crossing import Effort, Sample, find_crossing
 from jaxlimits.numerics.poisson_tails import LEAST_RATE, log_tails, positive
-from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.numerics.whole_numbers import first_count
 from jaxlimits.statistics.definitions import RANK
 from jaxlimits.statistics.evaluation import evaluate, trial_of
+from jaxlimits.tracing.backend import compiled, select, update_if
+from jaxlimits.tracing.rules import without_derivative
+from jaxlimits.tracing.trees import Array, Value, put
 
 # In units of σ: the precision of an edge, the narrowest gap that is seen, and where a search gives up.
 _PRECISION, _LEAST_GAP, _REACH = 1e-9, 1e-4, 1e9

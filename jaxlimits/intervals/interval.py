@@ -19,13 +19,13 @@ from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem, with_data
 from jaxlimits.methods import Bayesian, Wilks, for_calculator, name_of, unconstrained
-from jaxlimits.numerics.backend import compiled, xp
 from jaxlimits.numerics.batches import map_used, remembering
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, percent, rounded, text, with_error
 from jaxlimits.results.result import Result, result_class, static
+from jaxlimits.tracing.backend import compiled, xp
+from jaxlimits.tracing.trees import Array, Value
 
 ONE_SIGMA = 0.6827
 # With more data than this, data sets hardly ever repeat.

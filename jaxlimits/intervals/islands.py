@@ -10,12 +10,12 @@ from jaxlimits.intervals.walk import Position, Walk
 from jaxlimits.likelihood.crossings import Fits, Found, Path, follow, from_the_deepest_fit
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure, warning_if
-from jaxlimits.numerics.backend import scan, search, select, take, while_loop, xp
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Flag, Scalar, Value, safe_sqrt
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import scan, search, select, take, while_loop, xp
+from jaxlimits.tracing.trees import Array, Flag, Scalar, Value, safe_sqrt
 
 # In √t: a valley counts if a ridge this high parts it from the one before.
 _RIDGE = 0.15

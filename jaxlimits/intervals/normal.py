@@ -10,9 +10,9 @@ import numpy as np
 from jaxlimits.calculators.asymptotic.formulae import log_outside, root_past_bound
 from jaxlimits.intervals.construction import SIDES, IntervalTest, Kind
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.bisection import rising_root
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 # Stands for infinity: no probability is left this far out.
 FAR = 1e4

@@ -5,8 +5,8 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxlimits.numerics.backend import is_eager, known_tree, select, xp
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import is_eager, known_tree, select, xp
+from jaxlimits.tracing.trees import Array, Value
 
 T = TypeVar("T")
 # Under `jit` and `vmap`, where arrays have a fixed size; and in a plain call.

@@ -21,7 +21,13 @@ from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.inputs import require
 from jaxlimits.likelihood.problem import Likelihood, Names, Problem, asimov_at
 from jaxlimits.numerics import chi2, implicit, tails
-from jaxlimits.numerics.backend import (
+from jaxlimits.numerics.batches import Batching, in_chunks, rows_kept
+from jaxlimits.numerics.solver.minimise import minimise
+from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.solver.terrain import Search
+from jaxlimits.numerics.status import Status
+from jaxlimits.statistics.definitions import RANK
+from jaxlimits.tracing.backend import (
     compiled,
     detached,
     each,
@@ -32,13 +38,7 @@ from jaxlimits.numerics.backend import (
     with_searches,
     xp,
 )
-from jaxlimits.numerics.batches import Batching, in_chunks, rows_kept
-from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.solver.terrain import Search
-from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, known
-from jaxlimits.statistics.definitions import RANK
+from jaxlimits.tracing.trees import Array, Value, known
 
 # The free fit starts again from so many of the lowest valleys among the points.
 _RESTARTS = 6

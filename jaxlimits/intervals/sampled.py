@@ -26,13 +26,13 @@ from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Problem, given
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import each, select, staged, take, xp
 from jaxlimits.numerics.inward import JAGGED, SMOOTH, Outermost, outermost
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import RANK, SIGNED, TIE, Statistic
 from jaxlimits.statistics.evaluation import SIGNAL
+from jaxlimits.tracing.backend import each, select, staged, take, xp
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 # With more data than this, single outcomes are too rare to make teeth in a p-value.
 _MOST_JAGGED = 3

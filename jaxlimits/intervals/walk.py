@@ -12,12 +12,12 @@ import numpy as np
 
 from jaxlimits.likelihood.crossings import Fits
 from jaxlimits.likelihood.curve import Curve
-from jaxlimits.numerics.backend import select, xp
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Flag, Scalar, Value
+from jaxlimits.tracing.backend import select, xp
+from jaxlimits.tracing.trees import Array, Flag, Scalar, Value
 
 # The least number of steps between two bounds, since a flat profile gives no notice of a dip.
 _STEPS_BETWEEN_BOUNDS = 48

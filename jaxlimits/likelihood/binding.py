@@ -20,10 +20,10 @@ from jaxlimits.likelihood.recording import name_among
 from jaxlimits.likelihood.summed import Restricted, Summed
 from jaxlimits.likelihood.unbinned.integrals import Integrals
 from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
-from jaxlimits.numerics.backend import known_tree
-from jaxlimits.numerics.devices import on_device
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array, known, namespace
+from jaxlimits.tracing.backend import known_tree
+from jaxlimits.tracing.devices import on_device
+from jaxlimits.tracing.trees import Array, known, namespace
 
 # With a rule that is too coarse, a fit may stop short of the width that the data ask for.
 _PILOT_FITS = 3

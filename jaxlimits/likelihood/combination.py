@@ -15,8 +15,8 @@ from jaxlimits.likelihood.model import Capabilities, Model, Poi, overrides, para
 from jaxlimits.likelihood.problem import Binding
 from jaxlimits.likelihood.sharing import settle, shared_names
 from jaxlimits.likelihood.views import Origin, origins
-from jaxlimits.numerics.pytrees import Held
-from jaxlimits.numerics.trees import Value
+from jaxlimits.tracing.pytrees import Held
+from jaxlimits.tracing.trees import Value
 
 Summands = list[tuple[DataPath, Model]]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.likelihood.parameter import Layout
-from jaxlimits.numerics.trees import Array, Value, namespace
+from jaxlimits.tracing.trees import Array, Value, namespace
 
 # The keys that lead to a part of the data.
 DataPath = tuple[Any, ...]

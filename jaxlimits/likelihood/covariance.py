@@ -5,13 +5,13 @@ import numpy as np
 
 from jaxlimits.likelihood.problem import Likelihood, counts_at
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import compiled, detached, is_eager, staged, xp
 from jaxlimits.numerics.poisson import EMPTY
 from jaxlimits.numerics.solver.covariance import Covariance, Curvature, curvature_of_slope, invert
 from jaxlimits.numerics.solver.matrices import Matrix
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box, Penalty
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.backend import compiled, detached, is_eager, staged, xp
+from jaxlimits.tracing.trees import Array
 
 # A rate that is held at zero keeps this share of its one-sided variance. Less would be lost in rounding.
 _HELD_SHARE = 1e-8

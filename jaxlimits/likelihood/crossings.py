@@ -13,11 +13,11 @@ import numpy as np
 from jaxlimits.likelihood.curve import CAREFUL, THOROUGH, Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import each, scan, search, select, take, while_loop, xp
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.solver.minimum import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Flag, Scalar, Value, safe_sqrt
+from jaxlimits.tracing.backend import each, scan, search, select, take, while_loop, xp
+from jaxlimits.tracing.trees import Array, Flag, Scalar, Value, safe_sqrt
 
 # A search is redone at most this often when a deeper minimum shows.
 _MAX_ROUNDS = 4

@@ -13,7 +13,7 @@ from jaxlimits.likelihood.constraints import DataPath, edit_auxiliary
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.recording import recording
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.trees import Array
 
 
 class Datum(enum.IntEnum):

@@ -15,7 +15,7 @@ from jaxlimits.likelihood.model import Capabilities, Model, Poi, traceable
 from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
 from jaxlimits.likelihood.recording import Record, current_record
 from jaxlimits.likelihood.unbinned.panel_edges import using
-from jaxlimits.numerics.backend import known_tree
+from jaxlimits.tracing.backend import known_tree
 
 # A fit to the Asimov data of these returns the parameters that made them.
 _UNBIASED = (Poisson, Normal, MultivariateNormal, LogNormal)

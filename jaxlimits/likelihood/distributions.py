@@ -11,7 +11,7 @@ from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.recording import Namer, current_record
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.poisson_draws import draw
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 _LIBRARIES = ("numpyro", "distreqx", "distrax", "tensorflow_probability", "evermore")
 

@@ -16,13 +16,13 @@ import numpy as np
 from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning, quoted
 from jaxlimits.likelihood.problem import Names, Problem, counts_at
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.backend import detached, plainly, select, to_device, xp
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status, code
-from jaxlimits.numerics.trees import Array, Flag, Value, known
 from jaxlimits.results.bounds import ActiveBounds, active_bounds, encoded_names, no_name
 from jaxlimits.results.result import Result
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import detached, plainly, select, to_device, xp
+from jaxlimits.tracing.trees import Array, Flag, Value, known
 
 R = TypeVar("R", bound=Result)
 _PACKAGE = str(Path(__file__).parents[1])

@@ -16,14 +16,14 @@ from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.problem import Problem, constant_of
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import detached, with_searches, xp
 from jaxlimits.numerics.solver.covariance import Covariance
 from jaxlimits.numerics.solver.descent import Optimizer, descend
 from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.trees import Array, known
 from jaxlimits.results.display import Row, rounded, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import detached, with_searches, xp
+from jaxlimits.tracing.trees import Array, known
 
 
 @result_class

@@ -13,13 +13,13 @@ from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import require_counts
 from jaxlimits.likelihood.problem import Binding, counts_at
 from jaxlimits.likelihood.recording import Namer, name_among, recording
-from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.backend import detached
 from jaxlimits.numerics.solver.matrices import Dense
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff, penalised
-from jaxlimits.numerics.trees import Array, Value, known
-from jaxlimits.numerics.vectorising import MANY, only_used, vectorised
+from jaxlimits.tracing.backend import detached
+from jaxlimits.tracing.staging import Program, stage
+from jaxlimits.tracing.trees import Array, Value, known
+from jaxlimits.tracing.vectorising import MANY, only_used, vectorised
 
 
 class _Terms(NamedTuple):

@@ -19,7 +19,7 @@ from jaxlimits.likelihood.model import Capabilities, Model
 from jaxlimits.likelihood.priors import Rule, draw_from
 from jaxlimits.likelihood.problem import Likelihood, given, log_likelihood
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 
 @jax.tree_util.register_dataclass

@@ -18,14 +18,14 @@ from jaxlimits.likelihood.inputs import require, scalar
 from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.problem import Names, Problem, asimov_at, counts_at
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import detached, staged, with_searches, xp
 from jaxlimits.numerics.solver.covariance import Covariance
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import detached, staged, with_searches, xp
+from jaxlimits.tracing.trees import Array, Value, put
 
 NUISANCE_CHOICES = ("fitted", "prefit")
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.numerics.trees import Array, Value, flatten, is_traced, known
+from jaxlimits.tracing.trees import Array, Value, flatten, is_traced, known
 
 
 def require_double_precision() -> None:

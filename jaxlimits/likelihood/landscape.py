@@ -12,11 +12,11 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import MOST_SCAN_POINTS
 from jaxlimits.likelihood.problem import Binding
 from jaxlimits.likelihood.stacked_priors import row_of
-from jaxlimits.numerics.backend import detached
-from jaxlimits.numerics.devices import on_device
 from jaxlimits.numerics.solver.probing import MOST_SLICE_POINTS
 from jaxlimits.numerics.solver.terrain import Grid, Terrain
-from jaxlimits.numerics.trees import Array, known, namespace
+from jaxlimits.tracing.backend import detached
+from jaxlimits.tracing.devices import on_device
+from jaxlimits.tracing.trees import Array, known, namespace
 
 # With more data, a fit takes too long to be repeated from starts that nothing declares.
 _MUCH_DATA = 100_000

@@ -14,7 +14,7 @@ from jaxlimits.likelihood.parameter import Layout, Parameter, Roles
 from jaxlimits.likelihood.role_edits import joined_starts
 from jaxlimits.likelihood.stacked_priors import Priors
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array, namespace
+from jaxlimits.tracing.trees import Array, namespace
 
 # Of a coordinate that no name covers.
 _PADDING = Roles(np.zeros(1), np.zeros(1), np.zeros(1), np.ones(1, bool), np.zeros(1))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.distributions import Distribution, has_density_of
 from jaxlimits.likelihood.inputs import floats, require
-from jaxlimits.numerics.trees import Array, Value, namespace
+from jaxlimits.tracing.trees import Array, Value, namespace
 
 
 class LogNormal(Distribution):

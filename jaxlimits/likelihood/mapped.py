@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxlimits.likelihood.problem import Likelihood, given
-from jaxlimits.likelihood.staging import Program
 from jaxlimits.numerics.solver.matrices import Dense, Matrix
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.staging import Program
+from jaxlimits.tracing.trees import Array, Value
 
 
 @dataclass(frozen=True)

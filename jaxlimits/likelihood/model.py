@@ -18,9 +18,9 @@ from jaxlimits.likelihood.recording import recorded_rates
 from jaxlimits.likelihood.selection import Groups, Renaming, matching_parameters
 from jaxlimits.likelihood.stacked_priors import Priors
 from jaxlimits.likelihood.unbinned.integrals import integrated
-from jaxlimits.numerics.pytrees import Held, Pytree
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.pytrees import Held, Pytree
+from jaxlimits.tracing.trees import Array
 
 Poi = str | tuple[str, ...] | None
 

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.distributions import Distribution
 from jaxlimits.likelihood.inputs import floats, require
-from jaxlimits.numerics.trees import Array, Value, is_traced, known, namespace
+from jaxlimits.tracing.trees import Array, Value, is_traced, known, namespace
 
 # Of a correlation. Tables round the two halves of a matrix apart.
 _ASYMMETRY = 1e-3

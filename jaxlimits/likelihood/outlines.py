@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from jaxlimits.likelihood.constraints import DataPath
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.trees import Array
 
 
 class ChannelOutline(NamedTuple):

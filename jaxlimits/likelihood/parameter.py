@@ -14,10 +14,10 @@ import numpy as np
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.distributions import is_distribution
 from jaxlimits.likelihood.inputs import dotted, element, floats, require
-from jaxlimits.numerics.pytrees import Pytree
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array, Value, known, namespace
-from jaxlimits.numerics.vectorising import MANY
+from jaxlimits.tracing.pytrees import Pytree
+from jaxlimits.tracing.trees import Array, Value, known, namespace
+from jaxlimits.tracing.vectorising import MANY
 
 _FIELDS = ("init", "lower", "upper", "fixed", "prior")
 # Of one parameter, and of the grid of all that are scanned.

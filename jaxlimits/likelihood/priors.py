@@ -14,7 +14,7 @@ from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.stacked_priors import row_of
 from jaxlimits.numerics.quadrature import density_rule
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 _MAX_DRAWS = 10_000
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.unbinned.integrals import Integrals
-from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.solver.objective import Box, Objective
 from jaxlimits.numerics.solver.terrain import Terrain
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array, Value
 
 
 class Likelihood(Objective, Protocol):

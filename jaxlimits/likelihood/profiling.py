@@ -12,14 +12,14 @@ from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.model import Model, Poi
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import detached, each, scan, search, select, staged, take, xp
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static
+from jaxlimits.tracing.backend import detached, each, scan, search, select, staged, take, xp
+from jaxlimits.tracing.trees import Array, Value
 
 _THOROUGH_POINTS = 5
 

@@ -16,8 +16,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxlimits.likelihood.inputs import element
-from jaxlimits.numerics.internals import trace_state
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.internals import trace_state
+from jaxlimits.tracing.trees import Array, Value
 
 Namer = Callable[[int], str]
 

@@ -19,11 +19,11 @@ from jaxlimits.likelihood.mapped import Mapped
 from jaxlimits.likelihood.model import Model, Poi, overrides, poi_names, traceable
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.problem import Binding, given
-from jaxlimits.likelihood.staging import stage
 from jaxlimits.likelihood.views import View
-from jaxlimits.numerics.pytrees import Held
-from jaxlimits.numerics.trees import Array
-from jaxlimits.numerics.vectorising import only_used
+from jaxlimits.tracing.pytrees import Held
+from jaxlimits.tracing.staging import stage
+from jaxlimits.tracing.trees import Array
+from jaxlimits.tracing.vectorising import only_used
 
 
 @dataclass(frozen=True)

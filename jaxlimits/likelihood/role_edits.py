@@ -10,7 +10,7 @@ from jaxlimits.likelihood.inputs import floats
 from jaxlimits.likelihood.parameter import Layout, Roles
 from jaxlimits.likelihood.selection import Groups, as_names, matching_parameters
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array, known, namespace
+from jaxlimits.tracing.trees import Array, known, namespace
 
 
 def _entries(given: Mapping[Any, Any], prefix: str = "") -> Iterable[tuple[str, Any]]:

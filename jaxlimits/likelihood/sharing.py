@@ -12,7 +12,7 @@ from jaxlimits.likelihood.layouts import bordered_layout, firm_bounds, shapes_of
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Layout, Roles
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array, flatten, known, namespace
+from jaxlimits.tracing.trees import Array, flatten, known, namespace
 
 _MOST_LISTED = 40
 

@@ -13,8 +13,8 @@ from jaxlimits.errors import InputError
 from jaxlimits.likelihood.log_normal import is_log_normal
 from jaxlimits.likelihood.parameter import Layout, Parameter
 from jaxlimits.likelihood.recording import recording
-from jaxlimits.numerics.pytrees import Held
-from jaxlimits.numerics.trees import Array, is_traced, namespace
+from jaxlimits.tracing.pytrees import Held
+from jaxlimits.tracing.trees import Array, is_traced, namespace
 
 
 def row_of(stack: Held, index: int) -> Any:

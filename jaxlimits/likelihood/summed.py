@@ -13,7 +13,7 @@ from jaxlimits.likelihood.mapped import Wrapper
 from jaxlimits.likelihood.problem import Likelihood, given
 from jaxlimits.numerics.solver.matrices import Dense, Matrix
 from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.trees import Array
 
 
 @jax.tree_util.register_dataclass

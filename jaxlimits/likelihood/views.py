@@ -13,8 +13,8 @@ from jaxlimits.likelihood.layouts import renamed_layout
 from jaxlimits.likelihood.model import Capabilities, Model
 from jaxlimits.likelihood.problem import Binding
 from jaxlimits.likelihood.selection import new_names, renamed_poi, require_distinct
-from jaxlimits.numerics.pytrees import Held
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.pytrees import Held
+from jaxlimits.tracing.trees import Array
 
 
 class Origin(NamedTuple):

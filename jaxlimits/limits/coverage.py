@@ -35,11 +35,11 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.power import ChanceResult
 from jaxlimits.methods import Bayesian, CLs, IntervalMethod, for_calculator, name_of, unconstrained
-from jaxlimits.numerics.backend import each, xp
 from jaxlimits.numerics.progress import progress
-from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, known, put
+from jaxlimits.tracing.backend import each, xp
+from jaxlimits.tracing.rules import without_derivative
+from jaxlimits.tracing.trees import Array, known, put
 
 _DEFAULT_TOYS = 10_000
 # Analysing each toy with toys of its own costs the product of their numbers.

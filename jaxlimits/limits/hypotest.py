@@ -17,11 +17,11 @@ from jaxlimits.likelihood.failure import conclude
 from jaxlimits.likelihood.inputs import scalar
 from jaxlimits.likelihood.model import Model
 from jaxlimits.methods import FeldmanCousins, Wilks
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Value, known
 from jaxlimits.results.display import Row, text, with_error
 from jaxlimits.results.result import Bands, Result, band_labels, result_class, static
 from jaxlimits.statistics.definitions import statistic_named
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Value, known
 
 
 @result_class

@@ -27,11 +27,11 @@ from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem, asimov_at
 from jaxlimits.methods import CLsb
-from jaxlimits.numerics.backend import each, xp
 from jaxlimits.numerics.progress import progress
-from jaxlimits.numerics.trees import Array, put
 from jaxlimits.results.display import Row, percent, text, with_error
 from jaxlimits.results.result import Result, result_class, static
+from jaxlimits.tracing.backend import each, xp
+from jaxlimits.tracing.trees import Array, put
 
 # Points across each range of a nuisance parameter, by the number of ranges.
 _RANGE_POINTS = (1, 9, 5, 3, 2, 2, 2, 2, 2)

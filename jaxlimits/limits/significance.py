@@ -29,13 +29,13 @@ from jaxlimits.limits.look_elsewhere.discovery import (
     listed,
 )
 from jaxlimits.limits.look_elsewhere.floating import floating_parameters
-from jaxlimits.numerics.backend import stack, to_device
 from jaxlimits.numerics.progress import progress
-from jaxlimits.numerics.shortcuts import refuse_tracing
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, rounded, text, with_error
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import stack, to_device
+from jaxlimits.tracing.shortcuts import refuse_tracing
+from jaxlimits.tracing.trees import Array, Value
 
 
 @result_class

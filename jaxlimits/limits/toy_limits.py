@@ -14,9 +14,9 @@ from jaxlimits.calculators.toys.stock import Stock, Supplier, fitted_here
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.model import Model
 from jaxlimits.methods import Bayesian, unconstrained
-from jaxlimits.numerics.backend import is_eager
 from jaxlimits.numerics.progress import progress
-from jaxlimits.numerics.shortcuts import refuse_tracing
+from jaxlimits.tracing.backend import is_eager
+from jaxlimits.tracing.shortcuts import refuse_tracing
 
 
 class LimitRun(NamedTuple):

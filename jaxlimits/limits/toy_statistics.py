@@ -18,11 +18,11 @@ from jaxlimits.likelihood.failure import conclude, warn_of
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.hypotest import HypotestResult, hypotest_result
-from jaxlimits.numerics.backend import staged, xp
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.statistics.definitions import STATISTICS, Statistic, statistic_named
+from jaxlimits.tracing.backend import staged, xp
+from jaxlimits.tracing.trees import Array, Value
 
 
 @result_class

@@ -32,11 +32,11 @@ from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.toy_limits import LimitRun
 from jaxlimits.methods import CLsb, PowerConstrained, unconstrained
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import compiled, with_searches, xp
 from jaxlimits.numerics.bisection import rising_root
-from jaxlimits.numerics.rules import without_derivative
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.statistics.definitions import SIGNED
+from jaxlimits.tracing.backend import compiled, with_searches, xp
+from jaxlimits.tracing.rules import without_derivative
+from jaxlimits.tracing.trees import Array, Value
 
 # In σ above the estimate: no upper edge lies further.
 _FAR_EDGE = 10.0

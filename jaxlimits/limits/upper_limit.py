@@ -22,11 +22,11 @@ from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.toy_limits import LimitRun
 from jaxlimits.limits.unified import unified_limits
 from jaxlimits.methods import Bayesian, CLs, FeldmanCousins, name_of, unconstrained
-from jaxlimits.numerics.backend import plainly, xp
-from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.results.display import Row, percent, text, with_error
 from jaxlimits.results.result import Bands, Result, band_labels, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import plainly, xp
+from jaxlimits.tracing.trees import Array, Value, put
 
 if TYPE_CHECKING:
     from distributed import Client

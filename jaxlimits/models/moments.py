@@ -14,7 +14,7 @@ from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.multivariate_normal import MultivariateNormal, checked_covariance
 from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.numerics.trees import Array, known, namespace
+from jaxlimits.tracing.trees import Array, known, namespace
 
 
 def _counts(signal: Array, a: Array, b: Array, c: Array, p: dict[str, Array]) -> Poisson:

@@ -18,7 +18,7 @@ from jaxlimits.likelihood.inputs import floats, require, scalar, whole_number
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Parameter
 from jaxlimits.likelihood.unbinned.distribution import Unbinned
-from jaxlimits.numerics.trees import Value, known
+from jaxlimits.tracing.trees import Value, known
 
 
 def _mean_exponential(u: Value) -> Value:

@@ -14,7 +14,7 @@ from jaxlimits.likelihood.distributions import Normal, Poisson
 from jaxlimits.likelihood.inputs import floats
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.numerics.trees import Array, Value, known, namespace
+from jaxlimits.tracing.trees import Array, Value, known, namespace
 
 _SIGNAL_STRENGTH = Parameter(1.0, lower=0.0)
 

@@ -19,10 +19,10 @@ import numpy as np
 from jax import lax
 
 from jaxlimits.numerics import progress
-from jaxlimits.numerics.backend import is_eager, take
-from jaxlimits.numerics.threads import one_blas_thread
-from jaxlimits.numerics.trees import Array, Value
-from jaxlimits.numerics.workers import is_worker
+from jaxlimits.tracing.backend import is_eager, take
+from jaxlimits.tracing.threads import one_blas_thread
+from jaxlimits.tracing.trees import Array, Value
+from jaxlimits.tracing.workers import is_worker
 
 # Rows with more numbers than this hardly ever repeat.
 _LONGEST_REPEATING_ROW = 6

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import while_loop, xp
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import while_loop, xp
+from jaxlimits.tracing.trees import Array, Value
 
 _HALVINGS = 64
 

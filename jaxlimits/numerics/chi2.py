@@ -7,7 +7,7 @@ from jax.scipy.special import gammaincc, gammaln
 
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.bisection import rising_root
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.trees import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
 # Beyond this t the tail is too small for a float; beyond this radius, the density.

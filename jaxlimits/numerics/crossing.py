@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlimits.numerics.backend import while_loop, xp
 from jaxlimits.numerics.status import RUNNING, code
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import while_loop, xp
+from jaxlimits.tracing.trees import Array, Value
 
 MAX_STEPS, _USUAL_STEPS = 200, 6
 # A last Newton step squares what is left.

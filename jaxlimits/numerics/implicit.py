@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlimits.numerics.backend import compiled, detached
-from jaxlimits.numerics.rules import Along, with_derivative
 from jaxlimits.numerics.solver.matrices import Matrix
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box, Objective, Penalty, penalised
 from jaxlimits.numerics.solver.step import natural_units, scaled_block
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import compiled, detached
+from jaxlimits.tracing.rules import Along, with_derivative
+from jaxlimits.tracing.trees import Array, Value
 
 
 def _hold(x: Array, box: Box, found: Minimum) -> Array:

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlimits.numerics.backend import select, while_loop, xp
 from jaxlimits.numerics.bracket import REACH, Bracket
 from jaxlimits.numerics.status import code
-from jaxlimits.numerics.trees import Array, Value, put
+from jaxlimits.tracing.backend import select, while_loop, xp
+from jaxlimits.tracing.trees import Array, Value, put
 
 # The heights from which on the function is taken not to return to zero.
 _WELL_ABOVE, _WELL_BELOW = 0.4, -0.2

@@ -9,7 +9,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.trees import Array
 
 GROUPS = 20
 _IS_WANTED = ContextVar("is_wanted", default=False)

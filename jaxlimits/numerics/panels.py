@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxlimits.numerics.trees import Value, namespace
+from jaxlimits.tracing.trees import Value, namespace
 
 NODES = 8
 # Of the grid on which features are looked for. It shows a peak as narrow as 10⁻⁵ of the range.

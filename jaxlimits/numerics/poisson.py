@@ -6,7 +6,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlimits.numerics.solver.objective import Walls
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 # A count below this is fitted as zero. Its logarithm is a barrier too thin to follow, and
 # moves −ln L by less than 10⁻⁵.

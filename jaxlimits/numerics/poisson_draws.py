@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.numerics.poisson import stirling_remainder
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 # Below this rate, draws invert the distribution function, which ends within `_LONGEST` terms.
 _SMALL_RATE, _LONGEST = 10.0, 48

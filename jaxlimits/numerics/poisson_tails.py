@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.poisson import deviance, log_probability
-from jaxlimits.numerics.rules import Along, with_derivative
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.rules import Along, with_derivative
+from jaxlimits.tracing.trees import Array, Value
 
 # Stands in for a rate of zero, so that logarithms and their derivatives stay finite.
 LEAST_RATE = 1e-200

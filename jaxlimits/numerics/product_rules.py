@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlimits.numerics import panels
 from jaxlimits.numerics.panels import Integrand
-from jaxlimits.numerics.trees import Value, namespace
+from jaxlimits.tracing.trees import Value, namespace
 
 # The edges of the panels along each axis. An integrand takes points of the shape [n, axes].
 Edges = tuple[Value, ...]

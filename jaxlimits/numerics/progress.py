@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from jaxlimits.numerics.backend import is_eager
+from jaxlimits.tracing.backend import is_eager
 
 # Seconds before a bar appears.
 DELAY = 1.0

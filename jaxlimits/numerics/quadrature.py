@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from jaxlimits.numerics.bisection import bisect
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 # The range ends where the log-density has fallen by this: at 10σ for a normal one.
 _DEPTH = 50.0

@@ -4,8 +4,8 @@ import enum
 
 import numpy as np
 
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Value
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Value
 
 
 class Status(enum.IntEnum):

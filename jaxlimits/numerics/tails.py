@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.backend import compiled, is_eager
 from jaxlimits.numerics.bisection import rising_root
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import compiled, is_eager
+from jaxlimits.tracing.trees import Array, Value
 
 _STANDARD = statistics.NormalDist()
 

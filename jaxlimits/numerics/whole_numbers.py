@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlimits.numerics.trees import Value
+from jaxlimits.tracing.trees import Value
 
 _LARGEST = 2.0**52
 

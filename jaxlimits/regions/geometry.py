@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Array, Flag
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array, Flag
 
 
 def is_logarithmic(axis: Array) -> Flag:

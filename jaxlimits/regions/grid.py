@@ -20,13 +20,13 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.likelihood.provenance import provenance
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import is_eager, xp
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, namespace
 from jaxlimits.regions import table_toys
 from jaxlimits.regions.maps import Chances, MapJob, null_truth, sampled_chances, wilks_chances
 from jaxlimits.regions.stored import run_map
 from jaxlimits.results.result import Bands
+from jaxlimits.tracing.backend import is_eager, xp
+from jaxlimits.tracing.trees import Array, namespace
 
 MOST_POINTS = 1_000_000
 

@@ -17,12 +17,12 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import FeldmanCousins
 from jaxlimits.numerics import chi2, tails
-from jaxlimits.numerics.backend import compiled, each, staged, with_searches, xp
-from jaxlimits.numerics.shortcuts import is_seen_to_hold
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.regions.table_toys import TableToys
+from jaxlimits.tracing.backend import compiled, each, staged, with_searches, xp
+from jaxlimits.tracing.shortcuts import is_seen_to_hold
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 # No toy reaches a t this large: the chance is 2·10⁻²² for each independent place that a fit can look.
 _HOPELESS = 100.0

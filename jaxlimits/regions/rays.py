@@ -15,15 +15,16 @@ from jaxlimits.likelihood.curve import Curve, free_curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Likelihood, Problem
-from jaxlimits.numerics import backend, implicit
-from jaxlimits.numerics.backend import compiled, detached, each, select, staged, with_searches, xp
+from jaxlimits.numerics import implicit
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
 from jaxlimits.numerics.solver.objective import Box, penalised
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.regions.geometry import Star
 from jaxlimits.regions.star_shape import shape_failure
+from jaxlimits.tracing import backend
+from jaxlimits.tracing.backend import compiled, detached, each, select, staged, with_searches, xp
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 
 def directions(dimensions: int, points: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlimits.intervals.points import fit_points, has_nuisance
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.numerics.trees import Array, Scalar
+from jaxlimits.tracing.trees import Array, Scalar
 
 _FIRST_POINTS, _ROUNDS = 33, 24
 # On an axis, without nuisance parameters and with them.

@@ -23,16 +23,16 @@ from jaxlimits.likelihood.inputs import scalar, whole_number
 from jaxlimits.likelihood.model import Model, poi_names
 from jaxlimits.methods import FeldmanCousins, Wilks, for_calculator, name_of
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import is_eager, xp
 from jaxlimits.numerics.progress import progress
-from jaxlimits.numerics.rules import without_derivative
-from jaxlimits.numerics.shortcuts import refuse_tracing
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array
 from jaxlimits.regions.grid import Run, axes_from, checked_axes, map_of, null_point
 from jaxlimits.regions.rays import directions, sampled_contour, wilks_contour
 from jaxlimits.regions.refining import resolving_axes
 from jaxlimits.regions.result import RegionResult, fields_at, surface_of
+from jaxlimits.tracing.backend import is_eager, xp
+from jaxlimits.tracing.rules import without_derivative
+from jaxlimits.tracing.shortcuts import refuse_tracing
+from jaxlimits.tracing.trees import Array
 
 if TYPE_CHECKING:
     from distributed import Client

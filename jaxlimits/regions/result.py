@@ -10,11 +10,11 @@ import numpy as np
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.inputs import floats, require, scalar
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import to_device, xp
-from jaxlimits.numerics.trees import Array, safe_sqrt
 from jaxlimits.regions.geometry import Star, Surface, stretches
 from jaxlimits.results.display import Row, percent, text
 from jaxlimits.results.result import Bands, Result, result_class, static
+from jaxlimits.tracing.backend import to_device, xp
+from jaxlimits.tracing.trees import Array, safe_sqrt
 
 
 def surface_of(axes: list[Array], p: Array, t: Array | None, cl: Array) -> Surface:

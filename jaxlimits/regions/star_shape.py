@@ -6,10 +6,10 @@ from jaxlimits.intervals.points import held_fit
 from jaxlimits.intervals.walk import descend_from
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure
-from jaxlimits.numerics.backend import each, search, xp
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
+from jaxlimits.tracing.backend import each, search, xp
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 # In √t: by how much a point on a ray, and one between two rays, may be on the wrong side.
 _ON_RAY, _BETWEEN_RAYS = 0.1, 0.7

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxlimits.intervals.points import map_points, placed
 from jaxlimits.likelihood.problem import Likelihood, Problem
-from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array
 
 # In σ: the largest step between points near the focus, the distance that it doubles in beyond `_NEAR`,
 # and the size of a box of rates that counts as one.

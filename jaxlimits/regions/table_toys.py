@@ -20,13 +20,13 @@ from jaxlimits.likelihood.data import has_only_counts
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem, counts_at, with_data
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import compiled, take
 from jaxlimits.numerics.batches import map_used
 from jaxlimits.numerics.solver.newton import newton
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.regions.table import Table, log_likelihoods, rates_at
 from jaxlimits.statistics.definitions import TIE
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL
+from jaxlimits.tracing.backend import compiled, take
+from jaxlimits.tracing.trees import Array, Value
 
 _DRAWN_AT_ONCE, _FITTED_AT_ONCE = 1024, 256
 # The table is finest around the points with a threshold below this.

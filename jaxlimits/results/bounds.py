@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlimits.errors import quoted
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Value, known, namespace
+from jaxlimits.tracing.trees import Value, known, namespace
 
 _MOST_NAMED, _NAME_BYTES = 4, 124
 # A lower bound this far below the start only keeps a logarithm finite, and stands for zero.

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import printable
-from jaxlimits.numerics.trees import Array, Value, is_traced
+from jaxlimits.tracing.trees import Array, Value, is_traced
 
 Row = tuple[str, ...]
 # What a blinded result has in place of "observed", and what its files say.

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxlimits.errors import printable, quoted
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Value, is_traced
 from jaxlimits.results.bounds import ActiveBounds, decoded, no_name
 from jaxlimits.results.display import PSEUDO_DATA, Row, html_table, marked, table
 from jaxlimits.results.warning_codes import MESSAGES, WarningCode
+from jaxlimits.tracing.trees import Value, is_traced
 
 R = TypeVar("R")
 

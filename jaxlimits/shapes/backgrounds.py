@@ -12,9 +12,9 @@ from numpy.polynomial import chebyshev
 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.shapes.shape import Shape, mean_exponential
 from jaxlimits.shapes.window import Numbers, widening
+from jaxlimits.tracing.trees import Array, Value
 
 _MOST_COEFFICIENTS = 30
 # Where the panels of an exponential end.

@@ -9,9 +9,9 @@ import numpy as np
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats
 from jaxlimits.numerics import panels
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.shapes.shape import Shape
 from jaxlimits.shapes.window import Numbers
+from jaxlimits.tracing.trees import Array, Value
 
 _PANELS = 32
 # Relative. A rule that only places Asimov data and toys may err more than one that normalises.

@@ -10,9 +10,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import erfc, wofz
 from jax.typing import ArrayLike
 
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.shapes.shape import Shape, mean_exponential
 from jaxlimits.shapes.window import Window, widening
+from jaxlimits.tracing.trees import Array, Value
 
 # In σ: where the panels of a Gaussian end.
 _CORE = np.array([-8.0, -5.5, -3.5, -1.75, 0.0, 1.75, 3.5, 5.5, 8.0])

@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats, require, scalar
 from jaxlimits.numerics import panels
-from jaxlimits.numerics.pytrees import Pytree
-from jaxlimits.numerics.trees import Array, Value, known
 from jaxlimits.shapes.spectrum import Spectrum
 from jaxlimits.shapes.window import Numbers, edges_in, panel_edges, random_points, window_from
+from jaxlimits.tracing.pytrees import Pytree
+from jaxlimits.tracing.trees import Array, Value, known
 
 
 def mean_exponential(u: Value) -> jax.Array:

@@ -17,9 +17,9 @@ from jaxlimits.likelihood.unbinned.events import Events, Room, room_for
 from jaxlimits.likelihood.unbinned.panel_edges import room_in_data
 from jaxlimits.numerics import panels
 from jaxlimits.numerics.poisson_draws import draw
-from jaxlimits.numerics.pytrees import Pytree
-from jaxlimits.numerics.trees import Array, Value, known
 from jaxlimits.shapes.window import Numbers, Window, panel_edges, random_points
+from jaxlimits.tracing.pytrees import Pytree
+from jaxlimits.tracing.trees import Array, Value, known
 
 if TYPE_CHECKING:
     from jaxlimits.shapes.shape import Shape

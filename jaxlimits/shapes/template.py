@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.shapes.shape import Shape
 from jaxlimits.shapes.window import Numbers, edges_in, plain_edges
+from jaxlimits.tracing.trees import Array, Value
 
 
 class Template(Shape):

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.inputs import floats, whole_number
 from jaxlimits.numerics import panels
-from jaxlimits.numerics.trees import Array, Value, known
+from jaxlimits.tracing.trees import Array, Value, known
 
 Window = tuple[float, float]
 Numbers = ArrayLike | Sequence[ArrayLike]

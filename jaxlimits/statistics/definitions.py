@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array
 
 # Statistics this close are tied: far above the rounding of a fit, far below any real difference.
 TIE = 1e-6

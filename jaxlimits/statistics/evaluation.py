@@ -16,16 +16,16 @@ import numpy as np
 from jaxlimits.likelihood.curve import signal_box
 from jaxlimits.likelihood.hybrid import Averaged
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
-from jaxlimits.numerics.backend import compiled, select, take, xp
 from jaxlimits.numerics.batches import Batching, map_used, platform
 from jaxlimits.numerics.solver.minimise import better_of, lowest_minimum
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.solver.terrain import Terrain
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, known, put
 from jaxlimits.statistics.definitions import Form, Statistic
 from jaxlimits.statistics.together import VANISHING_RATE, settle
+from jaxlimits.tracing.backend import compiled, select, take, xp
+from jaxlimits.tracing.trees import Array, Value, known, put
 
 # The rows of `Trial.truths`: the fits of the observed data that data sets are drawn at.
 SIGNAL, BACKGROUND, BEST = 0, 1, 2

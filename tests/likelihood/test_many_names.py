@@ -11,7 +11,7 @@ from scipy import stats
 import jaxlimits as jl
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.priors import draw_from, draw_parameters
-from jaxlimits.numerics.vectorising import vectorised
+from jaxlimits.tracing.vectorising import vectorised
 
 SLOPES = np.random.default_rng(0).normal(size=(500, 3)) * 0.01
 COUNTS = np.array([48.0, 55.0, 51.0])

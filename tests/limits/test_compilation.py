@@ -4,7 +4,7 @@ import jax
 import pytest
 
 import jaxlimits as jl
-from jaxlimits.numerics.backend import compiled
+from jaxlimits.tracing.backend import compiled
 from tests.support.calculus import compilations
 
 GAUSSIAN, COUNT, ON_OFF = jl.models.gaussian(1.0), jl.models.counting(3.0), jl.models.on_off(1.0)

@@ -17,13 +17,13 @@ from jaxlimits.likelihood.curve import Curve, curve_about, signal_box
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.problem import Problem, asimov_at, counts_at
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.backend import detached, xp
 from jaxlimits.numerics.poisson_tails import window
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box, Expansion, Penalty, Walls, expand_by_autodiff
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, put
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import detached, xp
+from jaxlimits.tracing.trees import Array, Value, put
 
 # Of effective events. docs/asymptotics.md gives the measure and the reason for this value.
 ENOUGH_EVENTS = 8.0

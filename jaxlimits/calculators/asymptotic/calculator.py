@@ -35,13 +35,13 @@ from jaxlimits.likelihood.information import check_nuisance, fitted_truth, prefi
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem, given
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import compiled, detached, each, select, with_searches, xp
 from jaxlimits.numerics.batches import Batching, map_used
-from jaxlimits.numerics.pytrees import Static
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import QTILDE, Statistic
+from jaxlimits.tracing.backend import compiled, detached, each, select, with_searches, xp
+from jaxlimits.tracing.pytrees import Static
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 _BANDS = {"sigma": BANDS, "combine": np.vectorize(NormalDist().inv_cdf)([0.025, 0.16, 0.5, 0.84, 0.975])}
 

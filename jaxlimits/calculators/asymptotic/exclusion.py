@@ -11,11 +11,11 @@ from jaxlimits.likelihood.crossings import Fits, Found, Path, follow, from_the_d
 from jaxlimits.likelihood.curve import THOROUGH, Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import search, xp
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.trees import Array, Scalar, safe_sqrt
 from jaxlimits.statistics.definitions import Statistic
+from jaxlimits.tracing.backend import search, xp
+from jaxlimits.tracing.trees import Array, Scalar, safe_sqrt
 
 
 def _exclusion(

@@ -16,10 +16,10 @@ from jax.typing import ArrayLike
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats, require, require_double_precision
 from jaxlimits.numerics import implicit, tails
-from jaxlimits.numerics.backend import detached, staged, xp
 from jaxlimits.numerics.bisection import bisect
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import Form, Statistic, statistic_named
+from jaxlimits.tracing.backend import detached, staged, xp
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 
 def with_formulae(statistic: Statistic) -> Statistic:

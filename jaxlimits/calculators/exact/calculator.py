@@ -19,15 +19,15 @@ from jaxlimits.likelihood.data import Datum, count_means
 from jaxlimits.likelihood.inputs import require, whole_number
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.staging import Program, called, stage
-from jaxlimits.numerics.backend import detached, plainly, xp
 from jaxlimits.numerics.batches import Batching
-from jaxlimits.numerics.internals import untransformed
 from jaxlimits.numerics.poisson_tails import window
-from jaxlimits.numerics.pytrees import Static
-from jaxlimits.numerics.shortcuts import is_seen_to_hold
-from jaxlimits.numerics.trees import Array, is_traced, known
 from jaxlimits.statistics.definitions import QTILDE, Statistic
+from jaxlimits.tracing.backend import detached, plainly, xp
+from jaxlimits.tracing.internals import untransformed
+from jaxlimits.tracing.pytrees import Static
+from jaxlimits.tracing.shortcuts import is_seen_to_hold
+from jaxlimits.tracing.staging import Program, called, stage
+from jaxlimits.tracing.trees import Array, is_traced, known
 
 # Quadrature nodes in each coordinate, by the number of coordinates with a prior.
 _NODES = (1, 256, 64, 32)

@@ -15,13 +15,13 @@ from jaxlimits.calculators.exact.outcomes import mixture_at
 from jaxlimits.calculators.exact.panels import Panels
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.priors import Rule
-from jaxlimits.likelihood.staging import Program
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.backend import compiled, detached, select, take, xp
 from jaxlimits.numerics.poisson_tails import log_tails, positive
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, put, safe_sqrt
 from jaxlimits.numerics.whole_numbers import first_count, rising_count
+from jaxlimits.tracing.backend import compiled, detached, select, take, xp
+from jaxlimits.tracing.staging import Program
+from jaxlimits.tracing.trees import Array, Value, put, safe_sqrt
 
 # Fixed nodes for each Poisson width in the priors' σ: enough, and so few that two rules can agree by chance.
 _PLENTY, _SCARCE = 20, 4

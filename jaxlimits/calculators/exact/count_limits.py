@@ -12,10 +12,10 @@ from jaxlimits.calculators.exact.count import Count, some_signal, whole
 from jaxlimits.calculators.sampling.calculator import precision_warnings
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.numerics import implicit, tails
-from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 # The mean limit sums over this many counts. A wider distribution is sampled at even steps, which for
 # a smooth one is just as exact.

@@ -14,10 +14,10 @@ from jaxlimits.calculators.sampling.calculator import precision_warnings
 from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.poisson_tails import LEAST_RATE
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.numerics.whole_numbers import first_count
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array, Value
 
 
 class OneCount(NamedTuple):

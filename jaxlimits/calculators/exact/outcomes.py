@@ -22,12 +22,9 @@ from jaxlimits.calculators.sampling.tally import Tails, Tally, count_at_least, r
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.priors import Rule
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.staging import Program
-from jaxlimits.numerics.backend import compiled, detached, is_eager, scan, xp
 from jaxlimits.numerics.batches import in_chunks, rows_kept
 from jaxlimits.numerics.poisson_tails import positive, window
 from jaxlimits.numerics.status import Status, code
-from jaxlimits.numerics.trees import Array, Value, known
 from jaxlimits.statistics.definitions import Form, Statistic
 from jaxlimits.statistics.evaluation import (
     BACKGROUND,
@@ -38,6 +35,9 @@ from jaxlimits.statistics.evaluation import (
     summary_size,
     trial_of,
 )
+from jaxlimits.tracing.backend import compiled, detached, is_eager, scan, xp
+from jaxlimits.tracing.staging import Program
+from jaxlimits.tracing.trees import Array, Value, known
 
 # The most probability that failed fits may hold.
 _MOST_FAILED = 1e-3

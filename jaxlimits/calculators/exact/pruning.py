@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.trees import Array
 
 # A tail holds the observed outcome, so it stays right in relative terms if this is less unlikely than that.
 _UNLIKELY = 1e-6

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.trees import Array
 
 
 def keys_of(counts: Array) -> np.ndarray:

@@ -32,14 +32,14 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.priors import drawn_coordinates
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import each, plainly, search, staged, xp
 from jaxlimits.numerics.progress import progress
-from jaxlimits.numerics.rules import without_derivative
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, flatten, is_traced, known
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import QTILDE, STATISTICS, Statistic
 from jaxlimits.statistics.evaluation import SIGNAL
+from jaxlimits.tracing.backend import each, plainly, search, staged, xp
+from jaxlimits.tracing.rules import without_derivative
+from jaxlimits.tracing.trees import Array, Value, flatten, is_traced, known
 
 # With fewer toys than this in a tail, its error is itself not known.
 _LEAST_IN_TAIL = 5

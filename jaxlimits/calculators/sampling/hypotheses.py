@@ -12,14 +12,14 @@ from jaxlimits.likelihood.curve import Curve, observed_curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at
-from jaxlimits.numerics.backend import compiled, detached, with_searches, xp
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.solver.terrain import Terrain
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, put
 from jaxlimits.statistics.evaluation import SIGNAL
+from jaxlimits.tracing.backend import compiled, detached, with_searches, xp
+from jaxlimits.tracing.trees import Array, put
 
 # In units of σ: how close to the null value a statistic still tells its outcomes apart.
 NEAREST = 1e-3

@@ -12,12 +12,12 @@ from jaxlimits.calculators.sampling.population import Population
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.likelihood.problem import with_data
-from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.batches import each_wanted
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, known
 from jaxlimits.statistics.definitions import STATISTICS, Statistic
 from jaxlimits.statistics.evaluation import Evaluated, Trial, evaluate, trial_of
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array, known
 
 
 def fit_rows(trial: Trial, data: Any, used: Array) -> Evaluated:

@@ -21,9 +21,9 @@ from jaxlimits.calculators.sampling.source import DataSource, Weighed
 from jaxlimits.calculators.sampling.tally import count_at_least, running_sums
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit, jackknife
-from jaxlimits.numerics.backend import compiled, take, xp
-from jaxlimits.numerics.rules import Along, refusing, refusing_on_use, with_derivative
-from jaxlimits.numerics.trees import Array, Value, is_traced, namespace, put
+from jaxlimits.tracing.backend import compiled, take, xp
+from jaxlimits.tracing.rules import Along, refusing, refusing_on_use, with_derivative
+from jaxlimits.tracing.trees import Array, Value, is_traced, namespace, put
 
 # The power threshold is a quantile, and moves in steps. Its slope is that of the quantiles within this.
 _QUANTILE_WINDOW = 0.03

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 # Takes what all rows share, a chunk of data sets, and how many of those are used.
 RowProgram = Callable[[Any, Any, Value], Any]

@@ -9,8 +9,8 @@ from jaxlimits.calculators.sampling.population import Population
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics.batches import Batching
-from jaxlimits.numerics.trees import Array
 from jaxlimits.statistics.definitions import Statistic
+from jaxlimits.tracing.trees import Array
 
 
 class Reweightable(Protocol):

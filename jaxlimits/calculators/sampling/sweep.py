@@ -18,11 +18,11 @@ from jaxlimits.calculators.sampling.population import Weights
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import select, while_loop, xp
 from jaxlimits.numerics.batches import rows_kept
 from jaxlimits.numerics.bracket import REACH, Bracket
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import select, while_loop, xp
+from jaxlimits.tracing.trees import Array, Value
 
 # The targets: the observed outcome, the bands, +3σ for the mean, and the power threshold.
 _OBSERVED, _BANDS, _MEDIAN, _FAR, _THRESHOLD = 0, slice(1, 6), 3, 6, 7

@@ -9,10 +9,10 @@ import numpy as np
 from jaxlimits.calculators.base import Criterion
 from jaxlimits.calculators.sampling.population import Weights
 from jaxlimits.numerics import tails as normal
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import TIE
 from jaxlimits.statistics.evaluation import BACKGROUND
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 
 class Tails(NamedTuple):

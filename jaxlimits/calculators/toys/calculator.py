@@ -15,11 +15,11 @@ from jaxlimits.likelihood.constraints import with_auxiliary
 from jaxlimits.likelihood.inputs import whole_number
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.staging import stage
 from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
 from jaxlimits.numerics.batches import Batching
-from jaxlimits.numerics.pytrees import Pytree
-from jaxlimits.numerics.trees import Array, Value, is_traced
+from jaxlimits.tracing.pytrees import Pytree
+from jaxlimits.tracing.staging import stage
+from jaxlimits.tracing.trees import Array, Value, is_traced
 
 MAX_TOYS = 10**9
 # Toys are numbered in 32 bits.

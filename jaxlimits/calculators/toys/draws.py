@@ -24,14 +24,14 @@ from jaxlimits.calculators.toys.reweighting import (
     relative_densities,
 )
 from jaxlimits.likelihood.problem import Likelihood, Problem
-from jaxlimits.likelihood.staging import Program
-from jaxlimits.numerics.backend import compiled, detached, select, xp
 from jaxlimits.numerics.batches import Batching, in_chunks, map_used, once_each, platform
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.status import Status, code
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
 from jaxlimits.statistics.definitions import Statistic
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, Trial, evaluate, trial_of
+from jaxlimits.tracing.backend import compiled, detached, select, xp
+from jaxlimits.tracing.staging import Program
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 # No toy in a tail: its chance is below 3/n at 95% confidence.
 _UNSEEN = 3.0

@@ -18,10 +18,10 @@ from jaxlimits.calculators.toys.draws import Draws, ToyTally
 from jaxlimits.calculators.toys.stock import Stock, Stocked, Supplier
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array, Value
 
 # For reweighted toys and for plain ones, which are slow to fill the tail of the −2σ band: the toys of the
 # first sweep times α, and the most toys at one signal times the square of the precision.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from jaxlimits.likelihood.problem import Likelihood, given, log_likelihood
-from jaxlimits.numerics.trees import Array, Value, safe_sqrt
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 # With more failed fits than this share, the rest are no fair sample.
 MOST_FAILED = 0.05

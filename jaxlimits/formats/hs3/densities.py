@@ -14,9 +14,9 @@ from jaxlimits.formats.hs3.conventions import settled
 from jaxlimits.formats.hs3.nodes import Node
 from jaxlimits.formats.hs3.scope import Scope
 from jaxlimits.formats.hs3.shapes import TYPES, Params, ShapeReader, even_points, flat
-from jaxlimits.numerics.trees import Value
 from jaxlimits.shapes.shape import Shape
 from jaxlimits.shapes.window import Window
+from jaxlimits.tracing.trees import Value
 
 # docs/other-formats.md states this.
 MAX_SHAPES = 500

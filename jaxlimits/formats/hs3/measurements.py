@@ -21,7 +21,7 @@ from jaxlimits.formats.hs3.scope import Scope
 from jaxlimits.likelihood.distributions import Normal, Poisson
 from jaxlimits.likelihood.log_normal import LogNormal
 from jaxlimits.likelihood.multivariate_normal import MultivariateNormal, checked_covariance
-from jaxlimits.numerics.trees import Value
+from jaxlimits.tracing.trees import Value
 
 NORMAL = ("gaussian_dist", "normal_dist")
 TYPES = (*NORMAL, "poisson_dist", "lognormal_dist", "gamma_dist", "multivariate_normal_dist")

@@ -22,9 +22,9 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Parameter
 from jaxlimits.likelihood.unbinned.distribution import Unbinned
 from jaxlimits.likelihood.unbinned.events import room_for
-from jaxlimits.numerics.trees import Value
 from jaxlimits.shapes import Spectrum
 from jaxlimits.shapes.window import Window
+from jaxlimits.tracing.trees import Value
 
 
 def _binned(terms: list[Term], edges: Edges) -> Poisson:

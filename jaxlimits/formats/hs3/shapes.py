@@ -14,9 +14,9 @@ from jaxlimits.formats.hs3.conventions import settled
 from jaxlimits.formats.hs3.data import edges_of, shape_of
 from jaxlimits.formats.hs3.nodes import Node
 from jaxlimits.formats.hs3.scope import Scope
-from jaxlimits.numerics.trees import Value
 from jaxlimits.shapes.shape import Shape
 from jaxlimits.shapes.window import Window
+from jaxlimits.tracing.trees import Value
 
 Params = Mapping[str, Value]
 # In σ: where the panels of a peak end.

@@ -11,7 +11,7 @@ from jaxlimits.binned.laws import POLYNOMIAL_EXPONENTIAL
 from jaxlimits.binned.modifiers import BinFactor, Factor, Modifier, Shift
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.formats.pyhf_json import checks
-from jaxlimits.numerics.trees import Array, known, namespace
+from jaxlimits.tracing.trees import Array, known, namespace
 
 # In the order that pyhf gives their auxiliary data.
 KINDS = ("histosys", "lumi", "normfactor", "normsys", "shapefactor", "shapesys", "staterror")

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.inputs import floats, is_histogram
-from jaxlimits.numerics.trees import Array, Value, is_traced, known
+from jaxlimits.tracing.trees import Array, Value, is_traced, known
 
 _PLAIN = {float, int}
 # A dict is recognised sooner than a Mapping.

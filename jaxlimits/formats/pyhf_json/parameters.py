@@ -10,7 +10,7 @@ from jaxlimits.binned.declarations import DEFAULTS, Declaration, NormalConstrain
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.formats.pyhf_json import checks
 from jaxlimits.formats.pyhf_json.channels import KINDS, ReadChannel
-from jaxlimits.numerics.trees import Array, known, namespace
+from jaxlimits.tracing.trees import Array, known, namespace
 
 _SETTINGS = ("inits", "bounds", "fixed", "auxdata", "sigmas", "factors")
 # The role and the constraint.

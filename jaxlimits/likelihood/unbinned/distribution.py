@@ -23,7 +23,7 @@ from jaxlimits.likelihood.unbinned.panel_edges import (
 )
 from jaxlimits.numerics import panels, product_rules
 from jaxlimits.numerics.poisson_draws import draw
-from jaxlimits.numerics.trees import Array, Value, is_traced, known
+from jaxlimits.tracing.trees import Array, Value, is_traced, known
 
 # Events are drawn from a histogram with this many bins in each panel of the quadrature.
 _BINS_A_PANEL = 128

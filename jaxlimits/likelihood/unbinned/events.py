@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError
 from jaxlimits.likelihood.inputs import floats, is_histogram, require
-from jaxlimits.numerics.trees import Array, Value, known, namespace
+from jaxlimits.tracing.trees import Array, Value, known, namespace
 
 # Asimov data get room for toys only up to so many events, since the padding slows their own fits.
 _MOST_FOR_ASIMOV = 20_000

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxlimits.likelihood.parameter import Layout, Roles
 from jaxlimits.likelihood.recording import current_record
-from jaxlimits.likelihood.staging import Program, stage
 from jaxlimits.likelihood.unbinned.panel_edges import (
     Domain,
     Edges,
@@ -21,13 +20,15 @@ from jaxlimits.likelihood.unbinned.panel_edges import (
     using,
 )
 from jaxlimits.likelihood.unbinned.rule_choice import Intensities, refined_rule
-from jaxlimits.numerics import internals, panels, product_rules
-from jaxlimits.numerics.backend import compiled, detached, known_tree
-from jaxlimits.numerics.internals import untransformed
-from jaxlimits.numerics.shortcuts import by_rows
+from jaxlimits.numerics import panels, product_rules
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.objective import Box, Objective
-from jaxlimits.numerics.trees import Array, Value, known
+from jaxlimits.tracing import internals
+from jaxlimits.tracing.backend import compiled, detached, known_tree
+from jaxlimits.tracing.internals import untransformed
+from jaxlimits.tracing.shortcuts import by_rows
+from jaxlimits.tracing.staging import Program, stage
+from jaxlimits.tracing.trees import Array, Value, known
 
 # The cells of the check. Compiled code may run it for each of many data sets, so it has fewer.
 _EAGER_CELLS, _COMPILED_CELLS = 1024, 128

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxlimits.likelihood.unbinned.events import is_events
 from jaxlimits.numerics import panels
-from jaxlimits.numerics.internals import trace_state
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.internals import trace_state
+from jaxlimits.tracing.trees import Array, Value
 
 
 class Domain(NamedTuple):

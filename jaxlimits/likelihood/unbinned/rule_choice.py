@@ -13,17 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.likelihood.staging import Program
 from jaxlimits.likelihood.unbinned.panel_edges import (
     Volume,
     product_tolerance,
     tolerance,
 )
 from jaxlimits.numerics import panels, product_rules
-from jaxlimits.numerics.backend import compiled, detached, known_tree
-from jaxlimits.numerics.internals import untransformed
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import compiled, detached, known_tree
+from jaxlimits.tracing.internals import untransformed
+from jaxlimits.tracing.staging import Program
+from jaxlimits.tracing.trees import Array, Value
 
 # Intensities are evaluated at so many points (times d² in d observables), and along so many parameters, at a
 # time.

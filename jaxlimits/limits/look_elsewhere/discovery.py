@@ -18,10 +18,10 @@ from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.look_elsewhere.excursions import Tail, tail_from
 from jaxlimits.limits.look_elsewhere.floating import Floating, search_range
 from jaxlimits.limits.look_elsewhere.upcrossings import can_estimate, global_tail
-from jaxlimits.numerics.backend import detached, plainly, select, with_searches, xp
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value, known, put
 from jaxlimits.results.warning_codes import WarningCode
+from jaxlimits.tracing.backend import detached, plainly, select, with_searches, xp
+from jaxlimits.tracing.trees import Array, Value, known, put
 
 # In σ: a signal that changes nothing, but at which a rate in g² or √μ has a slope.
 TRACE_OF_SIGNAL = 1e-7

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import compiled, xp
-from jaxlimits.numerics.trees import Array, Flag, Scalar, Value
+from jaxlimits.tracing.backend import compiled, xp
+from jaxlimits.tracing.trees import Array, Flag, Scalar, Value
 
 
 class Tail(NamedTuple):

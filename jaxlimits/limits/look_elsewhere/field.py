@@ -13,8 +13,8 @@ import numpy as np
 from jaxlimits.likelihood.covariance import hessian_at
 from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at, given
 from jaxlimits.likelihood.unbinned.events import is_events
-from jaxlimits.numerics.backend import compiled, xp
-from jaxlimits.numerics.trees import Array, put, safe_sqrt
+from jaxlimits.tracing.backend import compiled, xp
+from jaxlimits.tracing.trees import Array, put, safe_sqrt
 
 # How many numbers a batch of places may hold.
 _BATCH = 1 << 17

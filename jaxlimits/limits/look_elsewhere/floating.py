@@ -10,11 +10,11 @@ import numpy as np
 from jaxlimits.likelihood.constraints import constrained_names
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Likelihood, Problem, counts_at
-from jaxlimits.numerics.backend import compiled, known_tree
-from jaxlimits.numerics.internals import untransformed
 from jaxlimits.numerics.solver.minimise import minimise
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array, known, namespace
+from jaxlimits.tracing.backend import compiled, known_tree
+from jaxlimits.tracing.internals import untransformed
+from jaxlimits.tracing.trees import Array, known, namespace
 
 # Where in its range a parameter is tried. No symmetry of a model relates these places.
 _SHARES = np.array([0.2917, 0.7639])

@@ -20,12 +20,12 @@ from jaxlimits.likelihood.unbinned.events import is_events
 from jaxlimits.limits.look_elsewhere import excursions
 from jaxlimits.limits.look_elsewhere.discovery import TRACE_OF_SIGNAL
 from jaxlimits.limits.look_elsewhere.excursions import Exceedance, Tail
-from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.batches import in_chunks, map_used
 from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.trees import Array, put
 from jaxlimits.statistics.definitions import STATISTICS, TIE
 from jaxlimits.statistics.evaluation import evaluate, trial_of
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array, put
 
 MOST_POINTS = 2000
 # Of all the common toys together.

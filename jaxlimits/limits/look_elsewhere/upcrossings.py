@@ -11,8 +11,8 @@ from jaxlimits.limits.look_elsewhere import excursions
 from jaxlimits.limits.look_elsewhere.excursions import Exceedance, Tail
 from jaxlimits.limits.look_elsewhere.field import Field, correlation, scores, skewness, stretches
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.backend import compiled, detached, each, plainly, scan, staged, xp
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import compiled, detached, each, plainly, scan, staged, xp
+from jaxlimits.tracing.trees import Array, Value
 
 # The points of the grid, for each floating parameter.
 _POINTS = 256

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.numerics.backend import detached, is_eager, staged, xp
 from jaxlimits.numerics.solver.matrices import Dense, Matrix
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import detached, is_eager, staged, xp
+from jaxlimits.tracing.trees import Array, Value
 
 # Eigenvalues of the matrix with unit diagonal below this are rounding.
 _FLAT = 1e-11

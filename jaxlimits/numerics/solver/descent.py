@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxlimits.numerics.backend import compiled
 from jaxlimits.numerics.solver.objective import Box, Objective, Penalty, penalised
 from jaxlimits.numerics.solver.step import natural_units
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.trees import Array, Value
 
 MAX_STEPS = 1000
 # Steps without a gain, after which the optimiser hands over.

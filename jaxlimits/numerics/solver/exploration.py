@@ -16,7 +16,7 @@ from jax import lax
 from jaxlimits.numerics.solver.minimum import DEEPER, Minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.solver.terrain import Search, Terrain
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 # By `Search`, the draws while the function does not look rugged: with constraints, and without any.
 _FIRST_DRAWS = np.array([[0, 1, 1, 10, 24], [0, 0, 4, 0, 4]], np.int32)

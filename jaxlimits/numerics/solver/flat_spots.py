@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.numerics.solver.objective import Box, Expansion
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 # In natural units: how near to the spot a coordinate lies, and its first move.
 _NEAR, _FIRST_MOVE = 1e-3, 2e-3

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 # From x [n, lanes] and each lane's row: the values, which are infinite beyond a wall, and their gradients.
 Slopes = Callable[[Array, Any], tuple[Array, Array]]

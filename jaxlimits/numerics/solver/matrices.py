@@ -15,9 +15,9 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxlimits.errors import InputError
-from jaxlimits.numerics.backend import is_eager, xp
-from jaxlimits.numerics.threads import one_blas_thread
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import is_eager, xp
+from jaxlimits.tracing.threads import one_blas_thread
+from jaxlimits.tracing.trees import Array, Value
 
 # The most rows of a matrix that is written out in full.
 MAX_DENSE = 6_000

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlimits.numerics.backend import compiled, is_eager, search, select, xp
 from jaxlimits.numerics.solver.descent import Optimizer, descend
 from jaxlimits.numerics.solver.exploration import Exploration, factors_on_bounds
 from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
@@ -17,7 +16,8 @@ from jaxlimits.numerics.solver.probing import Probe
 from jaxlimits.numerics.solver.scanning import Scan
 from jaxlimits.numerics.solver.terrain import Search, Terrain
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import compiled, is_eager, search, select, xp
+from jaxlimits.tracing.trees import Array, Value
 
 MOST_STARTS = 3
 # For a last attempt, from where the best one ran out of steps: it may be in a long, curved valley.

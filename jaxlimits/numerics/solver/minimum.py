@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.solver.objective import Objective, Penalty
 from jaxlimits.numerics.status import Status
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array, Value
 
 # Two values closer than this belong to one minimum.
 SAME_DEPTH = 1e-7

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxlimits.numerics.backend import select
 from jaxlimits.numerics.solver.flat_spots import Moves
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box, Expansion, Objective, Penalty, Walls
 from jaxlimits.numerics.solver.step import Step, leave_saddle, newton_step
 from jaxlimits.numerics.status import REJOINED, RUNNING, Status, code
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import select
+from jaxlimits.tracing.trees import Array, Value
 
 USUAL_STEPS = 500
 # In natural units: a step that ends this close to a known minimum leads there.

@@ -12,9 +12,9 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxlimits.numerics.backend import xp
 from jaxlimits.numerics.solver.matrices import Dense, Matrix
-from jaxlimits.numerics.trees import Array, Value, put
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.trees import Array, Value, put
 
 # How far inside an open wall the penalty aims, for a point that starts outside.
 _OPEN_MARGIN = 0.01

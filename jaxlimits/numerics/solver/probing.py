@@ -16,7 +16,7 @@ from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box, Objective
 from jaxlimits.numerics.solver.scanning import Scan, between, share_of
 from jaxlimits.numerics.solver.terrain import Search, Terrain
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 MOST_SLICE_POINTS = 256
 # The scans to choose from. One that needs the last is not made finer, and is warned of.

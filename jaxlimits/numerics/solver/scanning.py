@@ -8,7 +8,7 @@ import numpy as np
 from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.numerics.solver.terrain import Terrain
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.trees import Array, Value
 
 # In −ln L: two points are level, and what the fit at a point is good to.
 _LEVEL, _ROUGHNESS = 1e-4, 0.1

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlimits.numerics.backend import update_if
 from jaxlimits.numerics.solver.matrices import Dense, Matrix, blend, identity
 from jaxlimits.numerics.solver.objective import Box, Expansion
-from jaxlimits.numerics.trees import Array, Value
+from jaxlimits.tracing.backend import update_if
+from jaxlimits.tracing.trees import Array, Value
 
 # Added to a matrix with unit diagonal, so that flat directions factorise.
 RIDGE = 1e-13

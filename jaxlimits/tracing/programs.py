@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from jaxlimits.numerics.internals import is_eager
-from jaxlimits.numerics.workers import end_if_stopped
+from jaxlimits.tracing.internals import is_eager
+from jaxlimits.tracing.workers import end_if_stopped
 
 # Those that were used longest ago are dropped.
 MOST_PROGRAMS = 256

@@ -1,4 +1,4 @@
-"""All that rests on JAX's internals. tests/numerics/test_internals.py checks each assumption."""
+"""All that rests on JAX's internals. tests/tracing/test_internals.py checks each assumption."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
@@ -32,7 +32,7 @@ _FIXED_RULES = tuple(
     str(Path(jax.__file__).parent / "_src" / part) for part in ("nn", "scipy", "numpy", "lax/other")
 )
 # Nor do our jitted formulae, of which JAX keeps one trace for each shape.
-_OURS = str(Path(__file__).with_name("poisson.py"))
+_OURS = str(Path(__file__).parents[1] / "numerics" / "poisson.py")
 # A root has an infinite slope at zero. It is given the slope that it has here.
 _ROOT_OFFSET = 1e-40
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.numerics.internals import is_eager, missing, tied
-from jaxlimits.numerics.trees import Array, Value, flatten, is_traced
+from jaxlimits.tracing.internals import is_eager, missing, tied
+from jaxlimits.tracing.trees import Array, Value, flatten, is_traced
 
 # Takes a function of the inputs, and gives its derivative along their perturbation.
 Along = Callable[[Callable[..., Value]], Value]

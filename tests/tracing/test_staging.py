@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.likelihood.staging import called, stage
+from jaxlimits.tracing.staging import called, stage
 
 SIGNAL = {"s": jl.Parameter(1.0, lower=0.0)}
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.numerics.backend import each, is_eager, take
-from jaxlimits.numerics.trees import Array
+from jaxlimits.tracing.backend import each, is_eager, take
+from jaxlimits.tracing.trees import Array
 
 
 def is_seen_to_hold(check: Callable[[], Array]) -> bool:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlimits.numerics import internals
+from jaxlimits.tracing import internals
 
 
 @dataclass(eq=False)

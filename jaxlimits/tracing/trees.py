@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.backend import xp
-from jaxlimits.numerics.internals import concrete, is_tracer
+from jaxlimits.tracing.backend import xp
+from jaxlimits.tracing.internals import concrete, is_tracer
 
 # Searches run on either kind of array.
 Array = jax.Array | np.ndarray

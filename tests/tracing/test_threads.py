@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-from jaxlimits.numerics.backend import staged
 from jaxlimits.numerics.solver.matrices import Dense
+from jaxlimits.tracing.backend import staged
 
 
 def threads():

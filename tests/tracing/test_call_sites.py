@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxlimits.numerics.call_sites import with_one_call_site
+from jaxlimits.tracing.call_sites import with_one_call_site
 
 TABLE = np.linspace(0.1, 0.9, 7)
 

@@ -19,10 +19,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.call_sites import with_one_call_site
-from jaxlimits.numerics.internals import concrete, is_eager, untransformed
-from jaxlimits.numerics.programs import run_jitted
-from jaxlimits.numerics.threads import one_blas_thread
+from jaxlimits.tracing.call_sites import with_one_call_site
+from jaxlimits.tracing.internals import concrete, is_eager, untransformed
+from jaxlimits.tracing.programs import run_jitted
+from jaxlimits.tracing.threads import one_blas_thread
 
 P = ParamSpec("P")
 T = TypeVar("T")

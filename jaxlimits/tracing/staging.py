@@ -17,9 +17,9 @@ import jax
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.numerics import internals
-from jaxlimits.numerics.backend import compiled
-from jaxlimits.numerics.internals import Place
+from jaxlimits.tracing import internals
+from jaxlimits.tracing.backend import compiled
+from jaxlimits.tracing.internals import Place
 
 _REMEMBERED = 256
 # A user's function need not be safe in threads.

@@ -1,6 +1,6 @@
 """What jaxlimits assumes of JAX's internals. After an upgrade of JAX, look here first.
 
-tests/likelihood/test_staging.py and test_rules.py cover the derivative rules and the evaluation of jaxprs.
+tests/tracing/test_staging.py and test_rules.py cover the derivative rules and the evaluation of jaxprs.
 """
 
 import re
@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxlimits.numerics import internals, poisson, programs
+from jaxlimits.numerics import poisson
+from jaxlimits.tracing import internals, programs
 from tests.support.files import ROOT
 
 TRANSFORMATIONS = {

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxlimits.numerics.internals import is_eager
+from jaxlimits.tracing.internals import is_eager
 
 T = TypeVar("T")
 _LAST: ContextVar[dict[Any, Any] | None] = ContextVar("last", default=None)

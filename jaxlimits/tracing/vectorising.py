@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.internals import hashable, is_literal, is_tracer, parts_of, run, run_whole
-from jaxlimits.numerics.trees import namespace
+from jaxlimits.tracing.internals import hashable, is_literal, is_tracer, parts_of, run, run_whole
+from jaxlimits.tracing.trees import namespace
 
 # Fewer equal steps stay as they are. So do steps on more numbers than this, whose stack would fill memory.
 MANY, _MOST_NUMBERS = 8, 2000

@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxlimits.numerics.internals import hashable
+from jaxlimits.tracing.internals import hashable
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxlimits.numerics.internals import is_eager, is_tracer
+from jaxlimits.tracing.internals import is_eager, is_tracer
 
 T = TypeVar("T")
 _SMALL = 16_384

@@ -1,0 +1,1 @@
+"""One search, run plainly, under `grad` or under `jit`; and all that rests on JAX's internals."""
