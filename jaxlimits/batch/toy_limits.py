@@ -26,8 +26,8 @@ from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.provenance import provenance
 from jaxlimits.numerics import progress
-from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.solver.terrain import Terrain
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.search.terrain import Terrain
 from jaxlimits.statistics.definitions import Statistic
 
 # Another machine finds the same signals only to the tolerance of its fits.

@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxlimits.bayes.nuisance import Frame, Integrand
 from jaxlimits.numerics.batches import Batching, in_chunks
-from jaxlimits.numerics.solver.objective import Penalty
+from jaxlimits.numerics.objective import Penalty
 from jaxlimits.tracing.backend import compiled, select, xp
 from jaxlimits.tracing.trees import Array, Value
 

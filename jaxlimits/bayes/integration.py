@@ -25,7 +25,7 @@ from jaxlimits.densities.levels import rate_edge
 from jaxlimits.likelihood.crossings import signals_at
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure, warning_if
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.backend import compiled, detached, each, scan, select, staged, take, xp

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxlimits.bayes.priors import Prior
 from jaxlimits.likelihood.problem import Likelihood
-from jaxlimits.numerics.solver.objective import Box, Penalty
+from jaxlimits.numerics.objective import Box, Penalty
 from jaxlimits.tracing.backend import compiled
 from jaxlimits.tracing.trees import Array, Value, put
 

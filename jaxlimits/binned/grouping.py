@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.numerics.solver.matrices import MAX_DENSE, Groups, Nesting
+from jaxlimits.numerics.matrices import MAX_DENSE, Groups, Nesting
 
 # With fewer per-bin parameters a dense matrix is as fast, and compiles sooner.
 _FEWEST_FOR_ARROW = 64

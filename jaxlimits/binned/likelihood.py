@@ -14,7 +14,7 @@ from jaxlimits.binned.rates import rates
 from jaxlimits.binned.sensitivity import Sensitivity
 from jaxlimits.binned.tables import Yields
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
+from jaxlimits.numerics.objective import Expansion, Penalty, Walls
 from jaxlimits.tracing.trees import Array, Value, namespace
 
 # Where a systematic is scanned for another valley.

@@ -29,8 +29,8 @@ from jaxlimits.likelihood.parameter import Layout, Roles
 from jaxlimits.likelihood.problem import Binding, given
 from jaxlimits.likelihood.stacked_priors import Priors
 from jaxlimits.numerics import poisson
+from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.poisson_draws import draw
-from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.tracing.devices import on_device
 from jaxlimits.tracing.programs import run_jitted
 from jaxlimits.tracing.pytrees import Held

@@ -15,7 +15,7 @@ from jaxlimits.binned import rates
 from jaxlimits.binned.formulas import ChainRule
 from jaxlimits.binned.rates import summed, take
 from jaxlimits.binned.tables import Yields
-from jaxlimits.numerics.solver.matrices import Arrow, Dense, Matrix, add_blocks, identity
+from jaxlimits.numerics.matrices import Arrow, Dense, Matrix, add_blocks, identity
 from jaxlimits.tracing.trees import Array, Value
 
 # Stands in for a factor of zero, so that dividing a product by it leaves the other factors.

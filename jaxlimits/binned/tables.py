@@ -13,7 +13,7 @@ import jax
 
 from jaxlimits.binned.formulas import FormulaTable
 from jaxlimits.binned.laws import Kernel
-from jaxlimits.numerics.solver.matrices import Groups
+from jaxlimits.numerics.matrices import Groups
 from jaxlimits.tracing.trees import Array, Value
 
 

@@ -13,7 +13,7 @@ from jaxlimits.likelihood.fitting import FitResult
 from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
 from jaxlimits.likelihood.problem import Problem
-from jaxlimits.numerics.solver.matrices import MAX_DENSE
+from jaxlimits.numerics.matrices import MAX_DENSE
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.trees import Array, Value, known, namespace, safe_sqrt
 

@@ -17,8 +17,8 @@ from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.solver.covariance import Covariance
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.covariance import Covariance
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.backend import compiled, xp
 from jaxlimits.tracing.staging import Program, stage

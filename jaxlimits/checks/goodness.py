@@ -27,7 +27,7 @@ from jaxlimits.likelihood.unbinned.events import is_events
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.batches import Batching, map_used
 from jaxlimits.numerics.progress import progress
-from jaxlimits.numerics.solver.minimise import lowest_minimum
+from jaxlimits.numerics.search.minimise import lowest_minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.display import Row, text, with_error
 from jaxlimits.results.result import Result, result_class, static

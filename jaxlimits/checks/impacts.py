@@ -18,8 +18,8 @@ from jaxlimits.likelihood.failure import conclude, warning_if
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.methods import CLs
-from jaxlimits.numerics.solver.covariance import Covariance
-from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
+from jaxlimits.numerics.covariance import Covariance
+from jaxlimits.numerics.objective import Expansion, Penalty, Walls
 from jaxlimits.results.display import Row, columns, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode

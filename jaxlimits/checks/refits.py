@@ -15,9 +15,9 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.upper_limit import upper_limit
 from jaxlimits.numerics import implicit
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.progress import counted
-from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.backend import detached, each, search, select, staged, xp
 from jaxlimits.tracing.trees import Array, Value, known, namespace

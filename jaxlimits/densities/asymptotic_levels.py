@@ -17,9 +17,9 @@ from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem, asimov_at
 from jaxlimits.numerics import implicit, tails
-from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.solver.terrain import Search
+from jaxlimits.numerics.minimum import Minimum
+from jaxlimits.numerics.search.minimise import minimise
+from jaxlimits.numerics.search.terrain import Search
 from jaxlimits.statistics.definitions import Form, Statistic
 from jaxlimits.tracing.backend import compiled, detached, with_searches, xp
 from jaxlimits.tracing.trees import Array, Value, safe_sqrt

@@ -13,7 +13,7 @@ from jaxlimits.likelihood.curve import Curve, observed_curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.statistics.definitions import Statistic
 from jaxlimits.tracing.backend import compiled, with_searches, xp
 from jaxlimits.tracing.staging import Program

@@ -22,7 +22,7 @@ from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.interpolation import Nodes
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.definitions import TIE, Form, Statistic
 from jaxlimits.tracing.backend import compiled, each, staged, xp

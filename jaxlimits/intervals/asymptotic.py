@@ -20,7 +20,7 @@ from jaxlimits.likelihood.information import fitted_truth, prefit_truth
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.crossing import Sample
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import detached, each, scan, search, select, take, with_searches, xp
 from jaxlimits.tracing.trees import Array, Value, put

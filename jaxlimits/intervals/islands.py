@@ -11,7 +11,7 @@ from jaxlimits.likelihood.crossings import Fits, Found, Path, follow, from_the_d
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.numerics.crossing import Sample
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.backend import scan, search, select, take, while_loop, xp

@@ -22,9 +22,9 @@ from jaxlimits.likelihood.inputs import require
 from jaxlimits.likelihood.problem import Likelihood, Names, Problem, asimov_at
 from jaxlimits.numerics import chi2, implicit, tails
 from jaxlimits.numerics.batches import Batching, in_chunks, rows_kept
-from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.solver.terrain import Search
+from jaxlimits.numerics.minimum import Minimum
+from jaxlimits.numerics.search.minimise import minimise
+from jaxlimits.numerics.search.terrain import Search
 from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.definitions import RANK
 from jaxlimits.tracing.backend import (

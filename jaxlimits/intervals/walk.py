@@ -13,8 +13,8 @@ import numpy as np
 from jaxlimits.likelihood.crossings import Fits
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.numerics.crossing import Sample
-from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.solver.minimum import Minimum, no_minimum
+from jaxlimits.numerics.minimum import Minimum, no_minimum
+from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import select, xp
 from jaxlimits.tracing.trees import Array, Flag, Scalar, Value

@@ -20,7 +20,7 @@ from jaxlimits.likelihood.recording import name_among
 from jaxlimits.likelihood.summed import Restricted, Summed
 from jaxlimits.likelihood.unbinned.integrals import Integrals
 from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.backend import known_tree
 from jaxlimits.tracing.devices import on_device
 from jaxlimits.tracing.trees import Array, known, namespace

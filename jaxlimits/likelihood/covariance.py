@@ -5,11 +5,11 @@ import numpy as np
 
 from jaxlimits.likelihood.problem import Likelihood, counts_at
 from jaxlimits.numerics import implicit
+from jaxlimits.numerics.covariance import Covariance, Curvature, curvature_of_slope, invert
+from jaxlimits.numerics.matrices import Matrix
+from jaxlimits.numerics.minimum import Minimum
+from jaxlimits.numerics.objective import Box, Penalty
 from jaxlimits.numerics.poisson import EMPTY
-from jaxlimits.numerics.solver.covariance import Covariance, Curvature, curvature_of_slope, invert
-from jaxlimits.numerics.solver.matrices import Matrix
-from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.solver.objective import Box, Penalty
 from jaxlimits.tracing.backend import compiled, detached, is_eager, staged, xp
 from jaxlimits.tracing.trees import Array
 

@@ -14,7 +14,7 @@ from jaxlimits.likelihood.curve import CAREFUL, THOROUGH, Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
-from jaxlimits.numerics.solver.minimum import Minimum, no_minimum
+from jaxlimits.numerics.minimum import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import each, scan, search, select, take, while_loop, xp
 from jaxlimits.tracing.trees import Array, Flag, Scalar, Value, safe_sqrt

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.solver.minimise import better_of, minimise
-from jaxlimits.numerics.solver.minimum import DEEPER, SAME_DEPTH, Minimum, no_minimum
-from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.solver.terrain import Search, Terrain
+from jaxlimits.numerics.minimum import DEEPER, SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.search.minimise import better_of, minimise
+from jaxlimits.numerics.search.terrain import Search, Terrain
 from jaxlimits.tracing.backend import detached, scan, search, select, xp
 from jaxlimits.tracing.repeats import shared
 from jaxlimits.tracing.trees import Array, Value, put

@@ -16,7 +16,7 @@ import numpy as np
 from jaxlimits.errors import ComputationError, InputError, ReliabilityWarning, quoted
 from jaxlimits.likelihood.problem import Names, Problem, counts_at
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.results.bounds import ActiveBounds, active_bounds, encoded_names, no_name
 from jaxlimits.results.result import Result

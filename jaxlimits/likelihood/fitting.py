@@ -16,9 +16,9 @@ from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.problem import Problem, constant_of
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.solver.covariance import Covariance
+from jaxlimits.numerics.covariance import Covariance
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.solver.descent import Optimizer, descend
-from jaxlimits.numerics.solver.minimum import Minimum
 from jaxlimits.results.display import Row, rounded, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode

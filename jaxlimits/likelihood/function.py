@@ -14,8 +14,8 @@ from jaxlimits.likelihood.inputs import require_counts
 from jaxlimits.likelihood.problem import Binding, counts_at
 from jaxlimits.likelihood.recording import Namer, name_among, recording
 from jaxlimits.numerics import poisson
-from jaxlimits.numerics.solver.matrices import Dense
-from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff, penalised
+from jaxlimits.numerics.matrices import Dense
+from jaxlimits.numerics.objective import Expansion, Penalty, Walls, expand_by_autodiff, penalised
 from jaxlimits.tracing.backend import detached
 from jaxlimits.tracing.staging import Program, stage
 from jaxlimits.tracing.trees import Array, Value, known

@@ -18,7 +18,7 @@ from jaxlimits.likelihood.log_normal import is_log_normal
 from jaxlimits.likelihood.model import Capabilities, Model
 from jaxlimits.likelihood.priors import Rule, draw_from
 from jaxlimits.likelihood.problem import Likelihood, given, log_likelihood
-from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff
+from jaxlimits.numerics.objective import Expansion, Penalty, Walls, expand_by_autodiff
 from jaxlimits.tracing.trees import Array, Value
 
 

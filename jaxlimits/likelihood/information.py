@@ -18,8 +18,8 @@ from jaxlimits.likelihood.inputs import require, scalar
 from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.problem import Names, Problem, asimov_at, counts_at
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.solver.covariance import Covariance
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.covariance import Covariance
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static

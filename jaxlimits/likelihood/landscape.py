@@ -12,8 +12,8 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import MOST_SCAN_POINTS
 from jaxlimits.likelihood.problem import Binding
 from jaxlimits.likelihood.stacked_priors import row_of
-from jaxlimits.numerics.solver.probing import MOST_SLICE_POINTS
-from jaxlimits.numerics.solver.terrain import Grid, Terrain
+from jaxlimits.numerics.search.probing import MOST_SLICE_POINTS
+from jaxlimits.numerics.search.terrain import Grid, Terrain
 from jaxlimits.tracing.backend import detached
 from jaxlimits.tracing.devices import on_device
 from jaxlimits.tracing.trees import Array, known, namespace

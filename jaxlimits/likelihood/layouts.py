@@ -13,7 +13,7 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Layout, Parameter, Roles
 from jaxlimits.likelihood.role_edits import joined_starts
 from jaxlimits.likelihood.stacked_priors import Priors
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.trees import Array, namespace
 
 # Of a coordinate that no name covers.

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxlimits.likelihood.problem import Likelihood, given
-from jaxlimits.numerics.solver.matrices import Dense, Matrix
-from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls
+from jaxlimits.numerics.matrices import Dense, Matrix
+from jaxlimits.numerics.objective import Expansion, Penalty, Walls
 from jaxlimits.tracing.staging import Program
 from jaxlimits.tracing.trees import Array, Value
 

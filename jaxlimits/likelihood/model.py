@@ -18,7 +18,7 @@ from jaxlimits.likelihood.recording import recorded_rates
 from jaxlimits.likelihood.selection import Groups, Renaming, matching_parameters
 from jaxlimits.likelihood.stacked_priors import Priors
 from jaxlimits.likelihood.unbinned.integrals import integrated
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.pytrees import Held, Pytree
 from jaxlimits.tracing.trees import Array
 

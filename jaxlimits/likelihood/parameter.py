@@ -14,7 +14,7 @@ import numpy as np
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.likelihood.distributions import is_distribution
 from jaxlimits.likelihood.inputs import dotted, element, floats, require
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.pytrees import Pytree
 from jaxlimits.tracing.trees import Array, Value, known, namespace
 from jaxlimits.tracing.vectorising import MANY

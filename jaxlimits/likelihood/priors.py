@@ -12,8 +12,8 @@ from jaxlimits.likelihood.distributions import mean_of
 from jaxlimits.likelihood.log_normal import is_log_normal, log_jacobian
 from jaxlimits.likelihood.model import Model, is_of_interest
 from jaxlimits.likelihood.stacked_priors import row_of
+from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.quadrature import density_rule
-from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.tracing.trees import Array, Value
 
 _MAX_DRAWS = 10_000

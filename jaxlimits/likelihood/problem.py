@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxlimits.likelihood.parameter import Layout
 from jaxlimits.likelihood.unbinned.integrals import Integrals
-from jaxlimits.numerics.solver.objective import Box, Objective
-from jaxlimits.numerics.solver.terrain import Terrain
+from jaxlimits.numerics.objective import Box, Objective
+from jaxlimits.numerics.search.terrain import Terrain
 from jaxlimits.tracing.backend import compiled
 from jaxlimits.tracing.trees import Array, Value
 

@@ -12,9 +12,9 @@ from jaxlimits.likelihood.inputs import floats, require
 from jaxlimits.likelihood.model import Model, Poi
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static

@@ -9,7 +9,7 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.inputs import floats
 from jaxlimits.likelihood.parameter import Layout, Roles
 from jaxlimits.likelihood.selection import Groups, as_names, matching_parameters
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.trees import Array, known, namespace
 
 

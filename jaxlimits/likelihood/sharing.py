@@ -11,7 +11,7 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.likelihood.layouts import bordered_layout, firm_bounds, shapes_of
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.parameter import Layout, Roles
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.trees import Array, flatten, known, namespace
 
 _MOST_LISTED = 40

@@ -11,8 +11,8 @@ import numpy as np
 from jaxlimits.likelihood.constraints import DataPath, part_at
 from jaxlimits.likelihood.mapped import Wrapper
 from jaxlimits.likelihood.problem import Likelihood, given
-from jaxlimits.numerics.solver.matrices import Dense, Matrix
-from jaxlimits.numerics.solver.objective import Expansion, Penalty, Walls, expand_by_autodiff
+from jaxlimits.numerics.matrices import Dense, Matrix
+from jaxlimits.numerics.objective import Expansion, Penalty, Walls, expand_by_autodiff
 from jaxlimits.tracing.trees import Array
 
 

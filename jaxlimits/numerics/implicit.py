@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlimits.numerics.solver.matrices import Matrix
-from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.solver.objective import Box, Objective, Penalty, penalised
+from jaxlimits.numerics.matrices import Matrix
+from jaxlimits.numerics.minimum import Minimum
+from jaxlimits.numerics.objective import Box, Objective, Penalty, penalised
 from jaxlimits.numerics.solver.step import natural_units, scaled_block
 from jaxlimits.tracing.backend import compiled, detached
 from jaxlimits.tracing.rules import Along, with_derivative

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlimits.numerics.solver.objective import Walls
+from jaxlimits.numerics.objective import Walls
 from jaxlimits.tracing.trees import Array, Value
 
 # A count below this is fitted as zero. Its logarithm is a barrier too thin to follow, and

@@ -17,7 +17,7 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import FeldmanCousins
 from jaxlimits.numerics import chi2, tails
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.regions.table_toys import TableToys
 from jaxlimits.tracing.backend import compiled, each, staged, with_searches, xp

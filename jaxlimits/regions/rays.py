@@ -17,8 +17,8 @@ from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
-from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum
-from jaxlimits.numerics.solver.objective import Box, penalised
+from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum
+from jaxlimits.numerics.objective import Box, penalised
 from jaxlimits.numerics.status import Status
 from jaxlimits.regions.geometry import Star
 from jaxlimits.regions.star_shape import shape_failure

@@ -6,7 +6,7 @@ from jaxlimits.intervals.points import held_fit
 from jaxlimits.intervals.walk import descend_from
 from jaxlimits.likelihood.curve import Curve
 from jaxlimits.likelihood.failure import Failure
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import each, search, xp
 from jaxlimits.tracing.trees import Array, Value, safe_sqrt

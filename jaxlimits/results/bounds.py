@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import quoted
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.trees import Value, known, namespace
 
 _MOST_NAMED, _NAME_BYTES = 4, 124

@@ -17,10 +17,10 @@ from jaxlimits.likelihood.curve import signal_box
 from jaxlimits.likelihood.hybrid import Averaged
 from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.numerics.batches import Batching, map_used, platform
-from jaxlimits.numerics.solver.minimise import better_of, lowest_minimum
-from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
-from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.solver.terrain import Terrain
+from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.search.minimise import better_of, lowest_minimum
+from jaxlimits.numerics.search.terrain import Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.definitions import Form, Statistic
 from jaxlimits.statistics.together import VANISHING_RATE, settle

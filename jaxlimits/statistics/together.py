@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.likelihood.problem import Likelihood, given
+from jaxlimits.numerics.minimum import SAME_DEPTH
+from jaxlimits.numerics.objective import Penalty, Walls
 from jaxlimits.numerics.solver.lanes import Ends, Metric, Slopes, descend_in_lanes
-from jaxlimits.numerics.solver.minimum import SAME_DEPTH
-from jaxlimits.numerics.solver.objective import Penalty, Walls
 from jaxlimits.tracing.backend import select
 from jaxlimits.tracing.trees import Array, Value
 

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 import jaxlimits as jl
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.problem import with_data
-from jaxlimits.numerics.solver.matrices import Arrow, Dense
-from jaxlimits.numerics.solver.objective import Penalty, expand_by_autodiff
+from jaxlimits.numerics.matrices import Arrow, Dense
+from jaxlimits.numerics.objective import Penalty, expand_by_autodiff
 from tests.support.calculus import compilations
 from tests.support.files import load_point, load_sbottom
 from tests.support.workspaces import modifier, sample, signal, workspace

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from jaxlimits.binned import grouping, laws, tabulation, tiling
 from jaxlimits.likelihood.binding import bind
-from jaxlimits.numerics.solver.matrices import Arrow
-from jaxlimits.numerics.solver.objective import Penalty, penalised
+from jaxlimits.numerics.matrices import Arrow
+from jaxlimits.numerics.objective import Penalty, penalised
 from tests.support.binned import FACTORS, SHIFTS, every_law, plain_logpdf, plain_rates, random_point
 
 SEEDS = st.integers(0, 10**6)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.numerics.solver.objective import penalised
+from jaxlimits.numerics.objective import penalised
 from tests.support.binned import random_point
 from tests.support.files import load_case
 from tests.support.workspaces import modifier, random_workspace, sample, signal, workspace

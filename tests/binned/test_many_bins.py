@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 import jaxlimits as jl
 from jaxlimits.binned import grouping, tiling
 from jaxlimits.likelihood.binding import bind
-from jaxlimits.numerics.solver.matrices import Arrow, Dense
-from jaxlimits.numerics.solver.objective import Penalty, penalised
+from jaxlimits.numerics.matrices import Arrow, Dense
+from jaxlimits.numerics.objective import Penalty, penalised
 from tests.support.workspaces import modifier, random_workspace, sample, signal, workspace
 
 

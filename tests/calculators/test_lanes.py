@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import jaxlimits as jl
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.numerics.batches import Batching
+from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.solver.lanes import Metric, descend_in_lanes
-from jaxlimits.numerics.solver.objective import Box
 from tests.support.files import published
 from tests.support.workspaces import modifier, random_workspace, sample, signal, workspace
 

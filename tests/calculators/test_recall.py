@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_array_equal
 
 from jaxlimits.calculators.exact.recall import Recall, keys_of
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
 
 BOX = Box(np.zeros(1), np.ones(1))
 

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import jaxlimits as jl
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.hybrid import with_measured_priors
-from jaxlimits.numerics.solver.objective import Penalty, expand_by_autodiff
+from jaxlimits.numerics.objective import Penalty, expand_by_autodiff
 from tests.support.workspaces import modifier, sample, signal, workspace
 
 COUNTS = np.array([18.0, 10.0])

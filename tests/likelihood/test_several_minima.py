@@ -14,7 +14,7 @@ from jaxlimits.batch.fingerprints import fingerprint
 from jaxlimits.calculators.sampling.hypotheses import Hypotheses
 from jaxlimits.likelihood.binding import bind
 from jaxlimits.likelihood.curve import curve_about
-from jaxlimits.numerics.solver.minimise import minimise
+from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.statistics.definitions import STATISTICS
 from jaxlimits.statistics.evaluation import evaluate, trial_of
 from tests.support.files import published

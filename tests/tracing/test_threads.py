@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-from jaxlimits.numerics.solver.matrices import Dense
+from jaxlimits.numerics.matrices import Dense
 from jaxlimits.tracing.backend import staged
 
 

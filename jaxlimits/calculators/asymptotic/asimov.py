@@ -17,9 +17,9 @@ from jaxlimits.likelihood.curve import Curve, curve_about, signal_box
 from jaxlimits.likelihood.failure import Failure, warning_if
 from jaxlimits.likelihood.problem import Problem, asimov_at, counts_at
 from jaxlimits.numerics import implicit
+from jaxlimits.numerics.minimum import Minimum
+from jaxlimits.numerics.objective import Box, Expansion, Penalty, Walls, expand_by_autodiff
 from jaxlimits.numerics.poisson_tails import window
-from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.solver.objective import Box, Expansion, Penalty, Walls, expand_by_autodiff
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.backend import detached, xp

@@ -36,7 +36,7 @@ from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Problem, given
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.batches import Batching, map_used
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.definitions import QTILDE, Statistic
 from jaxlimits.tracing.backend import compiled, detached, each, select, with_searches, xp

@@ -12,7 +12,7 @@ from jaxlimits.likelihood.curve import THOROUGH, Curve
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.crossing import Sample
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.statistics.definitions import Statistic
 from jaxlimits.tracing.backend import search, xp
 from jaxlimits.tracing.trees import Array, Scalar, safe_sqrt

@@ -16,8 +16,8 @@ from jax import lax
 
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.priors import centres, drawn_coordinates, log_densities
+from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.quadrature import contours
-from jaxlimits.numerics.solver.objective import Box
 from jaxlimits.tracing.staging import Program, called, stage
 
 # In σ, or for any prior in √(2 × the fall of its logarithm): how far it is known, and the least range.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.trees import Array
 
 

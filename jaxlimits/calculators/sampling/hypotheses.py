@@ -12,10 +12,10 @@ from jaxlimits.likelihood.curve import Curve, observed_curve, signal_box
 from jaxlimits.likelihood.failure import Failure
 from jaxlimits.likelihood.information import fitted_truth
 from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at
-from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.solver.terrain import Terrain
+from jaxlimits.numerics.minimum import Minimum
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.search.minimise import minimise
+from jaxlimits.numerics.search.terrain import Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.evaluation import SIGNAL
 from jaxlimits.tracing.backend import compiled, detached, with_searches, xp

@@ -25,7 +25,7 @@ from jaxlimits.calculators.toys.reweighting import (
 )
 from jaxlimits.likelihood.problem import Likelihood, Problem
 from jaxlimits.numerics.batches import Batching, in_chunks, map_used, once_each, platform
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.statistics.definitions import Statistic
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL, Trial, evaluate, trial_of

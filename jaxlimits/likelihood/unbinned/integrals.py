@@ -21,8 +21,8 @@ from jaxlimits.likelihood.unbinned.panel_edges import (
 )
 from jaxlimits.likelihood.unbinned.rule_choice import Intensities, refined_rule
 from jaxlimits.numerics import panels, product_rules
-from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.solver.objective import Box, Objective
+from jaxlimits.numerics.objective import Box, Objective
+from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.tracing import internals
 from jaxlimits.tracing.backend import compiled, detached, known_tree
 from jaxlimits.tracing.internals import untransformed

@@ -19,7 +19,7 @@ from jaxlimits.likelihood.unbinned.panel_edges import (
     tolerance,
 )
 from jaxlimits.numerics import panels, product_rules
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.backend import compiled, detached, known_tree
 from jaxlimits.tracing.internals import untransformed
 from jaxlimits.tracing.staging import Program

@@ -10,8 +10,8 @@ import numpy as np
 from jaxlimits.likelihood.constraints import constrained_names
 from jaxlimits.likelihood.model import Model
 from jaxlimits.likelihood.problem import Likelihood, Problem, counts_at
-from jaxlimits.numerics.solver.minimise import minimise
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.tracing.backend import compiled, known_tree
 from jaxlimits.tracing.internals import untransformed
 from jaxlimits.tracing.trees import Array, known, namespace

@@ -21,7 +21,7 @@ from jaxlimits.limits.look_elsewhere import excursions
 from jaxlimits.limits.look_elsewhere.discovery import TRACE_OF_SIGNAL
 from jaxlimits.limits.look_elsewhere.excursions import Exceedance, Tail
 from jaxlimits.numerics.batches import in_chunks, map_used
-from jaxlimits.numerics.solver.minimise import minimise
+from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.statistics.definitions import STATISTICS, TIE
 from jaxlimits.statistics.evaluation import evaluate, trial_of
 from jaxlimits.tracing.backend import compiled

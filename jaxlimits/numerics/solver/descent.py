@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxlimits.numerics.solver.objective import Box, Objective, Penalty, penalised
+from jaxlimits.numerics.objective import Box, Objective, Penalty, penalised
 from jaxlimits.numerics.solver.step import natural_units
 from jaxlimits.tracing.backend import compiled
 from jaxlimits.tracing.trees import Array, Value

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.solver.objective import Box, Expansion
+from jaxlimits.numerics.objective import Box, Expansion
 from jaxlimits.tracing.trees import Array, Value
 
 # In natural units: how near to the spot a coordinate lies, and its first move.

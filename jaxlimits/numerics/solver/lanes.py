@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlimits.numerics.solver.objective import Box
+from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.trees import Array, Value
 
 # From x [n, lanes] and each lane's row: the values, which are infinite beyond a wall, and their gradients.

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxlimits.numerics.minimum import Minimum
+from jaxlimits.numerics.objective import Box, Expansion, Objective, Penalty, Walls
 from jaxlimits.numerics.solver.flat_spots import Moves
-from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.solver.objective import Box, Expansion, Objective, Penalty, Walls
 from jaxlimits.numerics.solver.step import Step, leave_saddle, newton_step
 from jaxlimits.numerics.status import REJOINED, RUNNING, Status, code
 from jaxlimits.tracing.backend import select

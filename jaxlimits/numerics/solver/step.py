@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlimits.numerics.solver.matrices import Dense, Matrix, blend, identity
-from jaxlimits.numerics.solver.objective import Box, Expansion
+from jaxlimits.numerics.matrices import Dense, Matrix, blend, identity
+from jaxlimits.numerics.objective import Box, Expansion
 from jaxlimits.tracing.backend import update_if
 from jaxlimits.tracing.trees import Array, Value
 

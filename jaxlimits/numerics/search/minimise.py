@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.objective import Box, Objective
+from jaxlimits.numerics.search.exploration import Exploration, factors_on_bounds
+from jaxlimits.numerics.search.probing import Probe
+from jaxlimits.numerics.search.scanning import Scan
+from jaxlimits.numerics.search.terrain import Search, Terrain
 from jaxlimits.numerics.solver.descent import Optimizer, descend
-from jaxlimits.numerics.solver.exploration import Exploration, factors_on_bounds
-from jaxlimits.numerics.solver.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.solver.newton import USUAL_STEPS, newton
-from jaxlimits.numerics.solver.objective import Box, Objective
-from jaxlimits.numerics.solver.probing import Probe
-from jaxlimits.numerics.solver.scanning import Scan
-from jaxlimits.numerics.solver.terrain import Search, Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import compiled, is_eager, search, select, xp
 from jaxlimits.tracing.trees import Array, Value

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxlimits.numerics.solver.minimum import Minimum
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.tracing.backend import xp
 from jaxlimits.tracing.trees import Array, Value
 

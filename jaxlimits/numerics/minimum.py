@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlimits.numerics.solver.objective import Objective, Penalty
+from jaxlimits.numerics.objective import Objective, Penalty
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import xp
 from jaxlimits.tracing.trees import Array, Value

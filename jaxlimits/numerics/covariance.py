@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.numerics.solver.matrices import Dense, Matrix
+from jaxlimits.numerics.matrices import Dense, Matrix
 from jaxlimits.tracing.backend import detached, is_eager, staged, xp
 from jaxlimits.tracing.trees import Array, Value
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.solver.objective import Box, Objective
-from jaxlimits.numerics.solver.scanning import Scan, between, share_of
-from jaxlimits.numerics.solver.terrain import Search, Terrain
+from jaxlimits.numerics.minimum import Minimum
+from jaxlimits.numerics.objective import Box, Objective
+from jaxlimits.numerics.search.scanning import Scan, between, share_of
+from jaxlimits.numerics.search.terrain import Search, Terrain
 from jaxlimits.tracing.trees import Array, Value
 
 MOST_SLICE_POINTS = 256

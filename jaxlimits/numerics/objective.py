@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxlimits.numerics.solver.matrices import Dense, Matrix
+from jaxlimits.numerics.matrices import Dense, Matrix
 from jaxlimits.tracing.backend import xp
 from jaxlimits.tracing.trees import Array, Value, put
 

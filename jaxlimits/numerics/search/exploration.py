@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlimits.numerics.solver.minimum import DEEPER, Minimum
-from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.solver.terrain import Search, Terrain
+from jaxlimits.numerics.minimum import DEEPER, Minimum
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.search.terrain import Search, Terrain
 from jaxlimits.tracing.trees import Array, Value
 
 # By `Search`, the draws while the function does not look rugged: with constraints, and without any.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.numerics.solver.minimum import Minimum
-from jaxlimits.numerics.solver.objective import Box
-from jaxlimits.numerics.solver.terrain import Terrain
+from jaxlimits.numerics.minimum import Minimum
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.search.terrain import Terrain
 from jaxlimits.tracing.trees import Array, Value
 
 # In −ln L: two points are level, and what the fit at a point is good to.
