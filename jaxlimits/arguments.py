@@ -8,10 +8,10 @@ from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.base import Calculator, Criterion
 from jaxlimits.calculators.custom import TAILS, Custom
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.inputs import floats, require, scalar
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import CLs, CLsb, IntervalMethod, PowerConstrained, name_of, unconstrained
+from jaxlimits.model.inputs import floats, require, scalar
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
 from jaxlimits.statistics.definitions import Statistic, statistic_named
 from jaxlimits.tracing.trees import Array, Value
 

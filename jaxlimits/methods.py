@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.likelihood.distributions import is_distribution
+from jaxlimits.model.distributions.elementary import is_distribution
 from jaxlimits.tracing.pytrees import Pytree, Static
 
 # Φ(−1)

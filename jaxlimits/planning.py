@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxlimits.likelihood.inputs import floats, require, require_double_precision
+from jaxlimits.model.inputs import floats, require, require_double_precision
 from jaxlimits.numerics import tails
 from jaxlimits.tracing.trees import Array, safe_sqrt
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import floats, require, require_double_precision, scalar
+from jaxlimits.model.inputs import floats, require, require_double_precision, scalar
 from jaxlimits.numerics import jackknife
 from jaxlimits.tracing.backend import compiled
 from jaxlimits.tracing.trees import Array, Value, safe_sqrt

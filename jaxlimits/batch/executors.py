@@ -13,7 +13,7 @@ import threadpoolctl
 
 from jaxlimits import _double_precision
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.failure import without_warnings
+from jaxlimits.model.failure import without_warnings
 from jaxlimits.numerics.batches import devices
 from jaxlimits.tracing.workers import as_worker
 

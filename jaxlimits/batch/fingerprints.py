@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Likelihood
 from jaxlimits.methods import Bayesian, PowerConstrained
+from jaxlimits.model.binding import bind
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Likelihood
 from jaxlimits.results.result import for_json
 from jaxlimits.tracing.backend import compiled
 from jaxlimits.tracing.trees import Array, put

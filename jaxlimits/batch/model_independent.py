@@ -17,13 +17,13 @@ from jaxlimits.calculators.base import Calculator
 from jaxlimits.errors import ComputationError, InputError, quoted
 from jaxlimits.files.text import FilePath
 from jaxlimits.files.writing import write_text
-from jaxlimits.likelihood.failure import issue_warnings, without_warnings
-from jaxlimits.likelihood.inputs import require, scalar
-from jaxlimits.likelihood.model import Model, poi_names
-from jaxlimits.likelihood.selection import matching
 from jaxlimits.limits.hypotest import hypotest
 from jaxlimits.limits.significance import significance
 from jaxlimits.limits.upper_limit import upper_limit
+from jaxlimits.model.failure import issue_warnings, without_warnings
+from jaxlimits.model.inputs import require, scalar
+from jaxlimits.model.model import Model, poi_names
+from jaxlimits.model.selection import matching
 from jaxlimits.results.display import Row, html_table, marked, percent, table
 from jaxlimits.results.exports import csv_text, latex_table, latex_text
 from jaxlimits.results.result import Bands

@@ -10,7 +10,7 @@ from jaxlimits.batch.storage import Record
 from jaxlimits.batch.surfaces import Boundary, smooth_surface
 from jaxlimits.batch.theory import THEORY_CURVES, Theory
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.likelihood.failure import warn
+from jaxlimits.model.failure import warn
 from jaxlimits.planning import p_to_z
 
 

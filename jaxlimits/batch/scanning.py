@@ -21,14 +21,14 @@ from jaxlimits.calculators.auto import Auto, is_from_formulae
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.errors import ComputationError, InputError, printable, quoted
 from jaxlimits.files.text import FilePath
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.failure import issue_warnings, without_warnings
-from jaxlimits.likelihood.family import Family, Point, family_of
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.provenance import is_blinded, provenance, with_reader_warnings
 from jaxlimits.limits.hypotest import hypotest, with_pyhf_keys
 from jaxlimits.limits.upper_limit import check_statistic, upper_limit
 from jaxlimits.methods import Bayesian, CLs, CLsb, FeldmanCousins, PowerConstrained, unconstrained
+from jaxlimits.model.binding import bind
+from jaxlimits.model.failure import issue_warnings, without_warnings
+from jaxlimits.model.family import Family, Point, family_of
+from jaxlimits.model.model import Model
+from jaxlimits.model.provenance import is_blinded, provenance, with_reader_warnings
 from jaxlimits.models.simple import gaussian
 from jaxlimits.numerics.batches import cores
 from jaxlimits.numerics.progress import counted

@@ -15,7 +15,7 @@ from jaxlimits.batch.migration import migrate
 from jaxlimits.errors import InputError, printable, quoted
 from jaxlimits.files.text import FilePath, describe, read_plain_text
 from jaxlimits.files.writing import as_path, write_bytes, writing
-from jaxlimits.likelihood.failure import warn
+from jaxlimits.model.failure import warn
 
 Record = dict[str, Any]
 MAX_BYTES = 4 << 30

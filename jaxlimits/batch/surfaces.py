@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlimits.batch.contours import FARTHEST, Surface, in_scale, mesh_of, require_plane, scale_for
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import scalar
+from jaxlimits.model.inputs import scalar
 
 Boundary = float | Callable[[float], float]
 # A spline costs the cube of its points. So many lie densely enough to do without one.

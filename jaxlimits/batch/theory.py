@@ -11,7 +11,7 @@ from jaxlimits.batch.storage import Record
 from jaxlimits.batch.theory_tables import read_table
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.files.text import is_path
-from jaxlimits.likelihood.inputs import floats, scalar
+from jaxlimits.model.inputs import floats, scalar
 
 # The observed contour, with the cross section lowered and raised by its error.
 THEORY_CURVES = ("theory_minus1", "theory_plus1")

@@ -7,8 +7,8 @@ from typing import Any
 
 from jaxlimits.batch import executors
 from jaxlimits.batch.fingerprints import fingerprint
-from jaxlimits.likelihood.failure import without_warnings
-from jaxlimits.likelihood.family import Point
+from jaxlimits.model.failure import without_warnings
+from jaxlimits.model.family import Point
 
 # The models that are held at once, for each thread.
 _AHEAD = 16

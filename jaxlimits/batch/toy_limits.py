@@ -22,9 +22,9 @@ from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.draws import Draws
 from jaxlimits.calculators.toys.stock import Batch, Fitter, Rows, Supplier, in_pools
 from jaxlimits.errors import ComputationError, InputError
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.provenance import provenance
+from jaxlimits.model.binding import bind
+from jaxlimits.model.model import Model
+from jaxlimits.model.provenance import provenance
 from jaxlimits.numerics import progress
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.search.terrain import Terrain

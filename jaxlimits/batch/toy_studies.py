@@ -18,12 +18,12 @@ from jaxlimits.batch.toy_records import decoded, encoded, missing
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import ComputationError, InputError, printable
 from jaxlimits.files.text import FilePath
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.failure import warn, warn_of
-from jaxlimits.likelihood.inputs import whole_number
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.provenance import provenance
 from jaxlimits.limits.toy_statistics import ToyStatistics, require_plain_toys, toy_statistics
+from jaxlimits.model.binding import bind
+from jaxlimits.model.failure import warn, warn_of
+from jaxlimits.model.inputs import whole_number
+from jaxlimits.model.model import Model
+from jaxlimits.model.provenance import provenance
 from jaxlimits.numerics.progress import counted
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode

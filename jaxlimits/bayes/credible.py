@@ -14,9 +14,9 @@ from jaxlimits.bayes.posterior import Posterior
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic, curves_of
 from jaxlimits.calculators.base import Criterion, Edges, Report
 from jaxlimits.calculators.exact.count import Count
-from jaxlimits.likelihood.curve import free_curve
-from jaxlimits.likelihood.failure import warning_if
-from jaxlimits.likelihood.problem import Problem, with_data
+from jaxlimits.fitting.curve import free_curve
+from jaxlimits.model.failure import warning_if
+from jaxlimits.model.problem import Problem, with_data
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode

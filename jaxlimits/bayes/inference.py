@@ -28,15 +28,15 @@ from jaxlimits.calculators.exact.count import Count
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.densities.result import DensityResult
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.binding import bind, nuisance_coordinates
-from jaxlimits.likelihood.curve import signal_box
-from jaxlimits.likelihood.data import has_only_counts
-from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.inputs import floats
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.priors import drawn_coordinates
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.fitting.curve import signal_box
 from jaxlimits.methods import Bayesian, name_of, unconstrained
+from jaxlimits.model.binding import bind, nuisance_coordinates
+from jaxlimits.model.data import has_only_counts
+from jaxlimits.model.failure import conclude
+from jaxlimits.model.inputs import floats
+from jaxlimits.model.model import Model
+from jaxlimits.model.priors import drawn_coordinates
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.progress import progress
 from jaxlimits.results.display import Row, text, with_error

@@ -22,9 +22,9 @@ from jaxlimits.bayes.posterior import Posterior
 from jaxlimits.bayes.priors import Prior
 from jaxlimits.calculators.base import Report
 from jaxlimits.densities.levels import rate_edge
-from jaxlimits.likelihood.crossings import signals_at
-from jaxlimits.likelihood.curve import Curve
-from jaxlimits.likelihood.failure import Failure, warning_if
+from jaxlimits.fitting.crossings import signals_at
+from jaxlimits.fitting.curve import Curve
+from jaxlimits.model.failure import Failure, warning_if
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.bayes.priors import Prior
-from jaxlimits.likelihood.problem import Likelihood
+from jaxlimits.model.problem import Likelihood
 from jaxlimits.numerics.objective import Box, Penalty
 from jaxlimits.tracing.backend import compiled
 from jaxlimits.tracing.trees import Array, Value, put

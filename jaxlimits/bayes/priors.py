@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxlimits.calculators.exact.count import Count
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.distributions import is_distribution
-from jaxlimits.likelihood.log_normal import is_log_normal, log_jacobian
-from jaxlimits.likelihood.problem import Likelihood, given
+from jaxlimits.model.distributions.elementary import is_distribution
+from jaxlimits.model.distributions.log_normal import is_log_normal, log_jacobian
+from jaxlimits.model.problem import Likelihood, given
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.poisson_tails import window
 from jaxlimits.tracing.pytrees import Held

@@ -11,11 +11,11 @@ from jaxlimits.binned.editing import changed, channel_names
 from jaxlimits.binned.pruning import kept_elements, pruned
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.fitting import fit
-from jaxlimits.likelihood.model import Model, is_of_interest
-from jaxlimits.likelihood.problem import counts_at
-from jaxlimits.likelihood.selection import matching
+from jaxlimits.fitting.fit import fit
+from jaxlimits.model.binding import bind
+from jaxlimits.model.model import Model, is_of_interest
+from jaxlimits.model.problem import counts_at
+from jaxlimits.model.selection import matching
 from jaxlimits.tracing.trees import Array, namespace
 
 

@@ -14,10 +14,10 @@ from jaxlimits.binned.laws import POLYNOMIAL_EXPONENTIAL
 from jaxlimits.binned.modifiers import BinFactor, Factor, Modifier, Shift
 from jaxlimits.binned.stating import correlation_of, formula_of, stated
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.likelihood.failure import warn
-from jaxlimits.likelihood.inputs import floats, is_histogram, require
-from jaxlimits.likelihood.model import Poi, poi_names
-from jaxlimits.likelihood.selection import matching
+from jaxlimits.model.failure import warn
+from jaxlimits.model.inputs import floats, is_histogram, require
+from jaxlimits.model.model import Poi, poi_names
+from jaxlimits.model.selection import matching
 from jaxlimits.tracing.trees import Array, namespace
 
 ONLY_CHANNEL = "channel"

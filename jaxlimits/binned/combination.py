@@ -9,12 +9,12 @@ from jaxlimits.binned.merging import bound_to_channels, merged, merger
 from jaxlimits.binned.renaming import with_parameter_names
 from jaxlimits.binned.workspace import Names, Workspace
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.combination import Combination, keyed
-from jaxlimits.likelihood.constraints import constrained_names
-from jaxlimits.likelihood.failure import warn
-from jaxlimits.likelihood.model import Model, Poi, poi_names
-from jaxlimits.likelihood.selection import as_names, matching
-from jaxlimits.likelihood.sharing import conflicts, listed, require_agreement, shared_names
+from jaxlimits.model.combination import Combination, keyed
+from jaxlimits.model.constraints import constrained_names
+from jaxlimits.model.failure import warn
+from jaxlimits.model.model import Model, Poi, poi_names
+from jaxlimits.model.selection import as_names, matching
+from jaxlimits.model.sharing import conflicts, listed, require_agreement, shared_names
 from jaxlimits.tracing.trees import known
 
 

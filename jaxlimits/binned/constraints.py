@@ -10,7 +10,7 @@ from jaxlimits.binned.declarations import Correlation
 from jaxlimits.binned.grid import filled, joined
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.parameter import Layout
+from jaxlimits.model.parameter import Layout
 from jaxlimits.numerics import poisson
 from jaxlimits.tracing.trees import Array, Value, known, namespace
 

@@ -14,9 +14,9 @@ from jaxlimits.binned.grid import joined
 from jaxlimits.binned.model import WorkspaceModel
 from jaxlimits.binned.resolution import Resolved, resolve
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.failure import warn
-from jaxlimits.likelihood.inputs import require_double_precision
-from jaxlimits.likelihood.model import Model, Poi, poi_names
+from jaxlimits.model.failure import warn
+from jaxlimits.model.inputs import require_double_precision
+from jaxlimits.model.model import Model, Poi, poi_names
 from jaxlimits.tracing.trees import Array, is_traced, known
 
 

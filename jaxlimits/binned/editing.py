@@ -12,11 +12,11 @@ from jaxlimits.binned.building import by_channel_name, observed_counts
 from jaxlimits.binned.channels import Channel, Sample
 from jaxlimits.binned.declarations import Correlation, Declaration
 from jaxlimits.binned.description import Description
-from jaxlimits.likelihood import inputs, role_edits
-from jaxlimits.likelihood.layouts import bordered_layout
-from jaxlimits.likelihood.model import Poi, poi_names
-from jaxlimits.likelihood.parameter import Layout, Roles
-from jaxlimits.likelihood.selection import (
+from jaxlimits.model import inputs, role_edits
+from jaxlimits.model.layouts import bordered_layout
+from jaxlimits.model.model import Poi, poi_names
+from jaxlimits.model.parameter import Layout, Roles
+from jaxlimits.model.selection import (
     matching_parameters,
 )
 from jaxlimits.tracing.trees import namespace

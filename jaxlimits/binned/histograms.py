@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import floats, is_histogram
+from jaxlimits.model.inputs import floats, is_histogram
 from jaxlimits.tracing.trees import Array, known
 
 

@@ -19,8 +19,8 @@ from jaxlimits.binned.editing import changed, groups_of, with_samples
 from jaxlimits.binned.modifiers import BinFactor, Factor, Formula, Modifier, Shift
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.inputs import require, scalar
-from jaxlimits.likelihood.selection import matching
+from jaxlimits.model.inputs import require, scalar
+from jaxlimits.model.selection import matching
 from jaxlimits.tracing.trees import Value, namespace
 
 _ADDITIVE_LAWS = (laws.LINEAR_FACTOR, laws.PARABOLIC_FACTOR)

@@ -14,13 +14,13 @@ from jaxlimits.binned.description import Description
 from jaxlimits.binned.editing import changed, channel_names
 from jaxlimits.binned.modifiers import BinFactor
 from jaxlimits.binned.renaming import with_parameter_names
-from jaxlimits.likelihood.combination import Merger
-from jaxlimits.likelihood.constraints import DataPath, part_at
-from jaxlimits.likelihood.mapped import Wrapper
-from jaxlimits.likelihood.model import Model, Poi
-from jaxlimits.likelihood.problem import Binding, given
-from jaxlimits.likelihood.sharing import shared_names
-from jaxlimits.likelihood.views import Origin, Renamed
+from jaxlimits.model.combination import Merger
+from jaxlimits.model.constraints import DataPath, part_at
+from jaxlimits.model.model import Model, Poi
+from jaxlimits.model.problem import Binding, given
+from jaxlimits.model.sharing import shared_names
+from jaxlimits.model.views.mapped import Wrapper
+from jaxlimits.model.views.view import Origin, Renamed
 from jaxlimits.tracing.trees import Array, Value, namespace
 
 

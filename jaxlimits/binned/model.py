@@ -19,15 +19,15 @@ from jaxlimits.binned.resolution import Resolved
 from jaxlimits.binned.tables import Yields
 from jaxlimits.binned.tabulation import lay_out, tabulate
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood import inputs, role_edits
-from jaxlimits.likelihood.constraints import Constraints
-from jaxlimits.likelihood.distributions import poisson_terms
-from jaxlimits.likelihood.inputs import require_counts
-from jaxlimits.likelihood.model import Capabilities, Model, Poi, is_of_interest
-from jaxlimits.likelihood.outlines import ChannelOutline
-from jaxlimits.likelihood.parameter import Layout, Roles
-from jaxlimits.likelihood.problem import Binding, given
-from jaxlimits.likelihood.stacked_priors import Priors
+from jaxlimits.model import inputs, role_edits
+from jaxlimits.model.constraints import Constraints
+from jaxlimits.model.distributions.elementary import poisson_terms
+from jaxlimits.model.inputs import require_counts
+from jaxlimits.model.model import Capabilities, Model, Poi, is_of_interest
+from jaxlimits.model.outlines import ChannelOutline
+from jaxlimits.model.parameter import Layout, Roles
+from jaxlimits.model.problem import Binding, given
+from jaxlimits.model.stacked_priors import Priors
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.poisson_draws import draw

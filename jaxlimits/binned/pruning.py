@@ -22,7 +22,7 @@ from jaxlimits.binned.editing import (
 from jaxlimits.binned.modifiers import Formula, parameters_of
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.selection import (
+from jaxlimits.model.selection import (
     matching,
 )
 from jaxlimits.tracing.trees import known

@@ -19,12 +19,12 @@ from jaxlimits.binned.editing import (
 )
 from jaxlimits.binned.modifiers import Formula, renamed
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.selection import (
+from jaxlimits.model.selection import (
     new_names,
     renamed_poi,
     require_distinct,
 )
-from jaxlimits.likelihood.sharing import differ
+from jaxlimits.model.sharing import differ
 
 
 def _one_of_each_name(declarations: list[tuple[str, Declaration]]) -> tuple[Declaration, ...]:

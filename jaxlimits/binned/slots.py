@@ -12,7 +12,7 @@ from jaxlimits.binned.modifiers import BinFactor, BinShift, PooledShift
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.binned.tables import Slots
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.parameter import Layout
+from jaxlimits.model.parameter import Layout
 from jaxlimits.tracing.trees import Array
 
 _BIN_KINDS = (BinFactor, BinShift, PooledShift)

@@ -11,8 +11,8 @@ from jaxlimits.binned.description import Description
 from jaxlimits.binned.editing import changed, channel_names
 from jaxlimits.binned.modifiers import renamed
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.model import poi_names
-from jaxlimits.likelihood.selection import as_names, matching
+from jaxlimits.model.model import poi_names
+from jaxlimits.model.selection import as_names, matching
 from jaxlimits.tracing.trees import namespace
 
 

@@ -16,10 +16,10 @@ from jaxlimits.binned.declarations import (
 )
 from jaxlimits.binned.modifiers import Formula
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.likelihood.distributions import Normal, Poisson, SplitNormal, has_density_of
-from jaxlimits.likelihood.inputs import floats
-from jaxlimits.likelihood.log_normal import LogNormal
-from jaxlimits.likelihood.parameter import Parameter
+from jaxlimits.model.distributions.elementary import Normal, Poisson, SplitNormal, has_density_of
+from jaxlimits.model.distributions.log_normal import LogNormal
+from jaxlimits.model.inputs import floats
+from jaxlimits.model.parameter import Parameter
 from jaxlimits.tracing.trees import known
 
 

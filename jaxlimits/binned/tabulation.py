@@ -14,7 +14,7 @@ from jaxlimits.binned.resolution import Resolved
 from jaxlimits.binned.slots import bin_uses, tabulate_slots
 from jaxlimits.binned.tables import Entries, Morphings, Shifts, Yields
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.parameter import Layout
+from jaxlimits.model.parameter import Layout
 from jaxlimits.tracing.trees import Value, is_traced, known, namespace
 
 _SHORTEST_TABLE, _LONG_TABLE = 32, 8192

@@ -18,9 +18,9 @@ from jaxlimits.binned import (
 from jaxlimits.binned.description import Description, require_data
 from jaxlimits.errors import printable
 from jaxlimits.files.text import FilePath
-from jaxlimits.likelihood.model import Poi
-from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.likelihood.selection import Renaming
+from jaxlimits.model.model import Poi
+from jaxlimits.model.parameter import Parameter
+from jaxlimits.model.selection import Renaming
 from jaxlimits.results.display import Row, table
 from jaxlimits.tracing.trees import known
 

@@ -14,11 +14,11 @@ from jaxlimits.calculators.base import Calculator
 from jaxlimits.calculators.exact.calculator import Exact
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood import priors
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.curve import free_curve
-from jaxlimits.likelihood.failure import warn_of, without_warnings
-from jaxlimits.likelihood.model import Model
+from jaxlimits.fitting.curve import free_curve
+from jaxlimits.model import priors
+from jaxlimits.model.binding import bind
+from jaxlimits.model.failure import warn_of, without_warnings
+from jaxlimits.model.model import Model
 from jaxlimits.results.result import Result
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.pytrees import Pytree

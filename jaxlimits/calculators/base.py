@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxlimits.calculators.power_constraint import PowerConstraint
 from jaxlimits.calculators.sampling.population import Population, Share
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
 from jaxlimits.statistics.definitions import QTILDE, Statistic
 from jaxlimits.tracing.backend import xp
 from jaxlimits.tracing.trees import Array, Value

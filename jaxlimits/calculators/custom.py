@@ -17,8 +17,8 @@ from jaxlimits.calculators.sampling.population import Weights
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.tally import Tails, Tally
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.bisection import bisect
 from jaxlimits.numerics.status import Status, code

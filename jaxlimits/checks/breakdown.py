@@ -11,10 +11,10 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.files.text import FilePath
 from jaxlimits.files.writing import write_text
 from jaxlimits.intervals.interval import interval
-from jaxlimits.likelihood.binding import bind, nuisance_coordinates
-from jaxlimits.likelihood.failure import Failure, conclude, warning_if, without_warnings
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.selection import as_names, matching_parameters
+from jaxlimits.model.binding import bind, nuisance_coordinates
+from jaxlimits.model.failure import Failure, conclude, warning_if, without_warnings
+from jaxlimits.model.model import Model
+from jaxlimits.model.selection import as_names, matching_parameters
 from jaxlimits.results.display import Row, columns, marked, text
 from jaxlimits.results.exports import latex_table, latex_text, with_decimals
 from jaxlimits.results.result import Result, result_class, static

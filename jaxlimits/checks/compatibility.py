@@ -9,13 +9,13 @@ from jax.scipy.special import gammaincc
 
 from jaxlimits.checks.refits import ONE_SIGMA
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.fitting.fit import FitResult, fit
 from jaxlimits.intervals.interval import interval
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.failure import Failure, conclude, warn_of, warning_if, without_warnings
-from jaxlimits.likelihood.fitting import FitResult, fit
-from jaxlimits.likelihood.inputs import require
-from jaxlimits.likelihood.model import Model, is_of_interest
-from jaxlimits.likelihood.parameter import Parameter
+from jaxlimits.model.binding import bind
+from jaxlimits.model.failure import Failure, conclude, warn_of, warning_if, without_warnings
+from jaxlimits.model.inputs import require
+from jaxlimits.model.model import Model, is_of_interest
+from jaxlimits.model.parameter import Parameter
 from jaxlimits.results.display import Row, columns, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode

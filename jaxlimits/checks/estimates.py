@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxlimits.checks.fitted import Fitted, prefit
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.constraints import constrained_names
-from jaxlimits.likelihood.distributions import has_density_of
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.fitting import FitResult
-from jaxlimits.likelihood.model import Model, is_of_interest
-from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.fitting.fit import FitResult
+from jaxlimits.model.constraints import constrained_names
+from jaxlimits.model.distributions.elementary import has_density_of
+from jaxlimits.model.distributions.multivariate_normal import MultivariateNormal
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.model import Model, is_of_interest
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.matrices import MAX_DENSE
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.trees import Array, Value, known, namespace, safe_sqrt

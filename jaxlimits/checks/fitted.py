@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.likelihood.binding import starts_from
-from jaxlimits.likelihood.constraints import Constraints, constrained_names
-from jaxlimits.likelihood.covariance import covariance_at, forces_of_fit
-from jaxlimits.likelihood.curve import lowest_fit
-from jaxlimits.likelihood.distributions import Normal, SplitNormal, has_density_of
-from jaxlimits.likelihood.failure import Failure, warning_if
-from jaxlimits.likelihood.log_normal import is_log_normal
-from jaxlimits.likelihood.model import Model, is_of_interest
-from jaxlimits.likelihood.multivariate_normal import MultivariateNormal
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.fitting.covariance import covariance_at, forces_of_fit
+from jaxlimits.fitting.curve import lowest_fit
+from jaxlimits.model.binding import starts_from
+from jaxlimits.model.constraints import Constraints, constrained_names
+from jaxlimits.model.distributions.elementary import Normal, SplitNormal, has_density_of
+from jaxlimits.model.distributions.log_normal import is_log_normal
+from jaxlimits.model.distributions.multivariate_normal import MultivariateNormal
+from jaxlimits.model.failure import Failure, warning_if
+from jaxlimits.model.model import Model, is_of_interest
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.covariance import Covariance
 from jaxlimits.numerics.minimum import Minimum

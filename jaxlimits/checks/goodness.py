@@ -15,15 +15,15 @@ from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.reweighting import MOST_FAILED
 from jaxlimits.checks.fitted import Fitted, log_priors, prefit
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.constraints import with_auxiliary
-from jaxlimits.likelihood.data import Datum, count_means, expected_data, flat
-from jaxlimits.likelihood.failure import Failure, conclude, warning_if
-from jaxlimits.likelihood.function import stage_model
-from jaxlimits.likelihood.inputs import require
-from jaxlimits.likelihood.model import Model, is_of_interest
-from jaxlimits.likelihood.problem import Likelihood, Problem, given, with_data
-from jaxlimits.likelihood.unbinned.events import is_events
+from jaxlimits.model.binding import bind
+from jaxlimits.model.constraints import with_auxiliary
+from jaxlimits.model.data import Datum, count_means, expected_data, flat
+from jaxlimits.model.failure import Failure, conclude, warning_if
+from jaxlimits.model.function import stage_model
+from jaxlimits.model.inputs import require
+from jaxlimits.model.model import Model, is_of_interest
+from jaxlimits.model.problem import Likelihood, Problem, given, with_data
+from jaxlimits.model.unbinned.events import is_events
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.batches import Batching, map_used
 from jaxlimits.numerics.progress import progress

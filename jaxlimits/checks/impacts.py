@@ -13,11 +13,11 @@ from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.checks.fitted import Fitted, labels_of, prefit, pulls_at
 from jaxlimits.checks.refits import refitted_limits, refitted_signals
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.likelihood.binding import bind, free_coordinates
-from jaxlimits.likelihood.failure import conclude, warning_if
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Likelihood, Problem, given
 from jaxlimits.methods import CLs
+from jaxlimits.model.binding import bind, free_coordinates
+from jaxlimits.model.failure import conclude, warning_if
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Likelihood, Problem, given
 from jaxlimits.numerics.covariance import Covariance
 from jaxlimits.numerics.objective import Expansion, Penalty, Walls
 from jaxlimits.results.display import Row, columns, text

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood import inputs
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.constraints import part_at
-from jaxlimits.likelihood.distribution_model import DistributionModel
-from jaxlimits.likelihood.fitting import FitResult
-from jaxlimits.likelihood.fitting import fit as best_fit
-from jaxlimits.likelihood.model import Model, is_of_interest, params_of
-from jaxlimits.likelihood.unbinned.distribution import Unbinned
-from jaxlimits.likelihood.unbinned.events import Events
-from jaxlimits.likelihood.views import View
+from jaxlimits.fitting.fit import FitResult
+from jaxlimits.fitting.fit import fit as best_fit
+from jaxlimits.model import inputs
+from jaxlimits.model.binding import bind
+from jaxlimits.model.constraints import part_at
+from jaxlimits.model.distribution_model import DistributionModel
+from jaxlimits.model.model import Model, is_of_interest, params_of
+from jaxlimits.model.unbinned.distribution import Unbinned
+from jaxlimits.model.unbinned.events import Events
+from jaxlimits.model.views.view import View
 from jaxlimits.numerics import panels
 from jaxlimits.shapes.shape import Shape
 from jaxlimits.shapes.spectrum import Spectrum

@@ -7,10 +7,10 @@ import numpy as np
 from jaxlimits.checks.estimates import estimate
 from jaxlimits.checks.fitted import constrained_coordinates, labels_of, prefit, pulls_at
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.binding import bind, free_coordinates
-from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.fitting import FitResult
-from jaxlimits.likelihood.model import Model
+from jaxlimits.fitting.fit import FitResult
+from jaxlimits.model.binding import bind, free_coordinates
+from jaxlimits.model.failure import conclude
+from jaxlimits.model.model import Model
 from jaxlimits.results.display import Row, columns
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.tracing.trees import Array

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxlimits.checks.fitted import Fitted
 from jaxlimits.errors import ComputationError
-from jaxlimits.likelihood.curve import CAREFUL, lowest_fit
-from jaxlimits.likelihood.failure import warning_if, without_warnings
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.fitting.curve import CAREFUL, lowest_fit
 from jaxlimits.limits.upper_limit import upper_limit
+from jaxlimits.model.failure import warning_if, without_warnings
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.progress import counted

@@ -13,16 +13,16 @@ from jaxlimits.checks import propagation
 from jaxlimits.checks.estimates import estimate
 from jaxlimits.checks.yields_result import ChannelYields, YieldResult
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.likelihood import inputs
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.constraints import part_at
-from jaxlimits.likelihood.failure import conclude, warning_if
-from jaxlimits.likelihood.fitting import FitResult
-from jaxlimits.likelihood.function import stage_model
-from jaxlimits.likelihood.model import Model, is_of_interest, overrides, params_of, poi_names
-from jaxlimits.likelihood.outlines import ChannelOutline
-from jaxlimits.likelihood.unbinned.events import is_events
-from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
+from jaxlimits.fitting.fit import FitResult
+from jaxlimits.model import inputs
+from jaxlimits.model.binding import bind
+from jaxlimits.model.constraints import part_at
+from jaxlimits.model.failure import conclude, warning_if
+from jaxlimits.model.function import stage_model
+from jaxlimits.model.model import Model, is_of_interest, overrides, params_of, poi_names
+from jaxlimits.model.outlines import ChannelOutline
+from jaxlimits.model.unbinned.events import is_events
+from jaxlimits.model.unbinned.panel_edges import Edges, using
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.backend import compiled, xp
 from jaxlimits.tracing.staging import Program

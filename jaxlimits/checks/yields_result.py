@@ -11,7 +11,7 @@ import numpy as np
 from jaxlimits.errors import InputError
 from jaxlimits.files.text import FilePath
 from jaxlimits.files.writing import write_text
-from jaxlimits.likelihood.inputs import whole_number
+from jaxlimits.model.inputs import whole_number
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.exports import csv_text, latex_number, latex_table, latex_text, with_decimals
 from jaxlimits.results.hepdata import Table, write_submission

@@ -10,7 +10,7 @@ import jaxlimits as jl
 from jaxlimits.binned.editing import channel_names
 from jaxlimits.cli.sources import NO_WORKSPACE, edited, split_names
 from jaxlimits.formats.loaded import Loaded
-from jaxlimits.likelihood.model import is_of_interest
+from jaxlimits.model.model import is_of_interest
 from jaxlimits.results.result import Result
 
 # The checks that take each option.

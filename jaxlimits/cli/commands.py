@@ -16,8 +16,8 @@ from jaxlimits.cli.sources import load
 from jaxlimits.densities.result import DensityResult
 from jaxlimits.errors import printable
 from jaxlimits.formats.datacard.reading import MEASUREMENT as DATACARD
-from jaxlimits.likelihood.failure import warnings_sent_to
 from jaxlimits.limits.hypotest import HypotestResult, with_pyhf_keys
+from jaxlimits.model.failure import warnings_sent_to
 from jaxlimits.results.result import Result, for_json
 
 

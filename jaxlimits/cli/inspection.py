@@ -11,7 +11,7 @@ from jaxlimits.cli.sources import Edits, reader_options, source_of, unedited
 from jaxlimits.formats.loaded import Loaded
 from jaxlimits.formats.loading import FORMATS, opened
 from jaxlimits.formats.pyhf_json.reading import read_source
-from jaxlimits.likelihood.model import poi_names
+from jaxlimits.model.model import poi_names
 from jaxlimits.results.display import Row, table
 
 

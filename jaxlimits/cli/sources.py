@@ -15,9 +15,9 @@ from jaxlimits.errors import printable, quoted
 from jaxlimits.formats.families import family_of_files
 from jaxlimits.formats.loaded import Loaded
 from jaxlimits.formats.loading import FORMATS, opened, read_any
-from jaxlimits.likelihood.failure import without_warnings
-from jaxlimits.likelihood.family import Family
-from jaxlimits.likelihood.provenance import with_reader_warnings
+from jaxlimits.model.failure import without_warnings
+from jaxlimits.model.family import Family
+from jaxlimits.model.provenance import with_reader_warnings
 
 NO_WORKSPACE = "this needs a workspace of binned samples, and the file holds another model."
 

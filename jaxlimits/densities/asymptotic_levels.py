@@ -13,9 +13,9 @@ from jaxlimits.calculators.asymptotic.calculator import Asymptotic, curves_of
 from jaxlimits.calculators.asymptotic.formulae import log_levels, root_past_bound
 from jaxlimits.calculators.base import Report
 from jaxlimits.densities.levels import Domain, Level, Levels, domain_of
-from jaxlimits.likelihood.curve import Curve
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.problem import Problem, asimov_at
+from jaxlimits.fitting.curve import Curve
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.problem import Problem, asimov_at
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.search.minimise import minimise

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from jaxlimits.densities.result import DensityResult, confidence_from, from_tables
 from jaxlimits.densities.table import Table, look_up, tabulate
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.failure import warn_of, warning_if
-from jaxlimits.likelihood.inputs import floats, require
+from jaxlimits.model.failure import warn_of, warning_if
+from jaxlimits.model.inputs import floats, require
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.backend import compiled, xp
 from jaxlimits.tracing.trees import Array, Value

@@ -10,9 +10,9 @@ import numpy as np
 from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.exact.count import Count, check, whole
 from jaxlimits.densities.levels import Domain, Level, domain_of
-from jaxlimits.likelihood.curve import observed_curve
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.fitting.curve import observed_curve
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import compiled, detached, take, with_searches
 from jaxlimits.tracing.trees import Array, put

@@ -9,9 +9,9 @@ from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.custom import Formula
 from jaxlimits.densities.asymptotic_levels import off_singularities
 from jaxlimits.densities.levels import Domain, Level, domain_of
-from jaxlimits.likelihood.curve import Curve, observed_curve
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.fitting.curve import Curve, observed_curve
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.statistics.definitions import Statistic

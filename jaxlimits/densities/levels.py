@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.sampling.hypotheses import signal_power
-from jaxlimits.likelihood.crossings import signal_scale
-from jaxlimits.likelihood.curve import Curve, signal_box
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.problem import Likelihood, Problem
+from jaxlimits.fitting.crossings import signal_scale
+from jaxlimits.fitting.curve import Curve, signal_box
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.problem import Likelihood, Problem
 from jaxlimits.numerics.bisection import rising_root
 from jaxlimits.tracing.backend import compiled, detached, search, xp
 from jaxlimits.tracing.trees import Array, Value, put

@@ -19,11 +19,11 @@ from jaxlimits.densities.result import DensityResult, columns_of, confidence_fro
 from jaxlimits.densities.reweighted_levels import reweighted_levels
 from jaxlimits.densities.tracing import ENOUGH_TOYS, trace
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.failure import Failure, conclude, warning_if
-from jaxlimits.likelihood.inputs import floats
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model.binding import bind
+from jaxlimits.model.failure import Failure, conclude, warning_if
+from jaxlimits.model.inputs import floats
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode

@@ -15,8 +15,8 @@ from jaxlimits.densities.smoothing import smooth
 from jaxlimits.densities.table import look_up, tabulate
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.files.text import FilePath, describe, is_path
-from jaxlimits.likelihood.failure import warn_of, warning_if
-from jaxlimits.likelihood.inputs import floats, require_double_precision
+from jaxlimits.model.failure import warn_of, warning_if
+from jaxlimits.model.inputs import floats, require_double_precision
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.trees import is_traced
 

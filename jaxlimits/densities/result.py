@@ -15,10 +15,10 @@ from jax.typing import ArrayLike
 from jaxlimits.densities import table as tables
 from jaxlimits.densities.table import Table, TabulatedDistribution
 from jaxlimits.errors import ComputationError, InputError, quoted
-from jaxlimits.likelihood.failure import warning_if
-from jaxlimits.likelihood.inputs import floats, require, scalar
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.parameter import Parameter
+from jaxlimits.model.failure import warning_if
+from jaxlimits.model.inputs import floats, require, scalar
+from jaxlimits.model.model import Model
+from jaxlimits.model.parameter import Parameter
 from jaxlimits.results.display import Row, percent, table, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode

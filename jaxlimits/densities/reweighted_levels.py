@@ -16,10 +16,10 @@ from jaxlimits.calculators.sampling.calculator import few_toys, report_of
 from jaxlimits.calculators.sampling.hypotheses import Hypotheses
 from jaxlimits.calculators.sampling.source import DataSource, Reweightable
 from jaxlimits.densities.levels import Domain, Level, domain_of
-from jaxlimits.likelihood.crossings import signals_at
-from jaxlimits.likelihood.curve import Curve
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.fitting.crossings import signals_at
+from jaxlimits.fitting.curve import Curve
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.interpolation import Nodes
 from jaxlimits.numerics.minimum import Minimum

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlimits.densities.levels import Domain, Level, Levels
 from jaxlimits.densities.table import Table, peak, tabulate
-from jaxlimits.likelihood.failure import Failure
+from jaxlimits.model.failure import Failure
 from jaxlimits.numerics.interpolation import STENCIL, Nodes, lagrange
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import (

@@ -11,7 +11,7 @@ from jaxlimits.errors import InputError
 from jaxlimits.formats.datacard.reading import mass_of, mass_text
 from jaxlimits.formats.loaded import Loaded
 from jaxlimits.formats.loading import FORMATS, opened, read_any
-from jaxlimits.likelihood.family import Family, Point, with_labels
+from jaxlimits.model.family import Family, Point, with_labels
 
 # As in "mGluino1200", "ctau_0p5" or "m-125.38".
 _COORDINATE = re.compile(r"([A-Za-z]*)[-_]?([0-9]{1,15}(?:[.p][0-9]{1,15})?)")

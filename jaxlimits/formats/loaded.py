@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.model import Model, Poi, poi_names
-from jaxlimits.likelihood.provenance import marked_as_blinded
+from jaxlimits.model.model import Model, Poi, poi_names
+from jaxlimits.model.provenance import marked_as_blinded
 
 
 @dataclass(frozen=True)

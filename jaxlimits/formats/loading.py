@@ -15,9 +15,9 @@ from jaxlimits.formats.datacard import reading as datacard
 from jaxlimits.formats.datacard.card import MAX_CARDS
 from jaxlimits.formats.loaded import Loaded
 from jaxlimits.formats.pyhf_json import reading
-from jaxlimits.likelihood.inputs import require_double_precision
-from jaxlimits.likelihood.model import Model, Poi
-from jaxlimits.likelihood.provenance import with_reader_warnings
+from jaxlimits.model.inputs import require_double_precision
+from jaxlimits.model.model import Model, Poi
+from jaxlimits.model.provenance import with_reader_warnings
 
 # A combined card names all its parts in its first line.
 _HEAD = 1 << 20

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError, printable, quoted, suggestion
 from jaxlimits.files.text import FilePath
-from jaxlimits.likelihood.failure import warn
+from jaxlimits.model.failure import warn
 
 MAX_HISTOGRAM_BYTES = 32 << 20
 # Of all that one `RootFiles` reads, uncompressed.

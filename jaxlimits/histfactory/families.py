@@ -16,7 +16,7 @@ from jaxlimits.files.text import describe, is_path
 from jaxlimits.formats.pyhf_json.channels import Memo, check_outline
 from jaxlimits.formats.pyhf_json.patches import apply_patch, read_patchset
 from jaxlimits.formats.pyhf_json.reading import as_patches, read_source
-from jaxlimits.likelihood.family import Family, Point, plain_values, with_labels
+from jaxlimits.model.family import Family, Point, plain_values, with_labels
 
 
 def _digest(*documents: Any) -> str:

@@ -4,8 +4,8 @@ from typing import Any
 
 from jaxlimits.binned.workspace import Workspace
 from jaxlimits.formats.pyhf_json.reading import read
-from jaxlimits.likelihood.inputs import require_double_precision
-from jaxlimits.likelihood.model import Model
+from jaxlimits.model.inputs import require_double_precision
+from jaxlimits.model.model import Model
 from jaxlimits.tracing.trees import Array
 
 

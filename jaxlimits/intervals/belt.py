@@ -16,6 +16,8 @@ from jaxlimits.calculators.sampling.judging import fit_rows
 from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import InputError
+from jaxlimits.fitting.crossings import signals_at
+from jaxlimits.fitting.curve import free_curve
 from jaxlimits.intervals import normal
 from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.choice import construct
@@ -23,14 +25,12 @@ from jaxlimits.intervals.count import CountConstruction
 from jaxlimits.intervals.interval import ONE_SIGMA, IntervalResult, interval
 from jaxlimits.intervals.pieces import TRACED_PIECES, fitted
 from jaxlimits.intervals.sampled import SampledConstruction, testable, verdict
-from jaxlimits.likelihood.crossings import signals_at
-from jaxlimits.likelihood.curve import free_curve
-from jaxlimits.likelihood.data import expected_data
-from jaxlimits.likelihood.failure import Failure, conclude
-from jaxlimits.likelihood.inputs import data_as_given, floats, scalar
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import Central, FeldmanCousins, OneSided, Wilks, for_calculator, name_of
+from jaxlimits.model.data import expected_data
+from jaxlimits.model.failure import Failure, conclude
+from jaxlimits.model.inputs import data_as_given, floats, scalar
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.progress import progress
 from jaxlimits.results.display import Row, percent, text
 from jaxlimits.results.result import Result, result_class, static

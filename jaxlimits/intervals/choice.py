@@ -19,12 +19,6 @@ from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.construction import Construction, IntervalTest, Kind
 from jaxlimits.intervals.count import CountConstruction
 from jaxlimits.intervals.sampled import SampledConstruction
-from jaxlimits.likelihood.binding import bind, nuisance_coordinates
-from jaxlimits.likelihood.hybrid import Averaged, with_measured_priors
-from jaxlimits.likelihood.inputs import require
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.priors import drawn_coordinates
-from jaxlimits.likelihood.problem import Names, Problem
 from jaxlimits.methods import (
     Bayesian,
     CLs,
@@ -35,6 +29,12 @@ from jaxlimits.methods import (
     Wilks,
     unconstrained,
 )
+from jaxlimits.model.binding import bind, nuisance_coordinates
+from jaxlimits.model.hybrid import Averaged, with_measured_priors
+from jaxlimits.model.inputs import require
+from jaxlimits.model.model import Model
+from jaxlimits.model.priors import drawn_coordinates
+from jaxlimits.model.problem import Names, Problem
 from jaxlimits.numerics import tails
 from jaxlimits.tracing.backend import xp
 from jaxlimits.tracing.trees import Array, Value

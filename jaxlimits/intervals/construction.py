@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlimits.calculators.base import Edges, Report
 from jaxlimits.calculators.power_constraint import PowerConstraint
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model.problem import Problem
 from jaxlimits.tracing.backend import xp
 from jaxlimits.tracing.trees import Array, Value
 

@@ -17,9 +17,9 @@ from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.exact.count import Count, some_signal, whole
 from jaxlimits.calculators.sampling.calculator import precision_warnings
 from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.hybrid import Averaged
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.hybrid import Averaged
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import implicit, poisson
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.crossing import Effort, Sample, find_crossing

@@ -14,11 +14,11 @@ from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.construction import Construction, Edges
 from jaxlimits.intervals.pieces import TRACED_PIECES, gaps_within, padded, pieces_of
 from jaxlimits.intervals.sampled import SampledConstruction
-from jaxlimits.likelihood.failure import Failure, conclude
-from jaxlimits.likelihood.inputs import scalar
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem, with_data
 from jaxlimits.methods import Bayesian, Wilks, for_calculator, name_of, unconstrained
+from jaxlimits.model.failure import Failure, conclude
+from jaxlimits.model.inputs import scalar
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem, with_data
 from jaxlimits.numerics.batches import map_used, remembering
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status

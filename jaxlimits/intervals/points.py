@@ -13,13 +13,13 @@ from jaxlimits.calculators.sampling.hypotheses import failure_of
 from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.fitting.curve import Curve, free_curve
+from jaxlimits.fitting.information import fitted_truth
 from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.intervals.walk import descend_from
-from jaxlimits.likelihood.curve import Curve, free_curve
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.information import fitted_truth
-from jaxlimits.likelihood.inputs import require
-from jaxlimits.likelihood.problem import Likelihood, Names, Problem, asimov_at
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.inputs import require
+from jaxlimits.model.problem import Likelihood, Names, Problem, asimov_at
 from jaxlimits.numerics import chi2, implicit, tails
 from jaxlimits.numerics.batches import Batching, in_chunks, rows_kept
 from jaxlimits.numerics.minimum import Minimum

@@ -16,15 +16,15 @@ from jaxlimits.calculators.sampling.judging import judge
 from jaxlimits.calculators.sampling.population import Population
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.tally import Tally
+from jaxlimits.fitting.covariance import covariance_at
+from jaxlimits.fitting.crossings import signal_scale
+from jaxlimits.fitting.curve import Curve, free_curve
+from jaxlimits.fitting.information import fitted_truth
 from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
 from jaxlimits.intervals.islands import valleys_of
 from jaxlimits.intervals.pieces import packed
-from jaxlimits.likelihood.covariance import covariance_at
-from jaxlimits.likelihood.crossings import signal_scale
-from jaxlimits.likelihood.curve import Curve, free_curve
-from jaxlimits.likelihood.failure import Failure, warning_if
-from jaxlimits.likelihood.information import fitted_truth
-from jaxlimits.likelihood.problem import Problem, given
+from jaxlimits.model.failure import Failure, warning_if
+from jaxlimits.model.problem import Problem, given
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.inward import JAGGED, SMOOTH, Outermost, outermost
 from jaxlimits.numerics.status import Status

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.likelihood.crossings import Fits
-from jaxlimits.likelihood.curve import Curve
+from jaxlimits.fitting.crossings import Fits
+from jaxlimits.fitting.curve import Curve
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.minimum import Minimum, no_minimum
 from jaxlimits.numerics.search.minimise import minimise

@@ -23,18 +23,18 @@ from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.reweighting import MOST_FAILED
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.fitting.curve import free_curve
+from jaxlimits.fitting.information import prefit_truth
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.interval import interval_judge
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.curve import free_curve
-from jaxlimits.likelihood.data import has_only_counts
-from jaxlimits.likelihood.failure import Failure, conclude
-from jaxlimits.likelihood.information import prefit_truth
-from jaxlimits.likelihood.inputs import floats, scalar
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.power import ChanceResult
 from jaxlimits.methods import Bayesian, CLs, IntervalMethod, for_calculator, name_of, unconstrained
+from jaxlimits.model.binding import bind
+from jaxlimits.model.data import has_only_counts
+from jaxlimits.model.failure import Failure, conclude
+from jaxlimits.model.inputs import floats, scalar
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import each, xp

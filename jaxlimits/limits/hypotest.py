@@ -12,11 +12,11 @@ from jaxlimits.errors import InputError
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.points import sampled_test, wilks_test, within_bounds
 from jaxlimits.intervals.sampled import SampledConstruction
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.inputs import scalar
-from jaxlimits.likelihood.model import Model
 from jaxlimits.methods import FeldmanCousins, Wilks
+from jaxlimits.model.binding import bind
+from jaxlimits.model.failure import conclude
+from jaxlimits.model.inputs import scalar
+from jaxlimits.model.model import Model
 from jaxlimits.results.display import Row, text, with_error
 from jaxlimits.results.result import Bands, Result, band_labels, result_class, static
 from jaxlimits.statistics.definitions import statistic_named

@@ -20,13 +20,13 @@ from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator, Report
 from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.data import expected_data
-from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.inputs import floats, require
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem, asimov_at
 from jaxlimits.methods import CLsb
+from jaxlimits.model.binding import bind
+from jaxlimits.model.data import expected_data
+from jaxlimits.model.failure import conclude
+from jaxlimits.model.inputs import floats, require
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem, asimov_at
 from jaxlimits.numerics.progress import progress
 from jaxlimits.results.display import Row, percent, text, with_error
 from jaxlimits.results.result import Result, result_class, static

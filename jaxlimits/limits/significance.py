@@ -14,10 +14,6 @@ from jaxlimits.calculators.base import Calculator
 from jaxlimits.calculators.sampling.calculator import Sampling, precision_warnings
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import ComputationError, InputError, quoted
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.failure import conclude, warn_of, warning_if, without_warnings
-from jaxlimits.likelihood.family import Family
-from jaxlimits.likelihood.model import Model
 from jaxlimits.limits.look_elsewhere import points as common
 from jaxlimits.limits.look_elsewhere.discovery import (
     MESSAGES,
@@ -29,6 +25,10 @@ from jaxlimits.limits.look_elsewhere.discovery import (
     listed,
 )
 from jaxlimits.limits.look_elsewhere.floating import floating_parameters
+from jaxlimits.model.binding import bind
+from jaxlimits.model.failure import conclude, warn_of, warning_if, without_warnings
+from jaxlimits.model.family import Family
+from jaxlimits.model.model import Model
 from jaxlimits.numerics.progress import progress
 from jaxlimits.results.display import Row, rounded, text, with_error
 from jaxlimits.results.result import Result, result_class, static

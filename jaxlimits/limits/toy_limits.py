@@ -12,8 +12,8 @@ from jaxlimits.calculators.toys.draws import Draws
 from jaxlimits.calculators.toys.precision import precise_limits, with_precision_checked
 from jaxlimits.calculators.toys.stock import Stock, Supplier, fitted_here
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.model import Model
 from jaxlimits.methods import Bayesian, unconstrained
+from jaxlimits.model.model import Model
 from jaxlimits.numerics.progress import progress
 from jaxlimits.tracing.backend import is_eager
 from jaxlimits.tracing.shortcuts import refuse_tracing

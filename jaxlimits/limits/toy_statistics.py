@@ -13,11 +13,11 @@ from jaxlimits.calculators.sampling.hypotheses import Hypotheses, failure_of
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.draws import Draws, ToyTally
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.failure import conclude, warn_of
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.hypotest import HypotestResult, hypotest_result
+from jaxlimits.model.binding import bind
+from jaxlimits.model.failure import conclude, warn_of
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.statistics.definitions import STATISTICS, Statistic, statistic_named

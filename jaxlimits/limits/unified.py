@@ -19,18 +19,18 @@ from jaxlimits.calculators.exact import count_limits
 from jaxlimits.calculators.exact.count import whole
 from jaxlimits.calculators.sampling.calculator import Sampled, precision_warnings
 from jaxlimits.errors import InputError
+from jaxlimits.fitting.crossings import signals_at
+from jaxlimits.fitting.curve import free_curve, signal_box
 from jaxlimits.intervals import normal
 from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.choice import Made, construct
 from jaxlimits.intervals.construction import IntervalTest, bounds_of
 from jaxlimits.intervals.count import CountConstruction
 from jaxlimits.intervals.sampled import SampledConstruction
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.crossings import signals_at
-from jaxlimits.likelihood.curve import free_curve, signal_box
-from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.toy_limits import LimitRun
 from jaxlimits.methods import CLsb, PowerConstrained, unconstrained
+from jaxlimits.model.binding import bind
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.bisection import rising_root
 from jaxlimits.statistics.definitions import SIGNED

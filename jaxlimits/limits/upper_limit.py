@@ -14,14 +14,14 @@ from jaxlimits.calculators.power_constraint import PowerConstraint
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.files.text import FilePath
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.failure import conclude, warning_if
-from jaxlimits.likelihood.inputs import scalar
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.toy_limits import LimitRun
 from jaxlimits.limits.unified import unified_limits
 from jaxlimits.methods import Bayesian, CLs, FeldmanCousins, name_of, unconstrained
+from jaxlimits.model.binding import bind
+from jaxlimits.model.failure import conclude, warning_if
+from jaxlimits.model.inputs import scalar
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
 from jaxlimits.results.display import Row, percent, text, with_error
 from jaxlimits.results.result import Bands, Result, band_labels, result_class, static
 from jaxlimits.results.warning_codes import WarningCode

@@ -9,11 +9,11 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.distributions import Poisson
-from jaxlimits.likelihood.inputs import floats, require
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.multivariate_normal import MultivariateNormal, checked_covariance
-from jaxlimits.likelihood.parameter import Parameter
+from jaxlimits.model.distributions.elementary import Poisson
+from jaxlimits.model.distributions.multivariate_normal import MultivariateNormal, checked_covariance
+from jaxlimits.model.inputs import floats, require
+from jaxlimits.model.model import Model
+from jaxlimits.model.parameter import Parameter
 from jaxlimits.tracing.trees import Array, known, namespace
 
 

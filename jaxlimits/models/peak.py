@@ -13,11 +13,11 @@ from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.distributions import Normal, Poisson, SplitNormal
-from jaxlimits.likelihood.inputs import floats, require, scalar, whole_number
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.likelihood.unbinned.distribution import Unbinned
+from jaxlimits.model.distributions.elementary import Normal, Poisson, SplitNormal
+from jaxlimits.model.inputs import floats, require, scalar, whole_number
+from jaxlimits.model.model import Model
+from jaxlimits.model.parameter import Parameter
+from jaxlimits.model.unbinned.distribution import Unbinned
 from jaxlimits.tracing.trees import Value, known
 
 

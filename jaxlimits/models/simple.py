@@ -10,10 +10,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.distributions import Normal, Poisson
-from jaxlimits.likelihood.inputs import floats
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.parameter import Parameter
+from jaxlimits.model.distributions.elementary import Normal, Poisson
+from jaxlimits.model.inputs import floats
+from jaxlimits.model.model import Model
+from jaxlimits.model.parameter import Parameter
 from jaxlimits.tracing.trees import Array, Value, known, namespace
 
 _SIGNAL_STRENGTH = Parameter(1.0, lower=0.0)

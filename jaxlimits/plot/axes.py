@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlimits.calculators.auto import alike
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import floats
+from jaxlimits.model.inputs import floats
 from jaxlimits.plot.layout import legend, stroke
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ParamSpec
 
 from jaxlimits.checks.yields_result import YieldResult
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.provenance import is_blinded
+from jaxlimits.model.model import Model
+from jaxlimits.model.provenance import is_blinded
 from jaxlimits.plot.layout import type_size
 from jaxlimits.results.display import PSEUDO_DATA
 

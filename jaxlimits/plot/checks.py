@@ -10,7 +10,7 @@ import numpy as np
 from jaxlimits.checks.compatibility import CompatibilityResult
 from jaxlimits.checks.goodness import GoodnessResult
 from jaxlimits.checks.yields_result import YieldResult
-from jaxlimits.likelihood.fitting import FitResult
+from jaxlimits.fitting.fit import FitResult
 from jaxlimits.plot.axes import RED, finish, single
 from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.comparison import draw_data, poisson_bars

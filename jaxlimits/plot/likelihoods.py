@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from jaxlimits.bayes.inference import PosteriorResult
 from jaxlimits.densities.result import DensityResult
 from jaxlimits.errors import InputError
+from jaxlimits.fitting.profiling import ProfileResult
 from jaxlimits.intervals.interval import IntervalResult
-from jaxlimits.likelihood.inputs import floats
-from jaxlimits.likelihood.profiling import ProfileResult
+from jaxlimits.model.inputs import floats
 from jaxlimits.planning import chi2_quantile
 from jaxlimits.plot.axes import draw_curve, end_at_data, finish, single
 from jaxlimits.plot.blinding import marks_blinding

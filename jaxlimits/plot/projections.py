@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxlimits.checks.projection import Projection, projected, unbinned_terms
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.likelihood.fitting import FitResult
-from jaxlimits.likelihood.inputs import floats, whole_number
+from jaxlimits.fitting.fit import FitResult
+from jaxlimits.model.inputs import floats, whole_number
 from jaxlimits.plot.axes import RED
 from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.comparison import colour_of, draw_data, mark_outliers, poisson_bars

@@ -11,7 +11,7 @@ from jaxlimits.checks.breakdown import BreakdownResult
 from jaxlimits.checks.impacts import ImpactResult
 from jaxlimits.checks.pulls import PullResult
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import whole_number
+from jaxlimits.model.inputs import whole_number
 from jaxlimits.plot.axes import GREEN, RED, YELLOW, single
 from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.layout import axes_or_new, clear_of_legend, dots, legend, name_rows, small_type, stroke

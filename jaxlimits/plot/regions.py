@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import floats
+from jaxlimits.model.inputs import floats
 from jaxlimits.plot.axes import GREEN, YELLOW, draw_lines, entries_of, fill_between_outlines, single
 from jaxlimits.plot.blinding import marks_blinding
 from jaxlimits.plot.layout import axes_or_new, legend, type_size

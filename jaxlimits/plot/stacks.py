@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlimits.checks.yields_result import YieldResult
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import scalar, whole_number
+from jaxlimits.model.inputs import scalar, whole_number
 from jaxlimits.plot.axes import RED, single
 from jaxlimits.plot.comparison import colour_of, draw_data, draw_error_band, mark_outliers, poisson_bars
 from jaxlimits.plot.layout import (

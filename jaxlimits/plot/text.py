@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from jaxlimits.errors import InputError, printable
-from jaxlimits.likelihood.selection import matching
+from jaxlimits.model.selection import matching
 from jaxlimits.results.display import percent
 from jaxlimits.results.exports import latex_text
 

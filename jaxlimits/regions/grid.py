@@ -14,11 +14,11 @@ from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.intervals.choice import Made
 from jaxlimits.intervals.points import Fitted, fit_points, placed, require_expectation, within_bounds
 from jaxlimits.intervals.sampled import SampledConstruction
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.inputs import floats, require, scalar
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.provenance import provenance
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.inputs import floats, require, scalar
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
+from jaxlimits.model.provenance import provenance
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.status import Status
 from jaxlimits.regions import table_toys

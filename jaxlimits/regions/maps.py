@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.base import BANDS, Calculator
+from jaxlimits.fitting.curve import Curve
 from jaxlimits.intervals.choice import Made, construct
 from jaxlimits.intervals.points import Fitted, asimov_problem, fit_points, tally_at, truth_at
 from jaxlimits.intervals.sampled import SampledConstruction
-from jaxlimits.likelihood.curve import Curve
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
 from jaxlimits.methods import FeldmanCousins
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import chi2, tails
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status

@@ -7,14 +7,14 @@ import numpy as np
 
 from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.sampling.hypotheses import failure_of
+from jaxlimits.fitting.covariance import covariance_at
+from jaxlimits.fitting.crossings import Found, failure_of_search
+from jaxlimits.fitting.curve import Curve, free_curve
+from jaxlimits.fitting.information import fitted_truth
 from jaxlimits.intervals.points import held_fit
 from jaxlimits.intervals.sampled import Probe, SampledConstruction, rejection, sampling_report, search
-from jaxlimits.likelihood.covariance import covariance_at
-from jaxlimits.likelihood.crossings import Found, failure_of_search
-from jaxlimits.likelihood.curve import Curve, free_curve
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.information import fitted_truth
-from jaxlimits.likelihood.problem import Likelihood, Problem
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxlimits.intervals.points import fit_points, has_nuisance
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model.problem import Problem
 from jaxlimits.tracing.trees import Array, Scalar
 
 _FIRST_POINTS, _ROUNDS = 33, 24

@@ -18,10 +18,10 @@ from jaxlimits.intervals.choice import Made, construct
 from jaxlimits.intervals.interval import ONE_SIGMA
 from jaxlimits.intervals.points import placed
 from jaxlimits.intervals.sampled import SampledConstruction
-from jaxlimits.likelihood.failure import conclude
-from jaxlimits.likelihood.inputs import scalar, whole_number
-from jaxlimits.likelihood.model import Model, poi_names
 from jaxlimits.methods import FeldmanCousins, Wilks, for_calculator, name_of
+from jaxlimits.model.failure import conclude
+from jaxlimits.model.inputs import scalar, whole_number
+from jaxlimits.model.model import Model, poi_names
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.likelihood.inputs import floats, require, scalar
+from jaxlimits.model.inputs import floats, require, scalar
 from jaxlimits.numerics import tails
 from jaxlimits.regions.geometry import Star, Surface, stretches
 from jaxlimits.results.display import Row, percent, text

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from jaxlimits.fitting.curve import Curve
 from jaxlimits.intervals.points import held_fit
 from jaxlimits.intervals.walk import descend_from
-from jaxlimits.likelihood.curve import Curve
-from jaxlimits.likelihood.failure import Failure
+from jaxlimits.model.failure import Failure
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import each, search, xp

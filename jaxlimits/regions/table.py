@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxlimits.intervals.points import map_points, placed
-from jaxlimits.likelihood.problem import Likelihood, Problem
+from jaxlimits.model.problem import Likelihood, Problem
 from jaxlimits.tracing.backend import compiled
 from jaxlimits.tracing.trees import Array
 

@@ -16,9 +16,9 @@ from jaxlimits.calculators.base import BANDS
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.toys.draws import Draws, Generator
 from jaxlimits.intervals.points import Fitted, has_nuisance
-from jaxlimits.likelihood.data import has_only_counts
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem, counts_at, with_data
+from jaxlimits.model.data import has_only_counts
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem, counts_at, with_data
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.batches import map_used
 from jaxlimits.numerics.solver.newton import newton

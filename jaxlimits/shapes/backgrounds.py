@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import floats
+from jaxlimits.model.inputs import floats
 from jaxlimits.shapes.shape import Shape, mean_exponential
 from jaxlimits.shapes.window import Numbers, widening
 from jaxlimits.tracing.trees import Array, Value

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import floats
+from jaxlimits.model.inputs import floats
 from jaxlimits.numerics import panels
 from jaxlimits.shapes.shape import Shape
 from jaxlimits.shapes.window import Numbers

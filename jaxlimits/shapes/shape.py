@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import floats, require, scalar
+from jaxlimits.model.inputs import floats, require, scalar
 from jaxlimits.numerics import panels
 from jaxlimits.shapes.spectrum import Spectrum
 from jaxlimits.shapes.window import Numbers, edges_in, panel_edges, random_points, window_from

@@ -10,11 +10,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.distributions import Poisson
-from jaxlimits.likelihood.inputs import require, scalar, whole_number
-from jaxlimits.likelihood.recording import current_record
-from jaxlimits.likelihood.unbinned.events import Events, Room, room_for
-from jaxlimits.likelihood.unbinned.panel_edges import room_in_data
+from jaxlimits.model.distributions.elementary import Poisson
+from jaxlimits.model.inputs import require, scalar, whole_number
+from jaxlimits.model.recording import current_record
+from jaxlimits.model.unbinned.events import Events, Room, room_for
+from jaxlimits.model.unbinned.panel_edges import room_in_data
 from jaxlimits.numerics import panels
 from jaxlimits.numerics.poisson_draws import draw
 from jaxlimits.shapes.window import Numbers, Window, panel_edges, random_points

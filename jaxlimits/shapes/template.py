@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import floats
+from jaxlimits.model.inputs import floats
 from jaxlimits.shapes.shape import Shape
 from jaxlimits.shapes.window import Numbers, edges_in, plain_edges
 from jaxlimits.tracing.trees import Array, Value

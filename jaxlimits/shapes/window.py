@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.inputs import floats, whole_number
+from jaxlimits.model.inputs import floats, whole_number
 from jaxlimits.numerics import panels
 from jaxlimits.tracing.trees import Array, Value, known
 

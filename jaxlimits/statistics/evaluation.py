@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.likelihood.curve import signal_box
-from jaxlimits.likelihood.hybrid import Averaged
-from jaxlimits.likelihood.problem import Likelihood, Problem, given
+from jaxlimits.fitting.curve import signal_box
+from jaxlimits.model.hybrid import Averaged
+from jaxlimits.model.problem import Likelihood, Problem, given
 from jaxlimits.numerics.batches import Batching, map_used, platform
 from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.objective import Box

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.likelihood.problem import Likelihood, given
+from jaxlimits.model.problem import Likelihood, given
 from jaxlimits.numerics.minimum import SAME_DEPTH
 from jaxlimits.numerics.objective import Penalty, Walls
 from jaxlimits.numerics.solver.lanes import Ends, Metric, Slopes, descend_in_lanes

@@ -13,8 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.problem import with_data
+from jaxlimits.model.binding import bind
+from jaxlimits.model.problem import with_data
 from jaxlimits.numerics.matrices import Arrow, Dense
 from jaxlimits.numerics.objective import Penalty, expand_by_autodiff
 from tests.support.calculus import compilations

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxlimits.binned import grouping, laws, tabulation, tiling
-from jaxlimits.likelihood.binding import bind
+from jaxlimits.model.binding import bind
 from jaxlimits.numerics.matrices import Arrow
 from jaxlimits.numerics.objective import Penalty, penalised
 from tests.support.binned import FACTORS, SHIFTS, every_law, plain_logpdf, plain_rates, random_point

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxlimits as jl
 from jaxlimits.binned import grouping, tiling
-from jaxlimits.likelihood.binding import bind
+from jaxlimits.model.binding import bind
 from jaxlimits.numerics.matrices import Arrow, Dense
 from jaxlimits.numerics.objective import Penalty, penalised
 from tests.support.workspaces import modifier, random_workspace, sample, signal, workspace

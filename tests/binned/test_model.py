@@ -18,7 +18,7 @@ from jaxlimits.binned.declarations import (
     PoissonConstraint,
 )
 from jaxlimits.binned.modifiers import BinFactor, Factor, Formula, PooledShift, Shift
-from jaxlimits.likelihood.binding import bind
+from jaxlimits.model.binding import bind
 from tests.support.binned import abcd, workspace_of
 from tests.support.calculus import differences
 from tests.support.files import published

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.likelihood.binding import bind
+from jaxlimits.model.binding import bind
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.solver.lanes import Metric, descend_in_lanes

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxlimits as jl
-from jaxlimits.likelihood.priors import draw_parameters
+from jaxlimits.model.priors import draw_parameters
 from tests.support.files import published
 
 SIGNAL, BACKGROUND = np.array([8.0, 5.0]), np.array([50.0, 20.0])

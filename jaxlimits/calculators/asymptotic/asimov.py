@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.base import Report
-from jaxlimits.likelihood.covariance import covariance_at, forces_of_asimov, forces_of_fit
-from jaxlimits.likelihood.curve import Curve, curve_about, signal_box
-from jaxlimits.likelihood.failure import Failure, warning_if
-from jaxlimits.likelihood.problem import Problem, asimov_at, counts_at
+from jaxlimits.fitting.covariance import covariance_at, forces_of_asimov, forces_of_fit
+from jaxlimits.fitting.curve import Curve, curve_about, signal_box
+from jaxlimits.model.failure import Failure, warning_if
+from jaxlimits.model.problem import Problem, asimov_at, counts_at
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.objective import Box, Expansion, Penalty, Walls, expand_by_autodiff

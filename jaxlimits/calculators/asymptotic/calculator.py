@@ -28,12 +28,12 @@ from jaxlimits.calculators.base import (
 )
 from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood.crossings import signals_at
-from jaxlimits.likelihood.curve import Curve, free_curve, observed_curve, signal_box
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.information import check_nuisance, fitted_truth, prefit_truth
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem, given
+from jaxlimits.fitting.crossings import signals_at
+from jaxlimits.fitting.curve import Curve, free_curve, observed_curve, signal_box
+from jaxlimits.fitting.information import check_nuisance, fitted_truth, prefit_truth
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem, given
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.batches import Batching, map_used
 from jaxlimits.numerics.minimum import Minimum

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxlimits.calculators.asymptotic.formulae import beyond_null, deficit_root, log_levels
 from jaxlimits.calculators.base import Criterion
-from jaxlimits.likelihood.crossings import Fits, Found, Path, follow, from_the_deepest_fit, signed_root
-from jaxlimits.likelihood.curve import THOROUGH, Curve
-from jaxlimits.likelihood.failure import Failure
+from jaxlimits.fitting.crossings import Fits, Found, Path, follow, from_the_deepest_fit, signed_root
+from jaxlimits.fitting.curve import THOROUGH, Curve
+from jaxlimits.model.failure import Failure
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.minimum import Minimum

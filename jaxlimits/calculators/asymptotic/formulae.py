@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.inputs import floats, require, require_double_precision
+from jaxlimits.model.inputs import floats, require, require_double_precision
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.bisection import bisect
 from jaxlimits.statistics.definitions import Form, Statistic, statistic_named

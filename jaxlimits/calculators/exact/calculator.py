@@ -14,11 +14,11 @@ from jaxlimits.calculators.exact.outcomes import NODE_BLOCK, Outcomes, require_f
 from jaxlimits.calculators.exact.panels import Panels
 from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood import priors
-from jaxlimits.likelihood.data import Datum, count_means
-from jaxlimits.likelihood.inputs import require, whole_number
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model import priors
+from jaxlimits.model.data import Datum, count_means
+from jaxlimits.model.inputs import require, whole_number
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.poisson_tails import window
 from jaxlimits.statistics.definitions import QTILDE, Statistic

@@ -13,8 +13,8 @@ from jax import lax
 from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.exact.outcomes import mixture_at
 from jaxlimits.calculators.exact.panels import Panels
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.priors import Rule
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.priors import Rule
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.poisson_tails import log_tails, positive
 from jaxlimits.numerics.status import Status

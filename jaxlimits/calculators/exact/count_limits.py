@@ -10,7 +10,7 @@ from jax import lax
 from jaxlimits.calculators.base import BANDS, Criterion, Limits, Report
 from jaxlimits.calculators.exact.count import Count, some_signal, whole
 from jaxlimits.calculators.sampling.calculator import precision_warnings
-from jaxlimits.likelihood.failure import Failure
+from jaxlimits.model.failure import Failure
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.status import Status

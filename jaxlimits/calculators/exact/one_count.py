@@ -12,7 +12,7 @@ from jaxlimits.calculators.exact import count_limits
 from jaxlimits.calculators.exact.count import Count, check, only_datum, whole
 from jaxlimits.calculators.sampling.calculator import precision_warnings
 from jaxlimits.calculators.sampling.population import Share
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.poisson_tails import LEAST_RATE
 from jaxlimits.numerics.whole_numbers import first_count

@@ -20,8 +20,8 @@ from jaxlimits.calculators.sampling.population import Population, RowProgram, We
 from jaxlimits.calculators.sampling.source import STATIC, DataSource, Weighed
 from jaxlimits.calculators.sampling.tally import Tails, Tally, count_at_least, running_sums
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.priors import Rule
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model.priors import Rule
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.batches import in_chunks, rows_kept
 from jaxlimits.numerics.poisson_tails import positive, window
 from jaxlimits.numerics.status import Status, code

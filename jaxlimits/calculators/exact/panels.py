@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.priors import centres, drawn_coordinates, log_densities
+from jaxlimits.model.model import Model
+from jaxlimits.model.priors import centres, drawn_coordinates, log_densities
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.quadrature import contours
 from jaxlimits.tracing.staging import Program, called, stage

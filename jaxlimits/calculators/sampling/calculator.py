@@ -27,10 +27,10 @@ from jaxlimits.calculators.sampling.source import DataSource, Source
 from jaxlimits.calculators.sampling.sweep import Sighting, Texture, sweep
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.errors import InputError
-from jaxlimits.likelihood.failure import Failure, warning_if
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.priors import drawn_coordinates
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model.failure import Failure, warning_if
+from jaxlimits.model.model import Model
+from jaxlimits.model.priors import drawn_coordinates
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status

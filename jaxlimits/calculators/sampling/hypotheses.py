@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.tally import Tally
-from jaxlimits.likelihood.crossings import signal_scale
-from jaxlimits.likelihood.curve import Curve, observed_curve, signal_box
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.information import fitted_truth
-from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at
+from jaxlimits.fitting.crossings import signal_scale
+from jaxlimits.fitting.curve import Curve, observed_curve, signal_box
+from jaxlimits.fitting.information import fitted_truth
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.problem import Likelihood, Problem, asimov_at
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.search.minimise import minimise

@@ -11,7 +11,7 @@ from jaxlimits.calculators.sampling.hypotheses import Hypotheses, failure_of
 from jaxlimits.calculators.sampling.population import Population
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.tally import Tally
-from jaxlimits.likelihood.problem import with_data
+from jaxlimits.model.problem import with_data
 from jaxlimits.numerics.batches import each_wanted
 from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.definitions import STATISTICS, Statistic

@@ -19,7 +19,7 @@ from jax import lax
 from jaxlimits.calculators.base import Criterion, Limits
 from jaxlimits.calculators.sampling.source import DataSource, Weighed
 from jaxlimits.calculators.sampling.tally import count_at_least, running_sums
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import implicit, jackknife
 from jaxlimits.tracing.backend import compiled, take, xp
 from jaxlimits.tracing.rules import Along, refusing, refusing_on_use, with_derivative

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from jaxlimits.calculators.sampling.population import Population
 from jaxlimits.calculators.sampling.tally import Tally
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.statistics.definitions import Statistic
 from jaxlimits.tracing.trees import Array

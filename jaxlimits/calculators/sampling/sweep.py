@@ -16,7 +16,7 @@ from jaxlimits.calculators.sampling.hypotheses import Signals
 from jaxlimits.calculators.sampling.mean_gradient import Evidence, Nodes
 from jaxlimits.calculators.sampling.population import Weights
 from jaxlimits.calculators.sampling.tally import Tally
-from jaxlimits.likelihood.failure import Failure
+from jaxlimits.model.failure import Failure
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.batches import rows_kept
 from jaxlimits.numerics.bracket import REACH, Bracket

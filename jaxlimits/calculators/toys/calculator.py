@@ -10,12 +10,12 @@ import numpy as np
 from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.calculators.toys.draws import Draws, Generator
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.likelihood import inputs, priors
-from jaxlimits.likelihood.constraints import with_auxiliary
-from jaxlimits.likelihood.inputs import whole_number
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
-from jaxlimits.likelihood.unbinned.panel_edges import Edges, using
+from jaxlimits.model import inputs, priors
+from jaxlimits.model.constraints import with_auxiliary
+from jaxlimits.model.inputs import whole_number
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
+from jaxlimits.model.unbinned.panel_edges import Edges, using
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.tracing.pytrees import Pytree
 from jaxlimits.tracing.staging import stage

@@ -23,7 +23,7 @@ from jaxlimits.calculators.toys.reweighting import (
     log_density,
     relative_densities,
 )
-from jaxlimits.likelihood.problem import Likelihood, Problem
+from jaxlimits.model.problem import Likelihood, Problem
 from jaxlimits.numerics.batches import Batching, in_chunks, map_used, once_each, platform
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.status import Status, code

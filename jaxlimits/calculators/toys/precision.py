@@ -16,7 +16,7 @@ from jaxlimits.calculators.sampling.hypotheses import Hypotheses, Signals, failu
 from jaxlimits.calculators.sampling.sweep import runs_at
 from jaxlimits.calculators.toys.draws import Draws, ToyTally
 from jaxlimits.calculators.toys.stock import Stock, Stocked, Supplier
-from jaxlimits.likelihood.failure import Failure, warning_if
+from jaxlimits.model.failure import Failure, warning_if
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxlimits.likelihood.problem import Likelihood, given, log_likelihood
+from jaxlimits.model.problem import Likelihood, given, log_likelihood
 from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 # With more failed fits than this share, the rest are no fair sample.

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.toys.draws import Draws, ToyTally
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.model.problem import Problem
 from jaxlimits.statistics.definitions import Statistic
 from jaxlimits.statistics.evaluation import SIGNAL
 

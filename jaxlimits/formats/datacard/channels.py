@@ -19,7 +19,7 @@ from jaxlimits.formats.datacard.signals import Signals
 from jaxlimits.formats.datacard.templates import Templates, shapes_line
 from jaxlimits.formats.law_formulas import law_formula
 from jaxlimits.formats.root_files import Histogram, RootFiles
-from jaxlimits.likelihood.failure import warn
+from jaxlimits.model.failure import warn
 
 
 def _observed(card: Card, channel: str, templates: Templates) -> Histogram:

@@ -9,7 +9,7 @@ from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.formats.datacard.card import SHAPE_KIND, Card, Entry, Nuisance, entry, parameter_name
 from jaxlimits.formats.datacard.patterns import matched
 from jaxlimits.formats.formulas import Expression
-from jaxlimits.likelihood.failure import warn
+from jaxlimits.model.failure import warn
 
 _POWERS = ("lnN", "lnU")
 _LINEAR = ("trG", "unif")

@@ -11,7 +11,7 @@ from jaxlimits.binned.modifiers import Factor, Formula
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.formats.datacard.card import Card, Nuisance, Param, Variable
 from jaxlimits.formats.formulas import MAX_DEPTH, Expression
-from jaxlimits.likelihood.failure import warn
+from jaxlimits.model.failure import warn
 
 _STANDARD_NORMAL = NormalConstraint(0.0, 1.0)
 # The lower bound of a count of events, whose logarithm is taken.

@@ -24,7 +24,7 @@ from jaxlimits.formats.datacard.card import (
 from jaxlimits.formats.datacard.edits import apply_edit
 from jaxlimits.formats.datacard.header import KEYWORDS, Line, read_header, require_declared
 from jaxlimits.formats.datacard.patterns import globbed
-from jaxlimits.likelihood.failure import warn
+from jaxlimits.model.failure import warn
 
 _REFUSED = {
     "discrete": "a discrete parameter is not supported. Write one card for each of its choices",

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.formats.datacard.card import MAX_NAME
-from jaxlimits.likelihood.failure import warn
+from jaxlimits.model.failure import warn
 
 # The time of a match can grow as a power of the first, and doubles with each of the second.
 MAX_REPEATS, MAX_CHOICES = 4, 6

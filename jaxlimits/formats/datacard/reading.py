@@ -18,7 +18,7 @@ from jaxlimits.formats.datacard.parameters import Parameters
 from jaxlimits.formats.datacard.parsing import parse
 from jaxlimits.formats.datacard.signals import signals_of
 from jaxlimits.formats.root_files import RootFiles
-from jaxlimits.likelihood.selection import matching
+from jaxlimits.model.selection import matching
 
 MEASUREMENT = "datacard"
 _OWN_KEYWORDS = ("PROCESS", "CHANNEL", "SYSTEMATIC", "MASS")

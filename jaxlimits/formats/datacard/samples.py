@@ -14,7 +14,7 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.formats import formulas
 from jaxlimits.formats.datacard.card import AutoMCStats, Column, Entry, Nuisance
 from jaxlimits.formats.datacard.templates import Templates
-from jaxlimits.likelihood.failure import warn
+from jaxlimits.model.failure import warn
 
 # The least yield of a bin: in events with autoMCStats, and else as a share of the process.
 FLOOR = 1e-9

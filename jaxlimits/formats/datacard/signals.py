@@ -9,7 +9,7 @@ from jaxlimits.binned.declarations import Declaration
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.formats.datacard.card import Column, number
 from jaxlimits.formats.datacard.patterns import expression
-from jaxlimits.likelihood.selection import as_names
+from jaxlimits.model.selection import as_names
 
 _TARGET = re.compile(r"([A-Za-z_]\w*)(?:\[([^\]]+)\])?")
 

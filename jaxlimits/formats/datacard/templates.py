@@ -10,7 +10,7 @@ from pathlib import Path
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.formats.datacard.card import Card, Nuisance, ShapesLine
 from jaxlimits.formats.root_files import Histogram, RootFiles
-from jaxlimits.likelihood.failure import warn
+from jaxlimits.model.failure import warn
 
 _TABLES = (".csv", ".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
 

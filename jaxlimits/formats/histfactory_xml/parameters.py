@@ -11,7 +11,7 @@ from jaxlimits.formats.formulas import Expression, parse
 from jaxlimits.formats.histfactory_xml.elements import Element
 from jaxlimits.formats.law_formulas import law_formula
 from jaxlimits.formats.root_conventions import SYSTEMATIC_BOUND, interest_among
-from jaxlimits.likelihood.failure import warn
+from jaxlimits.model.failure import warn
 
 _CONSTRAINT_TYPES = ("Gaussian", "Gamma", "LogNormal", "Uniform", "NoConstraint")
 # ROOT's uniform constraint is a normal one of this width, within the bounds.

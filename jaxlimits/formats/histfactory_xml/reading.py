@@ -15,8 +15,8 @@ from jaxlimits.formats.histfactory_xml.elements import Element, Parser
 from jaxlimits.formats.histfactory_xml.histograms import Folders, Histograms
 from jaxlimits.formats.histfactory_xml.parameters import Parameters
 from jaxlimits.formats.root_files import RootFiles
-from jaxlimits.likelihood.failure import warn
-from jaxlimits.likelihood.model import Poi, poi_names
+from jaxlimits.model.failure import warn
+from jaxlimits.model.model import Poi, poi_names
 
 
 def _top(source: Any, parser: Parser) -> Element:

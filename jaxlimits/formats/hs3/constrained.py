@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxlimits.binned.declarations import Constraint, LogNormalConstraint, NormalConstraint, PoissonConstraint
 from jaxlimits.formats.hs3.shapes import Params
-from jaxlimits.likelihood.constraints import Constraints
-from jaxlimits.likelihood.distribution_model import DistributionModel
-from jaxlimits.likelihood.distributions import Normal, Poisson
-from jaxlimits.likelihood.log_normal import LogNormal
-from jaxlimits.likelihood.parameter import Parameter
+from jaxlimits.model.constraints import Constraints
+from jaxlimits.model.distribution_model import DistributionModel
+from jaxlimits.model.distributions.elementary import Normal, Poisson
+from jaxlimits.model.distributions.log_normal import LogNormal
+from jaxlimits.model.parameter import Parameter
 
 AUXILIARY = "auxiliary"
 _KINDS = {"normal": NormalConstraint, "poisson": PoissonConstraint, "log_normal": LogNormalConstraint}

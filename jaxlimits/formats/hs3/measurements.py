@@ -18,9 +18,9 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.formats.formulas import Expression, parse
 from jaxlimits.formats.hs3.nodes import Node
 from jaxlimits.formats.hs3.scope import Scope
-from jaxlimits.likelihood.distributions import Normal, Poisson
-from jaxlimits.likelihood.log_normal import LogNormal
-from jaxlimits.likelihood.multivariate_normal import MultivariateNormal, checked_covariance
+from jaxlimits.model.distributions.elementary import Normal, Poisson
+from jaxlimits.model.distributions.log_normal import LogNormal
+from jaxlimits.model.distributions.multivariate_normal import MultivariateNormal, checked_covariance
 from jaxlimits.tracing.trees import Value
 
 NORMAL = ("gaussian_dist", "normal_dist")

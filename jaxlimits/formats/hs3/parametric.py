@@ -17,11 +17,11 @@ from jaxlimits.formats.hs3.measurements import Measurement
 from jaxlimits.formats.hs3.nodes import Node
 from jaxlimits.formats.hs3.scope import Scope
 from jaxlimits.formats.hs3.shapes import Params, flat
-from jaxlimits.likelihood.distributions import Poisson
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.parameter import Parameter
-from jaxlimits.likelihood.unbinned.distribution import Unbinned
-from jaxlimits.likelihood.unbinned.events import room_for
+from jaxlimits.model.distributions.elementary import Poisson
+from jaxlimits.model.model import Model
+from jaxlimits.model.parameter import Parameter
+from jaxlimits.model.unbinned.distribution import Unbinned
+from jaxlimits.model.unbinned.events import room_for
 from jaxlimits.shapes import Spectrum
 from jaxlimits.shapes.window import Window
 from jaxlimits.tracing.trees import Value

@@ -19,8 +19,8 @@ from jaxlimits.formats.hs3.nodes import Node, is_number
 from jaxlimits.formats.hs3.parametric import Parametric
 from jaxlimits.formats.hs3.scope import Scope
 from jaxlimits.formats.loaded import Loaded
-from jaxlimits.likelihood.failure import warn
-from jaxlimits.likelihood.model import Poi, poi_names
+from jaxlimits.model.failure import warn
+from jaxlimits.model.model import Poi, poi_names
 
 # A range that reaches this many σ from the mean does not cut a normal distribution.
 _UNCUT = 5.0

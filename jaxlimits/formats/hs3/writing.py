@@ -22,8 +22,8 @@ from jaxlimits.formats.hs3.written_parameters import Names, Parameters
 from jaxlimits.formats.law_formulas import law_formula
 from jaxlimits.formats.root_conventions import is_clipped, relative_errors, turns_negative_early
 from jaxlimits.formats.saving import Misfit, numbers, require_fit, save, stem_of
-from jaxlimits.likelihood.failure import warn
-from jaxlimits.likelihood.model import poi_names
+from jaxlimits.model.failure import warn
+from jaxlimits.model.model import poi_names
 
 Json = dict[str, Any]
 _NEGLIGIBLE = 1e-30

@@ -11,7 +11,7 @@ from jaxlimits.binned.editing import correlations_among
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.formats.operations import CONSTANTS, SPELLINGS
 from jaxlimits.formats.saving import Misfit, numbers
-from jaxlimits.likelihood.model import poi_names
+from jaxlimits.model.model import poi_names
 
 # For RooFit this is infinite.
 _ENDLESS = 1e30

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.likelihood.inputs import floats, is_histogram
+from jaxlimits.model.inputs import floats, is_histogram
 from jaxlimits.tracing.trees import Array, Value, is_traced, known
 
 _PLAIN = {float, int}

@@ -19,8 +19,8 @@ from jaxlimits.formats.pyhf_json.blinding import marks
 from jaxlimits.formats.pyhf_json.gathering import in_pyhf_terms
 from jaxlimits.formats.root_conventions import is_clipped, turns_negative_early
 from jaxlimits.formats.saving import Misfit, numbers, require_fit, save
-from jaxlimits.likelihood.failure import warn
-from jaxlimits.likelihood.model import poi_names
+from jaxlimits.model.failure import warn
+from jaxlimits.model.model import poi_names
 
 # What pyhf gives each type by default is what these roles have.
 _ROLES = {

@@ -10,14 +10,14 @@ from jaxlimits.calculators.base import Calculator, Discovery, Distribution, Repo
 from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import quoted
-from jaxlimits.likelihood.curve import lowest_fit
-from jaxlimits.likelihood.failure import Failure
-from jaxlimits.likelihood.information import fitted_truth
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Problem
+from jaxlimits.fitting.curve import lowest_fit
+from jaxlimits.fitting.information import fitted_truth
 from jaxlimits.limits.look_elsewhere.excursions import Tail, tail_from
 from jaxlimits.limits.look_elsewhere.floating import Floating, search_range
 from jaxlimits.limits.look_elsewhere.upcrossings import can_estimate, global_tail
+from jaxlimits.model.failure import Failure
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.backend import detached, plainly, select, with_searches, xp

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.likelihood.covariance import hessian_at
-from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at, given
-from jaxlimits.likelihood.unbinned.events import is_events
+from jaxlimits.fitting.covariance import hessian_at
+from jaxlimits.model.problem import Likelihood, Problem, asimov_at, given
+from jaxlimits.model.unbinned.events import is_events
 from jaxlimits.tracing.backend import compiled, xp
 from jaxlimits.tracing.trees import Array, put, safe_sqrt
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlimits.likelihood.constraints import constrained_names
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Likelihood, Problem, counts_at
+from jaxlimits.model.constraints import constrained_names
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Likelihood, Problem, counts_at
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.tracing.backend import compiled, known_tree

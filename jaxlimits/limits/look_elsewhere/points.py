@@ -12,14 +12,14 @@ from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.draws import Draws
 from jaxlimits.calculators.toys.reweighting import MOST_FAILED
 from jaxlimits.errors import ComputationError, InputError, quoted
-from jaxlimits.likelihood.binding import bind
-from jaxlimits.likelihood.family import Family
-from jaxlimits.likelihood.model import Model
-from jaxlimits.likelihood.problem import Likelihood, Problem, asimov_at, given
-from jaxlimits.likelihood.unbinned.events import is_events
 from jaxlimits.limits.look_elsewhere import excursions
 from jaxlimits.limits.look_elsewhere.discovery import TRACE_OF_SIGNAL
 from jaxlimits.limits.look_elsewhere.excursions import Exceedance, Tail
+from jaxlimits.model.binding import bind
+from jaxlimits.model.family import Family
+from jaxlimits.model.model import Model
+from jaxlimits.model.problem import Likelihood, Problem, asimov_at, given
+from jaxlimits.model.unbinned.events import is_events
 from jaxlimits.numerics.batches import in_chunks, map_used
 from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.statistics.definitions import STATISTICS, TIE

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.likelihood.problem import Problem
 from jaxlimits.limits.look_elsewhere import excursions
 from jaxlimits.limits.look_elsewhere.excursions import Exceedance, Tail
 from jaxlimits.limits.look_elsewhere.field import Field, correlation, scores, skewness, stretches
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import tails
 from jaxlimits.tracing.backend import compiled, detached, each, plainly, scan, staged, xp
 from jaxlimits.tracing.trees import Array, Value

@@ -8,7 +8,7 @@ import pytest
 
 import jaxlimits as jl
 from jaxlimits.binned.modifiers import BinFactor, BinShift, PooledShift
-from jaxlimits.likelihood.binding import bind
+from jaxlimits.model.binding import bind
 from jaxlimits.numerics.objective import Penalty
 from tests.support.combine import card_with, power, sparse_card, template_card
 from tests.support.files import CASES, ROOT

@@ -1,0 +1,1 @@
+"""Fits, their errors, and the profile likelihood."""

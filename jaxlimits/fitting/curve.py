@@ -1,0 +1,215 @@
+"""The profile likelihood along the parameter of interest, and the best fit that it is measured from."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlimits.model.problem import Likelihood, Problem
+from jaxlimits.numerics import implicit
+from jaxlimits.numerics.minimum import DEEPER, SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.objective import Box
+from jaxlimits.numerics.search.minimise import better_of, minimise
+from jaxlimits.numerics.search.terrain import Search, Terrain
+from jaxlimits.tracing.backend import detached, scan, search, select, xp
+from jaxlimits.tracing.repeats import shared
+from jaxlimits.tracing.trees import Array, Value, put
+
+# Below this, a difference of two minima is mostly rounding.
+_TINY_T = 1e-7
+# More than two fits of one flat valley differ.
+_CLEARLY_DEEPER = 1e-5
+LOCAL, CAREFUL, FREE, THOROUGH, ALONE = map(np.int32, Search)
+
+
+class Curve(NamedTuple):
+    """t(μ) = −2 ln λ(μ), measured from the fit `best` within `box`."""
+
+    likelihood: Likelihood
+    box: Box
+    poi: Value
+    start: Value
+    best: Minimum
+    terrain: Terrain
+
+    @property
+    def best_value(self) -> Array:
+        return self.best.x[self.poi]
+
+    def fit_at(
+        self,
+        mu: Array,
+        near: Minimum,
+        careful: Value,
+        wanted: Value,
+        hint: Minimum | None = None,
+        effort: Value = CAREFUL,
+    ) -> Minimum:
+        """The fit with μ fixed, predicted from the one `near` it.
+
+        A careful one also starts afresh, from the `hint`, which is the same fit to other data, and from the
+        second valley that was last seen. It looks for others with this `effort`.
+        """
+        mu, old = detached(mu), near.x[self.poi]
+        # Far out, nuisance parameters follow ln μ more closely than μ.
+        far = (mu > old) & (old > 0.09 * mu)
+        predicted = near.x + near.tangent * xp.where(
+            far, old * xp.log(xp.where(far, mu / old, 1.0)), mu - old
+        )
+        hinted, last = (
+            (False, self.best.x) if hint is None else (hint.ok, select(hint.ok, hint.x, self.best.x))
+        )
+        # Draws from constraints are fresh starts too.
+        has_draws = self.terrain.width.max() > 0
+        starts = xp.array([predicted, *select(has_draws, (last, self.start), (self.start, last))])
+        box, tries = (
+            self.box.fix(self.poi, mu),
+            wanted * (1 + careful * (1 + hinted - has_draws.astype(np.int32))),
+        )
+        terrain, effort = self.terrain.beside(near), xp.where(careful, effort, LOCAL)
+        terrain = terrain if hint is None else replace(terrain, is_rugged=terrain.is_rugged | hint.is_rugged)
+        return minimise(self.likelihood, box, starts, self.poi, tries, terrain=terrain, effort=effort)
+
+    def walk_to(self, mu: Value, hint: Minimum | None = None) -> Minimum:
+        """The fit with μ fixed, reached in stages, which keeps to the valley of the best fit."""
+        return _walk(*detached((self, mu, hint)))
+
+    def t(self, mu: Value, found: Minimum) -> Value:
+        """The statistic from the fit `found` at `mu`. It is differentiable."""
+        likelihood, best = self.likelihood, self.best
+        t = 2 * (
+            implicit.depth(likelihood, self.box.fix(self.poi, mu), found)
+            - implicit.depth(likelihood, self.box, best)
+        )
+        step, rough = detached(mu) - self.best_value, detached(t)
+        from_slopes = step * (found.slope + best.slope)
+        precise = (xp.abs(rough) < _TINY_T) & (xp.abs(from_slopes - rough) < 1e-11) & found.ok
+        return t + xp.where(precise, from_slopes - rough, 0.0)
+
+    def reach(self, t: Value) -> Value:
+        """How far from the best fit its expansion puts the value `t`; NaN or inf if it is flat."""
+        slope, curvature = xp.abs(self.best.slope), xp.maximum(self.best.curvature, 0.0)
+        return t / (slope + xp.sqrt(slope**2 + xp.nan_to_num(curvature) * t))
+
+    @property
+    def first_scale(self) -> Array:
+        """About σ, but modest where other parameters absorb a small signal whole."""
+        reach, unit = self.reach(1.0), self.best.unit
+        return xp.where((reach > 0) & (reach < 1e4 * unit), reach, unit)
+
+    @property
+    def resolution(self) -> Value:
+        """The least distance from the best fit at which t stands out of the rounding."""
+        unit, power = self.best.unit, self.best.power
+        # Slopes give a parabola's t more precisely than a difference of values does.
+        regular = 1e-7 * xp.nan_to_num(self.reach(1.0), posinf=0.0)
+        return xp.where(power > 0, unit * 1e-8 ** (1 / xp.maximum(power, 0.1)), regular)
+
+    def undercut_by(self, found: Minimum) -> Array:
+        mu = found.x[self.poi]
+        inside = (self.box.lower[self.poi] <= mu) & (mu <= self.box.upper[self.poi])
+        # A fit may pass a wall by 10⁻⁸, and gains that times the wall's force.
+        slack = 2e-8 * xp.sum(self.best.penalty.multiplier)
+        return inside & (found.value < self.best.value - SAME_DEPTH - slack)
+
+    def deepest_undercut(self, so_far: Minimum, found: Minimum) -> Minimum:
+        return select(self.undercut_by(found) & (found.value < so_far.value), found, so_far)
+
+    def deepened(self, found: Minimum) -> tuple["Curve", Value]:
+        """The curve from a deeper free fit, if `found`, with μ fixed, leads to one. Also whether it does.
+
+        A fit below the free one proves that there is a deeper. One among several minima may lie in its
+        valley.
+        """
+        undercut = self.undercut_by(found)
+        doubtful = found.ok & (found.has_second_minimum | self.best.has_second_minimum)
+        tries = xp.where(undercut | doubtful, 1, 0)
+        again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries, terrain=self.terrain)
+        # On the bound it is a better fit without signal too, so the Asimov data came from a wrong one.
+        is_late = again.pinned[self.poi] & (again.value < self.best.value - DEEPER)
+        again = again.in_place_of(self.best).marked(is_doubtful=self.best.is_doubtful | is_late)
+        deeper = undercut | (again.ok & (again.value < self.best.value - _CLEARLY_DEEPER))
+        return self._replace(best=select(deeper, _as_best(self.likelihood, again), self.best)), deeper
+
+
+def _as_best(likelihood: Likelihood, found: Minimum) -> Minimum:
+    return found.marked(is_poor=found.ok & (found.value > likelihood.poor_value))
+
+
+@search
+def _walk(curve: Curve, mu: Array, hint: Minimum | None) -> Minimum:
+    def stage(near: Minimum, share: Array) -> tuple[Minimum, None]:
+        last, distance = share == 1, share * (mu - curve.best_value)
+        wanted = last | (xp.abs(distance) > curve.best.unit)
+        at = xp.where(last, mu, curve.best_value + distance)
+        found = curve.fit_at(at, near, last, wanted, hint, THOROUGH)
+        return select(last | found.ok, found, near), None
+
+    return scan(stage, curve.best, np.array([1 / 27, 1 / 9, 1 / 3, 1]))[0]
+
+
+def signal_box(problem: Problem, bounded: bool) -> Box:
+    """The box with μ from its null value up, or else below that too, as far as the model allows."""
+    lower, upper = problem.box
+    own = lower[problem.poi]
+    return Box(put(lower, problem.poi, problem.null if bounded else xp.where(own < 0, own, -np.inf)), upper)
+
+
+def lowest_fit(
+    problem: Problem, box: Box, starts: Array, tries: Value = None, effort: Value = ALONE
+) -> Minimum:
+    """A fit that decides a result, and so looks for other minima too."""
+    return minimise(
+        problem.likelihood, box, starts, problem.poi, tries, terrain=problem.terrain, effort=effort
+    )
+
+
+@shared
+@search
+def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
+    null_box = box.fix(problem.poi, problem.null)
+
+    def improve(fits: tuple[Minimum, Minimum], turn: Array) -> tuple[tuple[Minimum, Minimum], None]:
+        """Each fit also starts where the other ended."""
+        own, other = fits
+        is_free = turn % 2 == 1
+        useful = xp.where(is_free, other.value < own.value - SAME_DEPTH, other.x[problem.poi] != problem.null)
+        # Data that are far from the model outweigh the constraints, so minima may lie anywhere.
+        is_poor = (turn == 3) & own.ok & (own.value > problem.likelihood.poor_value)
+        tries = xp.where(turn < 2, turn + 1, xp.where(useful | is_poor, 1, 0))
+        starts = xp.array([other.x, problem.start])
+        is_several = own.has_second_minimum | other.has_second_minimum
+        effort = xp.where(turn < 2, xp.where(turn == 0, THOROUGH, FREE), xp.where(is_several, CAREFUL, LOCAL))
+        terrain, effort = problem.terrain.beside(other), xp.where(is_poor, THOROUGH, effort)
+        beside = problem._replace(terrain=replace(terrain, is_rugged=terrain.is_rugged | is_poor))
+        found = lowest_fit(beside, select(is_free, box, null_box), starts, tries, effort)
+        is_rugged = own.is_rugged | (found.is_rugged & found.has_second_minimum)
+        improved = better_of(own, found.in_place_of(own)).marked(is_rugged=is_rugged)
+        found = select(turn < 2, found, improved)
+        return (other, select(tries > 0, found, own)), None
+
+    nothing = no_minimum(problem.likelihood, problem.start)
+    return scan(improve, (nothing, nothing), np.arange(4))[0]
+
+
+def observed_curve(problem: Problem, bounded: bool = True) -> tuple[Curve, Minimum]:
+    """The curve of the observed data, and their fit with no signal."""
+    box = signal_box(problem, bounded)
+    null, best = _null_and_free(*detached((problem, box)))
+    best = _as_best(problem.likelihood, best)
+    return Curve(problem.likelihood, box, problem.poi, problem.start, best, problem.terrain), null
+
+
+def free_curve(problem: Problem, box: Box) -> Curve:
+    """The curve of the observed data for a parameter that need not be a signal, fitted as `fit` does."""
+    likelihood, _, start, poi = problem[:4]
+    starts = xp.stack([start, put(start, poi, problem.null)])
+    best = _as_best(likelihood, lowest_fit(problem, box, starts))
+    return Curve(likelihood, box, poi, start, best, problem.terrain)
+
+
+def curve_about(likelihood: Likelihood, box: Box, poi: Array, truth: Array, terrain: Terrain) -> Curve:
+    """For a likelihood that was made to have its best fit at `truth`."""
+    return Curve(
+        likelihood, box, poi, truth, minimise(likelihood, box, truth[None], poi, terrain=terrain), terrain
+    )

@@ -1,0 +1,1 @@
+"""The distributions that a model is written with."""
