@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxlimits.binned.channels import Sample
 from jaxlimits.binned.declarations import Declaration
-from jaxlimits.binned.editing import changed, channel_names, interest_of
+from jaxlimits.binned.edits.editing import changed, channel_names, interest_of
+from jaxlimits.binned.edits.summing import with_channel_summed
 from jaxlimits.binned.modifiers import Factor
-from jaxlimits.binned.summing import with_channel_summed
 from jaxlimits.binned.workspace import Workspace
 from jaxlimits.calculators.auto import Auto, is_from_formulae
 from jaxlimits.calculators.base import Calculator

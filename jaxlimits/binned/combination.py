@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 from typing import Any, overload
 
 from jaxlimits.binned.declarations import DEFAULTS
+from jaxlimits.binned.edits.renaming import with_parameter_names
 from jaxlimits.binned.merging import bound_to_channels, merged, merger
-from jaxlimits.binned.renaming import with_parameter_names
 from jaxlimits.binned.workspace import Names, Workspace
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.model.combination import Combination, keyed

@@ -10,7 +10,7 @@ import jax
 from jaxlimits.binned import limits
 from jaxlimits.binned.channels import Channel
 from jaxlimits.binned.declarations import Correlation, Declaration
-from jaxlimits.binned.grid import joined
+from jaxlimits.binned.kernel.grid import joined
 from jaxlimits.binned.model import WorkspaceModel
 from jaxlimits.binned.resolution import Resolved, resolve
 from jaxlimits.errors import InputError, quoted

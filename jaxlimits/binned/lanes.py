@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.binned import laws, rates
-from jaxlimits.binned.tables import Entries, Yields
+from jaxlimits.binned import laws
+from jaxlimits.binned.kernel import rates
+from jaxlimits.binned.kernel.tables import Entries, Yields
 from jaxlimits.tracing.trees import Array, Value
 
 # The most numbers in a dense table.

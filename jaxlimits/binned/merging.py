@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxlimits.binned.declarations import Declaration
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import changed, channel_names
+from jaxlimits.binned.edits.editing import changed, channel_names
+from jaxlimits.binned.edits.renaming import with_parameter_names
 from jaxlimits.binned.modifiers import BinFactor
-from jaxlimits.binned.renaming import with_parameter_names
 from jaxlimits.model.combination import Merger
 from jaxlimits.model.constraints import DataPath, part_at
 from jaxlimits.model.model import Model, Poi

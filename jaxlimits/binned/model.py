@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.binned.channels import Channel
-from jaxlimits.binned.constraints import ConstraintTable, by_coordinate, tabulate_constraints
 from jaxlimits.binned.declarations import Correlation
-from jaxlimits.binned.likelihood import WorkspaceLikelihood, observation_of
-from jaxlimits.binned.rates import rates, sample_yields, to_bins
+from jaxlimits.binned.kernel.constraints import ConstraintTable, by_coordinate, tabulate_constraints
+from jaxlimits.binned.kernel.likelihood import WorkspaceLikelihood, observation_of
+from jaxlimits.binned.kernel.rates import rates, sample_yields, to_bins
+from jaxlimits.binned.kernel.tables import Yields
+from jaxlimits.binned.kernel.tabulation import lay_out, tabulate
 from jaxlimits.binned.resolution import Resolved
-from jaxlimits.binned.tables import Yields
-from jaxlimits.binned.tabulation import lay_out, tabulate
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.model import inputs, role_edits
 from jaxlimits.model.constraints import Constraints

@@ -5,17 +5,9 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
-from jaxlimits.binned import (
-    blinding,
-    building,
-    editing,
-    luminosity,
-    pruning,
-    renaming,
-    reweighting,
-    splitting,
-)
+from jaxlimits.binned import building
 from jaxlimits.binned.description import Description, require_data
+from jaxlimits.binned.edits import blinding, editing, luminosity, pruning, renaming, reweighting, splitting
 from jaxlimits.errors import printable
 from jaxlimits.files.text import FilePath
 from jaxlimits.model.model import Poi

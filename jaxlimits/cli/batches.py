@@ -12,7 +12,7 @@ from typing import Any
 import jaxlimits as jl
 from jaxlimits.batch.plane import plane_of
 from jaxlimits.batch.records import exported_name
-from jaxlimits.binned.editing import channel_names
+from jaxlimits.binned.edits.editing import channel_names
 from jaxlimits.cli.options import calculator_of, method_of
 from jaxlimits.cli.sources import edited_workspace, load, load_family, split_names
 from jaxlimits.errors import quoted

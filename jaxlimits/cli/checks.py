@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxlimits as jl
-from jaxlimits.binned.editing import channel_names
+from jaxlimits.binned.edits.editing import channel_names
 from jaxlimits.cli.sources import NO_WORKSPACE, edited, split_names
 from jaxlimits.formats.loaded import Loaded
 from jaxlimits.model.model import is_of_interest

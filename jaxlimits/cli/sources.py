@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jaxlimits as jl
-from jaxlimits.binned.blinding import open_channels
-from jaxlimits.binned.editing import channel_names
+from jaxlimits.binned.edits.blinding import open_channels
+from jaxlimits.binned.edits.editing import channel_names
 from jaxlimits.errors import printable, quoted
 from jaxlimits.formats.families import family_of_files
 from jaxlimits.formats.loaded import Loaded

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxlimits as jl
-from jaxlimits.binned.summing import with_channel_summed
+from jaxlimits.binned.edits.summing import with_channel_summed
 from tests.support.files import published
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlimits.ReliabilityWarning")

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxlimits.binned import grouping, laws, tabulation, tiling
+from jaxlimits.binned import laws
+from jaxlimits.binned.kernel import grouping, tabulation, tiling
 from jaxlimits.model.binding import bind
 from jaxlimits.numerics.matrices import Arrow
 from jaxlimits.numerics.objective import Penalty, penalised

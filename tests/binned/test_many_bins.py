@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlimits as jl
-from jaxlimits.binned import grouping, tiling
+from jaxlimits.binned.kernel import grouping, tiling
 from jaxlimits.model.binding import bind
 from jaxlimits.numerics.matrices import Arrow, Dense
 from jaxlimits.numerics.objective import Penalty, penalised

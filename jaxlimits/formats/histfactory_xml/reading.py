@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlimits.binned.channels import Channel
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import changed
+from jaxlimits.binned.edits.editing import changed
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.files.text import is_path
 from jaxlimits.formats.histfactory_xml.channels import ChannelReader

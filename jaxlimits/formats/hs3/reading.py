@@ -7,7 +7,7 @@ import numpy as np
 from jaxlimits.binned.combination import combine
 from jaxlimits.binned.declarations import Constraint, Correlation, Declaration, NormalConstraint
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import changed
+from jaxlimits.binned.edits.editing import changed
 from jaxlimits.errors import quoted, suggestion
 from jaxlimits.formats.hs3 import analyses, measurements
 from jaxlimits.formats.hs3.conventions import settled

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import correlations_among
+from jaxlimits.binned.edits.editing import correlations_among
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.formats.operations import CONSTANTS, SPELLINGS
 from jaxlimits.formats.saving import Misfit, numbers

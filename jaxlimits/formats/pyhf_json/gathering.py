@@ -8,9 +8,9 @@ import numpy as np
 from jaxlimits.binned.channels import Channel, Sample
 from jaxlimits.binned.declarations import Declaration, NormalConstraint, PoissonConstraint
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import changed, interest_of
+from jaxlimits.binned.edits.editing import changed, interest_of
+from jaxlimits.binned.edits.renaming import with_parameter_names
 from jaxlimits.binned.modifiers import BinFactor, Modifier, Shift
-from jaxlimits.binned.renaming import with_parameter_names
 from jaxlimits.formats.saving import numbers, stem_of
 
 # A sample in its channel, with its factors on single bins that have one stem.

@@ -11,7 +11,7 @@ from jaxlimits.binned.building import place_name
 from jaxlimits.binned.channels import Channel, Sample
 from jaxlimits.binned.declarations import DEFAULTS, Declaration, NormalConstraint, PoissonConstraint
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import changed, correlations_among
+from jaxlimits.binned.edits.editing import changed, correlations_among
 from jaxlimits.binned.modifiers import BinFactor, Factor, Formula, Modifier, Shift
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import quoted

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.binned.grouping import linked
+from jaxlimits.binned.kernel.grouping import linked
 
 # What a strip costs beyond its bins, in bins.
 _STRIP_COST = 4

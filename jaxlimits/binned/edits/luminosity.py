@@ -15,7 +15,7 @@ from jaxlimits.binned.declarations import (
     PoissonConstraint,
 )
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import changed, groups_of, with_samples
+from jaxlimits.binned.edits.editing import changed, groups_of, with_samples
 from jaxlimits.binned.modifiers import BinFactor, Factor, Formula, Modifier, Shift
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import InputError, quoted

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxlimits.binned.formulas import FormulaTable
+from jaxlimits.binned.kernel.formulas import FormulaTable
 from jaxlimits.binned.laws import Kernel
 from jaxlimits.numerics.matrices import Groups
 from jaxlimits.tracing.trees import Array, Value

@@ -9,7 +9,7 @@ from jaxlimits.binned.building import place_name
 from jaxlimits.binned.channels import Sample
 from jaxlimits.binned.declarations import Declaration
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import (
+from jaxlimits.binned.edits.editing import (
     changed,
     channel_names,
     correlations_among,

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlimits.binned.channels import Channel, Sample
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import changed, channel_names
+from jaxlimits.binned.edits.editing import changed, channel_names
 from jaxlimits.binned.modifiers import renamed
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.model.model import poi_names

@@ -9,7 +9,7 @@ import numpy as np
 from jaxlimits.binned.channels import Channel, Sample
 from jaxlimits.binned.declarations import Declaration
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import (
+from jaxlimits.binned.edits.editing import (
     changed,
     channel_names,
     correlations_among,

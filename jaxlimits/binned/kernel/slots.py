@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.binned import grouping
 from jaxlimits.binned.channels import Channel
-from jaxlimits.binned.grid import Grid, filled, indices, joined, require_small
+from jaxlimits.binned.kernel import grouping
+from jaxlimits.binned.kernel.grid import Grid, filled, indices, joined, require_small
+from jaxlimits.binned.kernel.tables import Slots
 from jaxlimits.binned.modifiers import BinFactor, BinShift, PooledShift
 from jaxlimits.binned.resolution import Resolved
-from jaxlimits.binned.tables import Slots
 from jaxlimits.errors import InputError
 from jaxlimits.model.parameter import Layout
 from jaxlimits.tracing.trees import Array

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import changed, channel_names
-from jaxlimits.binned.pruning import kept_elements, pruned
+from jaxlimits.binned.edits.editing import changed, channel_names
+from jaxlimits.binned.edits.pruning import kept_elements, pruned
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import InputError
 from jaxlimits.fitting.fit import fit

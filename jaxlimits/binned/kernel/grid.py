@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.binned import limits, tiling
+from jaxlimits.binned import limits
 from jaxlimits.binned.channels import Channel
+from jaxlimits.binned.kernel import tiling
 from jaxlimits.errors import InputError
 from jaxlimits.tracing.trees import Value, namespace
 

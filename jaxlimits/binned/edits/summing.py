@@ -14,7 +14,7 @@ from jaxlimits.binned.declarations import (
     PoissonConstraint,
 )
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import changed
+from jaxlimits.binned.edits.editing import changed
 from jaxlimits.binned.modifiers import BinFactor, BinModifier, Modifier, PooledShift, Shift
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import InputError, quoted

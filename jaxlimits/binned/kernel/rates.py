@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxlimits.binned import formulas
+from jaxlimits.binned.kernel import formulas
+from jaxlimits.binned.kernel.tables import Entries, Morphings, Slots, Yields
 from jaxlimits.binned.laws import Jet, floored
-from jaxlimits.binned.tables import Entries, Morphings, Slots, Yields
 from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.binned import rates
-from jaxlimits.binned.formulas import ChainRule
-from jaxlimits.binned.rates import summed, take
-from jaxlimits.binned.tables import Yields
+from jaxlimits.binned.kernel import rates
+from jaxlimits.binned.kernel.formulas import ChainRule
+from jaxlimits.binned.kernel.rates import summed, take
+from jaxlimits.binned.kernel.tables import Yields
 from jaxlimits.numerics.matrices import Arrow, Dense, Matrix, add_blocks, identity
 from jaxlimits.tracing.trees import Array, Value
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlimits.binned import formulas, grouping, tiling
 from jaxlimits.binned.channels import Channel, Morphing, Sample, Stack
-from jaxlimits.binned.grid import Grid, indices, joined, require_small
+from jaxlimits.binned.kernel import formulas, grouping, tiling
+from jaxlimits.binned.kernel.grid import Grid, indices, joined, require_small
+from jaxlimits.binned.kernel.slots import bin_uses, tabulate_slots
+from jaxlimits.binned.kernel.tables import Entries, Morphings, Shifts, Yields
 from jaxlimits.binned.laws import IDENTITY, FactorLaw, Kernel, ShiftLaw
 from jaxlimits.binned.resolution import Resolved
-from jaxlimits.binned.slots import bin_uses, tabulate_slots
-from jaxlimits.binned.tables import Entries, Morphings, Shifts, Yields
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.model.parameter import Layout
 from jaxlimits.tracing.trees import Value, is_traced, known, namespace

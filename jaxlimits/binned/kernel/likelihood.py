@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.binned import lanes
-from jaxlimits.binned.constraints import ConstraintTable
+from jaxlimits.binned.kernel.constraints import ConstraintTable
+from jaxlimits.binned.kernel.rates import rates
+from jaxlimits.binned.kernel.sensitivity import Sensitivity
+from jaxlimits.binned.kernel.tables import Yields
 from jaxlimits.binned.laws import floored
-from jaxlimits.binned.rates import rates
-from jaxlimits.binned.sensitivity import Sensitivity
-from jaxlimits.binned.tables import Yields
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.objective import Expansion, Penalty, Walls
 from jaxlimits.tracing.trees import Array, Value, namespace

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.binned.declarations import Correlation
-from jaxlimits.binned.grid import filled, joined
+from jaxlimits.binned.kernel.grid import filled, joined
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.model.parameter import Layout

@@ -7,7 +7,7 @@ from typing import Any
 from jaxlimits.binned.building import place_name
 from jaxlimits.binned.channels import Sample
 from jaxlimits.binned.description import Description
-from jaxlimits.binned.editing import changed
+from jaxlimits.binned.edits.editing import changed
 from jaxlimits.binned.histograms import in_binning, read_histogram
 from jaxlimits.binned.modifiers import Factor, Formula, Modifier, Shift
 from jaxlimits.errors import InputError, quoted, suggestion

@@ -1,0 +1,1 @@
+"""The edits of a workspace, each of which gives a new one."""
