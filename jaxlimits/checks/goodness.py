@@ -15,6 +15,7 @@ from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.reweighting import MOST_FAILED
 from jaxlimits.checks.fitted import Fitted, log_priors, prefit
 from jaxlimits.errors import InputError
+from jaxlimits.fitting.many import Plan, Requests, fit_many
 from jaxlimits.model.binding import bind
 from jaxlimits.model.constraints import with_auxiliary
 from jaxlimits.model.data import Datum, count_means, expected_data, flat
@@ -26,8 +27,8 @@ from jaxlimits.model.problem import Likelihood, Problem, given, with_data
 from jaxlimits.model.unbinned.events import is_events
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.batches import Batching, map_used
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.progress import progress
-from jaxlimits.numerics.search.minimise import lowest_minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.display import Row, text, with_error
 from jaxlimits.results.result import Result, result_class, static
@@ -140,15 +141,25 @@ class _Trial(NamedTuple):
 
 @compiled
 def _toy_deviances(trial: _Trial, rows: Any, used: Array) -> Array:
-    def deviance(data: Any) -> Array:
-        likelihood, box, _, poi = with_data(trial.problem, data)[:4]
-        terrain = trial.problem.terrain
-        found = lowest_minimum(likelihood, box, trial.starts, 2, 1 + terrain.has_valley, poi, terrain)
+    problem = trial.problem
+
+    def deviance(row: tuple[Any, Minimum]) -> Array:
+        data, found = row
         points = jnp.stack([found.x, found.x, jnp.where(trial.masks[0], trial.centre, found.x)])
+        likelihood = with_data(problem, data).likelihood
         value = _compare(trial.predictions, likelihood, points, data, trial.masks)["deviance"]
         return jnp.where(found.ok, value, np.nan)
 
-    return map_used(deviance, rows, used, trial.batching.width)
+    is_used = np.arange(len(jax.tree.leaves(rows)[0])) < used
+    observations = jax.vmap(problem.likelihood.observe)(rows)
+    requests = Requests.of(
+        observations, problem.box, trial.starts, is_used * (1 + problem.terrain.has_valley)
+    )
+    plan = Plan.of(
+        problem.likelihood, problem.poi, problem.terrain, trial.batching, trial.starts[0], problem.box
+    )
+    fits = fit_many(problem.likelihood, requests, plan)
+    return map_used(deviance, (rows, fits), used, trial.batching.width)
 
 
 def _from_toys(

@@ -1,1 +1,1 @@
-"""Models, and the fits that every inference is made of."""
+"""Models, their parameters, and how they are bound to data."""

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +24,13 @@ from jaxlimits.tracing.threads import one_blas_thread
 from jaxlimits.tracing.trees import Array, Value
 from jaxlimits.tracing.workers import is_worker
 
+T = TypeVar("T")
 # Rows with more numbers than this hardly ever repeat.
 _LONGEST_REPEATING_ROW = 6
 # Searching in Python for more new rows than this takes longer than compiling the search.
 _MOST_ROWS_UNCOMPILED = 100
 _MOST_IN_LANES, _MOST_DATA_IN_LANES = 512, 10_000
+_MOST_FOR_WIDE_LANES = 8000
 
 
 def devices() -> list[Any]:
@@ -72,7 +74,9 @@ class Batching:
             return self
         if platform() != "cpu":
             return Batching(self.chunk, min(self.width, 256), max(self.chunk // 8, 1))
-        return Batching(512, self.width, 32)
+        # Small tables stay in the cache with more lanes, which share the fixed cost of each operation.
+        lanes = 64 if parameters * data <= _MOST_FOR_WIDE_LANES else 32
+        return Batching(16 * lanes, self.width, lanes)
 
     def for_rows(self, count: int) -> "Batching":
         """Where a whole chunk runs side by side, idle lanes cost as much as busy ones."""
@@ -104,6 +108,25 @@ def map_used(function: Callable[[Any], Any], rows: Any, used: Array, width: int)
     shapes = jax.eval_shape(one, jax.tree.map(lambda leaf: leaf[0], rows))
     blank = jax.tree.map(lambda shape: jnp.zeros((size, *shape.shape), shape.dtype), shapes)
     return lax.fori_loop(0, (used + width - 1) // width, step, blank)
+
+
+def map_wanted(function: Callable[[Any], T], rows: Any, wanted: Array, width: int, others: T) -> T:
+    """`function` of the `wanted` rows, and the rows of `others` for the rest. For compiled code."""
+    size = len(wanted)
+    width = min(width, size)
+    count = jnp.sum(wanted)
+    order = jnp.nonzero(wanted, size=size)[0]
+
+    def step(turn: Value, outputs: T) -> T:
+        # Past the end the last row is repeated, so that padding cannot be slow or fail.
+        taken = order[jnp.minimum(turn * width + jnp.arange(width), count - 1)]
+        at = taken if width > 1 else taken[0]
+        found = (jax.vmap(function) if width > 1 else function)(
+            jax.tree.map(lambda a: jnp.asarray(a)[at], rows)
+        )
+        return jax.tree.map(lambda whole, part: whole.at[at].set(part), outputs, found)
+
+    return lax.fori_loop(0, (count + width - 1) // width, step, others)
 
 
 def each_wanted(

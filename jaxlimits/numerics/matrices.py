@@ -23,6 +23,8 @@ from jaxlimits.tracing.trees import Array, Value
 MAX_DENSE = 6_000
 # Up to this size LAPACK's call costs more than its arithmetic, most of all under `vmap`.
 _UNROLLED_SIZE = 4
+# Up to this size, eliminating in all lanes at once is quicker than a call of LAPACK for each.
+_ELIMINATED_SIZE = 24
 
 
 def identity(size: int) -> Array:
@@ -50,6 +52,24 @@ def _solve_positive(matrix: Value, rhs: Value) -> Value:
     factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     half = lax.linalg.triangular_solve(factor, rhs, left_side=True, lower=True)
     return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+
+
+def solve_in_lanes(matrix: Array, vector: Array) -> Array:
+    """The solution for a positive definite matrix, where `vmap` gives one to each lane. Not differentiable.
+
+    On a CPU it never hands LAPACK a batch. jaxlib shares that out to its threads and waits for them, so two
+    programs at once can wait for each other for ever.
+    """
+
+    def eliminate(pivot: Value, table: Array) -> Array:
+        row = table[pivot] / table[pivot, pivot]
+        return jnp.where((np.arange(len(table)) == pivot)[:, None], row, table - table[:, pivot, None] * row)
+
+    if jax.default_backend() != "cpu":
+        return _solve_positive(matrix, vector[:, None])[:, 0]
+    if len(matrix) <= _ELIMINATED_SIZE:
+        return lax.fori_loop(0, len(matrix), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+    return jax.custom_batching.sequential_vmap(_solve_positive)(matrix, vector[:, None])[:, 0]
 
 
 def _scaled(matrix: Array, unit: Array, free: Array, diagonal: Array) -> Array:

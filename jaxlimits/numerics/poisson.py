@@ -11,6 +11,8 @@ from jaxlimits.tracing.trees import Array, Value
 # A count below this is fitted as zero. Its logarithm is a barrier too thin to follow, and
 # moves −ln L by less than 10⁻⁵.
 EMPTY = 1e-7
+# Less than this is what stands in for a rate of zero.
+VANISHING_RATE = 1e-50
 
 
 def deviance(count: Value, rate: Value) -> Value:

@@ -15,13 +15,14 @@ import numpy as np
 from jaxlimits.calculators.base import BANDS
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.toys.draws import Draws, Generator
+from jaxlimits.fitting.many import Plan, Requests, fit_many
 from jaxlimits.intervals.points import Fitted, has_nuisance
 from jaxlimits.model.data import has_only_counts
 from jaxlimits.model.model import Model
-from jaxlimits.model.problem import Problem, counts_at, with_data
+from jaxlimits.model.problem import Problem, counts_at, given, with_data
 from jaxlimits.numerics import tails
-from jaxlimits.numerics.batches import map_used
-from jaxlimits.numerics.solver.newton import newton
+from jaxlimits.numerics.batches import Batching
+from jaxlimits.numerics.search.terrain import Terrain
 from jaxlimits.regions.table import Table, log_likelihoods, rates_at
 from jaxlimits.statistics.definitions import TIE
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL
@@ -52,14 +53,15 @@ def _draw(problem: Problem, generator: Generator, x: Array, pool: Value, numbers
 @compiled
 def _fit(problem: Problem, rows: tuple[Any, Array], used: Value) -> Array:
     """By how much a fit from each start lowers −2 ln L."""
-
-    def one(row: tuple[Any, Array]) -> Array:
-        likelihood = with_data(problem, row[0]).likelihood
-        found = newton(likelihood, problem.box, row[1], problem.poi, None)
-        # An unfinished fit still bounds the minimum.
-        return jnp.fmax(2 * (likelihood.evaluate(row[1])[0] - found.value), 0.0)
-
-    return map_used(one, rows, used, 1)
+    data, starts = rows
+    likelihood = problem.likelihood
+    observations = jax.vmap(likelihood.observe)(data)
+    requests = Requests.of(observations, problem.box, starts[:, None], 1 * (np.arange(len(starts)) < used))
+    # The table has already chosen the valley.
+    plan = Plan(problem.poi, Terrain.unknown(starts.shape[1]), Batching(len(starts), 1))
+    at_start = jax.vmap(lambda own, x: given(likelihood, own).evaluate(x)[0])(observations, starts)
+    # An unfinished fit still bounds the minimum.
+    return jnp.fmax(2 * (at_start - fit_many(likelihood, requests, plan).value), 0.0)
 
 
 def _gains(problem: Problem, data: Any, starts: np.ndarray) -> np.ndarray:

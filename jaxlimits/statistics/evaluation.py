@@ -4,7 +4,6 @@ All statistics are twice the difference of a numerator's and a denominator's min
 the boxes of those fits. So one compiled program serves them all.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,21 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.fitting.curve import signal_box
+from jaxlimits.fitting.many import Plan, Requests, fit_many
 from jaxlimits.model.hybrid import Averaged
 from jaxlimits.model.problem import Likelihood, Problem, given
-from jaxlimits.numerics.batches import Batching, map_used, platform
+from jaxlimits.numerics.batches import Batching, platform
 from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, no_minimum
 from jaxlimits.numerics.objective import Box
-from jaxlimits.numerics.search.minimise import better_of, lowest_minimum
+from jaxlimits.numerics.poisson import VANISHING_RATE
+from jaxlimits.numerics.search.minimise import better_of
 from jaxlimits.numerics.search.terrain import Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.definitions import Form, Statistic
-from jaxlimits.statistics.together import VANISHING_RATE, settle
-from jaxlimits.tracing.backend import compiled, select, take, xp
+from jaxlimits.tracing.backend import compiled, select, xp
 from jaxlimits.tracing.trees import Array, Value, known, put
 
 # The rows of `Trial.truths`: the fits of the observed data that data sets are drawn at.
 SIGNAL, BACKGROUND, BEST = 0, 1, 2
+# The fits of a data set, in their order.
+_FREE, _HELD, _FREE_AGAIN = range(3)
 
 
 class Trial(NamedTuple):
@@ -104,54 +106,72 @@ def _from_summary(summary: Array, nothing: Minimum) -> Minimum:
     )
 
 
-def _fits(
-    trial: Trial, data: Any, is_observed: Value, summary: Array | None = None
-) -> tuple[Minimum, Minimum, Value]:
-    """The denominator's fit, the numerator's, and whether the latter was needed.
-
-    A fit that fails starts again elsewhere. The loop keeps the solver to one place in the program.
-    """
-    likelihood, poi = given(trial.likelihood, trial.likelihood.observe(data)), trial.poi
+def _first_starts(trial: Trial, turn: Value, best: Minimum, held: Minimum) -> Array:
+    """For one data set."""
+    tested = trial.numerator.lower[trial.poi]
+    predicted = jnp.where(best.ok, best.x + best.tangent * (tested - best.x[trial.poi]), trial.held_fit)
     # From a large signal, a fit can end with no efficiency in place of no signal. And with one start
     # for all, equal data sets have equal statistics.
-    tested, truth = trial.numerator.lower[poi], trial.truths[BACKGROUND]
-    nested = (trial.denominator.lower[poi] <= tested) & (tested <= trial.denominator.upper[poi])
+    first = jnp.where(turn == _FREE, trial.truths[BACKGROUND], jnp.where(turn == _HELD, predicted, held.x))
+    second = jnp.where(turn == _HELD, trial.held_fit, trial.truths[BEST])
+    terrain = trial.terrain
+    return jnp.stack([first, *select(terrain.has_valley, (terrain.valley, second), (second, trial.start))])
 
-    def needed(best: Minimum) -> Value:
-        return trial.needs_numerator(best.x[poi]) | ~best.ok
 
-    def fit(state: tuple[Value, Minimum, Minimum]) -> tuple[Value, Minimum, Minimum]:
-        turn, best, held = state
-        predicted = jnp.where(best.ok, best.x + best.tangent * (tested - best.x[poi]), trial.held_fit)
-        first = jnp.where(turn == 0, truth, jnp.where(turn == 1, predicted, held.x))
-        second, terrain = jnp.where(turn == 1, trial.held_fit, trial.truths[BEST]), trial.terrain
-        starts = jnp.stack(
-            [first, *select(terrain.has_valley, (terrain.valley, second), (second, trial.start))]
+def _is_needed(trial: Trial, best: Minimum) -> Array:
+    """Whether the numerator must be fitted."""
+    return trial.needs_numerator(best.x[..., trial.poi]) | ~best.ok
+
+
+def _is_undercut(trial: Trial, best: Minimum, held: Minimum) -> Array:
+    """Whether the denominator must be fitted again, from where the numerator ended."""
+    tested = trial.numerator.lower[trial.poi]
+    is_nested = (trial.denominator.lower[trial.poi] <= tested) & (
+        tested <= trial.denominator.upper[trial.poi]
+    )
+    may_gain = (held.value < best.value - SAME_DEPTH) | ~best.ok
+    if trial.likelihood.has_flat_spots and trial.terrain.grid is None:
+        # An interval tests points on any island of a coupling, whose toys have their best fit there.
+        may_gain |= trial.is_ranked
+    return is_nested & held.ok & may_gain
+
+
+def _fits(
+    trial: Trial, data: Any, is_observed: Array, wanted: Array, best: Minimum
+) -> tuple[Minimum, Minimum]:
+    """The denominator's and the numerator's fit of each `wanted` data set. `best` has those that are known.
+
+    The loop keeps the solver to one place in the program.
+    """
+    size = len(wanted)
+    observations = jax.vmap(trial.likelihood.observe)(data)
+    typical = trial.truths[:2].mean(axis=0)
+    plan = Plan.of(trial.likelihood, trial.poi, trial.terrain, trial.batching, typical, trial.denominator)
+
+    def fit(turn: Value, fits: tuple[Minimum, Minimum]) -> tuple[Minimum, Minimum]:
+        best, held = fits
+        is_held = turn == _HELD
+        is_due = jnp.where(is_held, _is_needed(trial, best), _is_undercut(trial, best, held))
+        now = wanted & jnp.where(turn == _FREE, ~best.ok, is_due)
+        requests = Requests.of(
+            observation=observations,
+            box=select(is_held, trial.numerator, trial.denominator),
+            starts=jax.vmap(partial(_first_starts, trial, turn))(best, held),
+            tries=now * (1 + is_observed + (trial.terrain.has_valley & (turn != _FREE_AGAIN))),
+            is_exact=is_observed,
         )
-        box = select(turn == 1, trial.numerator, trial.denominator)
-        tries = jnp.where(turn > 2, 0, 1 + is_observed + (terrain.has_valley & (turn < 2)))
-        own = (
-            likelihood
-            if trial.rival is None
-            else select(turn == 1, likelihood, given(trial.rival, likelihood.observation))
-        )
-        found = lowest_minimum(own, box, starts, len(starts), tries, poi, terrain)
-        best = select(turn == 1, best, better_of(best, found))
-        held = select(turn == 1, found, held)
-        undercut = nested & held.ok & ((held.value < best.value - SAME_DEPTH) | ~best.ok)
-        if likelihood.has_flat_spots and terrain.grid is None:
-            # An interval tests points on any island of a coupling, whose toys have their best fit there.
-            undercut |= trial.is_ranked & held.ok & nested
-        onward = jnp.where(turn == 0, needed(best), (turn == 1) & undercut)
-        return jnp.where(onward, turn + 1, 3), best, held
+        likelihood = trial.likelihood
+        if trial.rival is not None:
+            likelihood = select(is_held, likelihood, given(trial.rival, likelihood.observation))
+        found = fit_many(likelihood, requests, plan)
+        improved = jax.vmap(select)(now & ~is_held, jax.vmap(better_of)(best, found), best)
+        return improved, select(is_held, found, held)
 
-    nothing = no_minimum(likelihood, trial.start)
-    state: Any = np.int32(0), nothing, nothing
-    if summary is not None:
-        best = _from_summary(summary, nothing)
-        state = jnp.where(best.ok, jnp.where(needed(best), 1, 3), 0).astype(np.int32), best, nothing
-    _, best, held = jax.lax.while_loop(lambda state: state[0] < 3, fit, state)
-    return best, held, needed(best)
+    return jax.lax.fori_loop(_FREE, _FREE_AGAIN + 1, fit, (best, _no_fits(trial, size)))
+
+
+def _no_fits(trial: Trial, size: int) -> Minimum:
+    return jax.tree.map(lambda leaf: jnp.tile(leaf, (size, 1)), no_minimum(trial.likelihood, trial.start))
 
 
 def _signed(trial: Trial, best: Minimum, held: Minimum, needed: Array) -> Array:
@@ -171,47 +191,22 @@ class Evaluated(NamedTuple):
     best: Value  # the denominator's signal
 
 
-def _in_lanes(trial: Trial, data: Any, wanted: Array) -> tuple[Evaluated, Array]:
-    """Also tells for which rows that holds."""
-    best, held, needed, is_settled, curvature = settle(trial, data, wanted, trial.truths[BACKGROUND])
-    gap = trial.numerator.lower[trial.poi] - best.x[:, trial.poi]
-    t = jnp.where(needed, 2 * (held.value - best.value), gap**2 * curvature)
-    quick = Evaluated(
-        jnp.where(trial.is_ranked, t, jnp.sign(gap) * t),
-        jnp.where(
-            needed[:, None], held.x, jnp.asarray(best.x).at[:, trial.poi].set(trial.held_fit[trial.poi])
-        ),
-        best.x[:, trial.poi],
-    )
-    return quick, is_settled
-
-
-def _completed(quick: Any, is_open: Array, one: Callable[[Any], Any], rows: Any, width: int) -> Any:
-    """`quick`, with `one` of each row that is still open."""
-    order = jnp.nonzero(is_open, size=len(is_open), fill_value=len(is_open))[0]
-    slow = map_used(one, take(rows, order), jnp.sum(is_open), width)
-    return jax.tree.map(lambda whole, part: whole.at[order].set(part, mode="drop"), quick, slow)
-
-
 @compiled
 def evaluate(trial: Trial, rows: tuple[Any, Array], used: Value) -> Evaluated:
     """Each row is a data set, and whether it is the observed one, which gets more starts."""
 
-    def one(row: tuple[Any, Array]) -> Evaluated:
-        best, held, needed = _fits(trial, *row)
+    def evaluated(best: Minimum, held: Minimum) -> Evaluated:
+        needed = _is_needed(trial, best)
+        at_tested = put(best.x, trial.poi, trial.held_fit[trial.poi])
         return Evaluated(
-            _signed(trial, best, held, needed),
-            xp.where(needed, held.x, put(best.x, trial.poi, trial.held_fit[trial.poi])),
-            best.x[trial.poi],
+            _signed(trial, best, held, needed), xp.where(needed, held.x, at_tested), best.x[trial.poi]
         )
 
-    if not trial.batching.lanes or trial.terrain.grid is not None:
-        return map_used(one, rows, used, trial.batching.width)
     data, is_observed = rows
-    is_used = np.arange(len(is_observed)) < used
-    wanted = is_used & ~is_observed & (trial.terrain.rough_points == 0)
-    quick, is_settled = _in_lanes(trial, data, wanted)
-    return _completed(quick, is_used & ~is_settled, one, rows, trial.batching.width)
+    size = len(is_observed)
+    return jax.vmap(evaluated)(
+        *_fits(trial, data, is_observed, np.arange(size) < used, _no_fits(trial, size))
+    )
 
 
 def _at_a_point(trial: Trial, data: Any, summary: Array) -> tuple[Array, Array]:
@@ -231,11 +226,10 @@ def evaluate_again(trial: Trial, rows: tuple[Any, Array, Array], used: Value) ->
     A row also holds such a summary, which saves that fit, or else NaN.
     """
 
-    def one(row: tuple[Any, Array, Array]) -> tuple[Array, Array]:
-        best, held, needed = _fits(trial, *row)
-        return _signed(trial, best, held, needed), _summary(best)
-
-    data, _, summaries = rows
+    data, is_observed, summaries = rows
     quick, is_settled = jax.vmap(partial(_at_a_point, trial))(data, summaries)
     is_open = (np.arange(len(quick)) < used) & ~is_settled
-    return _completed((quick, summaries), is_open, one, rows, trial.batching.width)
+    known_fits = jax.vmap(_from_summary, (0, None))(summaries, no_minimum(trial.likelihood, trial.start))
+    best, held = _fits(trial, data, is_observed, is_open, known_fits)
+    signed = jax.vmap(partial(_signed, trial))(best, held, _is_needed(trial, best))
+    return jnp.where(is_open, signed, quick), jax.vmap(_summary)(best)

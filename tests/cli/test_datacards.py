@@ -87,8 +87,12 @@ def test_a_scan_knows_its_masses_and_cards_again(run, fields, tmp_path):
     assert [limits["200"], limits["400"]] == pytest.approx([2 * limits["100"], 4 * limits["100"]])
 
     card_with(moved.parent, FALLING, rates="3 10.01")
+    before = output.read_text()
     status, _, error = run("scan", moved, "-o", output, "-m", 100, 200, 400)
-    assert (status, "made from other inputs" in error) == (2, True)
+    assert (status, "other inputs" in error) == (0, True)
+    assert output.read_text().startswith(before)
+    again = {point.name: point.limit.observed for point in jl.read_scan(output).points}
+    assert 0 < abs(again["100"] / limits["100"] - 1) < 0.01
 
     for mass in ("100", "400"):
         (tmp_path / mass).mkdir()

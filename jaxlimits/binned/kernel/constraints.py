@@ -15,6 +15,11 @@ from jaxlimits.numerics import poisson
 from jaxlimits.tracing.trees import Array, Value, known, namespace
 
 
+class Observation(NamedTuple):
+    counts: Value
+    auxiliary: Value  # by coordinate, so that its shape is padded too
+
+
 class Correlated(NamedTuple):
     coordinates: Array  # [N]: among the shared ones
     cholesky: Value  # [N, N]: of their correlation matrix

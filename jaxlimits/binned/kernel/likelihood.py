@@ -1,31 +1,20 @@
 """−ln L of a workspace, with its structured Hessian."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxlimits.binned import lanes
-from jaxlimits.binned.kernel.constraints import ConstraintTable
+from jaxlimits.binned.kernel.constraints import ConstraintTable, Observation
+from jaxlimits.binned.kernel.poisson_form import WorkspaceForm
 from jaxlimits.binned.kernel.rates import rates
 from jaxlimits.binned.kernel.sensitivity import Sensitivity
+from jaxlimits.binned.kernel.series import has_series
 from jaxlimits.binned.kernel.tables import Yields
 from jaxlimits.binned.laws import floored
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.objective import Expansion, Penalty, Walls
 from jaxlimits.tracing.trees import Array, Value, namespace
-
-# Where a systematic is scanned for another valley.
-_PULLS = np.linspace(-2, 2, 21)
-# Another valley lies so far away, and in −ln L no more than this above the best.
-_APART, _MARGIN = 0.3, 0.15
-
-
-class Observation(NamedTuple):
-    counts: Value
-    auxiliary: Value  # by coordinate, so that its shape is padded too
 
 
 def observation_of(data: dict[str, Array], datum: Array) -> Observation:
@@ -56,20 +45,19 @@ class WorkspaceLikelihood:
         return self.wall_count + 30.0
 
     def evaluate(self, x: Array) -> tuple[Array, Walls]:
-        return self.at_rates(x, self.observation, rates(self.yields, x))
-
-    def at_rates(self, x: Array, observation: Observation, expected: Array) -> tuple[Array, Walls]:
-        counts, constraints = observation.counts, self.constraints.terms(x, observation.auxiliary).value
-        return jnp.sum(poisson.relaxed_deviance(counts, expected)) + constraints, poisson.walls(
-            counts, expected
+        counts, auxiliary = self.observation
+        expected = rates(self.yields, x)
+        value = (
+            jnp.sum(poisson.relaxed_deviance(counts, expected)) + self.constraints.terms(x, auxiliary).value
         )
+        return value, poisson.walls(counts, expected)
 
     @property
     def suits_lanes(self) -> bool:
-        return lanes.suits(self.yields)
+        return has_series(self.yields)
 
-    def in_lanes(self) -> "WideLikelihood":
-        return WideLikelihood(self, lanes.WideRates(self.yields))
+    def poisson_form(self) -> WorkspaceForm:
+        return WorkspaceForm(self.yields, self.constraints)
 
     def expand(self, x: Array, penalty: Penalty) -> Expansion:
         counts, local, floor = self.observation.counts, Sensitivity(self.yields, x), self.yields.floor
@@ -111,37 +99,3 @@ class WorkspaceLikelihood:
 
     def expectation(self, x: Array) -> Observation:
         return Observation(rates(self.yields, x), self.constraints.means(x))
-
-
-class WideLikelihood(NamedTuple):
-    """For x [n, B], each with its own observation."""
-
-    single: WorkspaceLikelihood
-    wide: lanes.WideRates
-
-    def _at(self, x: Array, observation: Observation, modifiers: tuple[Array, Array]) -> tuple[Array, Walls]:
-        return jax.vmap(self.single.at_rates)(x.T, observation, self.wide.rates(x, *modifiers))
-
-    def evaluate(self, x: Array, observation: Observation) -> tuple[Array, Walls]:
-        return self._at(x, observation, self.wide.modifiers(x))
-
-    def elsewhere(self, x: Array, observation: Observation) -> Array:
-        """The minima x, with each systematic moved to a valley that may be deeper, if it has one.
-
-        The Poisson terms are convex in the rates, so they lie above their tangent. With the tangent in their
-        place, the systematics all but decouple, and each can be scanned alone.
-        """
-        modifiers = self.wide.modifiers(x)
-        by_factor, by_shift = jax.grad(lambda m: jnp.sum(self._at(x, observation, m)[0]))(modifiers)
-        lines, is_known = self.wide.lines(_PULLS, modifiers[0] * by_factor, by_shift)
-        own = slice(len(lines))
-        lines += 0.5 * (_PULLS[:, None] - observation.auxiliary.T[own, None]) ** 2
-        padded = jnp.pad(lines, ((0, 0), (1, 1), (0, 0)), constant_values=np.inf)
-        is_valley = (lines < padded[:, :-2]) & (lines <= padded[:, 2:])
-        is_valley &= jnp.abs(_PULLS[:, None] - jnp.clip(x[own, None], _PULLS[0], _PULLS[-1])) > _APART
-        others = jnp.where(is_valley, lines, np.inf)
-        depth = jnp.min(others, axis=1)
-        lowest = jnp.max(jnp.where(others == depth[:, None], _PULLS[:, None], -np.inf), axis=1)
-        is_apart = depth < jnp.min(lines, axis=1) + _MARGIN
-        is_standard = is_known & (self.single.constraints.precision[own] == 1)
-        return jnp.asarray(x).at[own].set(jnp.where(is_standard[:, None] & is_apart, lowest, x[own]))

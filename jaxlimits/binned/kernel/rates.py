@@ -144,11 +144,16 @@ def sample_yields(yields: Yields, x: Value) -> Value:
 
 def modified(yields: Yields, x: Value, factor: Value, shift: Value) -> Value:
     """`sample_yields`, from the `product` of the factors and the `total_shift`."""
-    shape, slots = template(yields, shift), yields.slots
+    shape = template(yields, shift)
     body = shape.value if yields.morphings is None else shape.norm * shape.value
+    own = None if yields.slots is None else take(x, yields.slots.coordinate)
+    return assembled(yields.slots, own, factor, body)
+
+
+def assembled(slots: Slots | None, own: Value, factor: Value, body: Value) -> Value:
+    """`sample_yields`, from the values in the slots, the factors and the shifted histograms."""
     if slots is None:
         return factor * body
-    own = take(x, slots.coordinate)
     if slots.adds is not None:
         body += jnp.sum(slots.adds * own[:, None], axis=2)
     found = factor * jnp.prod(jnp.where(slots.scales, own[:, None], 1.0), axis=2) * body

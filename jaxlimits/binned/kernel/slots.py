@@ -28,6 +28,13 @@ class BinUses(NamedTuple):
     errors: Array  # of those that are no factors
     unit: np.ndarray
 
+    @property
+    def are_local(self) -> bool:
+        """Whether no parameter acts on two bins."""
+        any_bin = np.zeros(self.coordinate.max(initial=0) + 1, int)
+        any_bin[self.coordinate] = self.bin
+        return bool(np.all(any_bin[self.coordinate] == self.bin))
+
 
 def bin_uses(channels: Sequence[Channel], parameters: Mapping[str, Resolved], layout: Layout) -> BinUses:
     rows, errors, units, start = [], [], [], 0

@@ -80,6 +80,8 @@ class Yields:
     bin_at: Value  # [T, W]: one past the last for padding
     place: Value  # [bins]: the flat place in [T, W]
     shared: int = field(metadata={"static": True})  # A
+    # Whether each parameter of the slots acts on a single bin, and not also on one of another channel.
+    has_local_slots: bool = field(metadata={"static": True})
 
     @property
     def bins(self) -> int:

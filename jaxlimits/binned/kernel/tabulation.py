@@ -243,4 +243,5 @@ def tabulate(
         bin_at=None if is_plain else indices(tiles.bin),
         place=None if is_plain else indices(grid.place),
         shared=shared,
+        has_local_slots=uses.are_local,
     )

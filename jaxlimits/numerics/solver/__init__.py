@@ -1,1 +1,1 @@
-"""Newton's method in a box, from several starts."""
+"""The nearest minimum in a box, for one fit or for many side by side."""

@@ -160,16 +160,15 @@ def _rests_at_zero(lanes: _Lanes, start: Array, metric: Metric, box: Box) -> Arr
 def descend_in_lanes(
     slopes: Slopes,
     metric: Metric,
-    box: Box,
+    boxes: Box,
     starts: Array,
     rows: Any,
     wanted: Array,
     width: int,
     has_flat_spots: bool,
 ) -> Ends:
-    """The local minima of the `wanted` `rows`, from `starts` [fits, n]. No fit depends on any other."""
-    (size, dimension), starts = starts.shape, jnp.asarray(box.clip(starts))
-    box = Box(box.lower[:, None], box.upper[:, None])
+    """The local minima of the `wanted` `rows`, each from its start and in its box. They are independent."""
+    (size, dimension), starts = starts.shape, jnp.asarray(boxes.clip(starts))
     queue = jnp.nonzero(wanted, size=size + 1, fill_value=size)[0]
 
     def refilled(lanes: _Lanes, is_idle: Array, begun: Value) -> tuple[_Lanes, Value]:
@@ -189,7 +188,10 @@ def descend_in_lanes(
     def step(state: _State) -> _State:
         lanes, is_idle, begun, turn, ends = state
         lanes, begun = refilled(lanes, is_idle, begun)
-        own = jax.tree.map(lambda leaf: leaf[jnp.minimum(lanes.fit, size - 1)], rows)
+        own, box = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf)[jnp.minimum(lanes.fit, size - 1)], (rows, boxes)
+        )
+        box = Box(box.lower.T, box.upper.T)
         lanes, converged = _advanced(lanes, turn, *slopes(lanes.trial, own), metric, box)
         is_lost = (lanes.steps >= _MOST_STEPS) | (lanes.breaches >= _MOST_BREACHES)
         is_lost |= ~jnp.isfinite(lanes.value + jnp.sum(lanes.trial, axis=0))

@@ -1,0 +1,39 @@
+"""Fits of many toys, by the quick solvers and by Newton's method alone."""
+
+import jax
+import numpy as np
+
+from jaxlimits.fitting.curve import observed_curve
+from jaxlimits.fitting.many import Plan, Requests, fit_many
+from jaxlimits.model.binding import bind
+from jaxlimits.numerics.batches import Batching
+from jaxlimits.tracing.backend import compiled
+
+
+@compiled
+def _fitted(problem, requests, batching, typical):
+    plan = Plan.of(problem.likelihood, problem.poi, problem.terrain, batching, typical, problem.box)
+    return fit_many(problem.likelihood, requests, plan)
+
+
+def fits_of_toys(model, data, count, mu=1.0):
+    """The fits by both solvers, from the same starts. Every other row holds the signal at `mu`.
+
+    The toys have no signal.
+    """
+    problem = bind(model, data)[0]
+    curve, null = observed_curve(problem)
+    terrain = problem.terrain.for_toys(curve.best, null)
+    truth = model.parameter_layout.unpack(null.x)
+    draw = jax.jit(jax.vmap(lambda key: problem.likelihood.observe(model.sample(key, truth))))
+    toys = draw(jax.random.split(jax.random.key(0), count))
+    is_free = np.arange(count)[:, None] % 2 == 0
+    box = jax.tree.map(lambda *ends: np.where(is_free, *ends), curve.box, problem.box.fix(problem.poi, mu))
+    starts = np.stack([null.x, terrain.valley if terrain.has_valley else problem.start])
+    requests = Requests.of(toys, box, starts, np.full(count, 1 + terrain.has_valley))
+    batching = Batching(count, 1, 32)
+    # One program serves both, since an exact row is left to Newton's method.
+    return [
+        _fitted(problem._replace(terrain=terrain), own, batching, null.x)
+        for own in (requests, requests._replace(is_exact=np.ones(count, bool)))
+    ]
