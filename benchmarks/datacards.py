@@ -1,9 +1,10 @@
-"""The limit of each of Combine's cards as a whole command, beside the times that Combine took in another run.
+"""The six limits of each of Combine's cards, beside hep-combine in the same run.
 
     python benchmarks/datacards.py [--only TEXT ...] [--repeats N]
 
-The times of Combine are the sum of building its workspace and of its six limits. The exit status is 1 if a
-limit disagrees with it.
+Whole processes are compared with whole processes, and a plain call that is already compiled with
+hep-combine's call. The times of Combine are from another run: the sum of building its workspace and of its
+limits. The exit status is 1 if one of our limits disagrees with Combine's.
 """
 
 import argparse
@@ -16,12 +17,53 @@ from harness import DATA, ROOT, Run, median, print_row, process, read
 REFERENCE = read(ROOT / "tests" / "data" / "datacards.json")
 # Combine's fits are less precise with many parameters.
 AGREEMENT, AGREEMENT_IF_LARGE, LARGE = 0.003, 0.01, 150
+# Each takes a card and a mass, and prints the seconds of one call.
+PEER = """
+import sys, time, hep_combine
+model = hep_combine.Model.load(sys.argv[1], mass=sys.argv[2].removesuffix(".0"))
+start = time.perf_counter()
+model.limits()
+print(time.perf_counter() - start)
+"""
+PLAIN_CALL = """
+import sys, time, jaxlimits as jl
+model, data = jl.load(sys.argv[1], mass=sys.argv[2])
+jl.upper_limit(model, data)
+start = time.perf_counter()
+jl.upper_limit(model, data)
+print(time.perf_counter() - start)
+"""
 
 
-def limit(name: str, cache: Path) -> Run:
-    options = ["--mass", str(REFERENCE[name]["mass"]), "--bands", "combine", "--json"]
-    run = process(["-m", "jaxlimits", "limit", DATA / "cms-datacards" / name, *options], cache)
+def command(card: Path, mass: str, cache: Path) -> Run:
+    run = process(["-m", "jaxlimits", "limit", card, "--mass", mass, "--bands", "combine", "--json"], cache)
     return Run(run.seconds, run.megabytes, [run.answer["observed"], *run.answer["expected"]])
+
+
+def compare(name: str, repeats: int) -> bool:
+    """Print the row of one card, and tell whether its limits are Combine's."""
+    reference = REFERENCE[name]
+    card = DATA / "cms-datacards" / name
+    mass = str(reference["mass"])
+    rounds = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as folder:
+            commands = [command(card, mass, Path(folder)) for _ in range(2)]
+            calls = [process(["-c", script, card, mass], Path(folder)) for script in (PLAIN_CALL, PEER)]
+            rounds.append(commands + calls)
+    empty, filled, plain, peer = (median(list(runs)) for runs in zip(*rounds, strict=True))
+    right = [reference["limit"], *reference["limit_quantiles"]]
+    gap = max(abs(a / b - 1) for run in (empty, filled) for a, b in zip(run.answer, right, strict=True))
+    pairs = (empty.seconds, peer.seconds), (filled.seconds, peer.seconds), (plain.answer, peer.answer)
+    print_row(
+        name.removesuffix(".txt")[-34:],
+        f"{sum(reference['seconds'].values()):.1f}",
+        f"{peer.seconds:.2f}",
+        *(f"{ours:.2f} ({theirs / ours:.2g}×)".rjust(14) for ours, theirs in pairs),
+        f"{max(empty.megabytes, filled.megabytes):.0f}",
+        f"{gap:.1e}",
+    )
+    return gap < (AGREEMENT_IF_LARGE if len(reference["point"]) > LARGE else AGREEMENT)
 
 
 def main() -> None:
@@ -32,22 +74,12 @@ def main() -> None:
         "--only", nargs="+", default=[""], metavar="TEXT", help="the cards whose names hold this"
     )
     parser.add_argument("--repeats", type=int, default=1, metavar="N", help="of each run, for a median")
-    options, agreed = parser.parse_args(), True
-    print_row("", "Combine", "empty cache", "× Combine", "filled", "× Combine", "peak MB", "difference")
-    for name in (name for name in REFERENCE if any(text in name for text in options.only)):
-        row, empty, filled = REFERENCE[name], [], []
-        for _ in range(options.repeats):
-            with tempfile.TemporaryDirectory() as cache:
-                empty.append(limit(name, Path(cache)))
-                filled.append(limit(name, Path(cache)))
-        peer, runs = sum(row["seconds"].values()), (median(empty), median(filled))
-        right = [row["limit"], *row["limit_quantiles"]]
-        gap = max(abs(a / b - 1) for run in runs for a, b in zip(run.answer, right, strict=True))
-        agreed &= gap < (AGREEMENT_IF_LARGE if len(row["point"]) > LARGE else AGREEMENT)
-        times = (text for run in runs for text in (f"{run.seconds:.1f}", f"{peer / run.seconds:.3g}"))
-        peak = max(run.megabytes for run in runs)
-        print_row(name.removesuffix(".txt")[-34:], f"{peer:.1f}", *times, f"{peak:.0f}", f"{gap:.1e}")
-    sys.exit(0 if agreed else 1)
+    options = parser.parse_args()
+    ours = (title.rjust(14) for title in ("empty cache", "filled", "plain call"))
+    print_row("", "Combine", "hep-combine", *ours, "peak MB", "difference")
+    names = [name for name in REFERENCE if any(text in name for text in options.only)]
+    agreements = [compare(name, options.repeats) for name in names]
+    sys.exit(0 if all(agreements) else 1)
 
 
 if __name__ == "__main__":
