@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxlimits as jl
-from tests.likelihood.test_reparameterisation import FORMS, coupled
+from tests.model.test_reparameterisation import FORMS, coupled
 
 pytestmark = pytest.mark.slow
 
