@@ -5,7 +5,7 @@ import re
 import sys
 from argparse import Namespace
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jaxlimits as jl
@@ -85,8 +85,8 @@ class Edits:
             raise jl.InputError("--channels and --unblind need a workspace, and this model has other parts.")
         names = loaded.likelihood.parameter_layout.names
         loaded = loaded.with_poi(tuple(poi)) if (poi := split_names(self.poi, names)) else loaded
-        model = loaded.likelihood.fix(*(_held(item, names) for item in split_names(self.fix, names) or ()))
-        return replace(loaded, likelihood=model)
+        held = [_held(item, names) for item in split_names(self.fix, names) or ()]
+        return loaded.edited(lambda model: model.fix(*held))
 
     def applied(self, content: jl.Workspace | Loaded) -> jl.Workspace | Loaded:
         if isinstance(content, Loaded):

@@ -1,5 +1,6 @@
 """What a reader gives for a likelihood that is no workspace, such as a mass fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,9 +13,10 @@ from jaxlimits.model.provenance import marked_as_blinded
 class Loaded:
     likelihood: Model
     data: Any
-    measurement: str = "measurement"  # its name
+    measurement: str  # its name
     # The data sets whose total the model does not predict, and takes from them.
-    without_yield: tuple[str, ...] = ()
+    without_yield: tuple[str, ...]
+    with_room_for: Callable[[Any], Model]  # the events of other data
 
     def model(self) -> tuple[Model, Any]:
         return self.likelihood, self.data
@@ -25,7 +27,12 @@ class Loaded:
 
     def with_poi(self, poi: Poi) -> "Loaded":
         single = poi[0] if isinstance(poi, tuple | list) and len(poi) == 1 else poi
-        return replace(self, likelihood=self.likelihood.with_poi(single))
+        return self.edited(lambda model: model.with_poi(single))
+
+    def edited(self, edit: Callable[[Model], Model]) -> "Loaded":
+        return replace(
+            self, likelihood=edit(self.likelihood), with_room_for=lambda data: edit(self.with_room_for(data))
+        )
 
     def blind(self, inject: float | None) -> "Loaded":
         """With the data that the model expects at its start values, and with the signal `inject`."""
@@ -34,7 +41,9 @@ class Loaded:
                 f"the data {quoted(self.without_yield[0])} cannot be blinded: their distribution is not "
                 "extended, so only the data say how many events to expect. Give it a yield."
             )
-        model = self.likelihood
-        model.poi_coordinates()
-        signal = dict.fromkeys(poi_names(model.poi), inject or 0.0)
+        self.likelihood.poi_coordinates()
+        signal = dict.fromkeys(poi_names(self.poi), inject or 0.0)
+        # The room for events decides what toys a seed draws, so it must not follow the observed number.
+        bare = self.with_room_for({})
+        model = self.with_room_for(bare.expected(bare.init | signal))
         return replace(self, likelihood=marked_as_blinded(model), data=model.expected(model.init | signal))

@@ -162,3 +162,45 @@ def test_a_model_that_takes_its_total_from_the_data_cannot_be_blinded(run, tmp_p
     assert (status, out) == (2, "")
     assert "not extended" in err
     assert run("inspect", path, "--blind")[0] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("names", ["x", "xy"])
+def test_blinded_toys_of_events_do_not_depend_on_their_observed_number(names, run, tmp_path):
+    shapes = [
+        {"name": f"g{name}", "type": "gaussian_dist", "x": name, "mean": 5, "sigma": 2} for name in names
+    ]
+    product = {"name": "shape", "type": "product_dist", "factors": [own["name"] for own in shapes]}
+    axes, printed = [{"name": name, "min": 0.0, "max": 10.0} for name in names], []
+    for count in (3, 700):
+        document = {
+            "metadata": {"hs3_version": "0.2"},
+            "distributions": [
+                *shapes,
+                product,
+                {"name": "m", "type": "extend_pdf", "pdf": "shape", "norm": "n"},
+            ],
+            "functions": [{"name": "n", "type": "sum", "summands": ["s", "b"]}],
+            "data": [
+                {"name": "obsData", "type": "unbinned", "axes": axes, "entries": [[4.0] * len(names)] * count}
+            ],
+            "parameter_points": [
+                {
+                    "name": "default_values",
+                    "parameters": [{"name": "s", "value": 5.0}, {"name": "b", "value": 9.0}],
+                }
+            ],
+            "domains": [
+                {
+                    "name": "default_domain",
+                    "type": "product_domain",
+                    "axes": [{"name": name, "min": 0, "max": 900} for name in "sb"],
+                }
+            ],
+        }
+        (path := tmp_path / "events.json").write_text(json.dumps(document))
+        printed.append(run("cls", path, "--poi", "s", "--fix", "b=150", "--blind", "--toys", 100, "--json"))
+    assert printed[0] == printed[1]
+    assert printed[0][0] == 0, printed[0][2]
+    fit = json.loads(run("fit", path, "--poi", "s", "--fix", "b=150", "--inject", 20, "--json")[1])
+    assert [fit["params"][name] for name in "sb"] == pytest.approx([20, 150], rel=1e-4)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxlimits.model.distributions.elementary import Poisson
 from jaxlimits.model.model import Model
 from jaxlimits.model.parameter import Parameter
 from jaxlimits.model.unbinned.distribution import Unbinned
-from jaxlimits.model.unbinned.events import room_for
+from jaxlimits.model.unbinned.events import is_events, room_for
 from jaxlimits.shapes import Spectrum
 from jaxlimits.shapes.window import Window
 from jaxlimits.tracing.trees import Value
@@ -35,7 +35,7 @@ def _binned(terms: list[Term], edges: Edges) -> Poisson:
     return Poisson(sum(map(rates, terms)))
 
 
-def _unbinned(terms: list[Term], windows: Mapping[str, Window], events: int) -> Any:
+def _unbinned(terms: list[Term], windows: Mapping[str, Window], events: float) -> Any:
     if len(windows) == 1:
         return Spectrum([shape * term.weight for term in terms for shape in term.shapes.values()])
 
@@ -49,15 +49,20 @@ def _unbinned(terms: list[Term], windows: Mapping[str, Window], events: int) -> 
     return Unbinned(intensity, lower, upper, room_for(events))
 
 
+def _events_in(datum: Any) -> float:
+    return float(np.sum(datum.weight)) if is_events(datum) else len(np.atleast_1d(datum))
+
+
 class Parametric:
     def __init__(self, scope: Scope) -> None:
         self.scope, self.names = scope, dict[str, Node]()  # each parameter, with the first that uses it
         self.data: dict[str, Any] = {}
         self.without_yield: list[str] = []  # the data whose total is not predicted
-        self._distributions: dict[str, Callable[[Params], Any]] = {}
+        # Each of the number of events that it must hold, and of the parameters.
+        self._distributions: dict[str, Callable[[float, Params], Any]] = {}
         self._constraints: dict[str, Constraint] = {}
 
-    def _add(self, owner: Node, datum: Any, distribution: Callable[[Params], Any]) -> None:
+    def _add(self, owner: Node, datum: Any, distribution: Callable[[float, Params], Any]) -> None:
         key = owner.name
         while key in self.data or key == AUXILIARY:
             key += "'"
@@ -87,16 +92,15 @@ class Parametric:
         scale = 1.0 if density.is_extended else float(len(observed) if edges is None else observed.sum())
         if not density.is_extended:
             self.without_yield.append(data.name)
-        size = len(observed)
 
-        def distribution(p: Params) -> Any:
+        def distribution(events: float, p: Params) -> Any:
             terms = [
                 Term(
                     scale * weight, {name: own.get(name) or flat(window) for name, window in windows.items()}
                 )
                 for weight, own in density.terms(p)
             ]
-            return _unbinned(terms, windows, size) if edges is None else _binned(terms, edges)
+            return _unbinned(terms, windows, events) if edges is None else _binned(terms, edges)
 
         self._add(data, observed[:, 0] if edges is None and len(windows) == 1 else observed, distribution)
         return reader.constraints
@@ -111,15 +115,19 @@ class Parametric:
 
     def add_measurement(self, node: Node, measurement: Measurement) -> None:
         self.names |= {name: node for name in measurement.names if name not in self.names}
-        self._add(node, measurement.datum, measurement.distribution)
+        self._add(node, measurement.datum, lambda _, p: measurement.distribution(p))
 
-    def model(self, nominal: Mapping[str, float]) -> tuple[Model, dict[str, Any]]:
-        """With its data. `nominal` has the starts of parameters that the file gives no value."""
+    def model(self, nominal: Mapping[str, float], held: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
+        """With its data, and with room for the events in `held`.
+
+        `nominal` has the starts of parameters that the file gives no value.
+        """
         parameters = {}
         for name, owner in self.names.items():
             found = self.scope.setting(name, owner, nominal.get(name))
             parameters[name] = Parameter(found.value, found.lower, found.upper, found.is_constant)
         if not parameters:
             self.scope.document.root.fail("a part of its likelihood has no parameters.")
-        model = ConstrainedModel(self._distributions, parameters, self._constraints)
+        sized = {key: partial(own, _events_in(held.get(key, ()))) for key, own in self._distributions.items()}
+        model = ConstrainedModel(sized, parameters, self._constraints)
         return model, self.data | model.auxiliary_data()

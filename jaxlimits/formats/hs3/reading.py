@@ -1,5 +1,6 @@
 """From an HS3 file to a workspace, if it is HistFactory's, and else to a model and its data."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from jaxlimits.formats.hs3.parametric import Parametric
 from jaxlimits.formats.hs3.scope import Scope
 from jaxlimits.formats.loaded import Loaded
 from jaxlimits.model.failure import warn
-from jaxlimits.model.model import Poi, poi_names
+from jaxlimits.model.model import Model, Poi, poi_names
 
 # A range that reaches this many σ from the mean does not cut a normal distribution.
 _UNCUT = 5.0
@@ -162,6 +163,17 @@ class _Likelihood:
         )
 
 
+def _assembled(parametric: Parametric, binned: Description, held: Any) -> tuple[Model, Any]:
+    """The model with room for the events of the data `held`, and the file's data."""
+    nominal = {own.name: own.init for own in binned.parameters}
+    if not binned.channels:
+        return parametric.model(nominal, held)
+    model, data = parametric.model(nominal, held.get("other", {}))
+    histfactory, counts = binned.model()
+    combined = combine({"histfactory": histfactory, "other": model}, correlate="*")
+    return combined, {"histfactory": counts, "other": data}
+
+
 def measurement_names(source: Any) -> list[str]:
     return list(analyses.offered(Document(source)))
 
@@ -190,9 +202,8 @@ def read(source: Any, *, measurement: str | None = None, poi: Poi = None) -> Des
     poi, binned = scope.poi[0] if len(scope.poi) == 1 else scope.poi or None, parts.description(name)
     if binned.channels and not parts.parametric.data:
         return changed(binned, poi=poi)
-    model, data = parts.parametric.model({own.name: own.init for own in binned.parameters})
-    if binned.channels:
-        histfactory, counts = binned.model()
-        model = combine({"histfactory": histfactory, "other": model}, correlate="*")
-        data = {"histfactory": counts, "other": data}
-    return Loaded(model.with_poi(poi), data, name, tuple(parts.parametric.without_yield))
+    assembled = partial(_assembled, parts.parametric, binned)
+    observed = parts.parametric.data
+    model, data = assembled({"other": observed} if binned.channels else observed)
+    without_yield = tuple(parts.parametric.without_yield)
+    return Loaded(model, data, name, without_yield, lambda held: assembled(held)[0]).with_poi(poi)
