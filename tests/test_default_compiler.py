@@ -4,6 +4,7 @@ import os
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -29,6 +30,7 @@ def test_a_limit_and_its_gradient():
     assert_allclose(gradient, -right * weights / (weights @ signal), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_significances_of_a_batch():
     def z(signal):
         return jl.significance(jl.models.counting(BACKGROUND, signal), BACKGROUND + signal).z

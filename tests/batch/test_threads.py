@@ -24,6 +24,7 @@ def two_cores(monkeypatch):
     monkeypatch.setattr(scanning, "cores", lambda: 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calculator", [None, jl.Toys(200)], ids=["formulae", "toys"])
 def test_the_file_does_not_depend_on_the_cores(calculator, tmp_path, monkeypatch):
     threads = set()

@@ -51,6 +51,7 @@ def constrained():
     return workspace_of([channel], declared, correlations=[Correlation(("a", "unused", "b"), matrix)])
 
 
+@pytest.mark.slow
 def test_each_constraint_scatters_as_it_says():
     model, data = constrained().model()
     keys, (row,) = jax.random.split(jax.random.key(0), 40_000), model.auxiliary_constraints()

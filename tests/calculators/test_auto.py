@@ -44,6 +44,7 @@ def test_a_few_counts_get_the_sum_and_no_warning():
     assert_allclose(test.cls, stats.poisson.cdf(2, 7) / stats.poisson.cdf(2, 3))
 
 
+@pytest.mark.slow
 def test_few_events_that_cannot_be_summed_get_toys():
     assert_same(*(jl.hypotest(*with_systematic(), 2.0, calculator=c) for c in (AUTO, AUTO.toys)))
 

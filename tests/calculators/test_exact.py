@@ -73,6 +73,7 @@ def test_on_off_limits_are_the_largest_signals_that_are_not_excluded():
     assert_allclose(result.expected, bands, rtol=0.015)
 
 
+@pytest.mark.slow
 def test_bins_of_one_purity_are_one_count():
     split = jl.models.counting([1.0, 1.5], signal=[0.4, 0.6])
     result = jl.upper_limit(split, [0, 0], method=jl.PowerConstrained(), calculator=EXACT)

@@ -54,6 +54,7 @@ def test_the_quoted_error_is_the_spread_over_fifty_keys(model, data):
     assert abs(limits.mean() - truth) < 0.5 * errors.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_a_toy_limit_finds_its_own_range(scale):
     plain, scaled = (

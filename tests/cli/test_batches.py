@@ -37,6 +37,7 @@ def test_a_broken_patch_fails_alone(run, tmp_path):
     assert [point["name"] for point in jl.read_scan(path).points] == ["bad", "good"]
 
 
+@pytest.mark.slow
 def test_stored_toys_merge_into_the_test_of_all(run, fields, tmp_path):
     point, (a, b) = [*write_search(tmp_path), "--name", "p_300_0"], (tmp_path / name for name in "ab")
     fields("toys", *point, "--toys", 300, "-o", a)

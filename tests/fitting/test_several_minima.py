@@ -129,6 +129,7 @@ def test_a_scanned_mass_is_found_under_jit_and_vmap_and_has_a_gradient():
     assert_allclose(slopes[1] @ step, (ends[0] - ends[1]) / 2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_scan_reaches_the_minimum_of_a_fine_grid_in_100_of_100_oscillation_data_sets():
     model, rng = oscillation(scan=100), np.random.default_rng(0)
     for _ in range(100):

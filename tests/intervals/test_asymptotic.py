@@ -56,6 +56,7 @@ def test_wilks_edges_of_any_parameter():
     assert_allclose(2 * (b - 10 - 10 * np.log(b / 10)), level, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_ttbar():
     model, data = jl.histfactory.load(published("atlas-ttbar/workspace.json.gz"))
     assert_allclose(ends(model, data, stats.chi2.cdf(1, 1)), [0.952841, 1.037604], atol=1e-6, rtol=0)

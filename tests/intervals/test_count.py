@@ -49,6 +49,7 @@ def test_reference_intervals(n, b, lower, upper):
     assert_allclose([result.lower, result.upper], [lower, upper], atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 25), st.floats(0, 15), st.sampled_from([0.6827, 0.9, 0.99]))
 def test_the_edges_are_those_of_the_recipe(n, b, cl):
     result, mu = exact(counting(b), n, cl), np.arange(1e-7, 50, 0.005)

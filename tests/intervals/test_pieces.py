@@ -43,6 +43,7 @@ def brute_force(n, terms=TERMS):
     return pieces_on(grid, t - t.min() < LEVEL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", [10.0, np.inf])
 @given(st.floats(-5, 3), st.floats(-30, 30), st.floats(4, 8))
 def test_the_pieces_of_a_coupling_are_those_of_a_fine_grid(bound, truth, shift, square):
@@ -77,6 +78,7 @@ def sine(periods):
     return model, np.pi * np.arange(periods + 1)[:, None] + np.arcsin(0.1 * Z) * np.array([-1, 1])
 
 
+@pytest.mark.slow
 def test_many_islands():
     model, right = sine(40)
     assert_allclose(jl.interval(model, 0.0, 0.95).pieces, right, atol=1e-7)

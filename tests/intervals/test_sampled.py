@@ -49,6 +49,7 @@ def test_the_full_construction_projects_a_region_of_two_parameters():
     assert abs(toys.plus - reach) < 3 * toys.upper_error < 0.3
 
 
+@pytest.mark.slow
 def test_the_belt_of_a_count_and_its_inversion():
     # Table I of Feldman and Cousins.
     belt = jl.belt(counting(3.0), 0, [0.5], 0.9, method=UNIFIED, calculator=jl.Exact())

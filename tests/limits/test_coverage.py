@@ -60,6 +60,7 @@ def nested_coverage(s, b):
     return covered
 
 
+@pytest.mark.slow
 def test_each_outcome_is_analysed_at_its_own_fit():
     result = jl.coverage(ON_OFF, {"n": 2, "m": 2}, 4.3, method=jl.CLsb(), calculator=jl.Exact())
     assert_allclose(result.value, nested_coverage(4.3, 2.0), atol=1e-8)

@@ -48,6 +48,7 @@ def highest():
     return bump_hunt.highest_z(200_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("local", "about"), [(3.2, 2.0), (3.6, 2.5), (4.0, 3.0)])
 def test_upcrossings_agree_with_brute_force_toys(highest, local, about):
     result = jl.significance(bump_hunt.model(), with_local_z(local))

@@ -32,6 +32,7 @@ def test_an_empty_interval_counts_as_a_rejection():
     assert_allclose(found.value, stats.poisson.cdf([4, 6, 7], 10))
 
 
+@pytest.mark.slow
 def test_exact_on_off_power():
     clsb, _, chances, _ = on_off.exact_tails(8, 5, 6.0, 1.0)
     assert_allclose(

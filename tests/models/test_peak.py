@@ -34,6 +34,7 @@ def test_no_events_at_all_are_data():
     assert_allclose(jl.profile(MODEL, [], 2.0).t, 4)
 
 
+@pytest.mark.slow
 def test_toys_vary_in_size_and_follow_the_spectrum():
     toys = jax.vmap(lambda key: MODEL.sample(key, {"s": 10.0}))(jax.random.split(jax.random.key(0), 3000))
     assert_allclose([toys.weight.sum(axis=1).mean(), toys.weight.sum(axis=1).var()], 40, rtol=0.08)

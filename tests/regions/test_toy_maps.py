@@ -47,6 +47,7 @@ def recipe(a, b):
 EXACT = np.array([[recipe(a, b)[0] for b in SMALL["b"]] for a in SMALL["a"]])
 
 
+@pytest.mark.slow
 def test_toys_of_few_counts_agree_with_the_recipe():
     result = small_map()
     assert np.all(np.abs(result.p_value - EXACT) <= 3.5 * result.p_value_error)

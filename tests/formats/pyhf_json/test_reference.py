@@ -14,8 +14,8 @@ ROWS = json.loads((DATA / "workspaces.json").read_text())
 
 
 def case(row):
-    """Each published likelihood has its own compilation, so only two are among the quick tests."""
-    is_quick = any(part in row["workspace"] for part in ("cases/", "sbottom-A", "1Lbb"))
+    """Each published likelihood has its own compilation, so only one is among the quick tests."""
+    is_quick = any(part in row["workspace"] for part in ("cases/", "sbottom-A"))
     name = row.get("name") or row.get("patch") or row["workspace"]
     return pytest.param(row, id=name, marks=() if is_quick else pytest.mark.slow)
 

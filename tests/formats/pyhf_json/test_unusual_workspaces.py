@@ -10,6 +10,7 @@ from tests.support.files import load_case
 from tests.support.workspaces import modifier, sample, signal, two_bins, workspace
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "limits"),
     [
