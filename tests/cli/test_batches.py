@@ -1,6 +1,8 @@
 import json
 import shutil
 
+import pytest
+
 import jaxlimits as jl
 from tests.support.files import DATA
 from tests.support.grids import patch, write_search
