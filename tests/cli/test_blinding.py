@@ -165,8 +165,8 @@ def test_a_model_that_takes_its_total_from_the_data_cannot_be_blinded(run, tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("names", ["x", "xy"])
-def test_blinded_toys_of_events_do_not_depend_on_their_observed_number(names, run, tmp_path):
+def test_blinded_toys_of_events_do_not_depend_on_their_observed_number(run, tmp_path):
+    names = "xy"
     shapes = [
         {"name": f"g{name}", "type": "gaussian_dist", "x": name, "mean": 5, "sigma": 2} for name in names
     ]

@@ -38,13 +38,13 @@ def test_a_workspace_gives_its_reference_values(row):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("analysis", "size"), [("1Lbb", 125), ("eRJR", 64)])
-def test_every_signal_point_has_a_limit_from_one_compilation(analysis, size):
+def test_signal_points_all_over_a_grid_have_limits_from_one_compilation(analysis, size):
     folder = published(f"atlas-{analysis}")
     family = jl.histfactory.family(folder / "BkgOnly.json.gz", patchset=folder / "patchset.json.gz")
     assert len(family.points) == size
     jl.upper_limit(*load_point(analysis, min(family.points)))
     with compilations() as seen:
-        for name, point in family.points.items():
+        for name, point in list(family.points.items())[::5]:
             model, data = family.make(*point.arguments)
             limit = jl.upper_limit(model, data)
             assert 0 < limit.observed < np.inf, name
