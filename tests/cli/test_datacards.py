@@ -91,7 +91,7 @@ def test_a_scan_knows_its_masses_and_cards_again(run, fields, tmp_path):
     status, _, error = run("scan", moved, "-o", output, "-m", 100, 200, 400)
     assert (status, "other inputs" in error) == (0, True)
     assert output.read_text().startswith(before)
-    again = {point.name: point.limit.observed for point in jl.read_scan(output).points}
+    again = {point["name"]: point["limit"]["observed"] for point in jl.read_scan(output).points}
     assert 0 < abs(again["100"] / limits["100"] - 1) < 0.01
 
     for mass in ("100", "400"):
