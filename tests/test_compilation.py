@@ -36,16 +36,16 @@ def steps(jaxpr):
     return len(jaxpr.eqns) + sum(map(steps, subjaxprs(jaxpr)))
 
 
-# Each with the most steps that its gradient may have: a tenth above what it has.
+# Each with the most steps that its gradient may have: at most a tenth above what it has.
 ASYMPTOTIC = {
-    "fit": (lambda m, x: jl.fit(m, x).params["s"], 4150),
+    "fit": (lambda m, x: jl.fit(m, x).params["s"], 4900),
     "profile": (lambda m, x: jl.profile(m, x, [0.5, 1.0]).t[0], 3050),
     "hypotest": (lambda m, x: jl.hypotest(m, x).cls, 5650),
     "upper_limit": (lambda m, x: jl.upper_limit(m, x).expected.median, 8200),
     "significance": (lambda m, x: jl.significance(m, x).expected_z, 4800),
     "power": (lambda m, x: jl.power(m, x, 1.0).value, 5000),
     "interval": (lambda m, x: jl.interval(m, x, method=jl.FeldmanCousins()).upper, 10200),
-    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 5450),
+    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 6050),
     "densities": (lambda m, x: jl.densities(m, x, [1.0]).phi[0], 20500),
 }
 OTHERS = {

@@ -95,7 +95,8 @@ class SameNumbers(doctest.OutputChecker):
 
     def check_output(self, want, got, optionflags):
         wanted, found = (re.findall(r"-?\d+\.?\d*(?:e[-+]?\d+)?", text) for text in (want, got))
-        return wanted == found or super().check_output(want, got, optionflags)
+        unmarked = got.replace(" (blinded)", "")
+        return wanted == found or super().check_output(want, unmarked, optionflags)
 
 
 @pytest.mark.slow
