@@ -85,9 +85,10 @@ class Model(Pytree):
     _origin: Any = None
     # Left out too, so that models whose samples differ only in their names are alike to `jit` and `vmap`.
     _channels: tuple[ChannelOutline, ...] = ()
-    # Left out too: whether all its data are blinded, and what its reader warned of.
-    _is_blinded = False
+    # Left out too: what its reader warned of.
     _reader_warnings: tuple[str, ...] = ()
+    # It stays in the pytree, where it also stands for the marks of the channels.
+    _is_blinded = False
 
     def __init__(
         self,
@@ -138,9 +139,11 @@ class Model(Pytree):
             self.poi_coordinates()
 
     def tree_flatten(self) -> Any:
-        if not (left_out := vars(self).keys() & {"_origin", "_channels", "_is_blinded", "_reader_warnings"}):
+        if not (left_out := vars(self).keys() & {"_origin", "_channels", "_reader_warnings"}):
             return super().tree_flatten()
         other = copy.copy(self)
+        if any(channel.is_blinded for channel in self._channels):
+            other._is_blinded = True
         for name in left_out:
             delattr(other, name)
         return other.tree_flatten()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ParamSpec
 
 from jaxlimits.checks.yields_result import YieldResult
@@ -22,6 +22,8 @@ _OF_DATA = re.compile(r"^(data$|observed(?=$| crossing| \$))")
 
 
 def _is_blinded(drawn: object) -> bool:
+    if isinstance(drawn, Mapping):
+        return any(map(_is_blinded, drawn.values()))
     if isinstance(drawn, list | tuple):
         return any(map(_is_blinded, drawn))
     if isinstance(drawn, Model):
@@ -50,7 +52,7 @@ def _mark(ax: Axes) -> None:
 
 
 def marks_blinding(plot: Callable[P, Axes]) -> Callable[P, Axes]:
-    """For a function that draws its first argument: a model, a result, or a list of results."""
+    """For a function that draws its first argument: a model, a result, or several results."""
     first = next(iter(inspect.signature(plot).parameters))
 
     @functools.wraps(plot)

@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import matplotlib
 import numpy as np
 import pyhf
@@ -135,6 +136,24 @@ def test_results_and_figures_from_python_have_the_mark():
         ax = jl.plot.cls(tests, Figure().subplots())
         assert ("blinded" in [text.get_text() for text in ax.texts]) == is_blinded
         assert ("observed" in ax.get_legend_handles_labels()[1]) != is_blinded
+
+
+def test_a_comparison_of_pulls_has_the_mark_if_any_fit_is_blinded():
+    workspace = jl.Workspace({"signal": [30.0], "top": [100.0]}, [137], systematics={"rate": {"top": 0.1}})
+    plain, blinded = (jl.pulls(*own.model()) for own in (workspace, workspace.blind()))
+    for other, is_marked in ((plain, False), (blinded, True)):
+        ax = jl.plot.pulls({"first": plain, "second": other}, Figure().subplots())
+        assert ("blinded" in [text.get_text() for text in ax.texts]) == is_marked
+
+
+@pytest.mark.parametrize(
+    "edit", [lambda model: model, lambda model: model.rename(mu="r")], ids=["plain", "view"]
+)
+def test_a_model_keeps_the_mark_as_an_argument_of_jit(edit):
+    workspace = jl.Workspace({"signal": [30.0], "top": [100.0]}, [137])
+    for own, is_blinded in ((workspace, False), (workspace.blind(), True)):
+        model, data = own.model()
+        assert jax.eval_shape(jl.fit, edit(model), data).blinded == is_blinded
 
 
 def test_a_blinded_scan_stores_no_warning_about_the_counts(run, tmp_path):
