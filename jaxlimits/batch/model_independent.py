@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlimits.batch.records import any_blinded
 from jaxlimits.binned.channels import Sample
 from jaxlimits.binned.declarations import Declaration
 from jaxlimits.binned.edits.editing import changed, channel_names, interest_of
@@ -45,14 +46,17 @@ class ModelIndependentResult:
         cl: The confidence level.
         luminosity: In fb⁻¹, or None.
         calculator: A few words on how it was computed.
-        blinded: Whether expected counts stand in for the data of any region that was fitted.
     """
 
     regions: list[dict[str, Any]]
     cl: float
     luminosity: float | None
     calculator: str
-    blinded: bool = False
+
+    @property
+    def blinded(self) -> bool:
+        """Whether expected counts stand in for the data of any region that was fitted."""
+        return any_blinded(self.regions)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -69,8 +73,8 @@ class ModelIndependentResult:
         Returns:
             The attributes, with `ok` and `warnings`. `blinded` is there only if it is true.
         """
-        fields = {name: value for name, value in vars(self).items() if name != "blinded" or value}
-        return fields | {"ok": True, "warnings": list(self.warnings)}
+        mark = {"blinded": True} if self.blinded else {}
+        return vars(self) | mark | {"ok": True, "warnings": list(self.warnings)}
 
     def table(self) -> dict[str, np.ndarray]:
         """Columns as `pandas.DataFrame` takes them, with a row for each region.
@@ -291,9 +295,9 @@ def model_independent(
         text if len(descriptions) == 1 else f"{', '.join(names)}: {text}"
         for text, names in descriptions.items()
     )
-    is_blinded = any(row["blinded"] for row in rows)
-    for row in () if is_blinded else rows:
-        del row["blinded"]
-    result = ModelIndependentResult(rows, cl, luminosity, description, is_blinded)
+    if not any_blinded(rows):
+        for row in rows:
+            del row["blinded"]
+    result = ModelIndependentResult(rows, cl, luminosity, description)
     issue_warnings(result.warnings)
     return result

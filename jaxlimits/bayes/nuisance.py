@@ -51,8 +51,8 @@ def frame_at(integrand: Integrand, x: Array) -> Frame:
     likelihood, at, (lower, upper) = integrand.likelihood, integrand.coordinates, integrand.ranges
     if not len(at):
         return Frame(x, jnp.zeros((0, 0)))
-    zeros = jnp.zeros(likelihood.wall_count)
-    local, free = likelihood.expand(x, Penalty(zeros, zeros - 1e100, jnp.ones(()))), lower < upper
+    local = likelihood.expand(x, Penalty.none(likelihood.wall_count))
+    free = lower < upper
     hessian = (local.hessian if local.convex is None else local.convex).dense()[at][:, at]
     # Against a bound the slope sets the width, and where nothing else does the range.
     extra = jnp.where(free, local.gradient[at] ** 2 + 4 / (upper - lower) ** 2, 1.0)

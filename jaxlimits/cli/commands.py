@@ -115,7 +115,10 @@ def _run(arguments: Namespace, shown: _Warnings) -> bool:
     if arguments.command in ("inspect", "count"):
         command: Any = inspection if arguments.command == "inspect" else counting
         summary = command.summarise(arguments)
-        _print_json(summary, shown) if arguments.json else show(command.render(summary))
+        if arguments.json:
+            _print_json(summary, shown)
+        else:
+            show(command.render(summary))
         return True
     if arguments.plot is not None:
         from jaxlimits.cli import figures

@@ -17,14 +17,9 @@ from jaxlimits.tracing.trees import Array
 _HELD_SHARE = 1e-8
 
 
-def _no_walls(likelihood: Likelihood) -> Penalty:
-    zeros = np.zeros(likelihood.wall_count)
-    return Penalty(multiplier=zeros, origin=zeros - 1e100, stiffness=zeros + 1)
-
-
 def hessian_at(likelihood: Likelihood, x: Array) -> Matrix:
     """The Hessian of −ln L alone, which knows nothing of bounds and of rates at zero."""
-    return implicit.derivatives(likelihood, x, _no_walls(likelihood)).hessian
+    return implicit.derivatives(likelihood, x, Penalty.none(likelihood.wall_count)).hessian
 
 
 @compiled
@@ -69,7 +64,7 @@ def forces_of_asimov(likelihood: Likelihood, box: Box, x: Array, poi: Array) -> 
 
 
 def _curvature(likelihood: Likelihood, x: Array, forces: Array) -> Curvature:
-    no_walls = _no_walls(likelihood)
+    no_walls = Penalty.none(likelihood.wall_count)
     is_touched = forces > 0
     if not likelihood.wall_count or (is_eager() and not is_touched.any()):
         local = implicit.derivatives(likelihood, x, no_walls)

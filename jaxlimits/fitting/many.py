@@ -11,7 +11,7 @@ import numpy as np
 from jaxlimits.model.problem import Likelihood, given
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.batches import Batching, map_wanted
-from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, no_minima, no_minimum
 from jaxlimits.numerics.objective import Box, Penalty
 from jaxlimits.numerics.poisson_form import PoissonForm
 from jaxlimits.numerics.search.minimise import lowest_minimum
@@ -174,7 +174,7 @@ def fit_many(likelihood: Likelihood, requests: Requests, plan: Plan) -> Minimum:
     What the quick solver of the plan leaves open goes to Newton's method on the exact Hessian.
     """
     nothing = no_minimum(likelihood, requests.starts[0, 0])
-    fits = jax.tree.map(lambda leaf: jnp.tile(leaf, (len(requests.tries), 1)), nothing)
+    fits = no_minima(likelihood, requests.starts[0, 0], len(requests.tries))
     is_open = requests.tries > 0
     if plan.descent is not None and plan.metric is not None:
         found = _quickly(

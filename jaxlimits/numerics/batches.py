@@ -10,7 +10,6 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -92,22 +91,11 @@ def rows_kept(count: Value, capacity: int) -> Any:
 def map_used(function: Callable[[Any], Any], rows: Any, used: Array, width: int) -> Any:
     """`function` of the first `used` rows; what it gives for the rest is arbitrary. For compiled code."""
     size = len(jax.tree.leaves(rows)[0])
-    one, width = jax.jit(function), min(width, size)
-
-    def step(turn: Value, outputs: Any) -> Any:
-        # Past the end the last row is repeated, so that padding cannot be slow or fail.
-        taken = jnp.minimum(turn * width + jnp.arange(width), used - 1)
-        if width > 1:
-            part = jax.vmap(one)(jax.tree.map(lambda leaf: leaf[taken], rows))
-        else:
-            part = jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda leaf: leaf[turn], rows)))
-        return jax.tree.map(
-            partial(lax.dynamic_update_slice_in_dim, start_index=turn * width, axis=0), outputs, part
-        )
-
+    # `jit` keeps the trace, so that asking for the shape costs no second one.
+    one = jax.jit(function)
     shapes = jax.eval_shape(one, jax.tree.map(lambda leaf: leaf[0], rows))
     blank = jax.tree.map(lambda shape: jnp.zeros((size, *shape.shape), shape.dtype), shapes)
-    return lax.fori_loop(0, (used + width - 1) // width, step, blank)
+    return map_wanted(one, rows, np.arange(size) < used, width, blank)
 
 
 def map_wanted(function: Callable[[Any], T], rows: Any, wanted: Array, width: int, others: T) -> T:

@@ -145,3 +145,8 @@ def no_minimum(objective: Objective, x: Value) -> Minimum:
     return Minimum.of(
         x, zeros, zeros, Penalty(walls, walls, 1.0), value=np.inf, relaxed=np.inf, status=failed, unit=1.0
     )
+
+
+def no_minima(objective: Objective, x: Value, count: int) -> Minimum:
+    """The same for so many rows."""
+    return jax.tree.map(lambda leaf: xp.tile(leaf, (count, 1)), no_minimum(objective, x))

@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlimits.numerics.matrices import Dense, Matrix
 from jaxlimits.tracing.backend import xp
@@ -53,6 +54,12 @@ class Penalty(NamedTuple):
     multiplier: Array
     origin: Value
     stiffness: Value
+
+    @classmethod
+    def none(cls, walls: int) -> "Penalty":
+        """With every wall so far away that it has no effect."""
+        zeros = np.zeros(walls)
+        return cls(multiplier=zeros, origin=zeros - 1e100, stiffness=zeros + 1)
 
     def terms(self, walls: Walls) -> tuple[Value, Value, Value]:
         """The penalty of each wall, with its first and second derivatives by the height."""

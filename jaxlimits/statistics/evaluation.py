@@ -17,7 +17,7 @@ from jaxlimits.fitting.many import Plan, Requests, fit_many
 from jaxlimits.model.hybrid import Averaged
 from jaxlimits.model.problem import Likelihood, Problem, given
 from jaxlimits.numerics.batches import Batching, platform
-from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, no_minima, no_minimum
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.poisson import VANISHING_RATE
 from jaxlimits.numerics.search.minimise import better_of
@@ -167,11 +167,9 @@ def _fits(
         improved = jax.vmap(select)(now & ~is_held, jax.vmap(better_of)(best, found), best)
         return improved, select(is_held, found, held)
 
-    return jax.lax.fori_loop(_FREE, _FREE_AGAIN + 1, fit, (best, _no_fits(trial, size)))
-
-
-def _no_fits(trial: Trial, size: int) -> Minimum:
-    return jax.tree.map(lambda leaf: jnp.tile(leaf, (size, 1)), no_minimum(trial.likelihood, trial.start))
+    return jax.lax.fori_loop(
+        _FREE, _FREE_AGAIN + 1, fit, (best, no_minima(trial.likelihood, trial.start, size))
+    )
 
 
 def _signed(trial: Trial, best: Minimum, held: Minimum, needed: Array) -> Array:
@@ -205,7 +203,9 @@ def evaluate(trial: Trial, rows: tuple[Any, Array], used: Value) -> Evaluated:
     data, is_observed = rows
     size = len(is_observed)
     return jax.vmap(evaluated)(
-        *_fits(trial, data, is_observed, np.arange(size) < used, _no_fits(trial, size))
+        *_fits(
+            trial, data, is_observed, np.arange(size) < used, no_minima(trial.likelihood, trial.start, size)
+        )
     )
 
 

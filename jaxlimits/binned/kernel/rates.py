@@ -139,12 +139,7 @@ def sample_yields(yields: Yields, x: Value) -> Value:
     """[T, S, W]. A pooled shift is shared out in proportion to the variances."""
     alpha = shared_values(yields, x)
     factor = product(yields, factor_jets(yields, alpha)[0]) if yields.factors else 1.0
-    return modified(yields, x, factor, total_shift(yields, shift_jets(yields, alpha)[0]))
-
-
-def modified(yields: Yields, x: Value, factor: Value, shift: Value) -> Value:
-    """`sample_yields`, from the `product` of the factors and the `total_shift`."""
-    shape = template(yields, shift)
+    shape = template(yields, total_shift(yields, shift_jets(yields, alpha)[0]))
     body = shape.value if yields.morphings is None else shape.norm * shape.value
     own = None if yields.slots is None else take(x, yields.slots.coordinate)
     return assembled(yields.slots, own, factor, body)

@@ -29,6 +29,7 @@ from jaxlimits.formats.root_conventions import SYSTEMATIC_BOUND, bin_parameters,
 
 _TYPES = ("normfactor", "normsys", "histosys", "shapesys", "shapefactor", "staterror", "custom")
 _KINDS = ("Gauss", "Poisson", "LogNormal", "Lognormal", "Const", "None")
+_NO_CONSTRAINT = 'states no constraint, whose default differs. Add "constraint": "Poisson" or "Gauss".'
 _ADDITIVE_LAWS = (laws.LINEAR_FACTOR, laws.PARABOLIC_FACTOR)
 
 
@@ -200,8 +201,7 @@ class Channels:
         kind = self._kind(modifier, len(names))
         data = modifier.optional_child("data")
         if kind is None and modifier.type == "shapesys" and data.listed("vals"):
-            doubt = 'states no constraint, whose default differs. Add "constraint": "Poisson" or "Gauss".'
-            kind = settled(self.conventions.shapesys_constraint, modifier, doubt)
+            kind = settled(self.conventions.shapesys_constraint, modifier, _NO_CONSTRAINT)
         errors = None
         if kind in ("Gauss", "Poisson"):
             errors = shapesys_errors(modifier, kind, nominal[bins], self.conventions)
@@ -214,11 +214,10 @@ class Channels:
     def _pooled_kind(self, shares: list[_Share], settings: Node) -> str:
         """The constraint of the staterror that these samples share."""
         common = settings.text(settings.key_among("constraint", "constraint_type"), "")
-        doubt = 'states no constraint, whose default differs. Add "constraint": "Poisson" or "Gauss".'
         kinds = {
             self._kind(share.modifier, len(share.yields))
             or common
-            or settled(self.conventions.staterror_constraint, share.modifier, doubt)
+            or settled(self.conventions.staterror_constraint, share.modifier, _NO_CONSTRAINT)
             for share in shares
         }
         if len(kinds) > 1 or not kinds <= {"Gauss", "Poisson", "Const", "named"}:
