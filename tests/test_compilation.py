@@ -115,7 +115,7 @@ def test_a_gradient_that_does_not_exist_is_refused_before_any_search_is_compiled
 
 @pytest.mark.slow
 def test_models_that_differ_in_a_float_share_their_programs_and_leave_nothing_behind():
-    signals = np.linspace(1.0, 4.0, 300).tolist()
+    signals = np.linspace(1.0, 4.0, 500).tolist()
 
     def run(signals):
         found = [float(jl.fit(measurement(signal), DATA).params["s"]) for signal in signals]
@@ -125,7 +125,8 @@ def test_models_that_differ_in_a_float_share_their_programs_and_leave_nothing_be
 
     run(signals[:2])
     with compilations() as seen:
-        before, after = run(signals[2:100]), run(signals[100:])
+        # The first run also fills a cache of JAX, which stops growing after about 250 calls.
+        before, after = run(signals[2:300]), run(signals[300:])
     assert not seen
     # JAX keeps one dead weak reference for each trace. A model that stayed would hold dozens of objects.
     assert after - before < 2 * 200
