@@ -125,9 +125,10 @@ class Workspace(Description):
             >>> [channel.name for channel in jl.Workspace.read("examples/search.json").channels]
             ['control', 'search']
         """
-        from jaxlimits.formats.loading import read
+        from jaxlimits.formats.recognition import read
 
-        return cls.of(read(source, format, poi, {"mass": mass, **options}))
+        made = cls.of(read(source, format, poi, {"mass": mass, **options}))
+        return made if poi is None else made.with_poi(poi)
 
     def select(
         self, *, channels: Names | None = None, samples: Names | None = None, systematics: Names | None = None

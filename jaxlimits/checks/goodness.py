@@ -152,12 +152,9 @@ def _toy_deviances(trial: _Trial, rows: Any, used: Array) -> Array:
 
     is_used = np.arange(len(jax.tree.leaves(rows)[0])) < used
     observations = jax.vmap(problem.likelihood.observe)(rows)
-    requests = Requests.of(
-        observations, problem.box, trial.starts, is_used * (1 + problem.terrain.has_valley)
-    )
-    plan = Plan.of(
-        problem.likelihood, problem.poi, problem.terrain, trial.batching, trial.starts[0], problem.box
-    )
+    tries = is_used * (1 + problem.terrain.has_valley)
+    requests = Requests.of(observations, problem.box, trial.starts, tries, is_exact=False)
+    plan = Plan(problem.poi, problem.terrain, trial.batching, trial.starts[0])
     fits = fit_many(problem.likelihood, requests, plan)
     return map_used(deviance, (rows, fits), used, trial.batching.width)
 

@@ -14,7 +14,7 @@ from jaxlimits.checks.fitted import Fitted, labels_of, prefit, pulls_at
 from jaxlimits.checks.refits import refitted_limits, refitted_signals
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.methods import CLs
-from jaxlimits.model.binding import bind, free_coordinates
+from jaxlimits.model.binding import bind, free_coordinates, with_signal_checked
 from jaxlimits.model.failure import conclude, warning_if
 from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Likelihood, Problem, given
@@ -191,7 +191,7 @@ def impacts(
     response = _covariance_with_signal(covariance, problem.poi)
     if on == "limit":
         criterion, problem = criterion_from(cl, CLs(), problem)
-        (value, report), response = _limit_and_response(problem, criterion)
+        (value, report), response = _limit_and_response(with_signal_checked(model, problem), criterion)
         failure, warning_codes = failure.then(report.failure), warning_codes | report.warning_codes
     errors, before = covariance.errors[chosen], prefit(model, fitted.x, problem.data)
     errors = xp.where((errors < np.inf) & (value < np.inf), xp.where(errors == 0, 1.0, errors), np.nan)

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxlimits.checks.fitted import Fitted
 from jaxlimits.errors import ComputationError
-from jaxlimits.fitting.curve import CAREFUL, lowest_fit
+from jaxlimits.fitting.curve import Curve
+from jaxlimits.fitting.held import Rows
 from jaxlimits.limits.upper_limit import upper_limit
 from jaxlimits.model.failure import warning_if, without_warnings
 from jaxlimits.model.model import Model
@@ -17,7 +18,6 @@ from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.progress import counted
-from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.backend import detached, each, search, select, staged, xp
 from jaxlimits.tracing.trees import Array, Value, known, namespace
@@ -37,27 +37,20 @@ def holding(model: Model, mask: np.ndarray, x: Value) -> Model:
 
 @search
 def _search(problem: Problem, best: Minimum, covariance: Array, coordinates: Array, values: Array) -> Minimum:
-    likelihood, box, _, poi = problem[:4]
+    is_wanted = ~xp.isnan(values)
+    shifts = xp.where(is_wanted, values - best.x[coordinates], 0.0)
+    # Each fit starts where the covariance says that all others follow to.
+    follows = xp.nan_to_num(covariance[coordinates] / xp.diagonal(covariance)[coordinates, None], posinf=0.0)
+    starts = best.x + xp.where(best.pinned, 0.0, follows) * shifts[:, None]
+    is_held = coordinates[:, None] == np.arange(len(best.x))
+    curve = Curve(problem.likelihood, problem.box, problem.poi, problem.start, best, problem.terrain)
+    rows = Rows.of(curve, is_held, xp.where(is_held & is_wanted[:, None], values[:, None], starts))
+    fits = rows.lowest(is_wanted)
 
-    def refit(item: tuple[Array, Array]) -> Minimum:
-        """It starts where the covariance says that all others follow to."""
-        (at, value), is_wanted = item, ~xp.isnan(item[1])
-        value = xp.where(is_wanted, value, best.x[at])
-        follows = xp.where(best.pinned, 0.0, xp.nan_to_num(covariance[at] / covariance[at, at], posinf=0.0))
-        starts = xp.stack([best.x + follows * (value - best.x[at]), best.x, problem.start])
-        tries, terrain = xp.where(is_wanted, 1, 0), problem.terrain.beside(best)
-        return minimise(likelihood, box.fix(at, value), starts, poi, tries, terrain=terrain, effort=CAREFUL)
-
-    def deepen(item: tuple[Array, Minimum, Array]) -> Minimum:
-        """Among several minima, what leads the ranking is searched as `fit` would."""
-        at, found, leads = item
-        tries = xp.where(leads & (found.has_second_minimum | found.is_rugged | best.is_rugged), 2, 0)
-        again = lowest_fit(problem, box.fix(at, found.x[at]), xp.stack([found.x, problem.start]), tries)
-        return select((tries > 0) & again.ok, again, found)
-
-    fits = each(refit, (coordinates, values))
-    changes = xp.where(fits.ok, xp.abs(fits.x[:, poi] - best.x[poi]), -1.0)
-    return each(deepen, (coordinates, fits, fits.ok & (xp.argsort(xp.argsort(-changes)) < _LEADING)))
+    # Among several minima, what leads the ranking is searched as `fit` would.
+    changes = xp.where(fits.ok, xp.abs(fits.x[:, problem.poi] - best.x[problem.poi]), -1.0)
+    leads = fits.ok & (xp.argsort(xp.argsort(-changes)) < _LEADING)
+    return rows.searched(fits, is_wanted, leads & (best.has_second_minimum | best.is_rugged))
 
 
 @staged

@@ -9,8 +9,8 @@ from jaxlimits.binned.description import Description
 from jaxlimits.binned.resolution import Resolved
 from jaxlimits.cli.sources import Edits, reader_options, source_of, unedited
 from jaxlimits.formats.loaded import Loaded
-from jaxlimits.formats.loading import FORMATS, opened
 from jaxlimits.formats.pyhf_json.reading import read_source
+from jaxlimits.formats.recognition import FORMATS, opened
 from jaxlimits.model.model import poi_names
 from jaxlimits.results.display import Row, table
 

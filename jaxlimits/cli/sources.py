@@ -14,7 +14,8 @@ from jaxlimits.binned.edits.editing import channel_names
 from jaxlimits.errors import printable, quoted
 from jaxlimits.formats.families import family_of_files
 from jaxlimits.formats.loaded import Loaded
-from jaxlimits.formats.loading import FORMATS, opened, read_any
+from jaxlimits.formats.loading import read_any
+from jaxlimits.formats.recognition import FORMATS, opened
 from jaxlimits.model.failure import without_warnings
 from jaxlimits.model.family import Family
 from jaxlimits.model.provenance import with_reader_warnings

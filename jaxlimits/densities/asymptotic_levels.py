@@ -14,11 +14,11 @@ from jaxlimits.calculators.asymptotic.formulae import log_levels, root_past_boun
 from jaxlimits.calculators.base import Report
 from jaxlimits.densities.levels import Domain, Level, Levels, domain_of
 from jaxlimits.fitting.curve import Curve
+from jaxlimits.fitting.minimise import minimise
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Problem, asimov_at
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.minimum import Minimum
-from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.numerics.search.terrain import Search
 from jaxlimits.statistics.definitions import Form, Statistic
 from jaxlimits.tracing.backend import compiled, detached, with_searches, xp

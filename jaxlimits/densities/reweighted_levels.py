@@ -2,7 +2,9 @@
 
 That is complete for R. The other statistics depend on the signal, so data sets also cross the
 threshold as it moves. Their distance from it is found at a few signals, the *knots*, and
-interpolated; and the threshold is blurred a little, which makes each crossing smooth.
+interpolated; and the threshold is blurred a little, which makes each crossing smooth. The error of a level
+includes the effect of that. Each hypothesis that was drawn from has the probability one, which serves as a
+control variate.
 """
 
 from typing import NamedTuple

@@ -11,9 +11,12 @@ import jax
 import numpy as np
 
 from jaxlimits.fitting.curve import CAREFUL, THOROUGH, Curve
+from jaxlimits.fitting.search import FEW_COORDINATES
+from jaxlimits.fitting.walk import HIGHEST, Fits, Position, Walk
 from jaxlimits.model.failure import Failure
+from jaxlimits.model.problem import LINEAR, Signal
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.crossing import Effort, Outcome, Sample, find_crossing
+from jaxlimits.numerics.crossing import LEVEL_REACH, Effort, Outcome, Sample, find_crossing
 from jaxlimits.numerics.minimum import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import each, scan, search, select, take, while_loop, xp
@@ -22,9 +25,12 @@ from jaxlimits.tracing.trees import Array, Flag, Scalar, Value, safe_sqrt
 # A search is redone at most this often when a deeper minimum shows.
 _MAX_ROUNDS = 4
 _SAME_PLACE = 1e-6
-
-# At one μ: the fit of the curve that is followed, and that of the Asimov data if they take part.
-Fits = tuple[Minimum, Minimum | None]
+# A positive bound up to this stands for zero, and only keeps a logarithm finite.
+_GUARD = 1e-9
+# A profile that comes back more often than this is taken to do so for ever.
+_MOST_RETURNS = 32
+# In σ: how far past a limit a profile is followed if it has more than few coordinates, and so slow fits.
+_HIGHEST_IF_MANY = 15.0
 
 
 class Found(NamedTuple):
@@ -125,7 +131,10 @@ def follow(
         sample, ok = judge(mu, (found, second)), found.ok if second is None else found.ok & second.ok
         seen = sample.height, effort.careful
         trails = trail.after(found, *seen), other and other.after(second, *seen)
-        slope = xp.where(ok & xp.isfinite(sample.slope), sample.slope, 0.0)
+        # Far out, only such a bound keeps a factor from making the signal vanish.
+        is_guarded = xp.any(found.pinned & (curve.box.lower > 0) & (found.x <= _GUARD))
+        is_level = is_guarded & (distance > LEVEL_REACH * path.scale)
+        slope = xp.where(ok & xp.isfinite(sample.slope) & ~is_level, sample.slope, 0.0)
         return sample._replace(slope=slope), (*trails, curve.deepest_undercut(deepest, found))
 
     trails = _Trail.at(curve.best if near is None else near), asimov and _Trail.at(asimov.best)
@@ -145,6 +154,58 @@ def follow(
         failure,
     )
     return found, select(deepest.value < np.inf, deepest, trail.near)
+
+
+class _Return(NamedTuple):
+    """The search for a crossing, from the last place at which the height was seen below zero."""
+
+    path: Path
+    near: Minimum
+    found: Found
+    lead: Minimum
+    count: Value
+
+
+def follow_to_last(
+    signal: Signal,
+    curve: Curve,
+    path: Path,
+    judge: Callable[[Array, Fits], Sample],
+    asimov: Curve | None = None,
+    *,
+    near: Minimum | None = None,
+    **options: Any,
+) -> tuple[Found, Minimum]:
+    """`follow`, and upwards on to the last crossing. A signal that interferes may be allowed again."""
+    if signal.is_linear:
+        return follow(curve, path, judge, asimov, near=near, **options)
+    highest = HIGHEST if len(curve.start) <= FEW_COORDINATES else _HIGHEST_IF_MANY
+    walk = Walk(curve, asimov, judge, np.float64(1), path.end, highest=highest)
+
+    def is_excluded(at: Position) -> Flag:
+        return ~at.here.is_below & walk.goes_on(at)
+
+    def onward(state: _Return) -> _Return:
+        found, lead = follow(curve, state.path, judge, asimov, near=state.near, **options)
+        looks = found.crossed & (path.direction > 0) & (found.mu > path.origin)
+        at = while_loop(lambda at: looks & is_excluded(at), walk.advance, walk.start_at(found.mu, found.fits))
+        has_returned = looks & at.here.is_below
+        is_endless = has_returned & (state.count >= _MOST_RETURNS)
+        found = found._replace(mu=xp.where(is_endless, np.inf, found.mu), crossed=found.crossed & ~is_endless)
+        stride: Value = at.here.distance - at.before.distance
+        further = path._replace(
+            origin=walk.mu(at.here.distance), guess=stride, wanted=has_returned & ~is_endless
+        )
+        # The valley that it has come back to may be deeper than the best fit.
+        bottom = curve.descend_from(at.here.fits[0].x, has_returned)
+        deepest = curve.deepest_undercut(curve.deepest_undercut(at.deepest, bottom), state.lead)
+        lead = select(deepest.value < lead.value, deepest, lead)
+        return _Return(further, at.here.fits[0], found, lead, state.count + 1)
+
+    first = curve.best if near is None else near
+    start = _Return(path, first, Found.not_yet(curve, asimov), curve.best, np.int32(0))
+    end = while_loop(lambda state: state.path.wanted | (state.count == 0), onward, start)
+    return end.found, end.lead
 
 
 def from_the_deepest_fit(
@@ -172,7 +233,7 @@ def signed_root(t: Array, mu: Array, origin: Scalar) -> Array:
 
 
 @search
-def _search_roots(curve: Curve, origin: Scalar, roots: Array) -> Found:
+def _search_roots(curve: Curve, origin: Scalar, roots: Array, signal: Signal) -> Found:
     scale, end = curve.first_scale, curve.box.upper[curve.poi]
 
     def next_crossing(
@@ -200,7 +261,7 @@ def _search_roots(curve: Curve, origin: Scalar, roots: Array) -> Found:
         # The likelihood may end below zero signal for any reason, but above it only by being zero.
         # Other minima gain as the tension grows, so they are sought hardest at the furthest signal.
         draws = xp.where((target == xp.max(roots)) & xp.isnan(earlier.mu), THOROUGH, CAREFUL)
-        found = follow(curve, path, judge, may_end=direction < 0, near=near, draws=draws)[0]
+        found = follow_to_last(signal, curve, path, judge, may_end=direction < 0, near=near, draws=draws)[0]
         found = found._replace(mu=xp.where(target == 0, origin, found.mu))
         further = (
             found.crossed & earlier.crossed & (direction * (found.mu - origin) > guess * (1 + _SAME_PLACE))
@@ -230,9 +291,9 @@ def _root_residual(mu: Array, inputs: tuple[Fits, Curve, Array, Array]) -> Array
     return signed_root(jax.vmap(curve.t)(mu, fits[0]), mu, origin) - roots
 
 
-def signals_at(curve: Curve, origin: Scalar, roots: Array) -> tuple[Array, Failure]:
+def signals_at(curve: Curve, origin: Scalar, roots: Array, signal: Signal = LINEAR) -> tuple[Array, Failure]:
     """The signals that lie `roots` standard deviations from `origin`: those where ±√t has these values."""
-    found = _search_roots(curve, origin, roots)
+    found = _search_roots(curve, origin, roots, signal)
     x = found.fits[0].x
     mu = found.tied(_root_residual, (curve, origin, roots), x[:, curve.poi])
     return mu, Failure.among(found.failure).at(x, held=curve.poi)
@@ -241,5 +302,5 @@ def signals_at(curve: Curve, origin: Scalar, roots: Array) -> tuple[Array, Failu
 @search
 def signal_scale(curve: Curve) -> Array:
     """The distance above the best fit at which t is 1; if it never is, a guess from the curvature."""
-    found = _search_roots(curve, curve.best_value, np.ones(1))
+    found = _search_roots(curve, curve.best_value, np.ones(1), LINEAR)
     return xp.where(found.crossed[0], found.mu[0] - curve.best_value, curve.first_scale)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlimits.fitting.minimise import minimise
 from jaxlimits.model.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.minimum import DEEPER, SAME_DEPTH, Minimum, no_minimum
+from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, better_of, no_minimum
 from jaxlimits.numerics.objective import Box
-from jaxlimits.numerics.search.minimise import better_of, minimise
 from jaxlimits.numerics.search.terrain import Search, Terrain
 from jaxlimits.tracing.backend import detached, scan, search, select, xp
 from jaxlimits.tracing.repeats import shared
@@ -19,7 +19,7 @@ from jaxlimits.tracing.trees import Array, Value, put
 _TINY_T = 1e-7
 # More than two fits of one flat valley differ.
 _CLEARLY_DEEPER = 1e-5
-LOCAL, CAREFUL, FREE, THOROUGH, ALONE = map(np.int32, Search)
+LOCAL, CAREFUL, THOROUGH = map(np.int32, Search)
 
 
 class Curve(NamedTuple):
@@ -74,6 +74,13 @@ class Curve(NamedTuple):
         """The fit with μ fixed, reached in stages, which keeps to the valley of the best fit."""
         return _walk(*detached((self, mu, hint)))
 
+    def descend_from(self, x: Array, wanted: Value) -> Minimum:
+        """The free fit in the valley of `x`, which leaves out the scans."""
+        tries = xp.where(wanted, np.int32(1), np.int32(0))
+        return minimise(
+            self.likelihood, self.box, x[None], self.poi, tries, terrain=self.terrain.without_scans
+        )
+
     def t(self, mu: Value, found: Minimum) -> Value:
         """The statistic from the fit `found` at `mu`. It is differentiable."""
         likelihood, best = self.likelihood, self.best
@@ -125,9 +132,7 @@ class Curve(NamedTuple):
         doubtful = found.ok & (found.has_second_minimum | self.best.has_second_minimum)
         tries = xp.where(undercut | doubtful, 1, 0)
         again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries, terrain=self.terrain)
-        # On the bound it is a better fit without signal too, so the Asimov data came from a wrong one.
-        is_late = again.pinned[self.poi] & (again.value < self.best.value - DEEPER)
-        again = again.in_place_of(self.best).marked(is_doubtful=self.best.is_doubtful | is_late)
+        again = again.in_place_of(self.best)
         deeper = undercut | (again.ok & (again.value < self.best.value - _CLEARLY_DEEPER))
         return self._replace(best=select(deeper, _as_best(self.likelihood, again), self.best)), deeper
 
@@ -156,7 +161,7 @@ def signal_box(problem: Problem, bounded: bool) -> Box:
 
 
 def lowest_fit(
-    problem: Problem, box: Box, starts: Array, tries: Value = None, effort: Value = ALONE
+    problem: Problem, box: Box, starts: Array, tries: Value = None, effort: Value = THOROUGH
 ) -> Minimum:
     """A fit that decides a result, and so looks for other minima too."""
     return minimise(
@@ -179,7 +184,7 @@ def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
         tries = xp.where(turn < 2, turn + 1, xp.where(useful | is_poor, 1, 0))
         starts = xp.array([other.x, problem.start])
         is_several = own.has_second_minimum | other.has_second_minimum
-        effort = xp.where(turn < 2, xp.where(turn == 0, THOROUGH, FREE), xp.where(is_several, CAREFUL, LOCAL))
+        effort = xp.where(turn < 2, THOROUGH, xp.where(is_several, CAREFUL, LOCAL))
         terrain, effort = problem.terrain.beside(other), xp.where(is_poor, THOROUGH, effort)
         beside = problem._replace(terrain=replace(terrain, is_rugged=terrain.is_rugged | is_poor))
         found = lowest_fit(beside, select(is_free, box, null_box), starts, tries, effort)

@@ -5,23 +5,19 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.fitting.curve import CAREFUL, THOROUGH, lowest_fit
+from jaxlimits.fitting.curve import Curve, lowest_fit
+from jaxlimits.fitting.held import placed, profiled
 from jaxlimits.model.binding import bind, starts_from
 from jaxlimits.model.failure import Failure, conclude
 from jaxlimits.model.inputs import floats, require
 from jaxlimits.model.model import Model, Poi
 from jaxlimits.model.problem import Problem
-from jaxlimits.numerics import implicit
-from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum
-from jaxlimits.numerics.objective import Box
-from jaxlimits.numerics.search.minimise import minimise
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.display import Row, text
 from jaxlimits.results.result import Result, result_class, static
-from jaxlimits.tracing.backend import detached, each, scan, search, select, staged, take, xp
+from jaxlimits.tracing.backend import with_searches, xp
 from jaxlimits.tracing.trees import Array, Value
-
-_THOROUGH_POINTS = 5
 
 
 @result_class
@@ -48,62 +44,15 @@ class ProfileResult(Result):
         return [("value", "t"), *((text(value), text(t)) for value, t in pairs)]
 
 
-def _fixed_at(box: Box, interest: Array, point: Array) -> Box:
-    for i in range(len(interest)):
-        box = box.fix(interest[i], point[i])
-    return box
-
-
-@search
-def _search(problem: Problem, interest: Array, points: Array, starts: Array) -> tuple[Minimum, Minimum]:
-    likelihood, box, start, poi = problem[:4]
-    best = lowest_fit(problem, box, starts)
-
-    def fit_next(previous: Minimum, item: tuple[Array, Array]) -> tuple[Minimum, Minimum]:
-        held, starts = _fixed_at(box, interest, item[0]), xp.stack([previous.x, start])
-        terrain = problem.terrain.beside(previous)
-        found = minimise(likelihood, held, starts, poi, terrain=terrain, effort=item[1])
-        return select(found.ok, found, best), found
-
-    def fit_back(following: Minimum, item: tuple[Array, Minimum]) -> tuple[Minimum, Minimum]:
-        """A valley that showed late may be the deeper one at earlier points too."""
-        held, tries = _fixed_at(box, interest, item[0]), xp.where(following.has_second_minimum, 2, 0)
-        starts = xp.stack([following.x, following.rival])
-        again = minimise(likelihood, held, starts, poi, tries, terrain=problem.terrain)
-        found = select(again.ok & (again.value < item[1].value - SAME_DEPTH), again, item[1])
-        seen = select(found.has_second_minimum, found, following)
-        return select(found.ok, found.in_place_of(seen), following), found
-
-    # A few points, the ends among them, are searched thoroughly.
-    efforts = np.full(len(points), CAREFUL)
-    efforts[np.linspace(0, len(points) - 1, _THOROUGH_POINTS).round().astype(int)] = THOROUGH
-    last, fits = scan(fit_next, best, (points, efforts))
-    if len(points) > 1:
-        backwards = np.arange(len(points))[::-1]
-        fits = take(scan(fit_back, last, take((points, fits), backwards))[1], backwards)
-    inside = xp.all((box.lower[interest] <= points) & (points <= box.upper[interest]), axis=1)
-    values = xp.where(inside, fits.value, np.inf)
-    undercut = xp.min(values) < best.value - SAME_DEPTH
-    again = lowest_fit(problem, box, fits.x[xp.argmin(values)][None], xp.where(undercut, 1, 0))
-    return select(undercut, again, best), fits
-
-
-@staged
-def _ratios(
-    problem: Problem, interest: Array, points: Array, best: Minimum, fits: Minimum
-) -> tuple[Array, Array]:
-    likelihood, box = problem[:2]
-    lowest = implicit.depth(likelihood, box, best)
-
-    def at(item: tuple[Value, Minimum]) -> tuple[Value, Value]:
-        point, found = item
-        # Where the likelihood is zero, the free fit stands in, to keep the derivatives finite.
-        ok, (held, found) = found.ok, select(found.ok, (_fixed_at(box, interest, point), found), (box, best))
-        t = 2 * (implicit.depth(likelihood, held, found) - lowest)
-        t = xp.where((t < 0) & (t > -4 * SAME_DEPTH), t - detached(t), t)
-        return xp.where(ok, t, np.inf), xp.where(ok, implicit.location(likelihood, held, found), np.nan)
-
-    return each(at, (points, fits))
+@with_searches
+def _profile(
+    problem: Problem, interest: Array, points: Array, starts: Array
+) -> tuple[Minimum, Minimum, Array, Array]:
+    best = lowest_fit(problem, problem.box, starts)
+    curve = Curve(problem.likelihood, problem.box, problem.poi, problem.start, best, problem.terrain)
+    is_held = xp.any(interest[:, None] == np.arange(len(problem.start)), axis=0)
+    curve, fits, t, x = profiled(curve, is_held, placed(best.x, interest, points))
+    return curve.best, fits, t, xp.where(fits.ok[:, None], x, np.nan)
 
 
 def profile(model: Model, data: Any, values: Any, *, parameter: Poi = None) -> ProfileResult:
@@ -132,15 +81,9 @@ def profile(model: Model, data: Any, values: Any, *, parameter: Poi = None) -> P
     if not values.size:
         raise InputError("values is empty.")
     problem = problem._replace(valid=problem.valid & require(abs(values) < np.inf, "values must be finite."))
-    shape, points = (
-        values.shape[:-1] if len(interest) > 1 else values.shape,
-        values.reshape(-1, len(interest)),
-    )
-
-    best, fits = _search(
-        *detached((problem, interest, points, starts_from(model, problem.start, problem.box)))
-    )
-    t, x = _ratios(problem, interest, points, best, fits)
+    shape = values.shape[:-1] if len(interest) > 1 else values.shape
+    points = values.reshape(*(shape or (1,)), len(interest))
+    best, fits, t, x = _profile(problem, interest, points, starts_from(model, problem.start, problem.box))
     failure = Failure.of(best).then(Failure.among(Failure.of(fits, fits.status == Status.ZERO_LIKELIHOOD)))
     failure = failure.at(best.x).at(x, held=np.isin(np.arange(len(best.x)), interest))
     params = names.layout.unpack(x.reshape(*shape, -1))

@@ -10,7 +10,8 @@ from jaxlimits.binned.workspace import Workspace
 from jaxlimits.errors import InputError
 from jaxlimits.formats.datacard.reading import mass_of, mass_text
 from jaxlimits.formats.loaded import Loaded
-from jaxlimits.formats.loading import FORMATS, opened, read_any
+from jaxlimits.formats.loading import read_any
+from jaxlimits.formats.recognition import FORMATS, opened
 from jaxlimits.model.family import Family, Point, with_labels
 
 # As in "mGluino1200", "ctau_0p5" or "m-125.38".

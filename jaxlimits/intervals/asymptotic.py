@@ -8,14 +8,14 @@ import numpy as np
 from jaxlimits.calculators.asymptotic.asimov import AsimovProfile, few_events, from_observed_hessian
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic, asimov_profile
 from jaxlimits.calculators.base import Report
-from jaxlimits.fitting.crossings import Fits, Found, from_the_deepest_fit, signals_at, signed_root
+from jaxlimits.fitting.crossings import Found, from_the_deepest_fit, signals_at, signed_root
 from jaxlimits.fitting.curve import Curve, free_curve, signal_box
 from jaxlimits.fitting.information import fitted_truth, prefit_truth
+from jaxlimits.fitting.walk import Fits, Judge, Walk
 from jaxlimits.intervals import normal
 from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
 from jaxlimits.intervals.islands import add_edges
 from jaxlimits.intervals.pieces import TRACED_PIECES, no_rows
-from jaxlimits.intervals.walk import Judge, Walk
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import implicit, tails

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlimits.fitting.crossings import Fits, Found, Path, follow, from_the_deepest_fit
+from jaxlimits.fitting.crossings import Found, Path, follow, from_the_deepest_fit
 from jaxlimits.fitting.curve import Curve
+from jaxlimits.fitting.walk import Fits, Position, Walk
 from jaxlimits.intervals.construction import SIDES
 from jaxlimits.intervals.pieces import TRACED_PIECES, appended, most_pieces, no_rows
-from jaxlimits.intervals.walk import Position, Walk
 from jaxlimits.model.failure import Failure, warning_if
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.minimum import Minimum

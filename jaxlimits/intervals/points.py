@@ -14,34 +14,28 @@ from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.fitting.curve import Curve, free_curve
+from jaxlimits.fitting.held import deepest_fit, placed, profiled
 from jaxlimits.fitting.information import fitted_truth
+from jaxlimits.fitting.minimise import minimise
 from jaxlimits.intervals.sampled import SampledConstruction
-from jaxlimits.intervals.walk import descend_from
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.inputs import require
 from jaxlimits.model.problem import Likelihood, Names, Problem, asimov_at
 from jaxlimits.numerics import chi2, implicit, tails
 from jaxlimits.numerics.batches import Batching, in_chunks, rows_kept
 from jaxlimits.numerics.minimum import Minimum
-from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.numerics.search.terrain import Search
 from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.definitions import RANK
 from jaxlimits.tracing.backend import (
     compiled,
     detached,
-    each,
-    scan,
-    search,
     select,
     staged,
     with_searches,
     xp,
 )
 from jaxlimits.tracing.trees import Array, Value, known
-
-# The free fit starts again from so many of the lowest valleys among the points.
-_RESTARTS = 6
 
 
 class Fitted(NamedTuple):
@@ -67,35 +61,6 @@ def within_bounds(values: Array, index: int, problem: Problem, names: Names) -> 
     return values, problem._replace(valid=problem.valid & valid)
 
 
-def placed(x: Array, interest: Array, points: Array) -> Array:
-    """`x` with the coordinates `interest` at each of the points."""
-    is_taken = interest[:, None] == np.arange(len(x))
-    return xp.where(is_taken.any(axis=0), points[..., xp.argmax(is_taken, axis=0)], x)
-
-
-def _is_lowest_around(values: Array) -> Array:
-    is_lowest = values < np.inf
-    for axis in range(values.ndim):
-        widths = [(1, 1) if other == axis else (0, 0) for other in range(values.ndim)]
-        rises = xp.diff(xp.pad(values, widths, constant_values=np.inf), axis=axis)
-        size = values.shape[axis]
-        is_lowest &= (rises.take(np.arange(size), axis) < 0) & (rises.take(np.arange(size) + 1, axis) >= 0)
-    return is_lowest
-
-
-@search
-def _deepest(curve: Curve, x: Array, values: Array) -> Minimum:
-    """The best fit, which a valley among the points may improve."""
-    lows = xp.where(_is_lowest_around(values), values, np.inf).ravel()
-
-    def again(best: Minimum, index: Array) -> tuple[Minimum, None]:
-        found = descend_from(curve, x[index], lows[index] < np.inf)
-        is_deeper = found.ok & (curve._replace(best=best).undercut_by(found) | ~best.ok)
-        return select(is_deeper, found.in_place_of(best), best), None
-
-    return scan(again, curve.best, xp.argsort(lows)[:_RESTARTS])[0]
-
-
 def held_fit(
     curve: Curve, is_tested: Array, x: Array, near: Array, careful: Value = np.True_, wanted: Value = np.True_
 ) -> Minimum:
@@ -106,45 +71,12 @@ def held_fit(
     return minimise(curve.likelihood, box, starts, curve.poi, tries, terrain=terrain, effort=effort)
 
 
-@search
-def _held_fits(curve: Curve, is_tested: Array, x: Array) -> Minimum:
-    def fit_next(near: Array, x: Array) -> tuple[Array, Minimum]:
-        found = held_fit(curve, is_tested, x, near)
-        return xp.where(found.ok, found.x, curve.best.x), found
-
-    return scan(fit_next, curve.best.x, x)[1]
-
-
-def _ratio(value: Array, curve: Curve) -> Array:
-    t = 2 * (value - implicit.depth(curve.likelihood, curve.box, curve.best))
-    return xp.where(t < 0, 0.0, t)
-
-
-def _profiled(problem: Problem, curve: Curve, x: Array) -> tuple[Curve, Array, Array, Failure]:
-    """`x` is [..., n]. There is a failure for each point."""
-    shape, x = x.shape[:-1], x.reshape(-1, x.shape[-1])
-    fits = _held_fits(*detached((curve, problem.jointly, x)))
-    values = xp.where(fits.ok, fits.value, np.inf).reshape(shape)
-    curve = curve._replace(best=_deepest(detached(curve), fits.x, values))
-
-    def at(item: tuple[Array, Minimum]) -> tuple[Array, Array]:
-        box, ok = problem.box.hold(problem.jointly, item[0]), item[1].ok
-        # Where the likelihood is zero, the free fit stands in, to keep the derivatives finite.
-        box, found = select(ok, (box, item[1]), (problem.box, curve.best))
-        t = _ratio(implicit.depth(problem.likelihood, box, found), curve)
-        return xp.where(ok, t, np.inf), xp.where(
-            ok, implicit.location(problem.likelihood, box, found), item[1].x
-        )
-
-    t, x = each(at, (x, fits))
-    return curve, x, t, Failure.of(fits, fits.status == Status.ZERO_LIKELIHOOD)
-
-
 @with_searches
 def _fitted(problem: Problem, interest: Array, points: Array) -> Fitted:
     curve = free_curve(problem, problem.box)
-    curve, x, t, failures = _profiled(problem, curve, placed(curve.best.x, interest, points))
-    return Fitted(curve, x, t, Failure.of(curve.best).then(Failure.among(failures)))
+    curve, fits, t, x = profiled(curve, problem.jointly, placed(curve.best.x, interest, points))
+    failures = Failure.of(fits, fits.status == Status.ZERO_LIKELIHOOD)
+    return Fitted(curve, x, xp.where(t < 0, 0.0, t), Failure.of(curve.best).then(Failure.among(failures)))
 
 
 @compiled
@@ -168,11 +100,12 @@ def map_points(program: Any, shared: Any, x: Array, data_size: int) -> Any:
 def _evaluated(problem: Problem, interest: Array, points: Array) -> Fitted:
     curve, x = free_curve(problem, problem.box), placed(problem.start, interest, points)
     values = map_points(_values, problem.likelihood, x := x.reshape(-1, x.shape[-1]), problem.data_size)
-    curve = curve._replace(best=_deepest(*detached((curve, x, values.reshape(points.shape[:-1])))))
+    curve = curve._replace(best=deepest_fit(*detached((curve, x, values.reshape(points.shape[:-1])))))
     undefined = Failure.when(
         xp.any(xp.isnan(values)), Status.NOT_FINITE, detached(x[xp.argmax(xp.isnan(values))])
     )
-    return Fitted(curve, x, _ratio(values, curve), Failure.of(curve.best).then(undefined))
+    t = 2 * (values - implicit.depth(curve.likelihood, curve.box, curve.best))
+    return Fitted(curve, x, xp.where(t < 0, 0.0, t), Failure.of(curve.best).then(undefined))
 
 
 def has_nuisance(problem: Problem) -> bool:

@@ -29,7 +29,7 @@ from jaxlimits.intervals.count import CountConstruction
 from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.limits.toy_limits import LimitRun
 from jaxlimits.methods import CLsb, PowerConstrained, unconstrained
-from jaxlimits.model.binding import bind
+from jaxlimits.model.binding import bind, with_signal_checked
 from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.bisection import rising_root
@@ -73,7 +73,9 @@ def _asymptotic(
     if criterion.min_power is not None:
         estimates = xp.append(BANDS, tails.quantile(criterion.threshold_power))
     roots = _normal_edges(construction.test, estimates, ruler.bounds)
-    found, failure = signals_at(ruler.curve, problem.null, xp.where(roots < np.inf, roots, 0.0))
+    found, failure = signals_at(
+        ruler.curve, problem.null, xp.where(roots < np.inf, roots, 0.0), problem.signal
+    )
     found = xp.where(roots < np.inf, found, np.inf)
     typical = xp.where(found[2] < np.inf, found[2], problem.null + 2 * ruler.curve.reach(1.0))
     codes = blind.warning_codes | few_events(problem, ruler.curve.best.x, typical)
@@ -128,7 +130,7 @@ def unified_limits(asked: LimitRun, cl: Any, method: Any) -> tuple[Limits, Repor
     problem = _from_null(made.problem)._replace(valid=made.problem.valid & checked.valid)
     construction: Any = made.construction
     if isinstance(construction, AsymptoticConstruction):
-        limits, report = _asymptotic(construction, problem, criterion)
+        limits, report = _asymptotic(construction, with_signal_checked(model, problem), criterion)
     elif isinstance(construction, SampledConstruction):
         if construction.plane is not None or construction.ranking.likelihood is not made.problem.likelihood:
             raise InputError(

@@ -14,7 +14,7 @@ from jaxlimits.model.data import expected_data, read_data
 from jaxlimits.model.function import stage_likelihood, stage_model
 from jaxlimits.model.landscape import terrain_of
 from jaxlimits.model.model import Model, is_of_interest, overrides, params_of
-from jaxlimits.model.problem import Binding, Likelihood, Names, Problem, given
+from jaxlimits.model.problem import Binding, Likelihood, Names, Problem, Signal, given
 from jaxlimits.model.provenance import is_blinded
 from jaxlimits.model.recording import name_among
 from jaxlimits.model.summed import Restricted, Summed
@@ -23,6 +23,7 @@ from jaxlimits.model.unbinned.panel_edges import Edges, using
 from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.backend import known_tree
 from jaxlimits.tracing.devices import on_device
+from jaxlimits.tracing.linearity import is_linear
 from jaxlimits.tracing.trees import Array, known, namespace
 
 # With a rule that is too coarse, a fit may stop short of the width that the data ask for.
@@ -164,11 +165,38 @@ def bind(model: Model, data: Any, needs_poi: int | None = 1, refines: bool = Tru
         name = quoted(layout.label(int(index)))
         valid &= inputs.require(movable[index], f"the parameter of interest {name} is fixed. Set it free.")
     binding = _binding(model, data, box, movable & ~layout.mask(interest), refines)
-    poi, valid = interest[0] if len(interest) else np.int32(0), valid & binding.valid
+    poi = interest[0] if len(interest) else np.int32(np.argmax(is_of_interest(model)))
+    valid &= binding.valid
     fields = on_device(binding.likelihood), box, roles.init, poi, roles.null[poi], valid, binding.data
     return Problem(*fields, terrain_of(model, binding), integrals=binding.integrals), Names(
         layout, binding.term, is_blinded(model)
     )
+
+
+def _is_linear_in(name: str, part: Model, data: Any) -> bool:
+    """Whether the expected data of a summand are linear in this parameter."""
+    layout = part.parameter_layout
+    if name not in layout.places:
+        return True
+    if (own := part.own_likelihood(data)) is not None and not own.likelihood.has_flat_spots:
+        return True
+
+    def expected(value: Array, x: Array) -> Any:
+        values = layout.by_name(layout.unpack(x)) | {name: value}
+        return part.expected(layout.structure.unflatten(values[other] for other in layout.names))
+
+    return is_linear(expected, np.zeros(layout.places[name].shape), np.zeros(layout.size))
+
+
+def with_signal_checked(model: Model, problem: Problem) -> Problem:
+    """With its `signal` as the operations of the model show it."""
+    if not problem.likelihood.has_flat_spots:
+        return problem
+    poi = model.poi_coordinates()[0]
+    name = next(name for name, place in model.parameter_layout.places.items() if np.any(place == poi))
+    can_tell = problem.likelihood.has_expectation and problem.integrals is None
+    parts = (_is_linear_in(name, part, part_at(problem.data, path)) for path, part in model.fitted_summands())
+    return problem._replace(signal=Signal(can_tell and all(parts)))
 
 
 def starts_from(model: Model, start: Array, box: Box) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError
+from jaxlimits.model.autodiff_form import form_by_autodiff
 from jaxlimits.model.inputs import require_counts
 from jaxlimits.model.problem import Binding, counts_at
 from jaxlimits.model.recording import Namer, name_among, recording
@@ -71,7 +72,7 @@ class FunctionLikelihood:
     wall_count: int = field(metadata={"static": True})
     floor_count: int = field(metadata={"static": True})
     is_logarithmic: Array | None = None  # None if no prior is log-normal
-    poor_value, has_flat_spots, suits_lanes = np.inf, True, True
+    poor_value, has_flat_spots, has_poisson_form = np.inf, True, True
 
     @property
     def has_expectation(self) -> bool:
@@ -98,6 +99,8 @@ class FunctionLikelihood:
             hessian += jax.hessian(lambda x: jnp.sum(penalty.terms(self.evaluate(x)[1])[0]))(x)
         value, gradient = jax.value_and_grad(penalised, 1)(self, x, penalty)
         return Expansion(value, gradient, Dense(hessian), None, self.evaluate(x)[1])
+
+    poisson_form = form_by_autodiff
 
     def constant(self) -> Array:
         return jnp.zeros(())

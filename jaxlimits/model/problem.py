@@ -91,6 +91,17 @@ class Binding(NamedTuple):
     integrals: Integrals | None = None
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Signal:
+    """Unless the expected data are linear in the signal, a larger one may fit them better than a smaller."""
+
+    is_linear: bool
+
+
+LINEAR = Signal(is_linear=True)
+
+
 class Problem(NamedTuple):
     likelihood: Likelihood
     box: Box
@@ -102,6 +113,7 @@ class Problem(NamedTuple):
     terrain: Terrain
     jointly: Value = None  # which coordinates are tested at once, if there are several
     integrals: Integrals | None = None  # of unbinned terms
+    signal: Signal = LINEAR  # only a limit asks for it, and sets it
 
     @property
     def data_size(self) -> int:

@@ -1,6 +1,6 @@
 """A sum of likelihoods, each of which keeps its own derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.model.autodiff_form import form_by_autodiff
 from jaxlimits.model.constraints import DataPath, part_at
 from jaxlimits.model.problem import Likelihood, given
 from jaxlimits.model.views.mapped import Wrapper
 from jaxlimits.numerics.matrices import Dense, Matrix
 from jaxlimits.numerics.objective import Expansion, Penalty, Walls, expand_by_autodiff
+from jaxlimits.numerics.poisson_form import Linearised, PoissonForm
 from jaxlimits.tracing.trees import Array
 
 
@@ -27,6 +29,8 @@ class Restricted(Wrapper):
 
     def _inward(self, x: Array) -> Array:
         return jnp.asarray(self.start).at[self.used].set(x)
+
+    poisson_form = form_by_autodiff
 
     def expand(self, x: Array, penalty: Penalty) -> Expansion:
         if not self.has_own_hessian:
@@ -102,6 +106,11 @@ class Summed:
         is_floor = [np.arange(part.wall_count) >= part.wall_count - part.floor_count for part in self.parts]
         return np.argsort(np.concatenate(is_floor), kind="stable")
 
+    @property
+    def _wall_shares(self) -> list[np.ndarray]:
+        """The places of each part's walls."""
+        return np.split(np.argsort(self.wall_order), np.cumsum([part.wall_count for part in self.parts])[:-1])
+
     def _at(self, x: Array) -> list[tuple[Likelihood, jax.Array]]:
         padded, items = jnp.append(x, 0.0), zip(self.parts, self.observation, self.coordinates, strict=True)
         return [(given(part, observation), padded[own]) for part, observation, own in items]
@@ -114,10 +123,9 @@ class Summed:
         return sum(values[1:], values[0]), self._joined(walls)
 
     def expand(self, x: Array, penalty: Penalty) -> Expansion:
-        shares = np.split(np.argsort(self.wall_order), np.cumsum([part.wall_count for part in self.parts]))
         each = [
             part.expand(own, Penalty(*(a[share] if jnp.ndim(a) else a for a in penalty)))
-            for (part, own), share in zip(self._at(x), shares, strict=False)
+            for (part, own), share in zip(self._at(x), self._wall_shares, strict=True)
         ]
         gradient, convex = jnp.zeros(len(x)), None
         for local, at in zip(each, self.coordinates, strict=True):
@@ -126,6 +134,50 @@ class Summed:
             convex = self._total([local.convex or _convex(local.hessian) for local in each], len(x))
         hessian, walls = self._total([local.hessian for local in each], len(x)), [a.walls for a in each]
         return Expansion(sum(local.value for local in each), gradient, hessian, convex, self._joined(walls))
+
+    @property
+    def has_poisson_form(self) -> bool:
+        return all(getattr(part, "has_poisson_form", False) for part in self.parts)
+
+    def poisson_form(self, typical: Array) -> PoissonForm:
+        forms = [part.poisson_form(own) for part, own in self._at(typical)]  # type: ignore[attr-defined]
+        size = len(typical)
+
+        def by_part(x: Array, observation: list[Any], weight: Array) -> Iterator[tuple[Any, ...]]:
+            """The form, the coordinates, and the arguments of the form."""
+            points = (own for _, own in self._at(x))
+            weights = (weight[share] for share in self._wall_shares)
+            return zip(forms, self.coordinates, points, observation, weights, strict=True)
+
+        def spread(array: Array, at: Array) -> jax.Array:
+            return jnp.zeros((*array.shape[:-1], size)).at[..., at].add(array, mode="drop")
+
+        def linearised(*given: Any) -> Linearised:
+            parts = [(form.linearised(*own).with_all_columns(), at) for form, at, *own in by_part(*given)]
+
+            def total(name: str) -> Array:
+                arrays = [(getattr(local, name), at) for local, at in parts]
+                return sum(
+                    (spread(1.0 * array, at) for array, at in arrays if array is not None), np.zeros(size)
+                )
+
+            blocks = [spread(spread(a.coupling, at).T, at) for a, at in parts if a.coupling is not None]
+            rates, counts, jacobian = self._joined([(*a[:2], spread(a.jacobian, at)) for a, at in parts])
+            sums: dict[str, Any] = {name: total(name) for name in ("bend", "slope", "stiffness", "caution")}
+            sums |= {name: total(name) > 0 for name in ("is_positive", "may_be_even")}
+            if kinks := [a.kinks._replace(slopes=spread(a.kinks.slopes, at)) for a, at in parts if a.kinks]:
+                sums["kinks"] = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *kinks)
+            sums["coupling"] = sum(blocks) if blocks else None
+            return Linearised(rates, counts, jacobian, None, **sums)
+
+        def elsewhere(x: Array, *given: Any) -> Array:
+            moved = jnp.asarray(x)
+            for form, at, *own in by_part(x, *given):
+                found = form.elsewhere(*own)
+                moved = moved.at[jnp.where(found != own[0], at, size)].set(found, mode="drop")
+            return moved
+
+        return PoissonForm(linearised, elsewhere, sum(form.kink_count for form in forms))
 
     def _total(self, matrices: list[Matrix], size: int) -> Matrix:
         total: Matrix = Dense(jnp.zeros((size, size)))

@@ -28,8 +28,10 @@ T = TypeVar("T")
 _LONGEST_REPEATING_ROW = 6
 # Searching in Python for more new rows than this takes longer than compiling the search.
 _MOST_ROWS_UNCOMPILED = 100
+# The starts of one fit that are tried at once, and the most parameters for which they go without lanes.
+SEARCH_ROWS, MOST_WITHOUT_LANES = 32, 64
 _MOST_IN_LANES, _MOST_DATA_IN_LANES = 512, 10_000
-_MOST_FOR_WIDE_LANES = 8000
+_MOST_FOR_WIDE_LANES = 600
 
 
 def devices() -> list[Any]:
@@ -44,12 +46,18 @@ def platform() -> str:
     return jax.default_backend() if jax.default_device.value is None else devices()[0].platform
 
 
+def _suits_lanes(likelihood: Any, parameters: int) -> bool:
+    if parameters > _MOST_IN_LANES or not getattr(likelihood, "has_poisson_form", False):
+        return False
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(likelihood.observation)) <= _MOST_DATA_IN_LANES
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Batching:
     """`chunk` rows make one call of a compiled program, of which `width` run side by side.
 
-    With `lanes`, fits are first tried in so many lanes: see `solver.lanes`.
+    With `lanes`, fits are first tried in so many lanes: see `solver.poisson_newton`.
     """
 
     chunk: int
@@ -67,15 +75,26 @@ class Batching:
         # On a CPU, LAPACK takes one matrix at a time, and side by side all wait for the slowest fit.
         return cls(rows(1 << 20, 1 << 12), rows(1 << 13, 128) if parameters <= 4 else 1)
 
-    def in_lanes(self, parameters: int, data: int) -> "Batching":
-        """Up to four parameters, Newton's method side by side is as quick. Many make the metric too large."""
-        if not 4 < parameters <= _MOST_IN_LANES or data > _MOST_DATA_IN_LANES:
+    @classmethod
+    def for_search(cls, likelihood: Any, parameters: int) -> "Batching":
+        """For the starts of one fit. In a small model, lanes would not pay for their compilation."""
+        has_lanes = parameters > MOST_WITHOUT_LANES and _suits_lanes(likelihood, parameters)
+        if platform() != "cpu":
+            return cls(
+                SEARCH_ROWS, SEARCH_ROWS if parameters <= _MOST_IN_LANES else 1, SEARCH_ROWS * has_lanes
+            )
+        return cls(SEARCH_ROWS, 1, 8 * (has_lanes and likelihood.wall_count > 0))
+
+    def in_lanes(self, likelihood: Any, parameters: int) -> "Batching":
+        """Up to four parameters, Newton's method side by side is as quick."""
+        if parameters <= 4 or not _suits_lanes(likelihood, parameters):
             return self
         if platform() != "cpu":
             return Batching(self.chunk, min(self.width, 256), max(self.chunk // 8, 1))
         # Small tables stay in the cache with more lanes, which share the fixed cost of each operation.
-        lanes = 64 if parameters * data <= _MOST_FOR_WIDE_LANES else 32
-        return Batching(16 * lanes, self.width, lanes)
+        numbers = parameters * (likelihood.wall_count + 1)
+        lanes = 64 if numbers <= _MOST_FOR_WIDE_LANES else 16 if numbers <= 8 * _MOST_FOR_WIDE_LANES else 8
+        return Batching(min(32 * lanes, 1024), self.width, lanes)
 
     def for_rows(self, count: int) -> "Batching":
         """Where a whole chunk runs side by side, idle lanes cost as much as busy ones."""

@@ -19,7 +19,7 @@ MAX_STEPS, _USUAL_STEPS = 200, 6
 _TOLERANCE = 1e-6
 _NEAR = 2e-3
 # In units of the scale: where a level function, and any function, counts as never crossing.
-_LEVEL_REACH, _REACH = 1e6, 1e40
+LEVEL_REACH, _REACH = 1e6, 1e40
 
 
 class Outcome(enum.IntEnum):
@@ -110,7 +110,7 @@ def find_crossing(
             sample.risen
             & (size > 100 * gain)
             & (gain <= 1.5 * xp.abs(state.last_gain))
-            & (d > _LEVEL_REACH * scale)
+            & (d > LEVEL_REACH * scale)
         )
         outcome = code(
             (state.careful & small, Outcome.CROSSED),

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxlimits.numerics.objective import Objective, Penalty
 from jaxlimits.numerics.status import Status
-from jaxlimits.tracing.backend import xp
-from jaxlimits.tracing.trees import Array, Value
+from jaxlimits.tracing.backend import select, xp
+from jaxlimits.tracing.trees import Array, Value, put
 
 # Two values closer than this belong to one minimum.
 SAME_DEPTH = 1e-7
@@ -74,9 +74,9 @@ class Minimum:
         cls, x: Value, tangent: Value, pinned: Value, penalty: Penalty, units: Value = None, **numbers: Value
     ) -> "Minimum":
         numbers["stiffness"] = penalty.stiffness
-        head = [xp.asarray(numbers.get(name, 0.0), float).reshape(1) for name in _Number.names]
+        head = xp.array([numbers.get(name, 0.0) for name in _Number.names], float)
         vectors = x, tangent, pinned, np.ones(len(x)) if units is None else units, np.zeros(len(x))
-        return cls(xp.concatenate([*head, *vectors, penalty.multiplier, penalty.origin]), len(x))
+        return cls(xp.concatenate([head, *vectors, penalty.multiplier, penalty.origin]), len(x))
 
     def _vector(self, index: int) -> Array:
         start = len(_Number.names) + index * self.size
@@ -128,15 +128,30 @@ class Minimum:
 
     def in_place_of(self, old: "Minimum") -> "Minimum":
         """With what the search behind `old` has seen of other minima."""
-        start, places = _Number.names.index("has_second_minimum"), np.arange(len(self.numbers))
-        is_kept = (places >= start) & (places < len(_Number.names))
-        return Minimum(xp.where(is_kept, old.numbers, self.numbers), self.size).with_rival(old.rival)
+        places = np.arange(self.numbers.shape[-1])
+        is_kept = (places >= _Number.names.index("has_second_minimum")) & (places < len(_Number.names))
+        is_kept |= (places - len(_Number.names)) // self.size == 4
+        return Minimum(xp.where(is_kept, old.numbers, self.numbers), self.size)
 
     def marked(self, **flags: Any) -> "Minimum":
-        numbers, places = self.numbers, np.arange(len(self.numbers))
+        numbers = self.numbers
         for name, flag in flags.items():
-            numbers = xp.where(places == _Number.names.index(name), flag, numbers)
+            numbers = put(numbers, _Number.names.index(name), flag)
         return Minimum(numbers, self.size)
+
+
+def is_better(old: Minimum, new: Minimum) -> Array:
+    """A failed attempt that went clearly lower wins: it shows that the other is not the minimum."""
+    margin = xp.where(new.ok == old.ok, SAME_DEPTH, xp.where(new.ok, -1e-4, 1e-4))
+    uninformed = (old.status == Status.NOT_FINITE.value) & ~(old.value < np.inf)
+    # A fit with no signal may be impossible, and still be needed for its nuisance parameters.
+    deeper = (new.breaches == old.breaches) & (new.relaxed < old.relaxed - SAME_DEPTH)
+    less_impossible = old.converged & ~old.ok & new.converged & ((new.breaches < old.breaches) | deeper)
+    return (new.value < old.value - margin) | uninformed | less_impossible
+
+
+def better_of(old: Minimum, new: Minimum) -> Minimum:
+    return select(is_better(old, new), new, old)
 
 
 def no_minimum(objective: Objective, x: Value) -> Minimum:

@@ -29,7 +29,7 @@ class Status(enum.IntEnum):
         NO_DENSITY: A confidence level does not fall with the signal.
         IMPROPER: A posterior has no finite integral.
         BAD_PRIOR: A prior is negative, not finite, or zero throughout.
-        DEEPER_MINIMUM: A fit on a contour ended below the best fit.
+        DEEPER_MINIMUM: A later fit ended below the best fit, or below that without signal.
         UNRESOLVED_INTEGRAL: The rule for an unbinned integral is too coarse at a fit; raise `nodes`.
         NOT_STAR_SHAPED: Rays from the best fit do not reach all of a region; give it a `grid`.
 

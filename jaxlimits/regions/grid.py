@@ -11,8 +11,9 @@ from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.sampling.calculator import few_toys, precision_warnings, report_of
 from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.errors import InputError, quoted, suggestion
+from jaxlimits.fitting.held import placed
 from jaxlimits.intervals.choice import Made
-from jaxlimits.intervals.points import Fitted, fit_points, placed, require_expectation, within_bounds
+from jaxlimits.intervals.points import Fitted, fit_points, require_expectation, within_bounds
 from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.inputs import floats, require, scalar

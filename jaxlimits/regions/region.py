@@ -14,9 +14,9 @@ from jaxlimits.calculators.auto import Auto, has_few_events_at
 from jaxlimits.calculators.base import Calculator, Report
 from jaxlimits.errors import InputError
 from jaxlimits.files.text import FilePath
+from jaxlimits.fitting.held import placed
 from jaxlimits.intervals.choice import Made, construct
 from jaxlimits.intervals.interval import ONE_SIGMA
-from jaxlimits.intervals.points import placed
 from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.methods import FeldmanCousins, Wilks, for_calculator, name_of
 from jaxlimits.model.failure import conclude
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 # With more parameters in all, the fits of a grid take too long to be made unasked.
-_MOST_FOR_OWN_GRID = 12
+_MOST_FOR_OWN_GRID = 32
 _FAILURES_OF_RAYS = Status.NOT_STAR_SHAPED, Status.DEEPER_MINIMUM, Status.SEARCH_FAILED
 
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxlimits.fitting.curve import Curve
 from jaxlimits.intervals.points import held_fit
-from jaxlimits.intervals.walk import descend_from
 from jaxlimits.model.failure import Failure
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
@@ -13,6 +12,8 @@ from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 # In √t: by how much a point on a ray, and one between two rays, may be on the wrong side.
 _ON_RAY, _BETWEEN_RAYS = 0.1, 0.7
+# So much further out than the line between two rays, a point must be rejected.
+_PAST_CHORD = 1.1
 _STARTS, _OUTWARD, _SHARES = 16, np.array([4.0, 12.0, 40.0, 120.0]), np.array([0.25, 0.5, 0.75])
 
 
@@ -49,10 +50,16 @@ def shape_failure(curve: Curve, is_tested: Array, steps: Array, distances: Array
     if len(steps) >= 8:
         # In a plane, neighbouring rays follow each other.
         middles = (ends + xp.roll(ends, -1, axis=0)) / 2
-        rows.append(probes(middles, -np.inf, _BETWEEN_RAYS, xp.sum(is_tested) == 2))
+        is_plane = xp.sum(is_tested) == 2
+        rows.append(probes(middles, -np.inf, _BETWEEN_RAYS, is_plane))
+        # A part that lies in the shadow of another is cut off by the line between two rays.
+        outside = best.x + (_PAST_CHORD + 2 * (np.pi / len(steps)) ** 2) * (middles - best.x)
+        is_inside = xp.all((outside >= curve.box.lower) & (outside <= curve.box.upper), axis=1)
+        is_closed = (distances < np.inf) & (xp.roll(distances, -1) < np.inf)
+        rows.append(probes(outside, -_ON_RAY, np.inf, is_plane & is_inside & is_closed & is_curved))
     if is_curved:
         # Every minimum that is accepted must be in sight of the best fit.
-        others = each(lambda start: descend_from(curve, start, best.ok), _starts(curve, is_tested, steps))
+        others = each(lambda start: curve.descend_from(start, best.ok), _starts(curve, is_tested, steps))
         is_other = (height(others) < -_ON_RAY) & xp.any(
             xp.abs(others.x - best.x) > 1e-3 * xp.abs(steps).max(0), 1
         )

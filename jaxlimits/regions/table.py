@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxlimits.intervals.points import map_points, placed
+from jaxlimits.fitting.held import placed
+from jaxlimits.intervals.points import map_points
 from jaxlimits.model.problem import Likelihood, Problem
 from jaxlimits.tracing.backend import compiled
 from jaxlimits.tracing.trees import Array

@@ -6,6 +6,7 @@ The likeliest such toys are fitted, until the others add up to less than the sta
 count by their chances.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +23,6 @@ from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Problem, counts_at, given, with_data
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.batches import Batching
-from jaxlimits.numerics.search.terrain import Terrain
 from jaxlimits.regions.table import Table, log_likelihoods, rates_at
 from jaxlimits.statistics.definitions import TIE
 from jaxlimits.statistics.evaluation import BACKGROUND, SIGNAL
@@ -56,9 +56,12 @@ def _fit(problem: Problem, rows: tuple[Any, Array], used: Value) -> Array:
     data, starts = rows
     likelihood = problem.likelihood
     observations = jax.vmap(likelihood.observe)(data)
-    requests = Requests.of(observations, problem.box, starts[:, None], 1 * (np.arange(len(starts)) < used))
+    tries = 1 * (np.arange(len(starts)) < used)
+    requests = Requests.of(observations, problem.box, starts[:, None], tries, is_exact=True)
     # The table has already chosen the valley.
-    plan = Plan(problem.poi, Terrain.unknown(starts.shape[1]), Batching(len(starts), 1))
+    plan = Plan(
+        problem.poi, replace(problem.terrain, grid=None, probed=None), Batching(len(starts), 1), starts[0]
+    )
     at_start = jax.vmap(lambda own, x: given(likelihood, own).evaluate(x)[0])(observations, starts)
     # An unfinished fit still bounds the minimum.
     return jnp.fmax(2 * (at_start - fit_many(likelihood, requests, plan).value), 0.0)

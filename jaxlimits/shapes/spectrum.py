@@ -1,4 +1,7 @@
-"""Sums of yield × shape, as the distribution of events or of a histogram."""
+"""Sums of yield × shape, as the distribution of events or of a histogram.
+
+Each shape is normalised, so the integral of a spectrum is the sum of its yields and needs no quadrature.
+"""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -18,6 +21,7 @@ from jaxlimits.model.unbinned.panel_edges import room_in_data
 from jaxlimits.numerics import panels
 from jaxlimits.numerics.poisson_draws import draw
 from jaxlimits.shapes.window import Numbers, Window, panel_edges, random_points
+from jaxlimits.tracing.linearity import is_negligible
 from jaxlimits.tracing.pytrees import Pytree
 from jaxlimits.tracing.trees import Array, Value, known
 
@@ -27,8 +31,6 @@ if TYPE_CHECKING:
 _MOST_EVENTS = 10**8
 # Many events are summed in blocks, whose derivatives stay in the processor's cache.
 _BLOCK, _MOST_AT_ONCE = 2048, 2**14
-# Asimov data leave out nodes with fewer events, where a narrower peak would underflow.
-_NEGLIGIBLE = 1e-20
 
 
 class _Term(NamedTuple):
@@ -154,7 +156,8 @@ class Spectrum(Pytree):
         """The Asimov data: nodes that resolve each shape, weighted with the events that they stand for."""
         nodes, weights = self._rule()
         rates = weights * self._inside(nodes)
-        events = Events(nodes, jnp.where(rates < _NEGLIGIBLE, 0.0, rates), self.window, Room.FROM_DATA)
+        # At a node with next to no events, a narrower peak would underflow.
+        events = Events(nodes, jnp.where(is_negligible(rates), 0.0, rates), self.window, Room.FROM_DATA)
         return jax.tree.map(jnp.asarray, events.padded(self._max_events))
 
     def _sum_of_logs(self, x: Array, weight: Array) -> tuple[jax.Array, jax.Array]:

@@ -17,10 +17,9 @@ from jaxlimits.fitting.many import Plan, Requests, fit_many
 from jaxlimits.model.hybrid import Averaged
 from jaxlimits.model.problem import Likelihood, Problem, given
 from jaxlimits.numerics.batches import Batching, platform
-from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, no_minima, no_minimum
+from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, better_of, no_minima, no_minimum
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.poisson import VANISHING_RATE
-from jaxlimits.numerics.search.minimise import better_of
 from jaxlimits.numerics.search.terrain import Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.definitions import Form, Statistic
@@ -146,13 +145,10 @@ def _fits(
     size = len(wanted)
     observations = jax.vmap(trial.likelihood.observe)(data)
     typical = trial.truths[:2].mean(axis=0)
-    plan = Plan.of(trial.likelihood, trial.poi, trial.terrain, trial.batching, typical, trial.denominator)
+    plan = Plan(trial.poi, trial.terrain, trial.batching, typical)
 
-    def fit(turn: Value, fits: tuple[Minimum, Minimum]) -> tuple[Minimum, Minimum]:
-        best, held = fits
+    def fit(turn: Value, now: Array, best: Minimum, held: Minimum) -> tuple[Minimum, Minimum]:
         is_held = turn == _HELD
-        is_due = jnp.where(is_held, _is_needed(trial, best), _is_undercut(trial, best, held))
-        now = wanted & jnp.where(turn == _FREE, ~best.ok, is_due)
         requests = Requests.of(
             observation=observations,
             box=select(is_held, trial.numerator, trial.denominator),
@@ -167,9 +163,13 @@ def _fits(
         improved = jax.vmap(select)(now & ~is_held, jax.vmap(better_of)(best, found), best)
         return improved, select(is_held, found, held)
 
-    return jax.lax.fori_loop(
-        _FREE, _FREE_AGAIN + 1, fit, (best, no_minima(trial.likelihood, trial.start, size))
-    )
+    def fit_if_due(turn: Value, fits: tuple[Minimum, Minimum]) -> tuple[Minimum, Minimum]:
+        is_due = jnp.where(turn == _HELD, _is_needed(trial, fits[0]), _is_undercut(trial, *fits))
+        now = wanted & jnp.where(turn == _FREE, ~fits[0].ok, is_due)
+        return jax.lax.cond(jnp.any(now), partial(fit, turn, now), lambda *fits: fits, *fits)
+
+    nothing = no_minima(trial.likelihood, trial.start, size)
+    return jax.lax.fori_loop(_FREE, _FREE_AGAIN + 1, fit_if_due, (best, nothing))
 
 
 def _signed(trial: Trial, best: Minimum, held: Minimum, needed: Array) -> Array:
@@ -229,7 +229,11 @@ def evaluate_again(trial: Trial, rows: tuple[Any, Array, Array], used: Value) ->
     data, is_observed, summaries = rows
     quick, is_settled = jax.vmap(partial(_at_a_point, trial))(data, summaries)
     is_open = (np.arange(len(quick)) < used) & ~is_settled
-    known_fits = jax.vmap(_from_summary, (0, None))(summaries, no_minimum(trial.likelihood, trial.start))
-    best, held = _fits(trial, data, is_observed, is_open, known_fits)
-    signed = jax.vmap(partial(_signed, trial))(best, held, _is_needed(trial, best))
-    return jnp.where(is_open, signed, quick), jax.vmap(_summary)(best)
+
+    def fitted() -> tuple[Array, Array]:
+        known_fits = jax.vmap(_from_summary, (0, None))(summaries, no_minimum(trial.likelihood, trial.start))
+        best, held = _fits(trial, data, is_observed, is_open, known_fits)
+        signed = jax.vmap(partial(_signed, trial))(best, held, _is_needed(trial, best))
+        return jnp.where(is_open, signed, quick), jax.vmap(_summary)(best)
+
+    return jax.lax.cond(jnp.any(is_open), fitted, lambda: (quick, summaries))

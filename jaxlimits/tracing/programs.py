@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxlimits.tracing.exports import traced_once
 from jaxlimits.tracing.internals import is_eager
 from jaxlimits.tracing.workers import end_if_stopped
 
@@ -39,8 +40,11 @@ def _compiler_options() -> dict[str, Any]:
 def _program(function: Callable[..., Any], is_outermost: bool, structure: Any, _shapes: Any) -> Any:
     """JAX keeps what it compiles for as long as the function lives, so each shape gets its own."""
 
-    def flat(*leaves: Any) -> Any:
+    def traced(*leaves: Any) -> Any:
         return function(*structure.unflatten(leaves))
+
+    def flat(*leaves: Any) -> Any:
+        return (traced_once(function, structure, traced, leaves) if is_outermost else traced)(*leaves)
 
     flat.__name__ = flat.__qualname__ = function.__name__
     return jax.jit(flat, compiler_options=_compiler_options() if is_outermost else None)

@@ -1,4 +1,7 @@
-"""Objects as pytrees, whatever a user puts in them, and whatever subclass they are of."""
+"""Objects as pytrees, whatever a user puts in them, and whatever subclass they are of.
+
+equinox offers the same, but importing it would add to each start of the command.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field

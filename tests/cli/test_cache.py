@@ -4,8 +4,13 @@ import subprocess
 import sys
 import zlib
 
+import jax
+import numpy as np
 import pytest
 
+from jaxlimits.binned import laws
+from jaxlimits.binned.kernel.tables import Entries
+from jaxlimits.tracing import exports
 from tests.support.files import CASES
 
 pytestmark = pytest.mark.slow
@@ -59,3 +64,28 @@ def test_a_cache_that_cannot_be_written_is_passed_over(tmp_path):
     (tmp_path / "locked").mkdir(mode=0o500)
     for cache in ("locked", "file", "file/below"):
         assert limit(tmp_path / cache) == pytest.approx(1.01157188)
+
+
+def test_a_trace_is_kept_for_the_same_laws_and_shapes_alone(tmp_path, monkeypatch):
+    traces = []
+
+    @exports.exportable
+    def factors(table):
+        traces.append(table.kernel)
+        return table.kernel(table.constants, 0.25)[0]
+
+    def kept(kernel, size=1):
+        table = Entries(np.full((2, size), 0.2), None, kernel)
+        leaves, structure = jax.tree.flatten(table)
+        program = exports.traced_once(factors, structure, lambda *a: factors(structure.unflatten(a)), leaves)
+        return float(program(*leaves)[0])
+
+    monkeypatch.setattr(exports, "folder", tmp_path)
+    straight, parabolic = laws.LINEAR_SHIFT.kernel, laws.PARABOLIC_SHIFT.kernel
+    assert [kept(straight), kept(straight), kept(parabolic)] == pytest.approx([0.1, 0.1, 0.0625])
+    assert traces == [straight, parabolic]
+    kept(straight, size=2)
+    assert len(contents(tmp_path)) == 3
+    # The package's source says nothing of a function from elsewhere.
+    assert [kept(lambda table, a, k=k: (k * table[0],)) for k in (1, 2)] == pytest.approx([0.2, 0.4])
+    assert len(contents(tmp_path)) == 3

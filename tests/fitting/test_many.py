@@ -1,6 +1,5 @@
 """Fits that are made side by side, against closed forms and against Newton's method one by one."""
 
-import itertools
 from dataclasses import replace
 from unittest import mock
 
@@ -19,8 +18,6 @@ from jaxlimits.binned.modifiers import Factor, Shift
 from jaxlimits.model.binding import bind
 from jaxlimits.numerics.batches import Batching
 from jaxlimits.numerics.matrices import solve_in_lanes
-from jaxlimits.numerics.objective import Box
-from jaxlimits.numerics.solver.lanes import Metric, descend_in_lanes
 from jaxlimits.numerics.solver.poisson_newton import poisson_newton
 from tests.support.binned import every_law, workspace_of
 from tests.support.files import load_point, load_sbottom, published
@@ -38,32 +35,6 @@ def both_ways(model, data, mu, count, statistic="qtilde"):
     return values(), singly
 
 
-def test_lanes_find_bounded_minima_whatever_their_number():
-    rng = np.random.default_rng(0)
-    root = rng.normal(size=(3, 3))
-    hessian, centres = root @ root.T + np.eye(3), rng.normal(size=(40, 3))
-
-    def slopes(x, centre):
-        return jnp.sum((x - centre.T) * (hessian @ (x - centre.T)), axis=0) / 2, hessian @ (x - centre.T)
-
-    def lowest(centre):
-        """Of the minima on each face of the box."""
-        values = []
-        for is_free in map(np.array, itertools.product([False, True], repeat=3)):
-            x = np.zeros(3)
-            x[is_free] = np.linalg.solve(hessian[is_free][:, is_free], (hessian @ centre)[is_free])
-            values += [(x - centre) @ hessian @ (x - centre) / 2] if np.all(x >= 0) else []
-        return min(values)
-
-    metric, box = (
-        Metric.of(jnp.eye(3), np.ones(3, bool), 0, 1.0),
-        Box(np.zeros((40, 3)), np.full((40, 3), np.inf)),
-    )
-    wanted = np.arange(40) != 7
-    ends = descend_in_lanes(slopes, metric, box, jnp.ones((40, 3)), jnp.array(centres), wanted, 6, False)
-    assert_allclose(ends.value, np.where(wanted, list(map(lowest, centres)), np.nan), atol=1e-7)
-
-
 def assert_has_the_rates_and_their_jacobian(model, data, tolerance):
     problem, rng = bind(model, data)[0], np.random.default_rng(0)
     likelihood = problem.likelihood
@@ -72,18 +43,14 @@ def assert_has_the_rates_and_their_jacobian(model, data, tolerance):
     points[:2, problem.poi] = 0.0, -0.01
 
     def of_form(x):
-        local = likelihood.poisson_form().linearised(
+        form = likelihood.poisson_form(x)
+        local = form.linearised(
             x, likelihood.observation, jnp.zeros(likelihood.wall_count)
-        )
-        jacobian = jnp.pad(local.jacobian, ((0, 0), (0, len(x) - local.jacobian.shape[1])))
-        if local.own is not None:
-            jacobian = jacobian.at[np.arange(len(jacobian))[:, None], local.own.coordinate].add(
-                local.own.slopes
-            )
-        return local.rates, jacobian
+        ).with_all_columns()
+        return local.rates, local.jacobian
 
     def by_autodiff(x):
-        return rates(likelihood.yields, x), jax.jacfwd(rates, 1)(likelihood.yields, x)
+        return likelihood.counts(x)[1], jax.jacfwd(lambda x: likelihood.counts(x)[1])(x)
 
     (found, slopes), (right, jacobian) = (jax.jit(jax.vmap(f))(points) for f in (of_form, by_autodiff))
     assert_allclose(found, right, rtol=tolerance)
@@ -121,16 +88,29 @@ def long_and_short_channels():
     return jl.load(workspace(**channels))
 
 
+def with_a_coupling(model, data):
+    return model.reparameterise(lambda p: {"mu": p["g"] ** 2 + p["g"]}, {"g": jl.Parameter(1.0, 0.0)}), data
+
+
+def beside_a_function(model, data):
+    parameters = {"mu": jl.Parameter(1.0, 0.0), "b": jl.Parameter(0.0, prior=jl.Normal(0.0, 1.0))}
+    counts = jl.Model.from_distributions(
+        lambda p: jl.Poisson(2 * p["mu"] + 6 * 1.2 ** p["b"]), parameters, "mu"
+    )
+    return jl.combine({"binned": model, "function": counts}), {"binned": data, "function": 7.0}
+
+
 @pytest.mark.parametrize(
     ("make", "tolerance"),
     [
         (lambda: jl.load(random_workspace(0, chance=0.8)), 1e-10),
         (long_and_short_channels, 1e-5),
+        (lambda: with_a_coupling(*beside_a_function(*jl.load(random_workspace(0, chance=0.8)))), 1e-10),
         pytest.param(
             lambda: with_laws_that_have_a_series(every_law(0)).model(), 1e-10, marks=pytest.mark.slow
         ),
     ],
-    ids=["pyhf's modifiers", "long channel", "all laws"],
+    ids=["pyhf's modifiers", "long channel", "view of a combination", "all laws"],
 )
 def test_the_form_of_a_workspace_has_its_rates_and_their_jacobian(make, tolerance):
     """Only a polynomial beyond the first 64 is approximated."""
@@ -157,13 +137,14 @@ def test_a_fit_ends_at_a_rate_of_zero_or_at_a_bound_where_the_minimum_lies_there
         lambda *ends: np.stack(ends), problem.box, held, problem.box, problem.box, problem.box
     )
     toys = Observation(np.repeat(counts[:, None], bins, 1), np.zeros((5, 2)))
+    starts = np.tile(problem.start, (5, 1))
     ends = jax.jit(
         lambda: poisson_newton(
-            problem.likelihood.poisson_form(),
+            problem.likelihood.poisson_form(problem.start),
+            None,
             bins,
-            toys,
-            boxes,
-            np.tile(problem.start, (5, 1)),
+            (toys, boxes, None),
+            starts,
             counts >= 0,
             2,
         )
@@ -190,7 +171,7 @@ def test_a_one_sided_variation_is_sent_to_its_deeper_valley():
 
         def elsewhere(x):
             weight = 1 - 60 / rates(likelihood.yields, x)
-            return likelihood.poisson_form().elsewhere(x, likelihood.observation, weight)
+            return likelihood.poisson_form(x).elsewhere(x, likelihood.observation, weight)
 
         return jax.jit(elsewhere)(upward)[index] / upward[index]
 
@@ -230,14 +211,32 @@ def test_lanes_solve_their_systems_without_handing_lapack_a_batch(size):
 
 
 @pytest.mark.slow
-def test_the_toys_of_a_workspace_with_a_long_channel_equal_those_of_newtons_method():
-    quick, exact = fits_of_toys(*long_and_short_channels(), 64)
+def test_the_toys_of_a_view_of_a_combination_equal_those_of_newtons_method():
+    quick, exact = fits_of_toys(*with_a_coupling(*beside_a_function(*long_and_short_channels())), 64)
     assert_allclose(quick.value, exact.value, rtol=0, atol=1e-6)
+    # Newton's method would have given these.
+    assert np.mean(quick.units[:, 0] == 1) > 0.9
+
+
+@pytest.mark.slow
+def test_a_fit_ends_on_the_corner_of_a_floor_without_newtons_method():
+    """A histogram of Combine is cut off at zero, and many toys of this card have their minimum there."""
+    model, data = jl.load(published("cms-datacards/htt-13TeV/200/combined.txt"), mass=200)
+    quick, exact = fits_of_toys(model, data, 24, mu=0.6)
+    assert np.mean(np.all(quick.units == 1, axis=1)) > 0.9
+    assert np.quantile(quick.value - exact.value, 0.9) < 1e-3
+
+
+def load_staus():
+    folder = published("atlas-staus")
+    return jl.load(folder / "BkgOnly.json.gz", patches=[folder / "patch.invented.json"])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "load", [load_sbottom, lambda: load_point("1Lbb", "C1N2_Wh_hbb_700_400")], ids=["sbottom A", "1Lbb"]
+    "load",
+    [load_sbottom, lambda: load_point("1Lbb", "C1N2_Wh_hbb_700_400"), load_staus],
+    ids=["sbottom A", "1Lbb", "staus"],
 )
 def test_the_toys_of_a_published_search_seldom_end_above_newtons_method(load):
     quick, exact = fits_of_toys(*load(), 2000)

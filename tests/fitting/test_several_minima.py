@@ -12,9 +12,7 @@ from scipy import optimize
 import jaxlimits as jl
 from jaxlimits.batch.fingerprints import fingerprint
 from jaxlimits.calculators.sampling.hypotheses import Hypotheses
-from jaxlimits.fitting.curve import curve_about
 from jaxlimits.model.binding import bind
-from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.statistics.definitions import STATISTICS
 from jaxlimits.statistics.evaluation import evaluate, trial_of
 from tests.support.files import published
@@ -243,22 +241,3 @@ def test_a_grid_that_is_too_large_is_refused():
 def test_a_stored_study_knows_the_scan_that_it_was_made_with():
     n = np.full(5, 100.0)
     assert len({tuple(fingerprint(oscillation(scan), n)) for scan in (None, 50, 100)}) == 3
-
-
-def test_a_better_fit_without_signal_that_shows_late_is_a_reason_to_warn():
-    def logpdf(p, x):
-        return -0.5 * (p["s"] - x) ** 2 - (p["a"] ** 2 - 4) ** 2 - 0.5 * p["a"]
-
-    model = jl.Model(logpdf, {"s": jl.Parameter(1.0, lower=0.0), "a": jl.Parameter(2.0)}, "s")
-
-    def deepened(x):
-        problem = bind(model, x)[0]
-        curve = curve_about(problem.likelihood, problem.box, problem.poi, problem.start, problem.terrain)
-        start = np.where(np.arange(2) == problem.poi, 2.0, -2.0)
-        found = minimise(problem.likelihood, problem.box.fix(problem.poi, 0.5), start[None], problem.poi)
-        deeper, is_deeper = curve.deepened(found)
-        assert is_deeper
-        return deeper.best
-
-    assert deepened(-1.0).is_doubtful
-    assert not deepened(1.0).is_doubtful

@@ -7,13 +7,6 @@ from jaxlimits.fitting.curve import observed_curve
 from jaxlimits.fitting.many import Plan, Requests, fit_many
 from jaxlimits.model.binding import bind
 from jaxlimits.numerics.batches import Batching
-from jaxlimits.tracing.backend import compiled
-
-
-@compiled
-def _fitted(problem, requests, batching, typical):
-    plan = Plan.of(problem.likelihood, problem.poi, problem.terrain, batching, typical, problem.box)
-    return fit_many(problem.likelihood, requests, plan)
 
 
 def fits_of_toys(model, data, count, mu=1.0):
@@ -30,10 +23,8 @@ def fits_of_toys(model, data, count, mu=1.0):
     is_free = np.arange(count)[:, None] % 2 == 0
     box = jax.tree.map(lambda *ends: np.where(is_free, *ends), curve.box, problem.box.fix(problem.poi, mu))
     starts = np.stack([null.x, terrain.valley if terrain.has_valley else problem.start])
-    requests = Requests.of(toys, box, starts, np.full(count, 1 + terrain.has_valley))
-    batching = Batching(count, 1, 32)
-    # One program serves both, since an exact row is left to Newton's method.
-    return [
-        _fitted(problem._replace(terrain=terrain), own, batching, null.x)
-        for own in (requests, requests._replace(is_exact=np.ones(count, bool)))
-    ]
+    requests = Requests.of(toys, box, starts, np.full(count, 1 + terrain.has_valley), is_exact=False)
+    plan = Plan(problem.poi, terrain, Batching(count, 1, 16), null.x)
+    # An exact row is left to Newton's method.
+    exact = requests._replace(is_exact=np.ones(count, bool))
+    return [fit_many(problem.likelihood, own, plan) for own in (requests, exact)]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.stats import norm
 
 import jaxlimits as jl
-from jaxlimits.numerics.search.minimise import minimise
+from jaxlimits.fitting.minimise import minimise
 from tests.support.referee import Referee
 
 # A limit is confirmed if the referee's own lies within this share of it, or this many σ.

@@ -14,6 +14,7 @@ from jaxlimits.binned.kernel.tables import Yields
 from jaxlimits.binned.laws import floored
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.objective import Expansion, Penalty, Walls
+from jaxlimits.numerics.poisson_form import PoissonForm
 from jaxlimits.tracing.trees import Array, Value, namespace
 
 
@@ -53,11 +54,12 @@ class WorkspaceLikelihood:
         return value, poisson.walls(counts, expected)
 
     @property
-    def suits_lanes(self) -> bool:
+    def has_poisson_form(self) -> bool:
         return has_series(self.yields)
 
-    def poisson_form(self) -> WorkspaceForm:
-        return WorkspaceForm(self.yields, self.constraints)
+    def poisson_form(self, typical: Array) -> PoissonForm:
+        form = WorkspaceForm(self.yields, self.constraints, typical)
+        return PoissonForm(form.linearised, form.elsewhere, form.kink_count)
 
     def expand(self, x: Array, penalty: Penalty) -> Expansion:
         counts, local, floor = self.observation.counts, Sensitivity(self.yields, x), self.yields.floor

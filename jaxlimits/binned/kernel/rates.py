@@ -115,11 +115,14 @@ def template(yields: Yields, total: Value) -> Template:
     slope, bend = jnp.where(is_logarithmic, power, 1.0), jnp.where(is_logarithmic, power, 0.0)
     shifted = jnp.where(is_logarithmic, power, nominal + total)
     value, first, second = floored(shifted, morphings.level, morphings.rounding)
+    unscaled = Template(value, first * slope, second * slope**2 + first * bend)
+    if not yields.is_normalised:
+        return unscaled
     now, before = (over_channel(morphings, jnp.sum(a, axis=-1, keepdims=True)) for a in (value, nominal))
     acts = morphings.is_normalised & (now != 0)
     inverse = jnp.where(acts, 1 / jnp.where(acts, now, 1.0), 0.0)
     norm = jnp.where(acts, before * inverse, 1.0)
-    return Template(value, first * slope, second * slope**2 + first * bend, norm, inverse)
+    return unscaled._replace(norm=norm, inverse_sum=inverse)
 
 
 def pooled_shares(slots: Slots, factor: Value) -> tuple[Value, Value]:

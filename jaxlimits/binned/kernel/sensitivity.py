@@ -8,18 +8,18 @@ rates is a few matrix products where autodiff would sweep once for each paramete
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.binned.kernel import rates
 from jaxlimits.binned.kernel.formulas import ChainRule
+from jaxlimits.binned.kernel.partials import TINY, Partials, flushed
 from jaxlimits.binned.kernel.rates import summed, take
 from jaxlimits.binned.kernel.tables import Yields
 from jaxlimits.numerics.matrices import Arrow, Dense, Matrix, add_blocks, identity
 from jaxlimits.tracing.trees import Array, Value
 
-# Stands in for a factor of zero, so that dividing a product by it leaves the other factors.
-_TINY = 1e-100
 # Up to this many multiplications, a call of a matrix product costs more than its arithmetic.
 _MOST_FOR_LOOP = 1_000
 # XLA is slow to sum over a short axis, so up to this many terms are written out.
@@ -39,11 +39,6 @@ def _unrolled_sum(terms: Value, axis: int) -> Value:
     if terms.shape[axis] > _MOST_TERMS or terms.size <= _MOST_FOR_LOOP:
         return jnp.sum(terms, axis)
     return reduce(jnp.add, jnp.unstack(terms, axis=axis))
-
-
-def _flushed(slope: Array) -> Array:
-    """Without what is left of `_TINY`, from which a fit would take its units."""
-    return jnp.where(jnp.abs(slope) < 1e20 * _TINY, 0.0, slope)
 
 
 def _by_slot(rows: Value, slot: Value, size: int) -> Value:
@@ -72,51 +67,29 @@ class Sensitivity:
         self._panels: int = 1 if yields.columns is None else len(yields.columns)
         self._columns: int = len(alpha) if yields.columns is None else yields.columns.shape[1]
         self._chain = ChainRule(yields.formulas, x[: yields.shared]) if yields.formulas else None
-        factor, vanishes = self._set_factors(alpha)
+        factor = self._set_factors(alpha)
         moves, self._slopes, self._bends = rates.shift_jets(yields, alpha)
-        self._template = shape = rates.template(yields, rates.total_shift(yields, moves))
-        body = shape.norm * shape.value
+        self._parts = parts = Partials(yields, x, factor, rates.total_shift(yields, moves))
+        self.rates = parts.rates
 
         # Along the third axis: each yield, and then its derivative by the parameter of each slot.
-        scale = jnp.broadcast_to(factor, yields.nominal.shape)
-        if slots is None:
-            by_factors, by_shifts = (scale * body)[:, :, None], scale[:, :, None]
-            self._yield, vanishing = scale * body, jnp.where(vanishes, 0.0, scale * body)
-        else:
-            own = take(x, slots.coordinate)
-            own_factor = jnp.where(slots.scales, jnp.where(own == 0, _TINY, own)[:, None], 1.0)
-            self._own_first = first = jnp.where(slots.scales, 1 / own_factor, 0.0)
-            scale *= jnp.prod(own_factor, axis=2)
-            if slots.units is not None:
-                scale /= slots.units
-            body += 0.0 if slots.adds is None else jnp.sum(slots.adds * own[:, None], axis=2)
-            self._scaled = self._yield = scale * body
-            vanishing = jnp.where(vanishes | jnp.any(own_factor == _TINY, axis=2), 0.0, self._yield)
-            by_own = self._yield[:, :, None] * first
-            by_own += 0.0 if slots.adds is None else scale[:, :, None] * slots.adds
-            if slots.pooled is not None:
-                self._shares, self._inverse_error = rates.pooled_shares(slots, factor)
-                self._pooled = rates.pooled_parameter(slots, own)
-                self._yield += self._pooled * self._shares
-                vanishing += jnp.where(vanishes, 0.0, self._pooled * self._shares)
-                by_own += self._shares[:, :, None] * slots.is_pooled[:, None]
-            by_factors = jnp.concatenate([self._yield[:, :, None], by_own], axis=2)
-            by_shifts = jnp.concatenate([scale[:, :, None], scale[:, :, None] * first], axis=2)
-            self._own_jacobian = _flushed(jnp.sum(by_own, axis=1))
-        self._scale, self.rates = scale, rates.to_bins(yields, jnp.sum(vanishing, axis=1))
-
+        by_factors = parts.by_log_factor[:, :, None]
+        by_shifts = parts.by_body[:, :, None]
+        if slots is not None:
+            by_factors = jnp.concatenate([by_factors, parts.by_own], axis=2)
+            by_shifts = jnp.concatenate([by_shifts, by_shifts * parts.own_first], axis=2)
         slopes = _product(by_factors.reshape(strips, samples, -1), self._log_first)
         slopes = slopes.reshape(strips, -1, width, self._columns) + self._from_shifts(by_shifts)
-        self._jacobian, self._mixed = _flushed(slopes[:, 0]), slopes[:, 1:]
+        self._jacobian, self._mixed = flushed(slopes[:, 0]), slopes[:, 1:]
 
-    def _set_factors(self, alpha: Array) -> tuple[Value, Value]:
-        """Keeps F′/F and F″/F [T, S, L]. Gives the product F, and whether it vanishes."""
+    def _set_factors(self, alpha: Array) -> Value:
+        """Keeps F′/F and F″/F [T, S, L], and gives the product F."""
         yields = self._yields
         if not yields.factors:
             self._log_first = self._log_second = jnp.zeros((*yields.nominal.shape[:2], self._columns))
-            return 1.0, False
+            return 1.0
         value, first, second = rates.factor_jets(yields, alpha)
-        value = jnp.where(value == 0, _TINY, value)
+        value = jnp.where(value == 0, TINY, value)
         firsts, seconds = (
             [part / value] if yields.factor_at is None else rates.on_grid(yields, part / value, 0.0)
             for part in (first, second)
@@ -125,12 +98,11 @@ class Sensitivity:
         for first, second in zip(firsts[1:], seconds[1:], strict=True):
             self._log_second += second + 2 * first * self._log_first
             self._log_first += first
-        factor = rates.product(yields, value)
-        return factor, jnp.abs(factor) < 1e20 * _TINY
+        return rates.product(yields, value)
 
     def _from_shifts(self, weights: Value) -> Value:
         """[T, N, W, L]: the derivatives of the templates, summed over samples with `weights` [T, S, N, W]."""
-        yields, shape, (strips, samples, count, width) = self._yields, self._template, weights.shape
+        yields, shape, (strips, samples, count, width) = self._yields, self._parts.template, weights.shape
         if yields.shifts is None:
             return 0.0
         steep = weights if yields.morphings is None else weights * (shape.norm * shape.first)[:, :, None]
@@ -140,13 +112,9 @@ class Sensitivity:
             entries = take(steep.reshape(-1, count, width), yields.shifts.row) * self._slopes[:, None]
             found = summed(entries, yields.shifts.column, strips * self._columns)
             found = jnp.moveaxis(found.reshape(strips, self._columns, count, width), 1, -1)
-        if yields.morphings is None:
+        if yields.morphings is None or not yields.is_normalised:
             return found
-        self._dense_slopes = self._slopes
-        if yields.shifts.row is not None:
-            dense = summed(self._slopes, yields.shifts.cell, strips * samples * self._columns)
-            self._dense_slopes = dense.reshape(strips, samples, self._columns, width).mT
-        growth = _unrolled_sum(self._dense_slopes * shape.first[..., None], 2)
+        growth = _unrolled_sum(self._slopes * shape.first[..., None], 2)
         self._norm_first = -shape.inverse_sum * rates.over_channel(yields.morphings, growth)
         scaled = (weights * (shape.norm * shape.value)[:, :, None]).reshape(strips, samples, -1)
         return found + _product(scaled, self._norm_first).reshape(found.shape)
@@ -169,7 +137,7 @@ class Sensitivity:
         found = jnp.pad(shared, (0, self._size - len(shared)))
         if slots is None:
             return found
-        return found + _by_slot(weight[:, None] * self._own_jacobian, slots.coordinate, self._size)
+        return found + _by_slot(weight[:, None] * self._parts.own_jacobian, slots.coordinate, self._size)
 
     def outer(self, weight: Value) -> Blocks:
         """Σ weightᵢ ∇νᵢ ∇νᵢᵀ."""
@@ -177,20 +145,20 @@ class Sensitivity:
         shared = self._in_panels(jacobian, weight[..., None] * jacobian)
         if self._yields.slots is None:
             return Blocks(shared)
-        weighted = (weight[:, None] * self._own_jacobian)[..., None]
-        return Blocks(shared, weighted * jacobian[:, None], weighted * self._own_jacobian.mT[:, None])
+        weighted = (weight[:, None] * self._parts.own_jacobian)[..., None]
+        return Blocks(shared, weighted * jacobian[:, None], weighted * self._parts.own_jacobian.mT[:, None])
 
     def curvature(self, weight: Value) -> tuple[Blocks, Value]:
         """Σ weightᵢ ∇²νᵢ, and a further diagonal [A + D]. Taking that out again would cancel near a zero."""
-        yields, log_first, shape = self._yields, self._log_first, self._template
+        yields, log_first, shape = self._yields, self._log_first, self._parts.template
         weight, slots, shifts = rates.to_strips(yields, weight)[:, None], yields.slots, yields.shifts
-        by_row = jnp.sum(weight * self._yield, axis=-1, keepdims=True)
+        by_row = jnp.sum(weight * self._parts.by_log_factor, axis=-1, keepdims=True)
         half, further = 0.5 * by_row * log_first, 0.0
         diagonal = self._from_panels(self._in_panels(by_row, self._log_second))
         if shifts is not None:
-            on_slopes = on_bends = weight * self._scale * shape.norm * shape.first
+            on_slopes = on_bends = weight * self._parts.by_body * shape.norm * shape.first
             if yields.morphings is not None:
-                on_bends, further = self._from_morphing(weight * self._scale * shape.norm)
+                on_bends, further = self._from_morphing(weight * self._parts.by_body * shape.norm)
             sloped, bent = self._over_bins(on_slopes, on_bends)
             half, diagonal = half + sloped, diagonal + bent
         cross = self._in_panels(log_first, half)
@@ -198,10 +166,10 @@ class Sensitivity:
         if slots is None:
             return Blocks(shared), diagonal
         if slots.pooled is not None:
-            shared += self._from_pooling(weight * self._pooled)
-        first = self._own_first
-        other = 0.5 * self._scaled[:, :, None] * first
-        other += 0.0 if slots.adds is None else self._scale[:, :, None] * slots.adds
+            shared += self._from_pooling(weight * self._parts.pooled)
+        first = self._parts.own_first
+        other = 0.5 * self._parts.scaled[:, :, None] * first
+        other += 0.0 if slots.adds is None else self._parts.by_body[:, :, None] * slots.adds
         own = _product(*(jnp.moveaxis(part, -1, 1) for part in (weight[:, None] * first, other)))
         own = jnp.where(identity(own.shape[-1]), 0.0, own + own.mT).swapaxes(1, 2)
         return Blocks(shared, weight[..., None] * self._mixed, own), diagonal
@@ -225,19 +193,28 @@ class Sensitivity:
 
     def _from_morphing(self, weight: Value) -> tuple[Value, Value]:
         """For `weight` on `Template.value`: that on each shift's bend, and the terms that couple shifts."""
-        shape, slopes, norm_first = self._template, self._dense_slopes, self._norm_first
-        by_row = jnp.sum(weight * shape.value, axis=-1, keepdims=True)
-        net = weight - shape.inverse_sum * rates.over_channel(self._yields.morphings, by_row)  # type: ignore[arg-type]
-        sloped = _unrolled_sum(slopes * (weight * shape.first)[..., None], 2)
-        cross = self._in_panels(norm_first, sloped + by_row * (norm_first + self._log_first))
-        coupled = self._in_panels(slopes, (net * shape.second)[..., None] * slopes)
+        shape = self._parts.template
+        slopes = self._slopes
+        net = weight
+        cross = jnp.zeros((self._panels, self._columns, self._columns))
+        if (morphings := self._yields.morphings) is not None and self._yields.is_normalised:
+            by_row = jnp.sum(weight * shape.value, axis=-1, keepdims=True)
+            net = weight - shape.inverse_sum * rates.over_channel(morphings, by_row)
+            sloped = _unrolled_sum(slopes * (weight * shape.first)[..., None], 2)
+            cross = self._in_panels(self._norm_first, sloped + by_row * (self._norm_first + self._log_first))
+        # It is the largest product, and needed only for logarithmic shifts and at the corner of a floor.
+        coupled = jax.lax.cond(
+            jnp.any(shape.second != 0),
+            lambda: self._in_panels(slopes, (net * shape.second)[..., None] * slopes),
+            lambda: jnp.zeros_like(cross),
+        )
         return net * shape.first, cross + cross.mT + coupled
 
     def _from_pooling(self, weight: Value) -> Value:
         """What the root of a sum of squares has beyond the curvature of a plain sum."""
-        log_first, slope = self._log_first, _product(self._shares, self._log_first)
-        by_row = jnp.sum(weight * self._shares, axis=-1, keepdims=True)
-        of_root = self._in_panels(slope, (weight * self._inverse_error).mT * slope)
+        log_first, slope = self._log_first, _product(self._parts.shares, self._log_first)
+        by_row = jnp.sum(weight * self._parts.shares, axis=-1, keepdims=True)
+        of_root = self._in_panels(slope, (weight * self._parts.inverse_error).mT * slope)
         return self._in_panels(log_first, by_row * log_first) - of_root
 
     def shared_block(self, blocks: Blocks, diagonal: Value = None, weight: Value = None) -> Value:

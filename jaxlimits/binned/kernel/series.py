@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.binned import laws
+from jaxlimits.binned.kernel.partials import TINY
 from jaxlimits.binned.kernel.tables import Entries, Yields
 from jaxlimits.tracing.trees import Array, Value
 
@@ -23,8 +24,6 @@ Basis = Callable[[Array], laws.Jet]
 # The constants [..., A] of each function.
 Series = dict[Basis, Array]
 
-# Stands in for a factor of zero, so that the other factors keep their derivatives.
-_TINY = 1e-100
 _MOST_CONSTANTS = 4_000_000
 _POWERS = 2
 _MOST_KEPT = 64
@@ -69,7 +68,7 @@ def _bump(power: int, alpha: Array) -> laws.Jet:
 
 def logarithm(alpha: Array) -> laws.Jet:
     """ln |α|, for a parameter that is itself a factor. A rate is straight along it, so it has no bend."""
-    size = jnp.where(alpha == 0, _TINY, alpha)
+    size = jnp.where(alpha == 0, TINY, alpha)
     return jnp.log(jnp.abs(size)), 1 / size, jnp.zeros_like(alpha)
 
 

@@ -39,7 +39,7 @@ class Shifts(NamedTuple):
 
 class Morphings(NamedTuple):
     is_logarithmic: Array  # [T, S, 1]
-    is_normalised: Array  # [T, S, 1]
+    is_normalised: Value  # [T, S, 1], or None if no histogram is
     level: Array  # [T, S, W]: of the floor
     rounding: Array  # [T, S, W]
     channel: Array  # [T]
@@ -82,6 +82,11 @@ class Yields:
     shared: int = field(metadata={"static": True})  # A
     # Whether each parameter of the slots acts on a single bin, and not also on one of another channel.
     has_local_slots: bool = field(metadata={"static": True})
+
+    @property
+    def is_normalised(self) -> bool:
+        """Whether any shifted histogram is scaled back to its sum."""
+        return self.morphings is not None and self.morphings.is_normalised is not None
 
     @property
     def bins(self) -> int:

@@ -132,6 +132,10 @@ def _layers(shape: tuple[int, ...], places: np.ndarray, sources: np.ndarray, abs
 def _shifts(rows: list[_Row], grid: Grid, nominal: Value, channels: Sequence[Channel]) -> Shifts | None:
     """`nominal` [T, S, W] is what the variations differ from."""
     tables, places, most = [], [], grid.strips * grid.samples * grid.columns
+    # A histogram that is floored or scaled back needs the slopes of all its cells anyway.
+    is_full = most * grid.width <= _MOST_SHIFTS_FOR_FULL or any(
+        s.morphing for c in channels for s in c.samples
+    )
     for kernel, by_law in _by_kernel(rows).items():
         parts, located = [], []
         for law, own in by_law.items():
@@ -153,7 +157,7 @@ def _shifts(rows: list[_Row], grid: Grid, nominal: Value, channels: Sequence[Cha
             np.concatenate(located, axis=1),
             (xp := namespace(parts)).concatenate(parts, axis=1),
         )
-        if most * grid.width <= _MOST_SHIFTS_FOR_FULL:
+        if is_full:
             constants = xp.pad(constants, ((0, 0), (0, 1), (0, 0)))
             layers = _layers(
                 (grid.strips, grid.samples, grid.columns), index[3], np.arange(len(index[3])), -1
@@ -176,9 +180,10 @@ def _morphings(grid: Grid, channels: Sequence[Channel]) -> Morphings | None:
 
         return grid.by_sample(channels, values, background)
 
+    is_normalised = table(lambda m: m.normalised)[..., :1] > 0
     return Morphings(
         is_logarithmic=table(lambda m: m.logarithmic)[..., :1] > 0,
-        is_normalised=table(lambda m: m.normalised)[..., :1] > 0,
+        is_normalised=is_normalised if is_normalised.any() else None,
         level=table(lambda m: m.floor.level if m.floor else -np.inf, -np.inf),
         rounding=table(lambda m: m.floor.rounding if m.floor else 0.0),
         channel=indices(np.unique(grid.tiles.channel, return_inverse=True)[1]),

@@ -1,8 +1,9 @@
 """p-values and limits from the large-sample distributions of the statistics."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,6 +32,8 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.fitting.crossings import signals_at
 from jaxlimits.fitting.curve import Curve, free_curve, observed_curve, signal_box
 from jaxlimits.fitting.information import check_nuisance, fitted_truth, prefit_truth
+from jaxlimits.fitting.minimise import minimise
+from jaxlimits.model.binding import with_signal_checked
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Problem, given
@@ -41,8 +44,12 @@ from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.definitions import QTILDE, Statistic
 from jaxlimits.tracing.backend import compiled, detached, each, select, with_searches, xp
 from jaxlimits.tracing.pytrees import Static
-from jaxlimits.tracing.trees import Array, Value, safe_sqrt
+from jaxlimits.tracing.trees import Array, Value, known, safe_sqrt
 
+T = TypeVar("T")
+_MOST_REPEATS = 4
+# In −ln L.
+_CLEARLY_DEEPER = 1e-4
 _BANDS = {"sigma": BANDS, "combine": np.vectorize(NormalDist().inv_cdf)([0.025, 0.16, 0.5, 0.84, 0.975])}
 
 
@@ -94,7 +101,7 @@ class Asymptotic(Calculator, Static):
         mu: Value = None,
         searching: bool = False,
     ) -> "LargeSample":
-        return LargeSample(self, problem, statistic)
+        return LargeSample(self, with_signal_checked(model, problem) if searching else problem, statistic)
 
 
 def bands_of(calculator: Any, is_offered: bool = True) -> str:
@@ -117,13 +124,13 @@ class LargeSample(NamedTuple):
         return self.settings, self.problem, formulae.with_formulae(self.statistic)
 
     def test(self, mu: Value) -> tuple[PValues, Report]:
-        return _test(*self._inputs, mu)
+        return _settled(_test, *self._inputs, mu)
 
     def discovery(self, mu: Array) -> tuple[Discovery, Report]:
         return _discovery(self.settings, self.problem, mu)
 
     def limits(self, criterion: Criterion) -> tuple[Limits, Report]:
-        return _limits(*self._inputs, criterion)
+        return _settled(_limits, *self._inputs, criterion)
 
     def power(self, criterion: Criterion, mu: Array) -> tuple[Share, Report]:
         return _power(*self._inputs, criterion, mu)
@@ -132,6 +139,36 @@ class LargeSample(NamedTuple):
         shared = *self._inputs, criterion, Batching.for_fits(len(self.problem.start), self.problem.data_size)
         sound = Failure.when(np.False_, Status.OK, self.problem.start)
         return lambda mu, population: Verdicts(population.map(_margins, (*shared, mu)), np.float64(0), sound)
+
+
+def _settled(
+    function: Callable[..., tuple[T, Report]], settings: Asymptotic, problem: Problem, *rest: Any
+) -> tuple[T, Report]:
+    """`function`, from the start again if it has found a better fit without signal for its Asimov data."""
+    for _ in range(_MOST_REPEATS):
+        result, report = function(settings, problem, *rest)
+        lead = known(report.failure.x)
+        if lead is None or known(report.failure.status) != Status.DEEPER_MINIMUM:
+            break
+        terrain = replace(problem.terrain, valley=lead, has_valley=np.True_)
+        problem = problem._replace(terrain=terrain)
+    return result, report
+
+
+def _stale_asimov(problem: Problem, first: Curve, best: Minimum, asimov: AsimovProfile) -> Failure:
+    """A failure if the valley of a `best` fit that showed late is the deeper one without signal too."""
+    if not problem.likelihood.has_expectation:
+        return Failure.when(np.False_, Status.OK, problem.start)
+    first, best, truth, null = detached((first, best, asimov.curve.best.x, problem.null))
+    tries = xp.where(best.value < first.best.value - _CLEARLY_DEEPER, np.int32(1), np.int32(0))
+    box = first.box.fix(first.poi, null)
+    starts = xp.stack([truth, best.x])
+    fits = each(
+        lambda x: minimise(first.likelihood, box, x[None], first.poi, tries, terrain=first.terrain), starts
+    )
+    return Failure.when(
+        fits.ok[1] & (fits.value[1] < fits.value[0] - _CLEARLY_DEEPER), Status.DEEPER_MINIMUM, fits.x[1]
+    )
 
 
 def asimov_profile(settings: Asymptotic, problem: Problem, x: Array, failure: Failure) -> AsimovProfile:
@@ -184,7 +221,8 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Arra
     at = mu + detached(xp.maximum(problem.null + asimov.curve.resolution - mu, 0.0))
     asimov_fit = asimov.curve.walk_to(at)
     found = observed.walk_to(at, hint=asimov_fit)
-    observed = observed.deepened(found)[0]
+    first, observed = observed, observed.deepened(found)[0]
+    stale = _stale_asimov(problem, first, observed.best, asimov)
     t, impossible, failure = _t_at(observed, at, found)
     t = statistic.value(t, at, observed.best_value)
     sqrt_q, sqrt_q_failure = _sqrt_q_at(asimov, at, asimov_fit)
@@ -212,7 +250,7 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Arra
     # With no signal to test, CLs is 1 for any number of events.
     few = xp.where(is_null & (not statistic.counts_excess), 0, few_events(problem, asimov.curve.best.x, at))
     warning_codes = asimov.report.warning_codes | blind.report.warning_codes | few.astype(np.int32)
-    failure = Failure.of(observed.best).then(failure, sqrt_q_failure, blind_failure)
+    failure = Failure.of(observed.best).then(stale, failure, sqrt_q_failure, blind_failure)
     failure = failure.at(observed.best.x).at(found.x, asimov.curve.best.x, held=problem.poi)
     return test, Report(failure, warning_codes)
 
@@ -231,9 +269,11 @@ def _limits(
         roots = xp.append(roots, threshold)
     failure = Failure.of(observed.best).then(asimov.report.failure, blind.report.failure)
     # After a failure there is nothing to search for.
-    crossings, expected_failure = signals_at(blind.curve, problem.null, roots * (failure.status == Status.OK))
-    limit, observed_failure = observed_limit(
-        statistic, criterion, observed, asimov.curve, problem.null, crossings[2]
+    crossings, expected_failure = signals_at(
+        blind.curve, problem.null, roots * (failure.status == Status.OK), problem.signal
+    )
+    limit, best, observed_failure = observed_limit(
+        statistic, criterion, observed, asimov.curve, problem.null, crossings[2], problem.signal
     )
 
     typical = xp.where(crossings[2] < np.inf, crossings[2], problem.null + 2 * asimov.curve.reach(1.0))
@@ -243,7 +283,9 @@ def _limits(
         | few_events(problem, asimov.curve.best.x, typical)
     )
     limits = Limits(limit, crossings[: len(BANDS)], None if min_power is None else crossings[-1])
-    failure = failure.then(expected_failure, observed_failure).at(asimov.curve.best.x, held=problem.poi)
+    failure = failure.then(
+        _stale_asimov(problem, observed, best, asimov), expected_failure, observed_failure
+    ).at(asimov.curve.best.x, held=problem.poi)
     return limits, Report(failure, warning_codes)
 
 

@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxlimits.calculators.asymptotic.formulae import beyond_null, deficit_root, log_levels
 from jaxlimits.calculators.base import Criterion
-from jaxlimits.fitting.crossings import Fits, Found, Path, follow, from_the_deepest_fit, signed_root
+from jaxlimits.fitting.crossings import Found, Path, follow_to_last, from_the_deepest_fit, signed_root
 from jaxlimits.fitting.curve import THOROUGH, Curve
+from jaxlimits.fitting.walk import Fits
 from jaxlimits.model.failure import Failure
+from jaxlimits.model.problem import Signal
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.minimum import Minimum
@@ -60,7 +62,13 @@ def _path(
 
 @search
 def _search(
-    statistic: Statistic, criterion: Criterion, observed: Curve, asimov: Curve, null: Scalar, median: Array
+    statistic: Statistic,
+    criterion: Criterion,
+    observed: Curve,
+    asimov: Curve,
+    null: Scalar,
+    median: Array,
+    signal: Signal,
 ) -> tuple[Minimum, Found, Failure]:
     def crossing(observed: Curve) -> tuple[Found, list[Minimum]]:
         path = _path(statistic, criterion, observed, asimov, null, median)
@@ -78,8 +86,15 @@ def _search(
 
         needed = criterion.ratio | statistic.bounded
         # The fit at the limit is searched as hard as that of a test, so that the two agree.
-        found, lead = follow(
-            observed, path, judge, asimov, needs_asimov=needed, may_end=path.direction < 0, draws=THOROUGH
+        found, lead = follow_to_last(
+            signal,
+            observed,
+            path,
+            judge,
+            asimov,
+            needs_asimov=needed,
+            may_end=path.direction < 0,
+            draws=THOROUGH,
         )
         return found, [lead]
 
@@ -93,10 +108,16 @@ def _residual(statistic: Statistic, mu: Array, inputs: Any) -> Array:
 
 
 def observed_limit(
-    statistic: Statistic, criterion: Criterion, observed: Curve, asimov: Curve, null: Scalar, median: Array
-) -> tuple[Array, Failure]:
-    """`median` is the expected limit, as a first guess."""
-    best, found, failure = _search(statistic, criterion, observed, asimov, null, median)
+    statistic: Statistic,
+    criterion: Criterion,
+    observed: Curve,
+    asimov: Curve,
+    null: Scalar,
+    median: Array,
+    signal: Signal,
+) -> tuple[Array, Minimum, Failure]:
+    """Also the best fit, which the search may have improved. `median` is the expected limit, as a guess."""
+    best, found, failure = _search(statistic, criterion, observed, asimov, null, median, signal)
     inputs = observed._replace(best=best), asimov, null, criterion
     mu = found.tied(partial(_residual, statistic), inputs, found.fits[0].x[observed.poi])
-    return mu, failure.at(best.x).at(*(fit.x for fit in found.fits), held=observed.poi)
+    return mu, best, failure.at(best.x).at(*(fit.x for fit in found.fits), held=observed.poi)

@@ -10,11 +10,11 @@ from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.fitting.crossings import signal_scale
 from jaxlimits.fitting.curve import Curve, observed_curve, signal_box
 from jaxlimits.fitting.information import fitted_truth
+from jaxlimits.fitting.minimise import minimise
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Likelihood, Problem, asimov_at
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.objective import Box
-from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.numerics.search.terrain import Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.evaluation import SIGNAL

@@ -154,6 +154,6 @@ class Toys(Sampling, Pytree):
             # These make sure that the observed data are within reach, however unlikely they are.
             sizes.append(-(-self.n // 8))
         batching = Batching.for_fits(len(problem.start), problem.data_size)
-        if getattr(problem.likelihood, "suits_lanes", False) and not problem.integrals:
-            batching = batching.in_lanes(len(problem.start), problem.data_size)
+        if not problem.integrals:
+            batching = batching.in_lanes(problem.likelihood, len(problem.start))
         return Draws(averaged, self.n, batching, generator, tuple(sizes), from_constraints), problem

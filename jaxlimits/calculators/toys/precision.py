@@ -3,6 +3,7 @@
 A sweep with few toys finds each target roughly, and the slope of its height. Further toys go to one signal
 for each target that is still too rough, and a step along that slope leads from there to the crossing. Where
 the heights jump, as with a few counts, a slope means little, and the whole sweep is repeated with more toys.
+A file holds only the toys: on resuming, the search runs again and finds them.
 """
 
 from dataclasses import dataclass, replace

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlimits.fitting.minimise import minimise
 from jaxlimits.model.constraints import constrained_names
 from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Likelihood, Problem, counts_at
 from jaxlimits.numerics.objective import Box
-from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.tracing.backend import compiled, known_tree
 from jaxlimits.tracing.internals import untransformed
 from jaxlimits.tracing.trees import Array, known, namespace

@@ -12,6 +12,7 @@ from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.draws import Draws
 from jaxlimits.calculators.toys.reweighting import MOST_FAILED
 from jaxlimits.errors import ComputationError, InputError, quoted
+from jaxlimits.fitting.minimise import minimise
 from jaxlimits.limits.look_elsewhere import excursions
 from jaxlimits.limits.look_elsewhere.discovery import TRACE_OF_SIGNAL
 from jaxlimits.limits.look_elsewhere.excursions import Exceedance, Tail
@@ -21,7 +22,6 @@ from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Likelihood, Problem, asimov_at, given
 from jaxlimits.model.unbinned.events import is_events
 from jaxlimits.numerics.batches import in_chunks, map_used
-from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.statistics.definitions import STATISTICS, TIE
 from jaxlimits.statistics.evaluation import evaluate, trial_of
 from jaxlimits.tracing.backend import compiled

@@ -21,8 +21,9 @@ from jaxlimits.model.unbinned.panel_edges import (
 )
 from jaxlimits.model.unbinned.rule_choice import Intensities, refined_rule
 from jaxlimits.numerics import panels, product_rules
+from jaxlimits.numerics.batches import SEARCH_ROWS, Batching
 from jaxlimits.numerics.objective import Box, Objective
-from jaxlimits.numerics.search.minimise import minimise
+from jaxlimits.numerics.search.attempts import MOST_STEPS, Requests, exact_fits
 from jaxlimits.tracing import internals
 from jaxlimits.tracing.backend import compiled, detached, known_tree
 from jaxlimits.tracing.internals import untransformed
@@ -118,8 +119,14 @@ class Integrals:
         given = known_tree((likelihood, box, starts))
         if given is None or all(part.is_resolved for part in self.intensities):
             return self
+        likelihood, box, starts = given
         with untransformed():
-            best = minimise(given[0], given[1], given[2], 0).x
+            # In the shape of a search's rows, so that both share a program.
+            rows = np.resize(starts, (SEARCH_ROWS, 1, starts.shape[1]))
+            requests = Requests.of(None, box, rows, 1 * (np.arange(SEARCH_ROWS) < len(starts)), True, np.nan)
+            batching = Batching.for_search(likelihood, starts.shape[1])
+            fits = exact_fits(likelihood, requests, np.int32(0), None, MOST_STEPS, batching)
+        best = fits.x[np.argmin(fits.value)]
         return self.refined(best, box) if np.isfinite(best).all() else self
 
     def fail_at(self, points: Array, box: Box) -> Array:

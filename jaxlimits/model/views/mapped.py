@@ -1,15 +1,18 @@
 """A likelihood with some coordinates as functions of others, which keeps its own derivatives."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlimits.model.problem import Likelihood, given
 from jaxlimits.numerics.matrices import Dense, Matrix
 from jaxlimits.numerics.objective import Expansion, Penalty, Walls
+from jaxlimits.numerics.poisson_form import Linearised, PoissonForm
 from jaxlimits.tracing.staging import Program
 from jaxlimits.tracing.trees import Array, Value
 
@@ -29,6 +32,13 @@ class Wrapper:
     @property
     def has_flat_spots(self) -> bool:
         return self.base.has_flat_spots
+
+    @property
+    def has_poisson_form(self) -> bool:
+        return getattr(self.base, "has_poisson_form", False)
+
+    def poisson_form(self, typical: Array) -> PoissonForm:
+        return self._inner.poisson_form(self._inward(typical))  # type: ignore[attr-defined]
 
     @property
     def _inner(self) -> Likelihood:
@@ -75,17 +85,46 @@ class Mapped(Wrapper):
         x = jnp.asarray(x)
         return x.at[self.replaced].set(self.function(x[self.read]))[self.border :]
 
-    def expand(self, x: Array, penalty: Penalty) -> Expansion:
-        local, jacobian = super().expand(x, penalty), jax.jacfwd(self.function)(x[self.read])
+    def _chained(self, jacobian: Array, array: Array) -> jax.Array:
+        """The chain rule on the last axis, for this `jacobian` of the function."""
+        kept = jnp.asarray(array).at[..., self.replaced].set(0.0)
+        return kept.at[..., self.read].add(array[..., self.replaced] @ jacobian)
 
-        def chained(array: jax.Array) -> jax.Array:
-            """The chain rule on the last axis."""
-            return (
-                array.at[..., self.replaced]
-                .set(0.0)
-                .at[..., self.read]
-                .add(array[..., self.replaced] @ jacobian)
+    def poisson_form(self, typical: Array) -> PoissonForm:
+        form = super().poisson_form(typical)
+
+        def bordered(array: Array) -> Array:
+            return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(self.border, 0)])
+
+        def linearised(x: Array, observation: Any, weight: Array) -> Linearised:
+            local = form.linearised(self._inward(x), observation, weight)
+            if self.reach > self.border + local.jacobian.shape[1]:
+                local = local.with_all_columns()
+            jacobian = jax.jacfwd(self.function)(x[self.read])
+            is_even = jnp.isin(np.arange(len(x)), self.read)
+            return local._replace(
+                jacobian=self._chained(jacobian, bordered(local.jacobian)),
+                own=local.own and local.own._replace(coordinate=local.own.coordinate + self.border),
+                bend=self._chained(jacobian**2, bordered(local.bend)),
+                slope=self._chained(jacobian, bordered(local.slope)),
+                stiffness=self._chained(jacobian**2, bordered(local.stiffness)),
+                caution=self._chained(jacobian**2, bordered(local.caution)),
+                coupling=None if local.coupling is None else jnp.pad(local.coupling, (self.border, 0)),
+                kinks=local.kinks
+                and local.kinks._replace(slopes=self._chained(jacobian, bordered(local.kinks.slopes))),
+                is_positive=bordered(local.is_positive),
+                may_be_even=is_even if local.may_be_even is None else is_even | bordered(local.may_be_even),
             )
+
+        def elsewhere(x: Array, observation: Any, weight: Array) -> Array:
+            moved = jnp.concatenate([x[: self.border], form.elsewhere(self._inward(x), observation, weight)])
+            return moved.at[self.replaced].set(x[self.replaced])
+
+        return PoissonForm(linearised, elsewhere, form.kink_count)
+
+    def expand(self, x: Array, penalty: Penalty) -> Expansion:
+        local = super().expand(x, penalty)
+        chained = partial(self._chained, jax.jacfwd(self.function)(x[self.read]))
 
         def outer(matrix: Matrix, curvature: Value) -> Matrix:
             matrix = matrix.bordered(self.border)

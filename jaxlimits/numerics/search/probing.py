@@ -14,8 +14,9 @@ from jax import lax
 
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.objective import Box, Objective
-from jaxlimits.numerics.search.scanning import Scan, between, share_of
-from jaxlimits.numerics.search.terrain import Search, Terrain
+from jaxlimits.numerics.search.scanning import between, share_of
+from jaxlimits.numerics.search.terrain import Terrain
+from jaxlimits.tracing.backend import compiled, xp
 from jaxlimits.tracing.trees import Array, Value
 
 MOST_SLICE_POINTS = 256
@@ -76,47 +77,55 @@ class Probe(NamedTuple):
     @classmethod
     def of(cls, terrain: Terrain, box: Box) -> "Probe":
         none = np.zeros(len(box.lower), np.int32)
-        scanned = jnp.where(np.arange(len(none)) == terrain.rough, terrain.rough_points, 0)
+        scanned = xp.where(np.arange(len(none)) == terrain.rough, terrain.rough_points, 0)
         return cls(terrain.probed & (box.lower < box.upper), np.float64(np.inf), scanned, none, none)
 
-    def renewed(self, terrain: Terrain, box: Box, best: Minimum, search: Value) -> "Probe":
+    def renewed(self, terrain: Terrain, box: Box, best: Minimum, is_wanted: Value) -> "Probe":
         is_moved = best.value < self.value - 1e-3
-        pending = jnp.where(is_moved, terrain.probed & (box.lower < box.upper), self.pending)
-        pending &= best.ok & (search > Search.LOCAL.value)
-        return self._replace(pending=pending, value=jnp.where(is_moved, best.value, self.value))
-
-    def advanced(
-        self, objective: Objective, terrain: Terrain, box: Box, best: Minimum, search: Value
-    ) -> tuple["Probe", Scan]:
-        """Slice the next coordinate. The scan has no points if none is needed."""
-        line = self.pending.argmax().astype(np.int32)
-        near, even = (values - best.value for values in _slice(objective, terrain, box, best.x, line))
-        own = share_of(box.lower[line], box.upper[line], best.x[line]) * terrain.slice_points - 0.5
-        level = 1e-6 + 1e-12 * jnp.abs(best.value)
-        needed, valleys = _needed(near, even, own, level)
-        is_best = (search == Search.FREE.value) | (search == Search.ALONE.value)
-        # Nothing tells how fine a level slice must be scanned, so the best fit tries ever finer.
-        is_level, scanned = ~jnp.any(jnp.abs(jnp.append(near, even)) > level), self.scanned[line]
-        finer = jnp.where(is_best, jnp.maximum(4 * scanned, _SCANS[0]), _SCANS[0])
-        points = jnp.minimum(jnp.where(is_level, finer, needed), _SCANS[-2])
-        points = jnp.where(points > scanned, points, 0)
-        probe = Probe(
-            self.pending.at[line].set(is_level & (points > 0)),
-            self.value,
-            self.scanned.at[line].max(points),
-            self.needed.at[line].set(jnp.where(is_level, _SCANS[1], needed)),
-            self.valleys.at[line].set(valleys.astype(np.int32)),
-        )
-        return probe, Scan.along(line, points, best.x)
+        pending = xp.where(is_moved, terrain.probed & (box.lower < box.upper), self.pending)
+        pending = pending & best.ok & is_wanted
+        return self._replace(pending=pending, value=xp.where(is_moved, best.value, self.value))
 
     def annotated(self, terrain: Terrain, box: Box, best: Minimum) -> Minimum:
         """Lines through the best fit do not cover two coordinates that both have many valleys."""
-        rough, others = self.needed.argmax(), jnp.sum(self.valleys > 2) - 1
+        rough, others = self.needed.argmax(), xp.sum(self.valleys > 2) - 1
         if terrain.grid is not None:
-            others += jnp.any((box.lower < box.upper)[terrain.grid.coordinates])
-        is_tangled = jnp.any(self.valleys > 2) & (others > 0)
-        unresolved = jnp.where(
-            is_tangled, self.valleys.argmax(), jnp.where(self.needed[rough] == _SCANS[-1], rough, -1)
+            others += xp.any((box.lower < box.upper)[terrain.grid.coordinates])
+        is_tangled = xp.any(self.valleys > 2) & (others > 0)
+        unresolved = xp.where(
+            is_tangled, self.valleys.argmax(), xp.where(self.needed[rough] == _SCANS[-1], rough, -1)
         )
-        points = jnp.minimum(self.needed[rough], _SCANS[-2])
+        points = xp.minimum(self.needed[rough], _SCANS[-2])
         return best.marked(rough=rough, rough_points=points, unresolved=unresolved + 1)
+
+
+@compiled
+def sliced(
+    old: Probe,
+    objective: Objective,
+    terrain: Terrain,
+    box: Box,
+    best: Minimum,
+    signal: Value,
+    is_thorough: Value,
+) -> tuple[Probe, Array, Array]:
+    """After a slice along the next coordinate. Also that coordinate, and the points of the scan it needs."""
+    line = old.pending.argmax().astype(np.int32)
+    near, even = (values - best.value for values in _slice(objective, terrain, box, best.x, line))
+    own = share_of(box.lower[line], box.upper[line], best.x[line]) * terrain.slice_points - 0.5
+    level = 1e-6 + 1e-12 * jnp.abs(best.value)
+    needed, valleys = _needed(near, even, own, level)
+    is_best = is_thorough & ((box.lower[signal] != 0) | (box.upper[signal] != 0))
+    # Nothing tells how fine a level slice must be scanned, so a fit that may have a signal tries ever finer.
+    is_level, scanned = ~jnp.any(jnp.abs(jnp.append(near, even)) > level), old.scanned[line]
+    finer = jnp.where(is_best, jnp.maximum(4 * scanned, _SCANS[0]), _SCANS[0])
+    points = jnp.minimum(jnp.where(is_level, finer, needed), _SCANS[-2])
+    points = jnp.where(points > scanned, points, 0)
+    probe = Probe(
+        old.pending.at[line].set(is_level & (points > 0)),
+        old.value,
+        old.scanned.at[line].max(points),
+        old.needed.at[line].set(jnp.where(is_level, _SCANS[1], needed)),
+        old.valleys.at[line].set(valleys.astype(np.int32)),
+    )
+    return probe, line, points

@@ -45,18 +45,16 @@ class Scan(NamedTuple):
     descends: Value
 
     @classmethod
-    def of(cls, terrain: Terrain, box: Box, wanted: Value) -> "Scan":
+    def of(cls, terrain: Terrain, box: Box) -> "Scan":
         on_grid: Value = np.int32(0)
         if terrain.grid is not None:
             total = jnp.prod(_sizes(terrain, box)).astype(np.int32)
-            on_grid = jnp.where(wanted & jnp.any((box.lower < box.upper)[terrain.grid.coordinates]), total, 0)
-        points = jnp.where(wanted & (box.lower < box.upper)[terrain.rough], terrain.rough_points, 0)
-        return cls.along(terrain.rough, points, terrain.centre)._replace(on_grid=on_grid)
-
-    @classmethod
-    def along(cls, line: Value, points: Value, x: Value) -> "Scan":
-        none, inf = np.int32(0), np.float64(np.inf)
-        return cls(none, none, line, points, x, inf, np.float64(0), x, np.False_)
+            on_grid = jnp.where(jnp.any((box.lower < box.upper)[terrain.grid.coordinates]), total, 0)
+        points = jnp.where((box.lower < box.upper)[terrain.rough], terrain.rough_points, 0)
+        x = terrain.centre
+        return cls(
+            np.int32(0), on_grid, terrain.rough, points, x, np.float64(np.inf), np.float64(0), x, np.False_
+        )
 
     @property
     def is_unfinished(self) -> Array:

@@ -22,9 +22,7 @@ class Search(enum.IntEnum):
 
     LOCAL = 0
     CAREFUL = 1  # for one of many fits along a profile, which hand on what they find
-    FREE = 2  # for the best fit that a profile is measured from
-    THOROUGH = 3  # for the furthest point of a profile, or the only one
-    ALONE = 4  # for a fit that is a result by itself
+    THOROUGH = 2  # for the best fit, and for the furthest point of a profile
 
 
 class Grid(NamedTuple):
@@ -53,14 +51,30 @@ class Terrain:
     rough_points: Value = _NONE
     slice_width: int = field(default=1, metadata={"static": True})  # of those values, how many at once
 
-    @classmethod
-    def unknown(cls, size: int) -> "Terrain":
-        return cls(np.zeros(size), -np.ones(size), None, None, None, np.int32(0), np.zeros(size))
-
     @property
     def listed(self) -> Array:
         """The second valley, and the user's starts."""
         return self.valley[None] if self.starts is None else xp.vstack([self.valley, self.starts])
+
+    @property
+    def has_scans(self) -> Value:
+        has_line = self.rough_points > 0
+        return has_line if self.grid is None else has_line | xp.any(self.grid.sizes > 0)
+
+    @property
+    def may_scan(self) -> bool:
+        return self.grid is not None or self.probed is not None
+
+    def scanning(self, with_grid: Value, line: Value, points: Value) -> "Terrain":
+        """For fits that scan the grid if asked to, and so many points of a line."""
+        if not self.may_scan:
+            return self
+        grid = self.grid and self.grid._replace(sizes=self.grid.sizes * with_grid)
+        return replace(self, grid=grid, rough=line, rough_points=points)
+
+    @property
+    def without_scans(self) -> "Terrain":
+        return self.scanning(np.False_, self.rough, _NONE)
 
     def beside(self, found: Minimum) -> "Terrain":
         """With what a similar fit has shown. The next one makes other draws."""
@@ -79,6 +93,7 @@ class Terrain:
             self,
             valley=xp.where(is_near[0], best.rival, null.rival),
             has_valley=is_near[0] | is_near[1],
+            is_rugged=best.is_rugged | null.is_rugged,
             rough=best.rough,
             rough_points=best.rough_points,
         )

@@ -1,7 +1,7 @@
 import pytest
 
 import jaxlimits as jl
-from jaxlimits.formats import loading
+from jaxlimits.formats import recognition
 from jaxlimits.formats.datacard import card as limits
 from tests.support.combine import card_with, template_card
 from tests.support.files import ROOT, published
@@ -144,7 +144,7 @@ def test_a_parametric_card_is_refused_with_the_way_round():
         (limits, "MAX_BYTES", 150),
         (limits, "MAX_LINES", 6),
         (limits, "MAX_EFFECTS", 3),
-        (loading, "MAX_CARDS", 1),
+        (recognition, "MAX_CARDS", 1),
     ],
 )
 def test_cards_past_a_limit_are_refused(module, limit, value, tmp_path, monkeypatch):

@@ -5,16 +5,13 @@ shorter, if it bends too much for its distance from zero. So a plain profile tak
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.fitting.crossings import Fits
 from jaxlimits.fitting.curve import Curve
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.minimum import Minimum, no_minimum
-from jaxlimits.numerics.search.minimise import minimise
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import select, xp
 from jaxlimits.tracing.trees import Array, Flag, Scalar, Value
@@ -24,7 +21,7 @@ _STEPS_BETWEEN_BOUNDS = 48
 # The most that the points of a scan can ask for.
 _STEPS_IN_SCAN = 1000
 # Where a walk ends: at this multiple of the last edge's distance, or at this height.
-_REACH, _HIGHEST = 1e5, 1e4
+_REACH, HIGHEST = 1e5, 1e4
 # In units of σ: where a walk ends that stays below zero.
 _OPEN = 1e6
 # The height for rates that are linear in each parameter, whose profile does not come back.
@@ -33,15 +30,9 @@ _HIGHEST_IF_LINEAR = 3.0
 _LEVEL = 0.1
 _MOST_STEPS, _MOST_LOST = 4000, 10
 
+# At one μ: the fit of the curve that is followed, and that of the Asimov data if they take part.
+Fits = tuple[Minimum, Minimum | None]
 Judge = Callable[[Value, Fits], Sample]
-
-
-def descend_from(curve: Curve, x: Array, wanted: Flag) -> Minimum:
-    """The free fit in the valley of `x`, which leaves out the scans."""
-    terrain, tries = curve.terrain, xp.where(wanted, np.int32(1), np.int32(0))
-    if terrain.grid is not None:
-        terrain = replace(terrain, grid=terrain.grid._replace(sizes=0 * terrain.grid.sizes))
-    return minimise(curve.likelihood, curve.box, x[None], curve.poi, tries, terrain=terrain)
 
 
 class Node(NamedTuple):
@@ -79,6 +70,7 @@ class Walk(NamedTuple):
     bound: Value
     blur: float = 0.02
     share: float = 0.6
+    highest: float = HIGHEST
 
     @property
     def length(self) -> Scalar:
@@ -95,9 +87,17 @@ class Walk(NamedTuple):
         nothing = no_minimum(curve.likelihood, curve.start)
         return Position(node, node, scale * (depth + 0.3), scale, none, none, nothing)
 
+    def start_at(self, mu: Scalar, fits: Fits) -> Position:
+        """Just beyond an edge, where the height is zero."""
+        distance = self.side * (mu - self.curve.best_value)
+        node = Node(distance, np.float64(1e-9), xp.nan_to_num(self.judge(mu, fits).slope), fits)
+        first = self.start(np.float64(1))
+        unit = xp.maximum(first.unit, distance)
+        return first._replace(before=node, here=node, stride=0.5 * unit, unit=unit)
+
     def goes_on(self, at: Position) -> Flag:
         before, here = at.before, at.here
-        highest = _HIGHEST if self.curve.likelihood.has_flat_spots else _HIGHEST_IF_LINEAR
+        highest = self.highest if self.curve.likelihood.has_flat_spots else _HIGHEST_IF_LINEAR
         is_far = (here.distance > _REACH * at.unit) | ((here.height > highest) & (here.slope > 0))
         is_far |= here.is_below & (here.distance > _OPEN * self.curve.first_scale)
         # Far out on a plateau the parameter has no effect, and fits grow ever harder.
@@ -163,7 +163,7 @@ class Walk(NamedTuple):
 
         lowest = select(here.height < there.height, here, there)
         is_valley = is_taken & (here.slope < 0) & (there.slope > 0) & (lowest.height < 0.5)
-        bottom = descend_from(curve, lowest.fits[0].x, is_valley)
+        bottom = curve.descend_from(lowest.fits[0].x, is_valley)
         deepest = curve.deepest_undercut(at.deepest, select(bottom.ok, bottom, there.fits[0]))
 
         failed = xp.where(longest < np.inf, 4, _MOST_LOST)

@@ -1,0 +1,189 @@
+"""Fits with some coordinates held, as rows: the points of a profile or a map, and the refits of a ranking."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlimits.fitting.curve import CAREFUL, LOCAL, THOROUGH, Curve
+from jaxlimits.fitting.minimise import minimise, minimise_rows
+from jaxlimits.fitting.search import Task, draws_of
+from jaxlimits.fitting.starts import drawn, has_run_away
+from jaxlimits.numerics import implicit
+from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, better_of, is_better
+from jaxlimits.numerics.status import Status
+from jaxlimits.tracing.backend import detached, each, scan, search, select, staged, take, while_loop, xp
+from jaxlimits.tracing.trees import Array, Flag, Value
+
+# So many points of a profile or a map, the ends among them, are searched thoroughly.
+_THOROUGH_POINTS = 5
+# The free fit starts again from so many of the lowest valleys among the points.
+_RESTARTS = 6
+
+
+class Rows(NamedTuple):
+    """Each row holds the coordinates `is_held` at its `x`. The rest of `x` is its first start."""
+
+    curve: Curve
+    is_held: Array
+    x: Array
+    draws: Value  # for each row, with the mirror image
+
+    @classmethod
+    def of(cls, curve: Curve, is_held: Array, x: Array) -> "Rows":
+        task = Task(curve.likelihood, curve.box, x, 1, curve.poi, curve.terrain, CAREFUL)
+        least, patience = draws_of(task)
+        return cls(curve, is_held, x, xp.maximum(least, curve.best.is_rugged * patience // 4))
+
+    def fitted(
+        self, starts: Array, is_wanted: Array, known: Value = np.nan, scans: Flag = np.False_
+    ) -> Minimum:
+        curve = self.curve
+        terrain = curve.terrain.scanning(scans, curve.best.rough, curve.best.rough_points * scans)
+        box = curve.box.hold(self.is_held, self.x)
+        return minimise_rows(curve.likelihood, box, starts, curve.poi, is_wanted, known, terrain)
+
+    def improved(self, fits: Minimum, starts: Array, is_wanted: Array) -> tuple[Minimum, Array]:
+        """With the fits from these starts where they are lower, and where that is."""
+        starts = xp.broadcast_to(starts, self.x.shape)
+        found = self.fitted(starts, is_wanted, xp.where(fits.ok[:, None], fits.x, np.nan))
+        is_lower = is_wanted & found.converged & is_better(fits, found)
+        is_lower &= ~(fits.ok & has_run_away(self.curve.terrain, self.curve.box, fits.x, found.x))
+        return Minimum(
+            xp.where(is_lower[:, None], found.in_place_of(fits).numbers, fits.numbers), fits.size
+        ), is_lower
+
+    def lowest(self, is_wanted: Array) -> Minimum:
+        """From each row's own start, the best fit's second valley, the model's start, and a few draws."""
+        curve = self.curve
+        box = curve.box.hold(self.is_held, self.x)
+
+        def turn(state: tuple[Value, Minimum]) -> tuple[Value, Minimum]:
+            number, fits = state
+            # Neighbouring rows get other draws, and hand on what they find.
+            numbers = xp.where(
+                number < 0, -1, number + self.draws * np.arange(len(self.x), dtype=np.int32) % 64
+            )
+            starts = drawn(curve.terrain, box, fits, curve.poi, numbers, np.False_)
+            starts = xp.where(number == -3, curve.best.rival, xp.where(number == -2, curve.start, starts))
+            is_due = xp.where(number == -3, curve.best.has_second_minimum, (self.draws > 0) | ~fits.ok)
+            return number + 1, self.improved(fits, starts, is_wanted & is_due)[0]
+
+        first = np.int32(-3), self.fitted(self.x, is_wanted, scans=np.True_)
+        return while_loop(lambda state: state[0] + 1 < self.draws, turn, first)[1]
+
+    def searched(self, fits: Minimum, is_wanted: Array, is_thorough: Array) -> Minimum:
+        """With a search as for the best fit in some rows, and a last attempt in those that have failed."""
+        curve = self.curve
+
+        def again(row: tuple[Array, Array, Minimum, Flag, Flag]) -> Minimum:
+            is_held, x, found, is_wanted, is_thorough = row
+            has_failed = ~found.ok & (found.status != Status.ZERO_LIKELIHOOD.value)
+            is_due = is_wanted & (is_thorough | has_failed)
+            new = minimise(
+                curve.likelihood,
+                curve.box.hold(is_held, x),
+                xp.stack([select(found.value < np.inf, found.x, x), curve.best.x, curve.start]),
+                curve.poi,
+                xp.where(is_due, np.int32(1), np.int32(0)),
+                terrain=curve.terrain.beside(curve.best),
+                effort=xp.where(is_thorough, THOROUGH, LOCAL),
+            )
+            return select(is_due, better_of(new, found), found)
+
+        return each(
+            again, (xp.broadcast_to(self.is_held, self.x.shape), self.x, fits, is_wanted, is_thorough)
+        )
+
+
+def placed(x: Array, interest: Array, points: Array) -> Array:
+    """`x` with the coordinates `interest` at each of the points."""
+    is_taken = interest[:, None] == np.arange(len(x))
+    return xp.where(is_taken.any(axis=0), points[..., xp.argmax(is_taken, axis=0)], x)
+
+
+def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
+    """[directions, points]: the flat place of the next point. At an edge it is the point's own."""
+    places = np.arange(np.prod(shape)).reshape(shape)
+    steps = [
+        (axis, np.clip(np.arange(n) + step, 0, n - 1)) for axis, n in enumerate(shape) for step in (-1, 1)
+    ]
+    return np.array([places.take(shifted, axis).ravel() for axis, shifted in steps])
+
+
+def _spread(rows: Rows, fits: Minimum, thorough: np.ndarray, neighbours: np.ndarray) -> Minimum:
+    """Each valley is followed from point to point, for as long as it is the lower one."""
+    seconds = take(fits, thorough)
+    is_doubtful = (rows.draws > 0) | rows.curve.best.has_second_minimum | seconds.has_second_minimum.any()
+    is_other = neighbours != np.arange(len(rows.x))
+
+    def turn(state: tuple[Value, Minimum, Array]) -> tuple[Value, Minimum, Array]:
+        """First from the second valleys of the `thorough` points, and then from each side in turn."""
+        number, fits, is_due = state
+        is_early = number < 0
+        direction = number % len(neighbours)
+        second = take(seconds, xp.minimum(number, 0))
+        beside = take(fits, xp.asarray(neighbours)[direction])
+        is_wanted = is_due[direction] & beside.ok & (is_doubtful | ~fits.ok)
+        starts = xp.where(is_early, second.rival, beside.x)
+        fits, is_lower = rows.improved(fits, starts, xp.where(is_early, second.has_second_minimum, is_wanted))
+        is_done = ~is_early & (np.arange(len(neighbours)) == direction)[:, None]
+        return number + 1, fits, is_other & ((is_due & ~is_done) | is_lower[neighbours])
+
+    most = 2 * neighbours.size
+    first = np.int32(-len(thorough)), fits, is_other
+    return while_loop(lambda state: state[2].any() & (state[0] < most), turn, first)[1]
+
+
+@search
+def deepest_fit(curve: Curve, x: Array, values: Array) -> Minimum:
+    """The best fit, which a valley among points with these `values` may improve."""
+    flat = values.ravel()
+    neighbours = _neighbours(values.shape)
+    # Of a level stretch, the first point counts.
+    is_above = (flat[neighbours] > flat) | ((flat[neighbours] == flat) & (neighbours >= np.arange(len(flat))))
+    lows = xp.where(is_above.all(axis=0), flat, np.inf)
+
+    def again(best: Minimum, index: Array) -> tuple[Minimum, None]:
+        found = curve.descend_from(x[index], lows[index] < np.inf)
+        is_deeper = found.ok & (curve._replace(best=best).undercut_by(found) | ~best.ok)
+        return select(is_deeper, found.in_place_of(best), best), None
+
+    return scan(again, curve.best, xp.argsort(lows)[:_RESTARTS])[0]
+
+
+@search
+def _fits_along(curve: Curve, is_held: Array, points: Array) -> Minimum:
+    rows = Rows.of(curve, is_held, points.reshape(-1, points.shape[-1]))
+    every = np.ones(len(rows.x), bool)
+    thorough = np.unique(np.linspace(0, len(every) - 1, _THOROUGH_POINTS).round().astype(int))
+    fits = rows.searched(rows.lowest(every), every, np.isin(np.arange(len(every)), thorough))
+    return _spread(rows, fits, thorough, _neighbours(points.shape[:-1]))
+
+
+@staged
+def _ratios(curve: Curve, is_held: Array, x: Array, fits: Minimum) -> tuple[Array, Array]:
+    lowest = implicit.depth(curve.likelihood, curve.box, curve.best)
+
+    def at(row: tuple[Array, Minimum]) -> tuple[Array, Array]:
+        point, own = row
+        # Where the likelihood is zero, the free fit stands in, to keep the derivatives finite.
+        box, found = select(own.ok, (curve.box.hold(is_held, point), own), (curve.box, curve.best))
+        t = 2 * (implicit.depth(curve.likelihood, box, found) - lowest)
+        t = xp.where((t < 0) & (t > -4 * SAME_DEPTH), t - detached(t), t)
+        return xp.where(own.ok, t, np.inf), xp.where(
+            own.ok, implicit.location(curve.likelihood, box, found), own.x
+        )
+
+    return each(at, (x, fits))
+
+
+def profiled(curve: Curve, is_held: Array, points: Array) -> tuple[Curve, Minimum, Array, Array]:
+    """The fits at `points` [..., n], whose neighbours lie next to each other. All results are flat.
+
+    Gives the curve with the best fit that they show, and the fits. Also t and the parameters, which have
+    derivatives.
+    """
+    fits = _fits_along(*detached((curve, is_held, points)))
+    values = xp.where(fits.ok, fits.value, np.inf).reshape(points.shape[:-1])
+    curve = curve._replace(best=deepest_fit(detached(curve), fits.x, values))
+    return curve, fits, *_ratios(curve, is_held, points.reshape(-1, points.shape[-1]), fits)
