@@ -1,6 +1,6 @@
 """The six limits of each of Combine's cards, beside hep-combine in the same run.
 
-    python benchmarks/datacards.py [--only TEXT ...] [--repeats N]
+    python benchmarks/datacards.py [--only TEXT ...] [--repeats N] [--toys N]
 
 Whole processes are compared with whole processes, and a plain call that is already compiled with
 hep-combine's call. The times of Combine are from another run: the sum of building its workspace and of its
@@ -32,6 +32,14 @@ jl.upper_limit(model, data)
 start = time.perf_counter()
 jl.upper_limit(model, data)
 print(time.perf_counter() - start)
+"""
+TOYS = """
+import sys, time, jaxlimits as jl
+model, data = jl.load(sys.argv[1], mass=sys.argv[2])
+jl.hypotest(model, data, float(sys.argv[3]), calculator=jl.Toys(8))
+start = time.process_time()
+jl.hypotest(model, data, float(sys.argv[3]), calculator=jl.Toys(int(sys.argv[4])))
+print(time.process_time() - start)
 """
 
 
@@ -66,6 +74,14 @@ def compare(name: str, repeats: int) -> bool:
     return gap < (AGREEMENT_IF_LARGE if len(reference["point"]) > LARGE else AGREEMENT)
 
 
+def time_toys(name: str, toys: int) -> None:
+    """They are already compiled, and half of them have a signal."""
+    given = DATA / "cms-datacards" / name, REFERENCE[name]["mass"], REFERENCE[name]["limit"], toys // 2
+    with tempfile.TemporaryDirectory() as folder:
+        run = process(["-c", TOYS, *map(str, given)], Path(folder))
+    print(f"{name}: {toys / run.answer:.0f} toys a CPU second, peak {run.megabytes:.0f} MB")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -74,10 +90,15 @@ def main() -> None:
         "--only", nargs="+", default=[""], metavar="TEXT", help="the cards whose names hold this"
     )
     parser.add_argument("--repeats", type=int, default=1, metavar="N", help="of each run, for a median")
+    parser.add_argument("--toys", type=int, metavar="N", help="time so many toys instead, at the limit")
     options = parser.parse_args()
+    names = [name for name in REFERENCE if any(text in name for text in options.only)]
+    if options.toys:
+        for name in names:
+            time_toys(name, options.toys)
+        return
     ours = (title.rjust(14) for title in ("empty cache", "filled", "plain call"))
     print_row("", "Combine", "hep-combine", *ours, "peak MB", "difference")
-    names = [name for name in REFERENCE if any(text in name for text in options.only)]
     agreements = [compare(name, options.repeats) for name in names]
     sys.exit(0 if all(agreements) else 1)
 

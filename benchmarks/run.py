@@ -11,9 +11,20 @@ from pathlib import Path
 
 from harness import CASES, Case, command, median, print_row, print_table, worker
 from transformations import compare_transformations
-from whole import compare_scan, compare_sizes
+from whole import compare_scan, compare_sizes, measure_exact_limit, measure_staus
 
-JOBS = ("limits", "toys", "densities", "intervals", "gradient", "model", "scan", "bins", "transformations")
+JOBS = (
+    "limits",
+    "toys",
+    "exact",
+    "densities",
+    "intervals",
+    "gradient",
+    "model",
+    "scan",
+    "bins",
+    "transformations",
+)
 
 
 # The toys of each hypothesis, for NextStat and for jaxlimits.
@@ -150,6 +161,10 @@ def main() -> None:
                 agreed &= compare_densities(case, workspace)
     if "toys" in jobs and not options.case:
         measure_many_toys()
+    if "exact" in jobs and not options.case:
+        measure_exact_limit()
+    if "scan" in jobs and not options.case:
+        measure_staus()
     others = {
         "intervals": compare_intervals,
         "gradient": compare_gradient,

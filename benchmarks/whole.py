@@ -7,10 +7,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import AGREEMENT, CASES, command, print_row, print_table, process, worker
+from harness import AGREEMENT, CASES, DATA, Case, command, print_row, print_table, process, worker
 
 # The seconds after which NextStat is stopped on a large workspace.
 PEER_CAP = 60
+# Each prints seconds.
+SCAN_POINT = """
+import sys, time, jaxlimits as jl
+loaded, repeats = jl.load(sys.argv[1]), int(sys.argv[2])
+jl.scan(lambda _: loaded, [0])
+start = time.process_time()
+jl.scan(lambda _: loaded, range(repeats))
+print((time.process_time() - start) / repeats)
+"""
+EXACT_LIMIT = """
+import time, jaxlimits as jl
+model = jl.models.counting([1.0, 0.5, 2.0, 0.8], [1.0, 1.5, 0.7, 0.5])
+start = time.perf_counter()
+jl.upper_limit(model, [1, 0, 3, 1], calculator=jl.Exact())
+print(time.perf_counter() - start)
+"""
 
 
 def compare_scan() -> bool:
@@ -28,6 +44,23 @@ def compare_scan() -> bool:
         (f"jaxlimits, {len(points)} points, no cache", replace(scan, answer=answer), peer),
     ]
     return print_table(f"{case.name}: scan", rows) and answer == single.answer
+
+
+def measure_staus(repeats: int = 3) -> None:
+    """A likelihood with several minima, in which the search for them is most of a point's time."""
+    with tempfile.TemporaryDirectory() as folder:
+        staus = Case("staus", DATA / "atlas-staus/BkgOnly.json.gz", DATA / "atlas-staus/patch.invented.json")
+        workspace = staus.write_patched(Path(folder) / "workspace.json")
+        run = process(["-c", SCAN_POINT, workspace, str(repeats)], Path(folder))
+    print(f"\nstaus, a point of a scan: {run.answer:.2f} CPU s, peak {run.megabytes:.0f} MB")
+
+
+def measure_exact_limit() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        run = process(["-c", EXACT_LIMIT], Path(folder))
+    print(
+        f"\nan exact limit of four counts, with compilation: {run.answer:.1f} s, peak {run.megabytes:.0f} MB"
+    )
 
 
 def many_bins(bins: int) -> dict[str, Any]:
