@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxlimits.bayes.integration import Estimate, Integration, integrate
 from jaxlimits.bayes.posterior import Posterior
-from jaxlimits.calculators.asymptotic.calculator import Asymptotic, curves_of
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic, profiles_of
 from jaxlimits.calculators.base import Criterion, Edges, Report
 from jaxlimits.calculators.exact.count import Count
-from jaxlimits.fitting.curve import free_curve
+from jaxlimits.fitting.profile import free_profile
 from jaxlimits.model.failure import warning_if
 from jaxlimits.model.problem import Problem, with_data
 from jaxlimits.numerics import tails
@@ -137,7 +137,7 @@ class BayesianConstruction(NamedTuple):
 
 @with_searches
 def _estimate(construction: BayesianConstruction, problem: Problem) -> tuple[Estimate, Report]:
-    return integrate(construction.integration, free_curve(problem, problem.box))
+    return integrate(construction.integration, free_profile(problem, problem.box))
 
 
 @with_searches
@@ -146,11 +146,11 @@ def _expected(
 ) -> tuple[Array, Array, Report]:
     request, integration, count = construction[:3]
     if count is None:
-        spread = curves_of(construction.settings, problem, STATISTICS["qtilde"])[2]
+        spread = profiles_of(construction.settings, problem, STATISTICS["qtilde"])[2]
         if sampler := integration.sampler:
             # The bands are approximate anyway.
             integration = integration._replace(sampler=sampler._replace(draws=2 * (sampler.draws // 8 + 20)))
-        estimate, report = integrate(integration, spread.curve)
+        estimate, report = integrate(integration, spread.profile)
         values, errors = each(lambda shift: _shifted(estimate, shift, request), shifts)
         is_improper = report.failure.status == Status.IMPROPER
         failure = spread.report.failure.then(

@@ -28,7 +28,7 @@ from jaxlimits.calculators.exact.count import Count
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.densities.result import DensityResult
 from jaxlimits.errors import InputError
-from jaxlimits.fitting.curve import signal_box
+from jaxlimits.fitting.profile import signal_box
 from jaxlimits.methods import Bayesian, name_of, unconstrained
 from jaxlimits.model.binding import bind, nuisance_coordinates
 from jaxlimits.model.data import has_only_counts

@@ -23,7 +23,7 @@ from jaxlimits.bayes.priors import Prior
 from jaxlimits.calculators.base import Report
 from jaxlimits.densities.levels import rate_edge
 from jaxlimits.fitting.crossings import signals_at
-from jaxlimits.fitting.curve import Curve
+from jaxlimits.fitting.profile import Profile
 from jaxlimits.model.failure import Failure, warning_if
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
@@ -57,16 +57,16 @@ class Estimate(NamedTuple):
     r_hat: Array | None
 
 
-def _axis(curve: Curve, has_nuisance: bool) -> Axis:
-    best, poi = curve.best_value, curve.poi
-    lower, upper = curve.box.lower[poi], curve.box.upper[poi]
-    fixed = detached(curve)
+def _axis(profile: Profile, has_nuisance: bool) -> Axis:
+    best, poi = profile.best_value, profile.poi
+    lower, upper = profile.box.lower[poi], profile.box.upper[poi]
+    fixed = detached(profile)
     reached = signals_at(fixed, best, np.ones(1))[0][0] - best
     guess = xp.where((fixed.reach(1.0) > 0) & (fixed.reach(1.0) < np.inf), fixed.reach(1.0), fixed.best.unit)
     scale = xp.minimum(xp.where((reached > 0) & (reached < np.inf), reached, guess), detached(upper - lower))
-    if not has_nuisance and curve.likelihood.wall_count:
+    if not has_nuisance and profile.likelihood.wall_count:
         lowest = xp.maximum(detached(lower), best - 1e3 * scale)
-        edge = rate_edge(curve.likelihood, fixed.best.x, poi, lowest)
+        edge = rate_edge(profile.likelihood, fixed.best.x, poi, lowest)
         lower = xp.where(edge > lowest, edge, lower)
     return Axis(best, scale, xp.stack([lower, upper]))
 
@@ -75,7 +75,7 @@ _signal_at = compiled(Axis.at)
 
 
 @staged
-def _pilot(curve: Curve, axis: Axis) -> tuple[Value, Value, Minimum, Failure]:
+def _pilot(profile: Profile, axis: Axis) -> tuple[Value, Value, Minimum, Failure]:
     """v, √t and the fits, on two rows of signals that lead away from the best fit.
 
     The likelihood falls off a cliff where a wide prior meets its bound. The rest of a row looks for that.
@@ -86,16 +86,16 @@ def _pilot(curve: Curve, axis: Axis) -> tuple[Value, Value, Minimum, Failure]:
         is_planned = xp.isnan(past)
         v = xp.where(is_planned, planned, (before + past) / 2)
         mu = _signal_at(axis, v)
-        found = curve.fit_at(mu, near, np.False_, last < _LAST_ROOT)
+        found = profile.fit_at(mu, near, np.False_, last < _LAST_ROOT)
         # Past a failure the density is taken to die out.
-        root = xp.where(found.ok, safe_sqrt(curve.t(mu, found)), last + 9.0)
+        root = xp.where(found.ok, safe_sqrt(profile.t(mu, found)), last + 9.0)
         failure = Failure.of(found, (last > _HARMLESS_ROOT) | (found.status == Status.ZERO_LIKELIHOOD))
         near = select(found.ok, found, near)
         is_cliff = (last < _CLIFF_ROOT) & (root > xp.maximum(_PLATEAU_ROOT, _CLIFF_RATIO * last))
         is_past = xp.where(is_planned, is_cliff, root > _CLIFF_ROOT)
         return select(is_past, (*state[:3], v), (root, near, v, past)), (v, root, near, failure)
 
-    planned, start = pilot_points(axis), (np.float64(0), curve.best, np.float64(0), np.float64(np.nan))
+    planned, start = pilot_points(axis), (np.float64(0), profile.best, np.float64(0), np.float64(np.nan))
     v, roots, *rest = each(lambda row: scan(advance, start, row)[1], planned)
     fits, failures = jax.tree.map(lambda leaf: leaf.reshape(v.size, *leaf.shape[2:]), rest)
     order = np.arange(2)[:, None], xp.argsort(xp.abs(v), axis=1)
@@ -138,21 +138,21 @@ def _estimate(
 
 
 @staged
-def integrate(integration: Integration, curve: Curve) -> tuple[Estimate, Report]:
+def integrate(integration: Integration, profile: Profile) -> tuple[Estimate, Report]:
     prior, coordinates, sampler = integration
-    axis, resolution = _axis(curve, len(coordinates) > 0), FINE if sampler is None else COARSE
-    integrand = Integrand(curve.likelihood, prior, curve.box, curve.poi, coordinates)
-    fixed, fixed_axis, fixed_integrand = detached((curve, axis, integrand))
+    axis, resolution = _axis(profile, len(coordinates) > 0), FINE if sampler is None else COARSE
+    integrand = Integrand(profile.likelihood, prior, profile.box, profile.poi, coordinates)
+    fixed, fixed_axis, fixed_integrand = detached((profile, axis, integrand))
     v, roots, fits, failure = _pilot(fixed, fixed_axis)
     edges, mu, rough, is_density, is_level = _panels(fixed_axis, fixed_integrand.prior, v, roots, resolution)
 
     def fit(item: tuple[Value, Value]) -> tuple[Frame, Value, Failure]:
-        near = take(fits, xp.argmin(xp.abs(fits.x[:, curve.poi] - item[0])))
+        near = take(fits, xp.argmin(xp.abs(fits.x[:, profile.poi] - item[0])))
         found = fixed.fit_at(item[0], near, np.False_, np.True_)
         failure = Failure.of(found, (item[1] > _HARMLESS_ROOT) | (found.status == Status.ZERO_LIKELIHOOD))
         frame = frame_at(fixed_integrand, xp.where(found.ok, found.x, near.x))
         root = xp.where(found.ok, safe_sqrt(fixed.t(item[0], found)), item[1])
-        return frame._replace(origin=put(frame.origin, curve.poi, item[0])), root, failure
+        return frame._replace(origin=put(frame.origin, profile.poi, item[0])), root, failure
 
     frames, node_roots, failures = each(fit, (mu, rough))
     mu, log_weights = _weighted(axis, prior, edges, resolution)

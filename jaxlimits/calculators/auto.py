@@ -14,7 +14,7 @@ from jaxlimits.calculators.base import Calculator
 from jaxlimits.calculators.exact.calculator import Exact
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.fitting.curve import free_curve
+from jaxlimits.fitting.profile import free_profile
 from jaxlimits.model import priors
 from jaxlimits.model.binding import bind
 from jaxlimits.model.failure import warn_of, without_warnings
@@ -43,9 +43,13 @@ def has_few_events_at(model: Model, data: Any, signal: float | None = None) -> b
     problem = bind(model, data, None)[0]
     for poi in model.poi_coordinates():
         own = problem._replace(poi=poi, null=model.parameter_roles.null[poi])
-        curve = free_curve(own, own.box)
-        x = own.box.clip(curve.best.x if signal is None else put(curve.best.x, problem.poi, signal))
-        step = curve.first_scale if x[poi] + curve.first_scale <= own.box.upper[poi] else -curve.first_scale
+        profile = free_profile(own, own.box)
+        x = own.box.clip(profile.best.x if signal is None else put(profile.best.x, problem.poi, signal))
+        step = (
+            profile.first_scale
+            if x[poi] + profile.first_scale <= own.box.upper[poi]
+            else -profile.first_scale
+        )
         if few_events(own._replace(null=x[poi]), x, own.box.clip(x + step)[poi]):
             return True
     return False

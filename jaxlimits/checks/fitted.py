@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.fitting.covariance import covariance_at, forces_of_fit
-from jaxlimits.fitting.curve import lowest_fit
+from jaxlimits.fitting.profile import lowest_fit
 from jaxlimits.model.binding import starts_from
 from jaxlimits.model.constraints import Constraints, constrained_names
 from jaxlimits.model.distributions.elementary import Normal, SplitNormal, has_density_of

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxlimits.checks.fitted import Fitted
 from jaxlimits.errors import ComputationError
-from jaxlimits.fitting.curve import Curve
 from jaxlimits.fitting.held import Rows
+from jaxlimits.fitting.profile import Profile
 from jaxlimits.limits.upper_limit import upper_limit
 from jaxlimits.model.failure import warning_if, without_warnings
 from jaxlimits.model.model import Model
@@ -43,8 +43,8 @@ def _search(problem: Problem, best: Minimum, covariance: Array, coordinates: Arr
     follows = xp.nan_to_num(covariance[coordinates] / xp.diagonal(covariance)[coordinates, None], posinf=0.0)
     starts = best.x + xp.where(best.pinned, 0.0, follows) * shifts[:, None]
     is_held = coordinates[:, None] == np.arange(len(best.x))
-    curve = Curve(problem.likelihood, problem.box, problem.poi, problem.start, best, problem.terrain)
-    rows = Rows.of(curve, is_held, xp.where(is_held & is_wanted[:, None], values[:, None], starts))
+    profile = Profile(problem.likelihood, problem.box, problem.poi, problem.start, best, problem.terrain)
+    rows = Rows.of(profile, is_held, xp.where(is_held & is_wanted[:, None], values[:, None], starts))
     fits = rows.lowest(is_wanted)
 
     # Among several minima, what leads the ranking is searched as `fit` would.

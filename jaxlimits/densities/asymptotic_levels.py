@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.asymptotic.asimov import few_events
-from jaxlimits.calculators.asymptotic.calculator import Asymptotic, curves_of
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic, profiles_of
 from jaxlimits.calculators.asymptotic.formulae import log_levels, root_past_bound
 from jaxlimits.calculators.base import Report
 from jaxlimits.densities.levels import Domain, Level, Levels, domain_of
-from jaxlimits.fitting.curve import Curve
 from jaxlimits.fitting.minimise import minimise
+from jaxlimits.fitting.profile import Profile
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Problem, asimov_at
 from jaxlimits.numerics import implicit, tails
@@ -39,12 +39,12 @@ def off_singularities(s: Array, singular: Array, scale: Array) -> Array:
 
 
 class ProfileLevels(NamedTuple):
-    """For the profile statistics and for Q, from the curves of the data and of the Asimov data."""
+    """For the profile statistics and for Q, from the profiles of the data and of the Asimov data."""
 
     domain: Domain
     statistic: Statistic
-    observed: Curve
-    spread: Curve
+    observed: Profile
+    spread: Profile
     t_at_null: Value
 
     @property
@@ -90,7 +90,7 @@ class BestFitLevels(NamedTuple):
     """For R: its signed root is normal, about that of the Asimov data with the signal s."""
 
     domain: Domain
-    observed: Curve
+    observed: Profile
     root: Array  # of the observed data
 
     @property
@@ -102,13 +102,15 @@ class BestFitLevels(NamedTuple):
         return xp.stack([self.domain.null, self.domain.null])
 
     def locate(self, s: Array, near: Fits, careful: Value, wanted: Value) -> tuple[Fits, Failure]:
-        curve, null = self.observed, self.domain.null
-        truth = curve.fit_at(off_singularities(s, self.singular, self.domain.scale), near[0], careful, wanted)
-        asimov, starts = asimov_at(curve.likelihood, truth.x), xp.stack([near[1].x, truth.x, curve.start])
+        profile, null = self.observed, self.domain.null
+        truth = profile.fit_at(
+            off_singularities(s, self.singular, self.domain.scale), near[0], careful, wanted
+        )
+        asimov, starts = asimov_at(profile.likelihood, truth.x), xp.stack([near[1].x, truth.x, profile.start])
         tries = xp.where(wanted & truth.ok, 1 + careful, 0)
-        box = curve.box.fix(curve.poi, null)
-        terrain, effort = curve.terrain.beside(near[1]), Search.CAREFUL.value * careful
-        without = minimise(asimov, box, starts, curve.poi, tries, terrain=terrain, effort=effort)
+        box = profile.box.fix(profile.poi, null)
+        terrain, effort = profile.terrain.beside(near[1]), Search.CAREFUL.value * careful
+        without = minimise(asimov, box, starts, profile.poi, tries, terrain=terrain, effort=effort)
         return (truth, without), Failure.of(truth).then(Failure.of(without))
 
     def at(self, s: Value, fits: Fits) -> Level:
@@ -117,12 +119,14 @@ class BestFitLevels(NamedTuple):
 
 @compiled
 def _best_fit_level(levels: BestFitLevels, s: Array, fits: Fits) -> Level:
-    curve, null = levels.observed, levels.domain.null
+    profile, null = levels.observed, levels.domain.null
 
     def logs(s: Value) -> tuple[Value, Value, Value]:
-        truth = implicit.location(curve.likelihood, curve.box.fix(curve.poi, s), fits[0])
-        asimov = asimov_at(curve.likelihood, truth)
-        t = 2 * (implicit.depth(asimov, curve.box.fix(curve.poi, null), fits[1]) - asimov.evaluate(truth)[0])
+        truth = implicit.location(profile.likelihood, profile.box.fix(profile.poi, s), fits[0])
+        asimov = asimov_at(profile.likelihood, truth)
+        t = 2 * (
+            implicit.depth(asimov, profile.box.fix(profile.poi, null), fits[1]) - asimov.evaluate(truth)[0]
+        )
         span = jnp.sign(s - null) * safe_sqrt(t)
         return _level(span - levels.root, span)
 
@@ -131,8 +135,8 @@ def _best_fit_level(levels: BestFitLevels, s: Array, fits: Fits) -> Level:
 
 @with_searches
 def asymptotic_levels(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
-    observed, spread, _ = curves_of(settings, problem, statistic)
-    background, failure = spread.curve.best.x, Failure.of(observed.best).then(spread.report.failure)
+    observed, spread, _ = profiles_of(settings, problem, statistic)
+    background, failure = spread.profile.best.x, Failure.of(observed.best).then(spread.report.failure)
     failure = failure.at(observed.best.x).at(background, held=problem.poi)
     domain, t_at_null = domain_of(problem, observed, background), np.float64(0)
     warning_codes = spread.report.warning_codes | few_events(
@@ -144,4 +148,6 @@ def asymptotic_levels(settings: Asymptotic, problem: Problem, statistic: Statist
     if statistic.form is Form.BEST_FIT:
         root = xp.sign(observed.best_value - problem.null) * safe_sqrt(t_at_null)
         return BestFitLevels(domain, observed, root), Report(failure, warning_codes)
-    return ProfileLevels(domain, statistic, observed, spread.curve, t_at_null), Report(failure, warning_codes)
+    return ProfileLevels(domain, statistic, observed, spread.profile, t_at_null), Report(
+        failure, warning_codes
+    )

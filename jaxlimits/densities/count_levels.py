@@ -10,7 +10,7 @@ import numpy as np
 from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.exact.count import Count, check, whole
 from jaxlimits.densities.levels import Domain, Level, domain_of
-from jaxlimits.fitting.curve import observed_curve
+from jaxlimits.fitting.profile import signal_profile
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.status import Status
@@ -52,7 +52,7 @@ def _level(count: Count, s: Array) -> Level:
 
 @with_searches
 def count_levels(count: Count, problem: Problem) -> tuple[CountLevels, Report]:
-    observed = observed_curve(detached(problem))[0]
+    observed = signal_profile(detached(problem))[0]
     domain = domain_of(problem, observed, put(problem.start, problem.poi, problem.null))
     report = check(count, domain.best + domain.scale)
     return CountLevels(domain, count), report._replace(failure=report.failure.then(Failure.of(observed.best)))

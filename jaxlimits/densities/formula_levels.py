@@ -9,7 +9,7 @@ from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.custom import Formula
 from jaxlimits.densities.asymptotic_levels import off_singularities
 from jaxlimits.densities.levels import Domain, Level, domain_of
-from jaxlimits.fitting.curve import Curve, observed_curve
+from jaxlimits.fitting.profile import Profile, signal_profile
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import implicit
@@ -24,7 +24,7 @@ class FormulaLevels(NamedTuple):
     domain: Domain
     tails: Program
     statistic: Statistic
-    observed: Curve  # with a best fit that may go below the null value
+    observed: Profile  # with a best fit that may go below the null value
     background: Minimum
 
     @property
@@ -47,16 +47,19 @@ class FormulaLevels(NamedTuple):
 
 @compiled
 def _level(levels: FormulaLevels, s: Array, found: Minimum) -> Level:
-    curve, null = levels.observed, levels.domain.null
+    profile, null = levels.observed, levels.domain.null
     s = off_singularities(s, levels.singular, levels.domain.scale)
     # Below the null value a level is continued with the statistic that has no bound.
-    lowest = jnp.where(levels.statistic.bounded & (s >= null), null, curve.box.lower[curve.poi])
-    best, bounds = jnp.maximum(curve.best_value, lowest), jnp.stack([lowest, curve.box.upper[curve.poi]])
-    offset = jnp.where(curve.best_value < lowest, curve.t(null, levels.background), 0.0)
+    lowest = jnp.where(levels.statistic.bounded & (s >= null), null, profile.box.lower[profile.poi])
+    best, bounds = (
+        jnp.maximum(profile.best_value, lowest),
+        jnp.stack([lowest, profile.box.upper[profile.poi]]),
+    )
+    offset = jnp.where(profile.best_value < lowest, profile.t(null, levels.background), 0.0)
 
     def logs(s: Value) -> tuple[Value, Value, Value]:
-        root = jnp.sign(s - best) * safe_sqrt(curve.t(s, found) - offset)
-        truth = implicit.location(curve.likelihood, curve.box.fix(curve.poi, s), found)
+        root = jnp.sign(s - best) * safe_sqrt(profile.t(s, found) - offset)
+        truth = implicit.location(profile.likelihood, profile.box.fix(profile.poi, s), found)
         (rest, clsb), (_, clb) = (levels.tails(root, s, x, bounds) for x in (truth, levels.background.x))
         return jnp.log(clsb), jnp.log(clb), rest
 
@@ -65,6 +68,6 @@ def _level(levels: FormulaLevels, s: Array, found: Minimum) -> Level:
 
 @with_searches
 def formula_levels(source: Formula, problem: Problem, statistic: Statistic) -> tuple[FormulaLevels, Report]:
-    observed, null = observed_curve(problem, bounded=False)
+    observed, null = signal_profile(problem, bounded=False)
     levels = FormulaLevels(domain_of(problem, observed, null.x), source.tails, statistic, observed, null)
     return levels, Report(Failure.of(observed.best).then(Failure.of(null)), np.int32(0))

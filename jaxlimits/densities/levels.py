@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlimits.calculators.sampling.hypotheses import signal_power
 from jaxlimits.fitting.crossings import signal_scale
-from jaxlimits.fitting.curve import Curve, signal_box
+from jaxlimits.fitting.profile import Profile, signal_box
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Likelihood, Problem
 from jaxlimits.numerics.bisection import rising_root
@@ -78,7 +78,7 @@ def rate_edge(likelihood: Likelihood, x: Array, poi: Array, lowest: Array) -> Ar
 
 
 @search
-def domain_of(problem: Problem, observed: Curve, background: Array) -> Domain:
+def domain_of(problem: Problem, observed: Profile, background: Array) -> Domain:
     """`background` are the parameters without signal."""
     problem, observed, background = detached((problem, observed, background))
     box, poi, scale = signal_box(problem, bounded=False), problem.poi, signal_scale(observed)

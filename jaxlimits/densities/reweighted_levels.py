@@ -19,7 +19,7 @@ from jaxlimits.calculators.sampling.hypotheses import Hypotheses
 from jaxlimits.calculators.sampling.source import DataSource, Reweightable
 from jaxlimits.densities.levels import Domain, Level, domain_of
 from jaxlimits.fitting.crossings import signals_at
-from jaxlimits.fitting.curve import Curve
+from jaxlimits.fitting.profile import Profile
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import implicit
@@ -39,7 +39,7 @@ _REACH = 4.5
 
 class ReweightedLevels(NamedTuple):
     domain: Domain
-    observed: Curve
+    observed: Profile
     averaged: Array
     members: Reweightable
     knots: Array
@@ -66,15 +66,15 @@ def _chance(inside: Array, outside: Array) -> Array:
 
 @compiled
 def _level(levels: ReweightedLevels, s: Array, found: Minimum) -> Level:
-    curve, members, knots = levels.observed, levels.members, levels.knots
+    profile, members, knots = levels.observed, levels.members, levels.knots
     valid = ~jnp.any(jnp.isnan(levels.distances), axis=0)
     table = jnp.where(valid, levels.distances, 0.0)
 
     def terms(s: Array) -> tuple[Array, Array]:
         """[signal or background, inside or outside the tail, member]; and the same without the blur."""
-        truth = implicit.location(curve.likelihood, curve.box.fix(curve.poi, s), found)
+        truth = implicit.location(profile.likelihood, profile.box.fix(profile.poi, s), found)
         weights = jnp.stack(
-            [members.weights(jnp.where(levels.averaged, curve.start, truth)), levels.background]
+            [members.weights(jnp.where(levels.averaged, profile.start, truth)), levels.background]
         )
         held = jnp.where(s < knots[0], knots[0], jnp.where(s > knots[-1], knots[-1], s))
         distance = table[0] if len(table) == 1 else Nodes(knots, len(knots)).weights(held) @ table

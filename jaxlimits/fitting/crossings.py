@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlimits.fitting.curve import CAREFUL, THOROUGH, Curve
+from jaxlimits.fitting.profile import CAREFUL, THOROUGH, Profile
 from jaxlimits.fitting.search import FEW_COORDINATES
 from jaxlimits.fitting.walk import HIGHEST, Fits, Position, Walk
 from jaxlimits.model.failure import Failure
@@ -40,9 +40,9 @@ class Found(NamedTuple):
     failure: Failure
 
     @classmethod
-    def not_yet(cls, curve: Curve, asimov: Curve | None = None) -> "Found":
-        fits = curve.best, None if asimov is None else asimov.best
-        return cls(np.array(np.nan), np.array(False), fits, Failure.of(curve.best))
+    def not_yet(cls, profile: Profile, asimov: Profile | None = None) -> "Found":
+        fits = profile.best, None if asimov is None else asimov.best
+        return cls(np.array(np.nan), np.array(False), fits, Failure.of(profile.best))
 
     def tied(self, residual: Callable[[Array, Any], Array], inputs: Any, stand_in: Scalar) -> Array:
         """`mu`, with the derivatives of a zero of `residual(·, (fits, *inputs))`. No crossing has none."""
@@ -51,7 +51,7 @@ class Found(NamedTuple):
 
 
 class _Trail(NamedTuple):
-    """The last good fit on a curve, the last one short of the crossing, and the last bad one."""
+    """The last good fit on a profile, the last one short of the crossing, and the last bad one."""
 
     near: Minimum
     inner: Minimum
@@ -64,7 +64,7 @@ class _Trail(NamedTuple):
 
     def fit(
         self,
-        curve: Curve,
+        profile: Profile,
         mu: Array,
         effort: Effort,
         wanted: Flag,
@@ -74,7 +74,7 @@ class _Trail(NamedTuple):
         near = select(effort.troubled, self.inner, self.near)
         # Once the thorough search has been made, the fits beside it go on from what it found.
         draws = xp.where(self.was_careful, CAREFUL, draws)
-        return curve.fit_at(mu, near, effort.careful, wanted, hint, draws)
+        return profile.fit_at(mu, near, effort.careful, wanted, hint, draws)
 
     def after(self, found: Minimum, height: Array, careful: Value) -> "_Trail":
         ok = found.ok
@@ -102,10 +102,10 @@ def failure_of_search(outcome: Array, last: Failure, excused: Flag = np.False_) 
 
 
 def follow(
-    curve: Curve,
+    profile: Profile,
     path: Path,
     judge: Callable[[Array, Fits], Sample],
-    asimov: Curve | None = None,
+    asimov: Profile | None = None,
     *,
     needs_asimov: Flag = np.True_,
     may_end: Flag = np.False_,
@@ -127,18 +127,18 @@ def follow(
             second = select(
                 needs_asimov, other.fit(asimov, mu, effort, needs_asimov, trail.near), asimov.best
             )
-        found = trail.fit(curve, mu, effort, np.True_, second, draws)
+        found = trail.fit(profile, mu, effort, np.True_, second, draws)
         sample, ok = judge(mu, (found, second)), found.ok if second is None else found.ok & second.ok
         seen = sample.height, effort.careful
         trails = trail.after(found, *seen), other and other.after(second, *seen)
         # Far out, only such a bound keeps a factor from making the signal vanish.
-        is_guarded = xp.any(found.pinned & (curve.box.lower > 0) & (found.x <= _GUARD))
+        is_guarded = xp.any(found.pinned & (profile.box.lower > 0) & (found.x <= _GUARD))
         is_level = is_guarded & (distance > LEVEL_REACH * path.scale)
         slope = xp.where(ok & xp.isfinite(sample.slope) & ~is_level, sample.slope, 0.0)
-        return sample._replace(slope=slope), (*trails, curve.deepest_undercut(deepest, found))
+        return sample._replace(slope=slope), (*trails, profile.deepest_undercut(deepest, found))
 
-    trails = _Trail.at(curve.best if near is None else near), asimov and _Trail.at(asimov.best)
-    memory = *trails, no_minimum(curve.likelihood, curve.start)
+    trails = _Trail.at(profile.best if near is None else near), asimov and _Trail.at(asimov.best)
+    memory = *trails, no_minimum(profile.likelihood, profile.start)
     distance, outcome, (trail, other, deepest) = find_crossing(
         evaluate, memory, path.guess, path.scale, length, path.wanted & (length > 0), path.least
     )
@@ -168,25 +168,25 @@ class _Return(NamedTuple):
 
 def follow_to_last(
     signal: Signal,
-    curve: Curve,
+    profile: Profile,
     path: Path,
     judge: Callable[[Array, Fits], Sample],
-    asimov: Curve | None = None,
+    asimov: Profile | None = None,
     *,
     near: Minimum | None = None,
     **options: Any,
 ) -> tuple[Found, Minimum]:
     """`follow`, and upwards on to the last crossing. A signal that interferes may be allowed again."""
     if signal.is_linear:
-        return follow(curve, path, judge, asimov, near=near, **options)
-    highest = HIGHEST if len(curve.start) <= FEW_COORDINATES else _HIGHEST_IF_MANY
-    walk = Walk(curve, asimov, judge, np.float64(1), path.end, highest=highest)
+        return follow(profile, path, judge, asimov, near=near, **options)
+    highest = HIGHEST if len(profile.start) <= FEW_COORDINATES else _HIGHEST_IF_MANY
+    walk = Walk(profile, asimov, judge, np.float64(1), path.end, highest=highest)
 
     def is_excluded(at: Position) -> Flag:
         return ~at.here.is_below & walk.goes_on(at)
 
     def onward(state: _Return) -> _Return:
-        found, lead = follow(curve, state.path, judge, asimov, near=state.near, **options)
+        found, lead = follow(profile, state.path, judge, asimov, near=state.near, **options)
         looks = found.crossed & (path.direction > 0) & (found.mu > path.origin)
         at = while_loop(lambda at: looks & is_excluded(at), walk.advance, walk.start_at(found.mu, found.fits))
         has_returned = looks & at.here.is_below
@@ -197,31 +197,34 @@ def follow_to_last(
             origin=walk.mu(at.here.distance), guess=stride, wanted=has_returned & ~is_endless
         )
         # The valley that it has come back to may be deeper than the best fit.
-        bottom = curve.descend_from(at.here.fits[0].x, has_returned)
-        deepest = curve.deepest_undercut(curve.deepest_undercut(at.deepest, bottom), state.lead)
+        bottom = profile.descend_from(at.here.fits[0].x, has_returned)
+        deepest = profile.deepest_undercut(profile.deepest_undercut(at.deepest, bottom), state.lead)
         lead = select(deepest.value < lead.value, deepest, lead)
         return _Return(further, at.here.fits[0], found, lead, state.count + 1)
 
-    first = curve.best if near is None else near
-    start = _Return(path, first, Found.not_yet(curve, asimov), curve.best, np.int32(0))
+    first = profile.best if near is None else near
+    start = _Return(path, first, Found.not_yet(profile, asimov), profile.best, np.int32(0))
     end = while_loop(lambda state: state.path.wanted | (state.count == 0), onward, start)
     return end.found, end.lead
 
 
 def from_the_deepest_fit(
-    curve: Curve, crossings: Callable[[Curve], tuple[Found, Iterable[Minimum]]], nothing: Found, wanted: Flag
+    profile: Profile,
+    crossings: Callable[[Profile], tuple[Found, Iterable[Minimum]]],
+    nothing: Found,
+    wanted: Flag,
 ) -> tuple[Minimum, Found, Failure]:
     """Search for `crossings`, and again for as long as the fits that they hand back deepen the free one."""
 
     def again(state: tuple[np.int32, Flag, Minimum, Found]) -> tuple[np.int32, Flag, Minimum, Found]:
-        latest, is_deeper = curve._replace(best=state[2]), np.False_
+        latest, is_deeper = profile._replace(best=state[2]), np.False_
         found, leads = crossings(latest)
         for lead in leads:
             latest, deepens = latest.deepened(lead)
             is_deeper |= deepens
         return state[0] + 1, is_deeper & latest.best.ok, latest.best, found
 
-    start = np.int32(0), wanted & curve.best.ok, curve.best, nothing
+    start = np.int32(0), wanted & profile.best.ok, profile.best, nothing
     _, is_unsettled, best, found = while_loop(lambda state: state[1] & (state[0] < _MAX_ROUNDS), again, start)
     own = Failure.among(found.failure) if np.ndim(found.mu) else found.failure
     return best, found, Failure.of(best).then(own, Failure.when(is_unsettled, Status.SEARCH_FAILED, best.x))
@@ -233,8 +236,8 @@ def signed_root(t: Array, mu: Array, origin: Scalar) -> Array:
 
 
 @search
-def _search_roots(curve: Curve, origin: Scalar, roots: Array, signal: Signal) -> Found:
-    scale, end = curve.first_scale, curve.box.upper[curve.poi]
+def _search_roots(profile: Profile, origin: Scalar, roots: Array, signal: Signal) -> Found:
+    scale, end = profile.first_scale, profile.box.upper[profile.poi]
 
     def next_crossing(
         previous: tuple[Scalar, Scalar, Minimum], item: tuple[Array, Found, Minimum]
@@ -243,7 +246,7 @@ def _search_roots(curve: Curve, origin: Scalar, roots: Array, signal: Signal) ->
         direction = xp.where(target < 0, -1.0, 1.0)
 
         def judge(mu: Array, fits: Fits) -> Sample:
-            root = safe_sqrt(curve.t(mu, fits[0]))
+            root = safe_sqrt(profile.t(mu, fits[0]))
             height = root - xp.abs(target)
             # An unfinished fit bounds t from above, which can be enough to say "not yet".
             height = xp.where(fits[0].ok | (height < -0.01), height, np.nan)
@@ -257,11 +260,11 @@ def _search_roots(curve: Curve, origin: Scalar, roots: Array, signal: Signal) ->
         wanted = ~((last_mu == np.inf) & (target >= last_target)) & (target != 0)
         wanted &= earlier.crossed | xp.isnan(earlier.mu)
         path = Path(origin, direction, xp.where(target < 0, -np.inf, end), guess, scale, wanted)
-        near = select(earlier.crossed, outer, select(onward, near, curve.best))
+        near = select(earlier.crossed, outer, select(onward, near, profile.best))
         # The likelihood may end below zero signal for any reason, but above it only by being zero.
         # Other minima gain as the tension grows, so they are sought hardest at the furthest signal.
         draws = xp.where((target == xp.max(roots)) & xp.isnan(earlier.mu), THOROUGH, CAREFUL)
-        found = follow_to_last(signal, curve, path, judge, may_end=direction < 0, near=near, draws=draws)[0]
+        found = follow_to_last(signal, profile, path, judge, may_end=direction < 0, near=near, draws=draws)[0]
         found = found._replace(mu=xp.where(target == 0, origin, found.mu))
         further = (
             found.crossed & earlier.crossed & (direction * (found.mu - origin) > guess * (1 + _SAME_PLACE))
@@ -275,32 +278,34 @@ def _search_roots(curve: Curve, origin: Scalar, roots: Array, signal: Signal) ->
         """Among several minima, each crossing is tried again from the next one's, which may be deeper."""
         rounds, _, earlier = state
         outer = take(earlier.fits[0], np.minimum(np.arange(len(roots)) + 1, len(roots) - 1))
-        found = scan(next_crossing, (np.float64(0), origin, curve.best), (roots, earlier, outer))[1]
+        found = scan(next_crossing, (np.float64(0), origin, profile.best), (roots, earlier, outer))[1]
         moved = xp.any(found.crossed & (found.mu != earlier.mu))
         return rounds + 1, moved & xp.any(found.fits[0].has_second_minimum), found
 
-    nothing = Found.not_yet(curve)
+    nothing = Found.not_yet(profile)
     start: Any = np.int32(0), np.True_, each(lambda _: nothing, roots)
     if len(roots) == 1:
         return sweep(start)[2]
     return while_loop(lambda state: state[1] & (state[0] < _MAX_ROUNDS), sweep, start)[2]
 
 
-def _root_residual(mu: Array, inputs: tuple[Fits, Curve, Array, Array]) -> Array:
-    fits, curve, origin, roots = inputs
-    return signed_root(jax.vmap(curve.t)(mu, fits[0]), mu, origin) - roots
+def _root_residual(mu: Array, inputs: tuple[Fits, Profile, Array, Array]) -> Array:
+    fits, profile, origin, roots = inputs
+    return signed_root(jax.vmap(profile.t)(mu, fits[0]), mu, origin) - roots
 
 
-def signals_at(curve: Curve, origin: Scalar, roots: Array, signal: Signal = LINEAR) -> tuple[Array, Failure]:
+def signals_at(
+    profile: Profile, origin: Scalar, roots: Array, signal: Signal = LINEAR
+) -> tuple[Array, Failure]:
     """The signals that lie `roots` standard deviations from `origin`: those where ±√t has these values."""
-    found = _search_roots(curve, origin, roots, signal)
+    found = _search_roots(profile, origin, roots, signal)
     x = found.fits[0].x
-    mu = found.tied(_root_residual, (curve, origin, roots), x[:, curve.poi])
-    return mu, Failure.among(found.failure).at(x, held=curve.poi)
+    mu = found.tied(_root_residual, (profile, origin, roots), x[:, profile.poi])
+    return mu, Failure.among(found.failure).at(x, held=profile.poi)
 
 
 @search
-def signal_scale(curve: Curve) -> Array:
+def signal_scale(profile: Profile) -> Array:
     """The distance above the best fit at which t is 1; if it never is, a guess from the curvature."""
-    found = _search_roots(curve, curve.best_value, np.ones(1), LINEAR)
-    return xp.where(found.crossed[0], found.mu[0] - curve.best_value, curve.first_scale)
+    found = _search_roots(profile, profile.best_value, np.ones(1), LINEAR)
+    return xp.where(found.crossed[0], found.mu[0] - profile.best_value, profile.first_scale)

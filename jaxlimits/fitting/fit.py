@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.fitting.covariance import covariance_at, forces_of_fit
-from jaxlimits.fitting.curve import lowest_fit
+from jaxlimits.fitting.profile import lowest_fit
 from jaxlimits.model.binding import bind, starts_from
 from jaxlimits.model.failure import Failure, conclude, warning_if
 from jaxlimits.model.inputs import require

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.fitting.curve import CAREFUL, LOCAL, THOROUGH, Curve
 from jaxlimits.fitting.minimise import minimise, minimise_rows
+from jaxlimits.fitting.profile import CAREFUL, LOCAL, THOROUGH, Profile
 from jaxlimits.fitting.search import Task, draws_of
 from jaxlimits.fitting.starts import drawn, has_run_away
 from jaxlimits.numerics import implicit
@@ -23,39 +23,39 @@ _RESTARTS = 6
 class Rows(NamedTuple):
     """Each row holds the coordinates `is_held` at its `x`. The rest of `x` is its first start."""
 
-    curve: Curve
+    profile: Profile
     is_held: Array
     x: Array
     draws: Value  # for each row, with the mirror image
 
     @classmethod
-    def of(cls, curve: Curve, is_held: Array, x: Array) -> "Rows":
-        task = Task(curve.likelihood, curve.box, x, 1, curve.poi, curve.terrain, CAREFUL)
+    def of(cls, profile: Profile, is_held: Array, x: Array) -> "Rows":
+        task = Task(profile.likelihood, profile.box, x, 1, profile.poi, profile.terrain, CAREFUL)
         least, patience = draws_of(task)
-        return cls(curve, is_held, x, xp.maximum(least, curve.best.is_rugged * patience // 4))
+        return cls(profile, is_held, x, xp.maximum(least, profile.best.is_rugged * patience // 4))
 
     def fitted(
         self, starts: Array, is_wanted: Array, known: Value = np.nan, scans: Flag = np.False_
     ) -> Minimum:
-        curve = self.curve
-        terrain = curve.terrain.scanning(scans, curve.best.rough, curve.best.rough_points * scans)
-        box = curve.box.hold(self.is_held, self.x)
-        return minimise_rows(curve.likelihood, box, starts, curve.poi, is_wanted, known, terrain)
+        profile = self.profile
+        terrain = profile.terrain.scanning(scans, profile.best.rough, profile.best.rough_points * scans)
+        box = profile.box.hold(self.is_held, self.x)
+        return minimise_rows(profile.likelihood, box, starts, profile.poi, is_wanted, known, terrain)
 
     def improved(self, fits: Minimum, starts: Array, is_wanted: Array) -> tuple[Minimum, Array]:
         """With the fits from these starts where they are lower, and where that is."""
         starts = xp.broadcast_to(starts, self.x.shape)
         found = self.fitted(starts, is_wanted, xp.where(fits.ok[:, None], fits.x, np.nan))
         is_lower = is_wanted & found.converged & is_better(fits, found)
-        is_lower &= ~(fits.ok & has_run_away(self.curve.terrain, self.curve.box, fits.x, found.x))
+        is_lower &= ~(fits.ok & has_run_away(self.profile.terrain, self.profile.box, fits.x, found.x))
         return Minimum(
             xp.where(is_lower[:, None], found.in_place_of(fits).numbers, fits.numbers), fits.size
         ), is_lower
 
     def lowest(self, is_wanted: Array) -> Minimum:
         """From each row's own start, the best fit's second valley, the model's start, and a few draws."""
-        curve = self.curve
-        box = curve.box.hold(self.is_held, self.x)
+        profile = self.profile
+        box = profile.box.hold(self.is_held, self.x)
 
         def turn(state: tuple[Value, Minimum]) -> tuple[Value, Minimum]:
             number, fits = state
@@ -63,9 +63,9 @@ class Rows(NamedTuple):
             numbers = xp.where(
                 number < 0, -1, number + self.draws * np.arange(len(self.x), dtype=np.int32) % 64
             )
-            starts = drawn(curve.terrain, box, fits, curve.poi, numbers, np.False_)
-            starts = xp.where(number == -3, curve.best.rival, xp.where(number == -2, curve.start, starts))
-            is_due = xp.where(number == -3, curve.best.has_second_minimum, (self.draws > 0) | ~fits.ok)
+            starts = drawn(profile.terrain, box, fits, profile.poi, numbers, np.False_)
+            starts = xp.where(number == -3, profile.best.rival, xp.where(number == -2, profile.start, starts))
+            is_due = xp.where(number == -3, profile.best.has_second_minimum, (self.draws > 0) | ~fits.ok)
             return number + 1, self.improved(fits, starts, is_wanted & is_due)[0]
 
         first = np.int32(-3), self.fitted(self.x, is_wanted, scans=np.True_)
@@ -73,19 +73,19 @@ class Rows(NamedTuple):
 
     def searched(self, fits: Minimum, is_wanted: Array, is_thorough: Array) -> Minimum:
         """With a search as for the best fit in some rows, and a last attempt in those that have failed."""
-        curve = self.curve
+        profile = self.profile
 
         def again(row: tuple[Array, Array, Minimum, Flag, Flag]) -> Minimum:
             is_held, x, found, is_wanted, is_thorough = row
             has_failed = ~found.ok & (found.status != Status.ZERO_LIKELIHOOD.value)
             is_due = is_wanted & (is_thorough | has_failed)
             new = minimise(
-                curve.likelihood,
-                curve.box.hold(is_held, x),
-                xp.stack([select(found.value < np.inf, found.x, x), curve.best.x, curve.start]),
-                curve.poi,
+                profile.likelihood,
+                profile.box.hold(is_held, x),
+                xp.stack([select(found.value < np.inf, found.x, x), profile.best.x, profile.start]),
+                profile.poi,
                 xp.where(is_due, np.int32(1), np.int32(0)),
-                terrain=curve.terrain.beside(curve.best),
+                terrain=profile.terrain.beside(profile.best),
                 effort=xp.where(is_thorough, THOROUGH, LOCAL),
             )
             return select(is_due, better_of(new, found), found)
@@ -113,7 +113,7 @@ def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
 def _spread(rows: Rows, fits: Minimum, thorough: np.ndarray, neighbours: np.ndarray) -> Minimum:
     """Each valley is followed from point to point, for as long as it is the lower one."""
     seconds = take(fits, thorough)
-    is_doubtful = (rows.draws > 0) | rows.curve.best.has_second_minimum | seconds.has_second_minimum.any()
+    is_doubtful = (rows.draws > 0) | rows.profile.best.has_second_minimum | seconds.has_second_minimum.any()
     is_other = neighbours != np.arange(len(rows.x))
 
     def turn(state: tuple[Value, Minimum, Array]) -> tuple[Value, Minimum, Array]:
@@ -135,7 +135,7 @@ def _spread(rows: Rows, fits: Minimum, thorough: np.ndarray, neighbours: np.ndar
 
 
 @search
-def deepest_fit(curve: Curve, x: Array, values: Array) -> Minimum:
+def deepest_fit(profile: Profile, x: Array, values: Array) -> Minimum:
     """The best fit, which a valley among points with these `values` may improve."""
     flat = values.ravel()
     neighbours = _neighbours(values.shape)
@@ -144,16 +144,16 @@ def deepest_fit(curve: Curve, x: Array, values: Array) -> Minimum:
     lows = xp.where(is_above.all(axis=0), flat, np.inf)
 
     def again(best: Minimum, index: Array) -> tuple[Minimum, None]:
-        found = curve.descend_from(x[index], lows[index] < np.inf)
-        is_deeper = found.ok & (curve._replace(best=best).undercut_by(found) | ~best.ok)
+        found = profile.descend_from(x[index], lows[index] < np.inf)
+        is_deeper = found.ok & (profile._replace(best=best).undercut_by(found) | ~best.ok)
         return select(is_deeper, found.in_place_of(best), best), None
 
-    return scan(again, curve.best, xp.argsort(lows)[:_RESTARTS])[0]
+    return scan(again, profile.best, xp.argsort(lows)[:_RESTARTS])[0]
 
 
 @search
-def _fits_along(curve: Curve, is_held: Array, points: Array) -> Minimum:
-    rows = Rows.of(curve, is_held, points.reshape(-1, points.shape[-1]))
+def _fits_along(profile: Profile, is_held: Array, points: Array) -> Minimum:
+    rows = Rows.of(profile, is_held, points.reshape(-1, points.shape[-1]))
     every = np.ones(len(rows.x), bool)
     thorough = np.unique(np.linspace(0, len(every) - 1, _THOROUGH_POINTS).round().astype(int))
     fits = rows.searched(rows.lowest(every), every, np.isin(np.arange(len(every)), thorough))
@@ -161,29 +161,29 @@ def _fits_along(curve: Curve, is_held: Array, points: Array) -> Minimum:
 
 
 @staged
-def _ratios(curve: Curve, is_held: Array, x: Array, fits: Minimum) -> tuple[Array, Array]:
-    lowest = implicit.depth(curve.likelihood, curve.box, curve.best)
+def _ratios(profile: Profile, is_held: Array, x: Array, fits: Minimum) -> tuple[Array, Array]:
+    lowest = implicit.depth(profile.likelihood, profile.box, profile.best)
 
     def at(row: tuple[Array, Minimum]) -> tuple[Array, Array]:
         point, own = row
         # Where the likelihood is zero, the free fit stands in, to keep the derivatives finite.
-        box, found = select(own.ok, (curve.box.hold(is_held, point), own), (curve.box, curve.best))
-        t = 2 * (implicit.depth(curve.likelihood, box, found) - lowest)
+        box, found = select(own.ok, (profile.box.hold(is_held, point), own), (profile.box, profile.best))
+        t = 2 * (implicit.depth(profile.likelihood, box, found) - lowest)
         t = xp.where((t < 0) & (t > -4 * SAME_DEPTH), t - detached(t), t)
         return xp.where(own.ok, t, np.inf), xp.where(
-            own.ok, implicit.location(curve.likelihood, box, found), own.x
+            own.ok, implicit.location(profile.likelihood, box, found), own.x
         )
 
     return each(at, (x, fits))
 
 
-def profiled(curve: Curve, is_held: Array, points: Array) -> tuple[Curve, Minimum, Array, Array]:
+def profiled(profile: Profile, is_held: Array, points: Array) -> tuple[Profile, Minimum, Array, Array]:
     """The fits at `points` [..., n], whose neighbours lie next to each other. All results are flat.
 
-    Gives the curve with the best fit that they show, and the fits. Also t and the parameters, which have
+    Gives the profile with the best fit that they show, and the fits. Also t and the parameters, which have
     derivatives.
     """
-    fits = _fits_along(*detached((curve, is_held, points)))
+    fits = _fits_along(*detached((profile, is_held, points)))
     values = xp.where(fits.ok, fits.value, np.inf).reshape(points.shape[:-1])
-    curve = curve._replace(best=deepest_fit(detached(curve), fits.x, values))
-    return curve, fits, *_ratios(curve, is_held, points.reshape(-1, points.shape[-1]), fits)
+    profile = profile._replace(best=deepest_fit(detached(profile), fits.x, values))
+    return profile, fits, *_ratios(profile, is_held, points.reshape(-1, points.shape[-1]), fits)

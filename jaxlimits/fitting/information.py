@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.fitting.covariance import covariance_at, forces_of_asimov, hessian_at
-from jaxlimits.fitting.curve import lowest_fit
+from jaxlimits.fitting.profile import lowest_fit
 from jaxlimits.model.binding import bind
 from jaxlimits.model.data import expected_data
 from jaxlimits.model.failure import Failure, conclude, guarded, warning_if

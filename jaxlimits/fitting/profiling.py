@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.errors import InputError
-from jaxlimits.fitting.curve import Curve, lowest_fit
 from jaxlimits.fitting.held import placed, profiled
+from jaxlimits.fitting.profile import Profile, lowest_fit
 from jaxlimits.model.binding import bind, starts_from
 from jaxlimits.model.failure import Failure, conclude
 from jaxlimits.model.inputs import floats, require
@@ -49,10 +49,10 @@ def _profile(
     problem: Problem, interest: Array, points: Array, starts: Array
 ) -> tuple[Minimum, Minimum, Array, Array]:
     best = lowest_fit(problem, problem.box, starts)
-    curve = Curve(problem.likelihood, problem.box, problem.poi, problem.start, best, problem.terrain)
+    profile = Profile(problem.likelihood, problem.box, problem.poi, problem.start, best, problem.terrain)
     is_held = xp.any(interest[:, None] == np.arange(len(problem.start)), axis=0)
-    curve, fits, t, x = profiled(curve, is_held, placed(best.x, interest, points))
-    return curve.best, fits, t, xp.where(fits.ok[:, None], x, np.nan)
+    profile, fits, t, x = profiled(profile, is_held, placed(best.x, interest, points))
+    return profile.best, fits, t, xp.where(fits.ok[:, None], x, np.nan)
 
 
 def profile(model: Model, data: Any, values: Any, *, parameter: Poi = None) -> ProfileResult:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlimits.fitting.curve import Curve
+from jaxlimits.fitting.profile import Profile
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.minimum import Minimum, no_minimum
 from jaxlimits.numerics.status import Status
@@ -30,7 +30,7 @@ _HIGHEST_IF_LINEAR = 3.0
 _LEVEL = 0.1
 _MOST_STEPS, _MOST_LOST = 4000, 10
 
-# At one μ: the fit of the curve that is followed, and that of the Asimov data if they take part.
+# At one μ: the fit of the profile that is followed, and that of the Asimov data if they take part.
 Fits = tuple[Minimum, Minimum | None]
 Judge = Callable[[Value, Fits], Sample]
 
@@ -63,8 +63,8 @@ class Position(NamedTuple):
 class Walk(NamedTuple):
     """`judge` gives the height of the fits at μ. Below zero, bends of `blur` or `share` of it go unseen."""
 
-    curve: Curve
-    asimov: Curve | None
+    profile: Profile
+    asimov: Profile | None
     judge: Judge
     side: Value
     bound: Value
@@ -74,22 +74,22 @@ class Walk(NamedTuple):
 
     @property
     def length(self) -> Scalar:
-        return self.side * (self.bound - self.curve.best_value)
+        return self.side * (self.bound - self.profile.best_value)
 
     def mu(self, distance: Scalar) -> Array:
-        return xp.where(distance >= self.length, self.bound, self.curve.best_value + self.side * distance)
+        return xp.where(distance >= self.length, self.bound, self.profile.best_value + self.side * distance)
 
     def start(self, depth: Scalar) -> Position:
         """At the best fit, whose height is about −`depth`."""
-        curve, zero, none = self.curve, np.float64(0), np.int32(0)
-        scale = curve.first_scale
-        node = Node(zero, -depth, 1 / scale, (curve.best, self.asimov and self.asimov.best))
-        nothing = no_minimum(curve.likelihood, curve.start)
+        profile, zero, none = self.profile, np.float64(0), np.int32(0)
+        scale = profile.first_scale
+        node = Node(zero, -depth, 1 / scale, (profile.best, self.asimov and self.asimov.best))
+        nothing = no_minimum(profile.likelihood, profile.start)
         return Position(node, node, scale * (depth + 0.3), scale, none, none, nothing)
 
     def start_at(self, mu: Scalar, fits: Fits) -> Position:
         """Just beyond an edge, where the height is zero."""
-        distance = self.side * (mu - self.curve.best_value)
+        distance = self.side * (mu - self.profile.best_value)
         node = Node(distance, np.float64(1e-9), xp.nan_to_num(self.judge(mu, fits).slope), fits)
         first = self.start(np.float64(1))
         unit = xp.maximum(first.unit, distance)
@@ -97,9 +97,9 @@ class Walk(NamedTuple):
 
     def goes_on(self, at: Position) -> Flag:
         before, here = at.before, at.here
-        highest = self.highest if self.curve.likelihood.has_flat_spots else _HIGHEST_IF_LINEAR
+        highest = self.highest if self.profile.likelihood.has_flat_spots else _HIGHEST_IF_LINEAR
         is_far = (here.distance > _REACH * at.unit) | ((here.height > highest) & (here.slope > 0))
-        is_far |= here.is_below & (here.distance > _OPEN * self.curve.first_scale)
+        is_far |= here.is_below & (here.distance > _OPEN * self.profile.first_scale)
         # Far out on a plateau the parameter has no effect, and fits grow ever harder.
         changes = here.height - before.height, here.slope * here.distance, before.slope * before.distance
         is_level = (xp.max(xp.abs(xp.array(changes))) < _LEVEL * here.height) & (here.height < np.inf)
@@ -110,18 +110,18 @@ class Walk(NamedTuple):
 
     def _spacing(self, distance: Scalar) -> Scalar:
         """That of the parameter's scan at this place; inf if none of its points lies ahead."""
-        if (grid := self.curve.terrain.grid) is None:
+        if (grid := self.profile.terrain.grid) is None:
             return np.float64(np.inf)
-        is_own = (grid.coordinates == self.curve.poi)[:, None]
+        is_own = (grid.coordinates == self.profile.poi)[:, None]
         is_own &= np.arange(grid.points.shape[1]) < grid.sizes[:, None]
-        places = self.side * (xp.asarray(grid.points) - self.curve.best_value)
+        places = self.side * (xp.asarray(grid.points) - self.profile.best_value)
         ahead = xp.min(xp.where(is_own & (places > distance), places, np.inf))
         behind = xp.max(xp.where(is_own & (places <= distance), places, 0.0))
         return xp.maximum(ahead - behind, xp.max(xp.where(is_own, places, 0.0)) / _STEPS_IN_SCAN)
 
     def _longest(self, distance: Scalar) -> Scalar:
-        lower, upper = (end[self.curve.poi] for end in self.curve.box)
-        steps = _STEPS_BETWEEN_BOUNDS if self.curve.likelihood.has_flat_spots else 4
+        lower, upper = (end[self.profile.poi] for end in self.profile.box)
+        steps = _STEPS_BETWEEN_BOUNDS if self.profile.likelihood.has_flat_spots else 4
         return xp.minimum((upper - lower) / steps, self._spacing(distance))
 
     def _node(self, near: Node, distance: Scalar) -> tuple[Node, Value]:
@@ -129,7 +129,7 @@ class Walk(NamedTuple):
         mu, (first, second) = self.mu(distance), near.fits
         if self.asimov is not None and second is not None:
             second = self.asimov.fit_at(mu, second, np.False_, np.True_)
-        found = self.curve.fit_at(mu, first, np.bool_(self.curve.likelihood.has_flat_spots), np.True_)
+        found = self.profile.fit_at(mu, first, np.bool_(self.profile.likelihood.has_flat_spots), np.True_)
         height, slope, _ = self.judge(mu, (found, second))
         # Only a finished fit opens an island.
         ok = ~xp.isnan(height) & (found.ok | near.is_below)
@@ -149,7 +149,7 @@ class Walk(NamedTuple):
 
     def advance(self, at: Position) -> Position:
         """One more fit. If its step bends too much, `before` and `here` are both the old place."""
-        here, curve, longest = at.here, self.curve, self._longest(at.here.distance)
+        here, profile, longest = at.here, self.profile, self._longest(at.here.distance)
         # A falling height is met just past where it is heading for zero.
         landing = xp.where((here.height > 0) & (here.slope < 0), -(here.height + 0.3) / here.slope, np.inf)
         distance = xp.minimum(
@@ -163,8 +163,8 @@ class Walk(NamedTuple):
 
         lowest = select(here.height < there.height, here, there)
         is_valley = is_taken & (here.slope < 0) & (there.slope > 0) & (lowest.height < 0.5)
-        bottom = curve.descend_from(lowest.fits[0].x, is_valley)
-        deepest = curve.deepest_undercut(at.deepest, select(bottom.ok, bottom, there.fits[0]))
+        bottom = profile.descend_from(lowest.fits[0].x, is_valley)
+        deepest = profile.deepest_undercut(at.deepest, select(bottom.ok, bottom, there.fits[0]))
 
         failed = xp.where(longest < np.inf, 4, _MOST_LOST)
         # Islands may lie on both sides of a stretch in which the likelihood is zero.

@@ -9,18 +9,18 @@ from jaxlimits.calculators.asymptotic.asimov import AsimovProfile, few_events, f
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic, asimov_profile
 from jaxlimits.calculators.base import Report
 from jaxlimits.fitting.crossings import Found, from_the_deepest_fit, signals_at, signed_root
-from jaxlimits.fitting.curve import Curve, free_curve, signal_box
 from jaxlimits.fitting.information import fitted_truth, prefit_truth
+from jaxlimits.fitting.profile import Profile, free_profile, signal_box
 from jaxlimits.fitting.walk import Fits, Judge, Walk
 from jaxlimits.intervals import normal
 from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
 from jaxlimits.intervals.islands import add_edges
-from jaxlimits.intervals.pieces import TRACED_PIECES, no_rows
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.minimum import Minimum
+from jaxlimits.numerics.pieces import TRACED_PIECES, no_rows
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import detached, each, scan, search, select, take, with_searches, xp
 from jaxlimits.tracing.trees import Array, Value, put
@@ -29,29 +29,29 @@ from jaxlimits.tracing.trees import Array, Value, put
 class Ruler(NamedTuple):
     """Measures the parameter in units of σ, from the value `origin` of the Asimov data."""
 
-    curve: Curve
+    profile: Profile
     origin: Value
     bounds: Value
 
     def at(self, mu: Value, found: Minimum) -> Value:
-        return signed_root(self.curve.t(mu, found), mu, self.origin)
+        return signed_root(self.profile.t(mu, found), mu, self.origin)
 
 
 def ruler_of(problem: Problem, asimov: AsimovProfile, origin: Array) -> Ruler:
-    ruler = Ruler(asimov.curve, origin, None)
+    ruler = Ruler(asimov.profile, origin, None)
 
     def measure(end: tuple[Array, Array]) -> Array:
         side, bound = end
         wanted = xp.isfinite(bound) & (bound != origin)
-        found = ruler.curve.fit_at(xp.where(wanted, bound, origin), ruler.curve.best, np.False_, wanted)
+        found = ruler.profile.fit_at(xp.where(wanted, bound, origin), ruler.profile.best, np.False_, wanted)
         # A bound that the Asimov data cannot reach is out of the way.
-        distance = ruler.at(*select(found.ok, (bound, found), (origin, ruler.curve.best)))
+        distance = ruler.at(*select(found.ok, (bound, found), (origin, ruler.profile.best)))
         return xp.where(bound == origin, 0.0, xp.where(found.ok, distance, side * normal.FAR))
 
     return ruler._replace(bounds=each(measure, (SIDES, bounds_of(problem))))
 
 
-def _judge(test: IntervalTest, observed: Curve, ruler: Ruler | None, side: Value) -> Judge:
+def _judge(test: IntervalTest, observed: Profile, ruler: Ruler | None, side: Value) -> Judge:
     scale = observed.first_scale
 
     def judge(mu: Value, fits: Fits) -> Sample:
@@ -71,13 +71,13 @@ def _judge(test: IntervalTest, observed: Curve, ruler: Ruler | None, side: Value
 
 @search
 def _search(
-    test: IntervalTest, observed: Curve, ruler: Ruler | None, bounds: Array
+    test: IntervalTest, observed: Profile, ruler: Ruler | None, bounds: Array
 ) -> tuple[Minimum, Found, Failure]:
     """The edges of all pieces, in no order."""
-    asimov = None if ruler is None else ruler.curve
+    asimov = None if ruler is None else ruler.profile
     blank = Found.not_yet(observed, asimov)
 
-    def edges(observed: Curve) -> tuple[Found, list[Minimum]]:
+    def edges(observed: Profile) -> tuple[Found, list[Minimum]]:
         def one_side(table: tuple[Found, Value], end: tuple[Value, Value]) -> tuple[Any, Minimum]:
             (side, bound), size = end, test.size(end[0])
             walk = Walk(observed, asimov, _judge(test, observed, ruler, side), side, bound)
@@ -123,7 +123,7 @@ class AsymptoticConstruction(NamedTuple):
     def threshold(self, problem: Problem) -> tuple[Array, Array, Report]:
         return _threshold(self, problem)
 
-    def ruler(self, problem: Problem, observed: Curve, blind: bool = False) -> tuple[Ruler, Report]:
+    def ruler(self, problem: Problem, observed: Profile, blind: bool = False) -> tuple[Ruler, Report]:
         """From the Asimov data without signal. Where the model has none, those of the best fit serve."""
         if not problem.likelihood.has_expectation:
             asimov = from_observed_hessian(problem, observed, problem.null)
@@ -142,7 +142,7 @@ class AsymptoticConstruction(NamedTuple):
 @with_searches
 def _edges(construction: AsymptoticConstruction, problem: Problem) -> tuple[Edges, Report]:
     test, bounds, poi = construction.test, bounds_of(problem), problem.poi
-    observed = free_curve(problem, signal_box(problem, False) if test.kind is Kind.TAILS else problem.box)
+    observed = free_profile(problem, signal_box(problem, False) if test.kind is Kind.TAILS else problem.box)
     ruler, report = None, Report(Failure.of(observed.best), np.int32(0))
     if test.kind is Kind.UNIFIED:
         ruler, report = construction.ruler(problem, observed)
@@ -161,9 +161,9 @@ def _edges(construction: AsymptoticConstruction, problem: Problem) -> tuple[Edge
 
 @with_searches
 def _threshold(construction: AsymptoticConstruction, problem: Problem) -> tuple[Value, Value, Report]:
-    ruler, report = construction.ruler(problem, free_curve(problem, problem.box), blind=True)
+    ruler, report = construction.ruler(problem, free_profile(problem, problem.box), blind=True)
     distance = normal.threshold(construction.test, ruler.bounds)
-    found, failure = signals_at(ruler.curve, problem.null, xp.where(distance < np.inf, distance, 0.0)[None])
+    found, failure = signals_at(ruler.profile, problem.null, xp.where(distance < np.inf, distance, 0.0)[None])
     return (
         xp.where(distance < np.inf, found[0], np.inf),
         None,

@@ -17,13 +17,12 @@ from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import InputError
 from jaxlimits.fitting.crossings import signals_at
-from jaxlimits.fitting.curve import free_curve
+from jaxlimits.fitting.profile import free_profile
 from jaxlimits.intervals import normal
 from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.count import CountConstruction
 from jaxlimits.intervals.interval import ONE_SIGMA, IntervalResult, interval
-from jaxlimits.intervals.pieces import TRACED_PIECES, fitted
 from jaxlimits.intervals.sampled import SampledConstruction, testable, verdict
 from jaxlimits.methods import Central, FeldmanCousins, OneSided, Wilks, for_calculator, name_of
 from jaxlimits.model.data import expected_data
@@ -31,6 +30,7 @@ from jaxlimits.model.failure import Failure, conclude
 from jaxlimits.model.inputs import data_as_given, floats, scalar
 from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Problem
+from jaxlimits.numerics.pieces import TRACED_PIECES, fitted
 from jaxlimits.numerics.progress import progress
 from jaxlimits.results.display import Row, percent, text
 from jaxlimits.results.result import Result, result_class, static
@@ -132,16 +132,16 @@ def _asymptotic(
     construction: AsymptoticConstruction, problem: Problem, mu: Array
 ) -> tuple[Array, Array, Report]:
     """Also the parameters of the Asimov data."""
-    ruler, report = construction.ruler(problem, free_curve(problem, problem.box))
-    fits = each(ruler.curve.walk_to, mu)
+    ruler, report = construction.ruler(problem, free_profile(problem, problem.box))
+    fits = each(ruler.profile.walk_to, mu)
     spans = normal.accepted(
         construction.test, each(lambda at: ruler.at(*at), (mu, fits)), ruler.bounds
     ).ravel()
     is_open = xp.abs(spans) > normal.FAR / 2
-    ends, failure = signals_at(ruler.curve, ruler.origin, xp.where(is_open, 0.0, spans))
+    ends, failure = signals_at(ruler.profile, ruler.origin, xp.where(is_open, 0.0, spans))
     failure = report.failure.then(Failure.among(Failure.of(fits)), failure)
     ends = xp.where(is_open, xp.where(spans > 0, np.inf, -np.inf), ends)
-    return ends, ruler.curve.best.x, report._replace(failure=failure)
+    return ends, ruler.profile.best.x, report._replace(failure=failure)
 
 
 def belt(

@@ -12,7 +12,6 @@ from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.construction import Construction, Edges
-from jaxlimits.intervals.pieces import TRACED_PIECES, gaps_within, padded, pieces_of
 from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.methods import Bayesian, Wilks, for_calculator, name_of, unconstrained
 from jaxlimits.model.failure import Failure, conclude
@@ -20,6 +19,7 @@ from jaxlimits.model.inputs import scalar
 from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Problem, with_data
 from jaxlimits.numerics.batches import map_used, remembering
+from jaxlimits.numerics.pieces import TRACED_PIECES, gaps_within, padded, pieces_of
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.display import Row, percent, rounded, text, with_error

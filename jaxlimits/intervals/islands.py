@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlimits.fitting.crossings import Found, Path, follow, from_the_deepest_fit
-from jaxlimits.fitting.curve import Curve
+from jaxlimits.fitting.profile import Profile
 from jaxlimits.fitting.walk import Fits, Position, Walk
 from jaxlimits.intervals.construction import SIDES
-from jaxlimits.intervals.pieces import TRACED_PIECES, appended, most_pieces, no_rows
 from jaxlimits.model.failure import Failure, warning_if
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.minimum import Minimum
+from jaxlimits.numerics.pieces import TRACED_PIECES, appended, most_pieces, no_rows
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.backend import scan, search, select, take, while_loop, xp
@@ -35,7 +35,7 @@ def add_edges(
     walk: Walk, depth: Scalar, wanted: Flag, table: Found, count: Value
 ) -> tuple[tuple[Found, Value], Minimum]:
     """`table` with the odd number of edges on one side; and the fit likeliest to lead below the free one."""
-    curve, side, length = walk.curve, walk.side, walk.length
+    profile, side, length = walk.profile, walk.side, walk.length
     # The first side leaves some rows to the other.
     room = xp.where(side < 0, 1.75, 2.0) * most_pieces()
 
@@ -59,11 +59,11 @@ def add_edges(
         guess = xp.where(has_changed, xp.abs(outer.distance - inner.distance), inner.distance + at.stride)
         is_full = ~is_inside & ((has_changed & (state.count + 2 > room)) | at.is_exhausted)
         is_sought = wanted & (is_inside | has_changed) & ~is_full
-        path = Path(walk.mu(inner.distance), direction, end, guess, curve.first_scale, is_sought)
-        found, lead = follow(curve, path, judge, walk.asimov, near=inner.fits[0])
+        path = Path(walk.mu(inner.distance), direction, end, guess, profile.first_scale, is_sought)
+        found, lead = follow(profile, path, judge, walk.asimov, near=inner.fits[0])
         # A classical interval may have its best fit beyond the lower bound.
         mu = xp.where(
-            xp.isinf(found.mu), xp.where((length > 0) | (side > 0), end, curve.best_value), found.mu
+            xp.isinf(found.mu), xp.where((length > 0) | (side > 0), end, profile.best_value), found.mu
         )
         # If there is no room for more, the last edge gives way to the bound.
         found = found._replace(
@@ -75,12 +75,12 @@ def add_edges(
         table, count = appended(
             state.table, state.count - is_full.astype(np.int32), found, is_inside | has_changed | is_full
         )
-        distance = side * (mu - curve.best_value)
+        distance = side * (mu - profile.best_value)
         # Careful fits may put the edge beyond the place that a quick one rejected.
         edge = at.here._replace(distance=distance, height=np.float64(1e-9), fits=found.fits)
         here = select(is_inside & (~has_changed | (distance > at.here.distance)), edge, at.here)
         return _Progress(
-            at=at._replace(here=here, deepest=curve.deepest_undercut(at.deepest, lead)),
+            at=at._replace(here=here, deepest=profile.deepest_undercut(at.deepest, lead)),
             is_inside=~is_inside,
             last_edge=distance,
             table=table,
@@ -89,7 +89,7 @@ def add_edges(
             goes_on=is_sought & (~is_inside | ((distance < length) & (found.failure.status == Status.OK))),
         )
 
-    start = _Progress(walk.start(depth), np.True_, np.float64(-1), table, count, curve.best, np.True_)
+    start = _Progress(walk.start(depth), np.True_, np.float64(-1), table, count, profile.best, np.True_)
     state = while_loop(lambda state: state.goes_on, next_edge, start)
     return (state.table, state.count), select(state.at.deepest.value < np.inf, state.at.deepest, state.near)
 
@@ -139,22 +139,22 @@ def _add_valleys(walk: Walk, root: Scalar, table: Array, count: Value) -> _Surve
 
 
 @search
-def valleys_of(observed: Curve, bounds: Array, root: Scalar) -> tuple[Minimum, Valleys, Failure]:
+def valleys_of(observed: Profile, bounds: Array, root: Scalar) -> tuple[Minimum, Valleys, Failure]:
     """Those in which √t comes below `root`; and the best fit, which the walk may improve."""
 
-    def survey(curve: Curve) -> tuple[Found, list[Minimum]]:
+    def survey(profile: Profile) -> tuple[Found, list[Minimum]]:
         def one_side(rows: tuple[Array, Value], end: tuple[Value, Value]) -> tuple[Any, Any]:
             def judge(mu: Value, fits: Fits) -> Sample:
-                height = xp.where(fits[0].ok, safe_sqrt(curve.t(mu, fits[0])), np.nan)
+                height = xp.where(fits[0].ok, safe_sqrt(profile.t(mu, fits[0])), np.nan)
                 return Sample(height - root, end[0] * fits[0].slope / height, np.True_)
 
-            found = _add_valleys(Walk(curve, None, judge, *end, blur=0.2, share=0.0), root, *rows)
+            found = _add_valleys(Walk(profile, None, judge, *end, blur=0.2, share=0.0), root, *rows)
             return (found.table, found.count), (found.at.deepest, found.at.is_exhausted)
 
-        first = appended(blank, np.int32(0), xp.stack([curve.best_value] * 2), np.True_)
+        first = appended(blank, np.int32(0), xp.stack([profile.best_value] * 2), np.True_)
         (table, count), (leads, is_exhausted) = scan(one_side, first, (SIDES, bounds))
         is_cut = xp.any(is_exhausted) | (count >= most_pieces())
-        found = Found(np.zeros(()), is_cut, table, Failure.of(curve.best))
+        found = Found(np.zeros(()), is_cut, table, Failure.of(profile.best))
         return found, [take(leads, side) for side in range(len(SIDES))]
 
     blank = no_rows(np.full(2, np.nan), TRACED_PIECES)

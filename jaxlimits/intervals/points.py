@@ -13,10 +13,10 @@ from jaxlimits.calculators.sampling.hypotheses import failure_of
 from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.fitting.curve import Curve, free_curve
 from jaxlimits.fitting.held import deepest_fit, placed, profiled
 from jaxlimits.fitting.information import fitted_truth
 from jaxlimits.fitting.minimise import minimise
+from jaxlimits.fitting.profile import Profile, free_profile
 from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.inputs import require
@@ -41,7 +41,7 @@ from jaxlimits.tracing.trees import Array, Value, known
 class Fitted(NamedTuple):
     """The fits at points, which are flat here."""
 
-    curve: Curve
+    profile: Profile
     x: Array
     t: Array  # inf where the likelihood is zero
     failure: Failure
@@ -62,21 +62,26 @@ def within_bounds(values: Array, index: int, problem: Problem, names: Names) -> 
 
 
 def held_fit(
-    curve: Curve, is_tested: Array, x: Array, near: Array, careful: Value = np.True_, wanted: Value = np.True_
+    profile: Profile,
+    is_tested: Array,
+    x: Array,
+    near: Array,
+    careful: Value = np.True_,
+    wanted: Value = np.True_,
 ) -> Minimum:
     """The fit with the tested coordinates as in `x`."""
-    box, starts = curve.box.hold(is_tested, x), xp.stack([near, curve.start])
+    box, starts = profile.box.hold(is_tested, x), xp.stack([near, profile.start])
     effort = xp.where(careful, np.int32(Search.CAREFUL), np.int32(Search.LOCAL))
-    tries, terrain = wanted * (np.int32(1) + careful), curve.terrain.beside(curve.best)
-    return minimise(curve.likelihood, box, starts, curve.poi, tries, terrain=terrain, effort=effort)
+    tries, terrain = wanted * (np.int32(1) + careful), profile.terrain.beside(profile.best)
+    return minimise(profile.likelihood, box, starts, profile.poi, tries, terrain=terrain, effort=effort)
 
 
 @with_searches
 def _fitted(problem: Problem, interest: Array, points: Array) -> Fitted:
-    curve = free_curve(problem, problem.box)
-    curve, fits, t, x = profiled(curve, problem.jointly, placed(curve.best.x, interest, points))
+    profile = free_profile(problem, problem.box)
+    profile, fits, t, x = profiled(profile, problem.jointly, placed(profile.best.x, interest, points))
     failures = Failure.of(fits, fits.status == Status.ZERO_LIKELIHOOD)
-    return Fitted(curve, x, xp.where(t < 0, 0.0, t), Failure.of(curve.best).then(Failure.among(failures)))
+    return Fitted(profile, x, xp.where(t < 0, 0.0, t), Failure.of(profile.best).then(Failure.among(failures)))
 
 
 @compiled
@@ -98,14 +103,14 @@ def map_points(program: Any, shared: Any, x: Array, data_size: int) -> Any:
 
 @with_searches
 def _evaluated(problem: Problem, interest: Array, points: Array) -> Fitted:
-    curve, x = free_curve(problem, problem.box), placed(problem.start, interest, points)
+    profile, x = free_profile(problem, problem.box), placed(problem.start, interest, points)
     values = map_points(_values, problem.likelihood, x := x.reshape(-1, x.shape[-1]), problem.data_size)
-    curve = curve._replace(best=deepest_fit(*detached((curve, x, values.reshape(points.shape[:-1])))))
+    profile = profile._replace(best=deepest_fit(*detached((profile, x, values.reshape(points.shape[:-1])))))
     undefined = Failure.when(
         xp.any(xp.isnan(values)), Status.NOT_FINITE, detached(x[xp.argmax(xp.isnan(values))])
     )
-    t = 2 * (values - implicit.depth(curve.likelihood, curve.box, curve.best))
-    return Fitted(curve, x, xp.where(t < 0, 0.0, t), Failure.of(curve.best).then(undefined))
+    t = 2 * (values - implicit.depth(profile.likelihood, profile.box, profile.best))
+    return Fitted(profile, x, xp.where(t < 0, 0.0, t), Failure.of(profile.best).then(undefined))
 
 
 def has_nuisance(problem: Problem) -> bool:
@@ -119,9 +124,9 @@ def fit_points(problem: Problem, interest: Array, points: Array) -> Fitted:
     return (_fitted if has_nuisance(problem) else _evaluated)(problem, interest, points)
 
 
-def truth_at(problem: Problem, curve: Curve, x: Array) -> tuple[Array, Failure]:
+def truth_at(problem: Problem, profile: Profile, x: Array) -> tuple[Array, Failure]:
     """The parameters from which to make data sets, with the tested ones as in `x`."""
-    found = held_fit(*detached((curve, problem.jointly, x, curve.best.x)))
+    found = held_fit(*detached((profile, problem.jointly, x, profile.best.x)))
     return fitted_truth(problem._replace(box=problem.box.hold(problem.jointly, x)), x[problem.poi], found)
 
 
@@ -140,20 +145,20 @@ def require_expectation(problem: Problem) -> None:
 @with_searches
 def wilks_test(problem: Problem, interest: Array, point: Array, null: Array) -> tuple[PValues, Report]:
     """t follows χ², non-central without signal: Cowan et al., Eur. Phys. J. C 71 (2011) 1554, 3.1."""
-    curve, x, t, failure = _fitted(problem, interest, point[None])
+    profile, x, t, failure = _fitted(problem, interest, point[None])
     dof, has_null = np.array(len(interest), float), np.False_
     centre: Array = np.zeros(())
     if problem.likelihood.has_expectation:
-        truth, at_null = truth_at(problem, curve, placed(curve.best.x, interest, null))
+        truth, at_null = truth_at(problem, profile, placed(profile.best.x, interest, null))
         has_null = at_null.status == Status.OK
         asimov = _fitted(
-            asimov_problem(problem, xp.where(has_null, truth, curve.best.x)), interest, point[None]
+            asimov_problem(problem, xp.where(has_null, truth, profile.best.x)), interest, point[None]
         )
         centre, has_null = asimov.t[0], has_null & (asimov.failure.status == Status.OK)
     log_clsb, log_clb, expected = _from_chi2(t[0], centre, dof)
     log_clb, expected = (xp.where(has_null, value, np.nan) for value in (log_clb, expected))
     test = PValues(t[0], log_clsb - log_clb, log_clsb, log_clb, expected)
-    return test, Report(failure.at(curve.best.x).at(x, held=problem.jointly), np.int32(0))
+    return test, Report(failure.at(profile.best.x).at(x, held=problem.jointly), np.int32(0))
 
 
 @compiled
@@ -166,10 +171,10 @@ def _from_chi2(t: Array, centre: Array, dof: Array) -> tuple[Array, Array, Array
 
 
 def tally_at(
-    construction: SampledConstruction, problem: Problem, curve: Curve, x: Array, null: Array | None
+    construction: SampledConstruction, problem: Problem, profile: Profile, x: Array, null: Array | None
 ) -> tuple[Tally, Failure]:
     """For the truth `x`, and with data sets at `null` too if that is given."""
-    fits = construction.hypotheses(problem, observed=curve)
+    fits = construction.hypotheses(problem, observed=profile)
     truths = xp.stack([x, fits.best if null is None else null, fits.best])
     truths = xp.where(fits.averaged, problem.start, truths)
     tally = construction.tally(fits, truths, with_null=null is not None)
@@ -180,14 +185,14 @@ def tally_at(
 def sampled_test(
     construction: SampledConstruction, problem: Problem, interest: Array, point: Array, null: Array
 ) -> tuple[PValues, Report]:
-    curve, x, _, failure = _fitted(problem, interest, point[None])
-    source, (truth, at_null) = construction.source, truth_at(problem, curve, placed(x[0], interest, null))
+    profile, x, _, failure = _fitted(problem, interest, point[None])
+    source, (truth, at_null) = construction.source, truth_at(problem, profile, placed(x[0], interest, null))
     # A formula for the tail at the tested point says nothing of data from elsewhere.
     has_null = (at_null.status == Status.OK) & isinstance(source, DataSource)
-    tally, lost = tally_at(construction, problem, curve, x[0], xp.where(has_null, truth, x[0]))
+    tally, lost = tally_at(construction, problem, profile, x[0], xp.where(has_null, truth, x[0]))
     test = test_from(tally, RANK)
     without_null = test._replace(log_clb=np.array(np.nan), log_cls=np.array(np.nan))
     without_null = without_null._replace(expected_log_cls=np.full(len(BANDS), np.nan))
     codes = test_warnings(source.is_random, test) | few_toys(source)
-    failure = failure.then(lost).at(curve.best.x, held=source.averaged).at(x, held=problem.jointly)
+    failure = failure.then(lost).at(profile.best.x, held=source.averaged).at(x, held=problem.jointly)
     return select(has_null, test, without_null), report_of(source.is_random, failure, tally.failed, codes)

@@ -18,15 +18,15 @@ from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.fitting.covariance import covariance_at
 from jaxlimits.fitting.crossings import signal_scale
-from jaxlimits.fitting.curve import Curve, free_curve
 from jaxlimits.fitting.information import fitted_truth
+from jaxlimits.fitting.profile import Profile, free_profile
 from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
 from jaxlimits.intervals.islands import valleys_of
-from jaxlimits.intervals.pieces import packed
 from jaxlimits.model.failure import Failure, warning_if
 from jaxlimits.model.problem import Problem, given
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.inward import JAGGED, SMOOTH, Outermost, outermost
+from jaxlimits.numerics.pieces import packed
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.statistics.definitions import RANK, SIGNED, TIE, Statistic
@@ -113,10 +113,10 @@ class SampledConstruction(NamedTuple):
         return run(_threshold, self.source, self, problem)
 
     def hypotheses(
-        self, problem: Problem, with_null: bool = False, observed: Curve | None = None
+        self, problem: Problem, with_null: bool = False, observed: Profile | None = None
     ) -> Hypotheses:
         """The "background" is the best fit, unless the power is asked for: no signal may make no sense."""
-        observed = free_curve(problem, problem.box) if observed is None else observed
+        observed = free_profile(problem, problem.box) if observed is None else observed
         x, failure = observed.best.x, Failure.of(observed.best)
         if with_null:
             x, at_null = fitted_truth(problem, problem.null, observed.walk_to(problem.null))
@@ -144,14 +144,14 @@ class SampledConstruction(NamedTuple):
         if self.plane is None:
             return at(truths[SIGNAL])
         # A signal is in the projection if any point of the plane with that signal is accepted.
-        curve, x = fits.observed, truths[SIGNAL]
+        profile, x = fits.observed, truths[SIGNAL]
         is_axis = self.plane[:, None] == np.arange(len(x))
-        box = curve.box.fix(curve.poi, mu)
-        no_forces = np.zeros(curve.likelihood.wall_count)
-        errors = covariance_at(curve.likelihood, box, x, no_forces, xp.any(is_axis, axis=0)).errors
+        box = profile.box.fix(profile.poi, mu)
+        no_forces = np.zeros(profile.likelihood.wall_count)
+        errors = covariance_at(profile.likelihood, box, x, no_forces, xp.any(is_axis, axis=0)).errors
         axes = xp.where(is_axis, xp.nan_to_num(errors, posinf=0.0), 0.0)
         offsets = xp.vstack([0 * x, (_OFFSETS[:, None, None] * axes).reshape(-1, len(x))])
-        heights, errors, failed, failures = each(at, curve.box.clip(x + offsets))
+        heights, errors, failed, failures = each(at, profile.box.clip(x + offsets))
         return *take((heights, errors), xp.argmin(heights)), xp.sum(failed), Failure.among(failures)
 
     def verdicts(self, problem: Problem, mu: Array, population: Population) -> Verdicts:
@@ -192,7 +192,7 @@ def _joined(spans: Array, errors: Array, is_kept: Array) -> tuple[Array, Array, 
 @staged
 def _edges(source: Source, construction: SampledConstruction, problem: Problem) -> tuple[Edges, Report]:
     """Each low valley of the profile is searched from its bottom, as far as the ridges."""
-    test, observed = construction.test, free_curve(problem, problem.box)
+    test, observed = construction.test, free_profile(problem, problem.box)
     root = -tails.quantile(test.alpha / 2)
     best, valleys, walked = valleys_of(observed, bounds_of(problem), root + _VALLEY_MARGIN)
     fits = construction.hypotheses(problem, observed=observed._replace(best=best))

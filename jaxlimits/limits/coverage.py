@@ -23,8 +23,8 @@ from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.reweighting import MOST_FAILED
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.fitting.curve import free_curve
 from jaxlimits.fitting.information import prefit_truth
+from jaxlimits.fitting.profile import free_profile
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.interval import interval_judge
 from jaxlimits.limits.power import ChanceResult
@@ -79,7 +79,7 @@ def _coverage(
     chosen: Any,
 ) -> tuple[Share, Report]:
     """`world` is the problem that data sets are drawn from. `chosen` are parameters' values, and which."""
-    judge, best, (values, is_chosen) = make_judge(), free_curve(problem, problem.box).best, chosen
+    judge, best, (values, is_chosen) = make_judge(), free_profile(problem, problem.box).best, chosen
     truth = xp.where(is_chosen, values, xp.where(source.averaged, problem.start, best.x))
 
     def at(mu: Array) -> tuple[Share, Report]:

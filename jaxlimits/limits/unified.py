@@ -20,7 +20,7 @@ from jaxlimits.calculators.exact.count import whole
 from jaxlimits.calculators.sampling.calculator import Sampled, precision_warnings
 from jaxlimits.errors import InputError
 from jaxlimits.fitting.crossings import signals_at
-from jaxlimits.fitting.curve import free_curve, signal_box
+from jaxlimits.fitting.profile import free_profile, signal_box
 from jaxlimits.intervals import normal
 from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.choice import Made, construct
@@ -68,17 +68,17 @@ def _asymptotic(
     construction: AsymptoticConstruction, problem: Problem, criterion: Criterion
 ) -> tuple[Limits, Report]:
     edges, report = construction.edges(problem)
-    ruler, blind = construction.ruler(problem, free_curve(problem, problem.box), blind=True)
+    ruler, blind = construction.ruler(problem, free_profile(problem, problem.box), blind=True)
     estimates: Value = BANDS
     if criterion.min_power is not None:
         estimates = xp.append(BANDS, tails.quantile(criterion.threshold_power))
     roots = _normal_edges(construction.test, estimates, ruler.bounds)
     found, failure = signals_at(
-        ruler.curve, problem.null, xp.where(roots < np.inf, roots, 0.0), problem.signal
+        ruler.profile, problem.null, xp.where(roots < np.inf, roots, 0.0), problem.signal
     )
     found = xp.where(roots < np.inf, found, np.inf)
-    typical = xp.where(found[2] < np.inf, found[2], problem.null + 2 * ruler.curve.reach(1.0))
-    codes = blind.warning_codes | few_events(problem, ruler.curve.best.x, typical)
+    typical = xp.where(found[2] < np.inf, found[2], problem.null + 2 * ruler.profile.reach(1.0))
+    codes = blind.warning_codes | few_events(problem, ruler.profile.best.x, typical)
     threshold = None if criterion.min_power is None else found[-1]
     limits = Limits(_unless_at_end(edges.ends[1], problem), found[: len(BANDS)], threshold)
     return limits, report.then(Report(blind.failure.then(failure), codes))

@@ -108,7 +108,7 @@ def _in_blocks(made: Made, run: Run, axes: list[Array], fitted: Fitted, null: Ar
         if table_toys.suits(made.model, made.problem, source):
             with np.errstate(all="ignore"):
                 tabled = table_toys.TableToys.of(made.problem, source, interest, axes, fitted, null)
-        return MapJob(run.model, run.data, made.calculator, fitted.curve.best, x, t, null, tabled)
+        return MapJob(run.model, run.data, made.calculator, fitted.profile.best, x, t, null, tabled)
 
     head: dict[str, Any] = {"settings": {"expected": None if null is None else null[interest].tolist()}}
     if run.output is not None:
@@ -130,7 +130,7 @@ def _sampled(
     if is_eager():
         chances = _in_blocks(made, run, axes, fitted, null)
     else:
-        chances = sampled_chances(made.construction, made.problem, fitted.curve, fitted.x, fitted.t, null)
+        chances = sampled_chances(made.construction, made.problem, fitted.profile, fitted.x, fitted.t, null)
     first = xp.argmax(chances.status != Status.OK)
     lost = Failure(chances.status[first], fitted.x[first], np.int32(0))
     # None out of n is not certainty.
@@ -151,9 +151,9 @@ def map_of(
         isinstance(made.construction, SampledConstruction),
     )
     fitted = fit_points(problem, interest, points)
-    curve, shape, error = fitted.curve, points.shape[:-1], None
+    profile, shape, error = fitted.profile, points.shape[:-1], None
     if null is not None:
-        null, failure = null_truth(problem, curve, placed(curve.best.x, interest, null))
+        null, failure = null_truth(problem, profile, placed(profile.best.x, interest, null))
         fitted = fitted._replace(failure=fitted.failure.then(failure))
     if is_sampled and not (is_eager() and fitted.failure.status != Status.OK):
         p, error, report = _sampled(made, run, axes, fitted, null, cl)
@@ -161,11 +161,11 @@ def map_of(
         p, failure = wilks_chances(problem, interest, points, fitted, None if is_sampled else null)
         report = Report(failure, np.int32(0))
     # Far from the region, a bound of a nuisance parameter changes nothing.
-    deciding = xp.where(p[:, :1] >= (1 - cl) / 2, fitted.x, curve.best.x)
+    deciding = xp.where(p[:, :1] >= (1 - cl) / 2, fitted.x, profile.best.x)
     held = problem.jointly | (made.construction.source.averaged if is_sampled else False)  # type: ignore[attr-defined]
-    failure = fitted.failure.then(report.failure).at(curve.best.x, held=held & ~problem.jointly)
+    failure = fitted.failure.then(report.failure).at(profile.best.x, held=held & ~problem.jointly)
     fields = {
-        "best_fit": implicit.location(problem.likelihood, problem.box, curve.best)[interest],
+        "best_fit": implicit.location(problem.likelihood, problem.box, profile.best)[interest],
         "p_value": p[:, 0].reshape(shape),
         "p_value_error": None if error is None else error.reshape(shape),
         "t": fitted.t.reshape(shape),

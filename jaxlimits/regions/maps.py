@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.base import BANDS, Calculator
-from jaxlimits.fitting.curve import Curve
+from jaxlimits.fitting.profile import Profile
 from jaxlimits.intervals.choice import Made, construct
 from jaxlimits.intervals.points import Fitted, asimov_problem, fit_points, tally_at, truth_at
 from jaxlimits.intervals.sampled import SampledConstruction
@@ -59,7 +59,12 @@ def wilks_chances(
 
 @staged
 def sampled_chances(
-    construction: SampledConstruction, problem: Problem, curve: Curve, x: Array, t: Array, null: Array | None
+    construction: SampledConstruction,
+    problem: Problem,
+    profile: Profile,
+    x: Array,
+    t: Array,
+    null: Array | None,
 ) -> Chances:
     source, size = construction.source, 1 if null is None else 1 + len(BANDS)
     is_plain = null is None and source.is_random and not source.wants_best_fit
@@ -70,7 +75,7 @@ def sampled_chances(
         if is_seen_to_hold(lambda: is_lost):
             return nothing
         tally, failure = tally_at(
-            construction, problem, curve, xp.where(is_lost, curve.best.x, point[0]), null
+            construction, problem, profile, xp.where(is_lost, profile.best.x, point[0]), null
         )
         values = tally.observed[None]
         if null is not None:
@@ -106,10 +111,10 @@ class MapJob:
         problem, construction = self._made.problem, self._made.construction
         assert isinstance(construction, SampledConstruction)
         if self.tabled is None:
-            curve = Curve(
+            profile = Profile(
                 problem.likelihood, problem.box, problem.poi, problem.start, self.best, problem.terrain
             )
-            return sampled_chances(construction, problem, curve, self.x[points], self.t[points], self.null)
+            return sampled_chances(construction, problem, profile, self.x[points], self.t[points], self.null)
         source: Any = construction.source
         p, zeros = (
             np.array([self.tabled.p_values(problem, source, i) for i in points]),

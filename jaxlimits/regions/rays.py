@@ -9,8 +9,8 @@ from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.sampling.hypotheses import failure_of
 from jaxlimits.fitting.covariance import covariance_at
 from jaxlimits.fitting.crossings import Found, failure_of_search
-from jaxlimits.fitting.curve import Curve, free_curve
 from jaxlimits.fitting.information import fitted_truth
+from jaxlimits.fitting.profile import Profile, free_profile
 from jaxlimits.intervals.points import held_fit
 from jaxlimits.intervals.sampled import Probe, SampledConstruction, rejection, sampling_report, search
 from jaxlimits.model.failure import Failure
@@ -47,38 +47,42 @@ class Contour(NamedTuple):
 class _Ray(NamedTuple):
     """A unit of distance is about σ. A ray that meets a bound goes on along it."""
 
-    curve: Curve
+    profile: Profile
     is_tested: Array
     step: Value
 
     def point(self, distance: Value) -> Value:
-        return self.curve.box.clip(self.curve.best.x + xp.where(self.step == 0, 0.0, distance * self.step))
+        return self.profile.box.clip(
+            self.profile.best.x + xp.where(self.step == 0, 0.0, distance * self.step)
+        )
 
     @property
     def end(self) -> Array:
-        box, x = self.curve.box, self.curve.best.x
+        box, x = self.profile.box, self.profile.best.x
         return xp.max(
             xp.where(self.step == 0, 0.0, (xp.where(self.step > 0, box.upper, box.lower) - x) / self.step)
         )
 
     def box(self, distance: Value) -> Box:
-        return self.curve.box.hold(self.is_tested, self.point(distance))
+        return self.profile.box.hold(self.is_tested, self.point(distance))
 
     def fit(self, distance: Value, near: Value, careful: Value) -> Minimum:
-        return held_fit(self.curve, self.is_tested, self.point(distance), near, careful)
+        return held_fit(self.profile, self.is_tested, self.point(distance), near, careful)
 
     def t(self, distance: Value, found: Minimum) -> Value:
-        likelihood, box, best = self.curve.likelihood, self.curve.box, self.curve.best
+        likelihood, box, best = self.profile.likelihood, self.profile.box, self.profile.best
         return 2 * (
             implicit.depth(likelihood, self.box(distance), found) - implicit.depth(likelihood, box, best)
         )
 
 
-def _steps(curve: Curve, interest: Array, units: Array) -> tuple[Array, Array]:
+def _steps(profile: Profile, interest: Array, units: Array) -> tuple[Array, Array]:
     """[rays, parameters], on the ellipse of the Hessian where there is one; and the root of its matrix."""
-    is_tested = interest[:, None] == np.arange(len(curve.start))
-    forces = curve.best.penalty.multiplier
-    covariance = covariance_at(curve.likelihood, curve.box, curve.best.x, forces, xp.any(is_tested, axis=0))
+    is_tested = interest[:, None] == np.arange(len(profile.start))
+    forces = profile.best.penalty.multiplier
+    covariance = covariance_at(
+        profile.likelihood, profile.box, profile.best.x, forces, xp.any(is_tested, axis=0)
+    )
     block = covariance.matrix[interest][:, interest]
     is_known = ~(covariance.undetermined | covariance.is_one_sided)[interest]
     block = xp.where(is_known[:, None] & is_known, xp.nan_to_num(block), np.eye(len(interest)))
@@ -94,18 +98,18 @@ def _gradient(likelihood: Likelihood, found: Minimum) -> Array:
 @backend.search
 def _cross(ray: _Ray, root: Array) -> Found:
     def evaluate(distance: Array, effort: Effort, memory: tuple[Minimum, Failure]) -> tuple[Sample, tuple]:
-        found, (lower, upper) = ray.fit(distance, memory[0].x, effort.careful), ray.curve.box
+        found, (lower, upper) = ray.fit(distance, memory[0].x, effort.careful), ray.profile.box
         t = ray.t(distance, found)
         moving = (ray.step != 0) & (lower < found.x) & (found.x < upper)
-        slope = xp.sum(xp.where(moving, _gradient(ray.curve.likelihood, found) * ray.step, 0.0)) / safe_sqrt(
-            t
-        )
+        slope = xp.sum(
+            xp.where(moving, _gradient(ray.profile.likelihood, found) * ray.step, 0.0)
+        ) / safe_sqrt(t)
         sample = Sample(xp.where(found.ok, safe_sqrt(t) - root, np.nan), xp.nan_to_num(slope), t > 1e-6)
         failure = memory[1].or_else(found)
         deeper = Failure.when(found.ok & (t < -1e4 * SAME_DEPTH), Status.DEEPER_MINIMUM, found.x)
         return sample, (select(found.ok, found, memory[0]), deeper.then(failure))
 
-    best = ray.curve.best
+    best = ray.profile.best
     crossing = find_crossing(evaluate, (best, Failure.of(best)), root, 1.0, ray.end, (ray.end > 0) & best.ok)
     (found, failure), outcome = crossing.memory, crossing.outcome
     failure = select(failure.status == Status.DEEPER_MINIMUM, failure, failure_of_search(outcome, failure))
@@ -120,20 +124,20 @@ def _cross(ray: _Ray, root: Array) -> Found:
 @with_searches
 def wilks_contour(problem: Problem, interest: Array, units: Array, level: Array) -> tuple[Contour, Report]:
     """Where t is `level`."""
-    curve = free_curve(problem, problem.box)
+    profile = free_profile(problem, problem.box)
     is_tested = xp.isin(np.arange(len(problem.start)), interest)
 
     def along(step: Array) -> tuple[Array, Array, Failure]:
-        ray = _Ray(curve, is_tested, step)
+        ray = _Ray(profile, is_tested, step)
         found = _cross(*detached((ray, xp.sqrt(level))))
         distance = found.tied(lambda d, at: at[1].t(d, at[0]) - at[2], (ray, level), np.float64(0))
         return ray.point(distance)[interest], found.mu, found.failure.at(found.fits.x, held=is_tested)
 
-    steps, scales = _steps(detached(curve), interest, units)
+    steps, scales = _steps(detached(profile), interest, units)
     points, distances, failures = each(along, steps)
-    misshapen = shape_failure(*detached((curve, is_tested, steps, distances, xp.sqrt(level))))
-    best = implicit.location(problem.likelihood, problem.box, curve.best)[interest]
-    failure = Failure.of(curve.best).then(misshapen, Failure.among(failures)).at(curve.best.x)
+    misshapen = shape_failure(*detached((profile, is_tested, steps, distances, xp.sqrt(level))))
+    best = implicit.location(problem.likelihood, problem.box, profile.best)[interest]
+    failure = Failure.of(profile.best).then(misshapen, Failure.among(failures)).at(profile.best.x)
     return Contour(points, best, None, Star(scales, units, distances)), Report(failure, np.int32(0))
 
 
@@ -143,15 +147,15 @@ def sampled_contour(
 ) -> tuple[Contour, Report]:
     """`level` is the asymptotic t, as a first guess. Its contour also tells whether rays will do."""
     fits, test = construction.hypotheses(problem), construction.test
-    curve, rough = fits.observed, wilks_contour(problem, interest, units, level)[1].failure
+    profile, rough = fits.observed, wilks_contour(problem, interest, units, level)[1].failure
     misshapen = Failure.when(rough.status == Status.NOT_STAR_SHAPED, Status.NOT_STAR_SHAPED, rough.x)
     fits = fits._replace(failure=fits.failure.then(misshapen))
 
     def along(step: Array) -> tuple[Array, Array, Array, Array, Failure]:
-        ray = _Ray(curve, fits.problem.jointly, step)
+        ray = _Ray(profile, fits.problem.jointly, step)
 
         def probe(distance: Array) -> Probe:
-            found = ray.fit(distance, curve.best.x, np.True_)
+            found = ray.fit(distance, profile.best.x, np.True_)
             truth, failure = fitted_truth(
                 problem._replace(box=ray.box(distance)), found.x[problem.poi], found
             )
@@ -172,8 +176,8 @@ def sampled_contour(
             failure,
         )
 
-    steps, scales = _steps(curve, interest, units)
+    steps, scales = _steps(profile, interest, units)
     points, distances, errors, failed, failures = each(along, steps)
     source, failure = construction.source, fits.deciding(Failure.among(failures), failures.x)
     report = sampling_report(source, test, failure, xp.sum(failed), xp.median(errors) * source.is_random, 1.0)
-    return Contour(points, curve.best.x[interest], errors, Star(scales, units, distances)), report
+    return Contour(points, profile.best.x[interest], errors, Star(scales, units, distances)), report

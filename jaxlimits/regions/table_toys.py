@@ -114,7 +114,10 @@ class TableToys(NamedTuple):
     ) -> "TableToys | None":
         """None if the likelihood is more than its Poisson terms, or the table would be too large."""
         x, t = np.asarray(fitted.x), np.asarray(fitted.t)
-        rates, (observed, at_best) = rates_at(problem, x), counts_at(problem.likelihood, fitted.curve.best.x)
+        rates, (observed, at_best) = (
+            rates_at(problem, x),
+            counts_at(problem.likelihood, fitted.profile.best.x),
+        )
         own = 2 * (log_likelihoods(observed, at_best) - log_likelihoods(observed, rates))
         if not np.allclose(own[t < np.inf], t[t < np.inf], rtol=1e-7, atol=1e-6 + 1e-14 * np.sum(observed)):
             return None

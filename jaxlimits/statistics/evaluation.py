@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.fitting.curve import signal_box
 from jaxlimits.fitting.many import Plan, Requests, fit_many
+from jaxlimits.fitting.profile import signal_box
 from jaxlimits.model.hybrid import Averaged
 from jaxlimits.model.problem import Likelihood, Problem, given
 from jaxlimits.numerics.batches import Batching, platform

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from jaxlimits.fitting.curve import observed_curve
 from jaxlimits.fitting.many import Plan, Requests, fit_many
+from jaxlimits.fitting.profile import signal_profile
 from jaxlimits.model.binding import bind
 from jaxlimits.numerics.batches import Batching
 
@@ -15,13 +15,13 @@ def fits_of_toys(model, data, count, mu=1.0):
     The toys have no signal.
     """
     problem = bind(model, data)[0]
-    curve, null = observed_curve(problem)
-    terrain = problem.terrain.for_toys(curve.best, null)
+    profile, null = signal_profile(problem)
+    terrain = problem.terrain.for_toys(profile.best, null)
     truth = model.parameter_layout.unpack(null.x)
     draw = jax.jit(jax.vmap(lambda key: problem.likelihood.observe(model.sample(key, truth))))
     toys = draw(jax.random.split(jax.random.key(0), count))
     is_free = np.arange(count)[:, None] % 2 == 0
-    box = jax.tree.map(lambda *ends: np.where(is_free, *ends), curve.box, problem.box.fix(problem.poi, mu))
+    box = jax.tree.map(lambda *ends: np.where(is_free, *ends), profile.box, problem.box.fix(problem.poi, mu))
     starts = np.stack([null.x, terrain.valley if terrain.has_valley else problem.start])
     requests = Requests.of(toys, box, starts, np.full(count, 1 + terrain.has_valley), is_exact=False)
     plan = Plan(problem.poi, terrain, Batching(count, 1, 16), null.x)

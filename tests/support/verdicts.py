@@ -128,7 +128,7 @@ def _limit_and_its_fits(model, data):
         visited.append((found.x[poi], found.x))
         return found
 
-    with mock.patch("jaxlimits.fitting.curve.minimise", recorded):
+    with mock.patch("jaxlimits.fitting.profile.minimise", recorded):
         return jl.upper_limit(model, data), visited
 
 

@@ -1,6 +1,6 @@
-"""The standard deviation σ of the fitted signal, as a profile curve of its own.
+"""The standard deviation σ of the fitted signal, as a profile of its own.
 
-That curve's statistic is ((μ − μ′)/σ)². For Asimov data it defines σ anew at each μ. For a σ
+That profile's statistic is ((μ − μ′)/σ)². For Asimov data it defines σ anew at each μ. For a σ
 from a Hessian it is a parabola, so the same searches serve both.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxlimits.calculators.base import Report
 from jaxlimits.fitting.covariance import covariance_at, forces_of_asimov, forces_of_fit
-from jaxlimits.fitting.curve import Curve, curve_about, signal_box
+from jaxlimits.fitting.profile import Profile, profile_about, signal_box
 from jaxlimits.model.failure import Failure, warning_if
 from jaxlimits.model.problem import Problem, asimov_at, counts_at
 from jaxlimits.numerics import implicit
@@ -32,7 +32,7 @@ _FEW_OUTCOMES = 3e5
 
 
 class AsimovProfile(NamedTuple):
-    curve: Curve
+    profile: Profile
     report: Report
 
 
@@ -59,40 +59,42 @@ class _Parabola:
         return Minimum.of(x, is_probe, pinned, Penalty(none, none, 1.0), value=value, relaxed=value, **shape)
 
 
-def _from_hessian(problem: Problem, curve: Curve, x: Array, forces: Array, truth: Array) -> AsimovProfile:
+def _from_hessian(problem: Problem, profile: Profile, x: Array, forces: Array, truth: Array) -> AsimovProfile:
     poi, box = problem.poi, signal_box(problem, bounded=True)
     # The formulae need the σ of a parabola, so the signal's own bounds must not make its error one-sided.
     unbounded = Box(put(box.lower, poi, -np.inf), put(box.upper, poi, np.inf))
-    covariance = covariance_at(curve.likelihood, unbounded, x, forces, np.arange(len(x)) == poi)
+    covariance = covariance_at(profile.likelihood, unbounded, x, forces, np.arange(len(x)) == poi)
     sigma = covariance.errors[poi]
     # At the start of a root or of a higher power, the Hessian is a number that means nothing.
-    curved = (sigma > 0) & (sigma < np.inf) & ~covariance.is_one_sided[poi] & (curve.best.power == 0)
+    curved = (sigma > 0) & (sigma < np.inf) & ~covariance.is_one_sided[poi] & (profile.best.power == 0)
     centre = put(detached(x), poi, truth)
     parabola = _Parabola(centre, put(np.zeros(len(x)), poi, 1 / xp.where(curved, sigma, 1.0)))
     along = Box(put(centre, poi, box.lower[poi]), put(centre, poi, box.upper[poi]))
-    curve = curve_about(parabola, along, poi, centre, problem.terrain)  # type: ignore[arg-type]
-    return AsimovProfile(curve, Report(Failure.when(~curved, Status.NO_CURVATURE, detached(x)), np.int32(0)))
+    profile = profile_about(parabola, along, poi, centre, problem.terrain)  # type: ignore[arg-type]
+    return AsimovProfile(
+        profile, Report(Failure.when(~curved, Status.NO_CURVATURE, detached(x)), np.int32(0))
+    )
 
 
-def from_observed_hessian(problem: Problem, observed: Curve, truth: Array) -> AsimovProfile:
+def from_observed_hessian(problem: Problem, observed: Profile, truth: Array) -> AsimovProfile:
     """For a model without Asimov data: σ from the Hessian at the best fit."""
     x = implicit.location(observed.likelihood, observed.box, observed.best)
     return _from_hessian(problem, observed, x, forces_of_fit(observed.likelihood, observed.best, x), truth)
 
 
 def from_fisher_matrix(problem: Problem, x: Array) -> AsimovProfile:
-    curve = from_asimov_data(problem, x).curve
-    forces = forces_of_asimov(curve.likelihood, problem.box, x, problem.poi)
-    return _from_hessian(problem, curve, x, forces, x[problem.poi])
+    profile = from_asimov_data(problem, x).profile
+    forces = forces_of_asimov(profile.likelihood, problem.box, x, problem.poi)
+    return _from_hessian(problem, profile, x, forces, x[problem.poi])
 
 
 def from_asimov_data(problem: Problem, x: Array) -> AsimovProfile:
     box = signal_box(problem, bounded=True)
-    curve = curve_about(asimov_at(problem.likelihood, x), box, problem.poi, x, problem.terrain)
+    profile = profile_about(asimov_at(problem.likelihood, x), box, problem.poi, x, problem.terrain)
     # The data are made for their fit to end at x. If it does not, the model's `expected` is off.
-    offset = xp.abs(curve.best_value - detached(x)[problem.poi]) / curve.reach(1.0)
-    report = Report(Failure.of(curve.best), warning_if(offset > 0.01, WarningCode.BIASED_ASIMOV))
-    return AsimovProfile(curve._replace(start=problem.start), report)
+    offset = xp.abs(profile.best_value - detached(x)[problem.poi]) / profile.reach(1.0)
+    report = Report(Failure.of(profile.best), warning_if(offset > 0.01, WarningCode.BIASED_ASIMOV))
+    return AsimovProfile(profile._replace(start=problem.start), report)
 
 
 def few_events(problem: Problem, x: Array, mu: Array) -> Value:

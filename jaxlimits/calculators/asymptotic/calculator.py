@@ -30,9 +30,9 @@ from jaxlimits.calculators.base import (
 from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.fitting.crossings import signals_at
-from jaxlimits.fitting.curve import Curve, free_curve, observed_curve, signal_box
 from jaxlimits.fitting.information import check_nuisance, fitted_truth, prefit_truth
 from jaxlimits.fitting.minimise import minimise
+from jaxlimits.fitting.profile import Profile, free_profile, signal_box, signal_profile
 from jaxlimits.model.binding import with_signal_checked
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.model import Model
@@ -155,11 +155,11 @@ def _settled(
     return result, report
 
 
-def _stale_asimov(problem: Problem, first: Curve, best: Minimum, asimov: AsimovProfile) -> Failure:
+def _stale_asimov(problem: Problem, first: Profile, best: Minimum, asimov: AsimovProfile) -> Failure:
     """A failure if the valley of a `best` fit that showed late is the deeper one without signal too."""
     if not problem.likelihood.has_expectation:
         return Failure.when(np.False_, Status.OK, problem.start)
-    first, best, truth, null = detached((first, best, asimov.curve.best.x, problem.null))
+    first, best, truth, null = detached((first, best, asimov.profile.best.x, problem.null))
     tries = xp.where(best.value < first.best.value - _CLEARLY_DEEPER, np.int32(1), np.int32(0))
     box = first.box.fix(first.poi, null)
     starts = xp.stack([truth, best.x])
@@ -172,19 +172,19 @@ def _stale_asimov(problem: Problem, first: Curve, best: Minimum, asimov: AsimovP
 
 
 def asimov_profile(settings: Asymptotic, problem: Problem, x: Array, failure: Failure) -> AsimovProfile:
-    curve, report = (from_asimov_data if settings.sigma == "asimov" else from_fisher_matrix)(problem, x)
-    return AsimovProfile(curve, report._replace(failure=failure.then(report.failure)))
+    profile, report = (from_asimov_data if settings.sigma == "asimov" else from_fisher_matrix)(problem, x)
+    return AsimovProfile(profile, report._replace(failure=failure.then(report.failure)))
 
 
-def curves_of(
+def profiles_of(
     settings: Asymptotic, problem: Problem, statistic: Statistic
-) -> tuple[Curve, AsimovProfile, AsimovProfile]:
-    """The curve of the data, and the Asimov profiles without signal for observed and for expected results."""
+) -> tuple[Profile, AsimovProfile, AsimovProfile]:
+    """That of the data, and the Asimov profiles without signal for observed and for expected results."""
     if not problem.likelihood.has_expectation:
-        observed = free_curve(problem, signal_box(problem, statistic.bounded))
+        observed = free_profile(problem, signal_box(problem, statistic.bounded))
         asimov = from_observed_hessian(problem, observed, problem.null)
         return observed, asimov, asimov
-    observed, null = observed_curve(problem, statistic.bounded)
+    observed, null = signal_profile(problem, statistic.bounded)
     problem = problem._replace(terrain=problem.terrain.beside(observed.best).beside(null))
     asimov = asimov_profile(settings, problem, *fitted_truth(problem, problem.null, null))
     if settings.nuisance == "fitted":
@@ -192,17 +192,17 @@ def curves_of(
     return observed, asimov, asimov_profile(settings, problem, *prefit_truth(problem, problem.null))
 
 
-def _t_at(curve: Curve, mu: Array, found: Minimum) -> tuple[Array, Array, Failure]:
+def _t_at(profile: Profile, mu: Array, found: Minimum) -> tuple[Array, Array, Failure]:
     """t, whether the likelihood is zero so that t is really infinite, and any other failure."""
     zero = found.status == Status.ZERO_LIKELIHOOD
-    t = curve.t(*select(zero, (curve.best_value, curve.best), (mu, found)))
+    t = profile.t(*select(zero, (profile.best_value, profile.best), (mu, found)))
     return t, zero, Failure.of(found, excused=zero)
 
 
 def _sqrt_q_at(asimov: AsimovProfile, mu: Array, found: Minimum | None = None) -> tuple[Array, Failure]:
-    found = asimov.curve.walk_to(mu) if found is None else found
-    t, zero, failure = _t_at(asimov.curve, mu, found)
-    failure = failure.at(found.x, held=asimov.curve.poi)
+    found = asimov.profile.walk_to(mu) if found is None else found
+    t, zero, failure = _t_at(asimov.profile, mu, found)
+    failure = failure.at(found.x, held=asimov.profile.poi)
     return xp.where(zero, np.inf, safe_sqrt(t)), asimov.report.failure.then(failure)
 
 
@@ -216,10 +216,10 @@ def _expected_log_cls(sqrt_q: Array, statistic: Statistic, bands: np.ndarray) ->
 
 @with_searches
 def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Array) -> tuple[PValues, Report]:
-    observed, asimov, blind = curves_of(settings, problem, statistic)
+    observed, asimov, blind = profiles_of(settings, problem, statistic)
     # At the null value the tilde forms are 0/0, so they are taken just above it.
-    at = mu + detached(xp.maximum(problem.null + asimov.curve.resolution - mu, 0.0))
-    asimov_fit = asimov.curve.walk_to(at)
+    at = mu + detached(xp.maximum(problem.null + asimov.profile.resolution - mu, 0.0))
+    asimov_fit = asimov.profile.walk_to(at)
     found = observed.walk_to(at, hint=asimov_fit)
     first, observed = observed, observed.deepened(found)[0]
     stale = _stale_asimov(problem, first, observed.best, asimov)
@@ -248,10 +248,10 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Arra
         sigma=(at - problem.null) / sqrt_q,
     )
     # With no signal to test, CLs is 1 for any number of events.
-    few = xp.where(is_null & (not statistic.counts_excess), 0, few_events(problem, asimov.curve.best.x, at))
+    few = xp.where(is_null & (not statistic.counts_excess), 0, few_events(problem, asimov.profile.best.x, at))
     warning_codes = asimov.report.warning_codes | blind.report.warning_codes | few.astype(np.int32)
     failure = Failure.of(observed.best).then(stale, failure, sqrt_q_failure, blind_failure)
-    failure = failure.at(observed.best.x).at(found.x, asimov.curve.best.x, held=problem.poi)
+    failure = failure.at(observed.best.x).at(found.x, asimov.profile.best.x, held=problem.poi)
     return test, Report(failure, warning_codes)
 
 
@@ -259,7 +259,7 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Arra
 def _limits(
     settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion
 ) -> tuple[Limits, Report]:
-    observed, asimov, blind = curves_of(settings, problem, statistic)
+    observed, asimov, blind = profiles_of(settings, problem, statistic)
     alpha, ratio, min_power = criterion.alpha, criterion.ratio, criterion.min_power
     bands = _BANDS[settings.bands]
     roots = bands - tails.quantile(alpha * xp.where(ratio, xp.exp(tails.log_cdf(bands)), 1.0))
@@ -270,28 +270,28 @@ def _limits(
     failure = Failure.of(observed.best).then(asimov.report.failure, blind.report.failure)
     # After a failure there is nothing to search for.
     crossings, expected_failure = signals_at(
-        blind.curve, problem.null, roots * (failure.status == Status.OK), problem.signal
+        blind.profile, problem.null, roots * (failure.status == Status.OK), problem.signal
     )
     limit, best, observed_failure = observed_limit(
-        statistic, criterion, observed, asimov.curve, problem.null, crossings[2], problem.signal
+        statistic, criterion, observed, asimov.profile, problem.null, crossings[2], problem.signal
     )
 
-    typical = xp.where(crossings[2] < np.inf, crossings[2], problem.null + 2 * asimov.curve.reach(1.0))
+    typical = xp.where(crossings[2] < np.inf, crossings[2], problem.null + 2 * asimov.profile.reach(1.0))
     warning_codes = (
         asimov.report.warning_codes
         | blind.report.warning_codes
-        | few_events(problem, asimov.curve.best.x, typical)
+        | few_events(problem, asimov.profile.best.x, typical)
     )
     limits = Limits(limit, crossings[: len(BANDS)], None if min_power is None else crossings[-1])
     failure = failure.then(
         _stale_asimov(problem, observed, best, asimov), expected_failure, observed_failure
-    ).at(asimov.curve.best.x, held=problem.poi)
+    ).at(asimov.profile.best.x, held=problem.poi)
     return limits, Report(failure, warning_codes)
 
 
 @with_searches
 def _discovery(settings: Asymptotic, problem: Problem, mu: Array) -> tuple[Discovery, Report]:
-    observed, null = observed_curve(problem)
+    observed, null = signal_profile(problem)
     t, impossible, failure = _t_at(observed, problem.null, null)
     z = xp.where(observed.best_value > problem.null, safe_sqrt(t), 0.0)
     p_value = xp.where(impossible, 0.0, xp.exp(tails.log_cdf(-z)))
@@ -308,19 +308,19 @@ def _discovery(settings: Asymptotic, problem: Problem, mu: Array) -> tuple[Disco
     )
     discovery = Discovery(xp.where(impossible, np.inf, z), p_value, expected_z)
     failure = Failure.of(observed.best).then(failure, expected_failure).at(observed.best.x)
-    return discovery, Report(failure.at(null.x, asimov.curve.best.x, held=problem.poi), warning_codes)
+    return discovery, Report(failure.at(null.x, asimov.profile.best.x, held=problem.poi), warning_codes)
 
 
 @with_searches
 def _power(
     settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Array
 ) -> tuple[Share, Report]:
-    observed, _, asimov = curves_of(settings, problem, statistic)
+    observed, _, asimov = profiles_of(settings, problem, statistic)
     roots, failures = each(lambda mu: _sqrt_q_at(asimov, mu), mu)
     value = formulae.power(roots, criterion.alpha, criterion.ratio)
     if criterion.min_power is not None:
         value = xp.where(criterion.constrains & (value < criterion.min_power), 0.0, value)
-    warning_codes = asimov.report.warning_codes | few_events(problem, asimov.curve.best.x, xp.max(mu))
+    warning_codes = asimov.report.warning_codes | few_events(problem, asimov.profile.best.x, xp.max(mu))
     return Share(value, np.zeros(len(mu))), Report(
         Failure.of(observed.best).then(Failure.among(failures)), warning_codes
     )

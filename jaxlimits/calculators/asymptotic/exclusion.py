@@ -8,7 +8,7 @@ import numpy as np
 from jaxlimits.calculators.asymptotic.formulae import beyond_null, deficit_root, log_levels
 from jaxlimits.calculators.base import Criterion
 from jaxlimits.fitting.crossings import Found, Path, follow_to_last, from_the_deepest_fit, signed_root
-from jaxlimits.fitting.curve import THOROUGH, Curve
+from jaxlimits.fitting.profile import THOROUGH, Profile
 from jaxlimits.fitting.walk import Fits
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Signal
@@ -38,7 +38,12 @@ def _exclusion(
 
 
 def _path(
-    statistic: Statistic, criterion: Criterion, observed: Curve, asimov: Curve, null: Scalar, median: Array
+    statistic: Statistic,
+    criterion: Criterion,
+    observed: Profile,
+    asimov: Profile,
+    null: Scalar,
+    median: Array,
 ) -> Path:
     best, z, scale = observed.best_value, -tails.quantile(criterion.alpha), asimov.first_scale
     # At the null value r is the slope of the profile times σ, unless σ is zero there.
@@ -64,13 +69,13 @@ def _path(
 def _search(
     statistic: Statistic,
     criterion: Criterion,
-    observed: Curve,
-    asimov: Curve,
+    observed: Profile,
+    asimov: Profile,
     null: Scalar,
     median: Array,
     signal: Signal,
 ) -> tuple[Minimum, Found, Failure]:
-    def crossing(observed: Curve) -> tuple[Found, list[Minimum]]:
+    def crossing(observed: Profile) -> tuple[Found, list[Minimum]]:
         path = _path(statistic, criterion, observed, asimov, null, median)
 
         def judge(mu: Array, fits: Fits) -> Sample:
@@ -110,8 +115,8 @@ def _residual(statistic: Statistic, mu: Array, inputs: Any) -> Array:
 def observed_limit(
     statistic: Statistic,
     criterion: Criterion,
-    observed: Curve,
-    asimov: Curve,
+    observed: Profile,
+    asimov: Profile,
     null: Scalar,
     median: Array,
     signal: Signal,

@@ -8,9 +8,9 @@ import numpy as np
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.fitting.crossings import signal_scale
-from jaxlimits.fitting.curve import Curve, observed_curve, signal_box
 from jaxlimits.fitting.information import fitted_truth
 from jaxlimits.fitting.minimise import minimise
+from jaxlimits.fitting.profile import Profile, signal_box, signal_profile
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Likelihood, Problem, asimov_at
 from jaxlimits.numerics.minimum import Minimum
@@ -45,7 +45,7 @@ class Hypotheses(NamedTuple):
 
     problem: Problem
     averaged: Array
-    observed: Curve
+    observed: Profile
     background: Array
     best: Array
     failure: Failure
@@ -85,12 +85,12 @@ class Hypotheses(NamedTuple):
 @with_searches
 def _observed_fits(
     problem: Problem, box: Box | None
-) -> tuple[Terrain, Curve, Array, Array, Failure, Minimum]:
-    """What the data show of other minima, their curve, their fit without signal, and their best fit.
+) -> tuple[Terrain, Profile, Array, Array, Failure, Minimum]:
+    """What the data show of other minima, their profile, their fit without signal, and their best fit.
 
     The last is in `box`, if that is given.
     """
-    observed, null = observed_curve(problem)
+    observed, null = signal_profile(problem)
     background, failure = fitted_truth(problem, problem.null, null)
     best = observed.best.x
     if box is not None:

@@ -10,8 +10,8 @@ from jaxlimits.calculators.base import Calculator, Discovery, Distribution, Repo
 from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import quoted
-from jaxlimits.fitting.curve import lowest_fit
 from jaxlimits.fitting.information import fitted_truth
+from jaxlimits.fitting.profile import lowest_fit
 from jaxlimits.limits.look_elsewhere.excursions import Tail, tail_from
 from jaxlimits.limits.look_elsewhere.floating import Floating, search_range
 from jaxlimits.limits.look_elsewhere.upcrossings import can_estimate, global_tail

@@ -22,7 +22,7 @@ _CLEARLY_DEEPER = 1e-5
 LOCAL, CAREFUL, THOROUGH = map(np.int32, Search)
 
 
-class Curve(NamedTuple):
+class Profile(NamedTuple):
     """t(μ) = −2 ln λ(μ), measured from the fit `best` within `box`."""
 
     likelihood: Likelihood
@@ -122,8 +122,8 @@ class Curve(NamedTuple):
     def deepest_undercut(self, so_far: Minimum, found: Minimum) -> Minimum:
         return select(self.undercut_by(found) & (found.value < so_far.value), found, so_far)
 
-    def deepened(self, found: Minimum) -> tuple["Curve", Value]:
-        """The curve from a deeper free fit, if `found`, with μ fixed, leads to one. Also whether it does.
+    def deepened(self, found: Minimum) -> tuple["Profile", Value]:
+        """The profile from a deeper free fit, if `found`, with μ fixed, leads to one. Also whether it does.
 
         A fit below the free one proves that there is a deeper. One among several minima may lie in its
         valley.
@@ -142,15 +142,15 @@ def _as_best(likelihood: Likelihood, found: Minimum) -> Minimum:
 
 
 @search
-def _walk(curve: Curve, mu: Array, hint: Minimum | None) -> Minimum:
+def _walk(profile: Profile, mu: Array, hint: Minimum | None) -> Minimum:
     def stage(near: Minimum, share: Array) -> tuple[Minimum, None]:
-        last, distance = share == 1, share * (mu - curve.best_value)
-        wanted = last | (xp.abs(distance) > curve.best.unit)
-        at = xp.where(last, mu, curve.best_value + distance)
-        found = curve.fit_at(at, near, last, wanted, hint, THOROUGH)
+        last, distance = share == 1, share * (mu - profile.best_value)
+        wanted = last | (xp.abs(distance) > profile.best.unit)
+        at = xp.where(last, mu, profile.best_value + distance)
+        found = profile.fit_at(at, near, last, wanted, hint, THOROUGH)
         return select(last | found.ok, found, near), None
 
-    return scan(stage, curve.best, np.array([1 / 27, 1 / 9, 1 / 3, 1]))[0]
+    return scan(stage, profile.best, np.array([1 / 27, 1 / 9, 1 / 3, 1]))[0]
 
 
 def signal_box(problem: Problem, bounded: bool) -> Box:
@@ -197,24 +197,24 @@ def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
     return scan(improve, (nothing, nothing), np.arange(4))[0]
 
 
-def observed_curve(problem: Problem, bounded: bool = True) -> tuple[Curve, Minimum]:
-    """The curve of the observed data, and their fit with no signal."""
+def signal_profile(problem: Problem, bounded: bool = True) -> tuple[Profile, Minimum]:
+    """The profile of the observed data, and their fit with no signal."""
     box = signal_box(problem, bounded)
     null, best = _null_and_free(*detached((problem, box)))
     best = _as_best(problem.likelihood, best)
-    return Curve(problem.likelihood, box, problem.poi, problem.start, best, problem.terrain), null
+    return Profile(problem.likelihood, box, problem.poi, problem.start, best, problem.terrain), null
 
 
-def free_curve(problem: Problem, box: Box) -> Curve:
-    """The curve of the observed data for a parameter that need not be a signal, fitted as `fit` does."""
+def free_profile(problem: Problem, box: Box) -> Profile:
+    """The profile of the observed data for a parameter that need not be a signal, fitted as `fit` does."""
     likelihood, _, start, poi = problem[:4]
     starts = xp.stack([start, put(start, poi, problem.null)])
     best = _as_best(likelihood, lowest_fit(problem, box, starts))
-    return Curve(likelihood, box, poi, start, best, problem.terrain)
+    return Profile(likelihood, box, poi, start, best, problem.terrain)
 
 
-def curve_about(likelihood: Likelihood, box: Box, poi: Array, truth: Array, terrain: Terrain) -> Curve:
+def profile_about(likelihood: Likelihood, box: Box, poi: Array, truth: Array, terrain: Terrain) -> Profile:
     """For a likelihood that was made to have its best fit at `truth`."""
-    return Curve(
+    return Profile(
         likelihood, box, poi, truth, minimise(likelihood, box, truth[None], poi, terrain=terrain), terrain
     )
