@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxlimits.bayes.integration import Estimate, Integration, integrate
 from jaxlimits.bayes.posterior import Posterior
-from jaxlimits.calculators.asymptotic.calculator import Asymptotic, profiles_of
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic, asimov_profiles, observed_profile
 from jaxlimits.calculators.base import Criterion, Edges, Report
 from jaxlimits.calculators.exact.count import Count
 from jaxlimits.fitting.profile import free_profile
@@ -146,7 +146,8 @@ def _expected(
 ) -> tuple[Array, Array, Report]:
     request, integration, count = construction[:3]
     if count is None:
-        spread = profiles_of(construction.settings, problem, STATISTICS["qtilde"])[2]
+        observed = observed_profile(problem, STATISTICS["qtilde"])
+        spread = asimov_profiles(construction.settings, problem, observed)[1]
         if sampler := integration.sampler:
             # The bands are approximate anyway.
             integration = integration._replace(sampler=sampler._replace(draws=2 * (sampler.draws // 8 + 20)))

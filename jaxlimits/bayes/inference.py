@@ -27,7 +27,7 @@ from jaxlimits.calculators.exact.calculator import Exact
 from jaxlimits.calculators.exact.count import Count
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.densities.result import DensityResult
-from jaxlimits.errors import InputError
+from jaxlimits.errors import InputError, quoted
 from jaxlimits.fitting.profile import signal_box
 from jaxlimits.methods import Bayesian, name_of, unconstrained
 from jaxlimits.model.binding import bind, nuisance_coordinates
@@ -42,7 +42,7 @@ from jaxlimits.numerics.progress import progress
 from jaxlimits.results.display import Row, text, with_error
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.tracing.backend import compiled, xp
-from jaxlimits.tracing.trees import Value
+from jaxlimits.tracing.trees import Value, known
 
 _DRAWS, _LEAST_DRAWS = 12_000, 400
 
@@ -75,6 +75,13 @@ def bayesian_construction(
     model: Model, problem: Problem, method: Bayesian, cl: Value, shape: Shape, calculator: Calculator
 ) -> tuple[BayesianConstruction, str]:
     """Also a few words on it. Exact asks for quadrature and Toys for chains; else the model decides."""
+    layout = model.parameter_layout
+    is_fixed = problem.box.lower == problem.box.upper
+    for name, _ in layout.choices:
+        if (seen := known(is_fixed[layout.places[name]])) is None or not seen.all():
+            raise InputError(
+                f"a posterior cannot average over the choices of {quoted(name)}. Fix it, or use jl.CLs()."
+            )
     nuisance, sampler = nuisance_coordinates(model, problem), None
     if len(nuisance) > MOST_FOR_QUADRATURE and isinstance(calculator, Exact):
         raise InputError(

@@ -22,7 +22,7 @@ from jaxlimits.bayes.posterior import Posterior
 from jaxlimits.bayes.priors import Prior
 from jaxlimits.calculators.base import Report
 from jaxlimits.densities.levels import rate_edge
-from jaxlimits.fitting.crossings import signals_at
+from jaxlimits.fitting.bands import signals_at
 from jaxlimits.fitting.profile import Profile
 from jaxlimits.model.failure import Failure, warning_if
 from jaxlimits.numerics.minimum import Minimum

@@ -44,6 +44,8 @@ def stated(name: str, parameter: Any, declared: Declaration | None) -> Declarati
     place = f"parameter {quoted(name)}"
     if not isinstance(parameter, Parameter):
         raise InputError(f"{place} must be a jl.Parameter, not {quoted(parameter)}.")
+    if parameter.choices is not None:
+        raise InputError(f"{place}: a workspace has no choices. Bring them in with model.reparameterise.")
     if parameter.scan is not None:
         raise InputError(
             f"{place}: a workspace has no scan. Give its model further starts, with with_starts."

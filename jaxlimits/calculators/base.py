@@ -35,6 +35,10 @@ class Report(NamedTuple):
         failed = None if self.failed_toys is None else self.failed_toys + later.failed_toys
         return Report(self.failure.then(later.failure), self.warning_codes | later.warning_codes, failed)
 
+    def after(self, failure: Failure) -> "Report":
+        """With a failure that takes precedence."""
+        return self._replace(failure=failure.then(self.failure))
+
     def fields(self) -> dict[str, Any]:
         """As a result takes them."""
         return {
@@ -89,6 +93,8 @@ class Limits(NamedTuple):
     mean_error: Value = None
     # Zeros. The squares of their derivatives add up to the variance of the mean's derivative.
     mean_scatter: Value = None
+    # [k, 2]: the excluded stretches below `observed`, in any order among rows of NaN.
+    gaps: Value = None
 
     def constrained(self, constraint: PowerConstraint) -> tuple[Value, Value]:
         """The observed limit and the bands, raised to the threshold; and their errors, if there are any."""

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.fitting.choices import box_of_errors
 from jaxlimits.fitting.covariance import covariance_at, forces_of_fit
 from jaxlimits.fitting.profile import lowest_fit
 from jaxlimits.model.binding import starts_from
@@ -46,7 +47,8 @@ class Fitted(NamedTuple):
     def covariance(self, held: np.ndarray | None = None) -> tuple[Covariance, Array]:
         """The covariance, with the coordinates `held` fixed, and the warning codes that it raises."""
         likelihood = self.problem.likelihood
-        box = self.problem.box if held is None else self.problem.box.hold(held, self.x)
+        box = box_of_errors(self.problem, self.x)
+        box = box if held is None else box.hold(held, self.x)
         forces = forces_of_fit(likelihood, self.found, self.x)
         made = covariance_at(likelihood, box, self.x, forces, self.is_signal)
         return made, warning_if(xp.any(made.undetermined), WarningCode.UNDETERMINED)

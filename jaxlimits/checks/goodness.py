@@ -15,7 +15,9 @@ from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.reweighting import MOST_FAILED
 from jaxlimits.checks.fitted import Fitted, log_priors, prefit
 from jaxlimits.errors import InputError
+from jaxlimits.fitting.choices import without_errors
 from jaxlimits.fitting.many import Plan, Requests, fit_many
+from jaxlimits.fitting.toy_starts import for_toys
 from jaxlimits.model.binding import bind
 from jaxlimits.model.constraints import with_auxiliary
 from jaxlimits.model.data import Datum, count_means, expected_data, flat
@@ -152,8 +154,7 @@ def _toy_deviances(trial: _Trial, rows: Any, used: Array) -> Array:
 
     is_used = np.arange(len(jax.tree.leaves(rows)[0])) < used
     observations = jax.vmap(problem.likelihood.observe)(rows)
-    tries = is_used * (1 + problem.terrain.has_valley)
-    requests = Requests.of(observations, problem.box, trial.starts, tries, is_exact=False)
+    requests = Requests.of(observations, problem.box, trial.starts, 1 * is_used, is_exact=False)
     plan = Plan(problem.poi, problem.terrain, trial.batching, trial.starts[0])
     fits = fit_many(problem.likelihood, requests, plan)
     return map_used(deviance, (rows, fits), used, trial.batching.width)
@@ -165,9 +166,8 @@ def _from_toys(
     """Drawn at the best fit, and each fitted again."""
     problem, best = detached((fitted.problem, fitted.found))
     source, problem = calculator._source(model, problem)
-    terrain = problem.terrain.for_toys(best, best)
-    starts = xp.stack([best.x, xp.where(terrain.has_valley, terrain.valley, problem.start)])
-    trial = _Trial(problem._replace(terrain=terrain), predictions, starts, centre, masks, source.batching)
+    starts = xp.stack([best.x, problem.start])
+    trial = _Trial(for_toys(problem, best, best), predictions, starts, centre, masks, source.batching)
     with progress():
         return detached(source).population(problem, best.x).map(_toy_deviances, detached(trial))
 
@@ -235,7 +235,7 @@ def goodness_of_fit(model: Model, data: Any, *, calculator: Any = None) -> Goodn
     marked = with_auxiliary(model.auxiliary_constraints(), ones, jax.tree.map(np.zeros_like, ones))
     is_shown = np.concatenate(jax.tree.leaves(marked), axis=None)
     points = xp.stack([x, null, xp.where(has_peak, centre, x)])
-    masks = has_peak, fitted.found.pinned, is_shown
+    masks = has_peak, fitted.found.pinned | without_errors(problem, x), is_shown
     predictions = stage_model(_predictions, model, x, data)[0]
     found = _compare(predictions, problem.likelihood, points, data, masks)
     problem = problem._replace(

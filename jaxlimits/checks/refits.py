@@ -43,7 +43,7 @@ def _search(problem: Problem, best: Minimum, covariance: Array, coordinates: Arr
     follows = xp.nan_to_num(covariance[coordinates] / xp.diagonal(covariance)[coordinates, None], posinf=0.0)
     starts = best.x + xp.where(best.pinned, 0.0, follows) * shifts[:, None]
     is_held = coordinates[:, None] == np.arange(len(best.x))
-    profile = Profile(problem.likelihood, problem.box, problem.poi, problem.start, best, problem.terrain)
+    profile = Profile.about(problem, best)
     rows = Rows.of(profile, is_held, xp.where(is_held & is_wanted[:, None], values[:, None], starts))
     fits = rows.lowest(is_wanted)
 

@@ -96,6 +96,8 @@ def _print_result(result: Any, arguments: Namespace, shown: _Warnings) -> None:
         show(result._table())
         if isinstance(result, DensityResult):
             show(f"\n{result._points()}")
+    for message in () if arguments.json else getattr(result, "notes", ()):
+        print(f"jaxlimits: note: {message}", file=sys.stderr)
     for message in result.warnings:
         shown.show(message)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.asymptotic.asimov import few_events
-from jaxlimits.calculators.asymptotic.calculator import Asymptotic, profiles_of
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic, asimov_profiles, observed_profile
 from jaxlimits.calculators.asymptotic.formulae import log_levels, root_past_bound
 from jaxlimits.calculators.base import Report
 from jaxlimits.densities.levels import Domain, Level, Levels, domain_of
@@ -135,7 +135,8 @@ def _best_fit_level(levels: BestFitLevels, s: Array, fits: Fits) -> Level:
 
 @with_searches
 def asymptotic_levels(settings: Asymptotic, problem: Problem, statistic: Statistic) -> tuple[Levels, Report]:
-    observed, spread, _ = profiles_of(settings, problem, statistic)
+    observed = observed_profile(problem, statistic)
+    spread = asimov_profiles(settings, problem, observed)[0]
     background, failure = spread.profile.best.x, Failure.of(observed.best).then(spread.report.failure)
     failure = failure.at(observed.best.x).at(background, held=problem.poi)
     domain, t_at_null = domain_of(problem, observed, background), np.float64(0)

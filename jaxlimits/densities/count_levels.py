@@ -52,7 +52,7 @@ def _level(count: Count, s: Array) -> Level:
 
 @with_searches
 def count_levels(count: Count, problem: Problem) -> tuple[CountLevels, Report]:
-    observed = signal_profile(detached(problem))[0]
+    observed = signal_profile(detached(problem))
     domain = domain_of(problem, observed, put(problem.start, problem.poi, problem.null))
     report = check(count, domain.best + domain.scale)
     return CountLevels(domain, count), report._replace(failure=report.failure.then(Failure.of(observed.best)))

@@ -68,6 +68,7 @@ def _level(levels: FormulaLevels, s: Array, found: Minimum) -> Level:
 
 @with_searches
 def formula_levels(source: Formula, problem: Problem, statistic: Statistic) -> tuple[FormulaLevels, Report]:
-    observed, null = signal_profile(problem, bounded=False)
+    observed = signal_profile(problem, bounded=False)
+    null = observed.null_fit
     levels = FormulaLevels(domain_of(problem, observed, null.x), source.tails, statistic, observed, null)
     return levels, Report(Failure.of(observed.best).then(Failure.of(null)), np.int32(0))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.sampling.hypotheses import signal_power
-from jaxlimits.fitting.crossings import signal_scale
+from jaxlimits.fitting.bands import signal_scale
 from jaxlimits.fitting.profile import Profile, signal_box
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Likelihood, Problem

@@ -18,7 +18,7 @@ from jaxlimits.calculators.sampling.calculator import few_toys, report_of
 from jaxlimits.calculators.sampling.hypotheses import Hypotheses
 from jaxlimits.calculators.sampling.source import DataSource, Reweightable
 from jaxlimits.densities.levels import Domain, Level, domain_of
-from jaxlimits.fitting.crossings import signals_at
+from jaxlimits.fitting.bands import signals_at
 from jaxlimits.fitting.profile import Profile
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Problem

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.fitting.choices import box_of_errors
 from jaxlimits.fitting.covariance import covariance_at, forces_of_fit
 from jaxlimits.fitting.profile import lowest_fit
-from jaxlimits.model.binding import bind, starts_from
+from jaxlimits.model.binding import bind, require_choices, starts_from
 from jaxlimits.model.failure import Failure, conclude, warning_if
 from jaxlimits.model.inputs import require
 from jaxlimits.model.model import Model, is_of_interest
@@ -32,8 +33,9 @@ class FitResult(Result):
 
     Attributes:
         params: The best fit, in the structure of the model's parameters.
-        errors: The standard deviations, likewise: 0 if fixed, and inf if the likelihood is flat there. The
-            error of a parameter that a bound or a rate of zero holds is one-sided.
+        errors: The standard deviations, likewise: 0 if fixed, discrete or unused by the choices made, and
+            inf if the likelihood is flat there. The error of a parameter that a bound or a rate of zero holds
+            is one-sided.
         covariance: The inverse Hessian of −ln L, in the order of `names`. Parameters that are fixed or held
             have zeros.
         twice_nll: −2 ln L at the best fit, with its constants and priors.
@@ -72,10 +74,11 @@ class FitResult(Result):
         entries = zip(
             self.names, columns(self.params), columns(self.errors), np.asarray(self.at_bound).T, strict=True
         )
+        without_error = "none" if self._layout.choices else "fixed"
         for name, value, error, at_bound in entries:
             note = "at a bound" if at_bound.all() else ""
             cells = written(value, error)
-            rows.append((name, cells[0], "fixed" if np.all(error == 0) else cells[1], note))
+            rows.append((name, cells[0], without_error if np.all(error == 0) else cells[1], note))
         return rows
 
 
@@ -95,7 +98,9 @@ def _restrict(problem: Problem, layout: Layout, fixed: Any, init: Any) -> Proble
     inside = held | ~movable | ((box.lower <= start) & (start <= box.upper))
     outlier = 0 if (seen := known(inside)) is None else int(np.argmin(seen))
     valid &= require(inside, f"init: the value of {quoted(layout.label(outlier))} lies outside its bounds.")
-    return problem._replace(start=start, box=box.hold(held, start), valid=valid)
+    box = box.hold(held, start)
+    valid &= require_choices(layout, box, start)
+    return problem._replace(start=start, box=box, valid=valid)
 
 
 @with_searches
@@ -105,7 +110,9 @@ def best_fit(problem: Problem, starts: Array, is_signal: Array) -> tuple[Minimum
     found = lowest_fit(problem, box, starts)
     x = implicit.location(likelihood, box, found)
     twice_nll = 2 * (implicit.depth(likelihood, box, found) + constant_of(likelihood))
-    covariance = covariance_at(likelihood, box, x, forces_of_fit(likelihood, found, x), is_signal)
+    covariance = covariance_at(
+        likelihood, box_of_errors(problem, x), x, forces_of_fit(likelihood, found, x), is_signal
+    )
     return found, x, twice_nll, covariance
 
 
@@ -142,12 +149,13 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
         start = descend(*detached((likelihood, box, start)), Optimizer(optimizer))
     found, x, twice_nll, covariance = best_fit(problem, starts_from(model, start, box), is_of_interest(model))
     order = layout.order
+    is_free = (box.lower < box.upper) & ~layout.is_discrete
     result = FitResult(
         params=layout.unpack(x),
-        errors=layout.unpack(covariance.errors),
+        errors=layout.tree_of(layout.split(covariance.errors)),
         covariance=covariance.matrix[order][:, order],
         twice_nll=twice_nll,
-        at_bound=((box.lower < box.upper) & ((found.x <= box.lower) | (found.x >= box.upper)))[order],
+        at_bound=(is_free & ((found.x <= box.lower) | (found.x >= box.upper)))[order],
         names=layout.labels,
         _layout=layout,
         _channels=tuple(channel.name for channel in model.channel_outlines()),

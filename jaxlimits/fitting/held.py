@@ -8,10 +8,11 @@ from jaxlimits.fitting.minimise import minimise, minimise_rows
 from jaxlimits.fitting.profile import CAREFUL, LOCAL, THOROUGH, Profile
 from jaxlimits.fitting.search import Task, draws_of
 from jaxlimits.fitting.starts import drawn, has_run_away
+from jaxlimits.fitting.valleys import Leads, lowered_by
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, better_of, is_better
+from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, better_of, is_better, select_rows
 from jaxlimits.numerics.status import Status
-from jaxlimits.tracing.backend import detached, each, scan, search, select, staged, take, while_loop, xp
+from jaxlimits.tracing.backend import detached, each, search, select, staged, take, while_loop, xp
 from jaxlimits.tracing.trees import Array, Flag, Value
 
 # So many points of a profile or a map, the ends among them, are searched thoroughly.
@@ -48,9 +49,7 @@ class Rows(NamedTuple):
         found = self.fitted(starts, is_wanted, xp.where(fits.ok[:, None], fits.x, np.nan))
         is_lower = is_wanted & found.converged & is_better(fits, found)
         is_lower &= ~(fits.ok & has_run_away(self.profile.terrain, self.profile.box, fits.x, found.x))
-        return Minimum(
-            xp.where(is_lower[:, None], found.in_place_of(fits).numbers, fits.numbers), fits.size
-        ), is_lower
+        return select_rows(is_lower, found.in_place_of(fits), fits), is_lower
 
     def lowest(self, is_wanted: Array) -> Minimum:
         """From each row's own start, the best fit's second valley, the model's start, and a few draws."""
@@ -134,21 +133,15 @@ def _spread(rows: Rows, fits: Minimum, thorough: np.ndarray, neighbours: np.ndar
     return while_loop(lambda state: state[2].any() & (state[0] < most), turn, first)[1]
 
 
-@search
-def deepest_fit(profile: Profile, x: Array, values: Array) -> Minimum:
-    """The best fit, which a valley among points with these `values` may improve."""
+def lowest_points(x: Array, values: Array) -> Leads:
+    """The bottoms of the lowest valleys among the flat points `x`, whose `values` have the grid's shape."""
     flat = values.ravel()
     neighbours = _neighbours(values.shape)
     # Of a level stretch, the first point counts.
     is_above = (flat[neighbours] > flat) | ((flat[neighbours] == flat) & (neighbours >= np.arange(len(flat))))
     lows = xp.where(is_above.all(axis=0), flat, np.inf)
-
-    def again(best: Minimum, index: Array) -> tuple[Minimum, None]:
-        found = profile.descend_from(x[index], lows[index] < np.inf)
-        is_deeper = found.ok & (profile._replace(best=best).undercut_by(found) | ~best.ok)
-        return select(is_deeper, found.in_place_of(best), best), None
-
-    return scan(again, profile.best, xp.argsort(lows)[:_RESTARTS])[0]
+    order = xp.argsort(lows)[:_RESTARTS]
+    return Leads(x[order], lows[order], lows[order] < np.inf)
 
 
 @search
@@ -185,5 +178,5 @@ def profiled(profile: Profile, is_held: Array, points: Array) -> tuple[Profile, 
     """
     fits = _fits_along(*detached((profile, is_held, points)))
     values = xp.where(fits.ok, fits.value, np.inf).reshape(points.shape[:-1])
-    profile = profile._replace(best=deepest_fit(detached(profile), fits.x, values))
+    profile = lowered_by(profile, lowest_points(fits.x, values))
     return profile, fits, *_ratios(profile, is_held, points.reshape(-1, points.shape[-1]), fits)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.errors import InputError, quoted
+from jaxlimits.fitting.choices import box_of_errors
 from jaxlimits.fitting.covariance import covariance_at, forces_of_asimov, hessian_at
 from jaxlimits.fitting.profile import lowest_fit
 from jaxlimits.model.binding import bind
@@ -100,7 +101,9 @@ def _fitted_at(problem: Problem, mu: Array) -> tuple[Array, Failure]:
 def _information(problem: Problem, x: Array, is_signal: Array) -> tuple[Array, Covariance]:
     likelihood = asimov_at(problem.likelihood, x)
     forces = forces_of_asimov(likelihood, problem.box, x, problem.poi)
-    return hessian_at(likelihood, x).dense(), covariance_at(likelihood, problem.box, x, forces, is_signal)
+    return hessian_at(likelihood, x).dense(), covariance_at(
+        likelihood, box_of_errors(problem, x), x, forces, is_signal
+    )
 
 
 def asimov(model: Model, data: Any, mu: Any = 0.0, *, nuisance: str = "fitted") -> Any:

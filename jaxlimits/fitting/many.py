@@ -1,15 +1,17 @@
 """Many fits of one likelihood. Only this module knows which solver makes them."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.fitting.starts import drawn, has_run_away
+from jaxlimits.fitting.choices import over_choices
+from jaxlimits.fitting.starts import has_run_away
 from jaxlimits.model.problem import Likelihood, given
 from jaxlimits.numerics.batches import Batching, map_wanted
-from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, no_minima, no_minimum
+from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, no_minima, no_minimum, select_rows
 from jaxlimits.numerics.objective import Penalty
 from jaxlimits.numerics.poisson_form import PoissonForm
 from jaxlimits.numerics.search.attempts import MOST_STEPS, Requests, exact_fits, of_row
@@ -17,7 +19,7 @@ from jaxlimits.numerics.search.terrain import Terrain
 from jaxlimits.numerics.solver.poisson_newton import Ends, poisson_newton
 from jaxlimits.numerics.solver.step import natural_units, scaled_block
 from jaxlimits.numerics.status import REJOINED
-from jaxlimits.tracing.backend import compiled, is_eager, select, xp
+from jaxlimits.tracing.backend import compiled, is_eager, select, while_loop, xp
 from jaxlimits.tracing.exports import exportable
 from jaxlimits.tracing.trees import Array, Value
 
@@ -27,8 +29,6 @@ _LARGEST_ERROR = 1e-6
 _ROUGHNESS = 3.0
 # In −ln L: more than the error of a start of a search.
 _SAME_VALLEY = 3e-3
-# The further starts of a toy, if draws have found other minima for the data.
-_DRAWS = 2
 # Keeps the typical fit finite along directions that the data cannot tell apart.
 _RIDGE = 1e-8
 
@@ -92,24 +92,18 @@ def _descended(
 
 
 def _lowest(likelihood: Likelihood, requests: Requests, plan: Plan, wanted: Array) -> _Found:
-    """The lowest minimum from each row's starts, from the other valley that it may show, and from draws."""
+    """The lowest minimum from each row's starts, and from the other valley that it may show."""
     form = likelihood.poisson_form(plan.typical)  # type: ignore[attr-defined]
     lanes = plan.batching.lanes
     first = requests.starts[:, 0]
     if requests.known is not None:
         return _descended(likelihood, form, requests, first, wanted, lanes)
     count = requests.starts.shape[1]
-    terrain = plan.terrain
-    nowhere = no_minimum(likelihood, plan.typical)
 
     def attempt(turn: Value, best: _Found) -> _Found:
         is_given = turn < count
         starts = jnp.where(is_given, jnp.asarray(requests.starts)[:, turn], best.elsewhere)
         now = jnp.where(is_given, turn < requests.tries, jnp.any(best.elsewhere != best.x, axis=1))
-        is_drawn = turn > count
-        draw = drawn(terrain, requests.box, nowhere, plan.probe, jnp.full(1, turn - count - 1), np.False_)
-        starts = jnp.where(is_drawn, draw, starts)
-        now |= is_drawn
         now &= wanted & ~jnp.isnan(best.value)
 
         def improved() -> _Found:
@@ -118,13 +112,12 @@ def _lowest(likelihood: Likelihood, requests: Requests, plan: Plan, wanted: Arra
             has_failed = is_given & now & jnp.isnan(found.value)
             kept = best._replace(value=jnp.where(has_failed, np.nan, best.value))
             is_lower = found.value < best.value - SAME_DEPTH
-            is_lower &= ~(is_drawn & has_run_away(terrain, requests.box, best.x, found.x))
             return jax.vmap(select)(is_lower | (has_failed & (turn == 0)), found, kept)
 
         return jax.lax.cond(jnp.any(now), improved, lambda: best)
 
     nothing = _Found(first, jnp.full(len(first), np.inf), jnp.zeros(len(first), bool), first)
-    return jax.lax.fori_loop(0, count + 1 + _DRAWS * terrain.is_rugged, attempt, nothing)
+    return jax.lax.fori_loop(0, count + 1, attempt, nothing)
 
 
 @compiled
@@ -173,8 +166,8 @@ def _quickly(
     return fits.numbers, jnp.asarray(requests.starts).at[:, 0].set(first), tries
 
 
-def fit_many(likelihood: Likelihood, requests: Requests, plan: Plan) -> Minimum:
-    """The minimum of each row. It has no derivatives, and no row depends on another.
+def _nearest_minima(likelihood: Likelihood, requests: Requests, plan: Plan) -> Minimum:
+    """The minimum that each row's starts lead to.
 
     With lanes, an interior-point step comes first. What that leaves open goes to Newton's method on the exact
     Hessian, and so do all rows with a scan.
@@ -188,4 +181,39 @@ def fit_many(likelihood: Likelihood, requests: Requests, plan: Plan) -> Minimum:
         return exact_fits(likelihood, requests, *settings)
     quick, starts, tries = _quickly(likelihood, requests, plan, wanted)
     exact = exact_fits(likelihood, requests._replace(starts=starts, tries=tries), *settings)
-    return Minimum(xp.where(tries[:, None] > 0, exact.numbers, quick), exact.size)
+    return select_rows(tries > 0, exact, Minimum(quick, exact.size))
+
+
+def _best_choices(likelihood: Likelihood, requests: Requests, plan: Plan) -> Minimum:
+    if not plan.terrain.choices:
+        return _nearest_minima(likelihood, requests, plan)
+    return over_choices(partial(_nearest_minima, likelihood, plan=plan), likelihood, requests, plan.terrain)
+
+
+def fit_many(likelihood: Likelihood, requests: Requests, plan: Plan) -> Minimum:
+    """The minimum of each row, over its discrete choices too. No row depends on another.
+
+    The terrain's starts for toys follow the row's own. They can lower a fit, but not make it fail.
+    The result has no derivatives.
+    """
+    terrain = plan.terrain
+    if terrain.toy_starts is None:
+        return _best_choices(likelihood, requests, plan)
+    further = xp.asarray(terrain.toy_starts)
+
+    def attempt(state: tuple[Value, Minimum]) -> tuple[Value, Minimum]:
+        number, best = state
+        is_own = number < 0
+        starts = xp.where(is_own, requests.starts, further[number])
+        tries = xp.where(is_own, requests.tries, (requests.tries > 0) & best.ok)
+        scans = terrain.scanning(is_own, terrain.rough, terrain.rough_points * is_own)
+        found = _best_choices(
+            likelihood, requests._replace(starts=starts, tries=tries), plan._replace(terrain=scans)
+        )
+        is_lower = found.ok & (found.value < best.value - SAME_DEPTH)
+        is_lower &= ~has_run_away(terrain, requests.box, best.x, found.x)
+        return number + 1, select_rows(is_own | is_lower, found, best)
+
+    count = xp.sum(~xp.isnan(further[:, 0]))
+    first = np.int32(-1), no_minima(likelihood, plan.typical, len(requests.tries))
+    return while_loop(lambda state: state[0] < count, attempt, first)[1]

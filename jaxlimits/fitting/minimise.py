@@ -80,7 +80,7 @@ def minimise(
     """
     tries = np.int32(len(starts)) if tries is None else tries
     effort = np.int32(int(effort)) if isinstance(effort, int) else effort
-    return _minimise(Task(likelihood, box, starts, tries, probe, terrain, effort))
+    return _minimise(Task(likelihood, box, starts, tries, probe, replace(terrain, toy_starts=None), effort))
 
 
 def minimise_rows(
@@ -99,7 +99,9 @@ def minimise_rows(
         return each(
             lambda row: minimise(likelihood, row.box, row.starts, probe, row.tries, terrain=terrain), requests
         )
-    plan = Plan(probe, terrain, Batching.for_search(likelihood, starts.shape[1]), starts[0])
+    plan = Plan(
+        probe, replace(terrain, toy_starts=None), Batching.for_search(likelihood, starts.shape[1]), starts[0]
+    )
     fits = no_minima(likelihood, starts[0], len(starts))
     wanted = np.flatnonzero(is_wanted)
     for first in range(0, len(wanted), SEARCH_ROWS):

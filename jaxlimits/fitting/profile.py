@@ -8,7 +8,7 @@ import numpy as np
 from jaxlimits.fitting.minimise import minimise
 from jaxlimits.model.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, better_of, no_minimum
+from jaxlimits.numerics.minimum import ELSEWHERE, SAME_DEPTH, Minimum, better_of, no_minimum
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.search.terrain import Search, Terrain
 from jaxlimits.tracing.backend import detached, scan, search, select, xp
@@ -17,13 +17,14 @@ from jaxlimits.tracing.trees import Array, Value, put
 
 # Below this, a difference of two minima is mostly rounding.
 _TINY_T = 1e-7
-# More than two fits of one flat valley differ.
-_CLEARLY_DEEPER = 1e-5
 LOCAL, CAREFUL, THOROUGH = map(np.int32, Search)
 
 
 class Profile(NamedTuple):
-    """t(μ) = −2 ln λ(μ), measured from the fit `best` within `box`."""
+    """t(μ) = −2 ln λ(μ), measured from the fit `best` within `box`.
+
+    Every result reads one. What a reader finds of deeper valleys goes back through `valleys.settled`.
+    """
 
     likelihood: Likelihood
     box: Box
@@ -31,10 +32,20 @@ class Profile(NamedTuple):
     start: Value
     best: Minimum
     terrain: Terrain
+    without_signal: Minimum | None = None  # the fit at the null value, if Asimov data or toys rest on it
+
+    @classmethod
+    def about(cls, problem: Problem, best: Minimum) -> "Profile":
+        return cls(problem.likelihood, problem.box, problem.poi, problem.start, best, problem.terrain)
 
     @property
     def best_value(self) -> Array:
         return self.best.x[self.poi]
+
+    @property
+    def null_fit(self) -> Minimum:
+        assert self.without_signal is not None
+        return self.without_signal
 
     def fit_at(
         self,
@@ -112,32 +123,19 @@ class Profile(NamedTuple):
         regular = 1e-7 * xp.nan_to_num(self.reach(1.0), posinf=0.0)
         return xp.where(power > 0, unit * 1e-8 ** (1 / xp.maximum(power, 0.1)), regular)
 
-    def undercut_by(self, found: Minimum) -> Array:
-        mu = found.x[self.poi]
+    def is_above(self, x: Array, value: Value) -> Array:
+        """Whether the best fit lies above a point of the box with this `value`, and so is not the best."""
+        mu = x[self.poi]
         inside = (self.box.lower[self.poi] <= mu) & (mu <= self.box.upper[self.poi])
         # A fit may pass a wall by 10⁻⁸, and gains that times the wall's force.
         slack = 2e-8 * xp.sum(self.best.penalty.multiplier)
-        return inside & (found.value < self.best.value - SAME_DEPTH - slack)
+        return inside & (value < self.best.value - SAME_DEPTH - slack)
 
     def deepest_undercut(self, so_far: Minimum, found: Minimum) -> Minimum:
-        return select(self.undercut_by(found) & (found.value < so_far.value), found, so_far)
-
-    def deepened(self, found: Minimum) -> tuple["Profile", Value]:
-        """The profile from a deeper free fit, if `found`, with μ fixed, leads to one. Also whether it does.
-
-        A fit below the free one proves that there is a deeper. One among several minima may lie in its
-        valley.
-        """
-        undercut = self.undercut_by(found)
-        doubtful = found.ok & (found.has_second_minimum | self.best.has_second_minimum)
-        tries = xp.where(undercut | doubtful, 1, 0)
-        again = minimise(self.likelihood, self.box, found.x[None], self.poi, tries, terrain=self.terrain)
-        again = again.in_place_of(self.best)
-        deeper = undercut | (again.ok & (again.value < self.best.value - _CLEARLY_DEEPER))
-        return self._replace(best=select(deeper, _as_best(self.likelihood, again), self.best)), deeper
+        return select(self.is_above(found.x, found.value) & (found.value < so_far.value), found, so_far)
 
 
-def _as_best(likelihood: Likelihood, found: Minimum) -> Minimum:
+def as_best(likelihood: Likelihood, found: Minimum) -> Minimum:
     return found.marked(is_poor=found.ok & (found.value > likelihood.poor_value))
 
 
@@ -189,7 +187,10 @@ def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
         beside = problem._replace(terrain=replace(terrain, is_rugged=terrain.is_rugged | is_poor))
         found = lowest_fit(beside, select(is_free, box, null_box), starts, tries, effort)
         is_rugged = own.is_rugged | (found.is_rugged & found.has_second_minimum)
-        improved = better_of(own, found.in_place_of(own)).marked(is_rugged=is_rugged)
+        is_elsewhere = own.is_elsewhere | (own.ok & (found.value < own.value - ELSEWHERE))
+        improved = better_of(own, found.in_place_of(own)).marked(
+            is_rugged=is_rugged, is_elsewhere=is_elsewhere
+        )
         found = select(turn < 2, found, improved)
         return (other, select(tries > 0, found, own)), None
 
@@ -197,20 +198,19 @@ def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
     return scan(improve, (nothing, nothing), np.arange(4))[0]
 
 
-def signal_profile(problem: Problem, bounded: bool = True) -> tuple[Profile, Minimum]:
-    """The profile of the observed data, and their fit with no signal."""
+def signal_profile(problem: Problem, bounded: bool = True) -> Profile:
+    """The profile of the observed data, with their fit without signal."""
     box = signal_box(problem, bounded)
     null, best = _null_and_free(*detached((problem, box)))
-    best = _as_best(problem.likelihood, best)
-    return Profile(problem.likelihood, box, problem.poi, problem.start, best, problem.terrain), null
+    profile = Profile.about(problem._replace(box=box), as_best(problem.likelihood, best))
+    return profile._replace(without_signal=null)
 
 
 def free_profile(problem: Problem, box: Box) -> Profile:
     """The profile of the observed data for a parameter that need not be a signal, fitted as `fit` does."""
-    likelihood, _, start, poi = problem[:4]
-    starts = xp.stack([start, put(start, poi, problem.null)])
-    best = _as_best(likelihood, lowest_fit(problem, box, starts))
-    return Profile(likelihood, box, poi, start, best, problem.terrain)
+    starts = xp.stack([problem.start, put(problem.start, problem.poi, problem.null)])
+    best = as_best(problem.likelihood, lowest_fit(problem, box, starts))
+    return Profile.about(problem._replace(box=box), best)
 
 
 def profile_about(likelihood: Likelihood, box: Box, poi: Array, truth: Array, terrain: Terrain) -> Profile:

@@ -49,7 +49,7 @@ def _profile(
     problem: Problem, interest: Array, points: Array, starts: Array
 ) -> tuple[Minimum, Minimum, Array, Array]:
     best = lowest_fit(problem, problem.box, starts)
-    profile = Profile(problem.likelihood, problem.box, problem.poi, problem.start, best, problem.terrain)
+    profile = Profile.about(problem, best)
     is_held = xp.any(interest[:, None] == np.arange(len(problem.start)), axis=0)
     profile, fits, t, x = profiled(profile, is_held, placed(best.x, interest, points))
     return profile.best, fits, t, xp.where(fits.ok[:, None], x, np.nan)

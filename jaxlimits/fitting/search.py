@@ -9,10 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlimits.fitting.many import Plan, fit_many
-from jaxlimits.fitting.starts import PRIME, drawn, exchanged, free_factors, has_run_away, open_ended
+from jaxlimits.fitting.starts import (
+    PRIME,
+    RUNGS,
+    drawn,
+    exchanged,
+    free_factors,
+    half_open,
+    has_run_away,
+    open_ended,
+)
 from jaxlimits.model.problem import Likelihood
 from jaxlimits.numerics.batches import MOST_WITHOUT_LANES, SEARCH_ROWS, Batching
-from jaxlimits.numerics.minimum import DEEPER, Minimum, is_better, no_minimum
+from jaxlimits.numerics.minimum import DEEPER, ELSEWHERE, Minimum, is_better, no_minimum
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.search.attempts import MOST_STEPS, Requests
 from jaxlimits.numerics.search.probing import Probe, sliced
@@ -27,7 +36,7 @@ _NO_ROWS = _ROWS < 0
 _DRAWS, _PATIENCE = 24, 256
 # With so few coordinates, a draw costs little more than a call of the solver.
 FEW_COORDINATES = 32
-# For open-ended coordinates: in the free fit, and in any once they have shown a second minimum.
+# For open-ended coordinates: in a thorough search or beside a second minimum, and with both.
 _FIRST_OPEN_DRAWS, _OPEN_DRAWS = 12, 40
 # With more, a long search takes many seconds.
 _MANY_COORDINATES = 128
@@ -54,8 +63,8 @@ class Task(NamedTuple):
 
     @property
     def listed(self) -> Array:
-        """The starts after the first: the caller's, the second valley of another fit, and the user's."""
-        return xp.vstack([self.starts[1:], self.terrain.listed])
+        """The starts after the first: the caller's, another fit's second valley, the user's, the model's."""
+        return xp.vstack([self.starts[1:], self.terrain.listed, self.terrain.centre])
 
 
 class _Round(NamedTuple):
@@ -67,6 +76,7 @@ class _Round(NamedTuple):
     is_listed: Array = _NO_ROWS
     is_drawn: Array = _ROWS >= 0  # any but those and the mirror image
     is_held: Array = _NO_ROWS  # the free factors wait while the other coordinates settle
+    is_plain: Array = _NO_ROWS  # from the start values, as other programs fit
     scans_grid: Flag = np.False_
     line: Value = np.int32(0)  # a coordinate to scan, at so many `points`
     points: Value = np.int32(0)
@@ -86,6 +96,7 @@ class _State(NamedTuple):
     second: Array  # the second lowest minimum
     second_value: Value
     lost_value: Value  # the lowest of the attempts that failed
+    plain_value: Value  # where the fit from the start values ended, or else that from the first start
     is_rugged: Flag  # draws have found a minimum that no other start did
     is_first: Flag
     was_patient: Flag
@@ -128,6 +139,9 @@ def _absorbed(task: Task, state: _State, last: _Round, fits: Minimum) -> _State:
     """With what the `last` round has found, and with the round that follows it up, if it needs one."""
     old = state.best
     is_void = last.is_held | (~last.is_listed & old.ok & has_run_away(task.terrain, task.box, old.x, fits.x))
+    is_plain = last.is_wanted & last.is_plain & fits.converged
+    # That fit is made for comparison, and gives no reason to search on.
+    is_void |= is_plain & (fits.relaxed >= old.relaxed)
     is_minimum = last.is_wanted & fits.converged & ~is_void
     best = _lowest(old, fits, is_minimum | (last.is_wanted & last.is_given))
 
@@ -135,7 +149,14 @@ def _absorbed(task: Task, state: _State, last: _Round, fits: Minimum) -> _State:
     values = xp.hstack([xp.where(is_minimum, fits.relaxed, np.inf), old.relaxed, state.second_value])
     # The valleys of a scan say nothing about the other coordinates.
     is_compared = task.looks_further & (last.points == 0)
-    heights = xp.where(is_compared & (values > best.relaxed + _DISTINCT), values - best.relaxed, np.inf)
+    # Where the rates are curved, minima that are equally deep at one signal need not be so at another.
+    is_curved = (task.terrain.width == 0) & (best.units != 1) & best.ok
+    is_other = (values > best.relaxed + _DISTINCT) | xp.any(
+        is_curved & (xp.abs(others - best.x) > best.units), axis=1
+    )
+    heights = xp.where(
+        is_compared & is_other & (values < np.inf), xp.maximum(values - best.relaxed, 0.0), np.inf
+    )
     lowest = xp.argmin(heights)
     is_new = is_minimum & (xp.abs(fits.relaxed - state.second_value) > _DISTINCT)
     is_new &= is_compared & old.converged & (xp.abs(fits.relaxed - old.relaxed) > _DISTINCT)
@@ -148,12 +169,13 @@ def _absorbed(task: Task, state: _State, last: _Round, fits: Minimum) -> _State:
     is_released = last.is_wanted & last.is_held & fits.converged
     is_exchanged = is_news & (_ROWS % 2 == 0) & exists[_ROWS // 2]
     following = _Round(xp.where(is_released[:, None], fits.x, starts[_ROWS // 2]), is_released | is_exchanged)
-    lost = xp.where(last.is_wanted & ~last.is_given & ~fits.ok, fits.value, np.inf)
+    lost = xp.where(last.is_wanted & ~last.is_given & ~last.is_plain & ~fits.ok, fits.value, np.inf)
     return state._replace(
         round=following,
         best=best,
         second=xp.where(has_second, others[lowest], state.second),
         second_value=xp.where(has_second, values[lowest], state.second_value),
+        plain_value=xp.where(is_plain.any(), fits.relaxed[xp.argmax(is_plain)], state.plain_value),
         lost_value=xp.minimum(state.lost_value, lost.min()),
         is_rugged=state.is_rugged | xp.any(is_new & last.is_drawn & is_near),
         last_gain=xp.where(is_compared & (best.relaxed < old.relaxed - DEEPER), state.begun, state.last_gain),
@@ -172,10 +194,15 @@ def _with_further_starts(task: Task, state: _State) -> _State:
     # Where there are two minima, there is often a third.
     count = xp.maximum(count, (is_cornered | (state.second_value < best.relaxed + _NEAR)) * patience // 4)
     # No constraint keeps the valleys of open-ended coordinates near each other.
-    is_open = open_ended(task.terrain, task.box).any() & (task.effort == Search.THOROUGH.value)
-    is_free = (task.box.lower < task.box.upper)[task.probe]
-    open_draws = xp.where(state.second_value < np.inf, _OPEN_DRAWS, is_free * _FIRST_OPEN_DRAWS)
+    is_thorough = task.effort == Search.THOROUGH.value
+    is_open = open_ended(task.terrain, task.box).any() & task.looks_further
+    has_second = (state.second_value < np.inf) | task.terrain.has_valley
+    open_draws = xp.where(
+        is_thorough & has_second, _OPEN_DRAWS, (is_thorough | has_second) * _FIRST_OPEN_DRAWS
+    )
     count = xp.maximum(count, (is_open & best.converged) * open_draws)
+    is_rising = half_open(task.terrain, task.box)[task.probe] & is_thorough
+    count = xp.maximum(count, (is_rising & best.converged) * (1 + RUNGS))
     count = xp.maximum(count, state.is_rugged * (xp.minimum(state.last_gain, 2 * patience) + patience))
 
     place = state.begun + _ROWS
@@ -184,6 +211,8 @@ def _with_further_starts(task: Task, state: _State) -> _State:
     is_given = place < len(task.starts) - 1
     own = listed[xp.minimum(place, len(listed) - 1)]
     is_offered = task.looks_further & (task.terrain.has_valley | (place >= len(task.starts)))
+    is_plain = place == len(listed) - 1
+    is_offered &= ~is_plain | (best.ok & (is_thorough | task.terrain.has_valley))
     is_offered = xp.where(is_given, (place + 1 < task.tries) | ~best.ok, is_offered) & ~xp.isnan(own[:, 0])
     is_wanted = xp.where(is_listed, is_offered, numbers + 1 < count)
 
@@ -197,8 +226,10 @@ def _with_further_starts(task: Task, state: _State) -> _State:
     has_factors = xp.any((task.terrain.width < 0) & (task.box.lower < task.box.upper))
     is_held = (numbers >= 0) & (_ROWS % 2 == 1) & ((state.is_rugged & has_factors) | (on_bounds > 0))
     begun = xp.clip(len(listed) + count, state.begun, state.begun + len(_ROWS)).astype(np.int32)
-    following = _Round(starts, is_wanted, is_given, is_listed, numbers >= 0, is_held)
-    return state._replace(round=following, begun=begun)
+    following = _Round(starts, is_wanted, is_given, is_listed & ~is_plain, numbers >= 0, is_held, is_plain)
+    # If that fit rejoins the best one, it is not heard of again.
+    plain_value = xp.where(xp.any(is_plain & is_wanted), best.relaxed, state.plain_value)
+    return state._replace(round=following, begun=begun, plain_value=plain_value)
 
 
 def _with_patience(state: _State) -> _State:
@@ -262,6 +293,7 @@ def _annotated(task: Task, state: _State) -> Minimum:
     best = best.with_rival(state.second).marked(
         has_second_minimum=xp.where(task.looks_further, has_second, terrain.has_valley),
         rival_height=xp.where(has_second, state.second_value - best.relaxed, 0.0),
+        is_elsewhere=(best.relaxed < state.plain_value - ELSEWHERE) & (state.plain_value < np.inf),
         is_rugged=state.is_rugged,
         draws=(terrain.draws + xp.maximum(state.begun - len(task.listed) - 1, 0)) % PRIME**2,
         is_doubtful=is_late | (state.lost_value < best.value - DEEPER),
@@ -275,7 +307,9 @@ def lowest_minimum(task: Task) -> Minimum:
 
     def turn(state: _State) -> _State:
         fits = _fitted(task, state)
-        state = state._replace(best=select(state.is_first, take(fits, 0), state.best))
+        first = take(fits, 0)
+        best, plain_value = select(state.is_first, (first, first.relaxed), (state.best, state.plain_value))
+        state = state._replace(best=best, plain_value=plain_value)
         goes_on = ~state.is_first | ~state.best.ok | task.looks_further | (task.tries > 1)
         state = update_if(goes_on, lambda state: _planned(task, state, fits), state)
         following = state.round._replace(is_wanted=state.round.is_wanted & goes_on)
@@ -288,6 +322,7 @@ def lowest_minimum(task: Task) -> Minimum:
         second=terrain.valley,
         second_value=np.float64(np.inf),
         lost_value=np.float64(np.inf),
+        plain_value=np.float64(np.inf),
         is_rugged=terrain.is_rugged,
         is_first=np.True_,
         was_patient=np.False_,

@@ -19,6 +19,8 @@ from jaxlimits.tracing.trees import Array, Flag, Value
 _REACH = 2.0
 # A start keeps this share of the way to a bound, where a rate may vanish.
 _CLEARANCE = 0.3
+# So many draws take a signal with a lower bound to 10⁷ times its start.
+RUNGS = 16
 # Each draw strides through these in its own way.
 PRIME = 509
 _SHARES = (np.random.default_rng(0).permutation(PRIME) + 0.5) / PRIME
@@ -33,6 +35,11 @@ def free_factors(terrain: Terrain, box: Box, probe: Value) -> Array:
 def open_ended(terrain: Terrain, box: Box) -> Array:
     """The coordinates with neither a constraint nor a bound, in which the rates may be curved."""
     return (terrain.width == 0) & (box.lower == -np.inf) & (box.upper == np.inf)
+
+
+def half_open(terrain: Terrain, box: Box) -> Array:
+    """The same with a lower bound."""
+    return (terrain.width == 0) & (box.lower > -np.inf) & (box.upper == np.inf)
 
 
 def drawn(
@@ -55,9 +62,11 @@ def drawn(
     error = (width == 0) * best.units * xp.where(open_ended(terrain, box), 2.0 ** (6 - draw % 4), 1.0)
     x = xp.where(width > 0, centre + width * pull, kept + error * pull)
 
-    # A signal that interferes may have a valley far above its start.
-    above = xp.maximum(xp.maximum(best.x, centre) - box.lower, best.units) * 4.0 ** (draw % 4)
-    is_raised = ~is_other & (width == 0) & (box.lower > -np.inf) & (box.upper == np.inf) & (draw % 4 > 0)
+    # A signal that interferes has a valley beyond a ridge at a quarter of that distance, so with steps of
+    # four some start lies between the two.
+    rung = draw % RUNGS
+    above = xp.maximum(xp.maximum(best.x, centre) - box.lower, best.units) * 4.0 ** (rung - rung // 4)
+    is_raised = ~is_other & half_open(terrain, box) & (draw % 4 > 0)
     x = xp.where(is_raised, box.lower + above, x)
 
     # Free factors trade against systematics and each other, so half the draws put them anywhere.

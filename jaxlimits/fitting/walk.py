@@ -30,6 +30,8 @@ _HIGHEST_IF_LINEAR = 3.0
 _LEVEL = 0.1
 _MOST_STEPS, _MOST_LOST = 4000, 10
 
+# The direction in which each edge lies from the best fit: the lower one, then the upper.
+SIDES = np.array([-1.0, 1.0])
 # At one μ: the fit of the profile that is followed, and that of the Asimov data if they take part.
 Fits = tuple[Minimum, Minimum | None]
 Judge = Callable[[Value, Fits], Sample]
@@ -86,6 +88,13 @@ class Walk(NamedTuple):
         node = Node(zero, -depth, 1 / scale, (profile.best, self.asimov and self.asimov.best))
         nothing = no_minimum(profile.likelihood, profile.start)
         return Position(node, node, scale * (depth + 0.3), scale, none, none, nothing)
+
+    def start_within(self, mu: Scalar) -> Position:
+        """At a place of which it is only known that it is accepted. The first step is always taken."""
+        first = self.start(np.float64(1))
+        distance = self.side * (mu - self.profile.best_value)
+        node = first.here._replace(distance=distance, slope=np.float64(np.nan))
+        return first._replace(before=node, here=node, stride=0.5 * first.unit)
 
     def start_at(self, mu: Scalar, fits: Fits) -> Position:
         """Just beyond an edge, where the height is zero."""
@@ -156,7 +165,8 @@ class Walk(NamedTuple):
             here.distance + xp.minimum(xp.minimum(at.stride, longest), landing), self.length
         )
         there, status = self._node(here, distance)
-        step, bend = distance - here.distance, self._bend(here, there)
+        step = distance - here.distance
+        bend = xp.where(xp.isnan(here.slope), 0.16, self._bend(here, there))
         # The profile may jump, where a fit changes its valley.
         is_taken = (bend <= 1) | (step < 1e-4 * (here.distance + at.unit))
         factor = xp.clip(0.8 / xp.sqrt(bend + 1e-9), xp.where(is_taken, 1.0, 0.2), 6.0)

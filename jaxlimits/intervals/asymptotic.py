@@ -1,5 +1,6 @@
 """Intervals from the large-sample distribution of the profile statistic."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,21 +9,23 @@ import numpy as np
 from jaxlimits.calculators.asymptotic.asimov import AsimovProfile, few_events, from_observed_hessian
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic, asimov_profile
 from jaxlimits.calculators.base import Report
-from jaxlimits.fitting.crossings import Found, from_the_deepest_fit, signals_at, signed_root
+from jaxlimits.fitting.bands import signals_at
+from jaxlimits.fitting.crossings import Path, signed_root
+from jaxlimits.fitting.edges import Crossings, Start, add_edges
 from jaxlimits.fitting.information import fitted_truth, prefit_truth
-from jaxlimits.fitting.profile import Profile, free_profile, signal_box
-from jaxlimits.fitting.walk import Fits, Judge, Walk
+from jaxlimits.fitting.profile import THOROUGH, Profile, free_profile, signal_box
+from jaxlimits.fitting.valleys import Leads, settled
+from jaxlimits.fitting.walk import SIDES, Fits, Judge, Walk
 from jaxlimits.intervals import normal
-from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
-from jaxlimits.intervals.islands import add_edges
+from jaxlimits.intervals.construction import Edges, IntervalTest, Kind, bounds_of
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.minimum import Minimum
-from jaxlimits.numerics.pieces import TRACED_PIECES, no_rows
+from jaxlimits.numerics.pieces import TRACED_PIECES
 from jaxlimits.numerics.status import Status
-from jaxlimits.tracing.backend import detached, each, scan, search, select, take, with_searches, xp
+from jaxlimits.tracing.backend import detached, each, scan, search, select, with_searches, xp
 from jaxlimits.tracing.trees import Array, Value, put
 
 
@@ -72,23 +75,21 @@ def _judge(test: IntervalTest, observed: Profile, ruler: Ruler | None, side: Val
 @search
 def _search(
     test: IntervalTest, observed: Profile, ruler: Ruler | None, bounds: Array
-) -> tuple[Minimum, Found, Failure]:
-    """The edges of all pieces, in no order."""
+) -> tuple[Crossings, Minimum]:
+    """The edges of all pieces, in no order; and for each side the fit that may lead below the best one."""
     asimov = None if ruler is None else ruler.profile
-    blank = Found.not_yet(observed, asimov)
 
-    def edges(observed: Profile) -> tuple[Found, list[Minimum]]:
-        def one_side(table: tuple[Found, Value], end: tuple[Value, Value]) -> tuple[Any, Minimum]:
-            (side, bound), size = end, test.size(end[0])
-            walk = Walk(observed, asimov, _judge(test, observed, ruler, side), side, bound)
-            depth = xp.clip(-tails.quantile(xp.minimum(size, test.alpha / 2)), 1e-3, 10.0)
-            return add_edges(walk, depth, size > 0, *table)
+    def one_side(found: Crossings, end: tuple[Value, Value]) -> tuple[Crossings, Minimum]:
+        side, bound = end
+        size = test.size(side)
+        walk = Walk(observed, asimov, _judge(test, observed, ruler, side), side, bound)
+        at = walk.start(xp.clip(-tails.quantile(xp.minimum(size, test.alpha / 2)), 1e-3, 10.0))
+        is_wanted = (size > 0) & observed.best.ok
+        path = Path(observed.best_value, side, bound, at.stride, observed.first_scale, is_wanted)
+        found = add_edges(walk, Start(at, path, observed.best), found, draws=THOROUGH)
+        return found, found.lead
 
-        (found, _), leads = scan(one_side, (no_rows(blank, 2 * TRACED_PIECES), np.int32(0)), (SIDES, bounds))
-        return found, [take(leads, side) for side in range(len(SIDES))]
-
-    unsought = no_rows(blank, 2 * TRACED_PIECES, least=2)
-    return from_the_deepest_fit(observed, edges, unsought, np.True_)
+    return scan(one_side, Crossings.none(observed, asimov, 2 * TRACED_PIECES), (SIDES, bounds))
 
 
 def _residual(mu: Array, inputs: Any) -> Array:
@@ -141,22 +142,31 @@ class AsymptoticConstruction(NamedTuple):
 
 @with_searches
 def _edges(construction: AsymptoticConstruction, problem: Problem) -> tuple[Edges, Report]:
+    box = signal_box(problem, False) if construction.test.kind is Kind.TAILS else problem.box
+    (edges, report), failure = settled(free_profile(problem, box), partial(_edges_of, construction, problem))
+    return edges, report.after(failure)
+
+
+def _edges_of(
+    construction: AsymptoticConstruction, problem: Problem, observed: Profile
+) -> tuple[tuple[Edges, Report], Leads]:
     test, bounds, poi = construction.test, bounds_of(problem), problem.poi
-    observed = free_profile(problem, signal_box(problem, False) if test.kind is Kind.TAILS else problem.box)
-    ruler, report = None, Report(Failure.of(observed.best), np.int32(0))
+    best = observed.best
+    ruler, report = None, Report(Failure.of(best), np.int32(0))
     if test.kind is Kind.UNIFIED:
         ruler, report = construction.ruler(problem, observed)
-    best, found, failure = _search(test, observed, ruler, bounds)
-    observed = observed._replace(best=best)
+    crossings, leads = _search(test, observed, ruler, bounds)
+    found = crossings.table
+    assert found is not None
     tied = found.tied(_residual, (test, observed, ruler), found.fits[0].x[:, poi])
-    ends, gaps = _ends_and_gaps(xp.where(found.mu == bounds[1], bounds[1], tied), bounds)
+    ends, gaps = _ends_and_gaps(xp.where(found.mu >= bounds[1], bounds[1], tied), bounds)
     value = xp.clip(implicit.location(problem.likelihood, observed.box, best)[poi], *bounds)
     above = xp.min(xp.where(found.crossed & (found.mu > observed.best_value), found.mu, np.inf))
     far = xp.where(above < np.inf, above, value + observed.first_scale)
     warning_codes = few_events(problem._replace(null=value), put(best.x, poi, value), far)
     edges = Edges(ends, value, gaps=gaps, empty=ends[1] < bounds[0])
-    failure = failure.then(report.failure).at(best.x).at(found.fits[0].x, held=poi)
-    return edges, Report(failure, report.warning_codes | warning_codes)
+    failure = crossings.last.failure.then(report.failure).at(best.x).at(found.fits[0].x, held=poi)
+    return (edges, Report(failure, report.warning_codes | warning_codes)), Leads.of(observed, leads)
 
 
 @with_searches

@@ -16,7 +16,7 @@ from jaxlimits.calculators.sampling.judging import fit_rows
 from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import InputError
-from jaxlimits.fitting.crossings import signals_at
+from jaxlimits.fitting.bands import signals_at
 from jaxlimits.fitting.profile import free_profile
 from jaxlimits.intervals import normal
 from jaxlimits.intervals.asymptotic import AsymptoticConstruction

@@ -29,7 +29,7 @@ from jaxlimits.methods import (
     Wilks,
     unconstrained,
 )
-from jaxlimits.model.binding import bind, nuisance_coordinates
+from jaxlimits.model.binding import bind, nuisance_coordinates, with_signal_checked
 from jaxlimits.model.hybrid import Averaged, with_measured_priors
 from jaxlimits.model.inputs import require
 from jaxlimits.model.model import Model
@@ -116,6 +116,9 @@ def _neyman(
     ranking, test, valid = _ranking(model, problem, options, test, calculator)
     if len(nuisance):
         ranking = problem._replace(jointly=problem.is_nuisance)
+    if problem.jointly is None and problem.data_size == 1:
+        # The sums for one count must check that a curved mean rises.
+        problem = with_signal_checked(model, problem)
     distribution: Any = calculator._distribution(model, problem._replace(valid=problem.valid & valid))
     if isinstance(distribution, OneCount):
         fitted, monotone = (

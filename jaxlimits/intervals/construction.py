@@ -5,16 +5,12 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import jax
-import numpy as np
 
 from jaxlimits.calculators.base import Edges, Report
 from jaxlimits.calculators.power_constraint import PowerConstraint
 from jaxlimits.model.problem import Problem
 from jaxlimits.tracing.backend import xp
 from jaxlimits.tracing.trees import Array, Value
-
-# The direction in which each edge lies from the best fit: the lower one, then the upper.
-SIDES = np.array([-1.0, 1.0])
 
 
 class Kind(enum.Enum):

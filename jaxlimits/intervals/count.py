@@ -16,7 +16,8 @@ from jax import lax
 from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.exact.count import Count, some_signal, whole
 from jaxlimits.calculators.sampling.calculator import precision_warnings
-from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
+from jaxlimits.fitting.walk import SIDES
+from jaxlimits.intervals.construction import Edges, IntervalTest, Kind, bounds_of
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.hybrid import Averaged
 from jaxlimits.model.problem import Problem

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.calculators.asymptotic.formulae import log_outside, root_past_bound
-from jaxlimits.intervals.construction import SIDES, IntervalTest, Kind
+from jaxlimits.fitting.walk import SIDES
+from jaxlimits.intervals.construction import IntervalTest, Kind
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.bisection import rising_root
 from jaxlimits.tracing.backend import compiled

@@ -13,10 +13,11 @@ from jaxlimits.calculators.sampling.hypotheses import failure_of
 from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.sampling.tally import Tally
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.fitting.held import deepest_fit, placed, profiled
+from jaxlimits.fitting.held import lowest_points, placed, profiled
 from jaxlimits.fitting.information import fitted_truth
 from jaxlimits.fitting.minimise import minimise
 from jaxlimits.fitting.profile import Profile, free_profile
+from jaxlimits.fitting.valleys import lowered_by
 from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.inputs import require
@@ -105,7 +106,7 @@ def map_points(program: Any, shared: Any, x: Array, data_size: int) -> Any:
 def _evaluated(problem: Problem, interest: Array, points: Array) -> Fitted:
     profile, x = free_profile(problem, problem.box), placed(problem.start, interest, points)
     values = map_points(_values, problem.likelihood, x := x.reshape(-1, x.shape[-1]), problem.data_size)
-    profile = profile._replace(best=deepest_fit(*detached((profile, x, values.reshape(points.shape[:-1])))))
+    profile = lowered_by(profile, lowest_points(x, values.reshape(points.shape[:-1])))
     undefined = Failure.when(
         xp.any(xp.isnan(values)), Status.NOT_FINITE, detached(x[xp.argmax(xp.isnan(values))])
     )

@@ -16,12 +16,14 @@ from jaxlimits.calculators.sampling.judging import judge
 from jaxlimits.calculators.sampling.population import Population
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.tally import Tally
+from jaxlimits.fitting.bands import signal_scale
 from jaxlimits.fitting.covariance import covariance_at
-from jaxlimits.fitting.crossings import signal_scale
 from jaxlimits.fitting.information import fitted_truth
 from jaxlimits.fitting.profile import Profile, free_profile
-from jaxlimits.intervals.construction import SIDES, Edges, IntervalTest, Kind, bounds_of
-from jaxlimits.intervals.islands import valleys_of
+from jaxlimits.fitting.survey import valleys_of
+from jaxlimits.fitting.toy_starts import for_toys
+from jaxlimits.fitting.walk import SIDES
+from jaxlimits.intervals.construction import Edges, IntervalTest, Kind, bounds_of
 from jaxlimits.model.failure import Failure, warning_if
 from jaxlimits.model.problem import Problem, given
 from jaxlimits.numerics import tails
@@ -124,7 +126,7 @@ class SampledConstruction(NamedTuple):
         ranking = self.ranking._replace(
             likelihood=given(self.ranking.likelihood, problem.likelihood.observation),
             data=problem.data,
-            terrain=problem.terrain.for_toys(observed.best, observed.best),
+            terrain=for_toys(problem, observed.best, observed.best).terrain,
         )
         failure = Failure.when(~problem.valid, Status.INVALID_INPUT, x).then(failure)
         return Hypotheses(ranking, self.source.averaged, observed, x, observed.best.x, failure)

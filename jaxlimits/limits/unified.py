@@ -19,8 +19,8 @@ from jaxlimits.calculators.exact import count_limits
 from jaxlimits.calculators.exact.count import whole
 from jaxlimits.calculators.sampling.calculator import Sampled, precision_warnings
 from jaxlimits.errors import InputError
-from jaxlimits.fitting.crossings import signals_at
-from jaxlimits.fitting.profile import free_profile, signal_box
+from jaxlimits.fitting.bands import signals_at
+from jaxlimits.fitting.profile import free_profile, signal_box, signal_profile
 from jaxlimits.intervals import normal
 from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.choice import Made, construct
@@ -33,8 +33,9 @@ from jaxlimits.model.binding import bind, with_signal_checked
 from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.bisection import rising_root
+from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.definitions import SIGNED
-from jaxlimits.tracing.backend import compiled, with_searches, xp
+from jaxlimits.tracing.backend import compiled, is_eager, with_searches, xp
 from jaxlimits.tracing.rules import without_derivative
 from jaxlimits.tracing.trees import Array, Value
 
@@ -45,6 +46,27 @@ _FAR_EDGE = 10.0
 def _unless_at_end(edges: Array, problem: Problem) -> Array:
     """An interval that reaches the upper bound excludes nothing."""
     return xp.where(edges >= problem.box.upper[problem.poi], np.inf, edges)
+
+
+def _from_lower_edge(limits: Limits, edge: Value, null: Value) -> Limits:
+    """The test is two-sided, so an excess excludes the smallest signals too."""
+    below = xp.stack([null, edge])[None]
+    return limits._replace(gaps=below if limits.gaps is None else xp.vstack([below, limits.gaps]))
+
+
+def _sampled_lower_edge(construction: SampledConstruction, problem: Problem) -> Value:
+    """It has toys of its own, which are spared if the data show no excess to speak of."""
+    if not is_eager():
+        return np.float64(np.nan)
+    with np.errstate(all="ignore"):
+        observed = signal_profile(problem)
+        if (
+            observed.t(problem.null, observed.null_fit)
+            < (tails.quantile(construction.test.alpha / 2) / 2) ** 2
+        ):
+            return problem.null
+    edges, report = construction.edges(problem)
+    return edges.ends[0] if report.failure.status == Status.OK else np.float64(np.nan)
 
 
 @compiled
@@ -80,7 +102,8 @@ def _asymptotic(
     typical = xp.where(found[2] < np.inf, found[2], problem.null + 2 * ruler.profile.reach(1.0))
     codes = blind.warning_codes | few_events(problem, ruler.profile.best.x, typical)
     threshold = None if criterion.min_power is None else found[-1]
-    limits = Limits(_unless_at_end(edges.ends[1], problem), found[: len(BANDS)], threshold)
+    limits = Limits(_unless_at_end(edges.ends[1], problem), found[: len(BANDS)], threshold, gaps=edges.gaps)
+    limits = _from_lower_edge(limits, edges.ends[0], problem.null)
     return limits, report.then(Report(blind.failure.then(failure), codes))
 
 
@@ -96,14 +119,16 @@ def _one_count(
     counts = jnp.concatenate([whole(count.observed)[None], marked[:6], rough[:6], spread])
     wanted = jnp.concatenate([np.ones(7, bool), rough[:6] != marked[:6], used])
 
-    def upper_edge(n: Array) -> Array:
-        edge = construction.edge(n, bounds, 1.0)
-        mu = edge.mu if construction.monotone is None else construction.highest(n, bounds, edge)
-        return jnp.stack([_unless_at_end(mu, problem), lax.stop_gradient(edge.error)])
+    def edge_of(n: Array, side: Array) -> Array:
+        edge = construction.edge(n, bounds, side)
+        upper = edge.mu if construction.monotone is None else construction.highest(n, bounds, edge)
+        mu = jnp.where(side > 0, _unless_at_end(upper, problem), edge.mu)
+        return jnp.stack([mu, lax.stop_gradient(edge.error)])
 
-    found, errors = lax.map(
-        lambda item: lax.cond(item[1], upper_edge, lambda _: jnp.zeros(2), item[0]), (counts, wanted)
-    ).T
+    # The last row is the lower edge of the observed count.
+    rows = jnp.append(wanted, True), jnp.append(counts, counts[0]), np.append(np.ones(len(counts)), -1.0)
+    edges = lax.map(lambda row: lax.cond(row[0], edge_of, lambda *_: jnp.zeros(2), *row[1:]), rows)
+    found, errors = edges[:-1].T
     shift = lax.stop_gradient(
         jnp.where(wanted[7:13] & (found[7:13] != found[1:7]), found[7:13] - found[1:7], 0)
     )
@@ -114,6 +139,7 @@ def _one_count(
     )
     codes = precision_warnings(False, errors[:6], lax.stop_gradient(found[:6] - count.null))
     limits = Limits(found[0], found[1:6], threshold, mean, errors[0], errors[1:6], errors[6])
+    limits = _from_lower_edge(limits, edges[-1, 0], count.null)
     return limits, construction.report(lax.stop_gradient(found), bounds, codes)
 
 
@@ -128,9 +154,10 @@ def unified_limits(asked: LimitRun, cl: Any, method: Any) -> tuple[Limits, Repor
     criterion, checked = criterion_from(cl, one_sided, bind(model, data)[0])
     made = construct(model, data, cl, inner, calculator)
     problem = _from_null(made.problem)._replace(valid=made.problem.valid & checked.valid)
+    problem = with_signal_checked(model, problem)
     construction: Any = made.construction
     if isinstance(construction, AsymptoticConstruction):
-        limits, report = _asymptotic(construction, with_signal_checked(model, problem), criterion)
+        limits, report = _asymptotic(construction, problem, criterion)
     elif isinstance(construction, SampledConstruction):
         if construction.plane is not None or construction.ranking.likelihood is not made.problem.likelihood:
             raise InputError(
@@ -139,6 +166,7 @@ def unified_limits(asked: LimitRun, cl: Any, method: Any) -> tuple[Limits, Repor
             )
         test = Criterion(construction.test.alpha, np.False_, criterion.min_power, is_two_sided=True)
         limits, report = asked.limits(Sampled(construction.source, problem, SIGNED), test)
+        limits = _from_lower_edge(limits, _sampled_lower_edge(construction, problem), problem.null)
     else:
         run: Any = _one_count
         if construction.ranking is not None:

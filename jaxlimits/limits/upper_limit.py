@@ -17,11 +17,12 @@ from jaxlimits.files.text import FilePath
 from jaxlimits.limits.toy_limits import LimitRun
 from jaxlimits.limits.unified import unified_limits
 from jaxlimits.methods import Bayesian, CLs, FeldmanCousins, name_of, unconstrained
-from jaxlimits.model.binding import bind
+from jaxlimits.model.binding import bind, with_signal_checked
 from jaxlimits.model.failure import conclude, warning_if
 from jaxlimits.model.inputs import scalar
 from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Problem
+from jaxlimits.numerics.pieces import TRACED_PIECES, fitted, gaps_within, packed, pieces_of
 from jaxlimits.results.display import Row, percent, text, with_error
 from jaxlimits.results.result import Bands, Result, band_labels, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
@@ -37,7 +38,7 @@ class LimitResult(Result):
     """An upper limit. One that does not exist is inf.
 
     Attributes:
-        observed: The limit from the data.
+        observed: The limit from the data: the largest signal that is not excluded.
         expected: The limits without signal, from −2σ to +2σ.
         expected_mean: Their mean; None unless from a sum or toys. With several counts or toys it is the only
             number here that has a derivative.
@@ -61,6 +62,7 @@ class LimitResult(Result):
 
     observed: Value
     expected: Bands
+    _pieces: Array
     expected_mean: Value | None
     expected_mean_error: Value | None = None
     _mean_scatter: Value | None = None
@@ -83,8 +85,29 @@ class LimitResult(Result):
     def _title(self) -> str:  # type: ignore[override]
         return f"Upper limit at {percent(self.cl)} CL ({self.method}; {self.statistic}; {self.calculator})"
 
+    @property
+    def pieces(self) -> Array:
+        """The signals that are not excluded, as rows of a lower and an upper end. The last is `observed`.
+
+        There are several if a signal that interferes is allowed again. Under `jit` and in a batch, rows of
+        NaN fill it to 32.
+        """
+        if not self._is_plain() or self.status.ndim:
+            return self._pieces
+        return self._pieces[: np.sum(~np.isnan(np.asarray(self._pieces)[:, 1]))]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As for any result, with `pieces`.
+
+        Returns:
+            The fields as plain Python values.
+        """
+        return super().to_dict() | {"pieces": np.asarray(self.pieces).tolist()}
+
     def _rows(self) -> list[Row]:
         rows: list[Row] = [(self._observed_label, with_error(self.observed, self.observed_error))]
+        if self.pieces.ndim == 2 and len(self.pieces) > 1:
+            rows += [("allowed", f"{text(low)} to {text(high)}") for low, high in np.asarray(self.pieces)]
         bands = zip(band_labels(self.bands), self.expected, self.expected_error or [None] * 5, strict=True)
         rows += [(f"expected {label}", with_error(value, error)) for label, value, error in bands]
         if self.expected_mean is not None:
@@ -110,6 +133,22 @@ def _checked(
     failure = report.failure.at(end, held=np.arange(len(end)) != problem.poi)
     codes = report.warning_codes | warning_if(is_cut, WarningCode.UPPER_BOUND)
     return errors, values[0] < problem.null, report._replace(failure=failure, warning_codes=codes)
+
+
+def _pieces(limits: Limits, floor: Value, null: Value) -> Array:
+    """The power constraint allows all signals up to its `floor`, and so closes the gaps below that."""
+    gaps = np.zeros((0, 2)) if limits.gaps is None else limits.gaps
+    ends = xp.stack([null, xp.maximum(limits.observed, floor)])
+    # A gap from no signal to an edge that was not sought leaves the lower end unknown.
+    is_unknown = xp.any((gaps[:, 0] == null) & xp.isnan(gaps[:, 1]))
+    gaps = gaps_within(xp.stack([xp.maximum(gaps[:, 0], xp.maximum(floor, null)), gaps[:, 1]], axis=1), ends)
+    if len(gaps):
+        # A gap that begins at no signal moves the lower end.
+        is_first = gaps[:, 0] == null
+        ends = put(ends, 0, xp.where(is_first[0], gaps[0, 1], null))
+        gaps = packed(gaps, ~is_first & ~xp.isnan(gaps[:, 0]))
+    ends = xp.where(is_unknown & np.array([True, False]), np.nan, ends)
+    return fitted(pieces_of(ends, gaps, ends[1] < null), TRACED_PIECES)
 
 
 def check_statistic(statistic: Any, method: Any) -> None:
@@ -183,6 +222,7 @@ def upper_limit(
         chosen, calculator = limit_statistic(statistic), calculator_from(calculator)
         problem, names = bind(model, data)
         criterion, problem = criterion_from(cl, method, problem)
+        problem = with_signal_checked(model, problem)
         description = calculator._describe(model, problem)
         limits, report = run.limits(
             calculator._distribution(model, problem, chosen, searching=True), criterion
@@ -198,6 +238,7 @@ def upper_limit(
     result = LimitResult(
         observed=observed,
         expected=Bands(*expected),
+        _pieces=_pieces(limits, criterion.floor(limits.threshold), problem.null),
         expected_mean=limits.mean,
         expected_mean_error=limits.mean_error,
         _mean_scatter=limits.mean_scatter,

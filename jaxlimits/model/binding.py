@@ -14,6 +14,7 @@ from jaxlimits.model.data import expected_data, read_data
 from jaxlimits.model.function import stage_likelihood, stage_model
 from jaxlimits.model.landscape import terrain_of
 from jaxlimits.model.model import Model, is_of_interest, overrides, params_of
+from jaxlimits.model.parameter import Layout
 from jaxlimits.model.problem import Binding, Likelihood, Names, Problem, Signal, given
 from jaxlimits.model.provenance import is_blinded
 from jaxlimits.model.recording import name_among
@@ -24,7 +25,7 @@ from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.backend import known_tree
 from jaxlimits.tracing.devices import on_device
 from jaxlimits.tracing.linearity import is_linear
-from jaxlimits.tracing.trees import Array, known, namespace
+from jaxlimits.tracing.trees import Array, Value, known, namespace
 
 # With a rule that is too coarse, a fit may stop short of the width that the data ask for.
 _PILOT_FITS = 3
@@ -148,6 +149,20 @@ def _binding(model: Model, data: Any, box: Box, is_nuisance: Array, refines: boo
     return binding._replace(integrals=integrals)
 
 
+def require_choices(layout: Layout, box: Box, start: Array) -> Value:
+    """Edits can put a discrete parameter anywhere."""
+    valid: Value = np.True_
+    for name, count in layout.choices:
+        lower, upper, first = (values[layout.places[name]] for values in (*box, start))
+        xp = namespace(lower, upper, first)
+        has_choice = xp.ceil(xp.maximum(lower, 0)) <= xp.minimum(upper, count - 1)
+        message = f"{quoted(name)} must be a whole number from 0 to {count - 1}."
+        valid &= inputs.require(
+            has_choice & ((first % 1 == 0) | (first == lower) | (first == upper)), message
+        )
+    return valid
+
+
 def bind(model: Model, data: Any, needs_poi: int | None = 1, refines: bool = True) -> tuple[Problem, Names]:
     """`needs_poi` is 1 for exactly one free parameter of interest, 0 for none, None for any number.
 
@@ -164,6 +179,7 @@ def bind(model: Model, data: Any, needs_poi: int | None = 1, refines: bool = Tru
     for index in interest:
         name = quoted(layout.label(int(index)))
         valid &= inputs.require(movable[index], f"the parameter of interest {name} is fixed. Set it free.")
+    valid &= require_choices(layout, box, roles.init)
     binding = _binding(model, data, box, movable & ~layout.mask(interest), refines)
     poi = interest[0] if len(interest) else np.int32(np.argmax(is_of_interest(model)))
     valid &= binding.valid
@@ -183,13 +199,16 @@ def _is_linear_in(name: str, part: Model, data: Any) -> bool:
 
     def expected(value: Array, x: Array) -> Any:
         values = layout.by_name(layout.unpack(x)) | {name: value}
-        return part.expected(layout.structure.unflatten(values[other] for other in layout.names))
+        return part.expected(layout.tree_of(values))
 
     return is_linear(expected, np.zeros(layout.places[name].shape), np.zeros(layout.size))
 
 
 def with_signal_checked(model: Model, problem: Problem) -> Problem:
     """With its `signal` as the operations of the model show it."""
+    if model.parameter_layout.choices:
+        # Each choice has a valley of its own.
+        return problem._replace(signal=Signal(is_linear=False))
     if not problem.likelihood.has_flat_spots:
         return problem
     poi = model.poi_coordinates()[0]
@@ -208,8 +227,10 @@ def starts_from(model: Model, start: Array, box: Box) -> Array:
 
 
 def free_coordinates(model: Model, problem: Problem) -> np.ndarray:
-    """In the order of their names. Under `jit`, those that are not known to be fixed are kept."""
-    order, is_free = model.parameter_layout.order, known(problem.box.lower < problem.box.upper)
+    """The continuous ones, in the order of their names. Under `jit`, all that are not known to be fixed."""
+    layout = model.parameter_layout
+    order = layout.order[~layout.is_discrete[layout.order]]
+    is_free = known(problem.box.lower < problem.box.upper)
     return order if is_free is None else order[is_free[order]]
 
 

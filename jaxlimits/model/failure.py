@@ -44,6 +44,7 @@ class Failure(NamedTuple):
     def of(cls, found: Minimum, excused: Value = np.False_) -> "Failure":
         codes = warning_if(found.is_doubtful, WarningCode.SEVERAL_MINIMA)
         codes |= warning_if(found.is_poor, WarningCode.POOR_FIT)
+        codes |= warning_if(found.is_elsewhere, WarningCode.OTHER_MINIMUM)
         status = code((excused, Status.OK), otherwise=found.status)
         return cls(status, found.x, found.culprit, codes, unresolved=found.unresolved)
 
@@ -246,9 +247,8 @@ def _judged(
     if failure.points is not None:
         # The null value is part of the question, even where a bound sets it.
         is_null = (np.arange(len(problem.start)) == problem.poi) & (failure.points == problem.null)
-        bounds = active_bounds(
-            failure.points, failure.held | is_null, problem.box, problem.start, names.layout.label
-        )
+        is_held = failure.held | is_null | names.layout.is_discrete
+        bounds = active_bounds(failure.points, is_held, problem.box, problem.start, names.layout.label)
     codes |= failure.warning_codes | warning_if(bounds.total > 0, WarningCode.AT_BOUND)
     if problem.terrain.probed is None:
         return status, codes, bounds, no_name()

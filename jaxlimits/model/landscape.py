@@ -1,6 +1,7 @@
 """Read from a model where the other minima of its likelihood may lie."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.model.distributions.elementary import Normal, SplitNormal, has_density_of, mean_of
 from jaxlimits.model.model import Model
-from jaxlimits.model.parameter import MOST_SCAN_POINTS
+from jaxlimits.model.parameter import MOST_SCAN_POINTS, Layout
 from jaxlimits.model.problem import Binding
 from jaxlimits.model.stacked_priors import row_of
 from jaxlimits.numerics.search.probing import MOST_SLICE_POINTS
@@ -83,6 +84,10 @@ def _grid(model: Model) -> Grid | None:
     return Grid(np.array(list(rows), np.int32), points, sizes)
 
 
+def _choices(layout: Layout) -> tuple[tuple[int, int], ...]:
+    return tuple((int(at), count) for name, count in layout.choices for at in layout.places[name].flat)
+
+
 def _starts(model: Model) -> Array | None:
     layout, start, given = model.parameter_layout, model.parameter_roles.init, model.parameter_starts
     if not given:
@@ -102,7 +107,7 @@ def terrain_of(model: Model, binding: Binding) -> Terrain:
     is_curved = binding.likelihood.has_flat_spots
     width = xp.where(is_constrained | (is_curved and size <= _MUCH_DATA), width, -1.0)
     probed = (roles.lower > -np.inf) & (roles.upper < np.inf) & ~is_constrained & layout.mask(layout.order)
-    probed &= ~layout.mask([] if grid is None else grid.coordinates)
+    probed &= ~layout.mask([] if grid is None else grid.coordinates) & ~layout.is_discrete
     if not is_curved or ((seen := known(probed)) is not None and not seen.any()):
         probed, points = None, np.int32(0)
     else:
@@ -113,4 +118,4 @@ def terrain_of(model: Model, binding: Binding) -> Terrain:
     declared = on_device((probed, grid, _starts(model)))
     slice_width = _LEAST_SLICE_POINTS if size <= _MUCH_DATA else 1
     terrain = Terrain(centre, width, *declared, points, np.zeros(layout.size), slice_width=slice_width)
-    return detached(terrain)
+    return detached(replace(terrain, choices=_choices(layout)))

@@ -34,7 +34,8 @@ def renamed_layout(layout: Layout, names: Mapping[str, str]) -> Layout:
     """Every coordinate keeps its place."""
     new = [names.get(name, name) for name in layout.names]
     shapes, offsets = dict(zip(new, layout.shapes, strict=True)), dict(zip(new, layout.offsets, strict=True))
-    return _layout(shapes, offsets, layout.size)
+    choices = {names.get(name, name): count for name, count in layout.choices}
+    return _layout(shapes, offsets, layout.size).with_choices(choices)
 
 
 def bordered_layout(
@@ -82,6 +83,8 @@ def inherit(heir: Model, donors: Sequence[tuple[Model, Collection[str]]]) -> Non
     heir.parameter_priors = Priors.of(
         {n: Parameter(np.zeros(at.shape), prior=priors[n]) for n, at in layout.places.items() if n in priors}
     )
+    choices = ChainMap(*given(lambda donor: dict(donor.parameter_layout.choices)))
+    heir.parameter_layout = layout.with_choices(choices)
     heir._subclassed = dict(ChainMap(*given(attrgetter("_subclassed"))))
     heir.parameter_scans = dict(ChainMap(*given(attrgetter("parameter_scans"))))
     heir.parameter_starts = joined_starts(given(attrgetter("parameter_starts")))

@@ -156,11 +156,12 @@ class Model(Pytree):
     def parameters(self) -> Any:
         """A `Parameter` for each leaf of what `logpdf` takes."""
         layout, priors = self.parameter_layout, self.parameter_priors.by_name()
-        fields = [layout.by_name(layout.unpack(field)) for field in self.parameter_roles[:4]]
+        fields = [layout.split(field) for field in self.parameter_roles[:4]]
 
         def parameter(name: str) -> Parameter:
             scan = self.parameter_scans.get(name)
-            plain = Parameter(*(field[name] for field in fields), priors.get(name), scan)  # type: ignore[call-arg]
+            choices = dict(layout.choices).get(name)
+            plain = Parameter(*(field[name] for field in fields), priors.get(name), scan, choices)  # type: ignore[call-arg]
             if name not in self._subclassed:
                 return plain
             vars(own := copy.copy(self._subclassed[name])).update(vars(plain))
@@ -388,6 +389,11 @@ class Model(Pytree):
                     f"the parameter of interest {quoted(name)} has {place.size} elements. "
                     f"Name one, such as {quoted(first)}."
                 )
+            if self.parameter_layout.is_discrete[place.item()]:
+                raise InputError(
+                    f"{quoted(name)} has choices, so it cannot be a parameter of interest. "
+                    "To compare its choices, fit with each of them fixed."
+                )
             coordinates.append(place.item())
         if len(set(coordinates)) < len(coordinates):
             raise InputError("a parameter of interest is named twice.")
@@ -499,5 +505,4 @@ def is_of_interest(model: Model) -> np.ndarray:
 
 def params_of(part: Model, whole: Model, params: Any) -> Any:
     """What a summand of `whole` takes of its `params`."""
-    named, layout = whole.parameter_layout.by_name(params), part.parameter_layout
-    return layout.structure.unflatten(named[name] for name in layout.names)
+    return part.parameter_layout.tree_of(whole.parameter_layout.by_name(params))

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.model.distributions.elementary import is_distribution
-from jaxlimits.model.inputs import dotted, element, floats, require
+from jaxlimits.model.inputs import dotted, element, floats, require, whole_number
 from jaxlimits.numerics.objective import Box
 from jaxlimits.tracing.pytrees import Pytree
 from jaxlimits.tracing.trees import Array, Value, known, namespace
@@ -22,6 +22,7 @@ from jaxlimits.tracing.vectorising import MANY
 _FIELDS = ("init", "lower", "upper", "fixed", "prior")
 # Of one parameter, and of the grid of all that are scanned.
 MOST_SCAN_POINTS = 100_000
+_MOST_CHOICES = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +40,8 @@ class Parameter(Pytree):
         scan: For a parameter with several minima, such as a mass: a number of evenly spaced points from
             bound to bound, or the points. Every fit, of toys too, then tries each point, and descends into
             each valley that they show. Space them no wider than a peak.
+        choices: Makes it a whole number from 0 to `choices` − 1, which every fit chooses: discrete profiling,
+            Dauncey et al., JINST 10 (2015) P04015. The model gets an integer.
 
     Example:
         >>> efficiency = jl.Parameter(1.0, lower=0.0, prior=jl.Normal(1.0, 0.1))
@@ -53,6 +56,7 @@ class Parameter(Pytree):
     fixed: Any = False
     prior: Any = None
     scan: Any = None
+    choices: int | None = None
 
     def __post_init__(self) -> None:
         shape = floats(self.init, "a parameter's init").shape
@@ -70,12 +74,30 @@ class Parameter(Pytree):
         if self.prior is not None and not is_distribution(self.prior):
             raise InputError("a parameter's prior must be a distribution, such as jl.Normal(1.0, 0.1).")
         require(abs(self.init) < np.inf, "a parameter's init must be finite.")
+        if self.choices is not None:
+            self._make_discrete()
         require(self.lower <= self.upper, "a parameter's lower bound must not lie above its upper one.")
         inside = known(((self.lower <= self.init) & (self.init <= self.upper)) | self.fixed)
         if inside is not None and not inside.all():
             raise InputError(f"the init of {self!r} lies outside its bounds.")
         if self.scan is not None:
             object.__setattr__(self, "scan", self._checked_scan())
+
+    def _make_discrete(self) -> None:
+        choices = whole_number(self.choices, "choices", 1, _MOST_CHOICES)
+        if self.prior is not None or self.scan is not None:
+            raise InputError(
+                "a parameter with choices has no prior or scan. Put a penalty in the log-likelihood."
+            )
+        is_choice = (self.init % 1 == 0) & (self.init >= 0) & (self.init < choices)
+        require(
+            is_choice,
+            f"the init of a parameter with {choices} choices must be a whole number from 0 to {choices - 1}.",
+        )
+        xp = namespace(self.lower, self.upper)
+        object.__setattr__(self, "choices", choices)
+        object.__setattr__(self, "lower", xp.maximum(self.lower, 0.0))
+        object.__setattr__(self, "upper", xp.minimum(self.upper, choices - 1.0))
 
     def _checked_scan(self) -> int | Array:
         if isinstance(self.scan, int | np.integer) and not isinstance(self.scan, bool):
@@ -91,7 +113,7 @@ class Parameter(Pytree):
         return namespace(points).sort(points)
 
     def __repr__(self) -> str:
-        fields = _FIELDS if self.scan is None else (*_FIELDS, "scan")
+        fields = [*_FIELDS, *(name for name in ("scan", "choices") if getattr(self, name) is not None)]
         return f"Parameter({', '.join(f'{name}={getattr(self, name)}' for name in fields)})"
 
 
@@ -127,6 +149,7 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     offsets: tuple[int, ...]
     size: int
+    choices: tuple[tuple[str, int], ...] = ()  # how many each discrete parameter has
 
     @classmethod
     def of(cls, parameters: Any) -> "Layout":
@@ -142,7 +165,27 @@ class Layout:
         if len(set(names)) < len(names):
             raise InputError(f"two parameters are named {quoted(Counter(names).most_common(1)[0][0])}.")
         ends = np.cumsum([leaf.init.size for _, leaf in found]).tolist()
-        return cls(structure, names, tuple(leaf.init.shape for _, leaf in found), (0, *ends[:-1]), ends[-1])
+        layout = cls(structure, names, tuple(leaf.init.shape for _, leaf in found), (0, *ends[:-1]), ends[-1])
+        return layout.with_choices({dotted(path): leaf.choices for path, leaf in found if leaf.choices})
+
+    def with_choices(self, choices: Mapping[str, int]) -> "Layout":
+        """Of the names that it has."""
+        if not choices and not self.choices:
+            return self
+        return replace(self, choices=tuple((name, choices[name]) for name in self.names if name in choices))
+
+    @cached_property
+    def is_discrete(self) -> np.ndarray:
+        """By coordinate."""
+        return self.mask(self.coordinates(name for name, _ in self.choices))
+
+    def with_integers(self, values: Mapping[str, Value]) -> dict[str, Value]:
+        """Values by name, with those of the discrete parameters as the integers that a model gets."""
+        discrete = {name: values[name] for name, _ in self.choices if name in values}
+        return {
+            **values,
+            **{name: namespace(value).rint(value).astype(int) for name, value in discrete.items()},
+        }
 
     @cached_property
     def places(self) -> dict[str, np.ndarray]:
@@ -187,7 +230,15 @@ class Layout:
         return dict(zip(self.names, self.structure.flatten_up_to(tree), strict=True))
 
     def unpack(self, x: Value) -> Any:
-        """The parameters by name. Leading axes of `x` are kept."""
+        """The parameters as a model takes them. Leading axes of `x` are kept."""
+        return self.tree_of(self.with_integers(self.split(x)))
+
+    def tree_of(self, values: Mapping[str, Value]) -> Any:
+        """Values by name, in the structure of the parameters."""
+        return self.structure.unflatten(values[name] for name in self.names)
+
+    def split(self, x: Value) -> dict[str, Value]:
+        """Any numbers by coordinate, such as errors or bounds, by name."""
         alike, values = defaultdict(list), dict[str, Value]()
         for name, shape in zip(self.names, self.shapes, strict=True) if isinstance(x, jax.Array) else ():
             alike[shape].append(name)
@@ -197,7 +248,7 @@ class Layout:
         for (name, place), offset in zip(self.places.items(), self.offsets, strict=True):
             if name not in values:
                 values[name] = x[..., offset : offset + place.size].reshape((*x.shape[:-1], *place.shape))
-        return self.structure.unflatten(values[name] for name in self.names)
+        return values
 
     def assign(self, x: Value, values: Any, what: str, finite: bool = True) -> tuple[Value, np.ndarray]:
         """`x` with the parameters in `values` replaced, and which coordinates those are."""

@@ -144,6 +144,8 @@ def conflicts(parts: Sequence[Model]) -> dict[str, str]:
         first, *others = dict.fromkeys(each[key][name] for key in keys)
         if others:
             found[name] = f"give it the shapes {first} and {others[0]}"
+        elif len({dict(parts[key].parameter_layout.choices).get(name) for key in keys}) > 1:
+            found[name] = "give it different choices"
         else:
             shapes[name] = first
     if shapes:

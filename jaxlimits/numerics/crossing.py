@@ -78,7 +78,7 @@ def _next_distance(state: _State, sample: Sample, below: Array, above: Array, sc
 def find_crossing(
     evaluate: Callable[[Array, Effort, Any], tuple[Sample, Any]],
     memory: Any,
-    guess: Array,
+    guess: Value,
     scale: Value,
     end: Array,
     wanted: Value = np.True_,

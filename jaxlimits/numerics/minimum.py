@@ -19,6 +19,8 @@ from jaxlimits.tracing.trees import Array, Value, put
 SAME_DEPTH = 1e-7
 # A minimum that lies this much lower is worth the name of a deeper one.
 DEEPER = 1e-2
+# A fit from the start values that ends this much higher has found another minimum.
+ELSEWHERE = 1e-3
 
 
 class _Number:
@@ -67,6 +69,7 @@ class Minimum:
     rough = _Number(np.int32)  # a coordinate that needs a scan, if that has any `rough_points`
     rough_points = _Number(np.int32)
     unresolved = _Number(np.int32)  # one more than a coordinate whose valleys were too many to search, or 0
+    is_elsewhere = _Number(bool)  # a fit from the start values ends in a higher minimum
     is_poor = _Number(bool)  # as the best fit, it lies too high for the model to be right
 
     @classmethod
@@ -105,11 +108,19 @@ class Minimum:
     def rival(self) -> Array:
         return self._vector(4)
 
+    def _with_vector(self, index: int, vector: Array) -> "Minimum":
+        start = len(_Number.names) + index * self.size
+        parts = self.numbers[..., :start], vector, self.numbers[..., start + self.size :]
+        return Minimum(xp.concatenate(parts, axis=-1), self.size)
+
+    def with_x(self, x: Array) -> "Minimum":
+        return self._with_vector(0, x)
+
+    def with_pinned(self, pinned: Array) -> "Minimum":
+        return self._with_vector(2, pinned)
+
     def with_rival(self, x: Array) -> "Minimum":
-        start = len(_Number.names) + 4 * self.size
-        return Minimum(
-            xp.concatenate([self.numbers[:start], x, self.numbers[start + self.size :]]), self.size
-        )
+        return self._with_vector(4, x)
 
     @property
     def penalty(self) -> Penalty:
@@ -152,6 +163,10 @@ def is_better(old: Minimum, new: Minimum) -> Array:
 
 def better_of(old: Minimum, new: Minimum) -> Minimum:
     return select(is_better(old, new), new, old)
+
+
+def select_rows(is_new: Array, new: Minimum, old: Minimum) -> Minimum:
+    return Minimum(xp.where(is_new[:, None], new.numbers, old.numbers), old.size)
 
 
 def no_minimum(objective: Objective, x: Value) -> Minimum:

@@ -25,10 +25,10 @@ def no_rows(blank: T, capacity: int, least: int = 0) -> T:
 
 def appended(table: T, count: Value, row: T, wanted: Value) -> tuple[T, Value]:
     """The table with `row` after its first `count`, if that is `wanted`; and the new count."""
-    if not is_eager():
+    if table is not None and not is_eager():
         place = xp.where(wanted, count, len(jax.tree.leaves(table)[0]))
         table = jax.tree.map(lambda rows, new: rows.at[place].set(new, mode="drop"), table, row)
-    elif wanted:
+    elif table is not None and wanted:
         table = jax.tree.map(
             lambda rows, new: np.concatenate([rows[:count], np.asarray(new)[None]]), table, row
         )

@@ -111,9 +111,7 @@ class MapJob:
         problem, construction = self._made.problem, self._made.construction
         assert isinstance(construction, SampledConstruction)
         if self.tabled is None:
-            profile = Profile(
-                problem.likelihood, problem.box, problem.poi, problem.start, self.best, problem.terrain
-            )
+            profile = Profile.about(problem, self.best)
             return sampled_chances(construction, problem, profile, self.x[points], self.t[points], self.null)
         source: Any = construction.source
         p, zeros = (

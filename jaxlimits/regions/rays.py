@@ -1,5 +1,6 @@
 """The boundary of a region of several parameters, along rays from their best fit."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxlimits.fitting.covariance import covariance_at
 from jaxlimits.fitting.crossings import Found, failure_of_search
 from jaxlimits.fitting.information import fitted_truth
 from jaxlimits.fitting.profile import Profile, free_profile
+from jaxlimits.fitting.valleys import Leads, settled
 from jaxlimits.intervals.points import held_fit
 from jaxlimits.intervals.sampled import Probe, SampledConstruction, rejection, sampling_report, search
 from jaxlimits.model.failure import Failure
@@ -124,7 +126,15 @@ def _cross(ray: _Ray, root: Array) -> Found:
 @with_searches
 def wilks_contour(problem: Problem, interest: Array, units: Array, level: Array) -> tuple[Contour, Report]:
     """Where t is `level`."""
-    profile = free_profile(problem, problem.box)
+    (contour, report), failure = settled(
+        free_profile(problem, problem.box), partial(_contour_of, problem, interest, units, level)
+    )
+    return contour, report.after(failure)
+
+
+def _contour_of(
+    problem: Problem, interest: Array, units: Array, level: Array, profile: Profile
+) -> tuple[tuple[Contour, Report], Leads]:
     is_tested = xp.isin(np.arange(len(problem.start)), interest)
 
     def along(step: Array) -> tuple[Array, Array, Failure]:
@@ -137,8 +147,12 @@ def wilks_contour(problem: Problem, interest: Array, units: Array, level: Array)
     points, distances, failures = each(along, steps)
     misshapen = shape_failure(*detached((profile, is_tested, steps, distances, xp.sqrt(level))))
     best = implicit.location(problem.likelihood, problem.box, profile.best)[interest]
-    failure = Failure.of(profile.best).then(misshapen, Failure.among(failures)).at(profile.best.x)
-    return Contour(points, best, None, Star(scales, units, distances)), Report(failure, np.int32(0))
+    on_rays = Failure.among(failures)
+    deeper = select(on_rays.status == Status.DEEPER_MINIMUM, on_rays.x, misshapen.x)
+    is_deeper = (on_rays.status == Status.DEEPER_MINIMUM) | (misshapen.status == Status.DEEPER_MINIMUM)
+    leads = Leads(deeper[None], np.array([np.inf]), is_deeper[None])
+    contour = Contour(points, best, None, Star(scales, units, distances))
+    return (contour, Report(misshapen.then(on_rays).at(profile.best.x), np.int32(0))), leads
 
 
 @staged

@@ -19,15 +19,16 @@ from jaxlimits.intervals.choice import Made, construct
 from jaxlimits.intervals.interval import ONE_SIGMA
 from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.methods import FeldmanCousins, Wilks, for_calculator, name_of
-from jaxlimits.model.failure import conclude
+from jaxlimits.model.failure import Failure, conclude
 from jaxlimits.model.inputs import scalar, whole_number
 from jaxlimits.model.model import Model, poi_names
+from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status
 from jaxlimits.regions.grid import Run, axes_from, checked_axes, map_of, null_point
-from jaxlimits.regions.rays import directions, sampled_contour, wilks_contour
-from jaxlimits.regions.refining import resolving_axes
+from jaxlimits.regions.rays import Contour, directions, sampled_contour, wilks_contour
+from jaxlimits.regions.refining import Map
 from jaxlimits.regions.result import RegionResult, fields_at, surface_of
 from jaxlimits.tracing.backend import is_eager, xp
 from jaxlimits.tracing.rules import without_derivative
@@ -37,8 +38,6 @@ from jaxlimits.tracing.trees import Array
 if TYPE_CHECKING:
     from distributed import Client
 
-# With more parameters in all, the fits of a grid take too long to be made unasked.
-_MOST_FOR_OWN_GRID = 32
 _FAILURES_OF_RAYS = Status.NOT_STAR_SHAPED, Status.DEEPER_MINIMUM, Status.SEARCH_FAILED
 
 
@@ -56,6 +55,20 @@ def _on_grid(
     return fields | fields_at(axes, fields["p_value"], fields["t"], cl, bounds), report
 
 
+def _own_grid(
+    problem: Problem, interest: Array, contour: Contour, report: Report, level: Array
+) -> tuple[list[np.ndarray] | None, Report]:
+    """The axes of a map of the region, unless the rays reach all of it; and else their report."""
+    have_failed = report.failure.status in _FAILURES_OF_RAYS
+    # Rates that are linear in each parameter give no islands.
+    needs_check = report.failure.status == Status.OK and problem.likelihood.has_flat_spots
+    first = Map.about(problem, interest, contour.best, np.sqrt(level)) if have_failed or needs_check else None
+    if first is None or (not have_failed and first.agrees_with(contour)):
+        return None, report
+    misshapen = Failure.when(np.True_, Status.NOT_STAR_SHAPED, placed(problem.start, interest, contour.best))
+    return first.resolving_axes(), report._replace(failure=report.failure.then(misshapen))
+
+
 def _on_rays(
     made: Made, run: Run, units: Array, cl: Array, level: Array, bounds: Array
 ) -> tuple[dict[str, Any], Report]:
@@ -65,21 +78,13 @@ def _on_rays(
         contour, report = without_derivative(sampled_contour, "this region", made.construction, *inputs)
     else:
         contour, report = wilks_contour(*inputs)
-        has_room = bounds.shape == (2, 2) and len(made.names.layout.order) <= _MOST_FOR_OWN_GRID
-        if (
-            is_eager()
-            and has_room
-            and report.failure.status in _FAILURES_OF_RAYS
-            and np.isfinite(bounds).all()
-        ):
+        if is_eager() and len(interest) == 2:
             with np.errstate(all="ignore"):
-                axes = resolving_axes(problem, interest, contour.best, np.sqrt(level))
-            if axes is not None:
-                fields, report = _on_grid(made, run, list(axes), None, cl, bounds)
-                with np.errstate(all="ignore"):
-                    return fields | {
-                        "contour": surface_of(list(axes), fields["p_value"], fields["t"], cl).polygon()
-                    }, report
+                axes, report = _own_grid(problem, interest, contour, report, level)
+                if axes is not None:
+                    fields, report = _on_grid(made, run, list(axes), None, cl, bounds)
+                    outline = surface_of(list(axes), fields["p_value"], fields["t"], cl).polygon()
+                    return fields | {"contour": outline}, report
     points = contour.points
     reached = placed(problem.start, interest, xp.where(xp.isfinite(points), points, contour.best))
     fields = {"contour": points, "best_fit": contour.best, "error": contour.errors, "_star": contour.star}
@@ -105,8 +110,8 @@ def region(
     """The joint confidence region of several parameters.
 
     With `grid`, each of its points is tested, and the region may have any shape. Without, the boundary is
-    found on rays from the best fit. If those do not reach all of it, a plain call by Wilks's method chooses a
-    grid between the bounds of two parameters, and any other fails. Wilks, Ann. Math. Stat. 9 (1938) 60;
+    found on rays from the best fit. If those do not reach all of it, a plain call by Wilks's method on two
+    parameters takes a grid that refines itself, and any other fails. Wilks, Ann. Math. Stat. 9 (1938) 60;
     Feldman and Cousins, Phys. Rev. D 57 (1998) 3873, section V B.
 
     Args:

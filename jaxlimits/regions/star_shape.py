@@ -7,7 +7,7 @@ from jaxlimits.intervals.points import held_fit
 from jaxlimits.model.failure import Failure
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.status import Status
-from jaxlimits.tracing.backend import each, search, xp
+from jaxlimits.tracing.backend import each, search, take, xp
 from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 # In √t: by how much a point on a ray, and one between two rays, may be on the wrong side.
@@ -66,9 +66,10 @@ def shape_failure(profile: Profile, is_tested: Array, steps: Array, distances: A
         rows += [
             probes(best.x + share * (others.x - best.x), -np.inf, _ON_RAY, is_other) for share in _SHARES
         ]
-        is_deeper = xp.any(others.ok & (others.value < best.value - 1e-3))
+        lowest = take(others, xp.argmin(xp.where(others.ok, others.value, np.inf)))
     else:
-        is_deeper = np.False_
+        lowest = best
+    deeper = Failure.when(lowest.ok & (lowest.value < best.value - 1e-3), Status.DEEPER_MINIMUM, lowest.x)
 
     def is_wrong(row: Array) -> Value:
         x, least, most = row[:-2], row[-2], row[-1]
@@ -78,4 +79,4 @@ def shape_failure(profile: Profile, is_tested: Array, steps: Array, distances: A
         return is_wanted & is_known & ((height(found) < least) | (height(found) > most))
 
     wrong = each(is_wrong, points := xp.vstack(rows))
-    return Failure.when(xp.any(wrong) | is_deeper, Status.NOT_STAR_SHAPED, points[xp.argmax(wrong), :-2])
+    return deeper.then(Failure.when(xp.any(wrong), Status.NOT_STAR_SHAPED, points[xp.argmax(wrong), :-2]))

@@ -59,9 +59,8 @@ def _fit(problem: Problem, rows: tuple[Any, Array], used: Value) -> Array:
     tries = 1 * (np.arange(len(starts)) < used)
     requests = Requests.of(observations, problem.box, starts[:, None], tries, is_exact=True)
     # The table has already chosen the valley.
-    plan = Plan(
-        problem.poi, replace(problem.terrain, grid=None, probed=None), Batching(len(starts), 1), starts[0]
-    )
+    terrain = replace(problem.terrain, grid=None, probed=None, toy_starts=None)
+    plan = Plan(problem.poi, terrain, Batching(len(starts), 1), starts[0])
     at_start = jax.vmap(lambda own, x: given(likelihood, own).evaluate(x)[0])(observations, starts)
     # An unfinished fit still bounds the minimum.
     return jnp.fmax(2 * (at_start - fit_many(likelihood, requests, plan).value), 0.0)

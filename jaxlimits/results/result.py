@@ -11,7 +11,7 @@ from jaxlimits.errors import printable, quoted
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.bounds import ActiveBounds, decoded, no_name
 from jaxlimits.results.display import PSEUDO_DATA, Row, html_table, marked, table
-from jaxlimits.results.warning_codes import MESSAGES, WarningCode
+from jaxlimits.results.warning_codes import MESSAGES, NOTES, WarningCode
 from jaxlimits.tracing.trees import Value, is_traced
 
 R = TypeVar("R")
@@ -110,10 +110,18 @@ class Result:
         """Whether `status` is `Status.OK`, for each result of a batch. There may still be `warnings`."""
         return self.status == Status.OK
 
+    def _codes(self) -> int:
+        return int(np.bitwise_or.reduce(np.ravel(self._warning_codes), initial=0))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Why other programs may give another result, for any of a batch. They are no cause for doubt."""
+        return tuple(text for code, text in NOTES.items() if self._codes() & code)
+
     @property
     def warnings(self) -> tuple[str, ...]:
         """The reasons to doubt this result, or any result of a batch. Read them outside `jit` and `vmap`."""
-        codes = int(np.bitwise_or.reduce(np.ravel(self._warning_codes), initial=0))
+        codes = self._codes()
         bounds = (codes & WarningCode.AT_BOUND and self._bounds.described()) or "a parameter's bound"
         rows = np.reshape(self._unscanned, (-1, len(no_name()))) if codes & WarningCode.NEEDS_SCAN else ()
         name = next((quoted(decoded(row)) for row in rows if row.any()), "a parameter")
@@ -124,12 +132,14 @@ class Result:
 
         Returns:
             The fields that are not `None`, with `ok`, `warnings`, and `status` by its name in lower case.
-            Arrays and `expected` become lists. `blinded` is there only if it is true.
+            Arrays and `expected` become lists. `blinded` and `notes` are there only if they apply.
         """
         fields = {name: value for name, value in vars(self).items() if name[0] != "_" and value is not None}
         del fields["status"]
         if not self.blinded:
             del fields["blinded"]
+        if self.notes:
+            fields["notes"] = self.notes
         return _plain({**fields, "status": self._status_names(), "ok": self.ok, "warnings": self.warnings})
 
     def _status_names(self) -> Any:
@@ -144,7 +154,8 @@ class Result:
 
     def _notes(self) -> list[str]:
         failed = [] if np.all(self.ok) else [f"Status: {self._status_names()}"]
-        return failed + [f"Warning: {message}" for message in self.warnings]
+        warnings = [f"Warning: {message}" for message in self.warnings]
+        return failed + warnings + [f"Note: {message}" for message in self.notes]
 
     def _is_plain(self) -> bool:
         """False while traced, and for the derivative of a result."""

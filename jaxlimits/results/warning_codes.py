@@ -32,8 +32,16 @@ class WarningCode(enum.IntFlag):
     NO_WORSE_TOY = 8388608
     ROUGH_CHI2 = 16777216
     PRECISION_MISSED = 33554432
+    OTHER_MINIMUM = 67108864
 
 
+# These give no reason for doubt, and so raise no warning.
+NOTES = {
+    WarningCode.OTHER_MINIMUM: (
+        "This result rests on a deeper minimum of −ln L than a fit from the start values finds. "
+        "A program that fits only from there, as pyhf does, may give another number."
+    ),
+}
 _TOO_FEW = "Too few events carry the signal for the asymptotic formulae to be trusted. "
 MESSAGES = {
     WarningCode.FEW_EVENTS: _TOO_FEW + "Use calculator=jl.Toys(...).",

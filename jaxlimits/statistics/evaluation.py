@@ -113,8 +113,7 @@ def _first_starts(trial: Trial, turn: Value, best: Minimum, held: Minimum) -> Ar
     # for all, equal data sets have equal statistics.
     first = jnp.where(turn == _FREE, trial.truths[BACKGROUND], jnp.where(turn == _HELD, predicted, held.x))
     second = jnp.where(turn == _HELD, trial.held_fit, trial.truths[BEST])
-    terrain = trial.terrain
-    return jnp.stack([first, *select(terrain.has_valley, (terrain.valley, second), (second, trial.start))])
+    return jnp.stack([first, second, trial.start])
 
 
 def _is_needed(trial: Trial, best: Minimum) -> Array:
@@ -145,7 +144,6 @@ def _fits(
     size = len(wanted)
     observations = jax.vmap(trial.likelihood.observe)(data)
     typical = trial.truths[:2].mean(axis=0)
-    plan = Plan(trial.poi, trial.terrain, trial.batching, typical)
 
     def fit(turn: Value, now: Array, best: Minimum, held: Minimum) -> tuple[Minimum, Minimum]:
         is_held = turn == _HELD
@@ -153,13 +151,16 @@ def _fits(
             observation=observations,
             box=select(is_held, trial.numerator, trial.denominator),
             starts=jax.vmap(partial(_first_starts, trial, turn))(best, held),
-            tries=now * (1 + is_observed + (trial.terrain.has_valley & (turn != _FREE_AGAIN))),
+            tries=now * (1 + is_observed),
             is_exact=is_observed,
         )
         likelihood = trial.likelihood
         if trial.rival is not None:
             likelihood = select(is_held, likelihood, given(trial.rival, likelihood.observation))
-        found = fit_many(likelihood, requests, plan)
+        terrain = trial.terrain
+        if terrain.toy_starts is not None:
+            terrain = replace(terrain, toy_starts=jnp.where(turn == _FREE_AGAIN, np.nan, terrain.toy_starts))
+        found = fit_many(likelihood, requests, Plan(trial.poi, terrain, trial.batching, typical))
         improved = jax.vmap(select)(now & ~is_held, jax.vmap(better_of)(best, found), best)
         return improved, select(is_held, found, held)
 

@@ -20,12 +20,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.tracing.call_sites import with_one_call_site
-from jaxlimits.tracing.internals import concrete, is_eager, untransformed
+from jaxlimits.tracing.internals import concrete, is_eager, run_whole, untransformed
 from jaxlimits.tracing.programs import run_jitted
 from jaxlimits.tracing.threads import one_blas_thread
 
 P = ParamSpec("P")
 T = TypeVar("T")
+S = TypeVar("S")
 
 # The name of the compiled function whose calls are merged.
 SOLVER = "run_solver"
@@ -274,6 +275,54 @@ def _scan(body: Callable[[T, Any], tuple[T, Any]], carry: T, items: Any) -> tupl
         carry, output = body(carry, take(items, index))
         outputs.append(output)
     return carry, stack(*outputs)
+
+
+def _at_least_once(turn: Callable[[S], tuple[S, Any, Any]], state: S, most: int) -> tuple[S, Any, Any]:
+    """`turn(state)` gives the next state, whether to go on, and an output. Returns the last such three."""
+    if is_eager():
+        for _ in range(most):
+            state, goes_on, output = turn(state)
+            if not goes_on:
+                break
+        return state, goes_on, output
+    # The shape of the output is known only from a trace, which then serves as the loop's body too.
+    closed, shapes = jax.make_jaxpr(turn, return_shape=True)(state)
+    structure: Any = jax.tree.structure(shapes)
+    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes[2])
+
+    def counted(carry: Any) -> Any:
+        count, (state, _, _) = carry
+        return count + 1, structure.unflatten(run_whole(closed, *jax.tree.leaves(state)))
+
+    first = np.int32(0), (state, np.True_, blank)
+    return jax.lax.while_loop(lambda carry: carry[1][1] & (carry[0] < most), counted, first)[1]
+
+
+def repeated(
+    derive: Callable[[S], T], improve: Callable[[S, T], tuple[S, Any]], state: S, most: int
+) -> tuple[T, S, Any]:
+    """`derive(state)`, and again for as long as `improve` finds a better state and says so.
+
+    Returns the last of what was derived, and the last answer of `improve`. Only the last turn of `derive`
+    has derivatives, and those do not pass through the state.
+    """
+    answers = _ANSWERS.get()
+    if answers is not None and answers is not _SEARCHING and not isinstance(answers, list):
+        used, own, better, goes_on = next(answers)
+        with _answers(iter(own)):
+            return derive(used), better, goes_on
+    is_recorded = isinstance(answers, list)
+
+    def turn(state: S) -> tuple[S, Any, Any]:
+        with _answers([] if is_recorded else _SEARCHING) as own:
+            derived = derive(state)
+        with _answers(_SEARCHING):
+            return *improve(state, derived), (state, own if is_recorded else None, derived)
+
+    better, goes_on, (used, own, derived) = _at_least_once(turn, state, most)
+    if isinstance(answers, list):
+        answers.append((used, own, better, goes_on))
+    return derived, better, goes_on
 
 
 def each(function: Callable[[Any], T], items: Any) -> T:

@@ -53,14 +53,118 @@ def test_a_limit_and_its_bands_are_the_last_crossings_where_interference_cancels
     assert_allclose([limit.observed, *limit.expected], last_allowed(interference, counts), rtol=1e-3)
 
 
+CANCELLING, QUIET = np.array([62.0, 40.0, 17.0]), np.array([121.0, 61.0, 29.0])
+
+
+def test_the_pieces_of_a_limit_are_the_signals_that_a_test_allows():
+    model = interference_model(CANCELLING)
+    limit = jl.upper_limit(model, QUIET, calculator=jl.Asymptotic())
+    (null, first), (second, last) = limit.pieces
+    assert null == 0 and last == limit.observed and limit.to_dict()["pieces"] == limit.pieces.tolist()
+    assert_allclose([first, last], [0.064, 4.655], atol=5e-4)
+    assert_allclose([jl.hypotest(model, QUIET, mu).cls for mu in (first, second)], 0.05, rtol=1e-5)
+    assert f"{second:.6g} to {last:.6g}" in repr(limit)
+
+
+def test_a_plain_limit_is_one_piece_and_an_empty_one_has_none():
+    gaussian = jl.models.gaussian(1.0)
+    assert_allclose(jl.upper_limit(gaussian, 0.0).pieces, [[0.0, stats.norm.isf(0.025)]])
+    assert jl.upper_limit(gaussian, -3.0, method=jl.CLsb()).pieces.shape == (0, 2)
+    constrained = jl.upper_limit(gaussian, -3.0, method=jl.PowerConstrained(0.5))
+    assert_allclose(constrained.pieces, [[0.0, stats.norm.isf(0.05)]])
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "calculator", "expected", "tolerance"),
+    [
+        (jl.models.gaussian(1.0), 3.0, jl.Asymptotic(), [1.37, 4.64], 0.006),
+        (jl.models.counting(3.0), 10, jl.Exact(), [2.63, 13.50], 0.006),
+        pytest.param(
+            jl.models.gaussian(1.0), 3.0, jl.Toys(20_000), [1.37, 4.64], 0.05, marks=pytest.mark.slow
+        ),
+    ],
+    ids=["formulae", "sum", "toys"],
+)
+def test_a_unified_limit_on_an_excess_also_excludes_the_least_signals(
+    model, data, calculator, expected, tolerance
+):
+    """Feldman and Cousins, tables IV and X."""
+    limit = jl.upper_limit(model, data, 0.9, method=jl.FeldmanCousins(), calculator=calculator)
+    assert_allclose(limit.pieces, [expected], atol=tolerance)
+
+
+def test_toys_find_the_last_crossing_too():
+    """The valleys are parabolas in √μ with many events, so that the toys are near the formulae."""
+    model = interference_model(CANCELLING)
+    limit = jl.upper_limit(model, QUIET, calculator=jl.Toys(4000))
+    assert_allclose(
+        [limit.observed, *limit.expected[1:]], np.delete(last_allowed(CANCELLING, QUIET), 1), rtol=0.06
+    )
+    assert limit.pieces.shape == (2, 2)
+    for edge in limit.pieces.ravel()[1:]:
+        test = jl.hypotest(model, QUIET, edge, calculator=jl.Toys(4000, key=1))
+        assert abs(test.cls - 0.05) < 4 * test.cls_error
+
+
+def test_one_count_whose_mean_falls_again_is_refused_by_the_sum():
+    def count(p):
+        return jl.Poisson(3 + 10 * p["mu"] * (p["mu"] - 3) ** 2)
+
+    model = jl.Model.from_distributions(count, {"mu": jl.Parameter(0.1, lower=0.0)}, "mu")
+    with pytest.raises(jl.InputError, match="a mean that rises"):
+        jl.upper_limit(model, 3, calculator=jl.Exact())
+
+
+def test_each_toy_finds_the_valley_that_the_asimov_data_show():
+    """The data are far from the second valley. The toys' statistics are checked against a grid."""
+    model, mu = interference_model(CANCELLING), 0.05
+    found = jl.toy_statistics(
+        model, BACKGROUND * [0.8, 1, 1.5], mu, statistic="ttilde", calculator=jl.Toys(3000)
+    )
+    toys = np.random.default_rng(0).poisson(interfering(mu, CANCELLING), (6000, 3))
+    rates = interfering(SIGNALS[::100, None], CANCELLING)
+    lowest = np.min(rates.sum(axis=1) - toys @ np.log(rates).T, axis=1)
+    own = interfering(mu, CANCELLING)
+    expected = 2 * (own.sum() - toys @ np.log(own) - lowest)
+    assert stats.ks_2samp(np.asarray(found.signal), expected).pvalue > 0.01
+
+
+def test_a_result_says_when_a_fit_from_the_start_values_ends_elsewhere():
+    model = interference_model(CANCELLING)
+    # The ridge lies near 1, so the start leads to the valley at no signal.
+    model = jl.Model(model.logpdf, {"mu": jl.Parameter(0.1, lower=0.0)}, "mu", expected=model.expected)
+    far, near = (interfering(mu, CANCELLING) for mu in (4.4, 0.01))
+    for call in (jl.fit, jl.upper_limit, jl.significance, jl.interval):
+        found = call(model, far)
+        assert "deeper minimum" in repr(found) and found.to_dict()["notes"] == list(found.notes)
+        assert not found.warnings
+        assert not call(model, near).notes
+
+
+@pytest.mark.slow
+def test_the_bands_of_the_staus_with_one_event_lie_where_a_test_and_a_fit_put_them():
+    model, data = jl.load(published("atlas-staus/one-event-in-SR2.json.gz"))
+    limit, asimov = jl.upper_limit(model, data, calculator=jl.Asymptotic()), jl.asimov(model, data)
+    assert limit.expected.plus2 > 80 and limit.notes
+    null = jl.fit(model, asimov, fixed={model.poi: 0.0}).twice_nll
+    for band, mu in enumerate(limit.expected):
+        root = np.sqrt(jl.fit(model, asimov, fixed={model.poi: mu}).twice_nll - null)
+        test = jl.hypotest(model, data, mu, calculator=jl.Asymptotic())
+        assert_allclose(
+            [test.expected[band], stats.norm.sf(root + 2 - band) / stats.norm.cdf(band - 2)], 0.05, rtol=1e-3
+        )
+
+
 @pytest.mark.slow
 def test_the_last_crossing_is_the_same_under_jit_and_has_a_gradient():
     interference, counts = np.array([62.0, 40.0, 17.0]), np.array([121.0, 61.0, 29.0])
 
     def limit(scale):
-        return jl.upper_limit(interference_model(scale * interference), counts).observed
+        found = jl.upper_limit(interference_model(scale * interference), counts)
+        return jnp.stack([found.observed, found.pieces[1, 0]])
 
-    value, slope = jax.jit(jax.value_and_grad(limit))(1.0)
+    (value, _), (slope, of_gap) = jax.jit(lambda scale: jax.jvp(limit, (scale,), (1.0,)))(1.0)
+    assert_allclose(of_gap, (limit(1.001) - limit(0.999))[1] / 0.002, rtol=1e-3)
     above, below = (last_allowed(scale * interference, counts)[0] for scale in (1.02, 0.98))
     assert_allclose(value, last_allowed(interference, counts)[0], rtol=1e-4)
     assert_allclose(slope, (above - below) / 0.04, rtol=1e-2)

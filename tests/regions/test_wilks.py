@@ -73,13 +73,16 @@ def test_a_point_has_the_tails_of_chi_squared():
     assert "a, b" in repr(result)
 
 
-def test_islands_are_apart_on_a_grid_and_rays_refuse_them():
+def test_islands_are_apart_on_a_grid_and_are_found_without_one():
     model = plane(mirrored, 1.0)
     result = jl.region(model, [9.0, 0.0], 0.9, grid={"a": AXIS, "b": AXIS})
     assert len(result.lines) == 2
     assert result.contains([[-3, 0], [0, 0], [3, 0]]).tolist() == [True, False, True]
-    with pytest.raises(jl.ComputationError, match="grid="):
-        jl.region(model, [9.0, 0.0], 0.9)
+    assert jl.region(model, [9.0, 0.0], 0.9).contains([[-3, 0], [0, 0], [3, 0]]).tolist() == [
+        True,
+        False,
+        True,
+    ]
 
 
 @slow

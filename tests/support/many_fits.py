@@ -5,6 +5,7 @@ import numpy as np
 
 from jaxlimits.fitting.many import Plan, Requests, fit_many
 from jaxlimits.fitting.profile import signal_profile
+from jaxlimits.fitting.toy_starts import for_toys
 from jaxlimits.model.binding import bind
 from jaxlimits.numerics.batches import Batching
 
@@ -15,15 +16,15 @@ def fits_of_toys(model, data, count, mu=1.0):
     The toys have no signal.
     """
     problem = bind(model, data)[0]
-    profile, null = signal_profile(problem)
-    terrain = problem.terrain.for_toys(profile.best, null)
+    profile = signal_profile(problem)
+    null = profile.null_fit
+    terrain = for_toys(problem, profile.best, null).terrain
     truth = model.parameter_layout.unpack(null.x)
     draw = jax.jit(jax.vmap(lambda key: problem.likelihood.observe(model.sample(key, truth))))
     toys = draw(jax.random.split(jax.random.key(0), count))
     is_free = np.arange(count)[:, None] % 2 == 0
     box = jax.tree.map(lambda *ends: np.where(is_free, *ends), profile.box, problem.box.fix(problem.poi, mu))
-    starts = np.stack([null.x, terrain.valley if terrain.has_valley else problem.start])
-    requests = Requests.of(toys, box, starts, np.full(count, 1 + terrain.has_valley), is_exact=False)
+    requests = Requests.of(toys, box, np.stack([null.x, problem.start]), np.full(count, 1), is_exact=False)
     plan = Plan(problem.poi, terrain, Batching(count, 1, 16), null.x)
     # An exact row is left to Newton's method.
     exact = requests._replace(is_exact=np.ones(count, bool))

@@ -1,9 +1,9 @@
 """p-values and limits from the large-sample distributions of the statistics."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,11 +29,10 @@ from jaxlimits.calculators.base import (
 )
 from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.fitting.crossings import signals_at
+from jaxlimits.fitting.bands import signals_at
 from jaxlimits.fitting.information import check_nuisance, fitted_truth, prefit_truth
-from jaxlimits.fitting.minimise import minimise
 from jaxlimits.fitting.profile import Profile, free_profile, signal_box, signal_profile
-from jaxlimits.model.binding import with_signal_checked
+from jaxlimits.fitting.valleys import Leads, settled
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Problem, given
@@ -44,12 +43,8 @@ from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.definitions import QTILDE, Statistic
 from jaxlimits.tracing.backend import compiled, detached, each, select, with_searches, xp
 from jaxlimits.tracing.pytrees import Static
-from jaxlimits.tracing.trees import Array, Value, known, safe_sqrt
+from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
-T = TypeVar("T")
-_MOST_REPEATS = 4
-# In −ln L.
-_CLEARLY_DEEPER = 1e-4
 _BANDS = {"sigma": BANDS, "combine": np.vectorize(NormalDist().inv_cdf)([0.025, 0.16, 0.5, 0.84, 0.975])}
 
 
@@ -101,7 +96,7 @@ class Asymptotic(Calculator, Static):
         mu: Value = None,
         searching: bool = False,
     ) -> "LargeSample":
-        return LargeSample(self, with_signal_checked(model, problem) if searching else problem, statistic)
+        return LargeSample(self, problem, statistic)
 
 
 def bands_of(calculator: Any, is_offered: bool = True) -> str:
@@ -124,13 +119,13 @@ class LargeSample(NamedTuple):
         return self.settings, self.problem, formulae.with_formulae(self.statistic)
 
     def test(self, mu: Value) -> tuple[PValues, Report]:
-        return _settled(_test, *self._inputs, mu)
+        return _test(*self._inputs, mu)
 
     def discovery(self, mu: Array) -> tuple[Discovery, Report]:
         return _discovery(self.settings, self.problem, mu)
 
     def limits(self, criterion: Criterion) -> tuple[Limits, Report]:
-        return _settled(_limits, *self._inputs, criterion)
+        return _limits(*self._inputs, criterion)
 
     def power(self, criterion: Criterion, mu: Array) -> tuple[Share, Report]:
         return _power(*self._inputs, criterion, mu)
@@ -141,55 +136,36 @@ class LargeSample(NamedTuple):
         return lambda mu, population: Verdicts(population.map(_margins, (*shared, mu)), np.float64(0), sound)
 
 
-def _settled(
-    function: Callable[..., tuple[T, Report]], settings: Asymptotic, problem: Problem, *rest: Any
-) -> tuple[T, Report]:
-    """`function`, from the start again if it has found a better fit without signal for its Asimov data."""
-    for _ in range(_MOST_REPEATS):
-        result, report = function(settings, problem, *rest)
-        lead = known(report.failure.x)
-        if lead is None or known(report.failure.status) != Status.DEEPER_MINIMUM:
-            break
-        terrain = replace(problem.terrain, valley=lead, has_valley=np.True_)
-        problem = problem._replace(terrain=terrain)
-    return result, report
-
-
-def _stale_asimov(problem: Problem, first: Profile, best: Minimum, asimov: AsimovProfile) -> Failure:
-    """A failure if the valley of a `best` fit that showed late is the deeper one without signal too."""
-    if not problem.likelihood.has_expectation:
-        return Failure.when(np.False_, Status.OK, problem.start)
-    first, best, truth, null = detached((first, best, asimov.profile.best.x, problem.null))
-    tries = xp.where(best.value < first.best.value - _CLEARLY_DEEPER, np.int32(1), np.int32(0))
-    box = first.box.fix(first.poi, null)
-    starts = xp.stack([truth, best.x])
-    fits = each(
-        lambda x: minimise(first.likelihood, box, x[None], first.poi, tries, terrain=first.terrain), starts
-    )
-    return Failure.when(
-        fits.ok[1] & (fits.value[1] < fits.value[0] - _CLEARLY_DEEPER), Status.DEEPER_MINIMUM, fits.x[1]
-    )
-
-
 def asimov_profile(settings: Asymptotic, problem: Problem, x: Array, failure: Failure) -> AsimovProfile:
     profile, report = (from_asimov_data if settings.sigma == "asimov" else from_fisher_matrix)(problem, x)
     return AsimovProfile(profile, report._replace(failure=failure.then(report.failure)))
 
 
-def profiles_of(
-    settings: Asymptotic, problem: Problem, statistic: Statistic
-) -> tuple[Profile, AsimovProfile, AsimovProfile]:
-    """That of the data, and the Asimov profiles without signal for observed and for expected results."""
+def observed_profile(problem: Problem, statistic: Statistic) -> Profile:
+    if problem.likelihood.has_expectation:
+        return signal_profile(problem, statistic.bounded)
+    return free_profile(problem, signal_box(problem, statistic.bounded))
+
+
+def asimov_profiles(
+    settings: Asymptotic, problem: Problem, observed: Profile
+) -> tuple[AsimovProfile, AsimovProfile]:
+    """Those without signal: for observed results, and for expected ones."""
     if not problem.likelihood.has_expectation:
-        observed = free_profile(problem, signal_box(problem, statistic.bounded))
         asimov = from_observed_hessian(problem, observed, problem.null)
-        return observed, asimov, asimov
-    observed, null = signal_profile(problem, statistic.bounded)
+        return asimov, asimov
+    null = observed.null_fit
     problem = problem._replace(terrain=problem.terrain.beside(observed.best).beside(null))
     asimov = asimov_profile(settings, problem, *fitted_truth(problem, problem.null, null))
     if settings.nuisance == "fitted":
-        return observed, asimov, asimov
-    return observed, asimov, asimov_profile(settings, problem, *prefit_truth(problem, problem.null))
+        return asimov, asimov
+    return asimov, asimov_profile(settings, problem, *prefit_truth(problem, problem.null))
+
+
+def _read(observed: Profile, reader: Callable[..., Any], *inputs: Any) -> tuple[Any, Report]:
+    """What `reader(profile, *inputs)` makes of the profile, once that has settled."""
+    (answer, report), failure = settled(observed, lambda profile: reader(profile, *inputs))
+    return answer, report.after(failure)
 
 
 def _t_at(profile: Profile, mu: Array, found: Minimum) -> tuple[Array, Array, Failure]:
@@ -216,13 +192,17 @@ def _expected_log_cls(sqrt_q: Array, statistic: Statistic, bands: np.ndarray) ->
 
 @with_searches
 def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Array) -> tuple[PValues, Report]:
-    observed, asimov, blind = profiles_of(settings, problem, statistic)
+    return _read(observed_profile(problem, statistic), _test_of, settings, problem, statistic, mu)
+
+
+def _test_of(
+    observed: Profile, settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Array
+) -> tuple[tuple[PValues, Report], Leads]:
+    asimov, blind = asimov_profiles(settings, problem, observed)
     # At the null value the tilde forms are 0/0, so they are taken just above it.
     at = mu + detached(xp.maximum(problem.null + asimov.profile.resolution - mu, 0.0))
     asimov_fit = asimov.profile.walk_to(at)
     found = observed.walk_to(at, hint=asimov_fit)
-    first, observed = observed, observed.deepened(found)[0]
-    stale = _stale_asimov(problem, first, observed.best, asimov)
     t, impossible, failure = _t_at(observed, at, found)
     t = statistic.value(t, at, observed.best_value)
     sqrt_q, sqrt_q_failure = _sqrt_q_at(asimov, at, asimov_fit)
@@ -250,16 +230,22 @@ def _test(settings: Asymptotic, problem: Problem, statistic: Statistic, mu: Arra
     # With no signal to test, CLs is 1 for any number of events.
     few = xp.where(is_null & (not statistic.counts_excess), 0, few_events(problem, asimov.profile.best.x, at))
     warning_codes = asimov.report.warning_codes | blind.report.warning_codes | few.astype(np.int32)
-    failure = Failure.of(observed.best).then(stale, failure, sqrt_q_failure, blind_failure)
+    failure = failure.then(sqrt_q_failure, blind_failure)
     failure = failure.at(observed.best.x).at(found.x, asimov.profile.best.x, held=problem.poi)
-    return test, Report(failure, warning_codes)
+    return (test, Report(failure, warning_codes)), Leads.of(observed, found)
 
 
 @with_searches
 def _limits(
     settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion
 ) -> tuple[Limits, Report]:
-    observed, asimov, blind = profiles_of(settings, problem, statistic)
+    return _read(observed_profile(problem, statistic), _limits_of, settings, problem, statistic, criterion)
+
+
+def _limits_of(
+    observed: Profile, settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion
+) -> tuple[tuple[Limits, Report], Leads]:
+    asimov, blind = asimov_profiles(settings, problem, observed)
     alpha, ratio, min_power = criterion.alpha, criterion.ratio, criterion.min_power
     bands = _BANDS[settings.bands]
     roots = bands - tails.quantile(alpha * xp.where(ratio, xp.exp(tails.log_cdf(bands)), 1.0))
@@ -272,7 +258,7 @@ def _limits(
     crossings, expected_failure = signals_at(
         blind.profile, problem.null, roots * (failure.status == Status.OK), problem.signal
     )
-    limit, best, observed_failure = observed_limit(
+    exclusion = observed_limit(
         statistic, criterion, observed, asimov.profile, problem.null, crossings[2], problem.signal
     )
 
@@ -282,16 +268,21 @@ def _limits(
         | blind.report.warning_codes
         | few_events(problem, asimov.profile.best.x, typical)
     )
-    limits = Limits(limit, crossings[: len(BANDS)], None if min_power is None else crossings[-1])
-    failure = failure.then(
-        _stale_asimov(problem, observed, best, asimov), expected_failure, observed_failure
-    ).at(asimov.profile.best.x, held=problem.poi)
-    return limits, Report(failure, warning_codes)
+    floor = None if min_power is None else crossings[-1]
+    limits = Limits(exclusion.limit, crossings[: len(BANDS)], floor, gaps=exclusion.gaps)
+    failure = failure.then(expected_failure, exclusion.failure).at(asimov.profile.best.x, held=problem.poi)
+    return (limits, Report(failure, warning_codes)), exclusion.leads
 
 
 @with_searches
 def _discovery(settings: Asymptotic, problem: Problem, mu: Array) -> tuple[Discovery, Report]:
-    observed, null = signal_profile(problem)
+    return _read(signal_profile(problem), _discovery_of, settings, problem, mu)
+
+
+def _discovery_of(
+    observed: Profile, settings: Asymptotic, problem: Problem, mu: Array
+) -> tuple[tuple[Discovery, Report], Leads]:
+    null = with_signal = observed.null_fit
     t, impossible, failure = _t_at(observed, problem.null, null)
     z = xp.where(observed.best_value > problem.null, safe_sqrt(t), 0.0)
     p_value = xp.where(impossible, 0.0, xp.exp(tails.log_cdf(-z)))
@@ -301,21 +292,24 @@ def _discovery(settings: Asymptotic, problem: Problem, mu: Array) -> tuple[Disco
     elif settings.nuisance == "prefit":
         asimov = asimov_profile(settings, problem, *prefit_truth(problem, mu))
     else:
-        asimov = asimov_profile(settings, problem, *fitted_truth(problem, mu, observed.walk_to(mu)))
+        with_signal = observed.walk_to(mu)
+        asimov = asimov_profile(settings, problem, *fitted_truth(problem, mu, with_signal))
     expected_z, expected_failure = _sqrt_q_at(asimov, problem.null)
     warning_codes = asimov.report.warning_codes | few_events(
         problem, null.x, xp.maximum(mu, observed.best_value)
     )
     discovery = Discovery(xp.where(impossible, np.inf, z), p_value, expected_z)
-    failure = Failure.of(observed.best).then(failure, expected_failure).at(observed.best.x)
-    return discovery, Report(failure.at(null.x, asimov.profile.best.x, held=problem.poi), warning_codes)
+    failure = failure.then(expected_failure).at(observed.best.x)
+    report = Report(failure.at(null.x, asimov.profile.best.x, held=problem.poi), warning_codes)
+    return (discovery, report), Leads.of(observed, with_signal)
 
 
 @with_searches
 def _power(
     settings: Asymptotic, problem: Problem, statistic: Statistic, criterion: Criterion, mu: Array
 ) -> tuple[Share, Report]:
-    observed, _, asimov = profiles_of(settings, problem, statistic)
+    observed = observed_profile(problem, statistic)
+    asimov = asimov_profiles(settings, problem, observed)[1]
     roots, failures = each(lambda mu: _sqrt_q_at(asimov, mu), mu)
     value = formulae.power(roots, criterion.alpha, criterion.ratio)
     if criterion.min_power is not None:

@@ -1,23 +1,25 @@
 """The observed asymptotic limit: where the profiles of the data and of the Asimov data exclude a signal."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlimits.calculators.asymptotic.formulae import beyond_null, deficit_root, log_levels
 from jaxlimits.calculators.base import Criterion
-from jaxlimits.fitting.crossings import Found, Path, follow_to_last, from_the_deepest_fit, signed_root
+from jaxlimits.fitting.crossings import Path, signed_root
+from jaxlimits.fitting.edges import Crossings, last_edge
 from jaxlimits.fitting.profile import THOROUGH, Profile
+from jaxlimits.fitting.valleys import Leads
 from jaxlimits.fitting.walk import Fits
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Signal
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.crossing import Sample
-from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.statistics.definitions import Statistic
 from jaxlimits.tracing.backend import search, xp
-from jaxlimits.tracing.trees import Array, Scalar, safe_sqrt
+from jaxlimits.tracing.trees import Array, Scalar, Value, safe_sqrt
 
 
 def _exclusion(
@@ -59,7 +61,7 @@ def _path(
         end=xp.where(is_below, -np.inf, observed.box.upper[observed.poi]),
         guess=xp.where(criterion.ratio, typical / (1 + 0.3 * deficit), classical),
         scale=scale,
-        wanted=np.True_,
+        wanted=observed.best.ok & asimov.best.ok,
         # A rate in g² or in √μ cannot be continued below no signal, where a classical limit may lie.
         least=xp.where(~criterion.ratio & (asimov.best.power > 0), asimov.resolution, 0.0),
     )
@@ -74,42 +76,61 @@ def _search(
     null: Scalar,
     median: Array,
     signal: Signal,
-) -> tuple[Minimum, Found, Failure]:
-    def crossing(observed: Profile) -> tuple[Found, list[Minimum]]:
-        path = _path(statistic, criterion, observed, asimov, null, median)
+) -> Crossings:
+    path = _path(statistic, criterion, observed, asimov, null, median)
 
-        def judge(mu: Array, fits: Fits) -> Sample:
-            found, second = fits
-            assert second is not None
-            sqrt_q = signed_root(asimov.t(mu, second), mu, null)
-            height, by_t, by_root = _exclusion(statistic, criterion, observed.t(mu, found), sqrt_q)
-            slope = 2 * by_t * found.slope + xp.where(by_root == 0, 0.0, by_root * second.slope / sqrt_q)
-            # An unfinished fit bounds t from above, which can be enough to say "not excluded".
-            is_allowed = (path.direction > 0) & (height < -0.01) & (found.value + second.value < np.inf)
-            height = xp.where((found.ok & second.ok) | is_allowed, path.direction * height, np.nan)
-            return Sample(height, slope, xp.abs(sqrt_q) > 1e-3)
+    def judge(mu: Array, fits: Fits) -> Sample:
+        found, second = fits
+        assert second is not None
+        sqrt_q = signed_root(asimov.t(mu, second), mu, null)
+        height, by_t, by_root = _exclusion(statistic, criterion, observed.t(mu, found), sqrt_q)
+        slope = 2 * by_t * found.slope + xp.where(by_root == 0, 0.0, by_root * second.slope / sqrt_q)
+        # An unfinished fit bounds t from above, which can be enough to say "not excluded".
+        is_allowed = (path.direction > 0) & (height < -0.01) & (found.value + second.value < np.inf)
+        height = xp.where((found.ok & second.ok) | is_allowed, path.direction * height, np.nan)
+        return Sample(height, slope, xp.abs(sqrt_q) > 1e-3)
 
-        needed = criterion.ratio | statistic.bounded
-        # The fit at the limit is searched as hard as that of a test, so that the two agree.
-        found, lead = follow_to_last(
-            signal,
-            observed,
-            path,
-            judge,
-            asimov,
-            needs_asimov=needed,
-            may_end=path.direction < 0,
-            draws=THOROUGH,
-        )
-        return found, [lead]
-
-    return from_the_deepest_fit(observed, crossing, Found.not_yet(observed, asimov), asimov.best.ok)
+    # The fit at the limit is searched as hard as that of a test, so that the two agree.
+    return last_edge(
+        signal,
+        observed,
+        path,
+        judge,
+        asimov,
+        keeps_all=True,
+        needs_asimov=criterion.ratio | statistic.bounded,
+        may_end=path.direction < 0,
+        draws=THOROUGH,
+    )
 
 
 def _residual(statistic: Statistic, mu: Array, inputs: Any) -> Array:
     (found, second), observed, asimov, null, criterion = inputs
     sqrt_q = signed_root(asimov.t(mu, second), mu, null)
     return _exclusion(statistic, criterion, observed.t(mu, found), sqrt_q)[0]
+
+
+def _gaps(crossings: Crossings, residual: Any, inputs: Any, stand_in: Array) -> Value:
+    """The stretches between the edges below the last one."""
+    edges = crossings.table
+    if edges is None or len(edges.mu) < 3:
+        return None
+    # Rows without an edge borrow the fits of the last, which keep the derivatives finite.
+    fits = jax.tree.map(
+        lambda rows, last: xp.where(edges.crossed[:, None], rows, last), edges.fits, crossings.last.fits
+    )
+
+    def residuals(mu: Array, at: Any) -> Array:
+        return jax.vmap(lambda mu, fits: residual(mu, (fits, *at[1:])))(mu, at[0])
+
+    return edges._replace(fits=fits).tied(residuals, inputs, stand_in)[:-1].reshape(-1, 2)
+
+
+class Exclusion(NamedTuple):
+    limit: Array
+    gaps: Value
+    failure: Failure
+    leads: Leads
 
 
 def observed_limit(
@@ -120,9 +141,10 @@ def observed_limit(
     null: Scalar,
     median: Array,
     signal: Signal,
-) -> tuple[Array, Minimum, Failure]:
-    """Also the best fit, which the search may have improved. `median` is the expected limit, as a guess."""
-    best, found, failure = _search(statistic, criterion, observed, asimov, null, median, signal)
-    inputs = observed._replace(best=best), asimov, null, criterion
-    mu = found.tied(partial(_residual, statistic), inputs, found.fits[0].x[observed.poi])
-    return mu, best, failure.at(best.x).at(*(fit.x for fit in found.fits), held=observed.poi)
+) -> Exclusion:
+    """`median` is the expected limit, which serves as a guess."""
+    crossings = _search(statistic, criterion, observed, asimov, null, median, signal)
+    last = crossings.last
+    tie = partial(_residual, statistic), (observed, asimov, null, criterion), last.fits[0].x[observed.poi]
+    failure = last.failure.at(observed.best.x).at(*(fit.x for fit in last.fits), held=observed.poi)
+    return Exclusion(last.tied(*tie), _gaps(crossings, *tie), failure, Leads.of(observed, crossings.lead))

@@ -150,7 +150,7 @@ class Exact(Sampling, Static):
         source, problem = self._source(model, problem)
         rules, end = source.rules, problem.box.upper[problem.poi]
         fields = problem.data, problem.start, problem.poi, problem.null, end, problem.valid & valid
-        count = Count(source.rates, rules[0], rules[-1], *fields)
+        count = Count(source.rates, rules[0], rules[-1], *fields, signal=problem.signal)
         dimensions = len(count.rule.coordinates)
         # Panels take longer to compile, so they are left out where that is known to do no harm.
         if not 0 < dimensions < len(_PANEL_NODES) or is_seen_to_hold(lambda: count.is_resolved(mu)):

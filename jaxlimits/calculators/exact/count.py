@@ -15,6 +15,7 @@ from jaxlimits.calculators.exact.outcomes import mixture_at
 from jaxlimits.calculators.exact.panels import Panels
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.priors import Rule
+from jaxlimits.model.problem import LINEAR, Signal
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.poisson_tails import log_tails, positive
 from jaxlimits.numerics.status import Status
@@ -25,6 +26,8 @@ from jaxlimits.tracing.trees import Array, Value, put, safe_sqrt
 
 # Fixed nodes for each Poisson width in the priors' σ: enough, and so few that two rules can agree by chance.
 _PLENTY, _SCARCE = 20, 4
+# In units of a limit: where a mean that is not linear in the signal is checked.
+_BEYOND = np.geomspace(1e-3, 1e5, 2048)
 _DECADES = np.arange(-60.0, 61.0)
 
 
@@ -39,6 +42,7 @@ class Count(NamedTuple):
     end: Value
     valid: Value
     panels: Panels | None = None  # if the rule may be too coarse
+    signal: Signal = LINEAR
 
     @property
     def has_priors(self) -> bool:
@@ -203,7 +207,15 @@ class Count(NamedTuple):
             Failure.when(means[1] < means[0] * (1 - 1e-12), Status.FALLING_COUNT, x),
             *later,
         )
+        if not self.signal.is_linear:
+            failure = failure.then(Failure.when(self._falls_beyond(mu), Status.FALLING_COUNT, x))
         return Report(failure, warning_codes)
+
+    def _falls_beyond(self, mu: Value) -> Array:
+        """Whether larger signals may be allowed again, which a search that stops at `mu` would not see."""
+        count, mu = lax.stop_gradient((self, mu))
+        rates = jax.vmap(count.rate)(jnp.minimum(mu + (mu - count.null) * _BEYOND, count.end))
+        return jnp.any(rates[1:] < rates[:-1] * (1 - 1e-9))
 
 
 @jax.jit

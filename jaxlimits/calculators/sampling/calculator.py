@@ -149,6 +149,8 @@ def _limits(
     """Unless `keeps` is None, also what the derivative of the mean needs."""
     fits = Hypotheses.of(problem, source)
     signals, tally_of = fits.signals(), source.tallies(fits.problem, statistic)
+    landmarks, failure = fits.landmarks()
+    signals = signals._replace(landmarks=landmarks)
     if criterion.is_two_sided:
         # This test has no continuation below the null value.
         signals = signals._replace(is_linear=np.array(False))
@@ -169,7 +171,7 @@ def _limits(
         (fits.null_fit, source.blank_rows()) if keeps is not None and isinstance(source, DataSource) else None
     )
     limits, evidence, failed, failure = sweep(
-        probe, signals, criterion, fits.failure, source.capacity, texture, blank
+        probe, signals, criterion, failure, source.capacity, texture, blank
     )
     if not source.is_random:
         limits = limits._replace(mean_error=None)

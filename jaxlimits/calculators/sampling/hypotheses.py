@@ -7,10 +7,12 @@ import numpy as np
 
 from jaxlimits.calculators.sampling.source import Source
 from jaxlimits.calculators.sampling.tally import Tally
-from jaxlimits.fitting.crossings import signal_scale
+from jaxlimits.fitting.bands import signal_scale
 from jaxlimits.fitting.information import fitted_truth
 from jaxlimits.fitting.minimise import minimise
-from jaxlimits.fitting.profile import Profile, signal_box, signal_profile
+from jaxlimits.fitting.profile import Profile, profile_about, signal_box, signal_profile
+from jaxlimits.fitting.survey import valleys_of
+from jaxlimits.fitting.toy_starts import for_toys
 from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Likelihood, Problem, asimov_at
 from jaxlimits.numerics.minimum import Minimum
@@ -18,11 +20,13 @@ from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.search.terrain import Terrain
 from jaxlimits.numerics.status import Status
 from jaxlimits.statistics.evaluation import SIGNAL
-from jaxlimits.tracing.backend import compiled, detached, with_searches, xp
+from jaxlimits.tracing.backend import compiled, detached, search, with_searches, xp
 from jaxlimits.tracing.trees import Array, put
 
 # In units of σ: how close to the null value a statistic still tells its outcomes apart.
 NEAREST = 1e-3
+# In √t: no band, up to that at +3σ for the mean, allows a signal in a higher valley.
+_HIGHEST_VALLEY = 6.0
 
 
 class Signals(NamedTuple):
@@ -34,6 +38,7 @@ class Signals(NamedTuple):
     end: Array
     nearest: Array  # the least distance from the null value at which outcomes do not tie
     is_linear: Array  # whether the data are so in a small signal
+    landmarks: Array | None = None  # signals that a search for the last crossing must test, or NaN
 
     def testable(self, mu: Array) -> Array:
         """At the null value itself all outcomes tie, so the test is made just above it."""
@@ -72,6 +77,16 @@ class Hypotheses(NamedTuple):
             held |= self.problem.jointly
         return failure.at(self.observed.best.x, held=self.averaged).at(self.background, *tested, held=held)
 
+    def landmarks(self) -> tuple[Array | None, Failure]:
+        """The bottoms of the valleys in which a signal may be allowed again, and the ridges before them.
+
+        They are those of the data, and for the bands those of the Asimov data. A linear signal has none.
+        """
+        if self.problem.signal.is_linear:
+            return None, self.failure
+        places, failure = _landmarks(*detached((self.problem, self.observed, self.background)))
+        return places, self.failure.then(failure)
+
     def signals(self) -> Signals:
         problem, observed, background = detached((self.problem, self.observed, self.background))
         null, best, scale = problem.null, observed.best_value, signal_scale(observed)
@@ -90,15 +105,33 @@ def _observed_fits(
 
     The last is in `box`, if that is given.
     """
-    observed, null = signal_profile(problem)
+    observed = signal_profile(problem)
+    null = observed.null_fit
     background, failure = fitted_truth(problem, problem.null, null)
     best = observed.best.x
     if box is not None:
         found = minimise(problem.likelihood, box, best[None], problem.poi, terrain=problem.terrain)
         best = xp.where(found.ok, found.x, best)
     invalid = Failure.when(~problem.valid, Status.INVALID_INPUT, detached(problem.start))
-    terrain = problem.terrain.for_toys(observed.best, null)
+    terrain = for_toys(problem, observed.best, null).terrain
     return terrain, observed, background, best, invalid.then(Failure.of(observed.best), failure), null
+
+
+@search
+def _landmarks(problem: Problem, observed: Profile, background: Array) -> tuple[Array, Failure]:
+    profiles = [observed]
+    if problem.likelihood.has_expectation:
+        asimov = asimov_at(problem.likelihood, background)
+        profiles.append(profile_about(asimov, observed.box, problem.poi, background, observed.terrain))
+    bounds = xp.stack([problem.null, problem.box.upper[problem.poi]])
+    places = []
+    failure = Failure.of(observed.best)
+    for profile in profiles:
+        best, valleys, walked = valleys_of(profile, bounds, np.float64(_HIGHEST_VALLEY))
+        is_beyond = valleys.bottoms > profile.best_value + NEAREST * profile.first_scale
+        places += [xp.where(is_beyond, place, np.nan) for place in (valleys.bottoms, valleys.walls[:, 0])]
+        failure = failure.then(walked, Failure.when(valleys.is_cut, Status.SEARCH_FAILED, best.x))
+    return xp.concatenate(places), failure
 
 
 def signal_power(problem: Problem, background: Array, reach: Array) -> Array:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlimits.calculators.base import BANDS, Criterion, Limits
+from jaxlimits.calculators.sampling.gaps import Gaps
 from jaxlimits.calculators.sampling.hypotheses import Signals
 from jaxlimits.calculators.sampling.mean_gradient import Evidence, Nodes
 from jaxlimits.calculators.sampling.population import Weights
@@ -31,6 +32,8 @@ _MAX_POINTS = 600
 _BEYOND = np.linspace(0.2, 0.01, 20)
 # A two-sided p-value of a few counts is a sawtooth. From this height on it is taken not to return to α.
 _PAST_TEETH = 0.4
+# A height that is neither noise nor a tooth.
+_CLEARLY_EXCLUDED = 0.5
 
 
 class Texture(NamedTuple):
@@ -167,7 +170,17 @@ def _planned(state: _State, signals: Signals, criterion: Criterion, texture: Tex
         aside = xp.minimum(limits[_OBSERVED] + 0.4 * run, signals.end)
         chosen = xp.where(unseen & (xp.abs(aside - signals.null) >= nearest), aside, chosen)
         state = state._replace(sightings=state.sightings + unseen)
+    if signals.landmarks is not None:
+        chosen = xp.where(xp.isnan(chosen), _gaps(state).next_signal(signals.scale), chosen)
+        is_untested = ~xp.isnan(signals.landmarks) & ~xp.any(
+            state.points[:, None] == signals.landmarks, axis=0
+        )
+        chosen = xp.where(xp.any(is_untested), signals.landmarks[xp.argmax(is_untested)], chosen)
     return state._replace(mu=chosen, aim=aim, miss=miss[aim])
+
+
+def _gaps(state: _State) -> Gaps:
+    return Gaps.among(state.points, state.heights[:, _OBSERVED], state.errors[:, _OBSERVED])
 
 
 def runs_at(points: Array, heights: Array, limits: Array, scale: Array) -> Array:
@@ -176,6 +189,11 @@ def runs_at(points: Array, heights: Array, limits: Array, scale: Array) -> Array
     A line through the crossing is fitted to all points. The closest tell little: they are noise.
     """
     usable = xp.isfinite(heights) & xp.isfinite(limits)
+    # Nor do those tell anything that lie before the lowest one of the last allowed stretch.
+    is_before = usable & (points[:, None] < limits)
+    ridge = xp.max(xp.where(is_before & (heights > _CLEARLY_EXCLUDED), points[:, None], -np.inf), axis=0)
+    bottom = points[xp.argmin(xp.where(is_before & (points[:, None] > ridge), heights, np.inf), axis=0)]
+    usable &= (ridge == -np.inf) | (points[:, None] >= bottom)
     heights = xp.where(usable, heights, 0.0)
     offsets = xp.where(usable, points[:, None] - limits, 0.0)
     weights = heights / (1 + (heights / 0.6) ** 8)
@@ -229,6 +247,7 @@ def _conclude(
         observed_error=errors[_OBSERVED],
         expected_error=errors[_BANDS],
         threshold_error=errors[-1],
+        gaps=None if signals.landmarks is None else _gaps(state).ends(signals.scale),
     )
     return found, each
 

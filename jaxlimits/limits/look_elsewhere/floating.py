@@ -50,7 +50,7 @@ def _unconstrained(model: Model, poi: int) -> np.ndarray:
     held = layout.coordinates(
         [*model.parameter_priors.names, *constrained_names(model.auxiliary_constraints())]
     )
-    return layout.mask(layout.order) & ~layout.mask([poi, *held])
+    return layout.mask(layout.order) & ~layout.mask([poi, *held]) & ~layout.is_discrete
 
 
 def _known_or(value: Any, default: float) -> Any:

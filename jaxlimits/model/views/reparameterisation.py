@@ -46,7 +46,8 @@ def _called(function: Any, values: dict[str, Any]) -> dict[str, Any]:
 
 def _planned(model: Model, function: Any, new: Layout) -> _Plan:
     old, replaced = shapes_of(model.parameter_layout), list[str]()
-    offered = bordered_layout(old | shapes_of(new), None)
+    kept = {name: count for name, count in model.parameter_layout.choices if name not in new.places}
+    offered = bordered_layout(old | shapes_of(new), None).with_choices(kept | dict(new.choices))
 
     def probe(_: Any, values: dict[str, Any]) -> list[Any]:
         found = _called(function, values)
@@ -112,7 +113,7 @@ class Reparameterised(View):
     def _replacements(self, values: Mapping[str, Any]) -> dict[str, Array]:
         (inner, function), offered = self._content, self._plan.offered
         shown = offered.unpack(np.ones(offered.size)) | {name: values[name] for name in self._plan.read}
-        found, places = _called(function, shown), inner.parameter_layout.places
+        found, places = _called(function, offered.with_integers(shown)), inner.parameter_layout.places
         return {
             name: jnp.resize(jnp.asarray(found[name], float), places[name].shape)
             for name in self._plan.replaced

@@ -46,11 +46,9 @@ class View(Model):
         raise NotImplementedError
 
     def _inward(self, params: Any) -> Any:
-        values, layout = (
-            self._inner_values(self.parameter_layout.by_name(params)),
-            self._inner.parameter_layout,
-        )
-        return layout.structure.unflatten(values[name] for name in layout.names)
+        layout = self._inner.parameter_layout
+        values = self._inner_values(self.parameter_layout.by_name(params))
+        return layout.tree_of(layout.with_integers(values))
 
     def _around(self, inner: Model) -> Self:
         other = copy.copy(self)
@@ -90,14 +88,19 @@ class View(Model):
                 [jnp.ravel(leaf) for leaf in inner.parameter_layout.by_name(params).values()]
             )
 
+        def with_integers(params: Any) -> Any:
+            own = inner.parameter_layout
+            return own.tree_of(own.with_integers(own.by_name(params)))
+
         def inward(x: Array) -> Array:
-            return flat(self._inward(layout.unpack(x)))
+            return flat(self._inward(layout.unpack(x))).astype(float)
 
         x = jnp.asarray(layout.assign(self.parameter_roles.init, params, "params")[0])
         at = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self._inward(layout.unpack(x)))
-        slope, jacobian = flat(jax.grad(inner.logpdf)(at, data)), jax.jacfwd(inward)(x)[:, layout.order]
+        slope = flat(jax.grad(lambda at: inner.logpdf(with_integers(at), data))(at))
+        jacobian = jax.jacfwd(inward)(x)[:, layout.order]
         curvature = jax.hessian(lambda x: slope @ inward(x))(x)[layout.order][:, layout.order]
-        return jacobian.T @ inner.logpdf_hessian(at, data) @ jacobian + curvature
+        return jacobian.T @ inner.logpdf_hessian(with_integers(at), data) @ jacobian + curvature
 
     def _seen(self, parts: list[tuple[DataPath, Model]], inner: Model) -> list[tuple[DataPath, Model]]:
         return [(path, self if part is inner else self._of_part(part)) for path, part in parts]

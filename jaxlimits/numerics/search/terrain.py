@@ -13,9 +13,6 @@ from jaxlimits.tracing.trees import Array, Value
 
 _NONE = np.int32(0)
 
-# In −ln L: toys start in a second valley of the data too if it lies within 2σ of the best.
-_NEAR_RIVAL = 2.0
-
 
 class Search(enum.IntEnum):
     """Scanned coordinates are searched at every level."""
@@ -50,6 +47,9 @@ class Terrain:
     rough: Value = _NONE
     rough_points: Value = _NONE
     slice_width: int = field(default=1, metadata={"static": True})  # of those values, how many at once
+    # Each discrete coordinate, with the number of its choices.
+    choices: tuple[tuple[int, int], ...] = field(default=(), metadata={"static": True})
+    toy_starts: Array | None = None  # [m, n], and then rows of NaN: where every toy is fitted from too
 
     @property
     def listed(self) -> Array:
@@ -84,16 +84,4 @@ class Terrain:
             has_valley=found.has_second_minimum | self.has_valley,
             is_rugged=found.is_rugged | self.is_rugged,
             draws=xp.maximum(found.draws, self.draws),
-        )
-
-    def for_toys(self, best: Minimum, null: Minimum) -> "Terrain":
-        """With what the fits of the observed data have shown, since a toy's fit does not look by itself."""
-        is_near = [fit.has_second_minimum & (fit.rival_height < _NEAR_RIVAL) for fit in (best, null)]
-        return replace(
-            self,
-            valley=xp.where(is_near[0], best.rival, null.rival),
-            has_valley=is_near[0] | is_near[1],
-            is_rugged=best.is_rugged | null.is_rugged,
-            rough=best.rough,
-            rough_points=best.rough_points,
         )
