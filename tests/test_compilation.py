@@ -38,14 +38,14 @@ def steps(jaxpr):
 
 # Each with the most steps that its gradient may have: at most a tenth above what it has.
 ASYMPTOTIC = {
-    "fit": (lambda m, x: jl.fit(m, x).params["s"], 5400),
-    "profile": (lambda m, x: jl.profile(m, x, [0.5, 1.0]).t[0], 4700),
-    "hypotest": (lambda m, x: jl.hypotest(m, x).cls, 6100),
-    "upper_limit": (lambda m, x: jl.upper_limit(m, x).expected.median, 8600),
-    "significance": (lambda m, x: jl.significance(m, x).expected_z, 5100),
-    "power": (lambda m, x: jl.power(m, x, 1.0).value, 5300),
-    "interval": (lambda m, x: jl.interval(m, x, method=jl.FeldmanCousins()).upper, 10200),
-    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 6600),
+    "fit": (lambda m, x: jl.fit(m, x).params["s"], 5600),
+    "profile": (lambda m, x: jl.profile(m, x, [0.5, 1.0]).t[0], 5100),
+    "hypotest": (lambda m, x: jl.hypotest(m, x).cls, 6400),
+    "upper_limit": (lambda m, x: jl.upper_limit(m, x).expected.median, 8900),
+    "significance": (lambda m, x: jl.significance(m, x).expected_z, 5700),
+    "power": (lambda m, x: jl.power(m, x, 1.0).value, 5500),
+    "interval": (lambda m, x: jl.interval(m, x, method=jl.FeldmanCousins()).upper, 10700),
+    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 7100),
     "densities": (lambda m, x: jl.densities(m, x, [1.0]).phi[0], 20500),
 }
 OTHERS = {

@@ -47,10 +47,9 @@ class _Fits(NamedTuple):
 def _descended(profile: Profile, leads: Leads) -> tuple[_Fits, Flag]:
     """The profile's own fits, started again from each lead. Also whether any has gained."""
 
-    def refit(state: tuple[_Fits, Flag], item: Array) -> tuple[tuple[_Fits, Flag], None]:
+    def refit(state: tuple[_Fits, Flag], item: tuple[Leads, Array]) -> tuple[tuple[_Fits, Flag], None]:
         (best, null), has_gained = state
-        row, kind = item
-        lead = take(leads, row)
+        lead, kind = item
         is_free = kind != _WITHOUT_SIGNAL
         box = profile.box
         old = best
@@ -75,9 +74,9 @@ def _descended(profile: Profile, leads: Leads) -> tuple[_Fits, Flag]:
         return (_Fits(best, null), has_gained | is_taken), None
 
     kinds = 1 if profile.without_signal is None else _FREE_AGAIN + 1
-    items = np.array(list(np.ndindex(len(leads.x), kinds)))
+    rows, turns = np.divmod(np.arange(len(leads.x) * kinds), kinds)
     first: tuple[_Fits, Flag] = _Fits(profile.best, profile.without_signal), np.False_
-    return scan(refit, first, items)[0]
+    return scan(refit, first, (take(leads, rows), turns))[0]
 
 
 def lowered_by(profile: Profile, leads: Leads) -> Profile:

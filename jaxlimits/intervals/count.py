@@ -30,6 +30,7 @@ from jaxlimits.numerics.whole_numbers import first_count
 from jaxlimits.statistics.definitions import RANK
 from jaxlimits.statistics.evaluation import evaluate, trial_of
 from jaxlimits.tracing.backend import compiled, select, update_if
+from jaxlimits.tracing.call_sites import with_one_call_site
 from jaxlimits.tracing.rules import without_derivative
 from jaxlimits.tracing.trees import Array, Value, put
 
@@ -364,7 +365,14 @@ class CountConstruction(NamedTuple):
 
 @compiled
 def _edges(construction: CountConstruction, n: Array, bounds: Array) -> tuple[Edges, Report]:
-    found = lax.map(lambda side: construction.edge(n, bounds, side, with_gaps=True), SIDES)
+    def both_edges(construction: CountConstruction, n: Array, bounds: Array) -> _Edge:
+        return lax.map(lambda side: construction.edge(n, bounds, side, with_gaps=True), SIDES)
+
+    if construction.ranking is None:
+        found = both_edges(construction, n, bounds)
+    else:
+        # Three searches rank counts by fits, and each would compile its own solver.
+        found = with_one_call_site(evaluate.__name__, both_edges, construction, n, bounds)
     ends = jnp.maximum(found.mu, jnp.array([bounds[0], -jnp.inf]))
     if construction.monotone is not None:
         ends = ends.at[1].set(construction.highest(n, bounds, jax.tree.map(lambda leaf: leaf[1], found)))

@@ -22,7 +22,7 @@ from jaxlimits.model.failure import conclude, warning_if
 from jaxlimits.model.inputs import scalar
 from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Problem
-from jaxlimits.numerics.pieces import TRACED_PIECES, fitted, gaps_within, packed, pieces_of
+from jaxlimits.numerics.pieces import TRACED_PIECES, fitted, gaps_within, packed, padded, pieces_of
 from jaxlimits.results.display import Row, percent, text, with_error
 from jaxlimits.results.result import Bands, Result, band_labels, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
@@ -137,17 +137,16 @@ def _checked(
 
 def _pieces(limits: Limits, floor: Value, null: Value) -> Array:
     """The power constraint allows all signals up to its `floor`, and so closes the gaps below that."""
-    gaps = np.zeros((0, 2)) if limits.gaps is None else limits.gaps
     ends = xp.stack([null, xp.maximum(limits.observed, floor)])
+    if (gaps := limits.gaps) is None:
+        return padded(xp.where(ends[1] < null, np.nan, ends)[None], TRACED_PIECES)
     # A gap from no signal to an edge that was not sought leaves the lower end unknown.
     is_unknown = xp.any((gaps[:, 0] == null) & xp.isnan(gaps[:, 1]))
     gaps = gaps_within(xp.stack([xp.maximum(gaps[:, 0], xp.maximum(floor, null)), gaps[:, 1]], axis=1), ends)
-    if len(gaps):
-        # A gap that begins at no signal moves the lower end.
-        is_first = gaps[:, 0] == null
-        ends = put(ends, 0, xp.where(is_first[0], gaps[0, 1], null))
-        gaps = packed(gaps, ~is_first & ~xp.isnan(gaps[:, 0]))
-    ends = xp.where(is_unknown & np.array([True, False]), np.nan, ends)
+    # A gap that begins at no signal moves the lower end.
+    is_first = gaps[:, 0] == null
+    ends = put(ends, 0, xp.where(is_first[0], gaps[0, 1], xp.where(is_unknown, np.nan, null)))
+    gaps = packed(gaps, ~is_first & ~xp.isnan(gaps[:, 0]))
     return fitted(pieces_of(ends, gaps, ends[1] < null), TRACED_PIECES)
 
 
