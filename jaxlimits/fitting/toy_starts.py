@@ -32,7 +32,9 @@ def _starts(problem: Problem, best: Minimum, truth: Minimum) -> Array:
         likelihood = asimov_at(likelihood, truth.x)
     is_rugged = best.is_rugged | truth.is_rugged
     has_valley = [fit.ok & fit.has_second_minimum & (fit.rival_height < _NEAR) for fit in (best, truth)]
-    draws = drawn(terrain, problem.box, best, problem.poi, np.arange(-1, _DRAWS - 1, dtype=np.int32), np.False_)
+    draws = drawn(
+        terrain, problem.box, best, problem.poi, np.arange(-1, _DRAWS - 1, dtype=np.int32), np.False_
+    )
     is_searched = truth.ok & (terrain.width.max() >= 0) & (is_rugged | likelihood.has_flat_spots)
 
     # The valleys of the data, and the draws, are followed down on the Asimov data.
