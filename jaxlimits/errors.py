@@ -19,6 +19,10 @@ class InputError(ValueError):
     """
 
 
+class NoFormulaError(InputError):
+    """A statistic or a method has no asymptotic form."""
+
+
 class ComputationError(RuntimeError):
     """A fit or a search failed, so there is no number to report.
 

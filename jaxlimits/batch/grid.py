@@ -13,6 +13,7 @@ from jaxlimits.batch.plane import contour_lines, plane_of
 from jaxlimits.batch.records import FORMAT, any_blinded, calculators_of, levels_of, values_of, warnings_of
 from jaxlimits.batch.storage import Record
 from jaxlimits.batch.theory import Theory, with_theory
+from jaxlimits.calculators.auto import CHOSEN
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.files.text import FilePath
 from jaxlimits.files.writing import write_text
@@ -220,7 +221,11 @@ class ScanResult:
 
     @property
     def _is_automatic(self) -> bool:
-        return any(point["settings"].get("calculator", {}).get("name") == "Auto" for point in self.points)
+        return any(
+            CHOSEN in str((point[key] or {}).get("calculator"))
+            for point in self.points
+            for key in ("limit", "hypotest")
+        )
 
     def _rows(self) -> list[Row]:
         columns, theory = self.table(), Theory.of(self.points)

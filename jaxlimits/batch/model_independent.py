@@ -13,7 +13,7 @@ from jaxlimits.binned.edits.editing import changed, channel_names, interest_of
 from jaxlimits.binned.edits.summing import with_channel_summed
 from jaxlimits.binned.modifiers import Factor
 from jaxlimits.binned.workspace import Workspace
-from jaxlimits.calculators.auto import Auto, is_from_formulae
+from jaxlimits.calculators.auto import as_chosen
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.errors import ComputationError, InputError, quoted
 from jaxlimits.files.text import FilePath
@@ -209,8 +209,7 @@ def _row(workspace: Workspace, region: str, control: list[str], cl: float, calcu
     model, data = _with_free_events(workspace, region, control)
     (channel,) = (channel for channel in workspace.channels if channel.name == region)
     limit = upper_limit(model, data, cl, calculator=calculator)
-    if isinstance(calculator, Auto):
-        calculator = None if is_from_formulae(limit) else calculator._without_formulae()
+    calculator = as_chosen(calculator, limit)
     test = hypotest(model, data, limit.observed, calculator=calculator)
     excess = significance(model, data, mu=limit.observed, calculator=calculator)
     is_deficit = bool(excess.p_value >= 0.5)
@@ -252,8 +251,7 @@ def model_independent(
             it if there are further signal or validation regions.
         luminosity: In fb⁻¹. It adds the limit on the visible cross section, in fb.
         cl: The confidence level.
-        calculator: By default `jl.Asymptotic()`. With a few events, use `jl.Toys(...)`, or `jl.Auto()`
-            to choose for each region.
+        calculator: By default `jl.Auto()`, which chooses for each region.
 
     Returns:
         A table with a row for each region, which also goes to CSV and LaTeX.

@@ -17,7 +17,7 @@ from jaxlimits.batch.records import FORMAT
 from jaxlimits.batch.storage import ADVICE, Record, Store
 from jaxlimits.batch.threaded import in_threads
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
-from jaxlimits.calculators.auto import Auto, is_from_formulae
+from jaxlimits.calculators.auto import Auto, is_from_formulae, without_formulae
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.errors import ComputationError, InputError, printable, quoted
 from jaxlimits.files.text import FilePath
@@ -56,10 +56,10 @@ class _Job:
     mu: float
     method: Any
     statistic: str
-    calculator: Calculator
+    calculator: Calculator | None
 
     def settings(self) -> Record:
-        options = {name: described(getattr(self, name)) for name in ("method", "calculator")}
+        options = {"method": described(self.method), "calculator": described(self.calculator or Auto())}
         return {"cl": self.cl, "mu": self.mu, "statistic": self.statistic, **options}
 
     def built(self, point: Point) -> tuple[Model, Any]:
@@ -77,12 +77,12 @@ class _Job:
         return fingerprint(*(built or self.built(point)))
 
     def _compute(self, built: tuple[Model, Any], found: Record) -> None:
-        """With `jl.Auto()`, the formulae serve a point only if they hold for its limit and for its test."""
+        """By default, the formulae serve a point only if they hold for its limit and for its test."""
         calculator = self.calculator
-        is_open = isinstance(calculator, Auto) and not isinstance(unconstrained(self.method), Bayesian)
-        strict = calculator._without_formulae() if isinstance(calculator, Auto) else calculator
+        strict = without_formulae(calculator)
+        is_open = strict is not calculator and not isinstance(unconstrained(self.method), Bayesian)
 
-        def add_limit(calculator: Calculator) -> bool:
+        def add_limit(calculator: Calculator | None) -> bool:
             """Tells whether it is from a sum or toys."""
             try:
                 options: Any = {"method": self.method, "statistic": self.statistic, "calculator": calculator}
@@ -123,7 +123,12 @@ def _checked_job(make: Any, cl: Any, mu: Any, method: Any, statistic: str, calcu
     )
     check_statistic(statistic, method)
     return _Job(
-        make, float(cl), float(signal_from(mu, problem)[0]), method, statistic, calculator_from(calculator)
+        make,
+        float(cl),
+        float(signal_from(mu, problem)[0]),
+        method,
+        statistic,
+        calculator and calculator_from(calculator),
     )
 
 
@@ -165,7 +170,7 @@ def _outcomes(job: _Job, points: list[Point], executor: Executor | None) -> Any:
     # A further thread keeps the cores busy while one waits for Python's lock.
     threads = places + (places > 1)
     # For a few points, sums and toys do better to use every core by themselves.
-    is_few = len(points) < (2 if isinstance(job.calculator, Asymptotic) else 2 * places)
+    is_few = len(points) < (2 if isinstance(job.calculator, Asymptotic | None) else 2 * places)
     return in_threads(job, points, executor, 1 if is_few else threads)
 
 
@@ -195,8 +200,7 @@ def scan(
         mu: The signal strength that `jl.hypotest` tests, and that the contours exclude.
         method: As for `jl.upper_limit`; by default CLs.
         statistic: As for `jl.upper_limit`.
-        calculator: By default `jl.Asymptotic()`. With toys, all points use the same seed. `jl.Auto()`
-            chooses for each point.
+        calculator: By default `jl.Auto()`, which chooses for each point. With toys, all use the same seed.
         labels: A name for each value of a point. By default, those of the function's arguments.
         output: A file that gets each result as it finishes. The same call resumes from it, and computes
             again the points that failed, or are of other inputs or another release. A file with other

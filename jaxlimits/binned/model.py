@@ -23,7 +23,7 @@ from jaxlimits.model import inputs, role_edits
 from jaxlimits.model.constraints import Constraints
 from jaxlimits.model.distributions.elementary import poisson_terms
 from jaxlimits.model.inputs import require_counts
-from jaxlimits.model.model import Capabilities, Model, Poi, is_of_interest
+from jaxlimits.model.model import Capabilities, Model, Poi, is_of_interest, poi_names
 from jaxlimits.model.outlines import ChannelOutline
 from jaxlimits.model.parameter import Layout, Roles
 from jaxlimits.model.problem import Binding, given
@@ -126,6 +126,8 @@ class WorkspaceModel(Model):
         self._channels = tuple(map(_outline_of, channels))
         self.parameter_layout, self.parameter_priors = layout, Priors.of({})
         self._poi, self._subclassed, self.parameter_firm_bounds = poi or None, {}, Box(*firm)
+        if len(poi_names(poi)) > 1:
+            self._signals = dict.fromkeys(poi_names(poi), True)
         lower, upper = role_edits.overruled(Box(lower, upper), Box(*firm), is_of_interest(self))
         self.parameter_roles = Roles(init, lower, upper, fixed, null=np.zeros(layout.size))
 

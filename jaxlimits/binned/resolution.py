@@ -162,7 +162,7 @@ def _default_bounds(made: Resolved, declared: Declaration) -> tuple[Value, Value
     return -upper if is_signed else xp.where(is_tiny, made.init * lowest, lowest), upper
 
 
-def _complete(made: Resolved, declared: Declaration, is_poi: bool, place: str) -> None:
+def _complete(made: Resolved, declared: Declaration, is_poi: bool, is_only_poi: bool, place: str) -> None:
     is_measured = (
         declared.role in ("luminosity", "normalisation", "coefficient") and made.auxiliary is not None
     )
@@ -186,8 +186,10 @@ def _complete(made: Resolved, declared: Declaration, is_poi: bool, place: str) -
         made.firm_lower = xp.where(made.lower < 0, lower, made.lower)
     if declared.upper is None:
         made.upper = xp.where(lower < highest, highest, upper)
-    if is_poi:
+    if is_poi and is_only_poi:
         made.upper = made.firm_upper = endless
+    elif is_poi:
+        made.upper = made.firm_upper
     inside = xp.minimum(xp.maximum(made.init, made.lower), made.upper)
     is_inside = (inside == made.init) | made.fixed
     if declared.lower is None and declared.upper is None:
@@ -245,6 +247,6 @@ def resolve(
             )
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             _constrain(made, declared, own, place)
-            _complete(made, declared, name in interest, place)
+            _complete(made, declared, name in interest, len(interest) == 1, place)
         plain = made if is_plain else plain
     return found

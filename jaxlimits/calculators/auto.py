@@ -1,58 +1,21 @@
-"""The choice of a calculator for each result."""
+"""The default calculator: its settings, and how to tell what it took. `choosing` makes the choice."""
 
 import dataclasses
-from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NoReturn, TypeVar
 
 import jax
 import numpy as np
 
-from jaxlimits.calculators.asymptotic.asimov import few_events
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.base import Calculator
-from jaxlimits.calculators.exact.calculator import Exact
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.fitting.profile import free_profile
-from jaxlimits.model import priors
-from jaxlimits.model.binding import bind
-from jaxlimits.model.failure import warn_of, without_warnings
-from jaxlimits.model.model import Model
 from jaxlimits.results.result import Result
-from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.pytrees import Pytree
-from jaxlimits.tracing.shortcuts import refuse_tracing
-from jaxlimits.tracing.trees import put
 
 R = TypeVar("R", bound=Result)
 
 CHOSEN = ", chosen automatically"
-_FEW = WarningCode.FEW_EVENTS | WarningCode.FEW_COUNTS | WarningCode.SPARSE_BINS
-# The outcomes of a sum that costs about as much as toys, by the number of parameters with a prior.
-_AFFORDABLE = (100_000, 20_000, 2_000, 300)
-# A p-value that fewer toys would reach is left to importance sampling.
-_LEAST_IN_TAIL = 50
-
-
-def has_few_events_at(model: Model, data: Any, signal: float | None = None) -> bool:
-    """Whether few events measure some parameter of interest, at the best fit or with the first at `signal`.
-
-    For the calls whose asymptotic result does not warn of that.
-    """
-    problem = bind(model, data, None)[0]
-    for poi in model.poi_coordinates():
-        own = problem._replace(poi=poi, null=model.parameter_roles.null[poi])
-        profile = free_profile(own, own.box)
-        x = own.box.clip(profile.best.x if signal is None else put(profile.best.x, problem.poi, signal))
-        step = (
-            profile.first_scale
-            if x[poi] + profile.first_scale <= own.box.upper[poi]
-            else -profile.first_scale
-        )
-        if few_events(own._replace(null=x[poi]), x, own.box.clip(x + step)[poi]):
-            return True
-    return False
 
 
 def is_from_formulae(result: Any) -> bool:
@@ -61,10 +24,10 @@ def is_from_formulae(result: Any) -> bool:
 
 def alike(results: list[R]) -> list[R]:
     """Results of `Auto` with the same fields, so that they can be stacked. Any others stay as they are."""
-    if not all(getattr(result, "calculator", "").endswith(CHOSEN) for result in results):
+    if not any(getattr(result, "calculator", "").endswith(CHOSEN) for result in results):
         return results
-    changes: list[dict[str, Any]] = [{"calculator": "auto"} for _ in results]
-    for name in vars(results[0]):
+    changes: list[dict[str, Any]] = [{"calculator": "auto", "asymptotic": None} for _ in results]
+    for name in vars(results[0]).keys() - {"asymptotic"}:
         given = [value for result in results if (value := getattr(result, name)) is not None]
         if 0 < len(given) < len(results):
             # The formulae have no numerical error, and give no bounds.
@@ -76,20 +39,18 @@ def alike(results: list[R]) -> list[R]:
     return [dataclasses.replace(result, **change) for result, change in zip(results, changes, strict=True)]
 
 
-def _marked(result: R) -> R:
-    names = {"calculator", "source"} & vars(result).keys()
-    return warn_of(dataclasses.replace(result, **{name: getattr(result, name) + CHOSEN for name in names}))
-
-
 class Auto(Calculator, Pytree):
-    """The asymptotic formulae if there are enough events, else an exact sum if that is quick, else toys.
+    """The asymptotic formulae where they hold, else an exact sum if that is quick, else toys.
 
-    The result's `calculator` says which was used. The choice needs the numbers, so it cannot be made under
-    `jit`, `vmap` or `grad`. With few events, an interval or a region by Wilks's method becomes that of
-    Feldman and Cousins, which ranks by the same likelihood ratio.
+    This is what a call does that names no calculator. The result's `calculator` says which was used, and if
+    that was not the formulae, `asymptotic` has theirs. An interval or a region then becomes that of Feldman
+    and Cousins, which ranks by the same likelihood ratio as Wilks's method.
+
+    Under `jit`, `vmap` and `grad` there are only the formulae. Where they do not hold the call fails, with an
+    error or with the status `FEW_EVENTS`. So it does for a model that allows neither a sum nor toys.
 
     Args:
-        toys: The toys to use if it comes to that. The default is `jl.Toys(precision=0.01)`.
+        toys: The toys to use if it comes to that. The default is `jl.Toys(precision=0.02)`.
 
     Example:
         >>> for background in (100.0, 0.0):
@@ -97,16 +58,18 @@ class Auto(Calculator, Pytree):
         ...     print(f"{limit.observed:.2f}: {limit.calculator}")
         20.90: asymptotic, sigma from Asimov data, chosen automatically
         3.00: exact, chosen automatically
+        >>> print(f"{limit.asymptotic.observed:.2f}")
+        1.92
     """
 
     _children = ("toys",)
     # Off for the further results of a point at which one has too few events.
-    _tries_formulae = True
+    _takes_formulae = True
 
     def __init__(self, toys: Toys | None = None) -> None:
         if not isinstance(toys, Toys | None):
             raise InputError(f"toys must be jl.Toys(...), such as jl.Toys(5000), not {quoted(toys)}.")
-        self.toys = Toys(precision=0.01) if toys is None else toys
+        self.toys = Toys(precision=0.02) if toys is None else toys
 
     def __repr__(self) -> str:
         return f"Auto({self.toys!r})"
@@ -116,58 +79,18 @@ class Auto(Calculator, Pytree):
 
     _distribution = _describe  # type: ignore[assignment]
 
-    def _without_formulae(self) -> "Auto":
-        other = Auto(self.toys)
-        other._tries_formulae = False
-        return other
 
-    def _sum_for(self, model: Any) -> Exact | None:
-        """It refuses data that are not counts, and too many outcomes."""
-        if not isinstance(model, Model) or self.toys.nuisance == "prior":
-            return None
-        averaged = len(priors.drawn_coordinates(model))
-        return Exact(max_outcomes=_AFFORDABLE[averaged]) if averaged < len(_AFFORDABLE) else None
+def without_formulae(calculator: Calculator | None) -> Calculator:
+    """For a further result of a point, which must not take the formulae by itself if its first did not."""
+    if not isinstance(calculator, Auto | None):
+        return calculator
+    other = Auto(None if calculator is None else calculator.toys)
+    other._takes_formulae = False
+    return other
 
-    def _toys_for(self, model: Any, tail: float) -> Toys:
-        toys, is_generative = self.toys, isinstance(model, Model) and model.own_capabilities().is_generative
-        if not (is_generative and tail * toys.n < _LEAST_IN_TAIL):
-            return toys
-        return Toys(toys.n, toys.key, nuisance=toys.nuisance, importance=True, first=toys.first)
 
-    def _choose(
-        self,
-        model: Any,
-        run: Callable[[Any], R],
-        *,
-        is_few: Callable[[], bool] | None = None,
-        tail: Callable[[R], Any] | None = None,
-        sums: bool = True,
-    ) -> R:
-        """`run(calculator)` with the first calculator that serves.
-
-        `is_few` is for a result that does not itself warn of few events. `tail` gives the least p-value that
-        toys must reach, from the result of the formulae.
-        """
-        refuse_tracing(
-            "jl.Auto() chooses by the numbers, so it cannot be used under jit, vmap or grad. Call it once "
-            "outside, and pass the calculator that its result names."
-        )
-        can_draw = not isinstance(model, Model) or model.own_capabilities().sample
-        rough = None
-        with without_warnings(), np.errstate(all="ignore"):
-            # An InputError is for a statistic or a method that a calculator lacks. For bad input, the last
-            # calculator raises it again.
-            with suppress(InputError):
-                if self._tries_formulae and not (is_few and is_few()):
-                    rough = run(Asymptotic())
-            found = None if rough is None or int(rough._warning_codes) & _FEW else rough
-            if found is None and sums and (exact := self._sum_for(model)) is not None:
-                with suppress(InputError):
-                    found = run(exact)
-            if found is None and can_draw:
-                found = run(self._toys_for(model, 1.0 if rough is None or not tail else float(tail(rough))))
-            if found is None:
-                found = rough or run(Asymptotic())
-                codes = found._warning_codes | np.int32(WarningCode.FEW_EVENTS if rough is None else 0)
-                found = dataclasses.replace(found, _warning_codes=codes)
-        return _marked(found)
+def as_chosen(calculator: Calculator | None, result: Any) -> Calculator:
+    """For further results that go with this one, whatever each would choose by itself."""
+    if isinstance(calculator, Auto | None) and is_from_formulae(result):
+        return Asymptotic()
+    return without_formulae(calculator)

@@ -11,6 +11,7 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.files.text import FilePath
 from jaxlimits.files.writing import write_text
 from jaxlimits.intervals.interval import interval
+from jaxlimits.methods import Wilks
 from jaxlimits.model.binding import bind, nuisance_coordinates
 from jaxlimits.model.failure import Failure, conclude, warning_if, without_warnings
 from jaxlimits.model.model import Model
@@ -163,7 +164,7 @@ def breakdown(model: Model, data: Any, groups: Any = None) -> BreakdownResult:
         # The search for the edges must begin in the valley of the best fit.
         held.parameter_roles = held.parameter_roles._replace(init=x)
         with without_warnings():
-            found = interval(held, data, ONE_SIGMA)
+            found = interval(held, data, ONE_SIGMA, method=Wilks())
         error = fitted.covariance(mask)[0].errors[poi]
         up = xp.where(found.upper < box.upper[poi], found.upper - x[poi], np.nan)
         down = xp.where(found.lower > box.lower[poi], x[poi] - found.lower, np.nan)

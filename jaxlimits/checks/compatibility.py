@@ -11,6 +11,7 @@ from jaxlimits.checks.refits import ONE_SIGMA
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.fitting.fit import FitResult, fit
 from jaxlimits.intervals.interval import interval
+from jaxlimits.methods import Wilks
 from jaxlimits.model.binding import bind
 from jaxlimits.model.failure import Failure, conclude, warn_of, warning_if, without_warnings
 from jaxlimits.model.inputs import require
@@ -121,8 +122,8 @@ def compatibility(model: Model, data: Any) -> CompatibilityResult:
                 f"the data do not determine {quoted(labels[int(np.argmax(is_open))])} by itself. "
                 "Put each control region in one group with its signal region."
             )
-        each = [interval(model, data, ONE_SIGMA, parameter=name) for name in labels]
-        common = interval(tied, data, ONE_SIGMA)
+        each = [interval(model, data, ONE_SIGMA, method=Wilks(), parameter=name) for name in labels]
+        common = interval(tied, data, ONE_SIGMA, method=Wilks())
     statistic, dof = xp.maximum(together.twice_nll - apart.twice_nll, 0.0), len(labels) - 1
     # That one value fits badly is the answer, and no reason for doubt.
     codes = apart._warning_codes | (together._warning_codes & ~np.int32(WarningCode.POOR_FIT))

@@ -10,10 +10,10 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaincc
 
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
-from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.reweighting import MOST_FAILED
 from jaxlimits.checks.fitted import Fitted, log_priors, prefit
+from jaxlimits.choosing import automatic
 from jaxlimits.errors import InputError
 from jaxlimits.fitting.choices import without_errors
 from jaxlimits.fitting.many import Plan, Requests, fit_many
@@ -197,14 +197,15 @@ def _toys_of(calculator: Any) -> Toys | None:
     return calculator
 
 
+@automatic(sums=False)
 def goodness_of_fit(model: Model, data: Any, *, calculator: Any = None) -> GoodnessResult:
     """How well the best fit describes the data. A constraint or a prior counts as one more datum.
 
     Args:
         model: A model of Poisson counts and normal measurements, which knows its expected data.
         data: The observed data.
-        calculator: By default the deviance follows χ². With `jl.Toys(...)`, toys are drawn at the best fit,
-            and each is fitted. That holds for bins with few events too, for which `jl.Auto()` chooses it.
+        calculator: With `jl.Asymptotic()` the deviance follows χ². With `jl.Toys(...)`, toys are drawn at the
+            best fit, and each is fitted. The default takes those if many bins have few events.
 
     Returns:
         A `GoodnessResult`.
@@ -215,10 +216,6 @@ def goodness_of_fit(model: Model, data: Any, *, calculator: Any = None) -> Goodn
         >>> print(f"{result.deviance:.2f} for {result.dof}: p = {result.p_value:.2f}")
         2.15 for 1: p = 0.14
     """
-    if isinstance(calculator, Auto):
-        return calculator._choose(
-            model, lambda chosen: goodness_of_fit(model, data, calculator=chosen), sums=False
-        )
     toys, (problem, names) = _toys_of(calculator), bind(model, data, needs_poi=0)
     data = problem.data
     if not problem.likelihood.has_expectation:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.checks.fitted import Fitted
 from jaxlimits.errors import ComputationError
 from jaxlimits.fitting.held import Rows
@@ -84,5 +85,5 @@ def refitted_limits(model: Model, data: Any, cl: Any, coordinates: np.ndarray, v
         if (seen := known(values[index])) is None or not np.isnan(seen):
             held = holding(model, model.parameter_layout.mask([coordinates[index]]), values[index])
             with without_warnings(), suppress(ComputationError):
-                limits[index] = upper_limit(held, data, cl).observed
+                limits[index] = upper_limit(held, data, cl, calculator=Asymptotic()).observed
     return xp.array(limits)

@@ -148,7 +148,7 @@ def _add_calculator(parser: argparse.ArgumentParser) -> None:
         "--calculator",
         type=str.lower,
         choices=["asymptotic", "exact", "toys", "auto"],
-        help="auto takes the first of these that serves (default: asymptotic, or toys if they are asked for)",
+        help="auto takes the first of these that serves (default: auto, or what the other options ask for)",
     )
     add("--toys", type=float, metavar="N", help="the toys of each hypothesis (default: 10000)")
     add("--seed", type=int, metavar="S", help="the seed of the toys (default: 0)")
@@ -193,7 +193,9 @@ def _add_cl(parser: argparse.ArgumentParser, default: float, about: str = "the c
 
 
 def _add_method(parser: argparse.ArgumentParser, choices: tuple[str, ...], about: str) -> None:
-    parser.add_argument("--method", type=_method, choices=choices, default=choices[0], help=about)
+    # Wilks's method, once named, would take the formulae whether they hold or not.
+    default = None if choices[0] == "wilks" else choices[0]
+    parser.add_argument("--method", type=_method, choices=choices, default=default, help=about)
 
 
 def _add_limit(parser: argparse.ArgumentParser) -> None:

@@ -4,9 +4,11 @@ import json
 import sys
 import warnings
 from argparse import Namespace
+from contextlib import nullcontext
 from typing import Any
 
 import jaxlimits as jl
+from jaxlimits.choosing import choices_sent_to
 from jaxlimits.cli import checks, conversion, counting, destinations, inspection
 from jaxlimits.cli.arguments import BATCH_COMMANDS, CHECK_COMMANDS, with_options
 from jaxlimits.cli.options import calculator_of, method_of
@@ -75,6 +77,12 @@ class _Warnings:
 
     def __init__(self) -> None:
         self.messages: list[str] = []
+        self.notes: list[str] = []
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+            print(f"jaxlimits: note: {message}", file=sys.stderr, flush=True)
 
     def show(self, message: str) -> None:
         if message not in self.messages:
@@ -96,8 +104,8 @@ def _print_result(result: Any, arguments: Namespace, shown: _Warnings) -> None:
         show(result._table())
         if isinstance(result, DensityResult):
             show(f"\n{result._points()}")
-    for message in () if arguments.json else getattr(result, "notes", ()):
-        print(f"jaxlimits: note: {message}", file=sys.stderr)
+    for message in getattr(result, "notes", ()):
+        shown.note(message)
     for message in result.warnings:
         shown.show(message)
 
@@ -130,7 +138,9 @@ def _run(arguments: Namespace, shown: _Warnings) -> bool:
     if arguments.command == "convert":
         conversion.convert(arguments)
         return True
-    problem, result = _compute(arguments)
+    # A batch would tell of each of its points.
+    with nullcontext() if arguments.command in BATCH_COMMANDS else choices_sent_to(shown.note):
+        problem, result = _compute(arguments)
     _print_result(result.hypotest() if arguments.command in ("toys", "merge") else result, arguments, shown)
     if arguments.command in CHECK_COMMANDS:
         checks.export(arguments, result)

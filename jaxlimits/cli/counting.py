@@ -44,7 +44,7 @@ def _methods(has_errors: bool) -> dict[str, Any]:
 
 def _limit(model: jl.Model, n: float, cl: float, item: tuple[str, Any]) -> dict[str, Any]:
     key, method = item
-    options = {"method": method, "calculator": None if key == "cls_asymptotic" else jl.Exact()}
+    options = {"method": method, "calculator": jl.Asymptotic() if key == "cls_asymptotic" else jl.Exact()}
     try:
         if isinstance(method, jl.FeldmanCousins | jl.Bayesian):
             found = jl.interval(model, n, cl, **options).to_dict()

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import jaxlimits as jl
 from jaxlimits.arguments import with_interest
 from jaxlimits.batch.plane import plane_of
-from jaxlimits.calculators.auto import is_from_formulae
+from jaxlimits.calculators.auto import as_chosen
 from jaxlimits.cli.batches import held_values
 from jaxlimits.cli.options import calculator_of
 from jaxlimits.errors import quoted, suggestion
@@ -36,12 +36,8 @@ def require_known_type(path: str) -> None:
 
 def _chosen(arguments: Namespace, result: Any) -> Any:
     """A figure is made as its result was, whatever `auto` would choose for each of its points."""
-    calculator = calculator_of(arguments)
-    if not isinstance(calculator, jl.Auto):
-        return calculator
-    if is_from_formulae(result):
-        return jl.Asymptotic()
-    return calculator._without_formulae() if result.failed_toys is None else calculator.toys
+    calculator = as_chosen(calculator_of(arguments), result)
+    return calculator if result.failed_toys is None else getattr(calculator, "toys", calculator)
 
 
 def _cls_curve(arguments: Namespace, problem: Any, result: Any, ax: Any, values: list[float]) -> None:
@@ -64,7 +60,7 @@ def _scan(arguments: Namespace, result: Any, ax: Any) -> None:
 
 def _profile(model: jl.Model, data: Any, ax: Any, *included: float) -> tuple[float, float]:
     """Draws it over a wide interval, and returns the ends."""
-    wide = jl.interval(model, data, 0.995)
+    wide = jl.interval(model, data, 0.995, method=jl.Wilks())
     ends = np.array([wide.lower, wide.upper, wide.best_fit, *included])
     low, high = ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max()
     jl.plot.profile(jl.profile(model, data, np.linspace(low, high, 41)), ax)

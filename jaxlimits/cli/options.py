@@ -20,6 +20,7 @@ def method_of(arguments: Namespace) -> Any:
     if name != "bayes" and (arguments.prior or shortest):
         raise jl.InputError(f"--{'shortest' if shortest else 'prior'} needs --method bayes.")
     method = {
+        None: None,
         "cls": jl.CLs(),
         "clsb": jl.CLsb(),
         "pcl": jl.PowerConstrained(),
@@ -43,7 +44,10 @@ def calculator_of(arguments: Namespace) -> Any:
         option: value for option in sorted(options) if (value := vars(arguments).get(option)) is not None
     }
     has_size = bool(given.keys() & {"toys", "precision"})
-    name = arguments.calculator or ("toys" if has_size else "asymptotic")
+    if arguments.calculator is None and not given:
+        return None
+    has_formula_option = bool(given.keys() & {"sigma", "bands"}) or given.get("nuisance") == "prefit"
+    name = arguments.calculator or ("toys" if has_size else "asymptotic" if has_formula_option else "auto")
     make, keywords = _CALCULATORS[name]
     for option in given:
         if option not in keywords:

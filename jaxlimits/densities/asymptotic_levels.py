@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits.calculators.asymptotic.asimov import few_events
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic, asimov_profiles, observed_profile
 from jaxlimits.calculators.asymptotic.formulae import log_levels, root_past_bound
+from jaxlimits.calculators.asymptotic.validity import few_events_at
 from jaxlimits.calculators.base import Report
 from jaxlimits.densities.levels import Domain, Level, Levels, domain_of
 from jaxlimits.fitting.minimise import minimise
@@ -140,9 +140,8 @@ def asymptotic_levels(settings: Asymptotic, problem: Problem, statistic: Statist
     background, failure = spread.profile.best.x, Failure.of(observed.best).then(spread.report.failure)
     failure = failure.at(observed.best.x).at(background, held=problem.poi)
     domain, t_at_null = domain_of(problem, observed, background), np.float64(0)
-    warning_codes = spread.report.warning_codes | few_events(
-        problem, background, domain.best + 2 * domain.scale
-    )
+    few = few_events_at(problem, spread.profile, domain.best + 2 * domain.scale)
+    warning_codes = spread.report.warning_codes | few
     if statistic.form is not Form.PROFILE:
         null = observed.walk_to(problem.null)
         t_at_null, failure = observed.t(problem.null, null), failure.then(Failure.of(null))

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxlimits.arguments import calculator_from, checked
 from jaxlimits.calculators.asymptotic.calculator import LargeSample
-from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator, Distribution, Report
 from jaxlimits.calculators.custom import Formula
 from jaxlimits.calculators.exact.one_count import OneCount
 from jaxlimits.calculators.sampling.calculator import Sampled
+from jaxlimits.choosing import automatic
 from jaxlimits.densities.asymptotic_levels import asymptotic_levels
 from jaxlimits.densities.count_levels import count_levels
 from jaxlimits.densities.formula_levels import formula_levels
@@ -94,6 +94,7 @@ def _fields(
 _smooth_fields = with_searches(_fields)
 
 
+@automatic()
 def densities(
     model: Model,
     data: Any,
@@ -114,8 +115,8 @@ def densities(
         data: The observed data, in the form that the model takes.
         s: The signals at which they are given. The default is 101 that cover both.
         statistic: "qtilde", "q", "lep", "lep_profiled" or "best_fit".
-        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
+        calculator: How the distribution of the statistic is found: `jl.Auto()` (default), `jl.Asymptotic()`,
+            `jl.Exact()`, `jl.Toys(...)`, or an object of your own with the method `tails`.
         cl: The level of the result's `limit`.
 
     Returns:
@@ -131,10 +132,6 @@ def densities(
         raise InputError(
             f"{statistic} gives a level that does not fall with the signal. "
             'Use "qtilde", "lep" or "best_fit".'
-        )
-    if isinstance(calculator, Auto):
-        return calculator._choose(
-            model, lambda chosen: densities(model, data, s, statistic=statistic, calculator=chosen, cl=cl)
         )
     problem, names = bind(model, data)
     if s is not None:

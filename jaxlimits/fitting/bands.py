@@ -81,12 +81,15 @@ def _root_residual(mu: Array, inputs: tuple[Fits, Profile, Array, Array]) -> Arr
 
 def signals_at(
     profile: Profile, origin: Scalar, roots: Array, signal: Signal = LINEAR
-) -> tuple[Array, Failure]:
-    """The signals that lie `roots` standard deviations from `origin`: those where ±√t has these values."""
+) -> tuple[Array, Array, Failure]:
+    """The signals that lie `roots` standard deviations from `origin`, where ±√t has these values.
+
+    Also the parameters that are fitted at each.
+    """
     found = _search_roots(profile, origin, roots, signal)
     x = found.fits[0].x
     mu = found.tied(_root_residual, (profile, origin, roots), x[:, profile.poi])
-    return mu, Failure.among(found.failure).at(x, held=profile.poi)
+    return mu, x, Failure.among(found.failure).at(x, held=profile.poi)
 
 
 @search

@@ -19,6 +19,8 @@ from jaxlimits.tracing.trees import Array, Flag, Value
 _REACH = 2.0
 # A start keeps this share of the way to a bound, where a rate may vanish.
 _CLEARANCE = 0.3
+# In units of its start: how far a free factor without an upper bound is drawn.
+_FACTOR_RANGE = 10.0
 # So many draws take a signal with a lower bound to 10⁷ times its start.
 RUNGS = 16
 # Each draw strides through these in its own way.
@@ -70,7 +72,8 @@ def drawn(
     x = xp.where(is_raised, box.lower + above, x)
 
     # Free factors trade against systematics and each other, so half the draws put them anywhere.
-    anywhere = box.lower + xp.asarray(_SHARES)[place] * (box.upper - box.lower)
+    usual = xp.where(box.upper < np.inf, box.upper, _FACTOR_RANGE * xp.maximum(centre, 1.0))
+    anywhere = box.lower + xp.asarray(_SHARES)[place] * (usual - box.lower)
     is_moved = moves_factors & (width < 0) & is_other & xp.isfinite(anywhere) & (draw % 4 > 1)
     if terrain.probed is not None:
         is_moved |= terrain.probed & (draw % 2 == 0)

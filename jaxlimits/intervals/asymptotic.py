@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlimits.calculators.asymptotic.asimov import AsimovProfile, few_events, from_observed_hessian
+from jaxlimits.calculators.asymptotic.asimov import AsimovProfile, from_observed_hessian
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic, asimov_profile
+from jaxlimits.calculators.asymptotic.validity import few_events, few_hidden_events
 from jaxlimits.calculators.base import Report
 from jaxlimits.fitting.bands import signals_at
 from jaxlimits.fitting.crossings import Path, signed_root
@@ -25,7 +26,7 @@ from jaxlimits.numerics.crossing import Sample
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.pieces import TRACED_PIECES
 from jaxlimits.numerics.status import Status
-from jaxlimits.tracing.backend import detached, each, scan, search, select, with_searches, xp
+from jaxlimits.tracing.backend import detached, each, scan, search, select, take, with_searches, xp
 from jaxlimits.tracing.trees import Array, Value, put
 
 
@@ -161,9 +162,15 @@ def _edges_of(
     tied = found.tied(_residual, (test, observed, ruler), found.fits[0].x[:, poi])
     ends, gaps = _ends_and_gaps(xp.where(found.mu >= bounds[1], bounds[1], tied), bounds)
     value = xp.clip(implicit.location(problem.likelihood, observed.box, best)[poi], *bounds)
-    above = xp.min(xp.where(found.crossed & (found.mu > observed.best_value), found.mu, np.inf))
-    far = xp.where(above < np.inf, above, value + observed.first_scale)
-    warning_codes = few_events(problem._replace(null=value), put(best.x, poi, value), far)
+    above = xp.where(found.crossed & (found.mu > value), found.mu, np.inf)
+    edge = take(found.fits[0], xp.argmin(above))
+    is_found = xp.min(above) < np.inf
+    # Without an upper edge, a step of σ stands in.
+    step = xp.where(value + observed.first_scale <= bounds[1], 1.0, -1.0) * observed.first_scale
+    far = xp.where(is_found, edge.x, problem.box.clip(put(best.x, poi, value + step)))
+    warning_codes = few_events(problem, put(best.x, poi, value), far)
+    if not problem.likelihood.has_expectation and not problem.likelihood.wall_count:
+        warning_codes |= few_hidden_events(observed, select(is_found, edge, best))
     edges = Edges(ends, value, gaps=gaps, empty=ends[1] < bounds[0])
     failure = crossings.last.failure.then(report.failure).at(best.x).at(found.fits[0].x, held=poi)
     return (edges, Report(failure, report.warning_codes | warning_codes)), Leads.of(observed, leads)
@@ -173,7 +180,9 @@ def _edges_of(
 def _threshold(construction: AsymptoticConstruction, problem: Problem) -> tuple[Value, Value, Report]:
     ruler, report = construction.ruler(problem, free_profile(problem, problem.box), blind=True)
     distance = normal.threshold(construction.test, ruler.bounds)
-    found, failure = signals_at(ruler.profile, problem.null, xp.where(distance < np.inf, distance, 0.0)[None])
+    found, _, failure = signals_at(
+        ruler.profile, problem.null, xp.where(distance < np.inf, distance, 0.0)[None]
+    )
     return (
         xp.where(distance < np.inf, found[0], np.inf),
         None,

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.arguments import signals_from
-from jaxlimits.calculators.auto import Auto, has_few_events_at
+from jaxlimits.calculators.asymptotic.validity import few_events_about
 from jaxlimits.calculators.base import Calculator, Report
 from jaxlimits.calculators.sampling.calculator import Sampling, report_of
 from jaxlimits.calculators.sampling.hypotheses import failure_of
 from jaxlimits.calculators.sampling.judging import fit_rows
 from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.toys.calculator import Toys
+from jaxlimits.choosing import automatic
 from jaxlimits.errors import InputError
 from jaxlimits.fitting.bands import signals_at
 from jaxlimits.fitting.profile import free_profile
@@ -27,7 +28,7 @@ from jaxlimits.intervals.sampled import SampledConstruction, testable, verdict
 from jaxlimits.methods import Central, FeldmanCousins, OneSided, Wilks, for_calculator, name_of
 from jaxlimits.model.data import expected_data
 from jaxlimits.model.failure import Failure, conclude
-from jaxlimits.model.inputs import data_as_given, floats, scalar
+from jaxlimits.model.inputs import data_as_given, scalar
 from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.pieces import TRACED_PIECES, fitted
@@ -132,18 +133,22 @@ def _asymptotic(
     construction: AsymptoticConstruction, problem: Problem, mu: Array
 ) -> tuple[Array, Array, Report]:
     """Also the parameters of the Asimov data."""
-    ruler, report = construction.ruler(problem, free_profile(problem, problem.box))
+    observed = free_profile(problem, problem.box)
+    ruler, report = construction.ruler(problem, observed)
+    least = put(observed.best.x, problem.poi, xp.min(mu))
+    few = few_events_about(problem, observed.best, xp.reshape(problem.poi, 1), least)
     fits = each(ruler.profile.walk_to, mu)
     spans = normal.accepted(
         construction.test, each(lambda at: ruler.at(*at), (mu, fits)), ruler.bounds
     ).ravel()
     is_open = xp.abs(spans) > normal.FAR / 2
-    ends, failure = signals_at(ruler.profile, ruler.origin, xp.where(is_open, 0.0, spans))
+    ends, _, failure = signals_at(ruler.profile, ruler.origin, xp.where(is_open, 0.0, spans))
     failure = report.failure.then(Failure.among(Failure.of(fits)), failure)
     ends = xp.where(is_open, xp.where(spans > 0, np.inf, -np.inf), ends)
-    return ends, ruler.profile.best.x, report._replace(failure=failure)
+    return ends, ruler.profile.best.x, Report(failure, report.warning_codes | few)
 
 
+@automatic(method=lambda method, is_asymptotic: for_calculator(method or Central(), is_asymptotic))
 def belt(
     model: Model,
     data: Any,
@@ -163,8 +168,8 @@ def belt(
         mu: The signals, in any shape.
         cl: The confidence level. The default is that of ±1σ.
         method: `jl.Central()` (default), `jl.OneSided()`, `jl.Wilks()` or a plain `jl.FeldmanCousins()`.
-        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
+        calculator: How the distribution of the statistic is found: `jl.Auto()` (default), `jl.Asymptotic()`,
+            `jl.Exact()`, `jl.Toys(...)`, or an object of your own with the method `tails`.
 
     Returns:
         A `Belt`, whose `lower` and `upper` have the shape of `mu`.
@@ -181,16 +186,6 @@ def belt(
         raise InputError(
             "a belt takes jl.Central(), jl.OneSided(), jl.Wilks() or a plain jl.FeldmanCousins()."
         )
-    if isinstance(calculator, Auto):
-
-        def run(chosen: Calculator) -> Belt:
-            own = for_calculator(method, not isinstance(chosen, Sampling))
-            return belt(model, data, mu, cl, method=own, calculator=chosen)
-
-        def is_few() -> bool:
-            return has_few_events_at(model, data, np.min(floats(mu, "mu"), initial=np.inf))
-
-        return calculator._choose(model, run, is_few=is_few)
     model, problem, names, calculator, description, construction = construct(
         model, data, cl, method, calculator, mu
     )

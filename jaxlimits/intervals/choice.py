@@ -14,7 +14,7 @@ from jaxlimits.calculators.exact.calculator import Exact
 from jaxlimits.calculators.exact.one_count import OneCount
 from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.calculators.toys.calculator import Toys
-from jaxlimits.errors import InputError, quoted
+from jaxlimits.errors import InputError, NoFormulaError, quoted
 from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.construction import Construction, IntervalTest, Kind
 from jaxlimits.intervals.count import CountConstruction
@@ -66,7 +66,7 @@ def _test(method: Any, cl: Array, min_power: Array) -> IntervalTest:
 def _asymptotic(problem: Problem, method: Any, test: IntervalTest, settings: Asymptotic) -> Construction:
     if isinstance(method, FeldmanCousins):
         if method.ordering in ("hill", "conrad") or method.monotone or not method.normalise:
-            raise InputError(f"{method} has no asymptotic form. Use jl.Exact() or jl.Toys(...).")
+            raise NoFormulaError(f"{method} has no asymptotic form. Use jl.Exact() or jl.Toys(...).")
         if method.ordering == "full":
             level = tails.chi2_quantile(1 - test.alpha, 1.0 + xp.sum(problem.is_nuisance))
             test = IntervalTest(
@@ -148,7 +148,7 @@ def construct(
         if (jointly or inner.ordering == "full") and isinstance(calculator, Sampling):
             model, data = with_measured_priors(model, data, model.poi_coordinates() if jointly else None)
     calculator = calculator_from(calculator)
-    problem, names = bind(model, data, None if jointly else 1)
+    problem, names = bind(model, data, None if jointly else 1, is_signal=False)
     if jointly:
         problem = problem._replace(jointly=np.isin(np.arange(len(problem.start)), model.poi_coordinates()))
     if mu is not None:

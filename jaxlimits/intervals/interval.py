@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxlimits.arguments import with_interest
-from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator, Judge, Report, Verdicts
-from jaxlimits.calculators.sampling.calculator import Sampling
+from jaxlimits.choosing import automatic
 from jaxlimits.intervals.asymptotic import AsymptoticConstruction
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.construction import Construction, Edges
 from jaxlimits.intervals.sampled import SampledConstruction
-from jaxlimits.methods import Bayesian, Wilks, for_calculator, name_of, unconstrained
+from jaxlimits.methods import Wilks, for_calculator, name_of
 from jaxlimits.model.failure import Failure, conclude
 from jaxlimits.model.inputs import scalar
 from jaxlimits.model.model import Model
@@ -94,6 +93,9 @@ class IntervalResult(Result):
         lower, upper = (rounded(edge, self.minus, self.plus)[0] for edge in (self.lower, self.upper))
         others = [row for row in self._rows() if row[0] not in ("parameter", "best fit", "lower", "upper")]
         return [(self.parameter, f"{best} +{plus} −{minus}"), ("lower", lower), ("upper", upper), *others]
+
+    def _headline(self) -> str:
+        return f"{text(self.lower)} to {text(self.upper)}"
 
     def _piece_rows(self) -> list[Row]:
         if self.status.ndim or not self.has_gaps:
@@ -179,6 +181,7 @@ def interval_of(
     return result, report.failure.at(ends, held=~is_tested)
 
 
+@automatic(method=for_calculator)
 def interval(
     model: Model,
     data: Any,
@@ -196,10 +199,10 @@ def interval(
         model: The model.
         data: The observed data, in the form that the model takes.
         cl: The confidence level. The default is that of ±1σ.
-        method: `jl.Wilks()` (default), `jl.Central()`, `jl.OneSided()`, `jl.FeldmanCousins()` or
-            `jl.Bayesian()`, alone or in `jl.PowerConstrained`.
-        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
+        method: `jl.Wilks()`, `jl.Central()`, `jl.OneSided()`, `jl.FeldmanCousins()` or `jl.Bayesian()`, alone
+            or in `jl.PowerConstrained`. The default is Wilks's, or with few events Feldman and Cousins'.
+        calculator: How the distribution of the statistic is found: `jl.Auto()` (default), `jl.Asymptotic()`,
+            `jl.Exact()`, `jl.Toys(...)`, or an object of your own with the method `tails`.
         parameter: Its name, if it is not the parameter of interest.
 
     Returns:
@@ -212,13 +215,6 @@ def interval(
         2.63 13.50
     """
     method = Wilks() if method is None else method
-    if isinstance(calculator, Auto):
-
-        def run(chosen: Calculator | None) -> IntervalResult:
-            own = for_calculator(method, not isinstance(chosen, Sampling))
-            return interval(model, data, cl, method=own, calculator=chosen, parameter=parameter)
-
-        return run(None) if isinstance(unconstrained(method), Bayesian) else calculator._choose(model, run)
     model, problem, names, _, description, construction = construct(
         with_interest(model, parameter), data, cl, method, calculator
     )

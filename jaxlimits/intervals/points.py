@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.calculators.asymptotic.validity import few_events_about
 from jaxlimits.calculators.base import BANDS, PValues, Report
 from jaxlimits.calculators.sampling.calculator import few_toys, report_of, test_from, test_warnings
 from jaxlimits.calculators.sampling.hypotheses import failure_of
@@ -159,7 +160,10 @@ def wilks_test(problem: Problem, interest: Array, point: Array, null: Array) -> 
     log_clsb, log_clb, expected = _from_chi2(t[0], centre, dof)
     log_clb, expected = (xp.where(has_null, value, np.nan) for value in (log_clb, expected))
     test = PValues(t[0], log_clsb - log_clb, log_clsb, log_clb, expected)
-    return test, Report(failure.at(profile.best.x).at(x, held=problem.jointly), np.int32(0))
+    return test, Report(
+        failure.at(profile.best.x).at(x, held=problem.jointly),
+        few_events_about(problem, profile.best, interest),
+    )
 
 
 @compiled

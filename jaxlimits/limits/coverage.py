@@ -14,7 +14,7 @@ from jaxlimits.arguments import (
     signals_from,
 )
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
-from jaxlimits.calculators.auto import Auto, has_few_events_at
+from jaxlimits.calculators.asymptotic.validity import few_events_about
 from jaxlimits.calculators.base import Calculator, Judge, Report
 from jaxlimits.calculators.exact.calculator import Exact
 from jaxlimits.calculators.sampling.calculator import Sampling, few_toys, report_of
@@ -22,6 +22,7 @@ from jaxlimits.calculators.sampling.population import Share
 from jaxlimits.calculators.sampling.source import DataSource
 from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.calculators.toys.reweighting import MOST_FAILED
+from jaxlimits.choosing import automatic
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.fitting.information import prefit_truth
 from jaxlimits.fitting.profile import free_profile
@@ -32,12 +33,12 @@ from jaxlimits.methods import Bayesian, CLs, IntervalMethod, for_calculator, nam
 from jaxlimits.model.binding import bind
 from jaxlimits.model.data import has_only_counts
 from jaxlimits.model.failure import Failure, conclude
-from jaxlimits.model.inputs import floats, scalar
+from jaxlimits.model.inputs import scalar
 from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status
-from jaxlimits.tracing.backend import each, xp
+from jaxlimits.tracing.backend import each, with_searches, xp
 from jaxlimits.tracing.rules import without_derivative
 from jaxlimits.tracing.trees import Array, known, put
 
@@ -102,6 +103,17 @@ def _coverage(
     return shares, Report.among(reports)
 
 
+@with_searches
+def _few_events(problem: Problem, mu: Array) -> Array:
+    best = free_profile(problem, problem.box).best
+    return few_events_about(problem, best, xp.reshape(problem.poi, 1), put(best.x, problem.poi, mu))
+
+
+def _method_for(method: Any, is_asymptotic: bool) -> Any:
+    return for_calculator(method, is_asymptotic or not isinstance(unconstrained(method), IntervalMethod))
+
+
+@automatic(method=_method_for)
 def coverage(
     model: Model,
     data: Any,
@@ -126,7 +138,7 @@ def coverage(
         cl: The confidence level.
         method: As in `upper_limit` or `interval`. The default is `jl.CLs()`.
         statistic: As in `upper_limit`.
-        calculator: What each data set is analysed with. `jl.Auto()` makes one choice for all.
+        calculator: What each data set is analysed with. The default, `jl.Auto()`, makes one choice for all.
         ensemble: Where the data sets come from, `jl.Exact()` or `jl.Toys(...)`. The default is the former for
             one or two counts.
         params: A dict of true values for some nuisance parameters.
@@ -142,22 +154,6 @@ def coverage(
     chosen, method = limit_statistic(statistic), CLs() if method is None else method
     if not isinstance(ensemble, Sampling | None):
         raise InputError(f"ensemble must be jl.Exact() or jl.Toys(...), not {quoted(ensemble)}.")
-    if isinstance(calculator, Auto):
-        is_interval = isinstance(unconstrained(method), IntervalMethod)
-
-        def run(chosen: Calculator | None) -> ChanceResult:
-            own = for_calculator(method, not (is_interval and isinstance(chosen, Sampling)))
-            options: Any = {"statistic": statistic, "ensemble": ensemble, "params": params}
-            return coverage(model, data, mu, cl, method=own, calculator=chosen, **options)
-
-        def is_few() -> bool:
-            return has_few_events_at(
-                model, data, np.min(floats(mu, "mu"), initial=np.inf) if is_interval else 0.0
-            )
-
-        if isinstance(unconstrained(method), Bayesian):
-            return run(None)
-        return calculator._choose(model, run, is_few=is_few)
     given: Any = _chosen(model, params) if isinstance(model, Model) else None
     if isinstance(unconstrained(method), IntervalMethod):
         made = construct(model, data, cl, method, calculator, mu)
@@ -179,6 +175,9 @@ def coverage(
         share, report = without_derivative(
             _coverage, "coverage", make_judge, problem, *drawn, mu.ravel(), given
         )
+    if isinstance(calculator, Asymptotic) and not isinstance(unconstrained(method), Bayesian):
+        few = _few_events(problem, xp.min(mu) if statistic == "interval" else problem.null)
+        report = report._replace(warning_codes=report.warning_codes | few)
     if isinstance(calculator, Toys):
         few = few_toys(calculator.n, 1 - scalar(cl, "cl"))
         report = report._replace(warning_codes=report.warning_codes | few)

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxlimits.arguments import calculator_from, signal_from, with_interest
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic, bands_of
-from jaxlimits.calculators.auto import Auto, has_few_events_at
 from jaxlimits.calculators.base import Calculator, PValues
 from jaxlimits.calculators.sampling.calculator import run
+from jaxlimits.choosing import automatic
 from jaxlimits.errors import InputError
 from jaxlimits.intervals.choice import construct
 from jaxlimits.intervals.points import sampled_test, wilks_test, within_bounds
@@ -69,6 +71,9 @@ class HypotestResult(Result):
     @property
     def _title(self) -> str:  # type: ignore[override]
         return f"Test of a signal ({self.statistic}; {self.calculator})"
+
+    def _headline(self) -> str:
+        return f"CLs = {text(self.cls)}, and CLs+b = {text(self.clsb)}"
 
     def _rows(self) -> list[Row]:
         observed = [
@@ -133,12 +138,6 @@ def _test_point(
             f'"{statistic}" tells a deficit from an excess, which a point in several parameters does not '
             'have. Use statistic="t".'
         )
-    if isinstance(calculator, Auto):
-        return calculator._choose(
-            model,
-            lambda chosen: _test_point(model, data, values, statistic, chosen),
-            is_few=lambda: has_few_events_at(model, data),
-        )
     bands_of(calculator, is_offered=False)
     method = Wilks() if isinstance(calculator, Asymptotic) else FeldmanCousins()
     model, problem, names, _, description, construction = construct(
@@ -160,6 +159,7 @@ def _test_point(
     return conclude(result, report.failure, problem, names)
 
 
+@automatic(tail=lambda rough: np.fmin(rough.clsb, rough.clb))
 def hypotest(
     model: Model, data: Any, mu: Any = 1.0, *, statistic: str = "qtilde", calculator: Calculator | None = None
 ) -> HypotestResult:
@@ -178,8 +178,8 @@ def hypotest(
         mu: The signal to test, or a dict with the values of parameters by name. All others are fitted.
         statistic: "qtilde", "q", "t" or "ttilde"; with a sum or toys also "lep", "lep_profiled" or
             "best_fit".
-        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
+        calculator: How the distribution of the statistic is found: `jl.Auto()` (default), `jl.Asymptotic()`,
+            `jl.Exact()`, `jl.Toys(...)`, or an object of your own with the method `tails`.
 
     Returns:
         A `HypotestResult`, with the observed `cls`, `clsb` and `clb`, and the `expected` CLs.
@@ -201,12 +201,6 @@ def hypotest(
         if len(mu) > 1 or (statistic == "t" and _is_signed(model)):
             return _test_point(model, data, mu, statistic, calculator)
         (mu,) = mu.values()
-    if isinstance(calculator, Auto):
-        return calculator._choose(
-            model,
-            lambda chosen: hypotest(model, data, mu, statistic=statistic, calculator=chosen),
-            tail=lambda rough: min(rough.clsb, rough.clb),
-        )
     problem, names = bind(model, data)
     mu, problem = signal_from(mu, problem)
     description = calculator._describe(model, problem)

@@ -16,9 +16,9 @@ from jaxlimits.arguments import (
     limit_statistic,
     signals_from,
 )
-from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator, Report
 from jaxlimits.calculators.sampling.population import Share
+from jaxlimits.choosing import automatic
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.methods import CLsb
 from jaxlimits.model.binding import bind
@@ -113,6 +113,7 @@ def _range_points(
     return xp.stack(points), problem._replace(valid=valid)
 
 
+@automatic()
 def power(
     model: Model,
     data: Any,
@@ -136,8 +137,8 @@ def power(
         cl: The confidence level.
         method: `jl.CLsb()` (default), `jl.CLs()` or `jl.PowerConstrained(...)`.
         statistic: "qtilde" or "q"; with a sum or toys also "lep", "lep_profiled" or "best_fit".
-        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
+        calculator: How the distribution of the statistic is found: `jl.Auto()` (default), `jl.Asymptotic()`,
+            `jl.Exact()`, `jl.Toys(...)`, or an object of your own with the method `tails`.
         nuisance_range: A dict of (low, high) by name. The result is then the least power on a grid over those
             ranges, with the other parameters at their start, and does not depend on the data.
 
@@ -149,11 +150,6 @@ def power(
         [0.05 0.5 ]
     """
     chosen, calculator = limit_statistic(statistic), calculator_from(calculator)
-    if isinstance(calculator, Auto):
-        options: Any = {"method": method, "statistic": statistic, "nuisance_range": nuisance_range}
-        return calculator._choose(
-            model, lambda chosen: power(model, data, mu, cl, calculator=chosen, **options)
-        )
     method = CLsb() if method is None else method
     problem, names = bind(model, data)
     criterion, problem = criterion_from(cl, method, problem)

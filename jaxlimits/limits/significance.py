@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxlimits.arguments import calculator_from, signal_from
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
-from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator
 from jaxlimits.calculators.sampling.calculator import Sampling, precision_warnings
 from jaxlimits.calculators.toys.calculator import Toys
+from jaxlimits.choosing import automatic
 from jaxlimits.errors import ComputationError, InputError, quoted
 from jaxlimits.limits.look_elsewhere import points as common
 from jaxlimits.limits.look_elsewhere.discovery import (
@@ -108,6 +108,9 @@ class SignificanceResult(Result):
     @property
     def _title(self) -> str:  # type: ignore[override]
         return f"Significance (q0; {self.calculator})"
+
+    def _headline(self) -> str:
+        return f"Z = {text(self.z)}"
 
     def _rows(self) -> list[Row]:
         def z(value: Value, is_bound: Value) -> str:
@@ -231,6 +234,8 @@ def _of_points(models: Any, data: Any, mu: Any, calculator: Calculator) -> Signi
     return warn_of(to_device(result))
 
 
+# Toys at the best fit know of one peak only.
+@automatic(tail=lambda rough: 1.0 if rough.floating else rough.p_value)
 def significance(
     model: Model | Sequence[Any] | Mapping[Any, Any] | Family,
     data: Any = None,
@@ -252,8 +257,8 @@ def significance(
             and its data, or the result of `jl.histfactory.family`.
         data: The observed data, in the form that the model takes. None for points that bring their own.
         mu: The signal for which the expected significance is given.
-        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
+        calculator: How the distribution of the statistic is found: `jl.Auto()` (default), `jl.Asymptotic()`,
+            `jl.Exact()`, `jl.Toys(...)`, or an object of your own with the method `tails`.
 
     Returns:
         A `SignificanceResult`, with `z`, `p_value` and `expected_z`, and where they apply `global_z` and
@@ -264,13 +269,6 @@ def significance(
         1.843361
     """
     calculator = calculator_from(calculator)
-    if isinstance(calculator, Auto):
-        return calculator._choose(
-            model,
-            lambda chosen: significance(model, data, mu=mu, calculator=chosen),
-            # Toys at the best fit know of one peak only.
-            tail=lambda rough: 1.0 if rough.floating else rough.p_value,
-        )
     if isinstance(model, list | tuple | Mapping | Family):
         return _of_points(model, data, mu, calculator)
     return _of_model(model, data, mu, calculator)  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxlimits.arguments import criterion_from
-from jaxlimits.calculators.asymptotic.asimov import few_events
+from jaxlimits.calculators.asymptotic.validity import few_events_to_median
 from jaxlimits.calculators.base import BANDS, Criterion, Limits, Report
 from jaxlimits.calculators.exact import count_limits
 from jaxlimits.calculators.exact.count import whole
@@ -29,7 +29,7 @@ from jaxlimits.intervals.count import CountConstruction
 from jaxlimits.intervals.sampled import SampledConstruction
 from jaxlimits.limits.toy_limits import LimitRun
 from jaxlimits.methods import CLsb, PowerConstrained, unconstrained
-from jaxlimits.model.binding import bind, with_signal_checked
+from jaxlimits.model.binding import as_signal, bind, with_signal_checked
 from jaxlimits.model.problem import Problem
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.bisection import rising_root
@@ -95,12 +95,11 @@ def _asymptotic(
     if criterion.min_power is not None:
         estimates = xp.append(BANDS, tails.quantile(criterion.threshold_power))
     roots = _normal_edges(construction.test, estimates, ruler.bounds)
-    found, failure = signals_at(
+    found, fitted, failure = signals_at(
         ruler.profile, problem.null, xp.where(roots < np.inf, roots, 0.0), problem.signal
     )
     found = xp.where(roots < np.inf, found, np.inf)
-    typical = xp.where(found[2] < np.inf, found[2], problem.null + 2 * ruler.profile.reach(1.0))
-    codes = blind.warning_codes | few_events(problem, ruler.profile.best.x, typical)
+    codes = blind.warning_codes | few_events_to_median(problem, ruler.profile, found[2], fitted[2])
     threshold = None if criterion.min_power is None else found[-1]
     limits = Limits(_unless_at_end(edges.ends[1], problem), found[: len(BANDS)], threshold, gaps=edges.gaps)
     limits = _from_lower_edge(limits, edges.ends[0], problem.null)
@@ -152,7 +151,7 @@ def unified_limits(asked: LimitRun, cl: Any, method: Any) -> tuple[Limits, Repor
     (model, data, calculator), inner = asked[:3], unconstrained(method)
     one_sided = CLsb() if method is inner else PowerConstrained(method.min_power)
     criterion, checked = criterion_from(cl, one_sided, bind(model, data)[0])
-    made = construct(model, data, cl, inner, calculator)
+    made = construct(as_signal(model), data, cl, inner, calculator)
     problem = _from_null(made.problem)._replace(valid=made.problem.valid & checked.valid)
     problem = with_signal_checked(model, problem)
     construction: Any = made.construction

@@ -8,10 +8,9 @@ import numpy as np
 from jaxlimits.arguments import Method, calculator_from, criterion_from, limit_statistic
 from jaxlimits.bayes.inference import bayesian_limits
 from jaxlimits.calculators.asymptotic.calculator import bands_of
-from jaxlimits.calculators.auto import Auto
 from jaxlimits.calculators.base import Calculator, Limits, Report
 from jaxlimits.calculators.power_constraint import PowerConstraint
-from jaxlimits.calculators.toys.calculator import Toys
+from jaxlimits.choosing import automatic
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.files.text import FilePath
 from jaxlimits.limits.toy_limits import LimitRun
@@ -104,6 +103,9 @@ class LimitResult(Result):
         """
         return super().to_dict() | {"pieces": np.asarray(self.pieces).tolist()}
 
+    def _headline(self) -> str:
+        return f"a limit of {text(self.observed)}, and a median of {text(self.expected.median)}"
+
     def _rows(self) -> list[Row]:
         rows: list[Row] = [(self._observed_label, with_error(self.observed, self.observed_error))]
         if self.pieces.ndim == 2 and len(self.pieces) > 1:
@@ -157,6 +159,7 @@ def check_statistic(statistic: Any, method: Any) -> None:
         raise InputError(f'Feldman and Cousins rank by "ttilde". Leave out statistic={quoted(statistic)}.')
 
 
+@automatic()
 def upper_limit(
     model: Model,
     data: Any,
@@ -180,8 +183,8 @@ def upper_limit(
             `jl.PowerConstrained(...)` around any but the first.
         statistic: "qtilde" or "q"; with a sum or toys also "lep", "lep_profiled" or "best_fit".
             Feldman and Cousins' method always uses the two-sided "ttilde".
-        calculator: How the distribution of the statistic is found: `jl.Asymptotic()` (default), `jl.Exact()`,
-            `jl.Toys(...)`, `jl.Auto()`, or an object of your own with the method `tails`.
+        calculator: How the distribution of the statistic is found: `jl.Auto()` (default), `jl.Asymptotic()`,
+            `jl.Exact()`, `jl.Toys(...)`, or an object of your own with the method `tails`.
         output: With toys, a file that gets them as they are fitted. The same call resumes from it, and one
             with a finer precision adds to it. A file of another seed is refused.
         executor: With toys, a `concurrent.futures.Executor` or a Dask client. By default, this process.
@@ -195,16 +198,6 @@ def upper_limit(
     """
     method = CLs() if method is None else method
     check_statistic(statistic, method)
-    if isinstance(calculator, Auto):
-
-        def limit(chosen: Calculator | None) -> LimitResult:
-            kept: Any = {"output": output, "executor": executor} if isinstance(chosen, Toys) else {}
-            return upper_limit(model, data, cl, method=method, statistic=statistic, calculator=chosen, **kept)
-
-        LimitRun(model, data, calculator.toys, output, executor).check(method)
-        return (
-            limit(None) if isinstance(unconstrained(method), Bayesian) else calculator._choose(model, limit)
-        )
     run = LimitRun(model, data, calculator, output, executor)
     run.check(method)
     bands = bands_of(calculator, not isinstance(unconstrained(method), FeldmanCousins | Bayesian))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.model import inputs
-from jaxlimits.model.constraints import DataPath, part_at
+from jaxlimits.model.constraints import DataPath, constrained_names, part_at
 from jaxlimits.model.data import expected_data, read_data
 from jaxlimits.model.function import stage_likelihood, stage_model
 from jaxlimits.model.landscape import terrain_of
@@ -163,15 +163,37 @@ def require_choices(layout: Layout, box: Box, start: Array) -> Value:
     return valid
 
 
-def bind(model: Model, data: Any, needs_poi: int | None = 1, refines: bool = True) -> tuple[Problem, Names]:
+def as_signal(model: Model) -> Model:
+    """For a limit or a test, which passes the upper bound that a workspace states for its signal."""
+    if not isinstance(model, Model) or not isinstance(model.poi, str) or model.poi not in model._signals:
+        return model
+    lower = model.parameter_roles.lower[model.parameter_layout.locate(model.poi)]
+    return model.with_bounds({model.poi: (lower, None)})
+
+
+def _box_of_fits(model: Model) -> Box:
+    """A free factor has no upper bound unless one is stated. The default would only change results."""
+    roles, firm, layout = model.parameter_roles, model.parameter_firm_bounds, model.parameter_layout
+    if firm is None:
+        return roles.box
+    constrained = [*constrained_names(model.auxiliary_constraints()), *model.parameter_priors.names]
+    is_free = layout.mask(layout.order) & ~layout.mask(layout.coordinates(constrained))
+    return roles._replace(upper=namespace(roles, firm).where(is_free, firm.upper, roles.upper)).box
+
+
+def bind(
+    model: Model, data: Any, needs_poi: int | None = 1, refines: bool = True, is_signal: bool = True
+) -> tuple[Problem, Names]:
     """`needs_poi` is 1 for exactly one free parameter of interest, 0 for none, None for any number.
 
-    Without `refines`, an unbinned integral keeps the nodes that it was given.
+    One such parameter is the signal of a limit or a test, unless `is_signal` says otherwise. Without
+    `refines`, an unbinned integral keeps the nodes that it was given.
     """
     if not isinstance(model, Model):
         raise InputError(f"the first argument must be a jl.Model, not {type(model).__name__}.")
     inputs.require_double_precision()
-    layout, roles, box = model.parameter_layout, model.parameter_roles, model.parameter_roles.box
+    model = as_signal(model) if needs_poi == 1 and is_signal else model
+    layout, roles, box = model.parameter_layout, model.parameter_roles, _box_of_fits(model)
     interest = model.poi_coordinates() if needs_poi != 0 else np.zeros(0, np.int32)
     if needs_poi == 1 and len(interest) > 1:
         raise InputError(f"this needs one parameter of interest, but the model has {len(interest)}.")

@@ -130,8 +130,8 @@ def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
             )
         case Status.NO_CURVATURE:
             message = (
-                f"the likelihood has no curvature{where}, so its Hessian gives no σ. "
-                "Take σ from Asimov data, which needs a model with expected=..."
+                f"the likelihood has no curvature or is far from a parabola{where}, so its Hessian gives "
+                "no σ. Take σ from Asimov data, which needs a model with expected=..."
             )
         case Status.TOO_MANY_OUTCOMES:
             return InputError(
@@ -257,7 +257,7 @@ def _judged(
     return status, codes | warning_if(needs_scan, WarningCode.NEEDS_SCAN), bounds, name[0] * needs_scan
 
 
-def _unless_failed(values: Any, status: Array) -> Any:
+def unless_failed(values: Any, status: Array) -> Any:
     """`values` as JAX arrays, and NaN after a failure."""
     if known(status) is not None:
         return to_device(values)
@@ -268,7 +268,7 @@ def _unless_failed(values: Any, status: Array) -> Any:
 
 def guarded(values: Any, failure: Failure, problem: Problem, names: Names) -> Any:
     """For values that are no result, and so have no status."""
-    return _unless_failed(values, plainly(partial(_judged, names), failure, problem, np.int32(0))[0])
+    return unless_failed(values, plainly(partial(_judged, names), failure, problem, np.int32(0))[0])
 
 
 def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
@@ -277,7 +277,7 @@ def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
     result = dataclasses.replace(
         result, status=status, blinded=names.is_blinded, _warning_codes=codes, _bounds=bounds, _unscanned=name
     )
-    return warn_of(_unless_failed(result, status))
+    return warn_of(unless_failed(result, status))
 
 
 def warn_of(result: R) -> R:

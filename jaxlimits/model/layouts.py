@@ -86,6 +86,7 @@ def inherit(heir: Model, donors: Sequence[tuple[Model, Collection[str]]]) -> Non
     choices = ChainMap(*given(lambda donor: dict(donor.parameter_layout.choices)))
     heir.parameter_layout = layout.with_choices(choices)
     heir._subclassed = dict(ChainMap(*given(attrgetter("_subclassed"))))
+    heir._signals = dict(ChainMap(*given(attrgetter("_signals"))))
     heir.parameter_scans = dict(ChainMap(*given(attrgetter("parameter_scans"))))
     heir.parameter_starts = joined_starts(given(attrgetter("parameter_starts")))
     heir.parameter_groups = _joined_groups(models, layout)

@@ -81,6 +81,8 @@ class Model(Pytree):
     parameter_firm_bounds: Box | None = None
     # Whether a lower bound above zero is also the value for no signal: for all coordinates, or for each.
     _null_follows_bounds: Any = True
+    # The several signals of a workspace. The limit of each may pass its upper bound.
+    _signals: Mapping[str, bool] = MappingProxyType({})
     # What the model was made from, for a combination to merge. It is left out of the pytree.
     _origin: Any = None
     # Left out too, so that models whose samples differ only in their names are alike to `jit` and `vmap`.
@@ -305,6 +307,10 @@ class Model(Pytree):
             other.parameter_roles = role_edits.bounded(
                 other.parameter_roles, *stated, self._null_follows_bounds
             )
+            if self._signals:
+                other._signals = {
+                    name: True for name in other._signals if not stated[1][layout.locate(name)].any()
+                }
             if other.parameter_firm_bounds is not None:
                 other.parameter_firm_bounds = role_edits.overruled(other.parameter_firm_bounds, *stated)
         for name, scan in self.parameter_scans.items():

@@ -21,7 +21,7 @@ class Status(enum.IntEnum):
         STALLED: No step improves a fit, yet it has not converged.
         TOO_MANY_STEPS: A fit did not converge.
         SEARCH_FAILED: The search for a limit did not converge.
-        NO_CURVATURE: The Hessian gives no σ.
+        NO_CURVATURE: The Hessian gives no σ that holds up to the limit.
         TOO_MANY_OUTCOMES: An exact sum needs more than `max_outcomes`.
         TOO_MANY_FAILURES: The fits of too many toys or outcomes failed.
         BEYOND_REACH: No toy is as unlikely as the data, so a CLs limit cannot be set.
@@ -32,6 +32,8 @@ class Status(enum.IntEnum):
         DEEPER_MINIMUM: A later fit ended below the best fit, or below that without signal.
         UNRESOLVED_INTEGRAL: The rule for an unbinned integral is too coarse at a fit; raise `nodes`.
         NOT_STAR_SHAPED: Rays from the best fit do not reach all of a region; give it a `grid`.
+        FEW_EVENTS: The asymptotic formulae do not hold, and the default has no other calculator under a
+            transformation. Pass `jl.Toys(...)` or `jl.Exact()`, or `jl.Asymptotic()` to take them anyway.
 
     Example:
         >>> result = jl.upper_limit(jl.models.gaussian(1.0), 0.0)
@@ -57,6 +59,7 @@ class Status(enum.IntEnum):
     DEEPER_MINIMUM = 15
     UNRESOLVED_INTEGRAL = 16
     NOT_STAR_SHAPED = 17
+    FEW_EVENTS = 18
 
 
 # These never leave a search.

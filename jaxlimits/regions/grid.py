@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlimits.batch.fingerprints import described, fingerprint
+from jaxlimits.calculators.asymptotic.validity import few_events_about
 from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.sampling.calculator import few_toys, precision_warnings, report_of
 from jaxlimits.calculators.sampling.source import DataSource
@@ -159,7 +160,7 @@ def map_of(
         p, error, report = _sampled(made, run, axes, fitted, null, cl)
     else:
         p, failure = wilks_chances(problem, interest, points, fitted, None if is_sampled else null)
-        report = Report(failure, np.int32(0))
+        report = Report(failure, few_events_about(problem, profile.best, interest))
     # Far from the region, a bound of a nuisance parameter changes nothing.
     deciding = xp.where(p[:, :1] >= (1 - cl) / 2, fitted.x, profile.best.x)
     held = problem.jointly | (made.construction.source.averaged if is_sampled else False)  # type: ignore[attr-defined]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxlimits.calculators.asymptotic.validity import few_events_about
 from jaxlimits.calculators.base import Report
 from jaxlimits.calculators.sampling.hypotheses import failure_of
 from jaxlimits.fitting.covariance import covariance_at
@@ -152,7 +153,10 @@ def _contour_of(
     is_deeper = (on_rays.status == Status.DEEPER_MINIMUM) | (misshapen.status == Status.DEEPER_MINIMUM)
     leads = Leads(deeper[None], np.array([np.inf]), is_deeper[None])
     contour = Contour(points, best, None, Star(scales, units, distances))
-    return (contour, Report(misshapen.then(on_rays).at(profile.best.x), np.int32(0))), leads
+    return (
+        contour,
+        Report(misshapen.then(on_rays).at(profile.best.x), few_events_about(problem, profile.best, interest)),
+    ), leads
 
 
 @staged

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from jaxlimits.arguments import calculator_from, with_interest
 from jaxlimits.batch.executors import executor_from
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
-from jaxlimits.calculators.auto import Auto, has_few_events_at
 from jaxlimits.calculators.base import Calculator, Report
+from jaxlimits.calculators.sampling.calculator import Sampling
+from jaxlimits.choosing import automatic
 from jaxlimits.errors import InputError
 from jaxlimits.files.text import FilePath
 from jaxlimits.fitting.held import placed
@@ -93,6 +94,13 @@ def _on_rays(
     return fields | {"is_open": xp.any(xp.isinf(points))}, report._replace(failure=failure)
 
 
+def _method_for(method: Any, is_asymptotic: bool) -> Any:
+    """With the formulae, Feldman and Cousins' ranking of points is Wilks's method."""
+    is_plain = isinstance(method, FeldmanCousins) and method._is_plain
+    return Wilks() if is_asymptotic and is_plain else for_calculator(method, is_asymptotic)
+
+
+@automatic(method=_method_for, batched=Sampling)
 def region(
     model: Model,
     data: Any,
@@ -120,8 +128,8 @@ def region(
         cl: The confidence level. The result's `at` gives other levels of a grid.
         grid: The points of each parameter, by its name: up to a million in all, spaced in any way. All other
             parameters are fitted.
-        method: `jl.Wilks()` (default), or `jl.FeldmanCousins()` with a sum or toys.
-        calculator: `jl.Asymptotic()` (default), `jl.Exact()`, `jl.Toys(...)`, `jl.Auto()`, or an object of
+        method: `jl.Wilks()`, or `jl.FeldmanCousins()` with a sum or toys. By default the calculator decides.
+        calculator: `jl.Auto()` (default), `jl.Asymptotic()`, `jl.Exact()`, `jl.Toys(...)`, or an object of
             your own with the methods `tails` and `joint_tail`.
         parameters: Without a grid, their names, if they are not the parameters of interest.
         points: The number of rays.
@@ -145,23 +153,6 @@ def region(
          [0.002 0.   ]]
     """
     method = Wilks() if method is None else method
-    if isinstance(calculator, Auto):
-        options: Any = {"grid": grid, "parameters": parameters, "points": points, "expected": expected}
-        kept: Any = {"output": output, "executor": executor}
-        is_plain = isinstance(method, FeldmanCousins) and method._is_plain
-
-        def region_by(chosen: Calculator) -> RegionResult:
-            if isinstance(chosen, Asymptotic):
-                return region(model, data, cl, method=None if is_plain else method, **options)
-            return region(
-                model, data, cl, method=for_calculator(method, False), calculator=chosen, **options, **kept
-            )
-
-        def is_few() -> bool:
-            names = parameters if grid is None else tuple(axes_from(grid))
-            return has_few_events_at(with_interest(model, names), data)
-
-        return calculator._choose(model, region_by, is_few=is_few)
     is_sampled = not isinstance(calculator_from(calculator), Asymptotic)
     if not (
         isinstance(method, FeldmanCousins) and method._is_plain if is_sampled else isinstance(method, Wilks)

@@ -11,7 +11,7 @@ from jaxlimits.errors import printable, quoted
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.bounds import ActiveBounds, decoded, no_name
 from jaxlimits.results.display import PSEUDO_DATA, Row, html_table, marked, table
-from jaxlimits.results.warning_codes import MESSAGES, NOTES, WarningCode
+from jaxlimits.results.warning_codes import MESSAGES, NOTES, WarningCode, objection
 from jaxlimits.tracing.trees import Value, is_traced
 
 R = TypeVar("R")
@@ -91,6 +91,8 @@ class Result:
         status: A code of `jl.Status`, as an integer array. Unless it is `OK`, the values are NaN.
         blinded: Whether the model is of a blinded workspace. What is called observed is then of the
             expected counts.
+        asymptotic: If the default calculator passed over the asymptotic formulae, their result, which is what
+            pyhf and Combine print. Else None.
 
     Example:
         >>> result = jl.upper_limit(jl.models.gaussian(1.0), 0.0)
@@ -100,6 +102,7 @@ class Result:
 
     status: Value
     blinded: bool = static(default=False)
+    asymptotic: Any = None
     _warning_codes: Value
     _bounds: ActiveBounds = dataclasses.field(default_factory=ActiveBounds.none)
     _unscanned: Value = dataclasses.field(default_factory=no_name)
@@ -116,7 +119,18 @@ class Result:
     @property
     def notes(self) -> tuple[str, ...]:
         """Why other programs may give another result, for any of a batch. They are no cause for doubt."""
-        return tuple(text for code, text in NOTES.items() if self._codes() & code)
+        own = tuple(text for code, text in NOTES.items() if self._codes() & code)
+        return own if self.asymptotic is None else (self.asymptotic._as_passed_over(), *own)
+
+    def _headline(self) -> str | None:
+        """Its main number, in a few words."""
+        return None
+
+    def _as_passed_over(self) -> str:
+        """For a result of the formulae: why it is not taken, and what it is."""
+        reason = objection(self._codes()) or "they fail for another result of this point"
+        value = f" They give {headline}, as other programs would." if (headline := self._headline()) else ""
+        return f"The asymptotic formulae are not used, since {reason}.{value}"
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -138,6 +152,8 @@ class Result:
         del fields["status"]
         if not self.blinded:
             del fields["blinded"]
+        if self.asymptotic is not None:
+            fields["asymptotic"] = self.asymptotic.to_dict()
         if self.notes:
             fields["notes"] = self.notes
         return _plain({**fields, "status": self._status_names(), "ok": self.ok, "warnings": self.warnings})

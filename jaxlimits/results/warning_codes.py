@@ -33,8 +33,15 @@ class WarningCode(enum.IntFlag):
     ROUGH_CHI2 = 16777216
     PRECISION_MISSED = 33554432
     OTHER_MINIMUM = 67108864
+    NO_PARABOLA = 134217728
 
 
+# What makes the default calculator pass over the asymptotic formulae.
+OBJECTIONS = {
+    WarningCode.FEW_EVENTS | WarningCode.FEW_COUNTS: "too few events carry the signal",
+    WarningCode.SPARSE_BINS: "many bins expect fewer than five events",
+    WarningCode.NO_PARABOLA: "the model has no expected=..., and its profile is no parabola",
+}
 # These give no reason for doubt, and so raise no warning.
 NOTES = {
     WarningCode.OTHER_MINIMUM: (
@@ -46,6 +53,10 @@ _TOO_FEW = "Too few events carry the signal for the asymptotic formulae to be tr
 MESSAGES = {
     WarningCode.FEW_EVENTS: _TOO_FEW + "Use calculator=jl.Toys(...).",
     WarningCode.FEW_COUNTS: _TOO_FEW + "Use calculator=jl.Exact() for a few counts, or jl.Toys(...).",
+    WarningCode.NO_PARABOLA: (
+        "The profile is not near a parabola, so there may be few events, and σ from the Hessian is off. "
+        "Give the model expected=..., or use jl.Toys(...)."
+    ),
     WarningCode.AT_BOUND: "This result is changed by {bounds}. Widen a bound that is not physical.",
     WarningCode.BIASED_ASIMOV: (
         "A fit to the Asimov data does not return the signal that they were made with, so σ may be wrong. "
@@ -132,3 +143,8 @@ MESSAGES = {
         "The numerical error is large. Use more toys, or for an exact sum a lower tolerance or more nodes."
     ),
 }
+
+
+def objection(codes: int) -> str | None:
+    """Why the formulae do not hold for a result with these warnings, if they do not."""
+    return next((text for code, text in OBJECTIONS.items() if codes & code), None)

@@ -11,24 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlimits.calculators.asymptotic.validity import parabola_ratio, unlike_parabola
 from jaxlimits.calculators.base import Report
 from jaxlimits.fitting.covariance import covariance_at, forces_of_asimov, forces_of_fit
 from jaxlimits.fitting.profile import Profile, profile_about, signal_box
 from jaxlimits.model.failure import Failure, warning_if
-from jaxlimits.model.problem import Problem, asimov_at, counts_at
+from jaxlimits.model.problem import Problem, asimov_at
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.objective import Box, Expansion, Penalty, Walls, expand_by_autodiff
-from jaxlimits.numerics.poisson_tails import window
 from jaxlimits.numerics.status import Status
 from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.backend import detached, xp
 from jaxlimits.tracing.trees import Array, Value, put
 
-# Of effective events. docs/asymptotics.md gives the measure and the reason for this value.
-ENOUGH_EVENTS = 8.0
-# A limit needs several times the outcomes of its median signal.
-_FEW_OUTCOMES = 3e5
+# Beyond this factor between √t and that of the Hessian's parabola, σ means nothing.
+_NO_PARABOLA = 1.6
 
 
 class AsimovProfile(NamedTuple):
@@ -76,10 +74,21 @@ def _from_hessian(problem: Problem, profile: Profile, x: Array, forces: Array, t
     )
 
 
+def parabola_report(observed: Profile, parabola: Profile, found: Minimum) -> Report:
+    """Whether the profile of the data follows the Hessian's `parabola` as far as the fit `found`."""
+    ratio = parabola_ratio(observed, parabola.best.unit, found)
+    is_unlike = (ratio > _NO_PARABOLA) | (ratio < 1 / _NO_PARABOLA)
+    return Report(Failure.when(is_unlike, Status.NO_CURVATURE, found.x), unlike_parabola(ratio))
+
+
 def from_observed_hessian(problem: Problem, observed: Profile, truth: Array) -> AsimovProfile:
-    """For a model without Asimov data: σ from the Hessian at the best fit."""
+    """For a model without Asimov data: σ from the Hessian at the best fit, which is checked 2σ above that."""
     x = implicit.location(observed.likelihood, observed.box, observed.best)
-    return _from_hessian(problem, observed, x, forces_of_fit(observed.likelihood, observed.best, x), truth)
+    forces = forces_of_fit(observed.likelihood, observed.best, x)
+    parabola, report = _from_hessian(problem, observed, x, forces, truth)
+    above = xp.minimum(observed.best_value + 2 * parabola.best.unit, observed.box.upper[observed.poi])
+    found = observed.fit_at(above, observed.best, np.False_, report.failure.status == Status.OK)
+    return AsimovProfile(parabola, report.then(parabola_report(observed, parabola, found)))
 
 
 def from_fisher_matrix(problem: Problem, x: Array) -> AsimovProfile:
@@ -95,30 +104,3 @@ def from_asimov_data(problem: Problem, x: Array) -> AsimovProfile:
     offset = xp.abs(profile.best_value - detached(x)[problem.poi]) / profile.reach(1.0)
     report = Report(Failure.of(profile.best), warning_if(offset > 0.01, WarningCode.BIASED_ASIMOV))
     return AsimovProfile(profile._replace(start=problem.start), report)
-
-
-def few_events(problem: Problem, x: Array, mu: Array) -> Value:
-    """A warning if the bins that tell the signal `mu` from none hold few events, at the parameters `x`."""
-    problem, x, mu = detached((problem, x, mu))
-    if not problem.likelihood.wall_count:
-        return np.int32(0)
-    background, total = (
-        xp.maximum(counts_at(problem.likelihood, put(x, problem.poi, value))[1], 1e-30)
-        for value in (problem.null, mu)
-    )
-    excess = total / background - 1
-    weight = background * xp.where(xp.abs(excess) < 1e-4, excess**2 / 2, excess - xp.log(total / background))
-    weight = weight / xp.sum(weight)
-    events = 1 / xp.sum(weight**2 / (background + xp.minimum(xp.abs(total - background), 1.0)))
-    is_few, can_sum = events < ENOUGH_EVENTS, _can_sum(problem, total)
-    return warning_if(is_few & can_sum, WarningCode.FEW_COUNTS) | warning_if(
-        is_few & ~can_sum, WarningCode.FEW_EVENTS
-    )
-
-
-def _can_sum(problem: Problem, rates: Array) -> Value:
-    """Whether the data are so few Poisson counts that `Exact` can sum over their outcomes."""
-    if problem.data_size != len(rates):
-        return np.False_
-    low, high = window(rates, 1e-13)
-    return (xp.sum(problem.is_nuisance) <= 3) & (xp.prod(high - low + 1) < _FEW_OUTCOMES)

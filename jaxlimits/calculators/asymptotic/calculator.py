@@ -10,12 +10,13 @@ import numpy as np
 from jaxlimits.calculators.asymptotic import formulae
 from jaxlimits.calculators.asymptotic.asimov import (
     AsimovProfile,
-    few_events,
     from_asimov_data,
     from_fisher_matrix,
     from_observed_hessian,
+    parabola_report,
 )
 from jaxlimits.calculators.asymptotic.exclusion import observed_limit
+from jaxlimits.calculators.asymptotic.validity import few_events, few_events_at, few_events_to_median
 from jaxlimits.calculators.base import (
     BANDS,
     Calculator,
@@ -45,6 +46,7 @@ from jaxlimits.tracing.backend import compiled, detached, each, select, with_sea
 from jaxlimits.tracing.pytrees import Static
 from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
+_FAR_T = 16.0
 _BANDS = {"sigma": BANDS, "combine": np.vectorize(NormalDist().inv_cdf)([0.025, 0.16, 0.5, 0.84, 0.975])}
 
 
@@ -52,8 +54,8 @@ _BANDS = {"sigma": BANDS, "combine": np.vectorize(NormalDist().inv_cdf)([0.025, 
 class Asymptotic(Calculator, Static):
     """The formulae of Cowan, Cranmer, Gross and Vitells, Eur. Phys. J. C 71 (2011) 1554.
 
-    This is the default calculator. It needs many events in the bins that carry the signal, and warns if
-    there are few.
+    They need many events in the bins that carry the signal. By default they are taken only where they hold.
+    This calculator takes them anyway, as pyhf and Combine do, and warns if there are few.
 
     Args:
         sigma: "asimov", from the statistic of the Asimov data at each tested signal, or "fisher", from
@@ -228,11 +230,20 @@ def _test_of(
         sigma=(at - problem.null) / sqrt_q,
     )
     # With no signal to test, CLs is 1 for any number of events.
-    few = xp.where(is_null & (not statistic.counts_excess), 0, few_events(problem, asimov.profile.best.x, at))
+    few = xp.where(
+        is_null & (not statistic.counts_excess),
+        0,
+        few_events(problem, asimov.profile.best.x, asimov_fit.x, sqrt_q),
+    )
     warning_codes = asimov.report.warning_codes | blind.report.warning_codes | few.astype(np.int32)
     failure = failure.then(sqrt_q_failure, blind_failure)
     failure = failure.at(observed.best.x).at(found.x, asimov.profile.best.x, held=problem.poi)
-    return (test, Report(failure, warning_codes)), Leads.of(observed, found)
+    report = Report(failure, warning_codes)
+    if not problem.likelihood.has_expectation:
+        # Far beyond any limit, σ no longer matters.
+        near = select(t < _FAR_T, found, observed.best)
+        report = report.then(parabola_report(observed, asimov.profile, near))
+    return (test, report), Leads.of(observed, found)
 
 
 @with_searches
@@ -255,23 +266,22 @@ def _limits_of(
         roots = xp.append(roots, threshold)
     failure = Failure.of(observed.best).then(asimov.report.failure, blind.report.failure)
     # After a failure there is nothing to search for.
-    crossings, expected_failure = signals_at(
+    crossings, fitted, expected_failure = signals_at(
         blind.profile, problem.null, roots * (failure.status == Status.OK), problem.signal
     )
     exclusion = observed_limit(
         statistic, criterion, observed, asimov.profile, problem.null, crossings[2], problem.signal
     )
 
-    typical = xp.where(crossings[2] < np.inf, crossings[2], problem.null + 2 * asimov.profile.reach(1.0))
-    warning_codes = (
-        asimov.report.warning_codes
-        | blind.report.warning_codes
-        | few_events(problem, asimov.profile.best.x, typical)
-    )
+    few = few_events_to_median(problem, blind.profile, crossings[2], fitted[2])
+    warning_codes = asimov.report.warning_codes | blind.report.warning_codes | few
     floor = None if min_power is None else crossings[-1]
     limits = Limits(exclusion.limit, crossings[: len(BANDS)], floor, gaps=exclusion.gaps)
     failure = failure.then(expected_failure, exclusion.failure).at(asimov.profile.best.x, held=problem.poi)
-    return (limits, Report(failure, warning_codes)), exclusion.leads
+    report = Report(failure, warning_codes)
+    if not problem.likelihood.has_expectation:
+        report = report.then(parabola_report(observed, asimov.profile, exclusion.fit))
+    return (limits, report), exclusion.leads
 
 
 @with_searches
@@ -295,9 +305,11 @@ def _discovery_of(
         with_signal = observed.walk_to(mu)
         asimov = asimov_profile(settings, problem, *fitted_truth(problem, mu, with_signal))
     expected_z, expected_failure = _sqrt_q_at(asimov, problem.null)
-    warning_codes = asimov.report.warning_codes | few_events(
-        problem, null.x, xp.maximum(mu, observed.best_value)
-    )
+    # The excess decides if there is one, and else the signal that is expected.
+    reach = xp.clip(mu - problem.null, 0.0, 2 * observed.first_scale)
+    signal = observed.box.clip(null.x + reach * null.tangent)
+    few = few_events(problem, null.x, *select(z > 1, (observed.best.x, z), (signal, np.float64(0))))
+    warning_codes = asimov.report.warning_codes | few
     discovery = Discovery(xp.where(impossible, np.inf, z), p_value, expected_z)
     failure = failure.then(expected_failure).at(observed.best.x)
     report = Report(failure.at(null.x, asimov.profile.best.x, held=problem.poi), warning_codes)
@@ -314,7 +326,7 @@ def _power(
     value = formulae.power(roots, criterion.alpha, criterion.ratio)
     if criterion.min_power is not None:
         value = xp.where(criterion.constrains & (value < criterion.min_power), 0.0, value)
-    warning_codes = asimov.report.warning_codes | few_events(problem, asimov.profile.best.x, xp.max(mu))
+    warning_codes = asimov.report.warning_codes | few_events_at(problem, asimov.profile, xp.max(mu))
     return Share(value, np.zeros(len(mu))), Report(
         Failure.of(observed.best).then(Failure.among(failures)), warning_codes
     )

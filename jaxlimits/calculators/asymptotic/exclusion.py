@@ -17,6 +17,7 @@ from jaxlimits.model.failure import Failure
 from jaxlimits.model.problem import Signal
 from jaxlimits.numerics import tails
 from jaxlimits.numerics.crossing import Sample
+from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.statistics.definitions import Statistic
 from jaxlimits.tracing.backend import search, xp
 from jaxlimits.tracing.trees import Array, Scalar, Value, safe_sqrt
@@ -129,6 +130,7 @@ def _gaps(crossings: Crossings, residual: Any, inputs: Any, stand_in: Array) -> 
 class Exclusion(NamedTuple):
     limit: Array
     gaps: Value
+    fit: Minimum  # of the data, at the limit
     failure: Failure
     leads: Leads
 
@@ -147,4 +149,6 @@ def observed_limit(
     last = crossings.last
     tie = partial(_residual, statistic), (observed, asimov, null, criterion), last.fits[0].x[observed.poi]
     failure = last.failure.at(observed.best.x).at(*(fit.x for fit in last.fits), held=observed.poi)
-    return Exclusion(last.tied(*tie), _gaps(crossings, *tie), failure, Leads.of(observed, crossings.lead))
+    return Exclusion(
+        last.tied(*tie), _gaps(crossings, *tie), last.fits[0], failure, Leads.of(observed, crossings.lead)
+    )

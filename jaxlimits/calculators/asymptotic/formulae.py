@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxlimits.errors import InputError
+from jaxlimits.errors import NoFormulaError
 from jaxlimits.model.inputs import floats, require, require_double_precision
 from jaxlimits.numerics import implicit, tails
 from jaxlimits.numerics.bisection import bisect
@@ -24,7 +24,7 @@ from jaxlimits.tracing.trees import Array, Value, safe_sqrt
 
 def with_formulae(statistic: Statistic) -> Statistic:
     if statistic.form is not Form.PROFILE:
-        raise InputError(
+        raise NoFormulaError(
             f'there are no asymptotic formulae for "{statistic.name}" here. Use jl.Exact() or jl.Toys(...).'
         )
     return statistic

@@ -126,7 +126,7 @@ class Renamed(View):
         self._null_follows_bounds, priors = inner._null_follows_bounds, inner.parameter_priors
         self.parameter_priors = replace(priors, names=tuple(map(new, priors.names)))
         self.parameter_groups = {key: tuple(map(new, group)) for key, group in inner.parameter_groups.items()}
-        for attribute in ("_subclassed", "parameter_scans", "parameter_starts"):
+        for attribute in ("_subclassed", "_signals", "parameter_scans", "parameter_starts"):
             setattr(self, attribute, {new(name): value for name, value in getattr(inner, attribute).items()})
         self._channels = tuple(c.with_parameters(lambda name: [new(name)]) for c in inner.channel_outlines())
         self._origin = {

@@ -153,7 +153,10 @@ def test_the_interval_of_one_element_passes_ten():
     assert_allclose([result.lower, result.upper], poisson_interval(500.0) / 20, rtol=1e-5)
 
 
-def test_a_nuisance_parameter_keeps_its_default_bound_and_a_warning_names_it():
-    with pytest.warns(jl.ReliabilityWarning, match='upper bound 10 of "k"'):
-        result = jl.upper_limit(*load_case("faults/factor-beyond-default-bound"))
-    assert_allclose(result.observed, 2.70118, rtol=1e-5)
+def test_a_free_factor_passes_the_default_bound():
+    """The control region asks for 15 times the prediction, which explains the signal region exactly."""
+    model, data = load_case("faults/factor-beyond-default-bound")
+    result = jl.upper_limit(model, data, calculator=jl.Asymptotic())
+    assert_allclose(result.observed, 1.52440, rtol=1e-5)
+    assert jl.significance(model, data).z < 1e-3 and not result.warnings
+    assert_allclose(jl.fit(model, data).params["k"], 15.0, rtol=1e-6)
