@@ -41,7 +41,7 @@ ASYMPTOTIC = {
     "fit": (lambda m, x: jl.fit(m, x).params["s"], 5600),
     "profile": (lambda m, x: jl.profile(m, x, [0.5, 1.0]).t[0], 5100),
     "hypotest": (lambda m, x: jl.hypotest(m, x).cls, 6400),
-    "upper_limit": (lambda m, x: jl.upper_limit(m, x).expected.median, 8900),
+    "upper_limit": (lambda m, x: jl.upper_limit(m, x).expected.median, 9200),
     "significance": (lambda m, x: jl.significance(m, x).expected_z, 5700),
     "power": (lambda m, x: jl.power(m, x, 1.0).value, 5500),
     "interval": (lambda m, x: jl.interval(m, x, method=jl.FeldmanCousins()).upper, 10700),

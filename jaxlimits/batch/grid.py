@@ -10,7 +10,15 @@ import numpy as np
 from jaxlimits.batch import hepdata, storage
 from jaxlimits.batch.fingerprints import is_same
 from jaxlimits.batch.plane import contour_lines, plane_of
-from jaxlimits.batch.records import FORMAT, any_blinded, calculators_of, levels_of, values_of, warnings_of
+from jaxlimits.batch.records import (
+    FORMAT,
+    any_blinded,
+    as_compared,
+    calculators_of,
+    levels_of,
+    values_of,
+    warnings_of,
+)
 from jaxlimits.batch.storage import Record
 from jaxlimits.batch.theory import Theory, with_theory
 from jaxlimits.calculators.auto import CHOSEN
@@ -287,7 +295,8 @@ def read_scan(path: FilePath) -> ScanResult:
     points = storage.read(path, FORMAT)
     if len({point["name"] for point in points}) < len(points):
         raise InputError("the file holds a point twice.")
-    if not all(is_same(point[key], points[0][key]) for point in points for key in ("settings", "labels")):
+    compared = [as_compared(point, points[-1]["settings"]) for point in points]
+    if not all(is_same(point[key], compared[0][key]) for point in compared for key in ("settings", "labels")):
         raise InputError("the file mixes scans with different settings or labels.")
     return ScanResult(
         sorted(points, key=lambda p: ([(isinstance(value, str), value) for value in p["values"]], p["name"]))

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
+from jaxlimits import __version__
 from jaxlimits.batch import storage
 from jaxlimits.batch.storage import Record
 from jaxlimits.results.display import PSEUDO_DATA
@@ -119,6 +120,17 @@ def parameter_of(points: list[Record]) -> str:
     """The name of the parameter of interest, or "mu" if the points differ in it."""
     names = {point["limit"]["parameter"] for point in points if point["limit"]}
     return str(names.pop()) if len(names) == 1 else "mu"
+
+
+def as_compared(point: Record, settings: Record) -> Record:
+    """Up to release 0.2 the formulae were the default. Such a point goes with the default of today too."""
+    was_default = (
+        point["release"] != __version__
+        and point["settings"].get("calculator", {}).get("name") == "Asymptotic"
+    )
+    if was_default and bands_of(point["settings"]) == "sigma" and settings["calculator"]["name"] == "Auto":
+        return point | {"settings": point["settings"] | {"calculator": settings["calculator"]}}
+    return point
 
 
 def bands_of(settings: Record) -> str:

@@ -13,7 +13,7 @@ from jaxlimits.arguments import calculator_from, criterion_from, signal_from
 from jaxlimits.batch import executors
 from jaxlimits.batch.fingerprints import described, fingerprint, is_same
 from jaxlimits.batch.grid import ScanResult
-from jaxlimits.batch.records import FORMAT
+from jaxlimits.batch.records import FORMAT, as_compared
 from jaxlimits.batch.storage import ADVICE, Record, Store
 from jaxlimits.batch.threaded import in_threads
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
@@ -134,7 +134,8 @@ def _checked_job(make: Any, cl: Any, mu: Any, method: Any, statistic: str, calcu
 
 def _resume(store: Store, family: Family, wanted: list[Point], job: _Job) -> None:
     """Leave in `store` only the points that need not be computed."""
-    store.require_settings(job.settings())
+    settings = job.settings()
+    store.require_settings(settings, [as_compared(record, settings) for record in store.records])
     seen = set()
     for name in (record["name"] for record in store.records if record["error"] is None):
         if name not in family.points or name in seen:

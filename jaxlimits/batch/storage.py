@@ -160,8 +160,9 @@ class Store:
         if self._stream is not None:
             self._stream.close()
 
-    def require_settings(self, settings: Record) -> None:
-        for record in self.records:
+    def require_settings(self, settings: Record, records: list[Record] | None = None) -> None:
+        """Of all lines, or of these."""
+        for record in self.records if records is None else records:
             if difference := first_difference(record["settings"], settings):
                 raise InputError(
                     f"{self.label}: was made with other settings: {printable(difference[:300])}. {ADVICE}"

@@ -83,7 +83,7 @@ def test_a_file_cut_anywhere_resumes(path, limits):
         ({"cl": 0.9}, "cl was 0.95, and is now 0.9"),
         ({"mu": 2}, "mu was"),
         ({"method": jl.CLsb()}, "method name was CLs"),
-        ({"calculator": jl.Asymptotic(nuisance="prefit")}, "nuisance was fitted"),
+        ({"calculator": jl.Asymptotic(nuisance="prefit")}, "calculator name was Auto"),
         ({"family": GRID.edit(lambda workspace: workspace.blind())}, "not blinded, and this run is"),
         ({"family": jl.histfactory.family(BACKGROUND, patchset=patchset(2))}, "another scan"),
     ],

@@ -61,7 +61,7 @@ def test_a_two_sided_statistic_counts_an_excess():
 
 @given(st.integers(0, 300), st.integers(1, 300), st.sampled_from([0.2, 1.0, 5.0]))
 def test_an_on_off_limit_is_where_the_closed_form_cls_is_alpha(n, m, tau):
-    s = float(jl.upper_limit(jl.models.on_off(tau), {"n": n, "m": m}).observed)
+    s = float(jl.upper_limit(jl.models.on_off(tau), {"n": n, "m": m}, calculator=jl.Asymptotic()).observed)
     b = (n + m) / (1 + tau)
     q, asimov = on_off.qtilde(n, m, s, tau), on_off.qtilde(b, tau * b, s, tau)
     r = np.sqrt(q) if q <= asimov else (q + asimov) / (2 * np.sqrt(asimov))
@@ -101,7 +101,7 @@ def test_asimov_significance(s, b, error, z):
         if error
         else (jl.models.counting(b, s), s + b)
     )
-    result = jl.significance(model, data)
+    result = jl.significance(model, data, calculator=jl.Asymptotic())
     assert_allclose([result.z, result.expected_z], z, atol=5e-7, rtol=0)
 
 
@@ -115,8 +115,8 @@ def test_published_significance(analysis, name, z):
 
 
 def test_a_deficit_has_no_significance_and_an_impossible_count_an_infinite_one():
-    assert jl.significance(jl.models.counting(9.0), 3).z == 0
-    assert jl.significance(jl.models.counting(0.0), 3).z == np.inf
+    assert jl.significance(jl.models.counting(9.0), 3, calculator=jl.Asymptotic()).z == 0
+    assert jl.significance(jl.models.counting(0.0), 3, calculator=jl.Asymptotic()).z == np.inf
 
 
 @pytest.mark.parametrize("tau", [10.0, 1e8])
@@ -139,12 +139,18 @@ def test_a_start_without_background_does_not_make_an_event_impossible(tau):
 
 def test_few_events_warn_and_name_the_calculator():
     with pytest.warns(jl.ReliabilityWarning, match=r"jl\.Exact"):
-        assert_allclose(jl.upper_limit(jl.models.counting(0.0), 0).observed, 1.92073, atol=5e-6)
+        assert_allclose(
+            jl.upper_limit(jl.models.counting(0.0), 0, calculator=jl.Asymptotic()).observed,
+            1.92073,
+            atol=5e-6,
+        )
     assert not jl.upper_limit(jl.models.counting(50.0), 50).warnings
 
 
 def test_a_full_control_region_does_not_hide_an_empty_signal_region():
-    result = jl.upper_limit(jl.models.counting([0.5, 1e4], signal=[1.0, 0.01]), [0, 1e4])
+    result = jl.upper_limit(
+        jl.models.counting([0.5, 1e4], signal=[1.0, 0.01]), [0, 1e4], calculator=jl.Asymptotic()
+    )
     assert "Too few events" in result.warnings[0]
 
 

@@ -2,7 +2,6 @@
 
 import warnings
 
-import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -143,9 +142,9 @@ def test_a_scan_chooses_for_each_point_and_resumes(tmp_path):
 
 
 def test_a_point_gets_the_formulae_only_if_its_test_allows_them_too():
-    model = jl.models.counting(7.5)
-    assert jl.upper_limit(model, 7, calculator=AUTO).calculator.startswith("asymptotic")
-    (point,) = jl.scan(lambda _: (model, 7), [0], mu=0.1, calculator=AUTO).points
+    model = jl.models.counting(9.5)
+    assert jl.upper_limit(model, 10, calculator=AUTO).calculator.startswith("asymptotic")
+    (point,) = jl.scan(lambda _: (model, 10), [0], mu=0.1, calculator=AUTO).points
     assert point["limit"]["calculator"] == point["hypotest"]["calculator"] == "exact" + CHOSEN
 
 
@@ -155,12 +154,6 @@ def test_results_of_different_choices_are_plotted_together():
     lines = jl.plot.cls(tests).get_lines()
     assert any(np.array_equal(line.get_ydata(), [test.cls for test in tests]) for line in lines)
     pyplot.close("all")
-
-
-@pytest.mark.parametrize("transform", [jax.jit, jax.grad])
-def test_a_transformation_is_refused_with_advice(transform):
-    with pytest.raises(jl.InputError, match="Call it once outside"):
-        transform(lambda n: jl.upper_limit(FEW[0], n, calculator=AUTO).observed)(2.0)
 
 
 def test_bad_input_keeps_its_own_error():

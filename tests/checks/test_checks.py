@@ -61,7 +61,7 @@ def test_the_impact_on_the_limit_is_that_of_moving_the_constraint():
 def test_goodness_of_counts_is_the_g_test():
     counts, shape = np.array([18.0, 0.0, 35.0, 47.0, 0.0]), np.array([2.0, 0.1, 4.0, 3.9, 0.0])
     model = jl.Model.from_distributions(lambda p: jl.Poisson(p["n"] * shape), {"n": jl.Parameter(1.0, 0.0)})
-    result, fitted = jl.goodness_of_fit(model, counts), 10 * shape
+    result, fitted = jl.goodness_of_fit(model, counts, calculator=jl.Asymptotic()), 10 * shape
     deviance = 2 * np.sum(stats.poisson.logpmf(counts, counts) - stats.poisson.logpmf(counts, fitted))
     assert_allclose([result.deviance, result.dof, result.p_value], [deviance, 3, stats.chi2.sf(deviance, 3)])
     assert_allclose(result.fitted, fitted)

@@ -95,7 +95,7 @@ def test_a_refused_workspace_gets_one_message(run, name, named):
         ["--cl", "high"],
         ["--min-power", "0.5"],
         ["--name", "x"],
-        ["--seed", "1"],
+        ["--seed", "1", "--calculator", "asymptotic"],
         ["--toys", "0"],
     ],
 )

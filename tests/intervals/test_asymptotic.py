@@ -45,7 +45,7 @@ def test_the_exponential_fit_of_five_events():
         return jnp.sum(-times / p["tau"] - jnp.log(p["tau"]))
 
     model = jl.Model(logpdf, {"tau": jl.Parameter(1.0, lower=0.0)}, poi="tau")
-    result = jl.interval(model, np.array([0.1, 0.35, 0.6, 1.2, 2.0]))
+    result = jl.interval(model, np.array([0.1, 0.35, 0.6, 1.2, 2.0]), calculator=jl.Asymptotic())
     assert_allclose([result.best_fit, result.plus, result.minus], [0.85, 0.528, 0.289], atol=5e-4)
 
 
@@ -121,5 +121,5 @@ def test_an_interval_starts_from_a_fit_that_empties_a_bin(width):
 
     edge = -5 / shape.max()
     right = optimize.brentq(lambda s: twice_nll(s) - twice_nll(edge) - stats.chi2.ppf(0.9, 1), edge, 9)
-    result = jl.interval(model, counts, 0.9)
+    result = jl.interval(model, counts, 0.9, calculator=jl.Asymptotic())
     assert_allclose([result.lower, result.upper], [edge, right], rtol=1e-6)

@@ -16,7 +16,7 @@ GAUSSIAN = jl.models.gaussian(1.0)
     ids=["two-bins", "sbottom"],
 )
 def test_classical_limits_and_thresholds_of_workspaces(load, classical, threshold):
-    result = jl.upper_limit(*load(), method=jl.PowerConstrained())
+    result = jl.upper_limit(*load(), method=jl.PowerConstrained(), calculator=jl.Asymptotic())
     assert_allclose([result.unconstrained, result.threshold], [classical, threshold], atol=5e-7, rtol=0)
     assert not result.constrained
 

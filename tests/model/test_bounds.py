@@ -85,12 +85,15 @@ def test_each_member_of_a_batch_has_its_own_bound():
 
 def test_few_events_are_no_concern_without_a_signal():
     assert not jl.hypotest(jl.models.counting(1.0), 1, mu=0.0).warnings
-    assert "jl.Exact()" in jl.hypotest(jl.models.counting(1.0), 1, mu=1.0).warnings[0]
+    assert (
+        "jl.Exact()"
+        in jl.hypotest(jl.models.counting(1.0), 1, mu=1.0, calculator=jl.Asymptotic()).warnings[0]
+    )
 
 
 def test_an_exact_sum_is_advised_only_where_it_can_run():
     model, data = jl.models.counting(np.full(12, 0.2)), np.zeros(12)
-    (message,) = jl.hypotest(model, data, 0.2).warnings
+    (message,) = jl.hypotest(model, data, 0.2, calculator=jl.Asymptotic()).warnings
     assert "jl.Toys" in message and "Exact" not in message
     with pytest.raises(jl.InputError, match="outcomes"):
         jl.hypotest(model, data, 0.2, calculator=jl.Exact())

@@ -55,14 +55,18 @@ def test_a_narrow_peak_on_a_large_background_has_its_yield(width, start):
 
 
 def test_tests_and_limits_see_a_peak_that_starts_at_zero():
-    assert_allclose(jl.significance(PEAK, EVENTS).z ** 2, twice_nll(0) - BEST.fun, rtol=1e-6)
+    assert_allclose(
+        jl.significance(PEAK, EVENTS, calculator=jl.Asymptotic()).z ** 2, twice_nll(0) - BEST.fun, rtol=1e-6
+    )
     x = np.linspace(MASS - 10 * WIDTH, MASS + 10 * WIDTH, 2001)
 
     def q_asimov(s):
         return 2 * (s - 300 * np.trapezoid(np.log1p(s * stats.norm.pdf(x, MASS, WIDTH) / 300), x))
 
     median = optimize.brentq(lambda s: q_asimov(s) - stats.norm.isf(0.025) ** 2, 0.1, 50)
-    assert_allclose(jl.upper_limit(PEAK, EVENTS).expected.median, median, rtol=1e-5)
+    assert_allclose(
+        jl.upper_limit(PEAK, EVENTS, calculator=jl.Asymptotic()).expected.median, median, rtol=1e-5
+    )
     assert_allclose(jl.profile(PEAK, jl.asimov(PEAK, EVENTS), 3.0).t, q_asimov(3.0), rtol=1e-5)
 
 
@@ -179,7 +183,7 @@ def test_a_negative_yield_ends_where_the_intensity_reaches_zero(level, mass, wid
 
     upper = optimize.brentq(lambda s: height(s) - height(edge) - stats.chi2.ppf(0.9, 1), edge, 9)
     model = model_of(lambda x, s: level + s * pdf(x, mass, width), {"s": jl.Parameter(1.0)}, room=64)
-    result = jl.interval(model, GAPPED, 0.9)
+    result = jl.interval(model, GAPPED, 0.9, calculator=jl.Asymptotic())
     found = [jl.fit(model, GAPPED).params["s"], result.lower, result.upper]
     assert_allclose(found, [edge, edge, upper], rtol=1e-6)
 

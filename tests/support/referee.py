@@ -5,7 +5,13 @@ from collections import defaultdict
 import numpy as np
 from scipy.optimize import least_squares
 
-_BOUNDS = {"normsys": (-5, 5), "histosys": (-5, 5), "shapesys": (1e-10, 10), "staterror": (1e-10, 10)}
+# A free factor has no upper bound.
+_BOUNDS = {"lumi": (0, 10)} | {
+    "normsys": (-5, 5),
+    "histosys": (-5, 5),
+    "shapesys": (1e-10, 10),
+    "staterror": (1e-10, 10),
+}
 _POWERS = np.arange(1, 7)
 
 
@@ -77,7 +83,7 @@ class Referee:
             sigma = np.sqrt(variance) / nominal if kind == "staterror" and acts else 1 if is_alpha else np.inf
             tau = nominal**2 / variance if kind == "shapesys" and acts else 0
             fixed = own.get("fixed") or (kind in ("shapesys", "staterror") and not acts)
-            bounds = own.get("bounds", [_BOUNDS.get(kind, (0, 10))])[0]
+            bounds = own.get("bounds", [_BOUNDS.get(kind, (0, np.inf))])[0]
             rows.append((1 - is_alpha, *bounds, own.get("sigmas", [sigma])[0], tau, bool(fixed)))
         self.init, self.lower, self.upper, self.sigma, self.tau, fixed = np.array(rows, float).T
         self.upper[self.poi], self.fixed = np.inf, fixed > 0

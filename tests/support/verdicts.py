@@ -129,7 +129,7 @@ def _limit_and_its_fits(model, data):
         return found
 
     with mock.patch("jaxlimits.fitting.profile.minimise", recorded):
-        return jl.upper_limit(model, data), visited
+        return jl.upper_limit(model, data, calculator=jl.Asymptotic()), visited
 
 
 def judge(workspace):

@@ -13,7 +13,7 @@ from jaxlimits.numerics.minimum import Minimum
 from jaxlimits.numerics.objective import Walls
 from jaxlimits.numerics.poisson_tails import window
 from jaxlimits.results.warning_codes import WarningCode
-from jaxlimits.tracing.backend import compiled, detached, each, xp
+from jaxlimits.tracing.backend import compiled, detached, each, staged, xp
 from jaxlimits.tracing.exports import exportable
 from jaxlimits.tracing.trees import Array, Value, put
 
@@ -104,6 +104,7 @@ def _can_sum(problem: Problem, rates: Array) -> Value:
     return (xp.sum(problem.is_nuisance) <= 3) & (xp.prod(high - low + 1) < _FEW_OUTCOMES)
 
 
+@staged
 def few_events(problem: Problem, x: Array, other: Array, root: Value = _REACH) -> Value:
     """A warning if few events tell the parameters `x` from `other`, which lie `root` σ away.
 

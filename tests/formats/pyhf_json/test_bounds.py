@@ -102,7 +102,9 @@ def test_default_bounds_that_are_in_nobodys_way_stay():
 
 
 def test_the_interval_of_a_second_signal():
-    result = jl.interval(*load_case("faults/two-signals"), 0.95, parameter="r_qqH")
+    result = jl.interval(
+        *load_case("faults/two-signals"), 0.95, parameter="r_qqH", calculator=jl.Asymptotic()
+    )
     assert_allclose(result.upper, 12.21, atol=0.005)
 
 
@@ -119,7 +121,7 @@ def test_a_factor_keeps_a_stated_bound_and_that_at_zero():
     stated = controlled(195.0, {"name": "k", "bounds": [[0, 10]]})
     with pytest.warns(jl.ReliabilityWarning, match='upper bound 10 of "k"'):
         assert jl.interval(*stated, parameter="k").upper == 10
-    assert jl.interval(*controlled(0.0), parameter="k").lower == 0
+    assert jl.interval(*controlled(0.0), parameter="k", calculator=jl.Asymptotic()).lower == 0
 
 
 def test_a_region_passes_a_default_bound():

@@ -28,7 +28,11 @@ def test_a_workspace_gives_its_reference_values(row):
         patchset=located(row["patchset"]) if "patchset" in row else None,
         name=row.get("name"),
     )
-    fit, test, limit = jl.fit(model, data), jl.hypotest(model, data), jl.upper_limit(model, data)
+    fit, test, limit = (
+        jl.fit(model, data),
+        jl.hypotest(model, data, calculator=jl.Asymptotic()),
+        jl.upper_limit(model, data, calculator=jl.Asymptotic()),
+    )
     expected = [row["twice_nll"], row["mu_hat"]]
     assert [fit.twice_nll, fit.params[model.poi]] == pytest.approx(expected, rel=1e-5, abs=1e-5)
     assert_allclose([test.cls, *test.expected], [row["cls"], *row["cls_expected"]], rtol=1e-5)
