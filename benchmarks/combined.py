@@ -46,7 +46,7 @@ def by_hand(first: Any, second: Any) -> Any:
 
 
 def limits(model: jl.Model, data: Any) -> np.ndarray:
-    result = jl.upper_limit(model, data)
+    result = jl.upper_limit(model, data, calculator=jl.Asymptotic())
     return np.array([result.observed, *result.expected])
 
 

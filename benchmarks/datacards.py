@@ -28,9 +28,9 @@ print(time.perf_counter() - start)
 PLAIN_CALL = """
 import sys, time, jaxlimits as jl
 model, data = jl.load(sys.argv[1], mass=sys.argv[2])
-jl.upper_limit(model, data)
+jl.upper_limit(model, data, calculator=jl.Asymptotic())
 start = time.perf_counter()
-jl.upper_limit(model, data)
+jl.upper_limit(model, data, calculator=jl.Asymptotic())
 print(time.perf_counter() - start)
 """
 TOYS = """

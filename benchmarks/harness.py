@@ -101,7 +101,9 @@ def worker(
 
 
 def command(case: Case, cache: Path) -> Run:
-    run = process(["-m", "jaxlimits", "limit", *case.arguments(), "--json"], cache)
+    run = process(
+        ["-m", "jaxlimits", "limit", *case.arguments(), "--calculator", "asymptotic", "--json"], cache
+    )
     return Run(run.seconds, run.megabytes, [run.answer["observed"], *run.answer["expected"]])
 
 

@@ -26,7 +26,7 @@ model, data = jl.histfactory.load(sys.argv[1])
 times = []
 for _ in range(6):
     start = time.perf_counter()
-    limit = jl.upper_limit(model, data)
+    limit = jl.upper_limit(model, data, calculator=jl.Asymptotic())
     times.append(time.perf_counter() - start)
 print(json.dumps([min(times), float(limit.observed)]))
 """

@@ -31,7 +31,9 @@ def signal_in_bins(log_widths: Any) -> Any:
 
 
 def same_model(log_widths: Any) -> Any:
-    return jl.upper_limit(small_model(signal_in_bins(log_widths)), DATA).expected.median
+    return jl.upper_limit(
+        small_model(signal_in_bins(log_widths)), DATA, calculator=jl.Asymptotic()
+    ).expected.median
 
 
 def workspace(log_widths: Any) -> Any:
@@ -44,7 +46,7 @@ def workspace(log_widths: Any) -> Any:
     nominal, up, down = (fill(BACKGROUND_X * scale, 0.5, 1) for scale in (1.0, 1.03, 0.97))
     samples = {"signal": fill(SIGNAL_X, 0.01, 0), "background": nominal}
     made = jl.Workspace(samples, systematics={"scale": {"background": (up, down)}})
-    return jl.upper_limit(*made.model()).expected.median
+    return jl.upper_limit(*made.model(), calculator=jl.Asymptotic()).expected.median
 
 
 def few_events(log_widths: Any, calculator: Any) -> Any:

@@ -15,9 +15,9 @@ PEER_CAP = 60
 SCAN_POINT = """
 import sys, time, jaxlimits as jl
 loaded, repeats = jl.load(sys.argv[1]), int(sys.argv[2])
-jl.scan(lambda _: loaded, [0])
+jl.scan(lambda _: loaded, [0], calculator=jl.Asymptotic())
 start = time.process_time()
-jl.scan(lambda _: loaded, range(repeats))
+jl.scan(lambda _: loaded, range(repeats), calculator=jl.Asymptotic())
 print((time.process_time() - start) / repeats)
 """
 EXACT_LIMIT = """
@@ -35,7 +35,9 @@ def compare_scan() -> bool:
         folder = Path(name)
         peer = worker("nextstat", "limits", case.write_patched(folder / "workspace.json"), 1)[0]
         sources = [case.background, "--patchset", case.patch, "--output", folder / "results.jsonl"]
-        scan = process(["-m", "jaxlimits", "scan", *sources, "--json"], folder / "cache")
+        scan = process(
+            ["-m", "jaxlimits", "scan", *sources, "--calculator", "asymptotic", "--json"], folder / "cache"
+        )
         single = command(case, folder / "cache")
     points = {point["name"]: point["limit"] for point in scan.answer["points"]}
     answer = [points[case.point]["observed"], *points[case.point]["expected"]]

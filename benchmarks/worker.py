@@ -8,6 +8,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ def jaxlimits_limits(path: Path, jit: bool) -> Job:
     import jaxlimits as jl
 
     model, data = jl.histfactory.load(path)
-    upper_limit = jax.jit(jl.upper_limit) if jit else jl.upper_limit
+    upper_limit = partial(jl.upper_limit, calculator=jl.Asymptotic())
+    upper_limit = jax.jit(upper_limit) if jit else upper_limit
 
     def job() -> list[float]:
         result = upper_limit(model, data)
@@ -183,7 +185,9 @@ def jaxlimits_expected_limit(_: Path, with_gradient: int) -> Job:
 
     def limit(signal: Any) -> Any:
         return jl.upper_limit(
-            jl.models.binned(signal, background), {"n": background, "m": background}
+            jl.models.binned(signal, background),
+            {"n": background, "m": background},
+            calculator=jl.Asymptotic(),
         ).expected.median
 
     function = jax.jit(jax.value_and_grad(limit) if with_gradient else lambda signal: (limit(signal), None))

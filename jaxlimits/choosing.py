@@ -18,7 +18,7 @@ from jaxlimits.calculators.toys.calculator import Toys
 from jaxlimits.errors import ComputationError, InputError, NoFormulaError
 from jaxlimits.methods import Bayesian, FeldmanCousins, Wilks, unconstrained
 from jaxlimits.model import priors
-from jaxlimits.model.failure import unless_failed, warn_of, without_warnings
+from jaxlimits.model.failure import trial_results, unless_failed, warn_of
 from jaxlimits.model.model import Model
 from jaxlimits.numerics.status import Status, code
 from jaxlimits.results.result import Result
@@ -161,7 +161,7 @@ def automatic(**habits: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
                 return function(*args, calculator=chosen, **given)
 
             model = signature.bind(*args, **options).arguments["model"]
-            with without_warnings(), np.errstate(all="ignore"):
+            with trial_results(), np.errstate(all="ignore"):
                 found = _chosen(calculator, own, model, run)
             return warn_of(found)
 

@@ -40,12 +40,12 @@ def steps(jaxpr):
 ASYMPTOTIC = {
     "fit": (lambda m, x: jl.fit(m, x).params["s"], 5600),
     "profile": (lambda m, x: jl.profile(m, x, [0.5, 1.0]).t[0], 5100),
-    "hypotest": (lambda m, x: jl.hypotest(m, x).cls, 6400),
+    "hypotest": (lambda m, x: jl.hypotest(m, x).cls, 6600),
     "upper_limit": (lambda m, x: jl.upper_limit(m, x).expected.median, 9200),
-    "significance": (lambda m, x: jl.significance(m, x).expected_z, 5700),
-    "power": (lambda m, x: jl.power(m, x, 1.0).value, 5500),
-    "interval": (lambda m, x: jl.interval(m, x, method=jl.FeldmanCousins()).upper, 10700),
-    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 7100),
+    "significance": (lambda m, x: jl.significance(m, x).expected_z, 6000),
+    "power": (lambda m, x: jl.power(m, x, 1.0).value, 5800),
+    "interval": (lambda m, x: jl.interval(m, x, method=jl.FeldmanCousins()).upper, 11000),
+    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 7400),
     "densities": (lambda m, x: jl.densities(m, x, [1.0]).phi[0], 20500),
 }
 OTHERS = {

@@ -90,6 +90,16 @@ def is_still_shown(page):
     return all(example in now for example in recorded("manual")[page])
 
 
+# The changelog's upgrade step, for the calls that meant the formulae with few events.
+OF_THE_FORMULAE = {"docs/toy-study.md": ("jl.hypotest(model, data, 1.05)", "jl.upper_limit(model, data)")}
+
+
+def upgraded(page, source):
+    for call in OF_THE_FORMULAE.get(page, ()):
+        source = source.replace(call, f"{call[:-1]}, calculator=jl.Asymptotic())")
+    return source
+
+
 class SameNumbers(doctest.OutputChecker):
     """Words and layout may improve."""
 
@@ -103,7 +113,7 @@ class SameNumbers(doctest.OutputChecker):
 @pytest.mark.parametrize("page", [page for page in recorded("manual") if not is_still_shown(page)])
 def test_examples_that_the_manual_has_since_changed_give_their_numbers(page, monkeypatch):
     monkeypatch.chdir(ROOT)
-    examples = [doctest.Example(source, want) for source, want in recorded("manual")[page]]
+    examples = [doctest.Example(upgraded(page, source), want) for source, want in recorded("manual")[page]]
     runner = doctest.DocTestRunner(SameNumbers(), optionflags=doctest.ELLIPSIS)
     assert not runner.run(doctest.DocTest(examples, {}, page, None, None, None)).failed
 

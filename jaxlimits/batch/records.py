@@ -124,12 +124,10 @@ def parameter_of(points: list[Record]) -> str:
 
 def as_compared(point: Record, settings: Record) -> Record:
     """Up to release 0.2 the formulae were the default. Such a point goes with the default of today too."""
-    was_default = (
-        point["release"] != __version__
-        and point["settings"].get("calculator", {}).get("name") == "Asymptotic"
-    )
-    if was_default and bands_of(point["settings"]) == "sigma" and settings["calculator"]["name"] == "Auto":
-        return point | {"settings": point["settings"] | {"calculator": settings["calculator"]}}
+    match point["settings"].get("calculator"), settings.get("calculator"):
+        case {"name": "Asymptotic", **options}, {"name": "Auto"} as default:
+            if point["release"] != __version__ and options.get("bands", "sigma") == "sigma":
+                return point | {"settings": point["settings"] | {"calculator": default}}
     return point
 
 

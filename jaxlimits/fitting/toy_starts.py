@@ -30,12 +30,14 @@ def _starts(problem: Problem, best: Minimum, truth: Minimum) -> Array:
     likelihood = problem.likelihood
     if likelihood.has_expectation:
         likelihood = asimov_at(likelihood, truth.x)
-    is_rugged = best.is_rugged | truth.is_rugged
+    # A scan, which each toy repeats, reaches the valleys along its coordinates.
+    has_scans = problem.terrain.scanning(np.True_, best.rough, best.rough_points).has_scans
+    is_rugged = (best.is_rugged | truth.is_rugged) & ~has_scans
     has_valley = [fit.ok & fit.has_second_minimum & (fit.rival_height < _NEAR) for fit in (best, truth)]
     draws = drawn(
         terrain, problem.box, best, problem.poi, np.arange(-1, _DRAWS - 1, dtype=np.int32), np.False_
     )
-    is_searched = truth.ok & (terrain.width.max() >= 0) & (is_rugged | likelihood.has_flat_spots)
+    is_searched = truth.ok & (terrain.width.max() >= 0) & (is_rugged | likelihood.has_flat_spots) & ~has_scans
 
     # The valleys of the data, and the draws, are followed down on the Asimov data.
     starts = xp.vstack([truth.x, best.rival, truth.rival, best.x, draws])

@@ -32,12 +32,13 @@ from jaxlimits.limits.power import ChanceResult
 from jaxlimits.methods import Bayesian, CLs, IntervalMethod, for_calculator, name_of, unconstrained
 from jaxlimits.model.binding import bind
 from jaxlimits.model.data import has_only_counts
-from jaxlimits.model.failure import Failure, conclude
+from jaxlimits.model.failure import Failure, conclude, warning_if
 from jaxlimits.model.inputs import scalar
 from jaxlimits.model.model import Model
 from jaxlimits.model.problem import Problem
 from jaxlimits.numerics.progress import progress
 from jaxlimits.numerics.status import Status
+from jaxlimits.results.warning_codes import WarningCode
 from jaxlimits.tracing.backend import each, with_searches, xp
 from jaxlimits.tracing.rules import without_derivative
 from jaxlimits.tracing.trees import Array, known, put
@@ -106,7 +107,8 @@ def _coverage(
 @with_searches
 def _few_events(problem: Problem, mu: Array) -> Array:
     best = free_profile(problem, problem.box).best
-    return few_events_about(problem, best, xp.reshape(problem.poi, 1), put(best.x, problem.poi, mu))
+    codes = few_events_about(problem, best, xp.reshape(problem.poi, 1), put(best.x, problem.poi, mu))
+    return warning_if(codes != 0, WarningCode.FEW_ANALYSED)
 
 
 def _method_for(method: Any, is_asymptotic: bool) -> Any:

@@ -27,6 +27,7 @@ from jaxlimits.tracing.trees import Array, Flag, Value, known
 R = TypeVar("R", bound=Result)
 _PACKAGE = str(Path(__file__).parents[1])
 _IS_SILENT = ContextVar("is_silent", default=False)
+_IS_TRIAL = ContextVar("is_trial", default=False)
 _LISTENERS: ContextVar[tuple[Callable[[str], None], ...]] = ContextVar("listeners", default=())
 
 
@@ -193,6 +194,16 @@ def without_warnings() -> Iterator[None]:
 
 
 @contextmanager
+def trial_results() -> Iterator[None]:
+    """For results of which only one will be handed out. They issue no warnings, but a reader still does."""
+    token = _IS_TRIAL.set(True)
+    try:
+        yield
+    finally:
+        _IS_TRIAL.reset(token)
+
+
+@contextmanager
 def warnings_sent_to(listener: Callable[[str], None]) -> Iterator[None]:
     """Also hand to `listener` each warning that no result holds, such as a reader's."""
     token = _LISTENERS.set((*_LISTENERS.get(), listener))
@@ -281,6 +292,6 @@ def conclude(result: R, failure: Failure, problem: Problem, names: Names) -> R:
 
 
 def warn_of(result: R) -> R:
-    if known(result._warning_codes) is not None:
+    if not _IS_TRIAL.get() and known(result._warning_codes) is not None:
         issue_warnings(result.warnings)
     return result

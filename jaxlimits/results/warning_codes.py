@@ -34,11 +34,14 @@ class WarningCode(enum.IntFlag):
     PRECISION_MISSED = 33554432
     OTHER_MINIMUM = 67108864
     NO_PARABOLA = 134217728
+    FEW_ANALYSED = 268435456  # has no text: a coverage is right even for formulae that do not hold
 
 
 # What makes the default calculator pass over the asymptotic formulae.
 OBJECTIONS = {
-    WarningCode.FEW_EVENTS | WarningCode.FEW_COUNTS: "too few events carry the signal",
+    WarningCode.FEW_EVENTS
+    | WarningCode.FEW_COUNTS
+    | WarningCode.FEW_ANALYSED: "too few events carry the signal",
     WarningCode.SPARSE_BINS: "many bins expect fewer than five events",
     WarningCode.NO_PARABOLA: "the model has no expected=..., and its profile is no parabola",
 }

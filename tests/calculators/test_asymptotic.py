@@ -134,7 +134,9 @@ def test_a_start_without_background_does_not_make_an_event_impossible(tau):
     }
     loaded = jl.histfactory.load(workspace([{"name": "b", "inits": [0.0]}], **regions))
     for model, data in (by_hand, loaded):
-        assert_allclose(jl.significance(model, data).z, np.sqrt(2 * np.log1p(tau)), rtol=1e-8)
+        assert_allclose(
+            jl.significance(model, data, calculator=jl.Asymptotic()).z, np.sqrt(2 * np.log1p(tau)), rtol=1e-8
+        )
 
 
 def test_few_events_warn_and_name_the_calculator():

@@ -28,6 +28,8 @@ def assert_same(chosen, explicit):
     found, wanted = chosen.to_dict(), explicit.to_dict()
     for name in {"calculator", "source"} & wanted.keys():
         wanted[name] += CHOSEN
+    for name in ("asymptotic", "notes"):
+        found.pop(name, None)
     np.testing.assert_equal(found, wanted)
 
 
@@ -68,15 +70,15 @@ def test_a_statistic_without_formulae_gets_a_sum():
 
 
 @pytest.mark.slow
-def test_a_model_that_cannot_be_drawn_keeps_the_formulae_and_their_warning():
+def test_a_model_that_cannot_be_drawn_is_refused():
     model = jl.Model(
         lambda p, d: jl.Poisson(p["s"] + 1).log_prob(d["n"]) - 0.5 * (d["y"] - p["s"]) ** 2 / 100,
         {"s": jl.Parameter(1.0, lower=0.0)},
         poi="s",
+        expected=lambda p: {"n": p["s"] + 1, "y": p["s"]},
     )
-    with pytest.warns(jl.ReliabilityWarning, match="Too few events"):
-        test = jl.hypotest(model, {"n": 1, "y": 0.0}, 3.0, calculator=AUTO)
-    assert test.calculator.startswith("asymptotic")
+    with pytest.raises(jl.ComputationError, match="toys need a model with sample="):
+        jl.hypotest(model, {"n": 1, "y": 0.0}, 3.0, calculator=AUTO)
 
 
 @pytest.mark.slow

@@ -181,7 +181,7 @@ def test_several_devices_give_the_same_toys(tmp_path):
             lambda: jl.hypotest(jl.Model(ON_OFF.logpdf, ON_OFF.parameters, "s"), DATA, calculator=jl.Toys()),
             "sample=",
         ),
-        (lambda: jl.hypotest(ON_OFF, DATA, statistic="lep"), r"jl\.Toys"),
+        (lambda: jl.hypotest(ON_OFF, DATA, statistic="lep", calculator=jl.Asymptotic()), r"jl\.Toys"),
     ],
 )
 def test_bad_settings_are_explained(call, message):

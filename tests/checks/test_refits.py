@@ -103,5 +103,5 @@ def test_refits_can_be_transformed():
 @pytest.mark.slow
 def test_refits_of_the_limit_hold_the_parameter():
     result, known = jl.impacts(efficient(), 30, on="limit", method="refit"), efficient().fix("efficiency")
-    limit = jl.upper_limit(known, 30).observed
+    limit = jl.upper_limit(known, 30, calculator=jl.Asymptotic()).observed
     assert_allclose([result.up[0], result.down[0]], limit / np.array([1.2, 0.8]) - result.value, rtol=1e-5)

@@ -164,7 +164,9 @@ def test_a_blinded_scan_stores_no_warning_about_the_counts(run, tmp_path):
         for name, values in {"data_obs": [9.0, 4.0], "s": [2.0, 2.0], "b": [10.0, 0.0]}.items():
             file[name] = np.array(values), np.arange(3.0)
     for blinding in ([], ["--blind"]):
-        status, out, err = run("scan", tmp_path / "card.txt", "--json", *blinding)
+        status, out, err = run(
+            "scan", tmp_path / "card.txt", "--calculator", "asymptotic", "--json", *blinding
+        )
         assert (status, "has events" in out + err) == (0, not blinding)
 
 

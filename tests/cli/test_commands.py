@@ -53,7 +53,7 @@ def test_standard_input_is_read_and_no_limit_is_null(fields, monkeypatch):
 
 
 def test_a_warning_goes_to_standard_error(run):
-    status, out, err = run("limit", CASES / "no-background.json", "--json")
+    status, out, err = run("limit", CASES / "no-background.json", "--calculator", "asymptotic", "--json")
     assert (status, len(json.loads(out)["warnings"])) == (0, 1)
     assert err.startswith("jaxlimits: warning: Too few events")
 

@@ -26,7 +26,7 @@ def test_a_limit_takes_a_precision_and_resumes(fields, sparse, tmp_path):
 
 def test_auto_says_what_it_chose_and_draws_that(run, sparse, tmp_path):
     status, out, err = run("limit", sparse, "--calculator", "auto", "--plot", tmp_path / "cls.png")
-    assert (status, err) == (0, "")
+    assert status == 0 and "note: The asymptotic formulae are not used" in err and "warning" not in err
     assert "exact, chosen automatically" in out
     assert "4.443" in out
 

@@ -66,9 +66,13 @@ def test_credible_limits_and_intervals():
 @pytest.mark.slow
 def test_sbottom():
     model, data = load_sbottom()
-    result = jl.densities(model, data, [0.0, 0.5, 1.0, 2.0])
+    result = jl.densities(model, data, [0.0, 0.5, 1.0, 2.0], calculator=jl.Asymptotic())
     assert_allclose(result.phi[1:], [0.722841, 0.369095, 0.082353], atol=1e-5, rtol=0)
-    assert_allclose([result.cls[2], result.limit], [jl.hypotest(model, data).cls, 2.01015691], rtol=1e-5)
+    assert_allclose(
+        [result.cls[2], result.limit],
+        [jl.hypotest(model, data, calculator=jl.Asymptotic()).cls, 2.01015691],
+        rtol=1e-5,
+    )
     assert np.isfinite([result.delta[0], result.phi[0]]).all()
 
 

@@ -14,6 +14,19 @@ from tests.support.referee import Referee
 from tests.support.wild import wild_workspace
 from tests.support.workspaces import modifier, random_workspace, sample, signal, workspace
 
+
+def bounded(seed):
+    """Of extreme variations, with its free factors up to 10. Without that, some have their minimum at infinity."""
+    spec = wild_workspace(seed)
+    settings = spec["measurements"][0]["config"]["parameters"]
+    modifiers = (m for channel in spec["channels"] for s in channel["samples"] for m in s["modifiers"])
+    free = {m["name"] for m in modifiers if m["type"] in ("normfactor", "shapefactor")}
+    settings += [
+        {"name": name, "bounds": [[0, 10]]} for name in sorted(free - {"mu", *(s["name"] for s in settings)})
+    ]
+    return spec
+
+
 HARD = {
     "a deeper minimum behind a factor at zero": (0, "limit"),
     "the same at another band": (5, "limit"),
@@ -38,7 +51,7 @@ HARD = {
 )
 def test_a_hard_workspace(name):
     seed, kind = HARD[name]
-    assert verdicts.judge(wild_workspace(seed))[:2] == (kind, "")
+    assert verdicts.judge(bounded(seed))[:2] == (kind, "")
 
 
 @pytest.mark.slow
@@ -49,14 +62,15 @@ def test_a_hard_workspace_with_moderate_variations(seed):
 
 @pytest.mark.slow
 def test_workspaces_end_in_a_confirmed_limit_or_a_true_diagnosis():
-    found = {seed: verdicts.judge(wild_workspace(seed)) for seed in range(300, 310)}
+    found = {seed: verdicts.judge(bounded(seed)) for seed in range(300, 310)}
     assert not {seed: verdict for seed, verdict in found.items() if verdict.kind not in verdicts.SOUND}
 
 
 @pytest.mark.slow
 def test_a_limit_among_rival_minima_is_the_same_under_jit():
-    model, data = jl.histfactory.load(wild_workspace(502))
-    eager, traced = jl.upper_limit(model, data), jax.jit(jl.upper_limit)(model, data)
+    model, data = jl.histfactory.load(bounded(502))
+    limit = partial(jl.upper_limit, calculator=jl.Asymptotic())
+    eager, traced = limit(model, data), jax.jit(limit)(model, data)
     assert_allclose(traced.expected, eager.expected, rtol=1e-5)
     assert traced.warnings == eager.warnings
 

@@ -27,7 +27,9 @@ REFUSALS = {
     "ensemble": lambda: jl.coverage(COUNT, 2, 1.0, method=FC, ensemble=3, **EXACT),
     "true signal": lambda: jl.coverage(COUNT, 2, 1.0, params={COUNT.poi: 1.0}, **EXACT),
     "mu must": lambda: jl.belt(WITH_PRIOR, 2, -1.0, **EXACT),
-    "no asymptotic formulae": lambda: jl.coverage(ON_OFF, PAIR, 1.0, statistic="lep", ensemble=jl.Toys(100)),
+    "no asymptotic formulae": lambda: jl.coverage(
+        ON_OFF, PAIR, 1.0, statistic="lep", calculator=jl.Asymptotic(), ensemble=jl.Toys(100)
+    ),
     "reference prior": lambda: jl.posterior(GAUSSIAN, 0.0, prior="reference"),
 }
 

@@ -226,7 +226,9 @@ def test_an_unbinned_peak_has_the_length_of_a_normal_kernel():
 
     parameters = {"s": jl.Parameter(1.0, lower=0.0), "mass": jl.Parameter(10.0, 6.0, 34.0, scan=29)}
     data = np.append(np.linspace(0, 40, 400), 20 + stats.norm.ppf((np.arange(40) + 0.5) / 40))
-    result = jl.significance(jl.Model.from_distributions(events, parameters, "s"), data)
+    result = jl.significance(
+        jl.Model.from_distributions(events, parameters, "s"), data, calculator=jl.Asymptotic()
+    )
     z = float(result.z)
     assert z > 5
     right = stats.norm.sf(z) + 28 / np.sqrt(2) / (2 * np.pi) * np.exp(-(z**2) / 2)
@@ -239,7 +241,10 @@ def test_a_bare_log_likelihood_counts_the_crossings_of_its_data():
     counts = np.random.default_rng(0).poisson(asimov(140.0), (20, len(FALL))).astype(float)
     pulls = []
     for row in counts:
-        counted, known = jl.significance(model, row), jl.significance(bump_hunt.model(), row)
+        counted, known = (
+            jl.significance(model, row, calculator=jl.Asymptotic()),
+            jl.significance(bump_hunt.model(), row),
+        )
         pulls.append((counted.global_z - known.global_z) / counted.global_z_error)
     assert np.abs(pulls).max() < 3
     assert abs(np.mean(pulls)) < 1

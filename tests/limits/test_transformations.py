@@ -23,7 +23,7 @@ def model_of(signal):
 
 
 def limits(signal, counts):
-    result = jl.upper_limit(model_of(signal), counts)
+    result = jl.upper_limit(model_of(signal), counts, calculator=jl.Asymptotic())
     return jnp.array([result.observed, result.expected.median])
 
 

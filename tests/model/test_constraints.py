@@ -41,7 +41,8 @@ def test_a_log_normal_is_the_density_of_the_logarithm_and_its_draws_are_log_norm
 @pytest.mark.parametrize("count", [3, 40])
 def test_a_log_normal_prior_gives_the_limits_and_pulls_of_its_exponent(count):
     ours, theirs = (
-        (jl.upper_limit(model, count), jl.pulls(model, count)) for model in (with_factor(), with_exponent())
+        (jl.upper_limit(model, count, calculator=jl.Asymptotic()), jl.pulls(model, count))
+        for model in (with_factor(), with_exponent())
     )
     np.testing.assert_allclose(ours[0].expected, theirs[0].expected, rtol=1e-6)
     np.testing.assert_allclose(ours[0].observed, theirs[0].observed, rtol=1e-6)

@@ -22,7 +22,7 @@ def test_limits_of_cms_searches_agree_with_scipy(name, key):
     table = json.loads(published(f"cms-simplified/{name}.json").read_text())
     third = table["third_moment"] if key == "limits_skewed" else None
     model = jl.models.simplified(table["signal"], table["background"], table["covariance"], third)
-    limit = jl.upper_limit(model, table["observed"])
+    limit = jl.upper_limit(model, table["observed"], calculator=jl.Asymptotic())
     np.testing.assert_allclose([limit.observed, limit.expected[2]], table[key], rtol=1e-5)
 
 

@@ -81,7 +81,7 @@ def test_two_categories_agree_with_iminuit_and_minos():
 @pytest.mark.slow
 def test_limits_are_those_of_the_adaptive_rule_also_for_a_narrow_peak():
     def limit(model):
-        result = jl.upper_limit(model, EVENTS)
+        result = jl.upper_limit(model, EVENTS, calculator=jl.Asymptotic())
         return [result.observed, *result.expected], result.warnings
 
     for sigma in np.array([22.0, 0.4]):

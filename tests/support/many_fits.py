@@ -1,5 +1,7 @@
 """Fits of many toys, by the quick solvers and by Newton's method alone."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
@@ -11,7 +13,7 @@ from jaxlimits.numerics.batches import Batching
 
 
 def fits_of_toys(model, data, count, mu=1.0):
-    """The fits by both solvers, from the same starts. Every other row holds the signal at `mu`.
+    """The fits as toys get them, and those by Newton's method. Every other row holds the signal at `mu`.
 
     The toys have no signal.
     """
@@ -26,6 +28,7 @@ def fits_of_toys(model, data, count, mu=1.0):
     box = jax.tree.map(lambda *ends: np.where(is_free, *ends), profile.box, problem.box.fix(problem.poi, mu))
     requests = Requests.of(toys, box, np.stack([null.x, problem.start]), np.full(count, 1), is_exact=False)
     plan = Plan(problem.poi, terrain, Batching(count, 1, 16), null.x)
-    # An exact row is left to Newton's method.
+    # An exact row is left to Newton's method, from the same start and from the lowest other valley.
     exact = requests._replace(is_exact=np.ones(count, bool))
-    return [fit_many(problem.likelihood, own, plan) for own in (requests, exact)]
+    plain = plan._replace(terrain=replace(terrain, toy_starts=terrain.toy_starts[:1]))
+    return fit_many(problem.likelihood, requests, plan), fit_many(problem.likelihood, exact, plain)

@@ -47,7 +47,7 @@ def test_the_results_are_those_of_combine(name):
     np.testing.assert_allclose(
         [limit.observed, *limit.expected], [row["limit"], *row["limit_quantiles"]], 3e-3
     )
-    assert jl.significance(model, data).z == pytest.approx(row["z"], abs=0.005)
+    assert jl.significance(model, data, calculator=jl.Asymptotic()).z == pytest.approx(row["z"], abs=0.005)
 
 
 @pytest.mark.slow

@@ -46,13 +46,18 @@ def test_signal_points_all_over_a_grid_have_limits_from_one_compilation(analysis
     folder = published(f"atlas-{analysis}")
     family = jl.histfactory.family(folder / "BkgOnly.json.gz", patchset=folder / "patchset.json.gz")
     assert len(family.points) == size
-    jl.upper_limit(*load_point(analysis, min(family.points)))
+    jl.upper_limit(*load_point(analysis, min(family.points)), calculator=jl.Asymptotic())
     with compilations() as seen:
         for name, point in list(family.points.items())[::5]:
             model, data = family.make(*point.arguments)
-            limit = jl.upper_limit(model, data)
+            limit = jl.upper_limit(model, data, calculator=jl.Asymptotic())
             assert 0 < limit.observed < np.inf, name
-            assert_allclose(jl.hypotest(model, data, limit.observed).cls, 0.05, rtol=1e-5, err_msg=name)
+            assert_allclose(
+                jl.hypotest(model, data, limit.observed, calculator=jl.Asymptotic()).cls,
+                0.05,
+                rtol=1e-5,
+                err_msg=name,
+            )
     assert len(seen) < 5
 
 
@@ -71,7 +76,7 @@ def test_a_limit_and_a_test_both_find_the_valley_in_which_the_signal_replaces_a_
 @pytest.mark.slow
 def test_a_conditional_fit_with_two_minima_finds_the_lower():
     model, data = load_point("1Lbb", "C1N2_Wh_hbb_800_100")
-    mu = jl.upper_limit(model, data).observed
+    mu = jl.upper_limit(model, data, calculator=jl.Asymptotic()).observed
     found = jl.fit(model, data, fixed={model.poi: mu})
     rng = np.random.default_rng(0)
     signed = [name for name, p in model.parameters.items() if p.init.shape == () and p.lower == -5]
