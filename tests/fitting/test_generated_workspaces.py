@@ -16,7 +16,7 @@ from tests.support.workspaces import modifier, random_workspace, sample, signal,
 
 
 def bounded(seed):
-    """Of extreme variations, with its free factors up to 10. Without that, some have their minimum at infinity."""
+    """With its free factors up to 10. Without a bound, some of these have their minimum at infinity."""
     spec = wild_workspace(seed)
     settings = spec["measurements"][0]["config"]["parameters"]
     modifiers = (m for channel in spec["channels"] for s in channel["samples"] for m in s["modifiers"])
