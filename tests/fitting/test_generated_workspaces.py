@@ -19,11 +19,13 @@ def bounded(seed):
     """With its free factors up to 10. Without a bound, some of these have their minimum at infinity."""
     spec = wild_workspace(seed)
     settings = spec["measurements"][0]["config"]["parameters"]
-    modifiers = (m for channel in spec["channels"] for s in channel["samples"] for m in s["modifiers"])
-    free = {m["name"] for m in modifiers if m["type"] in ("normfactor", "shapefactor")}
-    settings += [
-        {"name": name, "bounds": [[0, 10]]} for name in sorted(free - {"mu", *(s["name"] for s in settings)})
-    ]
+    sizes = {}
+    for own in (own for channel in spec["channels"] for own in channel["samples"]):
+        for m in own["modifiers"]:
+            if m["type"] in ("normfactor", "shapefactor"):
+                sizes[m["name"]] = len(own["data"]) if m["type"] == "shapefactor" else 1
+    stated = {"mu", *(setting["name"] for setting in settings)}
+    settings += [{"name": name, "bounds": [[0, 10]] * n} for name, n in sizes.items() if name not in stated]
     return spec
 
 

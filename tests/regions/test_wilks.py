@@ -150,7 +150,7 @@ def test_under_jit_rays_that_fail_give_a_status():
         ({"grid": {"a": AXIS, "b": [0, 1, 0]}}, "twice"),
         ({"grid": {"a": np.arange(2000), "b": np.arange(2000)}}, "the most is"),
         ({"grid": {"a": AXIS, "b": AXIS}, "expected": {"c": 0}}, "not on the grid"),
-        ({"grid": {"a": AXIS, "b": AXIS}, "output": "map.jsonl"}, "FeldmanCousins"),
+        ({"grid": {"a": AXIS, "b": AXIS}, "output": "map.jsonl", "method": jl.Wilks()}, "FeldmanCousins"),
         ({"expected": True}, "needs grid"),
     ],
 )
