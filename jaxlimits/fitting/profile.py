@@ -8,7 +8,7 @@ import numpy as np
 from jaxlimits.fitting.minimise import minimise
 from jaxlimits.model.problem import Likelihood, Problem
 from jaxlimits.numerics import implicit
-from jaxlimits.numerics.minimum import ELSEWHERE, SAME_DEPTH, Minimum, better_of, no_minimum
+from jaxlimits.numerics.minimum import SAME_DEPTH, Minimum, better_of, no_minimum
 from jaxlimits.numerics.objective import Box
 from jaxlimits.numerics.search.terrain import Search, Terrain
 from jaxlimits.tracing.backend import detached, scan, search, select, xp
@@ -187,10 +187,7 @@ def _null_and_free(problem: Problem, box: Box) -> tuple[Minimum, Minimum]:
         beside = problem._replace(terrain=replace(terrain, is_rugged=terrain.is_rugged | is_poor))
         found = lowest_fit(beside, select(is_free, box, null_box), starts, tries, effort)
         is_rugged = own.is_rugged | (found.is_rugged & found.has_second_minimum)
-        is_elsewhere = own.is_elsewhere | (own.ok & (found.value < own.value - ELSEWHERE))
-        improved = better_of(own, found.in_place_of(own)).marked(
-            is_rugged=is_rugged, is_elsewhere=is_elsewhere
-        )
+        improved = better_of(own, found.superseding(own)).marked(is_rugged=is_rugged)
         found = select(turn < 2, found, improved)
         return (other, select(tries > 0, found, own)), None
 

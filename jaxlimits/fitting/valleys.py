@@ -8,7 +8,7 @@ import numpy as np
 from jaxlimits.fitting.minimise import minimise
 from jaxlimits.fitting.profile import Profile, as_best
 from jaxlimits.model.failure import Failure
-from jaxlimits.numerics.minimum import ELSEWHERE, Minimum, is_better
+from jaxlimits.numerics.minimum import Minimum, is_better
 from jaxlimits.numerics.status import Status
 from jaxlimits.tracing.backend import detached, repeated, scan, search, select, take, xp
 from jaxlimits.tracing.trees import Array, Flag, Value
@@ -66,8 +66,7 @@ def _descended(profile: Profile, leads: Leads) -> tuple[_Fits, Flag]:
         is_deeper = found.ok & (found.value < old.value - _CLEARLY_DEEPER)
         # A point below the best fit proves that wrong, even if the fit from there fails.
         is_taken = is_below | is_deeper | (found.ok & ~old.ok & is_better(old, found))
-        found = found.in_place_of(old)
-        found = found.marked(is_elsewhere=old.is_elsewhere | (old.ok & (found.value < old.value - ELSEWHERE)))
+        found = found.superseding(old)
         best = select(is_taken & is_free, as_best(profile.likelihood, found), best)
         if null is not None:
             null = select(is_taken & ~is_free, found, null)

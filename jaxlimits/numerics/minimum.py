@@ -144,6 +144,11 @@ class Minimum:
         is_kept |= (places - len(_Number.names)) // self.size == 4
         return Minimum(xp.where(is_kept, old.numbers, self.numbers), self.size)
 
+    def superseding(self, old: "Minimum") -> "Minimum":
+        """In place of a profile's own fit `old`. If clearly deeper, it is one that other programs miss."""
+        is_deeper = old.ok & (self.value < old.value - ELSEWHERE)
+        return self.in_place_of(old).marked(is_elsewhere=old.is_elsewhere | is_deeper)
+
     def marked(self, **flags: Any) -> "Minimum":
         numbers = self.numbers
         for name, flag in flags.items():

@@ -218,7 +218,7 @@ def _stepped(local: Linearised, old: _Iterate, box: Box, known: Array | None) ->
     return new, jnp.stack([is_level & ~is_lost & ~has_rejoined, has_rejoined, is_lost])
 
 
-def begun(x: Array, bins: int, kinks: int) -> _Iterate:
+def _begun(x: Array, bins: int, kinks: int) -> _Iterate:
     ones = jnp.ones(bins)
     return _Iterate(
         x,
@@ -256,6 +256,6 @@ def poisson_newton(
         # One array, since each scatter costs as much as a small step.
         return new, jnp.concatenate([new.x, new.rates, new.ratios, outcome[:2]]), jnp.any(outcome)
 
-    ends = run_in_lanes(lambda row: begun(starts[row], bins, form.kink_count), step, wanted, lanes)
+    ends = run_in_lanes(lambda row: _begun(starts[row], bins, form.kink_count), step, wanted, lanes)
     x, rates, ratios = jnp.split(ends[:, :-2], [starts.shape[1], starts.shape[1] + bins], axis=1)
     return Ends(x, rates, ratios, ends[:, -2] == 1, ends[:, -1] == 1)
