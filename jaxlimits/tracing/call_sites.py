@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxlimits.tracing import internals
 
@@ -210,6 +211,11 @@ def _as(variable: _Variable, value: Any) -> Any:
     return value if is_exact else lax.convert_element_type(value, variable.dtype)
 
 
+def _control_loop(condition: Callable[..., Any], body: Callable[..., Any], state: list[Any]) -> list[Any]:
+    """XLA copies a loop's whole body for each step that it moves out, and here that gains nothing."""
+    return set_xla_metadata(lax.while_loop(condition, body, state), _xla_disable_loop_instr_hoisting=True)
+
+
 def with_one_call_site(name: str, function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, with its calls of the jitted function `name` merged. Not differentiable."""
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
@@ -243,10 +249,10 @@ def with_one_call_site(name: str, function: Callable[..., Any], *args: Any) -> A
     at, end = state.index(position), len(middle) + 1
 
     def turn(current: list[Any]) -> list[Any]:
-        current = lax.while_loop(lambda c: (c[at] > 0) & (c[at] < end), through_blocks, current)
+        current = _control_loop(lambda c: (c[at] > 0) & (c[at] < end), through_blocks, current)
         values = fixed | dict(zip(state, current, strict=True))
         run_if(values[position] < 0, [call], values)
         return _read(state, values | {position: jnp.abs(values[position])})
 
-    final = lax.while_loop(lambda current: current[at] != end, turn, _read(state, fixed))
+    final = _control_loop(lambda current: current[at] != end, turn, _read(state, fixed))
     return structure.unflatten(_run(last.steps, fixed | dict(zip(state, final, strict=True)), outputs))  # type: ignore[attr-defined]

@@ -14,8 +14,8 @@ from jaxlimits.tracing.workers import end_if_stopped
 MOST_PROGRAMS = 256
 # Each shortens a compilation, and makes no program slower.
 _QUICKER: dict[str, str | bool] = {
-    # Splitting each sum into a tree takes up to 40% of the time.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    # Splitting each sum into a tree takes up to 40% of the time, and so does tidying nested loops.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion,simplify-while-loops",
     # XLA's older code generator for CPUs, which JAX 0.12 no longer has.
     "xla_cpu_use_fusion_emitters": False,
 }
