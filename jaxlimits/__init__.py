@@ -12,7 +12,7 @@ import lazy_loader
 
 from jaxlimits import _double_precision
 
-__version__ = "0.3.0.dev1"
+__version__ = "0.3.0.dev2"
 
 _double_precision.request()
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
-from jaxlimits.calculators.auto import CHOSEN, Auto
+from jaxlimits.calculators.auto import CHOSEN, Auto, is_from_formulae
 from jaxlimits.calculators.exact.calculator import Exact
 from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.calculators.toys.calculator import Toys
@@ -34,6 +34,7 @@ _AFFORDABLE = (100_000, 20_000, 2_000, 300)
 # A p-value that fewer toys would reach is left to importance sampling.
 _LEAST_IN_TAIL = 50
 _OBJECTIONS = np.int32(sum(OBJECTIONS))
+_FOR_TOYS = ("output", "executor")
 _LISTENER: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
@@ -45,8 +46,6 @@ class Habits(NamedTuple):
     # The least p-value that toys must reach, from the result of the formulae.
     tail: Callable[[Any], Any] = lambda rough: 1.0
     sums: bool = True
-    # The calculators that go with its `output` and `executor`.
-    batched: type = Toys
 
 
 @contextmanager
@@ -154,15 +153,18 @@ def automatic(**habits: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
                 given = dict(options)
                 if "method" in signature.parameters:
                     given["method"] = own.method(given.get("method"), not isinstance(chosen, Sampling))
-                if is_eager() and not isinstance(chosen, own.batched):
-                    given = {
-                        name: value for name, value in given.items() if name not in ("output", "executor")
-                    }
+                if is_eager() and not isinstance(chosen, Sampling):
+                    given = {name: value for name, value in given.items() if name not in _FOR_TOYS}
                 return function(*args, calculator=chosen, **given)
 
             model = signature.bind(*args, **options).arguments["model"]
             with trial_results(), np.errstate(all="ignore"):
                 found = _chosen(calculator, own, model, run)
+            if any(options.get(name) is not None for name in _FOR_TOYS) and is_from_formulae(found):
+                raise InputError(
+                    "output and executor are for toys, but here the asymptotic formulae hold. "
+                    "Leave them out, or pass calculator=jl.Toys(...)."
+                )
             return warn_of(found)
 
         return call

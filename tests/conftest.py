@@ -11,12 +11,15 @@ os.environ.setdefault("PJRT_NPROC", "1")
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 # Most of the time goes into compiling, which this shortens. An XLA that lacks the flag would abort.
-QUICK = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+SKIPPED = (
+    "--xla_disable_hlo_passes=tree_reduction_rewriter,while-loop-invariant-code-motion,simplify-while-loops"
+)
+QUICK = {"XLA_FLAGS": f"{SKIPPED} --xla_cpu_use_fusion_emitters=false"}
 if "XLA_FLAGS" not in os.environ:
     probe = subprocess.run(
         [sys.executable, "-c", "import jax; jax.devices()"], env=os.environ | QUICK, capture_output=True
     )
-    os.environ["XLA_FLAGS"] = "" if probe.returncode else QUICK["XLA_FLAGS"]
+    os.environ["XLA_FLAGS"] = SKIPPED if probe.returncode else QUICK["XLA_FLAGS"]
 
 import jax
 import pytest

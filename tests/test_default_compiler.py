@@ -11,7 +11,9 @@ from scipy import optimize, stats
 import jaxlimits as jl
 
 BACKGROUND, Z = np.array([50.0, 20.0]), stats.norm.isf(0.025)
-DEFAULT = {"xla_cpu_use_fusion_emitters": True} if "fusion_emitters=false" in os.environ["XLA_FLAGS"] else {}
+DEFAULT = {"xla_disable_hlo_passes": "none"}
+if "fusion_emitters=false" in os.environ["XLA_FLAGS"]:
+    DEFAULT["xla_cpu_use_fusion_emitters"] = True
 
 
 def sqrt_q(signal):

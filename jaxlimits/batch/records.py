@@ -6,7 +6,6 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
-from jaxlimits import __version__
 from jaxlimits.batch import storage
 from jaxlimits.batch.storage import Record
 from jaxlimits.results.display import PSEUDO_DATA
@@ -122,11 +121,14 @@ def parameter_of(points: list[Record]) -> str:
     return str(names.pop()) if len(names) == 1 else "mu"
 
 
+_FORMULAE_BY_DEFAULT = (None, "0.1.0", "0.2.0", "0.3.0.dev1")
+
+
 def as_compared(point: Record, settings: Record) -> Record:
-    """Up to release 0.2 the formulae were the default. Such a point goes with the default of today too."""
+    """A point of a release whose default was the formulae goes with the default of today too."""
     match point["settings"].get("calculator"), settings.get("calculator"):
         case {"name": "Asymptotic", **options}, {"name": "Auto"} as default:
-            if point["release"] != __version__ and options.get("bands", "sigma") == "sigma":
+            if point["release"] in _FORMULAE_BY_DEFAULT and options.get("bands", "sigma") == "sigma":
                 return point | {"settings": point["settings"] | {"calculator": default}}
     return point
 

@@ -189,16 +189,14 @@ def cores() -> int:
 
 def _in_threads(task: Callable[[int], Any], turns: int, workers: int) -> Iterator[Any]:
     """The results in order. Few tasks are ever waiting, so Ctrl-C stops the run at once."""
-    # Alone, so that it is compiled once.
-    yield task(0)
     if turns == 1 or is_worker():
-        yield from map(task, range(1, turns))
+        yield from map(task, range(turns))
         return
     pool = ThreadPoolExecutor(workers)
     waiting: deque[Future[Any]] = deque()
     with one_blas_thread:
         try:
-            for turn in range(1, turns):
+            for turn in range(turns):
                 waiting.append(pool.submit(task, turn))
                 if len(waiting) > 2 * workers:
                     yield waiting.popleft().result()
@@ -227,11 +225,10 @@ def in_chunks(
 
     count, default = int(count), jax.default_device.value
     workers = max(len(devices()), cores() if platform() == "cpu" else 1)
-    # Few rows are shared out too.
-    step = min(batching.chunk, max(-(-count // (2 * workers)), 4 * max(batching.width, batching.lanes)))
-    # The first turn runs alone, so it is short, unless that would cost as much as a whole one.
-    first = batching.width if step < count and batching.width < step else step
-    starts = [0, *range(first, count, step)]
+    # Few rows are shared out too. Lanes stand idle at the end of each turn, so they get long ones.
+    shares = workers if batching.lanes else 2 * workers
+    step = min(batching.chunk, max(-(-count // shares), 4 * max(batching.width, batching.lanes)))
+    starts = range(0, max(count, 1), step)
     sizes = np.diff([*starts, count])
     copies = [jax.device_put(shared, device) for device in devices()[: len(starts)]]
 

@@ -11,7 +11,6 @@ from jaxlimits.arguments import calculator_from, with_interest
 from jaxlimits.batch.executors import executor_from
 from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.calculators.base import Calculator, Report
-from jaxlimits.calculators.sampling.calculator import Sampling
 from jaxlimits.choosing import automatic
 from jaxlimits.errors import InputError
 from jaxlimits.files.text import FilePath
@@ -100,7 +99,7 @@ def _method_for(method: Any, is_asymptotic: bool) -> Any:
     return Wilks() if is_asymptotic and is_plain else for_calculator(method, is_asymptotic)
 
 
-@automatic(method=_method_for, batched=Sampling)
+@automatic(method=_method_for)
 def region(
     model: Model,
     data: Any,

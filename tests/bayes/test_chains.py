@@ -53,6 +53,7 @@ def metropolis(model, data, walkers, steps):
     )
 
 
+@pytest.mark.study
 def test_sbottom_agrees_with_a_random_walk():
     model, data = load_sbottom()
     result = jl.interval(model, data, 0.95, method=FLAT)

@@ -78,7 +78,7 @@ def test_exact_densities(form, n):
 
 
 @extremes
-@pytest.mark.parametrize("n", [88, 115])
+@pytest.mark.parametrize("n", [pytest.param(88, marks=pytest.mark.study), 115])
 def test_limits_from_toys(form, n):
     (model, signal), toys = counting(form, 100.0), {"calculator": jl.Toys(4000, key=1)}
     limit = jl.upper_limit(model, n, **toys)

@@ -110,7 +110,7 @@ def trained(loss, steps):
     return np.asarray(edges_of(params))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_cuts_trained_on_the_exact_mean_do_no_worse_than_those_trained_on_the_formulae():
     exact = trained(lambda yields: limit(yields).expected_mean, 15)
     asymptotic = trained(lambda yields: limit(yields, jl.Asymptotic()).expected.median, 30)

@@ -43,7 +43,7 @@ def test_toys_of_one_count_give_the_textbook_limits(n, b, cl, classical, cls, co
         assert abs(result.observed - expected) - 5e-6 < 3 * result.observed_error < 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(("model", "data"), [(ON_OFF, DATA), (WRITTEN, 0.5)], ids=["reweighted", "plain"])
 def test_the_quoted_error_is_the_spread_over_fifty_keys(model, data):
     results = [jl.upper_limit(model, data, calculator=jl.Toys(2000, key)) for key in range(50)]

@@ -110,7 +110,7 @@ class Flat:
         return 0 * x
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("prior", "bounds", "cdf"),
     [
@@ -125,7 +125,7 @@ def test_limits_with_other_wide_priors(prior, bounds, cdf):
     check_limits(model, 950_000, partial(below, cdf, least=bounds[0]), 3 * 10**7)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_limits_with_three_wide_priors():
     parameters = {
         "s": jl.Parameter(1.0, 0.0),
@@ -178,7 +178,7 @@ def test_densities_with_a_wide_prior():
     assert_allclose(result.limit, limit_for(TAIL, 11 * 10**6, 10**8), rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_intervals_with_a_wide_prior():
     model, n = counting(1e6, background_error=5e4), 1_200_000
     tail = partial(below, cut_normal(1e6, 5e4))

@@ -27,7 +27,7 @@ def test_toys_give_the_exact_p_value_of_sparse_counts():
     assert (bool(result.is_bound), float(result.p_value)) == (True, 3 / 40_000)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("kind", ["prior", "constraint"])
 def test_with_many_events_toys_follow_chi2(kind):
     nominal, step = np.array([4e3, 5e3, 6e3]), np.array([100.0, 0.0, -150.0])

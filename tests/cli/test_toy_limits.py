@@ -43,7 +43,11 @@ def test_auto_chooses_for_a_model_independent_table(fields, sparse):
         (["--precision", "0.01", "--toys", "100"], "not both"),
         (["--precision", "0.01", "--calculator", "exact"], "does not apply"),
         (["--precision", "1"], "such as 0.01"),
-        (["--output", "toys.jsonl"], "--output and --scheduler are for a limit from --calculator toys"),
+        (
+            ["--output", "toys.jsonl"],
+            "--output and --scheduler are for toys, but here the asymptotic formulae hold",
+        ),
+        (["--calculator", "exact", "--output", "toys.jsonl"], "are for a limit from --calculator toys"),
     ],
 )
 def test_options_that_do_not_go_together_are_refused(run, options, cause):

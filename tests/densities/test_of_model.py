@@ -103,7 +103,7 @@ def test_the_asymptotic_curve_is_hypotests_above_the_best_fit():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("statistic", STATISTICS)
 def test_toys_of_a_count_are_smooth_and_within_their_errors(statistic):
     s = np.linspace(0, 5, 26)
@@ -117,7 +117,7 @@ def test_toys_of_a_count_are_smooth_and_within_their_errors(statistic):
     assert np.abs(pulls).max() < 4
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_errors_of_toys_are_their_scatter():
     s, calculators = np.array([-1.0, 0.5, 1.5, 3.0]), [jl.Toys(4000, key) for key in range(25)]
     results = [jl.densities(GAUSSIAN, 0.7, s, calculator=calculator) for calculator in calculators]
@@ -155,7 +155,11 @@ def test_phi_has_a_gradient_by_the_model(calculator):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("calculator", [jl.Asymptotic(), jl.Toys(2000)], ids=["asymptotic", "toys"])
+@pytest.mark.parametrize(
+    "calculator",
+    [jl.Asymptotic(), pytest.param(jl.Toys(2000), marks=pytest.mark.study)],
+    ids=["asymptotic", "toys"],
+)
 def test_batched_densities_are_the_eager_ones(calculator):
     def phi(x):
         return jl.densities(GAUSSIAN, x, [0.0, 1.0], statistic="lep_profiled", calculator=calculator).phi

@@ -56,7 +56,7 @@ def test_a_hard_workspace(name):
     assert verdicts.judge(bounded(seed))[:2] == (kind, "")
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("seed", [20489, 20632], ids=["factors on bounds among many γs", "a rugged poor fit"])
 def test_a_hard_workspace_with_moderate_variations(seed):
     assert verdicts.judge(wild_workspace(seed, 0.5)) == ("limit", "", ())

@@ -235,7 +235,11 @@ def load_staus():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "load",
-    [load_sbottom, lambda: load_point("1Lbb", "C1N2_Wh_hbb_700_400"), load_staus],
+    [
+        load_sbottom,
+        lambda: load_point("1Lbb", "C1N2_Wh_hbb_700_400"),
+        pytest.param(load_staus, marks=pytest.mark.study),
+    ],
     ids=["sbottom A", "1Lbb", "staus"],
 )
 def test_the_toys_of_a_published_search_seldom_end_above_newtons_method(load):

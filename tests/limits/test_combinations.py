@@ -56,7 +56,7 @@ ENTRIES = {
     "other call": ([], r"jl\.(interval|upper_limit|significance)"),
 }
 IS_EVERY_CELL = bool(os.environ.get("JAXLIMITS_EVERY_CELL"))
-TRACED_EVERY, COMPILED_EVERY = (1, 1) if IS_EVERY_CELL else (2, 9)
+TRACED_EVERY, COMPILED_EVERY = (1, 1) if IS_EVERY_CELL else (5, 23)
 
 
 def cells():

@@ -20,7 +20,7 @@ def test_gaussian_coverage_with_the_power_constraint(calculator):
     assert np.all(np.abs(result.value[2:] - 0.95) < 3 * result.error[2:])
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_cls_over_covers():
     mu = np.array([0.5, 1.5, 2.5])
     edges = [
@@ -66,14 +66,16 @@ def test_each_outcome_is_analysed_at_its_own_fit():
     assert_allclose(result.value, nested_coverage(4.3, 2.0), atol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_each_toy_is_analysed_with_its_own_toys():
     result = jl.coverage(ON_OFF, {"n": 2, "m": 2}, 4.3, method=jl.CLsb(), calculator=jl.Toys(1000))
     assert abs(result.value - nested_coverage(4.3, 2.0)) < 3 * result.error
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [counting(1.5), ON_OFF], ids=["count", "on-off"])
+@pytest.mark.parametrize(
+    "model", [counting(1.5), pytest.param(ON_OFF, marks=pytest.mark.study)], ids=["count", "on-off"]
+)
 def test_jitted_coverage_is_the_eager_one(model):
     def value(data):
         return jl.coverage(

@@ -171,7 +171,7 @@ def test_importance_sampling_at_one_mass_is_not_taken_for_global():
     assert any("Importance sampling" in warning for warning in result.warnings)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_mass_and_a_width_agree_with_brute_force_toys():
     shapes = np.concatenate([peak(bump_hunt.MASSES[:, None], width) for width in np.geomspace(1, 5, 10)])
     result = jl.significance(bump_hunt.model(width=jl.Parameter(2.0, 1.0, 5.0)), with_local_z(3.7))
@@ -268,7 +268,7 @@ def test_the_gradient_by_the_resolution_is_that_of_finite_differences():
     assert_allclose(jax.grad(global_z)(1.7), (global_z(1.71) - global_z(1.69)) / 0.02, rtol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_signal_points_agree_with_brute_force_toys():
     masses, counts = np.arange(119.0, 132.0, 3.0), with_local_z(2.8)
     base = bump_hunt.model(mass=jl.Parameter(125.0, fixed=True))

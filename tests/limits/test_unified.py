@@ -123,7 +123,7 @@ def test_toys_of_a_gaussian_give_the_table_within_their_errors():
     assert (np.abs([result.observed, *result.expected] - TABLE[[1, 1, 1, 2, 3, 4]]) < 3 * errors).all()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_errors_of_toys_cover_the_teeth_of_a_count():
     result = limit(jl.models.counting(3.0), 1, calculator=jl.Toys(3000))
     errors = np.array([result.observed_error, *result.expected_error, result.expected_mean_error])

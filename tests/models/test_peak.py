@@ -82,7 +82,9 @@ def test_a_steep_background_is_resolved():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("data", [EXCESS, DEFICIT], ids=["excess", "deficit"])
+@pytest.mark.parametrize(
+    "data", [pytest.param(EXCESS, marks=pytest.mark.study), DEFICIT], ids=["excess", "deficit"]
+)
 def test_delta_follows_the_likelihood(data):
     """The findings of Lucio Martínez, Martínez Santos and Dettori, section 3.2, whose data have an excess."""
     s = np.linspace(0, 25, 11)
@@ -99,7 +101,7 @@ def test_delta_follows_the_likelihood(data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("statistic", ["lep_profiled", "best_fit"])
+@pytest.mark.parametrize("statistic", [pytest.param("lep_profiled", marks=pytest.mark.study), "best_fit"])
 def test_with_systematics_the_limit_of_phi_is_that_of_plain_toys(statistic):
     model, options = jl.models.mass_peak(bins=8, systematics=True), {"statistic": statistic}
     counts = np.histogram(DEFICIT, 8, (LOWER, UPPER))[0]

@@ -69,7 +69,7 @@ def test_jax_and_our_formulae_are_described_alike_each_time():
 
 def test_an_option_that_the_compiler_lacks_does_not_cost_the_others():
     options = programs._compiler_options()
-    assert options["xla_disable_hlo_passes"] == "tree_reduction_rewriter"
+    assert "tree_reduction_rewriter" in options["xla_disable_hlo_passes"].split(",")
     assert "xla_cpu_use_fusion_emitters" in options or jax.__version_info__ >= (0, 11)
 
 

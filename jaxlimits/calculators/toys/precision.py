@@ -26,7 +26,7 @@ from jaxlimits.tracing.trees import Array, Value
 
 # For reweighted toys and for plain ones, which are slow to fill the tail of the −2σ band: the toys of the
 # first sweep times α, and the most toys at one signal times the square of the precision.
-_FIRST, _MOST = {True: 40, False: 200}, {True: 25, False: 200}
+_FIRST, _MOST = {True: 20, False: 200}, {True: 25, False: 200}
 _LARGEST_FIRST, _LARGEST = 100_000, 30_000_000
 # The relative error that a slope from the first sweep is taken to have.
 _SLOPE_ERROR = 0.2

@@ -50,7 +50,7 @@ def test_the_results_are_those_of_combine(name):
     assert jl.significance(model, data, calculator=jl.Asymptotic()).z == pytest.approx(row["z"], abs=0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_free_fit_of_the_largest_yields_is_deeper_than_that_of_combine():
     """Our null fit is a minimum of an independent likelihood, and our free fit lies further below it."""
     (model, data), path = load(HTT), published("cms-datacards/htt-13TeV/common/htt_input.root")

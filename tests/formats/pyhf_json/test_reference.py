@@ -40,7 +40,7 @@ def test_a_workspace_gives_its_reference_values(row):
     assert_allclose([limit.observed, *limit.expected], limits, rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(("analysis", "size"), [("1Lbb", 125), ("eRJR", 64)])
 def test_signal_points_all_over_a_grid_have_limits_from_one_compilation(analysis, size):
     folder = published(f"atlas-{analysis}")
