@@ -192,3 +192,15 @@ def test_sbottom_gets_toys():
 def test_a_search_with_enough_events_keeps_the_formulae():
     model, data = load_point("1Lbb", "C1N2_Wh_hbb_700_400")
     assert jl.upper_limit(model, data).asymptotic is None and jl.hypotest(model, data).asymptotic is None
+
+
+def test_expected_data_that_do_not_suit_the_likelihood_give_way_to_toys():
+    model = jl.Model(
+        lambda p, x: -0.5 * (x - p["s"]) ** 2,
+        {"s": jl.Parameter(1.0, lower=0.0)},
+        "s",
+        expected=lambda p: p["s"] + 0.5,
+        sample=lambda key, p: p["s"] + jax.random.normal(key),
+    )
+    limit = jl.upper_limit(model, 0.0)
+    assert abs(limit.observed - 1.96) < 3 * limit.observed_error < 0.12

@@ -178,5 +178,5 @@ def integrate(integration: Integration, profile: Profile) -> tuple[Estimate, Rep
     )
     warning_codes = warning_if(has_level_tail | is_level, WarningCode.LEVEL_TAIL)
     if r_hat is not None:
-        warning_codes |= warning_if(~(r_hat < _MOST_R_HAT), WarningCode.NOT_CONVERGED)
+        failure = failure.then(Failure.when(~(r_hat < _MOST_R_HAT), Status.CHAINS_DISAGREE, x))
     return Estimate(posterior, replicas, beyond, node_roots, r_hat), Report(failure, warning_codes)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc
 
+from jaxlimits.calculators.asymptotic.calculator import Asymptotic
 from jaxlimits.checks.refits import ONE_SIGMA
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.fitting.fit import FitResult, fit
@@ -17,6 +18,7 @@ from jaxlimits.model.failure import Failure, conclude, warn_of, warning_if, with
 from jaxlimits.model.inputs import require
 from jaxlimits.model.model import Model, is_of_interest
 from jaxlimits.model.parameter import Parameter
+from jaxlimits.numerics.status import Status
 from jaxlimits.results.display import Row, columns, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
@@ -89,12 +91,14 @@ def _by_name(result: FitResult, tree: Any) -> Array:
     return xp.concatenate([xp.ravel(xp.asarray(leaf)) for leaf in result._layout.by_name(tree).values()])
 
 
-def compatibility(model: Model, data: Any) -> CompatibilityResult:
+def compatibility(model: Model, data: Any, *, calculator: Asymptotic | None = None) -> CompatibilityResult:
     """Whether the parameters of interest of a model, such as a signal strength for each channel, are equal.
 
     Args:
         model: A model with several parameters of interest, as `Workspace.split_poi` makes one.
         data: The observed data.
+        calculator: `jl.Asymptotic()` takes the χ² even where a channel has too few events. By default that
+            is an error.
 
     Returns:
         A `CompatibilityResult`.
@@ -106,6 +110,10 @@ def compatibility(model: Model, data: Any) -> CompatibilityResult:
         >>> print(result.value.round(2), f"{result.p_value:.3f}")
         [1.4  0.58] 0.052
     """
+    if not isinstance(calculator, Asymptotic | None):
+        raise InputError(
+            f"a compatibility has only the calculator jl.Asymptotic(), not {quoted(calculator)}."
+        )
     problem, names = bind(model, data, needs_poi=None)
     if len(labels := tuple(map(names.layout.label, model.poi_coordinates().tolist()))) < 2:
         raise InputError(
@@ -134,6 +142,9 @@ def compatibility(model: Model, data: Any) -> CompatibilityResult:
     for found in (together, common, *each):
         failure = failure.then(Failure(found.status, problem.start, np.int32(0)))
         codes |= warning_if(found._warning_codes & np.int32(few) > 0, WarningCode.ROUGH_CHI2)
+    if calculator is None:
+        is_rough = codes & np.int32(WarningCode.ROUGH_CHI2) != 0
+        failure = failure.then(Failure.when(is_rough, Status.FEW_EVENTS, problem.start))
     result = CompatibilityResult(
         statistic=statistic,
         dof=np.array(dof),

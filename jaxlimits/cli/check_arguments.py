@@ -38,6 +38,7 @@ def add_check(parser: argparse.ArgumentParser) -> None:
         metavar="[LABEL=]NAME,...",
         help="breakdown: groups of parameters; compatibility: groups of channels; takes wildcards",
     )
+    add("--calculator", choices=["asymptotic"], help="goodness, compatibility: a χ² even with few events")
     add("--toys", type=float, metavar="N", help="goodness: take the p-value from so many toys")
     add("--seed", type=int, metavar="S", help="the seed of the toys (default: 0)")
     add("--latex", metavar="FILE", help="breakdown: write the table as LaTeX")

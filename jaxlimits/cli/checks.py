@@ -19,6 +19,7 @@ _OPTIONS = {
     "fit": ("pulls",),
     "fit_channels": ("pulls",),
     "groups": ("breakdown", "compatibility"),
+    "calculator": ("goodness", "compatibility"),
     "toys": ("goodness",),
     "seed": ("goodness",),
     "latex": ("breakdown",),
@@ -33,6 +34,8 @@ def _require_valid(arguments: Namespace) -> None:
                 raise jl.InputError(f"--{option.replace('_', '-')} applies only to {' and '.join(checks)}.")
         if arguments.seed is not None and arguments.toys is None:
             raise jl.InputError("--seed needs --toys.")
+        if arguments.calculator and arguments.toys is not None:
+            raise jl.InputError("--toys does not go with --calculator asymptotic.")
     if arguments.fit == "prefit" and arguments.fit_channels:
         raise jl.InputError("--fit-channels does not go with --prefit.")
 
@@ -76,6 +79,7 @@ def _groups(items: list[str] | None, whole: Collection[str]) -> dict[str, Any] |
 
 
 def _check(arguments: Namespace, content: jl.Workspace | Loaded, model: Any, data: Any) -> Result:
+    calculator = jl.Asymptotic() if arguments.calculator else None
     match arguments.check:
         case "pulls":
             return jl.pulls(model, data, fit=_chosen_fit(arguments, content))
@@ -87,8 +91,9 @@ def _check(arguments: Namespace, content: jl.Workspace | Loaded, model: Any, dat
             groups = _groups(arguments.groups, {*model.parameter_layout.names, *model.parameter_groups})
             return jl.breakdown(model, data, groups)
         case "compatibility":
-            return jl.compatibility(model, data)
-    calculator = None if arguments.toys is None else jl.Toys(arguments.toys, arguments.seed or 0)
+            return jl.compatibility(model, data, calculator=calculator)
+    if arguments.toys is not None:
+        return jl.goodness_of_fit(model, data, calculator=jl.Toys(arguments.toys, arguments.seed or 0))
     return jl.goodness_of_fit(model, data, calculator=calculator)
 
 

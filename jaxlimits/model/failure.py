@@ -161,6 +161,13 @@ def _explain(failure: Failure, problem: Problem, names: Names) -> Exception:
             )
         case Status.BAD_PRIOR:
             return InputError("the prior must be a density: nowhere negative or NaN, and somewhere positive.")
+        case Status.FEW_EVENTS:
+            message = (
+                "too few events carry the signal in some channel for the χ² to hold. Merge it with others. "
+                "To take the χ² anyway, pass calculator=jl.Asymptotic()."
+            )
+        case Status.CHAINS_DISAGREE:
+            message = "the Markov chains of the posterior disagree. Draw more with calculator=jl.Toys(...)."
         case Status.DEEPER_MINIMUM:
             message = f"the likelihood is higher{where} than at the best fit. Start the parameters there."
         case Status.NOT_STAR_SHAPED:

@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
         NOT_STAR_SHAPED: Rays from the best fit do not reach all of a region; give it a `grid`.
         FEW_EVENTS: The asymptotic formulae do not hold, and the default has no other calculator under a
             transformation. Pass `jl.Toys(...)` or `jl.Exact()`, or `jl.Asymptotic()` to take them anyway.
+        CHAINS_DISAGREE: The Markov chains of a posterior have an `r_hat` over 1.05; draw more.
 
     Example:
         >>> result = jl.upper_limit(jl.models.gaussian(1.0), 0.0)
@@ -60,6 +61,7 @@ class Status(enum.IntEnum):
     UNRESOLVED_INTEGRAL = 16
     NOT_STAR_SHAPED = 17
     FEW_EVENTS = 18
+    CHAINS_DISAGREE = 19
 
 
 # These never leave a search.

@@ -43,6 +43,7 @@ OBJECTIONS = {
     | WarningCode.FEW_COUNTS
     | WarningCode.FEW_ANALYSED: "too few events carry the signal",
     WarningCode.SPARSE_BINS: "many bins expect fewer than five events",
+    WarningCode.BIASED_ASIMOV: "a fit to the model's expected data does not return their signal",
     WarningCode.NO_PARABOLA: "the model has no expected=..., and its profile is no parabola",
 }
 # These give no reason for doubt, and so raise no warning.
@@ -92,9 +93,6 @@ MESSAGES = {
         "The likelihood levels off at large signals, as with an efficiency that can reach zero, so the "
         "posterior is improper or nearly so. It was cut off at 10⁷σ; what that does is in the error."
     ),
-    WarningCode.NOT_CONVERGED: (
-        "The Markov chains disagree (see r_hat). Draw more with calculator=jl.Toys(...)."
-    ),
     WarningCode.SPARSE_BINS: (
         "Many bins expect fewer than five events, so the χ² p-value is only a rough guide. "
         "Use calculator=jl.Toys(...)."
@@ -125,7 +123,8 @@ MESSAGES = {
         "exist. Give that parameter jl.Parameter(..., scan=...), with points no further apart than a peak is "
         "wide."
     ),
-    # No call gives this one, but stored toys may hold it.
+    # No call gives these two, but stored toys may hold them.
+    WarningCode.NOT_CONVERGED: "The Markov chains disagree.",
     WarningCode.ZERO_FACTOR: (
         "A free factor is fitted to zero, which hides the other parameters of its sample, so a higher "
         "maximum of the likelihood may exist. Constrain the factor, as with a control region."

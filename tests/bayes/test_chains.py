@@ -62,3 +62,9 @@ def test_sbottom_agrees_with_a_random_walk():
     error = np.std([np.quantile(group, 0.95) for group in np.split(visited, 16, axis=1)], ddof=1) / 4
     assert error < 0.015 * result.upper
     assert abs(np.quantile(visited, 0.95) - result.upper) < 3 * np.hypot(error, result.upper_error)
+
+
+def test_chains_that_disagree_give_no_number(monkeypatch):
+    monkeypatch.setattr("jaxlimits.bayes.integration._MOST_R_HAT", 0.5)
+    with pytest.raises(jl.ComputationError, match="chains of the posterior disagree"):
+        jl.interval(jl.models.on_off(1.0), {"n": 12, "m": 8}, 0.95, method=FLAT, calculator=jl.Toys(10_000))

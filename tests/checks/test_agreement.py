@@ -80,3 +80,13 @@ def test_groups_of_channels_get_a_signal_strength_each():
             channels().split_poi(groups)
     with pytest.raises(jl.InputError, match="split_poi"):
         jl.compatibility(jl.models.gaussian(1.0), 0.0)
+
+
+@pytest.mark.slow
+def test_the_compatibility_of_few_events_takes_the_formulae_only_if_asked():
+    samples = {name: {"signal": [2.0], "top": [1.0]} for name in ("ee", "mm")}
+    model, data = jl.Workspace(samples, {"ee": [4], "mm": [2]}).split_poi().model()
+    with pytest.raises(jl.ComputationError, match=r"too few events.*jl.Asymptotic"):
+        jl.compatibility(model, data)
+    result = jl.compatibility(model, data, calculator=jl.Asymptotic())
+    assert_allclose(result.statistic, deviance(np.array([4.0, 2.0]), np.full(2, 3.0)), rtol=1e-6)
