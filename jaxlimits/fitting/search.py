@@ -18,6 +18,7 @@ from jaxlimits.fitting.starts import (
     half_open,
     has_run_away,
     open_ended,
+    with_larger_signal,
 )
 from jaxlimits.model.problem import Likelihood
 from jaxlimits.numerics.batches import MOST_WITHOUT_LANES, SEARCH_ROWS, Batching
@@ -34,6 +35,7 @@ _ROWS = np.arange(SEARCH_ROWS, dtype=np.int32)
 _NO_ROWS = _ROWS < 0
 # For a thorough search: the first draws, and how many in a row must find nothing deeper among several minima.
 _DRAWS, _PATIENCE = 24, 256
+_RAISED_EVERY = 6
 # With so few coordinates, a draw costs little more than a call of the solver.
 FEW_COORDINATES = 32
 # For open-ended coordinates: in a thorough search or beside a second minimum, and with both.
@@ -216,15 +218,24 @@ def _with_further_starts(task: Task, state: _State) -> _State:
     is_offered = xp.where(is_given, (place + 1 < task.tries) | ~best.ok, is_offered) & ~xp.isnan(own[:, 0])
     is_wanted = xp.where(is_listed, is_offered, numbers + 1 < count)
 
+    # Systematics may make room for a far larger signal. It waits there until they have settled.
+    rungs, step = numbers // _RAISED_EVERY, numbers % _RAISED_EVERY
+    is_signal_free = free_factors(task.terrain, task.box, -1)[task.probe] & (task.probe >= 0)
+    is_raised = is_thorough & is_signal_free & (numbers >= 0) & (numbers < _DRAWS) & (step == 0)
+
     def with_draws(starts: Array) -> Array:
         moves_factors = is_cornered | (size <= FEW_COORDINATES)
         draws = drawn(task.terrain, task.box, best, task.probe, numbers, moves_factors)
+        draws = xp.where(
+            is_raised[:, None], with_larger_signal(task.box, best, task.probe, draws, rungs), draws
+        )
         return xp.where(is_listed[:, None], starts, draws)
 
     starts = update_if(xp.any(is_wanted & ~is_listed), with_draws, own)
     # Free factors could absorb what was drawn.
     has_factors = xp.any((task.terrain.width < 0) & (task.box.lower < task.box.upper))
     is_held = (numbers >= 0) & (_ROWS % 2 == 1) & ((state.is_rugged & has_factors) | (on_bounds > 0))
+    is_held |= is_raised
     begun = xp.clip(len(listed) + count, state.begun, state.begun + len(_ROWS)).astype(np.int32)
     following = _Round(starts, is_wanted, is_given, is_listed & ~is_plain, numbers >= 0, is_held, is_plain)
     # If that fit rejoins the best one, it is not heard of again.

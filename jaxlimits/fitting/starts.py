@@ -83,6 +83,12 @@ def drawn(
     return box.clip(xp.where(x < box.lower, inner.lower, xp.where(x > box.upper, inner.upper, x)))
 
 
+def with_larger_signal(box: Box, best: Minimum, probe: Value, starts: Array, rungs: Array) -> Array:
+    """The `starts`, with the signal 4, 16, 64, ... of its errors above the best fit."""
+    signal = best.x[probe] + best.unit * 4.0 ** (1 + xp.clip(rungs, 0, RUNGS))
+    return box.clip(xp.where(np.arange(len(best.x)) == probe, signal[:, None], starts))
+
+
 def exchanged(
     terrain: Terrain, best: Minimum, others: Array, heights: Array, count: int
 ) -> tuple[Array, Array]:

@@ -63,6 +63,11 @@ def test_a_hard_workspace_with_moderate_variations(seed):
 
 
 @pytest.mark.slow
+def test_a_best_fit_at_a_far_larger_signal_is_found():
+    assert verdicts.judge(wild_workspace(70280, 0.5)) == ("limit", "", ())
+
+
+@pytest.mark.slow
 def test_workspaces_end_in_a_confirmed_limit_or_a_true_diagnosis():
     found = {seed: verdicts.judge(bounded(seed)) for seed in range(300, 310)}
     assert not {seed: verdict for seed, verdict in found.items() if verdict.kind not in verdicts.SOUND}
