@@ -143,7 +143,7 @@ class WorkspaceModel(Model):
         return super().poi_coordinates()
 
     def own_capabilities(self) -> Capabilities:
-        return Capabilities(expected=True, sample=True, is_generative=True)
+        return Capabilities(expected=True, sample=True, is_generative=True, has_data_for_all=True)
 
     def _pack(self, params: Any) -> jax.Array:
         layout = self.parameter_layout

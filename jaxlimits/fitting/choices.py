@@ -21,6 +21,10 @@ from jaxlimits.tracing.backend import compiled, detached, while_loop, xp
 from jaxlimits.tracing.trees import Array, Value
 
 _MOST_COMBINATIONS = 64
+# Of the further starts that lead back to a known minimum, one in so many goes on to the other choices.
+_ONE_IN = 8
+# In units of a coordinate's error.
+_SAME_PLACE = 1e-2
 
 
 def _single_changes(terrain: Terrain) -> np.ndarray:
@@ -89,9 +93,11 @@ def over_choices(
     first = box.clip(xp.where(is_discrete, xp.rint(requests.starts[:, 0]), requests.starts[:, 0]))
     fallback = xp.broadcast_to(terrain.centre, first.shape)
     own_starts = xp.concatenate([requests.starts, fallback[:, None]], axis=1)
-    if requests.known is not None:
+    known = requests.known
+    may_rest = xp.cumsum(requests.tries > 0) % _ONE_IN != 0
+    if known is not None:
         # A row that gave up on the way to a known minimum would hand back a worse choice in its place.
-        requests = requests._replace(known=requests.known * np.nan, is_exact=requests.is_exact | True)
+        requests = requests._replace(known=known * np.nan, is_exact=requests.is_exact | True)
 
     def attempt(state: _State) -> _State:
         old = state.best
@@ -115,10 +121,16 @@ def over_choices(
         # An unused parameter that lay on a bound would look as if that bound mattered.
         is_used &= (box.lower < found.x) & (found.x < box.upper)
         is_unfit = is_due & (found.status == Status.NOT_FINITE.value)
+        last_turn = xp.where(has_gained & (not is_exhaustive), state.turn + len(changes), state.last_turn)
+        if known is not None:
+            # The other choices were tried from the known minimum, and only a few rows try them again.
+            is_near = xp.abs(found.x - known) <= _SAME_PLACE * found.units
+            is_back = xp.all(is_near | ((found.units == 1) & ~is_discrete), axis=1) & found.ok
+            last_turn = xp.where(is_first & is_back & may_rest, np.int32(0), last_turn)
         return _State(
             turn=state.turn + 1,
             best=select_rows(is_first | has_gained, found, old),
-            last_turn=xp.where(has_gained & (not is_exhaustive), state.turn + len(changes), state.last_turn),
+            last_turn=last_turn,
             remembered=xp.where(is_used, found.x, state.remembered),
             depths=xp.where(is_used, found.relaxed[:, None], state.depths),
             unfit=select_rows(is_first | is_unfit, found, state.unfit),
@@ -139,7 +151,7 @@ def over_choices(
 
 
 @compiled
-def _unused(likelihood: Likelihood, terrain: Terrain, x: Array) -> Array:
+def unused_by_choice(likelihood: Likelihood, terrain: Terrain, x: Array) -> Array:
     """The coordinates without any effect at `x` that another choice would give one."""
     slopes = jax.grad(lambda at: likelihood.evaluate(at)[0])
     # A slope also vanishes at a minimum, but not beside it.
@@ -155,7 +167,7 @@ def without_errors(problem: Problem, x: Array) -> Array:
     is_discrete = _is_discrete(problem.terrain)
     if not problem.terrain.choices:
         return is_discrete
-    return is_discrete | _unused(*detached((problem.likelihood, problem.terrain, x)))
+    return is_discrete | unused_by_choice(*detached((problem.likelihood, problem.terrain, x)))
 
 
 def box_of_errors(problem: Problem, x: Array) -> Box:

@@ -119,6 +119,12 @@ def add_edges(walk: Walk, start: Start, edges: Crossings, **options: Any) -> Cro
         is_past_walk = is_inside & (~has_changed | (distance > at.here.distance))
         onward = select(is_past_walk, walk.start_at(mu, found.fits), at)
         has_more = start.looks_on & (distance < walk.length) & (failure.status == Status.OK)
+        if walk.has_valley_by_choice:
+            # Every criterion rejects more firmly as t grows, on the observed data or on the Asimov data.
+            is_last = has_more & is_inside & found.crossed & (side > 0)
+            for own, fit in zip((profile, walk.asimov), found.fits, strict=True):
+                is_last = is_last if own is None or fit is None else own.rises_beyond(mu, fit, is_last)
+            has_more &= ~is_last
         return _Progress(
             at=onward._replace(steps=at.steps, deepest=profile.deepest_undercut(at.deepest, lead)),
             is_inside=~is_inside,
@@ -151,7 +157,15 @@ def last_edge(
         found, lead = follow(profile, path, judge, asimov, near=near, **options)
         return Crossings(None, np.int32(1), found, lead)
     highest = HIGHEST if len(profile.start) <= FEW_COORDINATES else _HIGHEST_IF_MANY
-    walk = Walk(profile, asimov, judge, path.direction, path.end, highest=highest)
+    walk = Walk(
+        profile,
+        asimov,
+        judge,
+        path.direction,
+        path.end,
+        highest=highest,
+        has_valley_by_choice=signal.is_linear_by_choice,
+    )
     is_upward = path.direction > 0
     start = Start(walk.start_within(path.origin), path, near, ~(is_upward & keeps_all), is_upward)
     return add_edges(

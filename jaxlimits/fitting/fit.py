@@ -10,12 +10,15 @@ from jaxlimits.errors import InputError, quoted
 from jaxlimits.fitting.choices import box_of_errors
 from jaxlimits.fitting.covariance import covariance_at, forces_of_fit
 from jaxlimits.fitting.profile import lowest_fit
+from jaxlimits.fitting.weighted import weighted_covariance, weighted_errors
+from jaxlimits.model import inputs
 from jaxlimits.model.binding import bind, require_choices, starts_from
 from jaxlimits.model.failure import Failure, conclude, warning_if
 from jaxlimits.model.inputs import require
 from jaxlimits.model.model import Model, is_of_interest
 from jaxlimits.model.parameter import Layout
 from jaxlimits.model.problem import Problem, constant_of
+from jaxlimits.model.unbinned.events import are_unweighted
 from jaxlimits.numerics import implicit
 from jaxlimits.numerics.covariance import Covariance
 from jaxlimits.numerics.minimum import Minimum
@@ -23,7 +26,7 @@ from jaxlimits.numerics.solver.descent import Optimizer, descend
 from jaxlimits.results.display import Row, rounded, text
 from jaxlimits.results.result import Result, result_class, static
 from jaxlimits.results.warning_codes import WarningCode
-from jaxlimits.tracing.backend import detached, with_searches, xp
+from jaxlimits.tracing.backend import detached, select, with_searches, xp
 from jaxlimits.tracing.trees import Array, known
 
 
@@ -122,6 +125,9 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
     A nuisance parameter that is pressed on a bound, and a rate that is pressed on zero, are held there for
     the errors of the others. So is a parameter of interest along which the likelihood is not curved.
 
+    Weighted events, given as a dict with "x" and "weight", get the asymptotically correct covariance of
+    Langenbruch, Eur. Phys. J. C 82 (2022) 393. The error of a parameter that is held as above is then NaN.
+
     Args:
         model: The model. It needs no parameter of interest.
         data: The observed data.
@@ -137,7 +143,7 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
         >>> print(f"{result.params['s']:.3f} +- {result.errors['s']:.3f}")
         9.000 +- 6.403
     """
-    problem, names = bind(model, data, needs_poi=0)
+    problem, names = bind(model, data, needs_poi=0, takes_weights=True)
     layout = names.layout
     problem = _restrict(problem, layout, fixed, init)
     likelihood, box, start = problem[:3]
@@ -148,12 +154,17 @@ def fit(model: Model, data: Any, *, fixed: Any = None, init: Any = None, optimiz
             )
         start = descend(*detached((likelihood, box, start)), Optimizer(optimizer))
     found, x, twice_nll, covariance = best_fit(problem, starts_from(model, start, box), is_of_interest(model))
+    errors, matrix = covariance.errors, covariance.matrix
+    if not known(is_plain := are_unweighted(data, problem.data)):
+        expected = inputs.data_like(problem.data, model.expected(layout.unpack(x)))
+        corrected = weighted_covariance(likelihood, problem.data, expected, x, matrix)
+        errors, matrix = select(is_plain, (errors, matrix), (weighted_errors(corrected, errors), corrected))
     order = layout.order
     is_free = (box.lower < box.upper) & ~layout.is_discrete
     result = FitResult(
         params=layout.unpack(x),
-        errors=layout.tree_of(layout.split(covariance.errors)),
-        covariance=covariance.matrix[order][:, order],
+        errors=layout.tree_of(layout.split(errors)),
+        covariance=matrix[order][:, order],
         twice_nll=twice_nll,
         at_bound=(is_free & ((found.x <= box.lower) | (found.x >= box.upper)))[order],
         names=layout.labels,

@@ -92,6 +92,15 @@ class Profile(NamedTuple):
             self.likelihood, self.box, x[None], self.poi, tries, terrain=self.terrain.without_scans
         )
 
+    def rises_beyond(self, mu: Value, found: Minimum, wanted: Value) -> Value:
+        """Whether no larger signal fits better than `found` does at `mu`, if each choice has one valley."""
+        box = Box(put(self.box.lower, self.poi, xp.where(wanted, mu, found.x[self.poi])), self.box.upper)
+        tries = xp.where(wanted, np.int32(1), np.int32(0))
+        lowest = minimise(
+            self.likelihood, box, box.clip(found.x)[None], self.poi, tries, terrain=self.terrain
+        )
+        return wanted & lowest.ok & (lowest.x[self.poi] <= mu)
+
     def t(self, mu: Value, found: Minimum) -> Value:
         """The statistic from the fit `found` at `mu`. It is differentiable."""
         likelihood, best = self.likelihood, self.best

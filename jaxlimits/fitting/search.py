@@ -4,10 +4,12 @@ A few draws show whether the likelihood has several minima. If so, they go on un
 nothing deeper.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxlimits.fitting.choices import unused_by_choice
 from jaxlimits.fitting.many import Plan, fit_many
 from jaxlimits.fitting.starts import (
     PRIME,
@@ -258,6 +260,13 @@ def _with_next_slice(task: Task, state: _State) -> _State:
     return state._replace(round=scan, probe=probe)
 
 
+def _without_unused(task: Task, state: _State) -> _State:
+    """A coordinate of a choice that is not taken is level, but no scan of it can gain."""
+    assert state.probe is not None
+    pending = state.probe.pending & ~unused_by_choice(task.likelihood, task.terrain, state.best.x)
+    return state._replace(probe=state.probe._replace(pending=pending))
+
+
 def _planned(task: Task, state: _State, fits: Minimum) -> _State:
     """With the next round. None of its rows is wanted if the search is over."""
 
@@ -275,6 +284,8 @@ def _planned(task: Task, state: _State, fits: Minimum) -> _State:
     if state.probe is None:
         return state
     state = state._replace(probe=state.probe.renewed(task.terrain, task.box, state.best, task.looks_further))
+    if task.terrain.choices:
+        state = update_if(is_idle(state) & state.probe.pending.any(), partial(_without_unused, task), state)  # type: ignore[union-attr]
     return while_loop(
         lambda state: is_idle(state) & state.probe.pending.any(),  # type: ignore[union-attr]
         lambda state: _with_next_slice(task, state),

@@ -73,6 +73,7 @@ class Walk(NamedTuple):
     blur: float = 0.02
     share: float = 0.6
     highest: float = HIGHEST
+    has_valley_by_choice: bool = False  # and no others
 
     @property
     def length(self) -> Scalar:

@@ -19,6 +19,7 @@ from jaxlimits.model.problem import Binding, Likelihood, Names, Problem, Signal,
 from jaxlimits.model.provenance import is_blinded
 from jaxlimits.model.recording import name_among
 from jaxlimits.model.summed import Restricted, Summed
+from jaxlimits.model.unbinned.events import are_unweighted
 from jaxlimits.model.unbinned.integrals import Integrals
 from jaxlimits.model.unbinned.panel_edges import Edges, using
 from jaxlimits.numerics.objective import Box
@@ -29,6 +30,11 @@ from jaxlimits.tracing.trees import Array, Value, known, namespace
 
 # With a rule that is too coarse, a fit may stop short of the width that the data ask for.
 _PILOT_FITS = 3
+_WEIGHTED = (
+    "the events are weighted, so −2 ln λ follows no χ², and toys cannot be drawn. Only a fit takes them. "
+    "For other results, use unweighted events with the efficiency in the shape, or a histogram with normal "
+    "errors."
+)
 
 
 class _Part(NamedTuple):
@@ -84,10 +90,12 @@ def _staged(model: Model, edges: Edges | None, data: Any, is_nuisance: Array) ->
 
     if model.own_capabilities().expected:
         means = partial(with_edges, expected_data)
-        expected, template = stage_model(means, model, start)
+        expected, template = stage_model(means, model, start, like=data)
         data = inputs.data_like(template, data)
         if [a.shape for a in jax.tree.leaves(data)] != [a.shape for a in jax.tree.leaves(template)]:
-            expected = stage_model(lambda model, x: inputs.data_like(data, means(model, x)), model, start)[0]
+            expected = stage_model(
+                lambda model, x: inputs.data_like(data, means(model, x)), model, start, like=data
+            )[0]
     else:
         data = read_data(model, data)
     valid, parts, plain = inputs.require_finite(data), list[_Part](), list[int]()
@@ -95,8 +103,8 @@ def _staged(model: Model, edges: Edges | None, data: Any, is_nuisance: Array) ->
 
     def staged(summands: list[int], with_priors: bool, hessian: Any = None) -> Binding:
         log_density = partial(with_edges, _log_density, summands, with_priors)
-        is_generative = model.own_capabilities().is_generative and not model.parameter_priors.names
-        models = len(summands) if is_generative else None
+        has_data = model.own_capabilities().has_data_for_all and not model.parameter_priors.names
+        models = len(summands) if has_data else None
         return stage_likelihood(log_density, model, data, expected, is_nuisance, hessian, models)
 
     def used(summands: list[int], more: tuple[str, ...]) -> np.ndarray:
@@ -182,7 +190,12 @@ def _box_of_fits(model: Model) -> Box:
 
 
 def bind(
-    model: Model, data: Any, needs_poi: int | None = 1, refines: bool = True, is_signal: bool = True
+    model: Model,
+    data: Any,
+    needs_poi: int | None = 1,
+    refines: bool = True,
+    is_signal: bool = True,
+    takes_weights: bool = False,
 ) -> tuple[Problem, Names]:
     """`needs_poi` is 1 for exactly one free parameter of interest, 0 for none, None for any number.
 
@@ -205,6 +218,8 @@ def bind(
     binding = _binding(model, data, box, movable & ~layout.mask(interest), refines)
     poi = interest[0] if len(interest) else np.int32(np.argmax(is_of_interest(model)))
     valid &= binding.valid
+    if not takes_weights:
+        valid &= inputs.require(are_unweighted(data, binding.data), _WEIGHTED)
     fields = on_device(binding.likelihood), box, roles.init, poi, roles.null[poi], valid, binding.data
     return Problem(*fields, terrain_of(model, binding), integrals=binding.integrals), Names(
         layout, binding.term, is_blinded(model)
@@ -214,7 +229,7 @@ def bind(
 def _is_linear_in(name: str, part: Model, data: Any) -> bool:
     """Whether the expected data of a summand are linear in this parameter."""
     layout = part.parameter_layout
-    if name not in layout.places:
+    if name not in layout.places or name in getattr(part, "linear_parameters", ()):
         return True
     if (own := part.own_likelihood(data)) is not None and not own.likelihood.has_flat_spots:
         return True
@@ -228,16 +243,16 @@ def _is_linear_in(name: str, part: Model, data: Any) -> bool:
 
 def with_signal_checked(model: Model, problem: Problem) -> Problem:
     """With its `signal` as the operations of the model show it."""
-    if model.parameter_layout.choices:
-        # Each choice has a valley of its own.
-        return problem._replace(signal=Signal(is_linear=False))
-    if not problem.likelihood.has_flat_spots:
+    has_choices = bool(model.parameter_layout.choices)
+    if not problem.likelihood.has_flat_spots and not has_choices:
         return problem
     poi = model.poi_coordinates()[0]
     name = next(name for name, place in model.parameter_layout.places.items() if np.any(place == poi))
     can_tell = problem.likelihood.has_expectation and problem.integrals is None
     parts = (_is_linear_in(name, part, part_at(problem.data, path)) for path, part in model.fitted_summands())
-    return problem._replace(signal=Signal(can_tell and all(parts)))
+    is_linear = can_tell and all(parts)
+    # Each choice has a valley of its own.
+    return problem._replace(signal=Signal(is_linear and not has_choices, is_linear and has_choices))
 
 
 def starts_from(model: Model, start: Array, box: Box) -> Array:

@@ -10,7 +10,13 @@ import jax.numpy as jnp
 from jaxlimits.errors import InputError
 from jaxlimits.model import inputs
 from jaxlimits.model.distributions import elementary as distributions
-from jaxlimits.model.distributions.elementary import Normal, Poisson, is_distribution, mean_of
+from jaxlimits.model.distributions.elementary import (
+    Normal,
+    PenalisedPoisson,
+    Poisson,
+    is_distribution,
+    mean_of,
+)
 from jaxlimits.model.distributions.log_normal import LogNormal, is_log_normal
 from jaxlimits.model.distributions.multivariate_normal import MultivariateNormal
 from jaxlimits.model.model import Capabilities, Model, Poi, traceable
@@ -19,7 +25,8 @@ from jaxlimits.model.unbinned.panel_edges import using
 from jaxlimits.tracing.backend import known_tree
 
 # A fit to the Asimov data of these returns the parameters that made them.
-_UNBIASED = (Poisson, Normal, MultivariateNormal, LogNormal)
+# A penalty does so too, or else it is the small error of taking densities at the centres of bins.
+_UNBIASED = (Poisson, PenalisedPoisson, Normal, MultivariateNormal, LogNormal)
 
 
 def _note_scatter(record: Record, distribution: Any, value: jax.Array) -> None:
@@ -39,7 +46,9 @@ class DistributionModel(Model):
         self._set_up(parameters, poi, traceable(distributions, "distributions"))
 
     def own_capabilities(self) -> Capabilities:
-        return Capabilities(expected=True, sample=True, is_generative=True)
+        # A choice may carry a penalty, which is no part of the density of what is drawn.
+        is_generative = not self.parameter_layout.choices
+        return Capabilities(expected=True, sample=True, is_generative=is_generative, has_data_for_all=True)
 
     def _distributions(self, params: Any) -> tuple[list[Any], Any]:
         found, structure = jax.tree.flatten_with_path(self._content(params), is_leaf=is_distribution)
@@ -61,6 +70,9 @@ class DistributionModel(Model):
                 data = inputs.data_like(self._means(params), data)
         total = jnp.zeros(())
         for (path, distribution), value in zip(found, structure.flatten_up_to(data), strict=True):
+            if isinstance(distribution, PenalisedPoisson):
+                total -= distribution.penalty
+                distribution = Poisson(distribution.rate)
             if (rate := distributions.poisson_rate(distribution)) is not None:
                 namer = partial(inputs.element, inputs.data_name(path), value.shape)
                 total += jnp.sum(distributions.poisson_terms(value, rate, namer))

@@ -14,9 +14,10 @@ from jaxlimits.model.autodiff_form import form_by_autodiff
 from jaxlimits.model.inputs import require_counts
 from jaxlimits.model.problem import Binding, counts_at
 from jaxlimits.model.recording import Namer, name_among, recording
+from jaxlimits.model.unbinned.events import is_events
 from jaxlimits.numerics import poisson
 from jaxlimits.numerics.matrices import Dense
-from jaxlimits.numerics.objective import Expansion, Penalty, Walls, expand_by_autodiff, penalised
+from jaxlimits.numerics.objective import Expansion, Penalty, Walls, expand_by_autodiff, penalised_with_walls
 from jaxlimits.tracing.backend import detached
 from jaxlimits.tracing.staging import Program, stage
 from jaxlimits.tracing.trees import Array, Value, known
@@ -72,7 +73,12 @@ class FunctionLikelihood:
     wall_count: int = field(metadata={"static": True})
     floor_count: int = field(metadata={"static": True})
     is_logarithmic: Array | None = None  # None if no prior is log-normal
-    poor_value, has_flat_spots, has_poisson_form = np.inf, True, True
+    poor_value, has_flat_spots = np.inf, True
+
+    @property
+    def has_poisson_form(self) -> bool:
+        """That form would be found by JAX, and so do without a Hessian of the model's own."""
+        return self.hessian is None
 
     @property
     def has_expectation(self) -> bool:
@@ -95,10 +101,12 @@ class FunctionLikelihood:
         if self.hessian is None:
             return expand_by_autodiff(self, x, penalty)
         hessian = self.hessian(x, self.observation.data)
+        (value, walls), gradient = jax.value_and_grad(penalised_with_walls, 1, has_aux=True)(self, x, penalty)
         if self.wall_count:
-            hessian += jax.hessian(lambda x: jnp.sum(penalty.terms(self.evaluate(x)[1])[0]))(x)
-        value, gradient = jax.value_and_grad(penalised, 1)(self, x, penalty)
-        return Expansion(value, gradient, Dense(hessian), None, self.evaluate(x)[1])
+            of_walls = jax.hessian(lambda x: jnp.sum(penalty.terms(self.evaluate(x)[1])[0]))
+            is_touched = jnp.any(penalty.terms(walls)[2] != 0)
+            hessian += jax.lax.cond(is_touched, of_walls, lambda _: jnp.zeros_like(hessian), x)
+        return Expansion(value, gradient, Dense(hessian), None, walls)
 
     poisson_form = form_by_autodiff
 
@@ -140,9 +148,15 @@ def _joined(parts: list[Array]) -> Array:
     return jnp.concatenate(parts) if parts else jnp.zeros(0)
 
 
-def stage_model(function: Callable[..., Any], model: Any, *args: Any) -> tuple[Program, Any]:
-    """`stage`, with only the arrays of the model that are used. Many named parameters are treated at once."""
-    has_many = len(model.parameter_layout.names) >= 2 * MANY
+def stage_model(
+    function: Callable[..., Any], model: Any, *args: Any, like: Any = None
+) -> tuple[Program, Any]:
+    """`stage`, with only the arrays of the model that are used.
+
+    Many named parameters are treated at once, and so are many categories, if the data are `like` that.
+    """
+    categories = jax.tree.leaves(like, lambda node: is_events(node) or isinstance(node, list))
+    has_many = len(model.parameter_layout.names) >= 2 * MANY or len(categories) >= MANY
     program, shapes = stage(partial(vectorised, function) if has_many else function, model, *args)
     return replace(program, constants=only_used(program.code.jaxpr, program.constants)), shapes
 
@@ -158,7 +172,7 @@ def stage_likelihood(
 ) -> Binding:
     """The likelihood of `log_density(owner, x, data)`, with its counts checked.
 
-    `models` is the number of generative models whose sum that is, or None if it holds other terms.
+    `models` is the number of models of distributions whose sum that is, or None if it holds other terms.
     """
     is_unbiased: list[bool] = []
     namers: list[tuple[int, Namer]] = []
@@ -189,7 +203,7 @@ def stage_likelihood(
         return _Terms(-value.reshape(()), *map(_joined, parts))
 
     zeros = np.zeros(len(is_nuisance))
-    program, shapes = stage_model(terms, owner, zeros, data)
+    program, shapes = stage_model(terms, owner, zeros, data, like=data)
     tilt, tilted = (None, None) if len(is_unbiased) == models and all(is_unbiased) else (zeros, is_nuisance)
     observation = _Observation(data, tilt, tilt, np.zeros(shapes.sigmas.size + shapes.covariances.size))
     walls, floors = shapes.counts.size + shapes.floors.size, shapes.floors.size

@@ -30,6 +30,8 @@ class Capabilities(NamedTuple):
     sample: bool
     # Whether `sample` is sure to draw from `logpdf`. A user's function may hold further terms.
     is_generative: bool
+    # Whether each term of `logpdf` is sure to have a datum, which Asimov data can move.
+    has_data_for_all: bool = False
 
 
 def traceable(function: Any, role: str) -> Any:

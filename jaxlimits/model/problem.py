@@ -97,6 +97,7 @@ class Signal:
     """Unless the expected data are linear in the signal, a larger one may fit them better than a smaller."""
 
     is_linear: bool
+    is_linear_by_choice: bool = False  # once the discrete parameters are held
 
 
 LINEAR = Signal(is_linear=True)

@@ -114,9 +114,13 @@ class Objective(Protocol):
     def expand(self, x: Value, penalty: Penalty) -> Expansion: ...
 
 
-def penalised(objective: Objective, x: Array, penalty: Penalty) -> Array:
+def penalised_with_walls(objective: Objective, x: Array, penalty: Penalty) -> tuple[Array, Walls]:
     value, walls = objective.evaluate(x)
-    return value + _total(penalty, walls)
+    return value + _total(penalty, walls), walls
+
+
+def penalised(objective: Objective, x: Array, penalty: Penalty) -> Array:
+    return penalised_with_walls(objective, x, penalty)[0]
 
 
 @jax.custom_jvp
@@ -133,12 +137,8 @@ def _(primals: tuple[Penalty, Walls], tangents: tuple[Penalty, Walls]) -> tuple[
 def expand_by_autodiff(objective: Objective, x: Array, penalty: Penalty) -> Expansion:
     """Forward-over-reverse, as `jax.hessian`, keeping the value and gradient that it passes."""
 
-    def value(x: Value) -> tuple[Value, Walls]:
-        bare, walls = objective.evaluate(x)
-        return bare + _total(penalty, walls), walls
-
     def gradient(x: Array) -> tuple[Array, tuple[Array, Array, Walls]]:
-        (f, walls), g = jax.value_and_grad(value, has_aux=True)(x)
+        (f, walls), g = jax.value_and_grad(penalised_with_walls, 1, has_aux=True)(objective, x, penalty)
         return g, (f, g, walls)
 
     hessian, (f, g, walls) = jax.jacfwd(gradient, has_aux=True)(x)

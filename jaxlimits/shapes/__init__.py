@@ -2,6 +2,7 @@
 
 from jaxlimits.shapes.backgrounds import Argus, Bernstein, Chebyshev, Exponential
 from jaxlimits.shapes.custom import Custom
+from jaxlimits.shapes.envelope import Envelope
 from jaxlimits.shapes.peaks import BreitWigner, CrystalBall, DoubleCrystalBall, Gaussian, Voigt
 from jaxlimits.shapes.spectrum import Spectrum
 from jaxlimits.shapes.template import Template
@@ -14,6 +15,7 @@ __all__ = [
     "CrystalBall",
     "Custom",
     "DoubleCrystalBall",
+    "Envelope",
     "Exponential",
     "Gaussian",
     "Spectrum",

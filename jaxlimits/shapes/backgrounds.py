@@ -1,7 +1,6 @@
 """The shapes of backgrounds."""
 
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from numpy.polynomial import chebyshev
 from jaxlimits.errors import InputError
 from jaxlimits.model.inputs import floats
 from jaxlimits.shapes.shape import Shape, mean_exponential
-from jaxlimits.shapes.window import Numbers, widening
+from jaxlimits.shapes.window import Numbers, Ranges, widening
 from jaxlimits.tracing.trees import Array, Value
 
 _MOST_COEFFICIENTS = 30
@@ -26,14 +25,14 @@ class Exponential(Shape):
 
     Args:
         slope: Negative for a shape that falls. It may be zero.
-        window: The lower and the upper end of the range.
+        window: The lower and the upper end, or a list of such ranges.
 
     Example:
         >>> print(f"{jl.shapes.Exponential(-1.0, (0.0, 50.0)).cdf(1.0):.4f}")
         0.6321
     """
 
-    def __init__(self, slope: ArrayLike, window: Sequence[float]) -> None:
+    def __init__(self, slope: ArrayLike, window: Ranges) -> None:
         super().__init__(window)
         self.slope = self._number(slope, "slope")
         self._normalise()
@@ -91,14 +90,14 @@ class Chebyshev(_Polynomial):
 
     Args:
         coefficients: c₁, c₂, ...; none for a flat shape.
-        window: The lower and the upper end of the range.
+        window: The lower and the upper end, or a list of such ranges.
 
     Example:
         >>> print(jl.shapes.Chebyshev([-0.5], (0.0, 2.0)).pdf([0.0, 2.0]))
         [0.75 0.25]
     """
 
-    def __init__(self, coefficients: Numbers, window: Sequence[float]) -> None:
+    def __init__(self, coefficients: Numbers, window: Ranges) -> None:
         super().__init__(window)
         self.coefficients = self._coefficients(coefficients, 0)
         self._series = jnp.append(1.0, self.coefficients)
@@ -112,14 +111,14 @@ class Bernstein(_Polynomial):
 
     Args:
         coefficients: c₀ to cₙ.
-        window: The lower and the upper end of the range.
+        window: The lower and the upper end, or a list of such ranges.
 
     Example:
         >>> print(jl.shapes.Bernstein([1.0, 3.0], (0.0, 1.0)).pdf([0.0, 1.0]).round(6))
         [0.5 1.5]
     """
 
-    def __init__(self, coefficients: Numbers, window: Sequence[float]) -> None:
+    def __init__(self, coefficients: Numbers, window: Ranges) -> None:
         super().__init__(window)
         self.coefficients = self._coefficients(coefficients, 1)
         n = len(self.coefficients) - 1
@@ -151,7 +150,7 @@ class Argus(Shape):
     Args:
         endpoint: The largest x. The shape is zero beyond it, where the window may go on.
         slope: Usually negative. It is −χ²/2 in the convention of SciPy.
-        window: The lower and the upper end of the range, which is not negative.
+        window: The lower and the upper end, or a list of such ranges. It is not negative.
         power: With any other than the usual ½, the integrals are numerical.
 
     Example:
@@ -160,7 +159,7 @@ class Argus(Shape):
     """
 
     def __init__(
-        self, endpoint: ArrayLike, slope: ArrayLike, window: Sequence[float], *, power: ArrayLike = 0.5
+        self, endpoint: ArrayLike, slope: ArrayLike, window: Ranges, *, power: ArrayLike = 0.5
     ) -> None:
         super().__init__(window)
         self.endpoint = self._number(endpoint, "endpoint", positive=True)

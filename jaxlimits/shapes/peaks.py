@@ -1,6 +1,5 @@
 """The shapes of signals."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -11,7 +10,7 @@ from jax.scipy.special import erfc, wofz
 from jax.typing import ArrayLike
 
 from jaxlimits.shapes.shape import Shape, mean_exponential
-from jaxlimits.shapes.window import Window, widening
+from jaxlimits.shapes.window import Ranges, Window, widening
 from jaxlimits.tracing.trees import Array, Value
 
 # In σ: where the panels of a Gaussian end.
@@ -78,14 +77,14 @@ class Gaussian(Shape):
     Args:
         mu: The place of the peak.
         sigma: Its standard deviation.
-        window: The lower and the upper end of the range.
+        window: The lower and the upper end, or a list of such ranges.
 
     Example:
         >>> print(jl.shapes.Gaussian(0.0, 1.0, (0.0, 10.0)).integrate([0.0, 1.0, 2.0]).round(4))
         [0.6827 0.2718]
     """
 
-    def __init__(self, mu: ArrayLike, sigma: ArrayLike, window: Sequence[float]) -> None:
+    def __init__(self, mu: ArrayLike, sigma: ArrayLike, window: Ranges) -> None:
         super().__init__(window)
         self.mu, self.sigma = self._number(mu, "mu"), self._number(sigma, "sigma", positive=True)
         self._normalise()
@@ -108,7 +107,7 @@ class CrystalBall(Shape):
         sigma: The width of the core.
         alpha: Where the tail starts, in σ: below the peak if positive, and above it if negative.
         n: The power of the tail. Any positive one serves, since the window is finite.
-        window: The lower and the upper end of the range.
+        window: The lower and the upper end, or a list of such ranges.
 
     Example:
         >>> print(f"{jl.shapes.CrystalBall(0.0, 1.0, 1.5, 3.0, (-10.0, 5.0)).cdf(-1.5):.4f}")
@@ -116,7 +115,7 @@ class CrystalBall(Shape):
     """
 
     def __init__(
-        self, mu: ArrayLike, sigma: ArrayLike, alpha: ArrayLike, n: ArrayLike, window: Sequence[float]
+        self, mu: ArrayLike, sigma: ArrayLike, alpha: ArrayLike, n: ArrayLike, window: Ranges
     ) -> None:
         super().__init__(window)
         self.mu, self.sigma = self._number(mu, "mu"), self._number(sigma, "sigma", positive=True)
@@ -150,7 +149,7 @@ class DoubleCrystalBall(Shape):
         n_low: The power of that tail.
         alpha_high: How many σ above the peak the upper tail starts. It is positive too.
         n_high: The power of that tail.
-        window: The lower and the upper end of the range.
+        window: The lower and the upper end, or a list of such ranges.
         sigma_high: The width above the peak, if it is not `sigma`.
 
     Example:
@@ -166,7 +165,7 @@ class DoubleCrystalBall(Shape):
         n_low: ArrayLike,
         alpha_high: ArrayLike,
         n_high: ArrayLike,
-        window: Sequence[float],
+        window: Ranges,
         *,
         sigma_high: ArrayLike | None = None,
     ) -> None:
@@ -211,7 +210,7 @@ class BreitWigner(Shape):
     Args:
         mass: M.
         width: Γ, the full width at half the maximum.
-        window: The lower and the upper end of the range.
+        window: The lower and the upper end, or a list of such ranges.
         relativistic: Whether to take the second form, which needs a positive mass.
 
     Example:
@@ -220,7 +219,7 @@ class BreitWigner(Shape):
     """
 
     def __init__(
-        self, mass: ArrayLike, width: ArrayLike, window: Sequence[float], *, relativistic: bool = False
+        self, mass: ArrayLike, width: ArrayLike, window: Ranges, *, relativistic: bool = False
     ) -> None:
         super().__init__(window)
         self.relativistic = bool(relativistic)
@@ -255,14 +254,14 @@ class Voigt(Shape):
         mass: The place of the peak.
         width: The full width at half the maximum of the resonance alone. It may be zero.
         sigma: The standard deviation of the Gaussian.
-        window: The lower and the upper end of the range.
+        window: The lower and the upper end, or a list of such ranges.
 
     Example:
         >>> print(f"{jl.shapes.Voigt(91.2, 2.5, 1.5, (81.2, 101.2)).pdf(91.2):.4f}")
         0.1657
     """
 
-    def __init__(self, mass: ArrayLike, width: ArrayLike, sigma: ArrayLike, window: Sequence[float]) -> None:
+    def __init__(self, mass: ArrayLike, width: ArrayLike, sigma: ArrayLike, window: Ranges) -> None:
         super().__init__(window)
         self.mass, self.width = self._number(mass, "mass"), self._number(width, "width")
         self.sigma = self._number(sigma, "sigma", positive=True)

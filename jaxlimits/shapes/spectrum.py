@@ -13,14 +13,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.model.distributions.elementary import Poisson
+from jaxlimits.model.distributions.elementary import PenalisedPoisson, Poisson
 from jaxlimits.model.inputs import require, scalar, whole_number
 from jaxlimits.model.recording import current_record
 from jaxlimits.model.unbinned.events import Events, Room, room_for
 from jaxlimits.model.unbinned.panel_edges import room_in_data
 from jaxlimits.numerics import panels
 from jaxlimits.numerics.poisson_draws import draw
-from jaxlimits.shapes.window import Numbers, Window, panel_edges, random_points
+from jaxlimits.shapes.window import Numbers, Window, gaps_between, panel_edges, random_points
 from jaxlimits.tracing.linearity import is_negligible
 from jaxlimits.tracing.pytrees import Pytree
 from jaxlimits.tracing.trees import Array, Value, known
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 _MOST_EVENTS = 10**8
 # Many events are summed in blocks, whose derivatives stay in the processor's cache.
 _BLOCK, _MOST_AT_ONCE = 2048, 2**14
+# As shares: of the events that nodes may miss, and of the window by which its ends are drawn in.
+_LARGEST_MISS, _END_MARGIN = 2e-3, 1e-10
 
 
 class _Term(NamedTuple):
@@ -44,8 +46,8 @@ class Spectrum(Pytree):
 
     In `jl.Model.from_distributions` it is the distribution of an array of events, with the extended
     likelihood Σ ln intensity(xᵢ) − Σ yields. `binned` gives that of a histogram. A yield may be negative as
-    long as the sum is not. Weighted events are refused. Call the class only to name the components, or to
-    give toys more room.
+    long as the sum is not. `jl.fit` also takes weighted events, as a dict with "x" and "weight". Call the
+    class only to name the components, or to give toys more room.
 
     Args:
         components: Products of a yield and a shape, or sums of them: in a list, or in a dict by name.
@@ -82,8 +84,9 @@ class Spectrum(Pytree):
         self._max_events: int = max(part._max_events for _, part in named)
         if max_events is not None:
             self._max_events = whole_number(max_events, "max_events", 1, _MOST_EVENTS)
-        if len(windows := list(dict.fromkeys(term.shape.window for term in self._terms))) > 1:
-            raise InputError(f"the shapes of a sum need one window, but have {windows[0]} and {windows[1]}.")
+        if len(windows := list(dict.fromkeys(term.shape.ranges for term in self._terms))) > 1:
+            shown = [own[0] if len(own) == 1 else list(own) for own in windows]
+            raise InputError(f"the shapes of a sum need one window, but have {shown[0]} and {shown[1]}.")
 
     @classmethod
     def of(cls, shape: "Shape") -> "Spectrum":
@@ -137,19 +140,36 @@ class Spectrum(Pytree):
 
     def binned(self, bins: int | Numbers) -> Poisson:
         """The distribution of the counts, given a number of equal bins or their edges."""
-        return Poisson(sum(term.events * term.shape.integrate(bins) for term in self._terms))
+        rates = sum(term.events * term.shape.integrate(bins) for term in self._terms)
+        penalties = self._penalties
+        return PenalisedPoisson(rates, sum(penalties)) if penalties else Poisson(rates)
+
+    @property
+    def _penalties(self) -> list[Value]:
+        """An envelope that is part of several terms counts once."""
+        shapes = {id(term.shape): term.shape for term in self._terms}
+        return [shape._penalty for shape in shapes.values() if shape._penalty is not None]
+
+    @property
+    def _middle(self) -> float:
+        return self._terms[0].shape._middle
+
+    def _events(self, x: Value, weight: Value, room: Room = Room.FROM_DATA) -> Events:
+        return Events(x, weight, self.window, room, gaps_between(self._terms[0].shape.ranges))
 
     def _inside(self, x: Array) -> Value:
         """`intensity`, for a row of points within the window."""
-        return sum(term.events * term.shape._scale * term.shape._curve(x) for term in self._terms)
+        return sum(term.events * term.shape._scale * term.shape._cut_curve(x) for term in self._terms)
 
     def _edges(self) -> jax.Array:
-        return panel_edges(self.window, [points for term in self._terms for points in term.shape._features()])
+        return panel_edges(
+            self.window, [points for term in self._terms for points in term.shape._landmarks()]
+        )
 
     def _rule(self) -> tuple[Array, Array]:
         nodes, weights = panels.nodes_and_weights(self._edges())
         # The nodes of empty panels lie on the ends, where a shape may be singular.
-        return jnp.where(weights > 0, nodes, sum(self.window) / 2), weights
+        return jnp.where(weights > 0, nodes, self._middle), weights
 
     @property
     def mean(self) -> Events:
@@ -157,17 +177,24 @@ class Spectrum(Pytree):
         nodes, weights = self._rule()
         rates = weights * self._inside(nodes)
         # At a node with next to no events, a narrower peak would underflow.
-        events = Events(nodes, jnp.where(is_negligible(rates), 0.0, rates), self.window, Room.FROM_DATA)
+        rates = jnp.where(is_negligible(rates), 0.0, rates)
+        events = self._events(nodes, jnp.where(self._misses(jnp.sum(rates)), np.nan, rates))
         return jax.tree.map(jnp.asarray, events.padded(self._max_events))
+
+    def _misses(self, events: Value) -> Value:
+        """Whether a rule that holds so many events is too coarse, as beside an end that diverges steeply."""
+        return jnp.abs(events - self.total) > _LARGEST_MISS * sum(
+            jnp.abs(term.events) for term in self._terms
+        )
 
     def _sum_of_logs(self, x: Array, weight: Array) -> tuple[jax.Array, jax.Array]:
         """Over the events with a positive intensity; and the place of the event where that is lowest."""
 
         def block(x: Array, weight: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-            x = jnp.where(weight > 0, x, sum(self.window) / 2)
+            x = jnp.where(weight != 0, x, self._middle)
             intensity = self._inside(x)
-            logs = jnp.log(jnp.where((weight > 0) & ~(intensity <= 0), intensity, 1.0))
-            heights = jax.lax.stop_gradient(jnp.where(weight > 0, intensity, np.inf))
+            logs = jnp.log(jnp.where((weight != 0) & ~(intensity <= 0), intensity, 1.0))
+            heights = jax.lax.stop_gradient(jnp.where(weight != 0, intensity, np.inf))
             least = jnp.min(heights)
             return jnp.sum(weight * logs), least, jnp.max(jnp.where(heights == least, x, self.window[0]))
 
@@ -179,19 +206,26 @@ class Spectrum(Pytree):
 
     def log_prob(self, value: Any) -> jax.Array:
         """Σ ln intensity − Σ yields: one number for the whole data set."""
-        events = value
-        if not isinstance(value, Events) or value.ends != self.window:
-            events = Events(None, None, self.window, Room.FROM_DATA).conform(value, "the data", False)
+        events, form = value, self._events(None, None)
+        if not isinstance(value, Events) or (value.ends, value.gaps) != (form.ends, form.gaps):
+            events = form.of_term(value)
         events = events.padded(1)
         logs, lowest = self._sum_of_logs(events.x, events.weight)
         nodes, weights = self._rule()
-        heights = self._inside(jnp.append(nodes, lowest))
-        rates, least = weights * heights[:-1], jnp.where(jnp.any(events.weight > 0), heights[-1], 1.0)
+        span = self.window[1] - self.window[0]
+        ends = np.ravel(np.add(self._terms[0].shape.ranges, _END_MARGIN * span * np.array([1, -1])))
+        heights = self._inside(jnp.concatenate([nodes, ends, lowest[None]]))
+        rates, least = (
+            weights * heights[: len(nodes)],
+            jnp.where(jnp.any(events.weight != 0), heights[-1], 1.0),
+        )
         if record := current_record():
-            rate = least * (self.window[1] - self.window[0]) / len(nodes)
+            rate = least * span / len(nodes)
             record.add_counts(np.ones(()), rate, lambda _: "the spectrum at an event")
             # As empty bins, the nodes keep a fit from making the spectrum negative.
             record.add_counts(np.zeros(len(nodes)), rates, lambda _: "the spectrum")
+            # No node lies on an end, where a polynomial is the first to go negative.
+            record.floors.append(span * heights[len(nodes) : -1])
             is_possible: Value = True
         else:
             is_possible = ~(least <= 0) & ~(jnp.min(rates) < -1e-8)
@@ -199,7 +233,7 @@ class Spectrum(Pytree):
         flaws = jax.lax.stop_gradient(
             0 * (jnp.sum(events.x) + sum(term.shape._scale for term in self._terms))
         )
-        return jnp.where(is_possible, logs - self.total, -np.inf) + flaws
+        return jnp.where(is_possible, logs - self.total - sum(self._penalties), -np.inf) + flaws
 
     @property
     def _lacks_room(self) -> bool:
@@ -223,8 +257,8 @@ class Spectrum(Pytree):
                 raise InputError(f"{quoted(float(total))} events are too many to draw. Use a binned model.")
             size = self._max_events or room_for(max(float(total), 0.0))  # type: ignore[arg-type]
         count_key, place_key = jax.random.split(key)
-        x, negative = random_points(self._inside, self._edges(), place_key, (size,))
+        x, negative, positive = random_points(self._inside, self._edges(), place_key, (size,))
         count = draw(count_key, self.total - negative)
         is_event = np.arange(size) < count
-        weight = jnp.where(count <= size, is_event, np.nan)
-        return Events(jnp.where(is_event, x, self.window[0]), weight, self.window, room)
+        weight = jnp.where((count <= size) & ~self._misses(negative + positive), is_event, np.nan)
+        return self._events(jnp.where(is_event, x, self.window[0]), weight, room)

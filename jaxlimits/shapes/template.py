@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxlimits.errors import InputError
 from jaxlimits.model.inputs import floats
 from jaxlimits.shapes.shape import Shape
-from jaxlimits.shapes.window import Numbers, edges_in, plain_edges
+from jaxlimits.shapes.window import Numbers, Ranges, edges_in, plain_edges
 from jaxlimits.tracing.trees import Array, Value
 
 
@@ -39,7 +39,7 @@ class Template(Shape):
         contents: Numbers,
         edges: Numbers,
         variations: Sequence[tuple[ArrayLike, Numbers, Numbers]] = (),
-        window: Sequence[float] | None = None,
+        window: Ranges | None = None,
     ) -> None:
         self.edges = bins = plain_edges(edges)
         super().__init__((bins[0], bins[-1]) if window is None else window)

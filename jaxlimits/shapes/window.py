@@ -1,5 +1,6 @@
 """The range of a shape: its bins, the panels that resolve it, and random points in it."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from jaxlimits.numerics import panels
 from jaxlimits.tracing.trees import Array, Value, known
 
 Window = tuple[float, float]
+# Two ends, or several such ranges.
+Ranges = Sequence[float] | Sequence[Sequence[float]]
 Numbers = ArrayLike | Sequence[ArrayLike]
 
 # Besides those at the features of the shapes.
@@ -22,11 +25,26 @@ _EVEN_PANELS = 16
 _PARTS = 16
 
 
-def window_from(window: Any) -> Window:
+def ranges_from(window: Any) -> tuple[Window, ...]:
+    """From two ends, or from several such pairs in any order. Ranges that touch are joined."""
     ends = known(floats(window, "the window"))
-    if ends is None or ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
-        raise InputError(f"the window must be two plain numbers, the lower one first, not {quoted(window)}.")
-    return float(ends[0]), float(ends[1])
+    is_paired = ends is not None and ends.size > 0 and ends.ndim in (1, 2) and ends.shape[-1] == 2
+    if ends is None or not is_paired or not np.all(np.isfinite(ends).all() & (np.diff(ends) > 0)):
+        raise InputError(
+            "the window must be two plain numbers, the lower one first, or a list of such ranges, "
+            f"not {quoted(window)}."
+        )
+    ranges: list[Window] = []
+    for lower, upper in sorted(ends.reshape(-1, 2).tolist()):
+        if ranges and lower < ranges[-1][1]:
+            raise InputError(f"the ranges of a window must not overlap, as those of {quoted(window)} do.")
+        touches = ranges and lower == ranges[-1][1]
+        ranges.append((ranges.pop()[0] if touches else lower, upper))
+    return tuple(ranges)
+
+
+def gaps_between(ranges: Sequence[Window]) -> tuple[Window, ...]:
+    return tuple((before[1], after[0]) for before, after in itertools.pairwise(ranges))
 
 
 def plain_edges(edges: Any) -> np.ndarray:
@@ -56,8 +74,12 @@ def edges_in(window: Window, bins: Any) -> np.ndarray:
 
 def panel_edges(window: Window, features: list[Array]) -> jax.Array:
     """Panels beyond the window are empty. A peak's core is differentiated, since a wall may act there."""
-    inner = jnp.clip(jnp.concatenate([np.zeros(0), *features]), *window)
-    return jnp.sort(jnp.concatenate([np.linspace(*window, _EVEN_PANELS + 1), inner]))
+    fixed = [np.clip(points, *window) for points in features if isinstance(points, np.ndarray)]
+    edges = np.unique(np.concatenate([np.linspace(*window, _EVEN_PANELS + 1), *fixed]))
+    moving = [points for points in features if not isinstance(points, np.ndarray)]
+    if not moving:
+        return jnp.asarray(edges)
+    return jnp.sort(jnp.concatenate([edges, jnp.clip(jnp.concatenate(moving), *window)]))
 
 
 def widening(scale: Value, window: Window, count: int) -> jax.Array:
@@ -68,8 +90,8 @@ def widening(scale: Value, window: Window, count: int) -> jax.Array:
 
 def random_points(
     density: Callable[[Array], Array], edges: Array, key: jax.Array, shape: tuple[int, ...]
-) -> tuple[jax.Array, jax.Array]:
-    """Points that follow `density` where it is positive, and the integral of its negative part."""
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Points that follow `density` where it is positive, and the integrals where it is not, and is."""
     bins = panels.subdivided(edges, _PARTS)
     starts, widths = bins[:-1], jnp.diff(bins)
     both = density((starts + widths * (0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))).ravel()).reshape(2, -1)
@@ -81,4 +103,4 @@ def random_points(
     tilt = jnp.clip(np.sqrt(3) * (right - left)[i] / (right + left + 1e-300)[i], -1.0, 1.0)
     u = 2 * share / (1 - tilt + jnp.sqrt((1 - tilt) ** 2 + 4 * tilt * share) + 1e-300)
     points = jnp.clip(starts[i] + widths[i] * u, edges[0], edges[-1])
-    return points + 0 * below[-1], jnp.sum(widths * jnp.minimum(both, 0.0)) / 2
+    return points + 0 * below[-1], jnp.sum(widths * jnp.minimum(both, 0.0)) / 2, below[-1] / 2

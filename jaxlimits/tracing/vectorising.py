@@ -85,6 +85,14 @@ def _alike(jaxpr: Any, chains: dict[Any, _Chain]) -> list[list[Any]]:
     return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
 
 
+def _rows(array: Any, indices: np.ndarray) -> Any:
+    """`array[indices]`. A slice has far simpler derivatives than a gather."""
+    stride = indices[1] - indices[0] if len(indices) > 1 else 1
+    if stride > 0 and np.all(np.diff(indices) == stride):
+        return array[int(indices[0]) : int(indices[-1]) + 1 : int(stride)]
+    return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 class _Values(dict[Any, Any]):
     """By variable: an array, or a row of one."""
 
@@ -109,13 +117,22 @@ class _Values(dict[Any, Any]):
         for index, item in enumerate(items):
             sources[id(item.array) if isinstance(item, _Row) else is_tracer(item)].append(index)
         pieces = [
-            own[0].array[np.array([row.at for row in own])]
+            _rows(own[0].array, np.array([row.at for row in own]))
             if isinstance(own[0], _Row)
             else namespace(own).stack(own)
             for own in ([items[index] for index in indices] for indices in sources.values())
         ]
         order = np.argsort(np.concatenate(list(sources.values())))
-        return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)[order]
+        return pieces[0] if len(pieces) == 1 else _rows(jnp.concatenate(pieces), order)
+
+    def by_sources(self, steps: list[Any]) -> list[list[Any]]:
+        """The steps whose operands are rows of the same arrays, where there are many; and then the rest."""
+        groups = defaultdict(list)
+        for step in steps:
+            items = map(self.held, step.invars)
+            groups[tuple(id(item.array) if isinstance(item, _Row) else None for item in items)].append(step)
+        rest = [step for group in groups.values() if len(group) < MANY for step in group]
+        return [group for group in groups.values() if len(group) >= MANY] + [rest]
 
     def run_together(self, steps: list[Any]) -> None:
         columns = [list(column) for column in zip(*(step.invars for step in steps), strict=True)]
@@ -155,7 +172,10 @@ def vectorised(function: Callable[..., Any], *args: Any) -> Any:
     if jaxpr.effects:
         return jax.tree.unflatten(structure, run_whole(closed, *inputs))
     values = _Values(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-    for steps in _alike(jaxpr, chains := _chains(jaxpr)):
+    groups = _alike(jaxpr, chains := _chains(jaxpr))
+    for steps in (
+        own for group in groups for own in ([group] if len(group) < MANY else values.by_sources(group))
+    ):
         if len(steps) >= MANY:
             # Not every step can be mapped.
             with suppress(NotImplementedError, TypeError):

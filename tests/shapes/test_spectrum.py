@@ -129,7 +129,6 @@ def test_components_keep_their_names_and_yields():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ({"x": EVENTS, "weight": np.full(33, 0.9)}, "weighted events"),
         ([5350.0, 5500.0], "Event 1"),
         (np.full((3, 2), MASS), "one row"),
     ],

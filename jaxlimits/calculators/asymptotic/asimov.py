@@ -102,5 +102,11 @@ def from_asimov_data(problem: Problem, x: Array) -> AsimovProfile:
     profile = profile_about(asimov_at(problem.likelihood, x), box, problem.poi, x, problem.terrain)
     # The data are made for their fit to end at x. If it does not, the model's `expected` is off.
     offset = xp.abs(profile.best_value - detached(x)[problem.poi]) / profile.reach(1.0)
-    report = Report(Failure.of(profile.best), warning_if(offset > 0.01, WarningCode.BIASED_ASIMOV))
+    # With penalties, another choice may fit them better.
+    has_same_choices = xp.all(
+        xp.array([profile.best.x[at] == x[at] for at, _ in problem.terrain.choices], bool)
+    )
+    report = Report(
+        Failure.of(profile.best), warning_if((offset > 0.01) & has_same_choices, WarningCode.BIASED_ASIMOV)
+    )
     return AsimovProfile(profile._replace(start=problem.start), report)

@@ -113,6 +113,9 @@ def few_events(problem: Problem, x: Array, other: Array, root: Value = _REACH) -
     """
     problem, x, other, root = detached((problem, x, other, root))
     likelihood = problem.likelihood
+    # No way leads from one choice to another.
+    for coordinate, _ in problem.terrain.choices:
+        other = put(other, coordinate, x[coordinate])
     other = x + (other - x) * xp.where((root > _REACH) & (root < np.inf), _REACH / root, 1.0)
     way = _Way(*_way(likelihood, x, other)) if likelihood.has_expectation else None
     events = [np.inf if way is None else _unseen_events(way)]

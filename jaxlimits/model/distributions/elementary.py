@@ -71,6 +71,18 @@ class Poisson(Distribution):
         return draw(key, jnp.broadcast_to(self.rate, (*sample_shape, *self.rate.shape)))
 
 
+class PenalisedPoisson(Poisson):
+    """Counts whose −ln L has a further term, which no datum changes."""
+
+    def __init__(self, rate: ArrayLike, penalty: ArrayLike) -> None:
+        super().__init__(rate)
+        self.penalty = floats(penalty, "a penalty")
+
+    def log_prob(self, value: ArrayLike) -> jax.Array:
+        terms = poisson_terms(floats(value, "a count"), self.rate)
+        return terms - self.penalty / terms.size
+
+
 class Normal(Distribution):
     """Independent normal measurements, or a normal prior.
 

@@ -160,13 +160,9 @@ class Unbinned:
 
     def log_prob(self, value: Any) -> Array:
         """Σ ln intensity − ∫ intensity: one number for the whole data set."""
-        events = (
-            value
-            if isinstance(value, Events)
-            else Events(None, None, self._ends).conform(value, "the data", False)
-        )
+        events = value if isinstance(value, Events) else Events(None, None, self._ends).of_term(value)
         nodes, weights = self._rule(is_for_data=False)
-        is_event, at_nodes = events.weight > 0, self._intensity(nodes)
+        is_event, at_nodes = events.weight != 0, self._intensity(nodes)
         # Padding lies at the lower end, where the intensity may be infinite.
         intensity = self._intensity(
             jnp.where(is_event[:, None] if self._is_product else is_event, events.x, nodes[0])
