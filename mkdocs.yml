@@ -69,6 +69,7 @@ nav:
       - pyhf's JSON: histfactory.md
       - Datacards: datacards.md
       - XML and HS3: other-formats.md
+      - RooWorkspaces: rooworkspaces.md
       - Stored results: formats.md
       - Performance: performance.md
       - Reliability: reliability.md

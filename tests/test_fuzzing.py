@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.files import ROOT
 
-READERS = ["workspace", "patchset", "csv", "hepdata", "scan", "toys", "datacard", "root"]
+READERS = ["workspace", "patchset", "csv", "hepdata", "scan", "toys", "datacard", "root", "rooworkspace"]
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the caps on time and memory are Linux's")
 
 

@@ -103,7 +103,7 @@ def _add_sources(parser: argparse.ArgumentParser, command: str) -> None:
         + ("Several are one point each" if command == "scan" else "Several datacards are combined")
         + "; LABEL=CARD combines cards under these labels",
     )
-    add("--format", help="pyhf, datacard, xml or hs3 (default: found from the content)")
+    add("--format", help="pyhf, datacard, xml, hs3 or root (default: found from the content)")
     _add_datacard(parser, command)
     add("--patchset", metavar="FILE", help="a patch set, whose patch is applied first")
     if command == "scan":

@@ -22,7 +22,7 @@ _BINARY_FORMATS = {
     (
         0,
         b"root\x00",
-    ): "a ROOT file; give the XML or datacard that names it, or export its RooWorkspace as HS3",
+    ): "a ROOT file, which is read only as a plain file with a RooWorkspace, or through an XML or a datacard",
     (257, b"ustar"): "a tar archive; unpack it first",
 }
 

@@ -1,15 +1,16 @@
 """Formulas in files, in the syntax of ROOT's TFormula. They are parsed here, and never run as code."""
 
+import itertools
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple, NoReturn
 
 from jaxlimits.binned.modifiers import Formula
 from jaxlimits.errors import InputError, quoted, suggestion
-from jaxlimits.formats.operations import CONSTANT_CALLS, CONSTANTS, OPERATIONS, SPELLINGS
+from jaxlimits.formats.operations import CONSTANT_CALLS, CONSTANTS, OPERATIONS, SPELLINGS, operation_of
 from jaxlimits.tracing.trees import Value
 
 # docs/other-formats.md states these.
@@ -27,7 +28,9 @@ _TOKEN = re.compile(
 _PRECEDENCE = {"||": 1, "&&": 2, "==": 3, "!=": 3, "<": 4, "<=": 4, ">": 4, ">=": 4}
 _PRECEDENCE |= {"===": 3, "!==": 3, "+": 5, "-": 5, "*": 6, "/": 6}
 
-# In postfix order: ("number", its value), ("name", a parameter), or ("apply", a key of `OPERATIONS`).
+_SWITCHES = ("<", "<=", ">", ">=", "min", "max", "abs", "sign")
+
+# In postfix order: ("number", its value), ("name", a parameter), or ("apply", a key for `operation_of`).
 Step = tuple[str, Any]
 
 
@@ -41,7 +44,7 @@ class Function:
         stack: list[Value] = []
         for kind, content in self.steps:
             if kind == "apply":
-                operation = OPERATIONS[content]
+                operation = operation_of(content)
                 stack[-operation.operands :] = [operation.function(*stack[-operation.operands :])]
             else:
                 stack.append(values[content] if kind == "name" else content)
@@ -52,7 +55,7 @@ class Function:
         stack: list[str] = []
         for kind, content in self.steps:
             if kind == "apply":
-                operation = OPERATIONS[content]
+                operation = operation_of(content)
                 stack[-operation.operands :] = [operation.spelling.format(*stack[-operation.operands :])]
             elif kind == "name":
                 stack.append(names[content])
@@ -95,6 +98,23 @@ class Expression(NamedTuple):
                     f"{MAX_STEPS:,} numbers, names and operations."
                 )
         return _expression(steps)
+
+    def applied(self, key: Any) -> "Expression":
+        """An operation of one operand on its value."""
+        return _expression([*self.steps(), ("apply", key)])
+
+    def operations(self) -> Iterator[tuple[Any, list["Expression"]]]:
+        """Each operation that bends or breaks a curve, with its operands."""
+        steps, starts = self.steps(), list[int]()
+        for at, (kind, content) in enumerate(steps):
+            if kind != "apply":
+                starts.append(at)
+                continue
+            count = operation_of(content).operands
+            ends = [*starts[-count:], at]
+            del starts[len(starts) - count + 1 :]
+            if content in _SWITCHES or not isinstance(content, str):
+                yield content, [_expression(steps[start:end]) for start, end in itertools.pairwise(ends)]
 
     def steps(self) -> list[Step]:
         return [(kind, self.names[at] if kind == "name" else at) for kind, at in self.function.steps]

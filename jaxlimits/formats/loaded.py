@@ -2,11 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+from jaxlimits.binned.combination import combine
+from jaxlimits.binned.description import Description
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.model.model import Model, Poi, poi_names
 from jaxlimits.model.provenance import marked_as_blinded
+
+
+def _assembled(make: Callable[[Any], tuple[Model, Any]], binned: Description, held: Any) -> tuple[Model, Any]:
+    if not binned.channels:
+        return make(held)
+    model, data = make(held.get("other", {}))
+    histfactory, counts = binned.model()
+    combined = combine({"histfactory": histfactory, "other": model}, correlate="*")
+    return combined, {"histfactory": counts, "other": data}
 
 
 @dataclass(frozen=True)
@@ -17,6 +29,22 @@ class Loaded:
     # The data sets whose total the model does not predict, and takes from them.
     without_yield: tuple[str, ...]
     with_room_for: Callable[[Any], Model]  # the events of other data
+
+    @classmethod
+    def of(
+        cls,
+        make: Callable[[Any], tuple[Model, Any]],
+        observed: Any,
+        binned: Description,
+        without_yield: tuple[str, ...] = (),
+    ) -> "Loaded":
+        """Of a model and any `binned` channels beside it.
+
+        `make` gives the model with room for the events of some data, and the data of the file.
+        """
+        assembled = partial(_assembled, make, binned)
+        model, data = assembled({"other": observed} if binned.channels else observed)
+        return cls(model, data, binned.measurement, without_yield, lambda held: assembled(held)[0])
 
     def model(self) -> tuple[Model, Any]:
         return self.likelihood, self.data

@@ -35,12 +35,12 @@ def load(
 ) -> tuple[Model, Any]:
     """The model and the data in a file. To edit them first, use `jl.Workspace.read`.
 
-    It reads pyhf's JSON, the datacards of CMS Combine, HistFactory XML and HS3.
+    It reads pyhf's JSON, the datacards of CMS Combine, HistFactory XML, HS3 and RooWorkspaces.
 
     Args:
         source: A path (plain or gzip), "-" for standard input, or parsed JSON, whose yields may be traced.
             Several datacards are combined from a list of paths, or from a dict of them by label.
-        format: "pyhf", "datacard", "xml" or "hs3". By default it is found from the content.
+        format: "pyhf", "datacard", "xml", "hs3" or "root". By default it is found from the content.
         poi: The parameter of interest, or several, in place of the file's.
         mass: The mass hypothesis of a datacard, for its `$MASS` and `MH`. Other formats refuse it.
         keywords: The values of a datacard's other keywords, such as {"YEAR": 2018} for `$YEAR`.
@@ -51,7 +51,7 @@ def load(
         patchset: A patch set.
         name: The patch to take from `patchset`.
         measurement: The name of a measurement, by default the first. For HS3 that of an analysis, by default
-            the one on observed data.
+            the one on observed data. For a ROOT file WORKSPACE/MODELCONFIG/DATA, or some of these names.
 
     Returns:
         The model and its data.

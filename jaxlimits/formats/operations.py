@@ -7,6 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.scipy import special
 
+from jaxlimits.numerics.landau import landau
+from jaxlimits.numerics.splines import Spline
 from jaxlimits.tracing.trees import Value
 
 
@@ -19,10 +21,17 @@ class Operation(NamedTuple):
         return self.spelling.count("{}")
 
 
+def _unless(is_undefined: Value, function: Callable[[Value], Value], x: Value) -> Value:
+    """NaN where `function` is undefined. In the unused side of a `?`, that must not spoil the derivatives."""
+    return jnp.where(is_undefined, math.nan, function(jnp.where(is_undefined, 1.0, x)))
+
+
 def _power(base: Value, exponent: Value) -> Value:
     # A whole exponent keeps all derivatives finite at a base of zero or below.
     is_whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64
-    return jnp.power(jnp.asarray(base, float), int(exponent) if is_whole else exponent)
+    if is_whole:
+        return jnp.power(jnp.asarray(base, float), int(exponent))
+    return _unless((base < 0) & (exponent % 1 != 0), lambda base: jnp.power(base, exponent), base)
 
 
 def _truth(test: Callable[..., Value]) -> Callable[..., Value]:
@@ -51,9 +60,9 @@ _ARITHMETIC: dict[str, Callable[..., Value]] = {
 }
 _OF_ONE: dict[str, Callable[..., Value]] = {
     "abs": jnp.abs,
-    "sqrt": jnp.sqrt,
+    "sqrt": lambda x: _unless(x < 0, jnp.sqrt, x),
     "exp": jnp.exp,
-    "log": jnp.log,
+    "log": lambda x: _unless(x < 0, jnp.log, x),
     "log2": jnp.log2,
     "log10": jnp.log10,
     "sin": jnp.sin,
@@ -92,6 +101,7 @@ FUNCTIONS = {
     **{name: Operation(name + "({})", function) for name, function in _OF_ONE.items()},
     **{name: Operation(name + "({},{})", function) for name, function in _OF_TWO.items()},
     "gauss": Operation("TMath::Gaus({},{},{})", _gauss),
+    "landau": Operation("TMath::Landau({},{},{})", lambda x, peak, width: landau((x - peak) / width)),
     "sign": Operation("TMath::Sign({},{})", jnp.copysign),
 }
 OPERATIONS = {
@@ -102,6 +112,12 @@ OPERATIONS = {
     "!": Operation("(!{})", _truth(jnp.logical_not)),
     "?": Operation("({}?{}:{})", lambda test, then, otherwise: jnp.where(test != 0, then, otherwise)),
 }
+
+
+def operation_of(key: str | Spline) -> Operation:
+    """A spline is a key of its own. No formula spells one."""
+    return Operation("spline({})", key) if isinstance(key, Spline) else OPERATIONS[key]
+
 
 _TMATH = "Abs Sqrt Exp Log Log2 Log10 Sin Cos Tan ASin ACos ATan ATan2 SinH CosH TanH ASinH ACosH ATanH"
 _OF_C = [name for name in (*_OF_ONE, *_OF_TWO) if name != "sq"]
@@ -115,7 +131,7 @@ SPELLINGS = {
     },
     **{"fabs": "abs", "std::fabs": "abs", "fmin": "min", "fmax": "max", "ln": "log"},
     **{"TMath::Power": "pow", "TMath::Gamma": "tgamma", "TMath::LnGamma": "lgamma", "TMath::Gaus": "gauss"},
-    **{"sign": "sign", "copysign": "sign", "std::copysign": "sign"},
+    **{"TMath::Landau": "landau", "sign": "sign", "copysign": "sign", "std::copysign": "sign"},
     **{"ROOT::Math::erf": "erf", "ROOT::Math::erfc": "erfc", "ifelse": "?"},
 }
 # A parameter of one of these names hides it.

@@ -4,6 +4,8 @@ import importlib
 import os
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxlimits.binned.description import Description
@@ -27,6 +29,7 @@ class Clues(NamedTuple):
 
     head: str  # the start of the text, without leading space; empty for parsed JSON
     has_key: Callable[[str], bool]  # whether JSON has this key
+    is_root: bool = False
 
 
 class Format(NamedTuple):
@@ -69,8 +72,12 @@ def _is_datacard(clues: Clues) -> bool:
 
 # The first that recognises a source reads it. The last takes anything, and says what is wrong with it.
 FORMATS = {
+    "root": _of_root("a RooWorkspace", lambda clues: clues.is_root, "rooworkspace"),
     "datacard": Format(
-        "a datacard of CMS Combine", _is_datacard, datacard.read, ("mass", "keywords", "mask", "signal_map")
+        "a datacard of CMS Combine",
+        _is_datacard,
+        datacard.read,
+        ("mass", "keywords", "mask", "signal_map", "poi"),
     ),
     "xml": _of_root("HistFactory XML", _is_xml, "histfactory_xml"),
     "hs3": _of_root("HS3 JSON", _is_hs3, "hs3"),
@@ -78,7 +85,20 @@ FORMATS = {
 }
 
 
+def _is_root_file(source: Any) -> bool:
+    """A pipe is not looked into, since it can be read only once."""
+    if not is_path(source) or isinstance(source, ReadPath):
+        return False
+    with suppress(OSError, ValueError, RuntimeError):
+        if (path := Path(os.fsdecode(source)).expanduser()).is_file():
+            with path.open("rb") as stream:
+                return stream.read(5) == b"root\0"
+    return False
+
+
 def _clues(source: Any) -> Clues:
+    if _is_root_file(source):
+        return Clues("", lambda _: False, is_root=True)
     if not isinstance(source, ReadPath):
         return Clues("", lambda key: isinstance(source, Mapping) and key in source)
     return Clues(source.text[:_HEAD].lstrip(), lambda key: f'"{key}"' in source.text)
@@ -115,7 +135,7 @@ def opened(source: Any, format: str | None, options: Mapping[str, Any]) -> tuple
     given = {key: value for key, value in options.items() if not (value is None or _is_empty(value))}
     reading.as_patches(given.get("patches"), source, given.get("patchset"))
     label = describe(source, "workspace")
-    if is_path(source):
+    if is_path(source) and not (_is_root_file(source) and (format or "root").lower() == "root"):
         text = read_plain_text(source, label, MAX_BYTES)
         source = ReadPath(os.fsdecode(source))
         source.text = text

@@ -1,4 +1,4 @@
-"""Histograms from local ROOT files.
+"""Histograms and RooWorkspaces from local ROOT files.
 
 uproot finds and decompresses the objects. It would take a millisecond to build each histogram, and a
 datacard can name ten thousand, so the three arrays that matter are read from the bytes here.
@@ -7,6 +7,7 @@ datacard can name ten thousand, so the three arrays that matter are read from th
 import math
 import re
 import struct
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -15,9 +16,10 @@ import numpy as np
 
 from jaxlimits.errors import InputError, printable, quoted, suggestion
 from jaxlimits.files.text import FilePath
+from jaxlimits.formats.rooworkspace.streams import Layouts, Member, Record, Streamed
 from jaxlimits.model.failure import warn
 
-MAX_HISTOGRAM_BYTES = 32 << 20
+MAX_HISTOGRAM_BYTES, MAX_WORKSPACE_BYTES = 32 << 20, 1 << 30
 # Of all that one `RootFiles` reads, uncompressed.
 MAX_TOTAL_BYTES = 4 << 30
 
@@ -128,6 +130,25 @@ class _Directory:
         return self._inner[name]
 
 
+def _layouts(file: Any) -> Layouts:
+    """The file's descriptions of its classes."""
+    by_version, by_checksum = {}, {}
+    for kind, versions in file.streamers.items():
+        for version, description in versions.items():
+            members = [
+                Member(
+                    element.name,
+                    element.member("fTypeName"),
+                    element.member("fType"),
+                    element.member("fArrayLength"),
+                    element.all_members.get("fCountName", ""),
+                )
+                for element in description.elements
+            ]
+            by_version[kind, version] = by_checksum[description.member("fCheckSum")] = members
+    return Layouts(by_version, by_checksum)
+
+
 def _label(path: FilePath) -> str:
     return printable(str(path)[-300:])
 
@@ -138,6 +159,7 @@ class RootFiles(ExitStack):
     def __init__(self) -> None:
         super().__init__()
         self._roots, self._bytes, self._has_warned = dict[FilePath, _Directory](), 0, False
+        self._layouts: dict[FilePath, Layouts] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -182,6 +204,43 @@ class RootFiles(ExitStack):
         """Such as "TH1F" or "RooWorkspace". None if the file has no such object."""
         key = self._located(path, name)[0]
         return None if key is None else key.fClassName
+
+    def names_of_class(self, path: FilePath, kind: str) -> list[str]:
+        """Those in the file's top folder."""
+        directory = self._located(path, "")[1]
+        return [name for name in directory.cycles if ";" not in name and self.class_of(path, name) == kind]
+
+    def workspace(self, path: FilePath, name: str) -> Streamed:
+        """Its members are read when they are asked for."""
+        key, directory, sought = self._located(path, name)
+        if key is None or key.fClassName != "RooWorkspace":
+            nearest = suggestion(sought, self.names_of_class(path, "RooWorkspace"))
+            raise InputError(f"{_label(path)} has no RooWorkspace {quoted(name)}. {nearest}")
+        self._bytes += key.data_uncompressed_bytes
+        if key.data_uncompressed_bytes > MAX_WORKSPACE_BYTES or self._bytes > MAX_TOTAL_BYTES:
+            raise InputError(
+                f"{_label(path)}: {quoted(name)} is past the limit of {MAX_WORKSPACE_BYTES >> 30} GiB for a "
+                f"workspace, or of {MAX_TOTAL_BYTES >> 30} GiB in all, uncompressed."
+            )
+        try:
+            if path not in self._layouts:
+                self._layouts[path] = _layouts(directory.source.file)
+            content = key.get_uncompressed_chunk_cursor()[0].raw_data.tobytes()
+        except Exception as error:
+            raise InputError(f"{_label(path)}: the ROOT file is damaged ({type(error).__name__}).") from None
+        return Record(content, key.fKeylen, key.fClassName, self._layouts[path]).outermost
+
+    def tree_columns(self, path: FilePath, name: str, columns: Sequence[str]) -> list[np.ndarray]:
+        """Of a tree that has a key of its own."""
+        key = self._located(path, name)[0]
+        try:
+            tree = key.get()
+            if sum(tree[column].uncompressed_bytes for column in columns) > MAX_WORKSPACE_BYTES:
+                raise OverflowError
+            return [tree[column].array(library="np", array_cache=None) for column in columns]
+        except Exception as error:
+            cause = f"is missing, too large or damaged ({type(error).__name__})"
+            raise InputError(f"{_label(path)}: the tree {quoted(name)} {cause}.") from None
 
     def histogram(self, path: FilePath, name: str, needs_errors: bool = True) -> Histogram:
         """Its values may be negative, but are finite. So are its variances, if it `needs_errors`."""

@@ -122,11 +122,14 @@ def _as_card(rows):
     return "".join(" ".join(map(str, row if isinstance(row, list) else [row])) + "\n" for row in rows)
 
 
-def _damaged_root_file(rng):
-    """Its histograms are not compressed, so that damage reaches their records."""
-    content = bytearray(_plain_root_file())
+def _damaged_root_file(rng, plain, reach=None):
+    """Its objects are not compressed, so that damage within `reach` bytes gets at their records."""
+    content = bytearray(plain)
     for _ in range(rng.choice([1, 5, 30])):
-        at, scrap = rng.randrange(len(content)), rng.choice([rng.randbytes(1), b"\x7f\xff\xff\xff", bytes(4)])
+        at, scrap = (
+            rng.randrange(reach or len(content)),
+            rng.choice([rng.randbytes(1), b"\x7f\xff\xff\xff", bytes(4)]),
+        )
         content[at : at + len(scrap)] = scrap
     return bytes(content[: rng.randrange(len(content)) if rng.random() < 0.1 else None])
 
@@ -223,6 +226,7 @@ READERS = {
     "hs3-shapes": (_hs3, root_models.hs3("categories"), json.dumps),
     "datacard": (_datacard, CARD, _as_card),
     "root": (_root_file, None, None),
+    "rooworkspace": (jl.load, None, None),
     "workspace": (_workspace, WORKSPACE, json.dumps),
     "patchset": (_patchset, PATCHSET, json.dumps),
     "csv": (_curve, ROWS, _as_csv),
@@ -235,7 +239,11 @@ READERS = {
 def damaged(reader, seed):
     (_, document, write), rng = READERS[reader], random.Random(seed)
     if reader == "root":
-        return _damaged_root_file(rng)
+        return _damaged_root_file(rng, _plain_root_file())
+    if reader == "rooworkspace":
+        path = ROOT / "tests" / "data" / "rooworkspaces" / "plain.root"
+        with uproot.open(path) as file:
+            return _damaged_root_file(rng, path.read_bytes(), file.file.fSeekInfo)
     if rng.random() < 0.3:
         return with_odd_bytes(write(document).encode(), rng)
     return write(with_odd_values(document, rng)).encode(errors="surrogatepass")

@@ -66,11 +66,16 @@ class Param(NamedTuple):
     lines_above: int  # how many of the card's `nuisances` come before it
 
 
+class InWorkspace(NamedTuple):
+    file: str
+    workspace: str
+
+
 class Variable(NamedTuple):
     """A `rateParam` or an `extArg`."""
 
     name: str
-    value: float | Expression
+    value: float | Expression | InWorkspace
     bounds: tuple[float, float] | None
     place: str
     is_constant: bool = False
@@ -96,6 +101,8 @@ class Card:
     variables: list[Variable] = field(default_factory=list)
     rate_params: dict[int, list[str]] = field(default_factory=dict)  # by column
     flat: set[str] = field(default_factory=set)
+    discrete: dict[str, str] = field(default_factory=dict)  # each with its place
+    renamed: dict[str, str] = field(default_factory=dict)  # the new name of a param, for the workspaces
     frozen: set[str] = field(default_factory=set)
     groups: dict[str, dict[str, str]] = field(default_factory=dict)  # each member with its place
     auto_mc_stats: dict[str, AutoMCStats] = field(default_factory=dict)  # by channel

@@ -1,8 +1,9 @@
 """From the columns of a card to its channels."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from jaxlimits.binned.declarations import Declaration
 from jaxlimits.binned.modifiers import Factor, Formula, Modifier
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.formats.datacard.auto_mc_stats import with_statistics
-from jaxlimits.formats.datacard.card import Card
+from jaxlimits.formats.datacard.card import AutoMCStats, Card
 from jaxlimits.formats.datacard.parameters import Parameters
 from jaxlimits.formats.datacard.samples import Effect, Process, process_of
 from jaxlimits.formats.datacard.signals import Signals
 from jaxlimits.formats.datacard.templates import Templates, shapes_line
 from jaxlimits.formats.law_formulas import law_formula
-from jaxlimits.formats.root_files import Histogram, RootFiles
+from jaxlimits.formats.root_files import Histogram
+from jaxlimits.formats.rooworkspace.contents import Workspaces
 from jaxlimits.model.failure import warn
 
 
@@ -36,12 +38,17 @@ def _observed(card: Card, channel: str, templates: Templates) -> Histogram:
     if (found.values < 0).any():
         at = int(np.argmax(found.values < 0))
         raise InputError(f"{templates.line.place}: the data of {quoted(channel)} are negative in bin {at}.")
-    if stated is not None and stated != -1 and abs(found.values.sum() - stated) > (0.005 * stated or 0.01):
-        raise InputError(
-            f"{place} has an observation that is not the sum of its data_obs. Correct it, or write -1 to "
-            "take the sum."
-        )
+    require_stated_total(card, channel, found.values.sum())
     return found
+
+
+def require_stated_total(card: Card, channel: str, total: float) -> None:
+    stated = card.observed[channel]
+    if stated is not None and stated != -1 and abs(total - stated) > (0.005 * stated or 0.01):
+        raise InputError(
+            f"{card.observed_place}: the channel {quoted(channel)} has an observation that is not the sum of "
+            "its data_obs. Correct it, or write -1 to take the sum."
+        )
 
 
 def _check_bins(card: Card, channel: str, data: Histogram, source: str, processes: Sequence[Process]) -> None:
@@ -74,20 +81,32 @@ def _bare_bins(processes: Sequence[Process]) -> tuple[int, ...]:
     return tuple(np.flatnonzero(is_bare).tolist()) if backgrounds and processes[0].edges else ()
 
 
+class ParametricChannel(NamedTuple):
+    card: Card
+    label: str  # in its card
+    name: str
+    data: Templates
+    processes: list[tuple[Process, Templates]]
+
+
 @dataclass
 class Builder:
     parameters: Parameters
     signals: Signals
     keywords: Mapping[str, str]
-    files: RootFiles
+    workspaces: Workspaces
     bins: int = 0
+    parametric: list[ParametricChannel] = field(default_factory=list)
+
+    def _templates(self, card: Card, channel: str, process: str) -> Templates:
+        return Templates(card, channel, process, self.keywords, self.workspaces)
 
     def _data(self, card: Card, channel: str) -> Histogram | None:
         """None if the card has no observation line, and its files no data_obs."""
         is_stated = card.observed[channel] is not None
         if not is_stated and shapes_line(card, channel, "data_obs") is None:
             return None
-        templates = Templates(card, channel, "data_obs", self.keywords, self.files)
+        templates = self._templates(card, channel, "data_obs")
         return _observed(card, channel, templates) if is_stated or templates.has_nominal() else None
 
     def _start(self, modifier: Modifier) -> float:
@@ -102,27 +121,54 @@ class Builder:
             return 1.0 if law is None else float(law.function(value))
         return 1 + (modifier.up - 1) * value if modifier.law is laws.LINEAR_FACTOR else modifier.up * value
 
-    def _channel(
-        self, card: Card, channel: str, name: str, effects: Mapping[int, list[Effect]]
-    ) -> tuple[Channel, list[Declaration]]:
-        data = self._data(card, channel)
-        statistics = card.auto_mc_stats.get(channel) if data is None or data.edges else None
-        processes = []
+    def _processes(
+        self,
+        card: Card,
+        channel: str,
+        name: str,
+        effects: Mapping[int, list[Effect]],
+        statistics: AutoMCStats | None,
+    ) -> list[tuple[Process, Templates]]:
+        found = []
         for index, own in effects.items():
             column = card.columns[index]
             scale = self.signals.scales.get((name, column.process))
             if scale == "0" or (column.rate == 0 and not any(line.kind == "gmN" for line, _ in own)):
                 continue
             names = [*([scale] if scale else []), *card.rate_params.get(index, ())]
-            templates = Templates(card, channel, column.process, self.keywords, self.files)
+            templates = self._templates(card, channel, column.process)
             factors = list(map(self.parameters.factor, names))
             if process := process_of(column, own, factors, templates, statistics, card.rate_place):
-                processes.append(process)
-        if not processes:
+                found.append((process, templates))
+        if not found:
             raise InputError(
                 f"{card.label}, channel {quoted(channel)}: all its rates are zero. Mask the channel, or "
                 "remove it."
             )
+        return found
+
+    def _is_parametric(self, card: Card, channel: str, columns: Iterable[int]) -> bool:
+        """Whether it has a pdf, or events as its data."""
+        if not any(":" in (line.nominal or "") for line in card.shapes.values()):
+            return False
+        used = [card.columns[index].process for index in columns if card.columns[index].rate != 0]
+        if not all(self._templates(card, channel, process).is_histogram() for process in used):
+            return True
+        data = shapes_line(card, channel, "data_obs") and self._templates(card, channel, "data_obs")
+        return bool(data and data.has_nominal() and not data.is_histogram())
+
+    def _parametric(
+        self, card: Card, channel: str, name: str, effects: Mapping[int, list[Effect]]
+    ) -> ParametricChannel:
+        processes = self._processes(card, channel, name, effects, None)
+        return ParametricChannel(card, channel, name, self._templates(card, channel, "data_obs"), processes)
+
+    def _channel(
+        self, card: Card, channel: str, name: str, effects: Mapping[int, list[Effect]]
+    ) -> tuple[Channel, list[Declaration]]:
+        data = self._data(card, channel)
+        statistics = card.auto_mc_stats.get(channel) if data is None or data.edges else None
+        processes = [process for process, _ in self._processes(card, channel, name, effects, statistics)]
         source = "data_obs" if data else quoted(processes[0].sample.name)
         if data is None:
             unknown = np.full(processes[0].contents.size, np.nan)
@@ -139,11 +185,18 @@ class Builder:
         return Channel(name, tuple(samples), counts, data.edges, floor, bare_bins=bare), declared
 
     def channels(self, card: Card, names: Mapping[str, str]) -> Iterator[tuple[Channel, list[Declaration]]]:
-        """Those in `names`, which has what each is to be called. Each comes with its autoMCStats."""
+        """Those in `names`, which has what each is to be called. Each comes with its autoMCStats.
+
+        Those that are no histograms go to `parametric` instead.
+        """
         effects: dict[str, dict[int, list[Effect]]] = {channel: {} for channel in card.observed}
         for index, column in enumerate(card.columns):
             effects[column.channel][index] = []
         for line in card.nuisances:
             for index, value in line.entries.items():
                 effects[card.columns[index].channel][index].append((line.for_column(index), value))
-        return (self._channel(card, channel, name, effects[channel]) for channel, name in names.items())
+        for channel, name in names.items():
+            if self._is_parametric(card, channel, effects[channel]):
+                self.parametric.append(self._parametric(card, channel, name, effects[channel]))
+            else:
+                yield self._channel(card, channel, name, effects[channel])

@@ -147,6 +147,8 @@ def _rename_everywhere(card: Card, words: list[str], place: str) -> bool:
     for line in card.nuisances:
         if line.name == old:
             line.name = new
+    if any(param.name == old for param in card.params):
+        card.renamed = {old: new} | {key: new if own == old else own for key, own in card.renamed.items()}
     card.params = [param._replace(name=new) if param.name == old else param for param in card.params]
     if is_constrained and is_variable and old != new:
         warn(

@@ -109,7 +109,6 @@ class Parameters:
             if isinstance(variable.value, Expression):
                 self._expand(name, ())
         self._add_groups(cards)
-        self._warn_of_slips(cards)
 
     def _add(self, new: Declaration, place: str, sets_bounds: bool) -> None:
         old = self.declared.setdefault(name := new.name, new)
@@ -206,7 +205,7 @@ class Parameters:
     def _add_groups(self, cards: Sequence[Card]) -> None:
         named = {*self.declared, *self._variables}
         for card in cards:
-            named.update(card.flat, (line.name for line in card.nuisances))
+            named.update(card.flat, card.discrete, (line.name for line in card.nuisances))
         for card in cards:
             for group, members in card.groups.items():
                 for name, place in members.items():
@@ -219,13 +218,16 @@ class Parameters:
             for name in card.frozen.intersection(self.declared):
                 self.declared[name] = self.declared[name]._replace(fixed=True)
 
-    def _warn_of_slips(self, cards: Sequence[Card]) -> None:
+    def warn_of_slips(self, cards: Sequence[Card], in_shapes: Iterable[str]) -> None:
         """Combine takes these in silence, but they are seldom meant."""
-        used = {*self._interest, *self._variables}
+        used = {*self._interest, *self._variables, *in_shapes}
         used.update(*(formula.names for formula in self._formulas.values()))
         used.update(line.name for card in cards for line in card.nuisances)
         for param in [param for card in cards for param in card.params if param.name not in used][:1]:
-            warn(f"{param.place}: no rateParam uses {quoted(param.name)}. Check its name, or remove it.")
+            warn(
+                f"{param.place}: no rateParam or shape uses {quoted(param.name)}. Check its "
+                "name, or remove it."
+            )
         for card in cards:
             twice = (
                 (i, n) for i, names in card.rate_params.items() for n, k in Counter(names).items() if k > 1
@@ -236,6 +238,9 @@ class Parameters:
                     f"{card.label}: the rateParam {quoted(name)} scales {quoted(process)} in "
                     f"{quoted(channel)} more than once. Remove a line, unless its power is meant."
                 )
+
+    def formula_of(self, name: str) -> Expression | None:
+        return self._formulas.get(name)
 
     def factor(self, name: str) -> Factor | Formula:
         formula = self._formulas.get(name)

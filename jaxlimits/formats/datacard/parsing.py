@@ -11,6 +11,7 @@ from jaxlimits.formats.datacard import card as limits
 from jaxlimits.formats.datacard.card import (
     AutoMCStats,
     Card,
+    InWorkspace,
     Nuisance,
     Param,
     Variable,
@@ -27,7 +28,6 @@ from jaxlimits.formats.datacard.patterns import globbed
 from jaxlimits.model.failure import warn
 
 _REFUSED = {
-    "discrete": "a discrete parameter is not supported. Write one card for each of its choices",
     "constr": "constr is not supported. For a constraint on one parameter, use param",
     "dFD": "dFD is not supported. Use unif for a flat constraint, or trG for a normal one",
     "dFD2": "dFD2 is not supported. Use unif for a flat constraint, or trG for a normal one",
@@ -110,11 +110,8 @@ def _add_param(card: Card, name: str, line: Line) -> None:
 
 
 def _variable(name: str, words: list[str], place: str) -> Variable:
-    if len(words) == 1 and re.search(r"\.root:", words[0]):
-        raise InputError(
-            f"{place}: {quoted(name)} is taken from a RooWorkspace, which is not supported. Give its value "
-            "or its formula in the card."
-        )
+    if len(words) == 1 and (found := re.fullmatch(r"(.*\.root):([^:]+)(:RecycleConflictNodes)?", words[0])):
+        return Variable(name, InWorkspace(found[1], found[2]), None, place)
     if words[1:] == ["[const]"]:
         return Variable(name, number(words[0], "the value", place), None, place, is_constant=True)
     start, bounds = number(words[0], "the start", place), bounds_in(words[1:], place)
@@ -184,6 +181,7 @@ _DIRECTIVES = {
     "param": _add_param,
     "extArg": _add_ext_arg,
     "flatParam": lambda card, name, _: card.flat.add(name),
+    "discrete": lambda card, name, line: card.discrete.update({name: line.place}),
     "group": _add_group,
     "autoMCStats": _add_auto_mc_stats,
 }

@@ -11,13 +11,16 @@ from jaxlimits.binned.description import Description
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.files.text import describe, is_path, read_plain_text
 from jaxlimits.formats.datacard import card as limits
-from jaxlimits.formats.datacard.card import Card, number
+from jaxlimits.formats.datacard.card import Card, InWorkspace, number
 from jaxlimits.formats.datacard.channels import Builder
 from jaxlimits.formats.datacard.edits import apply_edit
 from jaxlimits.formats.datacard.parameters import Parameters
 from jaxlimits.formats.datacard.parsing import parse
 from jaxlimits.formats.datacard.signals import signals_of
+from jaxlimits.formats.loaded import Loaded
 from jaxlimits.formats.root_files import RootFiles
+from jaxlimits.formats.rooworkspace.contents import Workspaces
+from jaxlimits.model.model import Poi, poi_names
 from jaxlimits.model.selection import matching
 
 MEASUREMENT = "datacard"
@@ -83,10 +86,20 @@ def _labelled(source: Any) -> list[tuple[str | None, Any]]:
     return [(None, source[0] if isinstance(source, list | tuple) and source else source)]
 
 
+def _names_workspace(card: Card) -> bool:
+    has_shape = any(":" in (line.nominal or "") for line in card.shapes.values())
+    return has_shape or any(isinstance(variable.value, InWorkspace) for variable in card.variables)
+
+
 def read(
-    source: Any, mass: Any = None, keywords: Any = None, mask: Any = None, signal_map: Any = None
-) -> Description:
-    """`source` is a path, a list of them, or a dict of them by label."""
+    source: Any,
+    mass: Any = None,
+    keywords: Any = None,
+    mask: Any = None,
+    signal_map: Any = None,
+    poi: Poi = None,
+) -> Description | Loaded:
+    """`source` is a path, a list of them, or a dict of them by label. A workspace's `poi` is left free."""
     mass, labelled = None if mass is None else mass_of(mass), _labelled(source)
     keywords, cards = _keywords(keywords, mass), _cards([path for _, path in labelled])
     for card, (label, _) in zip(cards, labelled, strict=True):
@@ -104,18 +117,38 @@ def read(
         for c in card.columns
     ]
     signals = signals_of(columns, signal_map)
-    parameters, channels, statistical = Parameters(cards, signals.parameters, mass), [], []
+    channels, statistical, shapes = [], [], None
     with RootFiles() as files:
-        builder = Builder(parameters, signals, keywords, files)
+        workspaces = Workspaces(files)
+        if any(map(_names_workspace, cards)):
+            # Imported late, which spares a card of histograms the start of the shapes.
+            from jaxlimits.formats.datacard.parametric import Shapes
+
+            shapes = Shapes(cards, signals, workspaces, mass, poi_names(poi))
+        parameters = Parameters(cards, signals.parameters, mass)
+        builder = Builder(parameters, signals, keywords, workspaces)
         for card, own in zip(cards, names, strict=True):
             for channel, declared in builder.channels(
                 card, {c: n for c, n in own.items() if n not in masked}
             ):
                 channels.append(channel)
                 statistical += declared
-    found = Description(tuple(channels), (*parameters.declared.values(), *statistical))
+        binned = Description(
+            tuple(channels), (*parameters.declared.values(), *statistical), None, (), MEASUREMENT
+        )
+        loaded = (
+            shapes.loaded(builder.parametric, parameters, binned) if shapes and builder.parametric else None
+        )
+    used = binned.used_parameters if loaded is None else loaded.likelihood.parameters
+    parameters.warn_of_slips(cards, used)
+    for card in cards if not masked else ():
+        for name in card.discrete.keys() - used:
+            raise InputError(
+                f"{card.discrete[name]}: no RooMultiPdf of the card has the index {quoted(name)}."
+            )
     free = [declared.name for declared in signals.parameters if not declared.fixed]
-    poi = tuple(name for name in free if name in found.used_parameters) or tuple(free[:1])
-    return Description(
-        found.channels, found.parameters, poi[0] if len(poi) == 1 else poi or None, (), MEASUREMENT
-    )
+    interest = tuple(name for name in free if name in used) or tuple(free[:1])
+    chosen = interest[0] if len(interest) == 1 else interest or None
+    if loaded is not None:
+        return loaded.with_poi(chosen if used.keys() >= set(interest) else None)
+    return Description(binned.channels, binned.parameters, chosen, (), MEASUREMENT)

@@ -161,15 +161,23 @@ def process_of(
     statistics: AutoMCStats | None,
     place: str,
 ) -> Process | None:
-    """None if it is empty. `factors` are its signal strength and its rateParams, and `place` its rate's."""
+    """None if it is empty. `factors` are its signal strength and its rateParams, and `place` its rate's.
+
+    A process whose shape is a pdf is a single count.
+    """
     modifiers, shapes = list(factors), []
     for line, value in effects:
         if line.kind.startswith("shape") and (line.kind[-1] != "?" or templates.stem_of(line) is not None):
             shapes.append((line, value))
         elif value != 1 or not line.kind.endswith("?"):
             modifiers.append(_factor(line, value))
-    if templates.line is None:
+    if templates.line is None or not templates.is_histogram():
         for line, _ in shapes:
+            if templates.line is not None:
+                raise InputError(
+                    f"{line.place}: {templates.name} is a pdf, and pdfs are not morphed. Give it a parameter "
+                    "with a param line."
+                )
             templates.varied(line)
         if column.rate == -1:
             raise InputError(f"{place}: {templates.name} has the rate -1, but no histogram to take it from.")

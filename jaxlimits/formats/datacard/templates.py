@@ -1,4 +1,4 @@
-"""Find the histograms that a card's `shapes` lines name."""
+"""Find the histograms and the objects of RooWorkspaces that a card's `shapes` lines name."""
 
 import filecmp
 import os
@@ -9,7 +9,10 @@ from pathlib import Path
 
 from jaxlimits.errors import InputError, quoted
 from jaxlimits.formats.datacard.card import Card, Nuisance, ShapesLine
-from jaxlimits.formats.root_files import Histogram, RootFiles
+from jaxlimits.formats.root_files import Histogram
+from jaxlimits.formats.rooworkspace.contents import Contents, Workspaces
+from jaxlimits.formats.rooworkspace.data import histogram_of
+from jaxlimits.formats.rooworkspace.streams import Streamed
 from jaxlimits.model.failure import warn
 
 _TABLES = (".csv", ".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
@@ -26,7 +29,7 @@ def shapes_line(card: Card, channel: str, process: str) -> ShapesLine | None:
     return next((card.shapes[key] for key in keys if key in card.shapes), None)
 
 
-def _located(card: Card, name: str, place: str) -> Path:
+def located(card: Card, name: str, place: str) -> Path:
     """Combine looks in the working directory first, but combineCards.py points beside each card."""
     candidates = [card.folder / name, Path(name)] if card.is_combined else [Path(name), card.folder / name]
     found = list(filter(_is_readable, candidates))
@@ -45,10 +48,10 @@ class Templates:
     """The histograms of one process in one channel. `line` is None for a plain count."""
 
     def __init__(
-        self, card: Card, channel: str, process: str, keywords: Mapping[str, str], files: RootFiles
+        self, card: Card, channel: str, process: str, keywords: Mapping[str, str], workspaces: Workspaces
     ) -> None:
         self._card = card
-        self._files = files
+        self._files, self._workspaces = workspaces.files, workspaces
         self._keywords = {**keywords, "CHANNEL": channel, "PROCESS": process, "SYSTEMATIC": ""}
         self._pattern = _keyword_pattern(tuple(self._keywords))
         self.name = f"{quoted(process)} in {quoted(channel)}"
@@ -75,14 +78,35 @@ class Templates:
     def _path(self, systematic: str) -> Path:
         assert self.line is not None
         if (name := self._filled(self.line.file, systematic)) not in self._card.paths:
-            self._card.paths[name] = _located(self._card, name, self.line.place)
+            self._card.paths[name] = located(self._card, name, self.line.place)
         return self._card.paths[name]
+
+    def _in_workspace(self, path: Path, name: str) -> tuple[Contents, str]:
+        workspace, _, own = name.partition(":")
+        return self._workspaces[path, workspace], own
+
+    def stored(self) -> tuple[Contents, Streamed] | None:
+        """The nominal object, if it lies in a RooWorkspace."""
+        if self.line is None or ":" not in (self.line.nominal or ""):
+            return None
+        try:
+            contents, name = self._in_workspace(self._path(""), self._filled(self.line.nominal or "", ""))
+            return contents, contents.named(name)
+        except InputError as error:
+            raise InputError(f"{self.line.place}: {error}") from None
+
+    def is_histogram(self) -> bool:
+        found = self.stored()
+        return found is None or found[1].kind == "RooDataHist"
 
     def _has(self, pattern: str | None, systematic: str) -> bool:
         assert self.line is not None
         try:
             path = self._path(systematic)
             name = self._filled(pattern or "", systematic)
+            if ":" in name and _is_readable(path):
+                contents, own = self._in_workspace(path, name)
+                return own in contents.data or own in contents.nodes
             return _is_readable(path) and self._files.class_of(path, name) is not None
         except InputError as error:
             raise InputError(f"{self.line.place}: {error}") from None
@@ -94,9 +118,12 @@ class Templates:
         self, pattern: str | None, systematic: str, place: str, needs_errors: bool = False
     ) -> Histogram:
         try:
-            return self._files.histogram(
-                self._path(systematic), self._filled(pattern or "", systematic), needs_errors
-            )
+            path, name = self._path(systematic), self._filled(pattern or "", systematic)
+            if ":" not in name:
+                return self._files.histogram(path, name, needs_errors)
+            contents, own = self._in_workspace(path, name)
+            with contents.reading():
+                return histogram_of(contents.named(own))
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
 
@@ -135,10 +162,4 @@ def _require_histograms(line: ShapesLine) -> None:
         raise InputError(
             f"{line.place}: shapes in a table such as {quoted(line.file)} are not supported. Save them as "
             "histograms with uproot, or pass them to jl.Workspace."
-        )
-    if ":" in (line.nominal or ""):
-        raise InputError(
-            f"{line.place}: {quoted(line.nominal)} names a parametric shape in a RooWorkspace, or a tree, "
-            "which is not supported. Export the workspace as HS3 with ROOT's RooJSONFactoryWSTool and read "
-            "that, or write the model with jl.shapes."
         )

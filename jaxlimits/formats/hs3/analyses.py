@@ -8,7 +8,7 @@ from jaxlimits.errors import quoted, suggestion
 from jaxlimits.formats.hs3.document import Document
 from jaxlimits.formats.hs3.nodes import Node
 
-_SIMULATED = re.compile(r"asimov|toy|pseudo|expected|(?<![a-z])exp(?![a-z])|expdata", re.IGNORECASE)
+SIMULATED = re.compile(r"asimov|toy|pseudo|expected|(?<![a-z])exp(?![a-z])|expdata", re.IGNORECASE)
 
 
 class Analysis(NamedTuple):
@@ -77,8 +77,8 @@ def chosen(document: Document, name: str | None) -> tuple[str, Analysis]:
     left = {name: _data_names(analysis) for name, analysis in analyses.items()}
     for is_wanted in (
         lambda _, data: bool(data),
-        lambda _, data: not any(map(_SIMULATED.search, data)),
-        lambda name, _: not _SIMULATED.search(name),
+        lambda _, data: not any(map(SIMULATED.search, data)),
+        lambda name, _: not SIMULATED.search(name),
         lambda _, data: any("obs" in own.lower() for own in data),
     ):
         left = {name: data for name, data in left.items() if is_wanted(name, data)} or left

@@ -44,6 +44,10 @@ class Conventions(NamedTuple):
     scales_bernstein: bool | None = True
     # For a mixture with a coefficient for each summand, and without the key "extended".
     extends_mixtures: bool | None = True
+    # Whether a density is taken at the centre of each bin of a histogram, and not integrated over it.
+    takes_bin_centres: bool | None = False
+    # Whether a factor is conditional on the observables of the other factors. HS3 has no way to say so.
+    conditions_factors: bool | None = True
 
 
 _STANDARD = Conventions()
@@ -74,6 +78,16 @@ _PYHS3 = Conventions(
     has_one_tail=True,
     scales_bernstein=False,
     extends_mixtures=False,
+)
+# Of a RooWorkspace that is put in the terms of HS3, with nothing left to a default.
+OF_WORKSPACE = Conventions(
+    finds_constraints_by_name=False,
+    has_whole_histograms=True,
+    rounds_quotients=True,
+    slope_sign=1,
+    has_one_tail=True,
+    takes_bin_centres=True,
+    conditions_factors=False,
 )
 _JAXLIMITS = Conventions(
     poisson_values="relative", finds_constraints_by_name=False, has_whole_histograms=True

@@ -1,6 +1,7 @@
 """Axes, histograms and events."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -95,16 +96,21 @@ def _require_inside(data: Node, name: str, column: np.ndarray, ends: tuple[float
         )
 
 
-def events_of(data: Node, windows: dict[str, tuple[float, float]]) -> np.ndarray:
-    """A column for each window. A whole weight is that many events."""
+def events_of(data: Node, windows: dict[str, tuple[float, float]]) -> Any:
+    """A row of events, or a column for each of several windows. A whole weight is that many events.
+
+    With other weights, they are a dict with "x" and "weight".
+    """
     columns, weights = entries_of(data)
-    if (weights % 1 != 0).any() or (weights < 0).any():
-        data.fail("has weighted events, whose likelihood gives wrong errors and limits. Give a histogram.")
-    if weights.sum() > MAX_EVENTS:
-        data.fail(f"has more events than the limit of {MAX_EVENTS:,}.")
     for name, window in windows.items():
         _require_inside(data, name, columns[name], window)
-    return np.repeat(np.stack([columns[name] for name in windows], axis=1), weights.astype(int), axis=0)
+    events = np.stack([columns[name] for name in windows], axis=1)
+    events = events[:, 0] if len(windows) == 1 else events
+    if (weights % 1 != 0).any() or (weights < 0).any():
+        return {"x": events, "weight": weights}
+    if weights.sum() > MAX_EVENTS:
+        data.fail(f"has more events than the limit of {MAX_EVENTS:,}.")
+    return np.repeat(events, weights.astype(int), axis=0)
 
 
 def counts_of(data: Node, edges: Edges) -> np.ndarray:

@@ -2,18 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlimits import shapes
-from jaxlimits.errors import quoted, suggestion
+from jaxlimits.errors import InputError, quoted, suggestion
 from jaxlimits.formats.hs3.conventions import settled
 from jaxlimits.formats.hs3.nodes import Node
 from jaxlimits.formats.hs3.scope import Scope
-from jaxlimits.formats.hs3.shapes import TYPES, Params, ShapeReader, even_points, flat
+from jaxlimits.formats.hs3.shapes import AS_HIGH_AS_ROOFITS, TYPES, Params, ShapeReader, flat
+from jaxlimits.formats.hs3.terms import Density, Term, conditional, joint, product_in, single, summed, times
+from jaxlimits.shapes.folded import convolution
 from jaxlimits.shapes.shape import Shape
 from jaxlimits.shapes.window import Window
 from jaxlimits.tracing.trees import Value
@@ -22,50 +22,9 @@ from jaxlimits.tracing.trees import Value
 MAX_SHAPES = 500
 
 _EXTENDED = ("rate_extended_dist", "bincounts_extended_dist", "extend_pdf")
-_COMPOSITE = ("mixture_dist", "product_dist", "efficiency_product_pdf_dist", *_EXTENDED)
-
-
-class Term(NamedTuple):
-    weight: Value
-    shapes: dict[str, Shape]  # it is flat in an observable that it leaves out
-
-
-class Density(NamedTuple):
-    terms: Callable[[Params], list[Term]]
-    observables: frozenset[str]
-    is_extended: bool = False  # the weights are yields, and else they add up to one
-    size: int = 1  # a bound on the shapes that it makes
-
-    def normalised(self, p: Params) -> list[Term]:
-        terms = self.terms(p)
-        total = sum(term.weight for term in terms) if self.is_extended else 1.0
-        return [Term(term.weight / total, term.shapes) for term in terms] if self.is_extended else terms
-
-
-def _times(weight: Value, terms: list[Term]) -> list[Term]:
-    return [Term(weight * term.weight, term.shapes) for term in terms]
-
-
-def _product_in(
-    name: str,
-    window: Window,
-    parts: list[Density],
-    efficiency: Callable[[Params, Value], Value] | None = None,
-) -> Density:
-    """Of densities in one observable, which must be normalised again."""
-
-    def terms(p: Params) -> list[Term]:
-        sums, span = [part.normalised(p) for part in parts], window[1] - window[0]
-
-        def curve(x: Value) -> Value:
-            heights = (sum(w * (own[name].pdf(x) if own else 1 / span) for w, own in part) for part in sums)
-            return math.prod(heights) * (1.0 if efficiency is None else efficiency(p, x))
-
-        features = [f for part in sums for term in part for s in term.shapes.values() for f in s._features()]
-        points = jnp.concatenate([even_points(window), *features])
-        return [Term(1.0, {name: shapes.Custom(curve, window, points=points)})]
-
-    return Density(terms, frozenset([name]), size=1 + sum(part.size for part in parts))
+_COMPOSITE = ("mixture_dist", "product_dist", "efficiency_product_pdf_dist", "fft_conv_pdf", "CMS::multi_pdf")
+# The share of its range by which RooFit widens the observable of a convolution.
+_BUFFER = 0.1
 
 
 class DensityReader:
@@ -73,7 +32,11 @@ class DensityReader:
 
     def __init__(self, scope: Scope, windows: Mapping[str, Window], names: dict[str, Node]) -> None:
         self.scope, self.windows, self.constraints = scope, windows, list[Node]()
-        self._shapes, self._read = ShapeReader(scope, windows, names), dict[Node, Density]()
+        self.penalties: dict[Node, Callable[[Params], Value]] = {}  # of each choice among distributions
+        self._shapes = ShapeReader(scope, windows, names)
+        self.of_parameters = self._shapes.of_parameters
+        self._read: dict[tuple[Node, frozenset[str]], Density] = {}
+        self._given = frozenset[str]()  # the observables that the present factor is conditional on
 
     def _inner(self, name: object, owner: Node) -> Density:
         return self.read(self.scope.document.distribution(name, owner))
@@ -94,7 +57,7 @@ class DensityReader:
             values = [weight.evaluate(p) for weight in weights]
             values += [] if is_complete else [1.0 - sum(values)]
             return [
-                term for c, part in zip(values, parts, strict=True) for term in _times(c, part.normalised(p))
+                term for c, part in zip(values, parts, strict=True) for term in times(c, part.normalised(p))
             ]
 
         observables = frozenset[str]().union(*(part.observables for part in parts))
@@ -120,11 +83,17 @@ class DensityReader:
 
     def _product(self, node: Node) -> Density:
         document, groups = self.scope.document, dict[frozenset[str], list[Density]]()
-        for factor in document.factors(node):
-            if document.leaves(factor).isdisjoint(self.windows):
+        factors = {
+            factor: document.leaves(factor).intersection(self.windows) for factor in document.factors(node)
+        }
+        for factor, own in factors.items():
+            if not own:
                 self.constraints.append(factor)
-            else:
-                groups.setdefault((part := self.read(factor)).observables, []).append(part)
+                continue
+            given = [name for other in factors.values() if other < own for name in other]
+            whole = self._read_given(factor, given if document.conventions.conditions_factors else ())
+            for part in whole.factors or [whole]:
+                groups.setdefault(part.observables, []).append(part)
         observables = frozenset[str]().union(*groups)
         if sum(map(len, groups)) > len(observables) or any(
             len(own) > 1 < len(g) for own, g in groups.items()
@@ -136,7 +105,7 @@ class DensityReader:
         parts = []
         for own, group in groups.items():
             is_repeated = len(group) > 1 and own
-            parts += [_product_in(min(own), self.windows[min(own)], group)] if is_repeated else group
+            parts += [product_in(min(own), self.windows[min(own)], group)] if is_repeated else group
         is_lost = bool(extended) and not any(part is extended[0] for part in parts)
 
         def terms(p: Params) -> list[Term]:
@@ -158,7 +127,7 @@ class DensityReader:
         def terms(p: Params) -> list[Term]:
             normalised = part.normalised(p)
             share = sum(self._share(term, inner) for term in normalised) if inner else 1.0
-            return _times(rate.evaluate(p) / share, normalised)
+            return times(rate.evaluate(p) / share, normalised)
 
         return part._replace(terms=terms, is_extended=True)
 
@@ -191,39 +160,112 @@ class DensityReader:
         share = term.weight
         for name, ends in inner.items():
             shape = term.shapes.get(name) or flat(self.windows[name])
+            if not isinstance(shape, Shape):
+                raise InputError("a yield within a range is not supported for a conditional distribution.")
             share = share * shape.integrate(np.array(ends))[0]
         return share
 
     def _with_efficiency(self, node: Node) -> Density:
-        part, (name, efficiency) = (
-            self._inner(node["pdf"], node),
-            self._shapes.curve(self.scope.at(node, "eff"), node),
-        )
+        part, efficiency = self._inner(node["pdf"], node), self._shapes.efficiency(node)
+        name = efficiency.observable
         if not part.observables <= {name} or part.is_extended:
             node.fail('its "pdf" must have only the observable of its efficiency, and not be extended.')
-        return _product_in(name, self.windows[name], [part], efficiency)
+        return product_in(name, self.windows[name], [part], efficiency)
+
+    def _read_given(self, node: Node, observables: Iterable[str]) -> Density:
+        outer, self._given = self._given, self._given.union(observables)
+        found = self.read(node)
+        self._given = outer
+        return found
+
+    def _convolution(self, node: Node) -> Density:
+        """As RooFit's, it is cyclic on a widened range, and the second distribution lies about zero."""
+        if (name := node.text("conv_var")) not in self.windows:
+            node.fail('its "conv_var" must be an axis of its data.')
+        node.pass_over("ipOrder")
+        lower, upper = window = self.windows[name]
+        margin = (upper - lower) / 2 * (node.number("buffer") if "buffer" in node else _BUFFER)
+        half = (upper - lower) / 2 + margin
+        wide, parts = ((lower - margin, upper + margin), (-half, half)), []
+        for key, own in zip(("pdf1", "pdf2"), wide, strict=True):
+            factor = self.scope.document.distribution(node[key], node)
+            if self.scope.document.leaves(factor) & self.windows.keys() != {name} or self._shapes.is_widened:
+                node.fail("only two distributions of one observable can be convolved, and only once.")
+            reader = DensityReader(self.scope, {name: own}, self._shapes.names)
+            reader._shapes.is_widened = True
+            parts.append(reader.read(factor))
+
+        def shape(p: Params) -> Shape:
+            curves = [summed(part.normalised(p), name, own) for part, own in zip(parts, wide, strict=True)]
+            return convolution(curves[0], curves[1], window)
+
+        return single(name, shape, 1 + sum(part.size for part in parts))
+
+    def choices(self, node: Node) -> list[tuple[Callable[[Params], Value], Node]]:
+        """The distributions among which a node chooses, each with a weight of 1 or 0; or else the node."""
+        if node.type != "CMS::multi_pdf":
+            return [(lambda _: 1.0, node)]
+        index, names = self._shapes.of_parameters(self.scope.at(node, "index"), node), node.names("pdfs")
+        penalties = node.numbers("penalties", len(names))
+        self.penalties[node] = lambda p: (index.evaluate(p) == np.arange(len(names))) @ jnp.asarray(penalties)
+
+        def weight_of(choice: int) -> Callable[[Params], Value]:
+            return lambda p: jnp.where(index.evaluate(p) == choice, 1.0, 0.0)
+
+        return [(weight_of(k), self.scope.document.distribution(name, node)) for k, name in enumerate(names)]
+
+    def _choice(self, node: Node) -> Density:
+        parts = [(weight, self.read(own)) for weight, own in self.choices(node)]
+        if not parts or any(part.is_extended for _, part in parts):
+            node.fail("needs distributions that are not extended.")
+
+        def terms(p: Params) -> list[Term]:
+            return [term for weight, part in parts for term in times(weight(p), part.terms(p))]
+
+        observables = frozenset[str]().union(*(part.observables for _, part in parts))
+        return Density(terms, observables, size=sum(part.size for _, part in parts))
+
+    def _shape(self, node: Node) -> Density:
+        read = self._shapes.read(node, self._given)
+        name, shape, given = read
+        others = [other for other in given if other not in self._given]
+        if node.type == "weighted_sum_dist" and node.flag("extended", False):
+            if given:
+                node.fail("an extended sum of functions must have one observable.")
+            return Density(
+                lambda p: [Term(1 / (own := shape(p))._scale, {name: own})], frozenset([name]), True
+            )
+        if not others:
+            return conditional(read) if given else single(name, shape)
+        if len(given) > 1 or node.type not in AS_HIGH_AS_ROOFITS:
+            node.fail(
+                f"its arguments depend on the observable {quoted(others[0])}. For this type that is "
+                "supported only in a product that makes it conditional."
+            )
+        return joint(read, self.windows[others[0]])
 
     def _density(self, node: Node) -> Density:
+        readers = self._mixture, self._product, self._with_efficiency, self._convolution, self._choice
         if node.type in _COMPOSITE:
-            readers = dict(
-                zip(_COMPOSITE, (self._mixture, self._product, self._with_efficiency), strict=False)
-            )
-            return readers.get(node.type, self._extended)(node)
+            return readers[_COMPOSITE.index(node.type)](node)
+        if node.type in _EXTENDED:
+            return self._extended(node)
+        if node.type == "conditional_dist":
+            return self._read_given(self.scope.document.distribution(node["pdf"], node), node.names("given"))
         if node.type == "uniform_dist":
             node.pass_over("x")
             return Density(lambda _: [Term(1.0, {})], frozenset())
         if node.type not in TYPES:
-            known = suggestion(node.type, (*TYPES, *_COMPOSITE))
+            known = suggestion(node.type, (*TYPES, *_COMPOSITE, *_EXTENDED))
             node.fail(
                 f"the type {quoted(node.type)} is not supported here. Write it as a generic_dist. {known}"
             )
-        name, shape = self._shapes.read(node)
-        return Density(lambda p: [Term(1.0, {name: shape(p)})], frozenset([name]))
+        return self._shape(node)
 
     def read(self, node: Node) -> Density:
-        if node not in self._read:
+        if (key := (node, self._given)) not in self._read:
             self.scope.document.leaves(node)
-            self._read[node] = self._density(node)
-            if self._read[node].size > MAX_SHAPES:
+            self._read[key] = self._density(node)
+            if self._read[key].size > MAX_SHAPES:
                 node.fail(f"multiplied out, it has more terms than the limit of {MAX_SHAPES}.")
-        return self._read[node]
+        return self._read[key]

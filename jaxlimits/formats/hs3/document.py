@@ -8,11 +8,12 @@ from jaxlimits.errors import quoted, suggestion
 from jaxlimits.files import json_text
 from jaxlimits.files.text import describe
 from jaxlimits.formats.formulas import Expression, parse
-from jaxlimits.formats.hs3.conventions import conventions_of
+from jaxlimits.formats.hs3.conventions import Conventions, conventions_of
 from jaxlimits.formats.hs3.nodes import Node
 
 # docs/other-formats.md states this.
 MAX_REFERENCE_DEPTH = 64
+NORMALISATIONS = ("CMS::process_normalization", "process_normalization", "CMS::ProcessNormalization")
 
 
 def _strings(value: Any) -> Iterator[str]:
@@ -25,19 +26,23 @@ def _strings(value: Any) -> Iterator[str]:
 
 
 class Document:
-    def __init__(self, source: Any) -> None:
-        self.root = root = Node.of(json_text.read_json(source, "HS3 file"), describe(source, "HS3 file"))
+    @classmethod
+    def read(cls, source: Any) -> "Document":
+        root = Node.of(json_text.read_json(source, "HS3 file"), describe(source, "HS3 file"))
+        if not root.listed("distributions"):
+            root.fail('HS3 needs a list of "distributions".')
+        return cls(root, conventions_of(root))
+
+    def __init__(self, root: Node, conventions: Conventions) -> None:
+        self.root, self.conventions = root, conventions
         self.distributions = root.by_name("distributions", "distribution")
         self.functions, self.data = root.by_name("functions", "function"), root.by_name("data", "data")
         self.domains, self.points = (
             root.by_name("domains", "domain"),
             root.by_name("parameter_points", "point"),
         )
-        if not self.distributions:
-            root.fail('HS3 needs a list of "distributions".')
         for name in self.functions.keys() & self.distributions.keys():
             self.functions[name].fail("has the name of a distribution.")
-        self.conventions = conventions_of(root)
         self._used: dict[Node, None] = {}
         self._arrays: dict[Node, list[Node]] = {}
         entries = [point.children("parameters", "parameter") for point in self.points.values()]
@@ -69,6 +74,8 @@ class Document:
 
     def parsed(self, node: Node) -> Expression:
         """The `expression` of a generic function or distribution."""
+        if isinstance(node["expression"], Expression):
+            return node["expression"]
         if node not in self._parsed:
             text = node.text("expression")
             # Where it is open whether 1/2 is zero, it is refused as well.
@@ -78,10 +85,11 @@ class Document:
 
     def references(self, node: Node) -> set[str]:
         """The names that a function or a distribution mentions."""
-        if "expression" in node:
+        # Combine gives a normalisation its own name as its "expression".
+        if "expression" in node and node.peek("type") not in NORMALISATIONS:
             return set(self.parsed(node).names)
         if node.type != "histfactory_dist":
-            own = [value for key, value in node.content.items() if key not in ("name", "type")]
+            own = [value for key, value in node.content.items() if key not in ("name", "type", "expression")]
             return {name for name in _strings(own) if name in self._names}
         # The name of a sample or of a modifier is mostly only a label.
         found = {axis.name for axis in node.children("axes", "axis")}

@@ -15,9 +15,9 @@ from jaxlimits.binned.declarations import (
     PoissonConstraint,
 )
 from jaxlimits.errors import InputError, quoted
-from jaxlimits.formats.formulas import Expression, parse
+from jaxlimits.formats.formulas import Expression
 from jaxlimits.formats.hs3.nodes import Node
-from jaxlimits.formats.hs3.scope import Scope
+from jaxlimits.formats.hs3.scope import Scope, formula
 from jaxlimits.model.distributions.elementary import Normal, Poisson
 from jaxlimits.model.distributions.log_normal import LogNormal
 from jaxlimits.model.distributions.multivariate_normal import MultivariateNormal, checked_covariance
@@ -54,9 +54,6 @@ class Measurements:
         names = _names(*expressions)
         return self.scope.is_constant(names) and not any(name in self.used for name in names)
 
-    def _formula(self, text: str, node: Node, **parts: Expression | float) -> Expression:
-        return parse(text, node.place, names=None).substituted(parts, node.place)
-
     def _folded(self, expression: Expression, node: Node) -> Expression:
         """With numbers for the constants that only measurements use."""
         hidden = [
@@ -70,7 +67,7 @@ class Measurements:
         for datum, other in ((x, mean), (mean, x)):
             if self._is_datum(datum):
                 return self.scope.constant(datum, node), other
-        return 0.0, self._formula("mean - x", node, mean=mean, x=x)
+        return 0.0, formula("mean - x", node, mean=mean, x=x)
 
     def _width(self, node: Node, key: str, stated: Expression) -> tuple[Expression, float | None]:
         """Also its value, if it is constant."""
@@ -117,7 +114,7 @@ class Measurements:
             self._width(node, "beta", scale)[1],
         )
         assert beta is not None
-        mean = self._formula("(x - mu) * tau" if offset else "x * tau", node, x=x, mu=offset, tau=1 / beta)
+        mean = formula("(x - mu) * tau" if offset else "x * tau", node, x=x, mu=offset, tau=1 / beta)
         return self._count(node, self.scope.constant(shape, node) - 1, mean)
 
     def _log_normal(self, node: Node) -> Measurement:
@@ -127,7 +124,7 @@ class Measurements:
         if self._is_datum(x):
             datum, steps = self.scope.constant(x, node), mu.function.steps
             is_logarithm = steps == (("name", 0), ("apply", "log"))
-            median = self._formula("exp(mu)", node, mu=mu)
+            median = formula("exp(mu)", node, mu=mu)
             name = mu.names[0] if is_logarithm else None
         elif self._is_datum(mu) and width:
             # The factor 1/x of the density moves its peak.

@@ -1,56 +1,27 @@
 """The parts of a likelihood that are no HistFactory channels, as one model."""
 
-import math
 from collections.abc import Callable, Mapping
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlimits.binned.declarations import Constraint
-from jaxlimits.errors import quoted
 from jaxlimits.formats.hs3.constrained import AUXILIARY, ConstrainedModel
-from jaxlimits.formats.hs3.data import Edges, axes_of, counts_of, edges_of, events_of, range_of
-from jaxlimits.formats.hs3.densities import DensityReader, Term
+from jaxlimits.formats.hs3.densities import DensityReader
 from jaxlimits.formats.hs3.measurements import Measurement
 from jaxlimits.formats.hs3.nodes import Node
+from jaxlimits.formats.hs3.observed import Observed, events_in
 from jaxlimits.formats.hs3.scope import Scope
-from jaxlimits.formats.hs3.shapes import Params, flat
-from jaxlimits.model.distributions.elementary import Poisson
+from jaxlimits.formats.hs3.shapes import Params
+from jaxlimits.formats.hs3.terms import times
 from jaxlimits.model.model import Model
 from jaxlimits.model.parameter import Parameter
-from jaxlimits.model.unbinned.distribution import Unbinned
-from jaxlimits.model.unbinned.events import is_events, room_for
-from jaxlimits.shapes import Spectrum
-from jaxlimits.shapes.window import Window
 from jaxlimits.tracing.trees import Value
 
 
-def _binned(terms: list[Term], edges: Edges) -> Poisson:
-    def rates(term: Term) -> Value:
-        shares = (term.shapes[name].integrate(own) for name, own in edges.items())
-        return reduce(lambda rate, share: rate[..., None] * share, shares, jnp.asarray(term.weight, float))
-
-    return Poisson(sum(map(rates, terms)))
-
-
-def _unbinned(terms: list[Term], windows: Mapping[str, Window], events: float) -> Any:
-    if len(windows) == 1:
-        return Spectrum([shape * term.weight for term in terms for shape in term.shapes.values()])
-
-    def intensity(x: Value) -> Value:
-        return sum(
-            term.weight * math.prod(term.shapes[name].pdf(x[..., axis]) for axis, name in enumerate(windows))
-            for term in terms
-        )
-
-    lower, upper = zip(*windows.values(), strict=True)
-    return Unbinned(intensity, lower, upper, room_for(events))
-
-
-def _events_in(datum: Any) -> float:
-    return float(np.sum(datum.weight)) if is_events(datum) else len(np.atleast_1d(datum))
+def _each(distributions: Mapping[str, Callable[[Params], Any]], p: Params) -> dict[str, Any]:
+    return {key: own(p) for key, own in distributions.items()}
 
 
 class Parametric:
@@ -61,48 +32,30 @@ class Parametric:
         # Each of the number of events that it must hold, and of the parameters.
         self._distributions: dict[str, Callable[[float, Params], Any]] = {}
         self._constraints: dict[str, Constraint] = {}
+        self._penalties: list[Callable[[Params], Value]] = []
+        self._is_generative = True
 
     def _add(self, owner: Node, datum: Any, distribution: Callable[[float, Params], Any]) -> None:
         key = owner.name
         while key in self.data or key == AUXILIARY:
             key += "'"
-        self.data[key], self._distributions[key] = np.asarray(datum, float), distribution
+        self.data[key] = datum if isinstance(datum, dict) else np.asarray(datum, float)
+        self._distributions[key] = distribution
 
     def add_events(self, node: Node, data: Node) -> list[Node]:
         """A distribution with its events or its histogram. It gives the constraints that it holds."""
-        leaves = self.scope.document.leaves(node)
-        windows = {name: range_of(axis, self.scope) for name, axis in axes_of(data).items() if name in leaves}
-        if not windows:
-            node.fail(f"depends on no axis of the data {quoted(data.name)}.")
-        for name in (
-            name for name, (lower, upper) in windows.items() if not -math.inf < lower < upper < math.inf
-        ):
-            data.fail(f'the observable {quoted(name)} needs a finite "min" and "max", here or in a domain.')
-        reader = DensityReader(self.scope, windows, self.names)
-        density, edges = reader.read(node), None
-        if data.type == "binned" or node.type == "bincounts_extended_dist":
-            every = edges_of(node if node.type == "bincounts_extended_dist" and "axes" in node else data)
-            edges = {name: own for name, own in every.items() if name in windows}
-            observed = counts_of(data, every).sum(
-                tuple(i for i, name in enumerate(every) if name not in edges)
-            )
-        else:
-            observed = events_of(data, windows)
+        observed = Observed.of(data, self.scope, node)
+        reader = DensityReader(self.scope, observed.windows, self.names)
+        density = reader.read(node)
         # Without a yield of its own, a shape has the observed one, which adds only a constant to ln L.
-        scale = 1.0 if density.is_extended else float(len(observed) if edges is None else observed.sum())
+        scale = 1.0 if density.is_extended else observed.total
         if not density.is_extended:
             self.without_yield.append(data.name)
-
-        def distribution(events: float, p: Params) -> Any:
-            terms = [
-                Term(
-                    scale * weight, {name: own.get(name) or flat(window) for name, window in windows.items()}
-                )
-                for weight, own in density.terms(p)
-            ]
-            return _unbinned(terms, windows, events) if edges is None else _binned(terms, edges)
-
-        self._add(data, observed[:, 0] if edges is None and len(windows) == 1 else observed, distribution)
+        self._add(
+            data, observed.values, lambda room, p: observed.distribution(times(scale, density.terms(p)), room)
+        )
+        self._penalties += reader.penalties.values()
+        self._is_generative &= not observed.is_at_centres
         return reader.constraints
 
     def take_constraint(self, constraints: Mapping[str, Constraint]) -> bool:
@@ -125,9 +78,13 @@ class Parametric:
         parameters = {}
         for name, owner in self.names.items():
             found = self.scope.setting(name, owner, nominal.get(name))
-            parameters[name] = Parameter(found.value, found.lower, found.upper, found.is_constant)
+            parameters[name] = Parameter(
+                found.value, found.lower, found.upper, found.is_constant, choices=found.choices
+            )
         if not parameters:
             self.scope.document.root.fail("a part of its likelihood has no parameters.")
-        sized = {key: partial(own, _events_in(held.get(key, ()))) for key, own in self._distributions.items()}
-        model = ConstrainedModel(sized, parameters, self._constraints)
+        sized = {key: partial(own, events_in(held.get(key, ()))) for key, own in self._distributions.items()}
+        model = ConstrainedModel(
+            partial(_each, sized), parameters, self._constraints, self._penalties, self._is_generative
+        )
         return model, self.data | model.auxiliary_data()

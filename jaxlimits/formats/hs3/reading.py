@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxlimits.binned.combination import combine
 from jaxlimits.binned.declarations import Constraint, Correlation, Declaration, NormalConstraint
 from jaxlimits.binned.description import Description
 from jaxlimits.binned.edits.editing import changed
@@ -21,7 +20,7 @@ from jaxlimits.formats.hs3.parametric import Parametric
 from jaxlimits.formats.hs3.scope import Scope
 from jaxlimits.formats.loaded import Loaded
 from jaxlimits.model.failure import warn
-from jaxlimits.model.model import Model, Poi, poi_names
+from jaxlimits.model.model import Poi, poi_names
 
 # A range that reaches this many σ from the mean does not cut a normal distribution.
 _UNCUT = 5.0
@@ -163,24 +162,16 @@ class _Likelihood:
         )
 
 
-def _assembled(parametric: Parametric, binned: Description, held: Any) -> tuple[Model, Any]:
-    """The model with room for the events of the data `held`, and the file's data."""
-    nominal = {own.name: own.init for own in binned.parameters}
-    if not binned.channels:
-        return parametric.model(nominal, held)
-    model, data = parametric.model(nominal, held.get("other", {}))
-    histfactory, counts = binned.model()
-    combined = combine({"histfactory": histfactory, "other": model}, correlate="*")
-    return combined, {"histfactory": counts, "other": data}
-
-
 def measurement_names(source: Any) -> list[str]:
-    return list(analyses.offered(Document(source)))
+    return list(analyses.offered(Document.read(source)))
 
 
 def read(source: Any, *, measurement: str | None = None, poi: Poi = None) -> Description | Loaded:
     """`poi` is left free, for the caller to make it the parameter of interest."""
-    document = Document(source)
+    return built_from(Document.read(source), measurement, poi)
+
+
+def built_from(document: Document, measurement: str | None, poi: Poi) -> Description | Loaded:
     name, analysis = analyses.chosen(document, measurement)
     document.use(analysis.settings).pass_over("prior")
     document.use(analysis.likelihood)
@@ -202,8 +193,6 @@ def read(source: Any, *, measurement: str | None = None, poi: Poi = None) -> Des
     poi, binned = scope.poi[0] if len(scope.poi) == 1 else scope.poi or None, parts.description(name)
     if binned.channels and not parts.parametric.data:
         return changed(binned, poi=poi)
-    assembled = partial(_assembled, parts.parametric, binned)
-    observed = parts.parametric.data
-    model, data = assembled({"other": observed} if binned.channels else observed)
-    without_yield = tuple(parts.parametric.without_yield)
-    return Loaded(model, data, name, without_yield, lambda held: assembled(held)[0]).with_poi(poi)
+    parametric = parts.parametric
+    make = partial(parametric.model, {own.name: own.init for own in binned.parameters})
+    return Loaded.of(make, parametric.data, binned, tuple(parametric.without_yield)).with_poi(poi)

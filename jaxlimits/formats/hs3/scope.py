@@ -5,16 +5,28 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from jaxlimits.binned import laws
 from jaxlimits.binned.modifiers import Factor
 from jaxlimits.errors import quoted, suggestion
 from jaxlimits.formats.formulas import MAX_STEPS, Expression, folded, parse
-from jaxlimits.formats.hs3.document import Document
+from jaxlimits.formats.hs3.document import NORMALISATIONS, Document
 from jaxlimits.formats.hs3.nodes import Node, is_number
 from jaxlimits.formats.law_formulas import law_formula
 from jaxlimits.formats.root_conventions import interest_among
+from jaxlimits.numerics.splines import Spline
 
-_FUNCTIONS = ("generic_function", "product", "sum", "polynomial", "interpolation0d")
+_FUNCTIONS: tuple[str, ...] = (
+    "generic_function",
+    "product",
+    "sum",
+    "polynomial",
+    "interpolation0d",
+    "spline",
+)
+_FUNCTIONS += (*NORMALISATIONS, "CMS::asympow")
+_SPLINES = {"poly3": 3, "lin": 1}
 
 
 @dataclass(frozen=True)
@@ -25,6 +37,7 @@ class Setting:
     lower: float | None = None
     upper: float | None = None
     is_constant: bool = False
+    choices: int | None = None  # of a category that picks a distribution
 
 
 def _is_numeral(text: str) -> bool:
@@ -32,6 +45,11 @@ def _is_numeral(text: str) -> bool:
         return is_number(float(text))
     except ValueError:
         return False
+
+
+def formula(text: str, node: Node, **parts: Expression | float) -> Expression:
+    """One of ours, with these parts in place of its names."""
+    return parse(text, node.place, names=parts).substituted(parts, node.place)
 
 
 class Scope:
@@ -65,6 +83,8 @@ class Scope:
 
     def _take_value(self, entry: Node) -> None:
         self._update(entry.name, value=entry.number("value"), is_constant=entry.flag("const", False))
+        if "choices" in entry:
+            self._update(entry.name, choices=int(entry.number("choices")))
         # ROOT 6.40 repeats the range here. A domain overrides it.
         if "min" in entry or "max" in entry:
             self._update(entry.name, lower=entry.bound("min", -math.inf), upper=entry.bound("max", math.inf))
@@ -159,7 +179,8 @@ class Scope:
             return folded("+", [float(reference) if is_numeral else reference])
         if node not in self._expressions:
             document.leaves(document.use(node))
-            self._expressions[node] = self._function(node)
+            found = self._function(node)
+            self._expressions[node] = found if found.names else folded("+", [self.constant(found, node)])
         return self._expressions[node]
 
     def log_normal_arguments(self, node: Node) -> tuple[Expression, Expression]:
@@ -200,6 +221,64 @@ class Scope:
             terms.append(law.substituted({"alpha": variable}, node.place))
         return self._folded("*", terms, node)
 
+    def power_sum(self, node: Node) -> Expression:
+        x, coefficients, exponents = (
+            self.at(node, "x"),
+            self.each(node, "coefficients"),
+            self.each(node, "exponents"),
+        )
+        if not 0 < len(coefficients) == len(exponents):
+            node.fail('needs "coefficients", and as many "exponents".')
+        terms = (
+            formula("c * pow(x, e)", node, c=c, x=x, e=e)
+            for c, e in zip(coefficients, exponents, strict=True)
+        )
+        return self._folded("+", list(terms), node)
+
+    def weighted_sum(self, node: Node) -> Expression:
+        samples, weights = self.each(node, "samples"), self.each(node, "coefficients")
+        if not samples or len(samples) - len(weights) not in (0, 1):
+            node.fail('needs "samples", and as many "coefficients" or one fewer.')
+        rest = formula("1 - sum", node, sum=self._folded("+", weights, node))
+        terms = (formula("c * f", node, c=c, f=f) for c, f in zip([*weights, rest], samples, strict=False))
+        return self._folded("+", list(terms), node)
+
+    def _spline(self, node: Node) -> Expression:
+        knots, kind = node.numbers("x0"), node.text("interpolation", "poly3")
+        if kind not in _SPLINES:
+            node.fail(f"only cubic and linear splines are supported, and not {quoted(kind)}.")
+        if not 2 <= len(knots) <= MAX_STEPS or not (np.diff(knots) > 0).all():
+            node.fail(f"needs 2 to {MAX_STEPS:,} knots that rise.")
+        x, spline = self.at(node, "x"), Spline.through(knots, node.numbers("y0", len(knots)), _SPLINES[kind])
+        if not x.names and not knots[0] <= (value := self.constant(x, node)) <= knots[-1]:
+            node.fail(f"is wanted at {value:g}, but its knots reach from {knots[0]:g} to {knots[-1]:g}.")
+        return x.applied(spline)
+
+    def _power_of(self, theta: Expression, down: float, up: float, node: Node) -> Expression:
+        """Combine's κ^θ, from the logarithms of the two κ."""
+        if max(abs(down), abs(up)) > 100:
+            node.fail("a factor lies beyond e^±100.")
+        law = law_formula(Factor("theta", laws.SMOOTH_EXPONENTIAL, math.exp(up), math.exp(down)))
+        assert law is not None
+        return law.substituted({"theta": theta}, node.place)
+
+    def _asymmetric_power(self, node: Node) -> Expression:
+        kappas = [self.at(node, key) for key in ("kappaLow", "kappaHigh")]
+        down, up = (self.constant(kappa, node) for kappa in kappas)
+        if min(down, up) <= 0 or not all(self.is_constant(kappa.names) for kappa in kappas):
+            node.fail("its two factors must be constant and positive.")
+        return self._power_of(self.at(node, "theta"), math.log(down), math.log(up), node)
+
+    def _normalisation(self, node: Node) -> Expression:
+        node.pass_over("expression")
+        plain, uneven = self.each(node, "thetaList"), self.each(node, "asymmThetaList")
+        terms = [folded("+", [node.number("nominalValue")]), *self.each(node, "otherFactorList")]
+        for theta, logarithm in zip(plain, node.numbers("logKappa", len(plain)), strict=True):
+            terms.append(formula("exp(k * theta)", node, k=logarithm, theta=theta))
+        for theta, (down, up) in zip(uneven, node.numbers("logAsymmKappa", len(uneven), 2), strict=True):
+            terms.append(self._power_of(theta, down, up, node))
+        return self._folded("*", terms, node)
+
     def _function(self, node: Node) -> Expression:
         if node.type not in _FUNCTIONS:
             node.fail(f"the type {quoted(node.type)} is not supported. Write it as a generic_function.")
@@ -208,4 +287,10 @@ class Scope:
         if node.type in ("product", "sum"):
             sign, key = ("*", "factors") if node.type == "product" else ("+", "summands")
             return self._folded(sign, self.each(node, key) or node.fail(f"needs {quoted(key)}."), node)
-        return self.polynomial(node) if node.type == "polynomial" else self._interpolation(node)
+        readers = {
+            "polynomial": self.polynomial,
+            "interpolation0d": self._interpolation,
+            "spline": self._spline,
+            "CMS::asympow": self._asymmetric_power,
+        }
+        return readers.get(node.type, self._normalisation)(node)

@@ -183,7 +183,7 @@ def test_a_map_gives_each_process_its_signal_strength(signal_map):
         ("a lnN 1.1 - 1.2", "line 6: .* 3 entries for 2 columns"),
         ("a lnN 1.1 - 1.2 from the luminosity", "line 6: .* 3 entries for 2 columns"),
         ("a lnN - - - 0.9/1.2 top mass, 1 GeV", "line 6: .* 4 entries for 2 columns"),
-        ("k rateParam * top 1\nK param 1 0.1", 'line 7: no rateParam uses "K"'),
+        ("k rateParam * top 1\nK param 1 0.1", 'line 7: no rateParam or shape uses "K"'),
         (
             "k rateParam * top 1 [0,2]\nk rateParam * sig 1 [0,5]",
             "line 7: .* another start or range at .*line 6",

@@ -4,7 +4,7 @@ import jaxlimits as jl
 from jaxlimits.formats import recognition
 from jaxlimits.formats.datacard import card as limits
 from tests.support.combine import card_with, template_card
-from tests.support.files import ROOT, published
+from tests.support.files import ROOT
 
 CHAIN = "\n".join(f"f{i} rateParam SR top @0 f{i + 1}" for i in range(70))
 REVERSED_CHAIN = "\n".join(f"f{i + 1} rateParam SR top @0 f{i}" for i in range(70)) + "\nf0 extArg 1"
@@ -27,9 +27,9 @@ DOUBLING = "\n".join(f"f{i} rateParam SR top @0*@0 f{i + 1}" for i in range(40))
         ("a lnN 1.1 -\na lnU - 1.1", 'line 7: "a" has another constraint at .*line 6'),
         ("r lnN 1.1 -", "line 6: .* name of a signal strength"),
         ("a shape 1 -", 'line 6: "a" is a shape, but "sig" in "SR" is a count'),
-        ("index discrete", "line 6: .* a discrete parameter is not supported. Write one card for each"),
+        ("index discrete", "line 6: no RooMultiPdf of the card has the index"),
         ("c constr r-1 0.1", "line 6: .* constr is not supported"),
-        ("xs rateParam SR sig xs.root:w", "line 6: .* from a RooWorkspace"),
+        ("xs rateParam SR sig xs.root:w", "line 6: .*xs.root: there is no such file"),
         ("k rateParam SR tpo 1", 'line 6: no process matches "tpo". Did you mean "top"'),
         ("k rateParam SR top 1 free", "line 6: a range is written"),
         ("k rateParam SR top 3 [0,2]", "line 6: .* outside its range"),
@@ -131,11 +131,6 @@ def test_a_bad_option_is_refused(options, message, tmp_path):
 def test_only_cards_are_read_several_at_once(tmp_path):
     with pytest.raises(jl.InputError, match=r"search.json: is no datacard.*jl.combine"):
         jl.load([card_with(tmp_path), ROOT / "examples" / "search.json"])
-
-
-def test_a_parametric_card_is_refused_with_the_way_round():
-    with pytest.raises(jl.InputError, match=r"line 5: .* RooWorkspace.* HS3"):
-        jl.load(published("cms-datacards/parametric/datacard-3-parametric-analysis.txt"))
 
 
 @pytest.mark.parametrize(

@@ -202,11 +202,10 @@ def test_references_up_to_the_limit_are_followed():
         (channel(normsys(interpolation=0), normsys(parameters=["b"])), "several additive normsys"),
         (channel({"type": "shapesys", "name": "g", "data": {"vals": [0.1]}}), "a row of 2 numbers"),
         (
-            events({"name": "m", "type": "landau_dist", "x": "x"}),
-            '"landau_dist" is not supported here. Write it',
+            events({"name": "m", "type": "bukin_dist", "x": "x"}),
+            '"bukin_dist" is not supported here. Write it',
         ),
         (events(normal("m", "x", "mu", 1), entries=[[0.5], [3]]), 'entry 1 has "x" = 3, outside 0 to 2'),
-        (events(normal("m", "x", "mu", 1), weights=[0.5, 1]), "has weighted events"),
         (events(normal("m", "x", "mu", 1), weights=[1e7, 1]), "more events than the limit of 10,000,000"),
         (events(normal("m", "x", "mu", "x")), 'depend on the observable "x"'),
     ],
