@@ -156,10 +156,12 @@ def test_a_full_control_region_does_not_hide_an_empty_signal_region():
     assert "Too few events" in result.warnings[0]
 
 
-def test_a_wrong_expectation_warns():
+def test_a_wrong_expectation_is_an_error_unless_the_formulae_are_asked_for():
     parameters = {"s": jl.Parameter(1.0, 0.0)}
     model = jl.Model(
         lambda p, x: -0.5 * (x - p["s"]) ** 2, parameters, poi="s", expected=lambda p: p["s"] + 1
     )
-    with pytest.warns(jl.ReliabilityWarning, match="Asimov"):
+    with pytest.raises(jl.ComputationError, match="expected data"):
         jl.upper_limit(model, 0.0)
+    with pytest.warns(jl.ReliabilityWarning, match="Asimov"):
+        jl.upper_limit(model, 0.0, calculator=jl.Asymptotic())
