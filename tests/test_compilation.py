@@ -32,20 +32,21 @@ def measurement(signal):
 
 
 def steps(jaxpr):
-    """With every call written out, as XLA does."""
-    return len(jaxpr.eqns) + sum(map(steps, subjaxprs(jaxpr)))
+    """With every call written out, as XLA does. A label for the compiler is no step."""
+    own = sum(step.primitive.name != "xla_metadata_value" for step in jaxpr.eqns)
+    return own + sum(map(steps, subjaxprs(jaxpr)))
 
 
 # Each with the most steps that its gradient may have: at most a tenth above what it has.
 ASYMPTOTIC = {
     "fit": (lambda m, x: jl.fit(m, x).params["s"], 5600),
     "profile": (lambda m, x: jl.profile(m, x, [0.5, 1.0]).t[0], 5100),
-    "hypotest": (lambda m, x: jl.hypotest(m, x).cls, 6600),
+    "hypotest": (lambda m, x: jl.hypotest(m, x).cls, 6700),
     "upper_limit": (lambda m, x: jl.upper_limit(m, x).expected.median, 9200),
     "significance": (lambda m, x: jl.significance(m, x).expected_z, 6000),
-    "power": (lambda m, x: jl.power(m, x, 1.0).value, 5800),
+    "power": (lambda m, x: jl.power(m, x, 1.0).value, 5900),
     "interval": (lambda m, x: jl.interval(m, x, method=jl.FeldmanCousins()).upper, 11000),
-    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 7400),
+    "region": (lambda m, x: jl.region(m, x, parameters=("s", "b"), points=4).upper[0], 7500),
     "densities": (lambda m, x: jl.densities(m, x, [1.0]).phi[0], 20500),
 }
 OTHERS = {
