@@ -33,6 +33,8 @@ _MOST_EVENTS = 10**8
 _BLOCK, _MOST_AT_ONCE = 2048, 2**14
 # As shares: of the events that nodes may miss, and of the window by which its ends are drawn in.
 _LARGEST_MISS, _END_MARGIN = 2e-3, 1e-10
+# In events.
+_ROUNDING = 1e-15
 
 
 class _Term(NamedTuple):
@@ -183,9 +185,9 @@ class Spectrum(Pytree):
 
     def _misses(self, events: Value) -> Value:
         """Whether a rule that holds so many events is too coarse, as beside an end that diverges steeply."""
-        return jnp.abs(events - self.total) > _LARGEST_MISS * sum(
-            jnp.abs(term.events) for term in self._terms
-        )
+        allowed = _LARGEST_MISS * sum(jnp.abs(term.events) for term in self._terms) + _ROUNDING
+        # So phrased, the test leaves the Asimov data linear in the yields.
+        return is_negligible(allowed - jnp.abs(events - self.total))
 
     def _sum_of_logs(self, x: Array, weight: Array) -> tuple[jax.Array, jax.Array]:
         """Over the events with a positive intensity; and the place of the event where that is lowest."""
