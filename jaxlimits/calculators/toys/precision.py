@@ -26,7 +26,9 @@ from jaxlimits.tracing.trees import Array, Value
 
 # For reweighted toys and for plain ones, which are slow to fill the tail of the −2σ band: the toys of the
 # first sweep times α, and the most toys at one signal times the square of the precision.
-_FIRST, _MOST = {True: 20, False: 200}, {True: 25, False: 200}
+_FIRST, _MOST = {True: 40, False: 200}, {True: 25, False: 200}
+# From this precision on, half of the first sweep of reweighted toys is enough.
+_COARSE = 0.02
 _LARGEST_FIRST, _LARGEST = 100_000, 30_000_000
 # The relative error that a slope from the first sweep is taken to have.
 _SLOPE_ERROR = 0.2
@@ -179,7 +181,8 @@ def precise_limits(
 ) -> tuple[Limits, Report]:
     draws, problem, statistic = sampled
     assert isinstance(draws, Draws)
-    size = _whole(min(_FIRST[draws.wants_best_fit] / min(criterion.alpha, 0.1), _LARGEST_FIRST))
+    share = 0.5 if draws.wants_best_fit and precision >= _COARSE else 1.0
+    size = _whole(min(share * _FIRST[draws.wants_best_fit] / min(criterion.alpha, 0.1), _LARGEST_FIRST))
     most = _whole(np.clip(_MOST[draws.wants_best_fit] / precision**2, _GROWTH**2 * size, _LARGEST))
     sizes = tuple(most if own == draws.sizes[0] else most // 8 for own in draws.sizes)
     stock = Stock(replace(draws, sizes=sizes), statistic, supplier)
