@@ -15,7 +15,7 @@ import numpy as np
 from jaxlimits.model.problem import Likelihood, given
 from jaxlimits.model.unbinned.events import is_events
 from jaxlimits.tracing.backend import compiled, xp
-from jaxlimits.tracing.trees import Array
+from jaxlimits.tracing.trees import Array, safe_sqrt
 
 
 def _squared_scores(likelihood: Likelihood, data: Any, x: Array, power: int) -> Array:
@@ -52,6 +52,6 @@ def weighted_errors(covariance: Array, unweighted: Array) -> Array:
     variances = xp.diagonal(covariance)
     return xp.where(
         variances > 0,
-        xp.sqrt(xp.where(variances > 0, variances, 1.0)),
+        safe_sqrt(variances),
         xp.where(unweighted == 0, 0.0, np.nan),
     )

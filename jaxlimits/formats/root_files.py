@@ -149,7 +149,7 @@ def _layouts(file: Any) -> Layouts:
     return Layouts(by_version, by_checksum)
 
 
-def _label(path: FilePath) -> str:
+def label_of(path: FilePath) -> str:
     return printable(str(path)[-300:])
 
 
@@ -169,13 +169,13 @@ class RootFiles(ExitStack):
             try:
                 if not Path(path).is_file():
                     hint = " Copy it to a local disk." if re.search(r"\w\w:/", str(path)) else ""
-                    raise InputError(f"{_label(path)}: there is no such file.{hint}")
+                    raise InputError(f"{label_of(path)}: there is no such file.{hint}")
                 with Path(path).open("rb") as stream:
                     is_root = stream.read(4) == b"root"
             except OSError as error:
-                raise InputError(f"{_label(path)}: cannot be read: {error.strerror}.") from None
+                raise InputError(f"{label_of(path)}: cannot be read: {error.strerror}.") from None
             if not is_root:
-                raise InputError(f"{_label(path)}: is no ROOT file.")
+                raise InputError(f"{label_of(path)}: is no ROOT file.")
             import uproot
 
             # With this source, uproot takes no path for an address, and starts no threads.
@@ -198,7 +198,9 @@ class RootFiles(ExitStack):
         except InputError:
             raise
         except Exception as error:
-            raise InputError(f"{_label(path)}: the ROOT file is damaged ({type(error).__name__}).") from None
+            raise InputError(
+                f"{label_of(path)}: the ROOT file is damaged ({type(error).__name__})."
+            ) from None
 
     def class_of(self, path: FilePath, name: str) -> str | None:
         """Such as "TH1F" or "RooWorkspace". None if the file has no such object."""
@@ -215,19 +217,21 @@ class RootFiles(ExitStack):
         key, directory, sought = self._located(path, name)
         if key is None or key.fClassName != "RooWorkspace":
             nearest = suggestion(sought, self.names_of_class(path, "RooWorkspace"))
-            raise InputError(f"{_label(path)} has no RooWorkspace {quoted(name)}. {nearest}")
+            raise InputError(f"{label_of(path)} has no RooWorkspace {quoted(name)}. {nearest}")
         self._bytes += key.data_uncompressed_bytes
         if key.data_uncompressed_bytes > MAX_WORKSPACE_BYTES or self._bytes > MAX_TOTAL_BYTES:
             raise InputError(
-                f"{_label(path)}: {quoted(name)} is past the limit of {MAX_WORKSPACE_BYTES >> 30} GiB for a "
-                f"workspace, or of {MAX_TOTAL_BYTES >> 30} GiB in all, uncompressed."
+                f"{label_of(path)}: {quoted(name)} is past the limit of {MAX_WORKSPACE_BYTES >> 30} GiB for "
+                f"a workspace, or of {MAX_TOTAL_BYTES >> 30} GiB in all, uncompressed."
             )
         try:
             if path not in self._layouts:
                 self._layouts[path] = _layouts(directory.source.file)
             content = key.get_uncompressed_chunk_cursor()[0].raw_data.tobytes()
         except Exception as error:
-            raise InputError(f"{_label(path)}: the ROOT file is damaged ({type(error).__name__}).") from None
+            raise InputError(
+                f"{label_of(path)}: the ROOT file is damaged ({type(error).__name__})."
+            ) from None
         return Record(content, key.fKeylen, key.fClassName, self._layouts[path]).outermost
 
     def tree_columns(self, path: FilePath, name: str, columns: Sequence[str]) -> list[np.ndarray]:
@@ -240,14 +244,14 @@ class RootFiles(ExitStack):
             return [tree[column].array(library="np", array_cache=None) for column in columns]
         except Exception as error:
             cause = f"is missing, too large or damaged ({type(error).__name__})"
-            raise InputError(f"{_label(path)}: the tree {quoted(name)} {cause}.") from None
+            raise InputError(f"{label_of(path)}: the tree {quoted(name)} {cause}.") from None
 
     def histogram(self, path: FilePath, name: str, needs_errors: bool = True) -> Histogram:
         """Its values may be negative, but are finite. So are its variances, if it `needs_errors`."""
         key, directory, sought = self._located(path, name)
         if key is None:
             nearest = suggestion(sought, sorted(directory.cycles))
-            raise InputError(f"{_label(path)} has no histogram {quoted(name)}. {nearest}")
+            raise InputError(f"{label_of(path)} has no histogram {quoted(name)}. {nearest}")
         try:
             found = self._read(key, needs_errors)
             # ROOT lists the latest cycle first, but uproot writes it last.
@@ -257,12 +261,13 @@ class RootFiles(ExitStack):
                 if not np.array_equal(other.values, found.values):
                     self._has_warned = True
                     warn(
-                        f"{_label(path)}: {quoted(name)} was written more than once, and cycle {key.fCycle} "
-                        f"is read, as in ROOT, although {latest} is later. Write each histogram only once."
+                        f"{label_of(path)}: {quoted(name)} was written more than once, and cycle "
+                        f"{key.fCycle} is read, as in ROOT, although {latest} is later. Write each histogram "
+                        "only once."
                     )
             return found
         except InputError as error:
-            raise InputError(f"{_label(path)}: {quoted(name)} {error}") from None
+            raise InputError(f"{label_of(path)}: {quoted(name)} {error}") from None
 
     def _read(self, key: Any, needs_errors: bool) -> Histogram:
         if not (kind := _HISTOGRAM_CLASS.fullmatch(key.fClassName)):

@@ -35,6 +35,10 @@ class ShapesLine(NamedTuple):
     varied: str | None
     place: str
 
+    @property
+    def is_in_workspace(self) -> bool:
+        return ":" in (self.nominal or "")
+
 
 @dataclass
 class Nuisance:

@@ -149,7 +149,7 @@ class Builder:
 
     def _is_parametric(self, card: Card, channel: str, columns: Iterable[int]) -> bool:
         """Whether it has a pdf, or events as its data."""
-        if not any(":" in (line.nominal or "") for line in card.shapes.values()):
+        if not any(line.is_in_workspace for line in card.shapes.values()):
             return False
         used = [card.columns[index].process for index in columns if card.columns[index].rate != 0]
         if not all(self._templates(card, channel, process).is_histogram() for process in used):

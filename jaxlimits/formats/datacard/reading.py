@@ -87,7 +87,7 @@ def _labelled(source: Any) -> list[tuple[str | None, Any]]:
 
 
 def _names_workspace(card: Card) -> bool:
-    has_shape = any(":" in (line.nominal or "") for line in card.shapes.values())
+    has_shape = any(line.is_in_workspace for line in card.shapes.values())
     return has_shape or any(isinstance(variable.value, InWorkspace) for variable in card.variables)
 
 

@@ -87,7 +87,7 @@ class Templates:
 
     def stored(self) -> tuple[Contents, Streamed] | None:
         """The nominal object, if it lies in a RooWorkspace."""
-        if self.line is None or ":" not in (self.line.nominal or ""):
+        if self.line is None or not self.line.is_in_workspace:
             return None
         try:
             contents, name = self._in_workspace(self._path(""), self._filled(self.line.nominal or "", ""))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxlimits.binned import limits
 from jaxlimits.errors import InputError, printable, quoted, suggestion
 from jaxlimits.files.text import FilePath
-from jaxlimits.formats.root_files import RootFiles
+from jaxlimits.formats.root_files import RootFiles, label_of
 from jaxlimits.formats.rooworkspace.streams import DamageError, Streamed
 
 # What follows from a member that is missing, or of another type or length than RooFit gives it.
@@ -65,7 +65,7 @@ class Contents:
 
     def __init__(self, files: RootFiles, path: FilePath, name: str) -> None:
         self.files, self.path = files, path
-        self.place = f"{printable(str(path)[-300:])}, workspace {quoted(name)}"
+        self.place = f"{label_of(path)}, workspace {quoted(name)}"
         self.stored = files.workspace(path, name)
         with self.reading():
             self.nodes = {own.name: own for own in items(self.stored["_allOwnedNodes"])}
